@@ -1,0 +1,28 @@
+//! The numbers that name commits, transactions and tables.
+
+use std::fmt;
+
+/// A commit's place in the commit order. A snapshot at `t` sees every commit up to and including `t`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Timestamp(pub u64);
+
+impl Timestamp {
+    /// Before the first commit.
+    pub const ZERO: Self = Self(0);
+    /// After every commit. The bits above it are free for tags.
+    pub const MAX: Self = Self((1 << 62) - 1);
+}
+
+/// Names a transaction. No two transactions of an open database share one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TxId(pub(crate) u64);
+
+impl fmt::Display for TxId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "T{}", self.0)
+    }
+}
+
+/// Names a table. A database never reuses one, even for a table of the same name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableId(pub u64);

@@ -1,0 +1,99 @@
+//! The isolation levels, and how each one reads.
+
+/// What a transaction may see of the others. Levels mix freely on one database.
+///
+/// At every level a write locks its key exclusively until the transaction ends.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Isolation {
+    /// Reads see the newest version, committed or not, and never wait.
+    ReadUncommitted,
+    /// Each get or scan sees a fresh snapshot, and never waits. Lets lost updates through.
+    ReadCommitted,
+    /// Reads lock each row that they return until the transaction ends. Lets phantoms through.
+    RepeatableRead,
+    /// Reads see the database as it was at `begin`, and never wait. Of two transactions that
+    /// write one key, the first wins. Lets write skew through.
+    Snapshot,
+    /// The committed transactions behave as if they had run one at a time. See
+    /// [`SerializableMode`].
+    #[default]
+    Serializable,
+}
+
+/// How a database keeps the promise of [`Isolation::Serializable`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum SerializableMode {
+    /// Reads lock the keys, ranges and predicates that they touch, so readers and writers wait
+    /// for each other. Read-only transactions read a snapshot, and never wait or fail.
+    #[default]
+    Locks,
+    /// Reads see a snapshot and never wait. A transaction that could complete an anomaly fails
+    /// with a retryable error.
+    Detector,
+}
+
+/// Who else may hold a lock at the same time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum LockMode {
+    /// Other shared holders, but no writer.
+    Shared,
+    /// Nobody.
+    Exclusive,
+}
+
+impl LockMode {
+    #[inline]
+    pub(crate) fn conflicts_with(self, other: Self) -> bool {
+        self == Self::Exclusive || other == Self::Exclusive
+    }
+}
+
+/// How a transaction reads: its level, mode and read-only flag reduced to one choice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ReadRule {
+    /// The newest version, committed or not.
+    Dirty,
+    /// A fresh snapshot for each get or scan.
+    FreshSnapshot,
+    /// The latest committed version, with a shared lock on each row returned.
+    LockRows,
+    /// The latest committed version, with shared locks on keys, ranges and predicates.
+    LockPredicates,
+    /// The snapshot taken at `begin`.
+    #[default]
+    Snapshot,
+    /// The snapshot taken at `begin`, leaving marks for the conflict detector.
+    MarkedSnapshot,
+}
+
+impl ReadRule {
+    /// The rule of a transaction.
+    #[inline]
+    pub fn of(level: Isolation, mode: SerializableMode, read_only: bool) -> Self {
+        match (level, mode) {
+            (Isolation::ReadUncommitted, _) => Self::Dirty,
+            (Isolation::ReadCommitted, _) => Self::FreshSnapshot,
+            (Isolation::Snapshot, _) => Self::Snapshot,
+            (Isolation::Serializable, SerializableMode::Detector) => Self::MarkedSnapshot,
+            // Lock holders commit in a serial order, so any snapshot is a prefix of that order.
+            _ if read_only => Self::Snapshot,
+            (Isolation::RepeatableRead, _) => Self::LockRows,
+            (Isolation::Serializable, SerializableMode::Locks) => Self::LockPredicates,
+        }
+    }
+
+    /// Whether the transaction keeps one snapshot, which also makes the first updater win.
+    #[inline]
+    pub fn keeps_snapshot(self) -> bool {
+        matches!(self, Self::Snapshot | Self::MarkedSnapshot)
+    }
+
+    /// Whether reads take locks. Those outlive a savepoint rollback, as the caller saw the values.
+    #[inline]
+    pub fn locks_reads(self) -> bool {
+        matches!(self, Self::LockRows | Self::LockPredicates)
+    }
+}

@@ -1,0 +1,52 @@
+//! The synchronisation primitives that every Pentimento crate uses.
+//!
+//! Under `--cfg loom` they become loom's, so the models check the shipped code. Loom treats
+//! `SeqCst` loads and stores as acquire and release, so a store-then-load handshake must be
+//! written with `fence(SeqCst)`.
+//!
+//! This crate is internal and has no stable API: depend on `pentimento`.
+#![forbid(unsafe_code)]
+
+#[cfg(loom)]
+mod model;
+
+pub use crossbeam_utils::CachePadded;
+#[cfg(not(loom))]
+pub use {
+    crossbeam_utils::Backoff,
+    parking_lot::{Condvar, Mutex, MutexGuard},
+    std::{sync::atomic, thread_local},
+};
+#[cfg(loom)]
+pub use {
+    loom::{sync::atomic, thread_local},
+    model::{Backoff, Condvar, Mutex, MutexGuard, model},
+};
+
+/// Spins until `done` holds, for at most about `spins` pause instructions. Returns whether it did.
+///
+/// This only ever saves a sleep, so a model checks `done` once.
+#[inline]
+pub fn spin_until(spins: u32, mut done: impl FnMut() -> bool) -> bool {
+    if !cfg!(loom) {
+        for _ in 0..spins {
+            if done() {
+                return true;
+            }
+            std::hint::spin_loop();
+        }
+    }
+    done()
+}
+
+/// Defines the test that fails a `loom` test target built without `--cfg loom`.
+#[macro_export]
+macro_rules! require_loom {
+    () => {
+        #[cfg(not(loom))]
+        #[test]
+        fn models_ran() {
+            panic!("no model ran: use `cargo loom`, with RUSTFLAGS unset or holding `--cfg loom`");
+        }
+    };
+}

@@ -1,0 +1,121 @@
+//! Loom's primitives behind the signatures of `parking_lot` and `crossbeam`.
+
+use std::ops::{Deref, DerefMut};
+use std::time::{Duration, Instant};
+
+/// Runs `body` under every schedule with at most `preemptions` forced switches.
+pub fn model(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(preemptions);
+    builder.max_branches = 100_000;
+    builder.check(body);
+}
+
+/// A mutex that does not poison.
+#[derive(Debug, Default)]
+pub struct Mutex<T>(loom::sync::Mutex<T>);
+
+/// Holds a [`Mutex`]. Empty only inside [`Condvar::wait`].
+#[derive(Debug)]
+pub struct MutexGuard<'a, T>(Option<loom::sync::MutexGuard<'a, T>>);
+
+impl<T> Mutex<T> {
+    /// An unlocked mutex.
+    pub fn new(value: T) -> Self {
+        Self(loom::sync::Mutex::new(value))
+    }
+
+    /// Waits for the mutex.
+    pub fn lock(&self) -> MutexGuard<'_, T> {
+        MutexGuard(Some(self.0.lock().unwrap()))
+    }
+
+    /// Takes the mutex if it is free.
+    pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
+        self.0.try_lock().ok().map(|guard| MutexGuard(Some(guard)))
+    }
+
+    /// The value, with no locking.
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap()
+    }
+}
+
+impl<T> Deref for MutexGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.as_ref().unwrap()
+    }
+}
+
+impl<T> DerefMut for MutexGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.0.as_mut().unwrap()
+    }
+}
+
+/// A condition variable whose waits never time out, so a lost wake-up is a deadlock.
+#[derive(Debug, Default)]
+pub struct Condvar(loom::sync::Condvar);
+
+/// The result of a timed wait.
+#[derive(Debug)]
+pub struct NeverTimedOut;
+
+impl NeverTimedOut {
+    /// Always false.
+    pub fn timed_out(&self) -> bool {
+        false
+    }
+}
+
+impl Condvar {
+    /// A condition variable with no waiters.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Waits for a notification.
+    pub fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
+        guard.0 = Some(self.0.wait(guard.0.take().unwrap()).unwrap());
+    }
+
+    /// Waits for a notification.
+    pub fn wait_until<T>(&self, guard: &mut MutexGuard<'_, T>, _: Instant) -> NeverTimedOut {
+        self.wait(guard);
+        NeverTimedOut
+    }
+
+    /// Waits for a notification.
+    pub fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, _: Duration) -> NeverTimedOut {
+        self.wait(guard);
+        NeverTimedOut
+    }
+
+    /// Wakes one waiter.
+    pub fn notify_one(&self) {
+        self.0.notify_one();
+    }
+
+    /// Wakes every waiter.
+    pub fn notify_all(&self) {
+        self.0.notify_all();
+    }
+}
+
+/// Tells loom that this thread cannot go on until another has run.
+#[derive(Debug, Default)]
+pub struct Backoff;
+
+impl Backoff {
+    /// A fresh backoff.
+    pub fn new() -> Self {
+        Self
+    }
+
+    /// Lets another thread run.
+    pub fn snooze(&self) {
+        loom::thread::yield_now();
+    }
+}
