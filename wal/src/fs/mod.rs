@@ -1,10 +1,14 @@
 //! The file-system trait. All I/O goes through it, so that tests can lose or fail any call.
 
+mod os;
+
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+
+pub use os::OsFileSystem;
 
 /// Directories and the files in them.
 ///

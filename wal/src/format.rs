@@ -1,0 +1,169 @@
+//! The bytes of a segment: a header, a mark, then frames. See `docs/log-format.md`.
+
+use twox_hash::XxHash3_64;
+
+const MAGIC: [u8; 8] = *b"PENTILOG";
+const VERSION: u32 = 1;
+/// The magic, the version and their checksum, which keep their places in every format.
+const PREAMBLE_BYTES: usize = 16;
+/// Where the header ends and the mark begins.
+pub const MARK_OFFSET: usize = 48;
+const MARK_BYTES: usize = 16;
+/// Where the first frame begins.
+pub const FRAMES_OFFSET: usize = MARK_OFFSET + MARK_BYTES;
+pub const FRAME_HEADER_BYTES: usize = 32;
+
+fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes(bytes[at..at + 4].try_into().expect("four bytes"))
+}
+
+fn u64_at(bytes: &[u8], at: usize) -> u64 {
+    u64::from_le_bytes(bytes[at..at + 8].try_into().expect("eight bytes"))
+}
+
+fn put_u32(bytes: &mut [u8], at: usize, value: u32) {
+    bytes[at..at + 4].copy_from_slice(&value.to_le_bytes());
+}
+
+fn put_u64(bytes: &mut [u8], at: usize, value: u64) {
+    bytes[at..at + 8].copy_from_slice(&value.to_le_bytes());
+}
+
+fn checksum(bytes: &[u8]) -> u32 {
+    XxHash3_64::oneshot(bytes) as u32
+}
+
+/// What a segment says of itself. Never changes.
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub number: u64,
+    pub first_sequence: u64,
+    pub salt: u64,
+}
+
+impl Header {
+    /// The header, followed by a blank mark.
+    pub fn encode(&self) -> [u8; FRAMES_OFFSET] {
+        let mut bytes = [0; FRAMES_OFFSET];
+        bytes[..8].copy_from_slice(&MAGIC);
+        put_u32(&mut bytes, 8, VERSION);
+        let preamble_sum = checksum(&bytes[..12]);
+        put_u32(&mut bytes, 12, preamble_sum);
+        put_u64(&mut bytes, 16, self.number);
+        put_u64(&mut bytes, 24, self.first_sequence);
+        put_u64(&mut bytes, 32, self.salt);
+        let sum = XxHash3_64::oneshot(&bytes[..40]);
+        put_u64(&mut bytes, 40, sum);
+        bytes
+    }
+
+    /// The header's fields, and whether they are intact. A damaged header's salt is still worth
+    /// trying, because frames vouch for themselves.
+    pub fn decode(file: &[u8]) -> Option<(Self, bool)> {
+        let bytes = file.get(..FRAMES_OFFSET)?;
+        let header = Self {
+            number: u64_at(bytes, 16),
+            first_sequence: u64_at(bytes, 24),
+            salt: u64_at(bytes, 32),
+        };
+        let intact = header.encode()[..MARK_OFFSET] == bytes[..MARK_OFFSET];
+        Some((header, intact && is_sequence(header.first_sequence)))
+    }
+}
+
+/// Leaves room to add to any sequence read from a file.
+fn is_sequence(number: u64) -> bool {
+    (1..1 << 63).contains(&number)
+}
+
+/// The file's format version, if it is surely a later one and not a flipped bit.
+pub fn newer_version(file: &[u8]) -> Option<u32> {
+    let bytes = file.get(..PREAMBLE_BYTES)?;
+    let intact = bytes[..8] == MAGIC && u32_at(bytes, 12) == checksum(&bytes[..12]);
+    Some(u32_at(bytes, 8)).filter(|&version| intact && version > VERSION)
+}
+
+/// Says that a segment is complete and on disk. It lies in front, where no shortening removes it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub last_sequence: u64,
+    /// Whether the next segment is on disk too. If not, the log was closed here.
+    pub sealed: bool,
+}
+
+impl Mark {
+    pub fn encode(&self, salt: u64) -> [u8; MARK_BYTES] {
+        let mut bytes = [0; MARK_BYTES];
+        put_u64(&mut bytes, 0, self.last_sequence);
+        put_u32(&mut bytes, 8, if self.sealed { 2 } else { 1 });
+        let sum = XxHash3_64::oneshot_with_seed(salt, &bytes[..12]);
+        put_u32(&mut bytes, 12, sum as u32);
+        bytes
+    }
+
+    /// A damaged mark reads as none: its write may have failed halfway, and it holds no data.
+    pub fn decode(file: &[u8], salt: u64) -> Option<Self> {
+        let bytes = file.get(MARK_OFFSET..FRAMES_OFFSET)?;
+        let mark = Self { last_sequence: u64_at(bytes, 0), sealed: u32_at(bytes, 8) == 2 };
+        (mark.encode(salt) == bytes).then_some(mark)
+    }
+}
+
+/// What precedes each payload.
+#[derive(Clone, Copy, Debug)]
+pub struct FrameHeader {
+    pub sequence: u64,
+    /// Every frame up to this one was on disk before this frame was written.
+    pub synced: u64,
+    /// The size of the header and the payload.
+    pub frame_bytes: usize,
+}
+
+impl FrameHeader {
+    /// The parts of a header that depend only on the payload, which need no lock.
+    #[inline]
+    pub fn begin(payload: &[u8]) -> [u8; FRAME_HEADER_BYTES] {
+        let mut bytes = [0; FRAME_HEADER_BYTES];
+        put_u32(&mut bytes, 4, checksum(payload));
+        put_u64(&mut bytes, 8, payload.len() as u64);
+        bytes
+    }
+
+    /// Completes the header at the front of `frames` for its place. Returns the frame's size.
+    pub fn finish(frames: &mut [u8], sequence: u64, synced: u64, salt: u64, offset: u64) -> usize {
+        put_u64(frames, 16, sequence);
+        put_u64(frames, 24, synced);
+        let sum = Self::checksum(frames, salt, offset);
+        put_u32(frames, 0, sum);
+        Self::trusted(frames).frame_bytes
+    }
+
+    /// The header at the front of `frames`, which has been checked before.
+    pub fn trusted(frames: &[u8]) -> Self {
+        Self {
+            sequence: u64_at(frames, 16),
+            synced: u64_at(frames, 24),
+            frame_bytes: FRAME_HEADER_BYTES + u64_at(frames, 8) as usize,
+        }
+    }
+
+    /// The header of the frame at `offset`, if that frame is whole and was written for this place.
+    pub fn decode(file: &[u8], offset: usize, salt: u64) -> Option<Self> {
+        let (bytes, rest) = file.get(offset..)?.split_at_checked(FRAME_HEADER_BYTES)?;
+        let payload = rest.get(..usize::try_from(u64_at(bytes, 8)).ok()?)?;
+        let header = Self::trusted(bytes);
+        let intact = header.synced < header.sequence
+            && is_sequence(header.sequence)
+            && u32_at(bytes, 0) == Self::checksum(bytes, salt, offset as u64)
+            && u32_at(bytes, 4) == checksum(payload);
+        intact.then_some(header)
+    }
+
+    fn checksum(header: &[u8], salt: u64, offset: u64) -> u32 {
+        let mut covered = [0; 44];
+        put_u64(&mut covered, 0, salt);
+        put_u64(&mut covered, 8, offset);
+        covered[16..].copy_from_slice(&header[4..FRAME_HEADER_BYTES]);
+        checksum(&covered)
+    }
+}

@@ -1,0 +1,270 @@
+//! Group commit: committers queue their frames, and whichever finds the writer free leads, storing
+//! everyone's frames with one write and at most one sync.
+//!
+//! The lead is never handed to a sleeping thread, which would form a convoy. It is put down, and
+//! any running thread may pick it up.
+//!
+//! If a sync began as soon as the last one ended, the threads just woken would miss it, and
+//! committers would split into two groups that take turns. So a sync waits for as many frames as
+//! there were committers last time. The last to arrive leads; the first keeps a timer, in case the
+//! others do not come.
+//!
+//! Invariants:
+//! 1. Frames are queued, written and published in sequence order. Only the leader publishes.
+//! 2. While the writer is in the queue, every frame is published, queued, or lost to a failure.
+//! 3. While anyone sleeps, some thread is bound to wake them: the leader, a claimant, the one with
+//!    the timer, or one that was woken to lead.
+//! 4. No lead begins after a failure, and a frame is reported as failed only while nobody leads.
+//!    So a frame reported as failed is never published.
+//! 5. The queue's lock is never held across I/O or a wake-up.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use pentimento_sync::{CachePadded, Mutex, MutexGuard, spin_until};
+
+use crate::error::{Error, Result};
+use crate::format::FrameHeader;
+use crate::sleeper::Sleeper;
+use crate::writer::{Batch, Writer};
+
+/// Outlasts a write to the cache, but not a leader that has lost its core.
+const FOLLOWER_SPINS: u32 = 1000;
+/// A sync waits for company for as long as the last sync took, but no longer than this.
+const MAX_GATHER_TIME: Duration = Duration::from_millis(2);
+/// How many syncs start at once after one waited and nobody came.
+const SYNCS_WITHOUT_GATHERING: u32 = 16;
+
+#[derive(Debug)]
+pub struct Group {
+    queue: CachePadded<Mutex<Queue>>,
+    /// Whether a leader is at work that needs no sync, and so is worth spinning for. Only a hint.
+    writing: CachePadded<AtomicBool>,
+    published: Arc<CachePadded<AtomicU64>>,
+}
+
+#[derive(Debug)]
+struct Queue {
+    batch: Batch,
+    last_appended: u64,
+    /// The last frame that a leader took.
+    last_taken: u64,
+    /// `None` while somebody leads.
+    writer: Option<Box<Writer>>,
+    sleepers: Vec<Arc<Sleeper>>,
+    /// Threads waiting to rotate or close. Committers leave the lead to them, lest they starve.
+    claimants: usize,
+    /// How many frames the next sync waits for.
+    expected: u64,
+    /// Whether a sleeper keeps the timer for the queued batch.
+    gathering: bool,
+    syncs_until_gathering: u32,
+    /// Why `append` fails: the log has failed or is closing.
+    refusal: Option<Error>,
+    failure: Option<Error>,
+}
+
+/// The right to write, with the frames that were queued. It must be given to [`Group::finish`].
+#[derive(Debug)]
+#[must_use]
+pub struct Lead {
+    pub writer: Box<Writer>,
+    /// How many frames the batch has, if it needs a sync.
+    synced_frames: Option<u64>,
+}
+
+impl Group {
+    pub fn new(writer: Writer, published: Arc<CachePadded<AtomicU64>>) -> Self {
+        published.store(writer.attempted, Ordering::Release);
+        let queue = Queue {
+            batch: Batch::default(),
+            last_appended: writer.attempted,
+            last_taken: writer.attempted,
+            writer: Some(Box::new(writer)),
+            sleepers: Vec::new(),
+            claimants: 0,
+            expected: 0,
+            gathering: false,
+            syncs_until_gathering: 0,
+            refusal: None,
+            failure: None,
+        };
+        let writing = CachePadded::new(AtomicBool::new(false));
+        Self { queue: CachePadded::new(Mutex::new(queue)), writing, published }
+    }
+
+    #[inline]
+    pub fn append(&self, payload: &[u8], sync: bool, assigned: impl FnOnce(u64)) -> Result<u64> {
+        let header = FrameHeader::begin(payload);
+        let mut queue = self.queue.lock();
+        queue.accepting()?;
+        queue.batch.frames.reserve(header.len() + payload.len());
+        queue.batch.frames.extend_from_slice(&header);
+        queue.batch.frames.extend_from_slice(payload);
+        queue.batch.sync |= sync;
+        queue.last_appended += 1;
+        assigned(queue.last_appended);
+        Ok(queue.last_appended)
+    }
+
+    /// The last sequence assigned, unless the log has failed or is closing.
+    pub fn last_appended(&self) -> Result<u64> {
+        let queue = self.queue.lock();
+        queue.accepting().map(|()| queue.last_appended)
+    }
+
+    /// Waits until the frame is published (`None`), or it falls to this thread to write it.
+    pub fn follow(&self, sequence: u64) -> Result<Option<Lead>> {
+        let (mut may_spin, mut gathered_from) = (true, None);
+        loop {
+            if self.is_published(sequence) {
+                return Ok(None);
+            }
+            if may_spin && self.writing.load(Ordering::Relaxed) {
+                may_spin = spin_until(FOLLOWER_SPINS, || {
+                    self.is_published(sequence) || !self.writing.load(Ordering::Relaxed)
+                });
+                if self.is_published(sequence) {
+                    return Ok(None);
+                }
+            }
+            let mut queue = self.queue.lock();
+            if self.is_published(sequence) {
+                return Ok(None);
+            }
+            assert!(sequence <= queue.last_appended, "frame {sequence} was never appended");
+            let Some(writer) = &queue.writer else {
+                // Another thread may have begun a short write since this one looked.
+                if !(may_spin && !cfg!(loom) && self.writing.load(Ordering::Relaxed)) {
+                    sleep(queue, sequence);
+                }
+                continue;
+            };
+            if let Some(failure) = &queue.failure {
+                return Err(if sequence <= writer.attempted {
+                    failure.leaving_outcome_unknown()
+                } else {
+                    failure.stopping_writes()
+                });
+            }
+            let gather = gathered_from.is_none() && queue.expects_more();
+            if queue.claimants > 0 || (gather && queue.gathering) {
+                sleep(queue, sequence);
+            } else if gather {
+                let limit = writer.sync_time.min(MAX_GATHER_TIME);
+                gathered_from = Some(queue.last_appended);
+                self.keep_timer(queue, sequence, limit);
+            } else {
+                if gathered_from == Some(queue.last_appended) {
+                    queue.syncs_until_gathering = SYNCS_WITHOUT_GATHERING;
+                }
+                return Ok(Some(self.take_lead(&mut queue)));
+            }
+        }
+    }
+
+    /// Waits for the lead, ahead of any committer. Fails if the log has.
+    pub fn claim(&self) -> Result<Lead> {
+        let mut queue = self.queue.lock();
+        queue.claimants += 1;
+        while queue.writer.is_none() {
+            // Sequence zero is always published, so the leader wakes this thread.
+            sleep(queue, 0);
+            queue = self.queue.lock();
+        }
+        queue.claimants -= 1;
+        match &queue.failure {
+            Some(failure) => Err(failure.stopping_writes()),
+            None => Ok(self.take_lead(&mut queue)),
+        }
+    }
+
+    /// For the leader, once the frames up to `sequence` are as durable as they asked to be.
+    pub fn publish(&self, sequence: u64) {
+        self.published.store(sequence, Ordering::Release);
+    }
+
+    /// Puts the lead down. Wakes those whose frames are published, and one more to lead the rest.
+    pub fn finish(&self, lead: Lead) {
+        let mut queue = self.queue.lock();
+        queue.writer = Some(lead.writer);
+        self.writing.store(false, Ordering::Relaxed);
+        if let Some(frames) = lead.synced_frames {
+            queue.expected = frames + queue.queued();
+            queue.syncs_until_gathering = queue.syncs_until_gathering.saturating_sub(1);
+        }
+        if queue.sleepers.is_empty() {
+            return;
+        }
+        let settled = if queue.failure.is_some() { u64::MAX } else { queue.last_taken };
+        let mut woken: Vec<_> =
+            queue.sleepers.extract_if(.., |sleeper| sleeper.sequence <= settled).collect();
+        woken.extend(queue.sleepers.pop());
+        drop(queue);
+        // The next leader goes first, so that the disk is not idle during the other wake-ups.
+        woken.iter().rev().for_each(|sleeper| sleeper.wake());
+    }
+
+    /// Stops writes for good. A leader calls this before [`finish`](Self::finish).
+    pub fn fail(&self, failure: &Error) {
+        let mut queue = self.queue.lock();
+        if queue.failure.is_none() {
+            queue.refusal = Some(failure.stopping_writes());
+            queue.failure = Some(failure.clone());
+        }
+        let woken = std::mem::take(&mut queue.sleepers);
+        drop(queue);
+        woken.iter().for_each(|sleeper| sleeper.wake());
+    }
+
+    /// Refuses further frames. Those already queued are still written.
+    pub fn refuse(&self, reason: Error) {
+        self.queue.lock().refusal = Some(reason);
+    }
+
+    fn is_published(&self, sequence: u64) -> bool {
+        self.published.load(Ordering::Acquire) >= sequence
+    }
+
+    fn take_lead(&self, queue: &mut Queue) -> Lead {
+        let mut writer = queue.writer.take().expect("nobody leads");
+        let synced_frames = queue.batch.sync.then_some(queue.queued());
+        self.writing.store(!queue.batch.sync, Ordering::Relaxed);
+        std::mem::swap(&mut writer.batch, &mut queue.batch);
+        queue.last_taken = queue.last_appended;
+        queue.gathering = false;
+        Lead { writer, synced_frames }
+    }
+
+    fn keep_timer(&self, mut queue: MutexGuard<'_, Queue>, sequence: u64, limit: Duration) {
+        queue.gathering = true;
+        let sleeper = enlist(queue, sequence);
+        sleeper.sleep_at_most(limit);
+        self.queue.lock().sleepers.retain(|other| !Arc::ptr_eq(other, &sleeper));
+    }
+}
+
+impl Queue {
+    fn accepting(&self) -> Result<()> {
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+
+    fn queued(&self) -> u64 {
+        self.last_appended - self.last_taken
+    }
+
+    fn expects_more(&self) -> bool {
+        self.batch.sync && self.queued() < self.expected && self.syncs_until_gathering == 0
+    }
+}
+
+fn enlist(mut queue: MutexGuard<'_, Queue>, sequence: u64) -> Arc<Sleeper> {
+    let sleeper = Arc::new(Sleeper::new(sequence));
+    queue.sleepers.push(sleeper.clone());
+    sleeper
+}
+
+fn sleep(queue: MutexGuard<'_, Queue>, sequence: u64) {
+    enlist(queue, sequence).sleep();
+}

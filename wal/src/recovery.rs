@@ -1,0 +1,98 @@
+//! Reopens a log: first reads it and changes nothing, then makes it ready for writing.
+//!
+//! No step of the repair changes what a scan would find, so it may be interrupted anywhere.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use pentimento_sync::CachePadded;
+use pentimento_sync::atomic::AtomicU64;
+
+use crate::directory::{Directory, SegmentFile};
+use crate::error::Result;
+use crate::format::Mark;
+use crate::fs::FileSystem;
+use crate::log::{Log, LogOptions};
+use crate::segment::{Segment, Start};
+use crate::survey::Survey;
+
+/// A log that has been read into memory and found undamaged. Nothing has been written yet, so a
+/// read-only opener just drops it.
+#[derive(Debug)]
+pub struct Recovery {
+    directory: Directory,
+    survey: Survey,
+}
+
+impl Recovery {
+    /// Reads the log from `start`, leaving out a torn tail.
+    ///
+    /// Fails with `Corruption` if anything known to have been synced is damaged or missing, the
+    /// newest segment included.
+    pub fn scan(fs: Arc<dyn FileSystem>, dir: &Path, start: Start) -> Result<Self> {
+        let directory = Directory::new(fs, dir);
+        let survey = Survey::of(&directory, Some(start))?;
+        match survey.damage().first() {
+            Some(damage) => Err(damage.clone()),
+            None => Ok(Self { directory, survey }),
+        }
+    }
+
+    /// The segments to replay, oldest first. There is at least one.
+    pub fn segments(&self) -> &[Segment] {
+        &self.survey.segments[..self.survey.unbroken]
+    }
+
+    /// The sequence of the last frame, or the one before the start if there is none.
+    pub fn last_sequence(&self) -> u64 {
+        self.survey.intact_through()
+    }
+
+    /// Drops the torn tail, makes every replayed segment durable and seals it, and starts a new
+    /// segment. Sets `published` to [`last_sequence`](Self::last_sequence).
+    pub fn into_log(
+        self,
+        options: LogOptions,
+        published: Arc<CachePadded<AtomicU64>>,
+    ) -> Result<Log> {
+        let torn = &self.survey.segments[self.survey.unbroken..];
+        for segment in torn {
+            self.directory.remove(segment.info().number)?;
+        }
+        if !torn.is_empty() {
+            // Or one of them could come back, behind a new segment that it seems to continue.
+            self.directory.sync()?;
+        }
+        let mut unsealed = Vec::new();
+        for segment in self.segments() {
+            if !segment.mark.is_some_and(|mark| mark.sealed) {
+                unsealed.push((self.make_durable(segment)?, segment.info().last_sequence));
+            }
+        }
+        let current = self.directory.create(self.survey.next)?;
+        current.sync()?;
+        self.directory.sync()?;
+        for (file, last_sequence) in unsealed {
+            file.mark(Mark { last_sequence, sealed: true })?;
+        }
+        // Only now is the owner's record of the start sure to be durable.
+        for &number in &self.survey.stale {
+            self.directory.remove(number)?;
+        }
+        let sealed = self.segments().iter().map(Segment::info).collect();
+        Ok(Log::new(self.directory, sealed, current, options, published))
+    }
+
+    fn make_durable(&self, segment: &Segment) -> Result<SegmentFile> {
+        let header = segment.header.expect("a replayed segment has a header");
+        let file = self.directory.open_for_writing(header)?;
+        let bytes = segment.info().bytes;
+        if segment.mark.is_none() {
+            // After a failed sync the cache can hold pages that the disk lacks, and that no later
+            // sync writes unless they are dirtied again.
+            file.write_at(&segment.bytes()[..bytes as usize], 0)?;
+        }
+        file.trim_and_sync(bytes)?;
+        Ok(file)
+    }
+}

@@ -1,0 +1,111 @@
+//! Reads a whole log, and tells damage from a torn tail.
+//!
+//! The log is followed from its start for as long as each frame and segment continues the last.
+//! Where it breaks off is a torn tail, unless something shows that what is missing had been on
+//! disk: a later frame or mark that records a sync beyond the break, or a seal or the owner's
+//! [`Start`] that promises the segment.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::directory::Directory;
+use crate::error::{Error, Result};
+use crate::fs::FileSystem;
+use crate::segment::{Frame, Segment, Start};
+
+/// Everything that can be read of a log, damaged or not. Taking one writes nothing.
+#[derive(Debug)]
+pub struct Survey {
+    pub(crate) segments: Vec<Segment>,
+    /// How many of the segments continue the log without a gap.
+    pub(crate) unbroken: usize,
+    /// Segments from before the start, whose removal was interrupted.
+    pub(crate) stale: Vec<u64>,
+    /// What would follow the unbroken part.
+    pub(crate) next: Start,
+    damage: Vec<Error>,
+}
+
+impl Survey {
+    /// Reads the log from `start`, or from its oldest readable segment if the start is lost.
+    ///
+    /// Fails only with `Io` or `UnsupportedFormat`.
+    pub fn take(fs: Arc<dyn FileSystem>, dir: &Path, start: Option<Start>) -> Result<Self> {
+        Self::of(&Directory::new(fs, dir), start)
+    }
+
+    pub(crate) fn of(directory: &Directory, start: Option<Start>) -> Result<Self> {
+        let mut stale = directory.list()?;
+        let first_live = start.map_or(0, |start| start.segment);
+        let live = stale.split_off(stale.partition_point(|&number| number < first_live));
+        let mut segments = Vec::new();
+        for number in live {
+            segments.extend(Segment::read(directory, number)?);
+        }
+        let next = start.or_else(|| segments.iter().find_map(start_of)).unwrap_or(Start::FIRST);
+        let mut survey = Self { segments, unbroken: 0, stale, next, damage: Vec::new() };
+        survey.judge(directory);
+        Ok(survey)
+    }
+
+    /// One `Corruption` for each damaged or missing file, oldest first. A torn tail is not damage.
+    pub fn damage(&self) -> &[Error] {
+        &self.damage
+    }
+
+    /// The sequence of the last frame before the first gap.
+    pub fn intact_through(&self) -> u64 {
+        self.next.sequence - 1
+    }
+
+    /// Every valid frame, in order. Those after [`intact_through`](Self::intact_through) follow a
+    /// gap, so they may depend on commits that are lost.
+    pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
+        self.segments.iter().flat_map(|segment| segment.frames().chain(segment.stray_frames()))
+    }
+
+    fn judge(&mut self, directory: &Directory) {
+        let synced = self.segments.iter().map(|segment| segment.synced).max().unwrap_or(0);
+        let missing = |number| Error::corruption(&directory.path_of(number), "is missing");
+        let mut damage = Vec::new();
+        // The next segment's number, its first sequence if known, and whether it has to exist.
+        let (mut number, mut sequence) = (self.next.segment, Some(self.next.sequence));
+        let mut promised = true;
+        let mut previous: Option<&Segment> = None;
+        for (index, segment) in self.segments.iter().enumerate() {
+            let info = segment.info();
+            let lost_synced = sequence.is_some_and(|sequence| sequence <= synced);
+            let continues = start_of(segment).is_some_and(|start| {
+                start.segment == number && sequence.is_none_or(|next| next == start.sequence)
+            });
+            if continues && self.unbroken == index {
+                self.unbroken += 1;
+                self.next = info.next_start();
+            } else if !continues && (promised || lost_synced) {
+                damage.push(match previous {
+                    _ if info.number > number => missing(number),
+                    _ if segment.header.is_none() => segment.broken_off(),
+                    Some(previous) if previous.mark.is_none() => previous.broken_off(),
+                    _ => Error::corruption(segment.path(), "does not continue the log"),
+                });
+            }
+            let cut_short = info.last_sequence < segment.synced;
+            if cut_short {
+                damage.push(segment.broken_off());
+            }
+            number = info.number + 1;
+            promised = segment.mark.is_some_and(|mark| mark.sealed);
+            sequence = (segment.header.is_some() && !cut_short).then_some(info.last_sequence + 1);
+            previous = Some(segment);
+        }
+        if promised {
+            damage.push(missing(number));
+        }
+        damage.dedup_by(|later, earlier| later.path() == earlier.path());
+        self.damage = damage;
+    }
+}
+
+fn start_of(segment: &Segment) -> Option<Start> {
+    segment.header.map(|header| Start { segment: header.number, sequence: header.first_sequence })
+}
