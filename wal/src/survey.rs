@@ -89,7 +89,7 @@ impl Survey {
                     _ => Error::corruption(segment.path(), "does not continue the log"),
                 });
             }
-            let cut_short = info.last_sequence < segment.synced;
+            let cut_short = segment.header.is_some() && info.last_sequence < segment.synced;
             if cut_short {
                 damage.push(segment.broken_off());
             }

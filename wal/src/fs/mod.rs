@@ -1,6 +1,8 @@
 //! The file-system trait. All I/O goes through it, so that tests can lose or fail any call.
 
 mod os;
+#[cfg(feature = "testing")]
+mod sim;
 
 use std::ffi::OsString;
 use std::fmt::Debug;
@@ -9,6 +11,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use os::OsFileSystem;
+#[cfg(feature = "testing")]
+pub use sim::{Call, CallKind, Fault, SimFileSystem};
 
 /// Directories and the files in them.
 ///
