@@ -15,13 +15,23 @@ impl Timestamp {
 
 /// Names a transaction. No two transactions of an open database share one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TxId(pub(crate) u64);
+pub struct TxId(u64);
+
+/// The id with this number. A free function, so that making ids is no part of the public API.
+#[inline]
+pub fn tx_id(number: u64) -> TxId {
+    TxId(number)
+}
 
 impl fmt::Display for TxId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "T{}", self.0)
     }
 }
+
+/// When a piece of work first began: the id of its first attempt. The greatest is the youngest.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Age(pub TxId);
 
 /// Names a table. A database never reuses one, even for a table of the same name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

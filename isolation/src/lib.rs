@@ -4,10 +4,16 @@
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![forbid(unsafe_code)]
 
+pub mod detector;
 mod horizon;
 mod ids;
 mod level;
+pub mod locks;
+pub mod predicate;
+mod span;
 
 pub use horizon::Horizon;
-pub use ids::{TableId, Timestamp, TxId};
+pub use ids::{Age, TableId, Timestamp, TxId, tx_id};
 pub use level::{Isolation, LockMode, ReadRule, SerializableMode};
+pub use predicate::Predicate;
+pub use span::{Direction, KeyBuf, Span};

@@ -39,6 +39,17 @@ pub fn spin_until(spins: u32, mut done: impl FnMut() -> bool) -> bool {
     done()
 }
 
+/// `fence(SeqCst)`, directly after a `SeqCst` read-modify-write. On x86 that instruction is already
+/// a full barrier, so only the compiler needs restraining.
+#[inline]
+pub fn fence_after_rmw() {
+    if cfg!(all(any(target_arch = "x86", target_arch = "x86_64"), not(loom), not(miri))) {
+        std::sync::atomic::compiler_fence(atomic::Ordering::SeqCst);
+    } else {
+        atomic::fence(atomic::Ordering::SeqCst);
+    }
+}
+
 /// Defines the test that fails a `loom` test target built without `--cfg loom`.
 #[macro_export]
 macro_rules! require_loom {

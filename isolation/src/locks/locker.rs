@@ -1,0 +1,150 @@
+//! The part of a transaction that other threads look at: whom it runs for, which rows it shares,
+//! and the signal that ends its wait.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use foldhash::HashSet;
+use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use pentimento_sync::{Condvar, Mutex};
+
+use super::TableLocks;
+use crate::{LockMode, TxId, tx_id};
+
+/// Names a [`Locker`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LockerId(pub u32);
+
+/// Holds the locks of one transaction after another.
+#[derive(Debug)]
+#[repr(align(128))]
+pub struct Locker {
+    pub(super) id: LockerId,
+    tx: AtomicU64,
+    /// A word only counts its sharers, so a waiter finds their names here.
+    pub(super) shared: Mutex<SharedRows>,
+    pub(super) signal: Signal,
+}
+
+impl Locker {
+    pub(super) fn new(id: LockerId) -> Self {
+        Self { id, tx: AtomicU64::new(0), shared: Mutex::default(), signal: Signal::default() }
+    }
+
+    /// Says which transaction, by number, its next locks belong to.
+    #[inline]
+    pub fn assign(&self, tx_number: u64) {
+        self.tx.store(tx_number, Ordering::Relaxed);
+    }
+
+    /// The transaction that it was last assigned.
+    #[inline]
+    pub fn tx(&self) -> TxId {
+        tx_id(self.tx.load(Ordering::Relaxed))
+    }
+}
+
+/// The addresses of lock words. A short transaction never hashes.
+#[derive(Debug, Default)]
+pub(super) struct SharedRows {
+    first: Vec<usize>,
+    rest: HashSet<usize>,
+}
+
+impl SharedRows {
+    const LISTED: usize = 32;
+
+    #[inline]
+    pub fn contains(&self, word: usize) -> bool {
+        self.first.contains(&word) || (!self.rest.is_empty() && self.rest.contains(&word))
+    }
+
+    #[inline]
+    pub fn insert(&mut self, word: usize) {
+        if self.first.len() < Self::LISTED {
+            self.first.push(word);
+        } else {
+            self.rest.insert(word);
+        }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, word: usize) {
+        if let Some(index) = self.first.iter().rposition(|&listed| listed == word) {
+            self.first.swap_remove(index);
+        } else if self.rest.remove(&word) && self.rest.is_empty() {
+            self.rest.shrink_to(1024);
+        }
+    }
+}
+
+/// Why a request was not granted.
+#[derive(Debug)]
+pub enum Refusal {
+    /// Time ran out while these transactions were in the way.
+    TimedOut(Vec<TxId>),
+    /// The request was chosen to break this cycle, which starts with its own wait.
+    Deadlock {
+        /// Each member's wait.
+        cycle: Vec<WaitEdge>,
+        /// False if the cycle runs through the victim's own suspended transaction, whose locks a
+        /// retry would meet again.
+        retry_can_help: bool,
+    },
+    /// This transaction, which the requesting thread has suspended, is in the way.
+    SelfDeadlock(TxId),
+    /// The manager was closed.
+    Closed,
+}
+
+/// A waiting request, and who is in its way.
+#[derive(Clone, Debug)]
+pub struct WaitEdge {
+    /// Who waits.
+    pub waiter: TxId,
+    /// The holders, and the earlier requests, that it waits for.
+    pub blockers: Vec<TxId>,
+    /// The row's table.
+    pub table: Arc<TableLocks>,
+    /// The row's key.
+    pub key: Vec<u8>,
+    /// How it wants the row.
+    pub mode: LockMode,
+}
+
+/// Carries the answer to one request from whoever decides it to the waiter.
+#[derive(Debug, Default)]
+pub(super) struct Signal {
+    /// Mirrors `answer.is_some()`, for spinning.
+    answered: AtomicBool,
+    answer: Mutex<Option<Result<(), Refusal>>>,
+    wake: Condvar,
+}
+
+impl Signal {
+    pub fn send(&self, answer: Result<(), Refusal>) {
+        let mut slot = self.answer.lock();
+        *slot = Some(answer);
+        self.answered.store(true, Ordering::Relaxed);
+        drop(slot);
+        self.wake.notify_one();
+    }
+
+    pub fn is_answered(&self) -> bool {
+        self.answered.load(Ordering::Relaxed)
+    }
+
+    /// Takes the answer, sleeping for it until `deadline` if there is one.
+    pub fn receive(&self, deadline: Option<Instant>) -> Option<Result<(), Refusal>> {
+        let mut slot = self.answer.lock();
+        while slot.is_none() {
+            match deadline {
+                None => self.wake.wait(&mut slot),
+                Some(deadline) if self.wake.wait_until(&mut slot, deadline).timed_out() => break,
+                Some(_) => {}
+            }
+        }
+        self.answered.store(false, Ordering::Relaxed);
+        slot.take()
+    }
+}

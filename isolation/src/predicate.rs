@@ -1,0 +1,65 @@
+//! A user's row filter, made safe to run on other transactions' threads.
+
+use std::cell::Cell;
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+type Matches = dyn Fn(&[u8], &[u8]) -> bool + Send + Sync;
+
+// Loom's threads share one real thread, but never switch inside a predicate.
+thread_local! {
+    static RUNNING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this thread is inside a predicate, from where it must not call the database.
+#[inline]
+pub fn is_running() -> bool {
+    RUNNING.get()
+}
+
+/// Runs user code with calls to the database refused. `None` if it panicked.
+fn contained<T>(body: impl FnOnce() -> T) -> Option<T> {
+    let outer = RUNNING.replace(true);
+    let result = catch_unwind(AssertUnwindSafe(body)).ok();
+    RUNNING.set(outer);
+    result
+}
+
+/// The filter of a `range_where` scan.
+///
+/// Running one, and dropping its last clone, both run user code: do neither under a mutex that
+/// other transactions need.
+#[derive(Clone)]
+pub struct Predicate(Arc<Contained>);
+
+struct Contained(Option<Box<Matches>>);
+
+impl Predicate {
+    /// Wraps a filter on key and value.
+    pub fn new(matches: impl Fn(&[u8], &[u8]) -> bool + Send + Sync + 'static) -> Self {
+        Self(Arc::new(Contained(Some(Box::new(matches)))))
+    }
+
+    /// Whether the row matches. A panic counts as a match, which can only add conflicts.
+    pub fn matches(&self, key: &[u8], value: &[u8]) -> bool {
+        self.0.0.as_ref().and_then(|matches| contained(|| matches(key, value))).unwrap_or(true)
+    }
+
+    /// Tells predicates apart while they live.
+    pub(crate) fn address(&self) -> usize {
+        Arc::as_ptr(&self.0).addr()
+    }
+}
+
+impl Drop for Contained {
+    fn drop(&mut self) {
+        contained(|| self.0 = None);
+    }
+}
+
+impl fmt::Debug for Predicate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Predicate")
+    }
+}

@@ -1,0 +1,178 @@
+//! Stretches of the key space.
+//!
+//! Every range is held half-open. That loses nothing, because the key right after `k` is `k`
+//! followed by a zero byte.
+
+use std::ops::Bound;
+
+use smallvec::SmallVec;
+
+/// An owned key. Short ones need no allocation.
+pub type KeyBuf = SmallVec<[u8; 40]>;
+
+/// The way a scan moves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// Ascending keys.
+    Forward,
+    /// Descending keys.
+    Backward,
+}
+
+impl Direction {
+    /// Whether a scan meets `a` before `b`.
+    #[inline]
+    pub fn precedes(self, a: &[u8], b: &[u8]) -> bool {
+        match self {
+            Self::Forward => a < b,
+            Self::Backward => a > b,
+        }
+    }
+}
+
+/// The keys from `lo` up to, but not including, `hi`. The default is every key.
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Span {
+    /// The first key.
+    pub lo: KeyBuf,
+    /// The first key past the end, if there is an end.
+    pub hi: Option<KeyBuf>,
+}
+
+impl Clone for Span {
+    // `SmallVec`'s own `clone` copies byte by byte.
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { lo: KeyBuf::from_slice(&self.lo), hi: self.hi.as_deref().map(KeyBuf::from_slice) }
+    }
+}
+
+#[inline]
+fn successor(key: &[u8]) -> KeyBuf {
+    let mut next = KeyBuf::from_slice(key);
+    next.push(0);
+    next
+}
+
+impl Span {
+    /// The keys between two bounds.
+    #[inline]
+    pub fn between(start: Bound<&[u8]>, end: Bound<&[u8]>) -> Self {
+        let lo = match start {
+            Bound::Included(key) => KeyBuf::from_slice(key),
+            Bound::Excluded(key) => successor(key),
+            Bound::Unbounded => KeyBuf::new(),
+        };
+        let hi = match end {
+            Bound::Included(key) => Some(successor(key)),
+            Bound::Excluded(key) => Some(KeyBuf::from_slice(key)),
+            Bound::Unbounded => None,
+        };
+        Self { lo, hi }
+    }
+
+    /// The keys that start with `prefix`.
+    pub fn prefix(prefix: &[u8]) -> Self {
+        let hi = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
+            let mut hi = KeyBuf::from_slice(&prefix[..=last]);
+            hi[last] += 1;
+            hi
+        });
+        Self { lo: KeyBuf::from_slice(prefix), hi }
+    }
+
+    /// No keys.
+    pub fn empty() -> Self {
+        Self { lo: KeyBuf::new(), hi: Some(KeyBuf::new()) }
+    }
+
+    /// Whether it holds no key.
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        !self.ends_after(&self.lo)
+    }
+
+    /// Whether `key` is before the end.
+    #[inline]
+    pub fn ends_after(&self, key: &[u8]) -> bool {
+        self.hi.as_deref().is_none_or(|hi| key < hi)
+    }
+
+    /// Whether `key` is inside.
+    #[inline]
+    pub fn contains(&self, key: &[u8]) -> bool {
+        *self.lo <= *key && self.ends_after(key)
+    }
+
+    /// The least key that is in both.
+    pub fn first_shared<'a>(&'a self, other: &'a Self) -> Option<&'a [u8]> {
+        let key = std::cmp::max(&*self.lo, &*other.lo);
+        (self.ends_after(key) && other.ends_after(key)).then_some(key)
+    }
+
+    /// Grows to hold `other`, and whatever lies between them.
+    pub fn cover(&mut self, other: &Self) {
+        if other.is_empty() {
+            return;
+        }
+        if self.is_empty() {
+            return self.clone_from(other);
+        }
+        if *other.lo < *self.lo {
+            self.lo = KeyBuf::from_slice(&other.lo);
+        }
+        if self.hi.as_deref().is_some_and(|hi| other.ends_after(hi)) {
+            self.hi = other.hi.as_deref().map(KeyBuf::from_slice);
+        }
+    }
+
+    /// Whether they overlap or meet, so that covering both adds no other key.
+    pub fn touches(&self, other: &Self) -> bool {
+        let reaches = |a: &Self, b: &Self| a.hi.as_deref().is_none_or(|hi| *b.lo <= *hi);
+        reaches(self, other) && reaches(other, self)
+    }
+
+    /// Drops the keys that a scan meets up to and including `key`.
+    #[inline]
+    pub fn skip_through(&mut self, key: &[u8], direction: Direction) {
+        match direction {
+            Direction::Forward => self.lo = successor(key),
+            Direction::Backward => self.hi = Some(KeyBuf::from_slice(key)),
+        }
+    }
+
+    /// The part that a scan meets up to `stop`.
+    pub fn up_to(&self, stop: Bound<&[u8]>, direction: Direction) -> Self {
+        match (stop, direction) {
+            (Bound::Unbounded, _) => self.clone(),
+            (_, Direction::Forward) => Self::between(Bound::Included(&self.lo), stop),
+            (_, Direction::Backward) => {
+                Self::between(stop, self.hi.as_deref().map_or(Bound::Unbounded, Bound::Excluded))
+            }
+        }
+    }
+
+    /// The memory that it takes.
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>() + self.lo.len() + self.hi.as_ref().map_or(0, KeyBuf::len)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_of_0xff_bytes_runs_to_the_end() {
+        assert_eq!(Span::prefix(b"\xff\xff").hi, None);
+        assert_eq!(Span::prefix(b"a\xff").hi.as_deref(), Some(&b"b"[..]));
+    }
+
+    #[test]
+    fn bounds_keep_their_meaning() {
+        let span = Span::between(Bound::Excluded(b"a"), Bound::Included(b"c"));
+        let inside = [&b"a"[..], b"a\0", b"c", b"c\0"].map(|key| span.contains(key));
+        assert_eq!(inside, [false, true, true, false]);
+        assert!(Span::between(Bound::Included(b"c"), Bound::Excluded(b"a")).is_empty());
+    }
+}
