@@ -23,6 +23,27 @@ pub use {
     model::{Backoff, Condvar, Mutex, MutexGuard, model},
 };
 
+/// Sits in memory that is freed by hand, so that a model notices a use that races with the free.
+/// Outside a model it is nothing.
+#[derive(Debug, Default)]
+pub struct Canary(#[cfg(loom)] loom::cell::Cell<bool>);
+
+impl Canary {
+    /// Marks a use of the memory.
+    #[inline]
+    pub fn touch(&self) {
+        #[cfg(loom)]
+        assert!(!self.0.get(), "use after free");
+    }
+
+    /// Marks the memory as freed.
+    #[inline]
+    pub fn kill(&self) {
+        #[cfg(loom)]
+        assert!(!self.0.replace(true), "double free");
+    }
+}
+
 /// Spins until `done` holds, for at most about `spins` pause instructions. Returns whether it did.
 ///
 /// This only ever saves a sleep, so a model checks `done` once.

@@ -107,10 +107,10 @@ impl LockWord {
         std::ptr::from_ref(self).addr()
     }
 
-    /// Whether some transaction holds the row exclusively.
+    /// Whether `locker` holds the row exclusively.
     #[inline]
-    pub fn is_exclusive(&self) -> bool {
-        self.load().owner().is_some()
+    pub fn is_owned_by(&self, locker: LockerId) -> bool {
+        self.load().owner() == Some(locker)
     }
 
     /// Takes the row for maintenance, if nobody holds it or waits for it.
