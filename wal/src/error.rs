@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::{fmt, io};
 
 /// The result of a call on the log.
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call failed. The message names the file and says what to do.
 #[derive(Clone, Debug)]

@@ -1,0 +1,216 @@
+//! A seeded workload, crashed or failed at each of its I/O calls, and again while it recovers.
+
+use fastrand::Rng;
+use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
+use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Result, Start};
+
+use crate::support::{Published, SYNC, create_with, dir, payloads};
+
+const SEGMENT_BYTES: u64 = 2048;
+const STEPS: usize = 40;
+
+/// The log's owner, and what it has been promised.
+#[derive(Clone, Default)]
+struct Owner {
+    /// Stands for a manifest that is replaced atomically.
+    start: Option<Start>,
+    /// Every payload that may be in the log, from sequence one.
+    history: Vec<Vec<u8>>,
+    /// How many must survive a killed process, and how many a power cut.
+    acknowledged: usize,
+    durable: usize,
+}
+
+impl Owner {
+    /// Opens the log, works for some steps, and closes it.
+    fn run(&mut self, fs: &SimFileSystem, seed: u64, steps: usize) -> Result<()> {
+        let log = self.open(fs)?;
+        let mut rng = Rng::with_seed(seed);
+        for _ in 0..steps {
+            match rng.u8(..16) {
+                0 => log.flush().map(|()| self.durable = self.acknowledged)?,
+                1 => log.rotate()?,
+                2 => self.checkpoint(&log)?,
+                3..7 => self.commit(&log, &mut rng, SYNC)?,
+                _ => self.commit(&log, &mut rng, !SYNC)?,
+            }
+        }
+        log.close().map(|()| self.durable = self.acknowledged)
+    }
+
+    fn open(&mut self, fs: &SimFileSystem) -> Result<Log> {
+        let options = LogOptions::new(SEGMENT_BYTES);
+        let Some(start) = self.start else {
+            let log = create_with(fs, options, Published::default())?;
+            self.start = Some(Start::FIRST);
+            return Ok(log);
+        };
+        let recovery = Recovery::scan(fs.shared(), dir(), start)?;
+        let recovered = recovery.last_sequence() as usize;
+        let log = recovery.into_log(options, Published::default())?;
+        self.history.truncate(recovered);
+        (self.acknowledged, self.durable) = (recovered, recovered);
+        Ok(log)
+    }
+
+    /// Commits a batch of one to three frames.
+    fn commit(&mut self, log: &Log, rng: &mut Rng, sync: bool) -> Result<()> {
+        for _ in 0..rng.usize(1..=3) {
+            let limit = if rng.u8(..16) == 0 { 2 * SEGMENT_BYTES as usize } else { 300 };
+            let mut payload = vec![0; rng.usize(..limit)];
+            rng.fill(&mut payload);
+            assert_eq!(log.append(&payload, sync, |_| ())?, self.history.len() as u64 + 1);
+            self.history.push(payload);
+        }
+        if let Err(error) = log.wait_published(self.history.len() as u64) {
+            if error.kind() != ErrorKind::OutcomeUnknown {
+                self.history.truncate(self.acknowledged);
+            }
+            assert_eq!(log.append(b"", sync, |_| ()).unwrap_err().kind(), ErrorKind::Io);
+            return Err(error);
+        }
+        self.acknowledged = self.history.len();
+        if sync {
+            self.durable = self.acknowledged;
+        }
+        Ok(())
+    }
+
+    fn checkpoint(&mut self, log: &Log) -> Result<()> {
+        let sealed = log.sealed_segments()?;
+        self.durable =
+            self.durable.max(sealed.last().map_or(0, |last| last.last_sequence as usize));
+        let Some(oldest) = sealed.first() else { return Ok(()) };
+        for frame in log.read_segment(oldest)?.frames() {
+            assert_eq!(frame.payload, self.history[frame.sequence as usize - 1]);
+        }
+        self.start = Some(oldest.next_start());
+        log.remove_before(oldest.next_start())
+    }
+
+    /// Whether the log holds a prefix of the history, of at least `promised` commits.
+    fn check(&self, fs: &SimFileSystem, promised: usize) -> Result<(), String> {
+        let Some(start) = self.start else { return Ok(()) };
+        let recovery = Recovery::scan(fs.shared(), dir(), start).map_err(|e| e.to_string())?;
+        let recovered = recovery.last_sequence() as usize;
+        if recovered < promised {
+            return Err(format!("{recovered} commits are left of {promised}"));
+        }
+        if self.history.get(start.sequence as usize - 1..recovered) != Some(&payloads(&recovery)) {
+            return Err(format!("the {recovered} commits are not a prefix of the history"));
+        }
+        Ok(())
+    }
+
+    /// What a power cut leaves, checked.
+    fn after_power_cut(&self, fs: &SimFileSystem, case: &str) -> (Self, SimFileSystem) {
+        let image = fs.power_cut();
+        assert_eq!(self.check(&image, self.durable), Ok(()), "power cut: {case}");
+        (Self { acknowledged: self.durable, ..self.clone() }, image)
+    }
+
+    /// What a killed process leaves, checked.
+    fn after_kill(&self, fs: &SimFileSystem, case: &str) -> (Self, SimFileSystem) {
+        let image = fs.kill();
+        assert_eq!(self.check(&image, self.acknowledged), Ok(()), "kill: {case}");
+        (self.clone(), image)
+    }
+
+    /// Checks that the log takes new commits, and keeps them with those it recovered.
+    fn carry_on(mut self, fs: &SimFileSystem, case: &str) {
+        let log = self.open(fs).unwrap_or_else(|error| panic!("{case}: {error}"));
+        self.commit(&log, &mut Rng::with_seed(fs.calls()), SYNC).expect(case);
+        self.after_power_cut(fs, case);
+    }
+}
+
+/// Runs the workload once for each of its calls, with `trouble` arranged for that call.
+fn sweep(
+    seed: u64,
+    trouble: impl Fn(&SimFileSystem, u64),
+    mut aftermath: impl FnMut(&Owner, &SimFileSystem, &str),
+) {
+    let untroubled = SimFileSystem::new(seed);
+    Owner::default().run(&untroubled, seed, STEPS).unwrap();
+    for call in 0..untroubled.calls() {
+        let (mut owner, fs) = (Owner::default(), SimFileSystem::new(seed << 32 | call));
+        let case = format!("seed {seed}, call {call}");
+        trouble(&fs, call);
+        match owner.run(&fs, seed, STEPS) {
+            Ok(()) => assert!(fs.faults() == 0 && !fs.is_halted(), "unreported: {case}"),
+            Err(error) => {
+                let kind = error.kind();
+                assert!(
+                    matches!(kind, ErrorKind::Io | ErrorKind::OutcomeUnknown),
+                    "{case}: {error}"
+                );
+            }
+        }
+        aftermath(&owner, &fs, &case);
+    }
+}
+
+fn survives_either_restart(owner: &Owner, fs: &SimFileSystem, case: &str) {
+    for restart in [Owner::after_kill, Owner::after_power_cut, Owner::after_power_cut] {
+        let (owner, image) = restart(owner, fs, case);
+        owner.carry_on(&image, case);
+    }
+}
+
+#[test]
+fn a_crash_at_any_call_leaves_a_prefix_with_every_promised_commit() {
+    for seed in 0..8 {
+        sweep(seed, SimFileSystem::halt_at, survives_either_restart);
+    }
+}
+
+#[test]
+fn a_fault_at_any_call_is_reported_and_loses_nothing() {
+    for seed in 10..14 {
+        sweep(seed, |fs, call| fs.fail_at(call, Fault::Io), survives_either_restart);
+        sweep(seed, |fs, call| fs.fail_from(call, Fault::DiskFull), survives_either_restart);
+    }
+}
+
+/// Interrupts a reopening, and a little work after it, at each call in turn.
+fn survives_troubled_recovery(owner: &Owner, fs: &SimFileSystem, case: &str) {
+    let troubles = [SimFileSystem::halt_at, |fs: &SimFileSystem, call| fs.fail_at(call, Fault::Io)];
+    for restart in [Owner::after_kill, Owner::after_power_cut] {
+        let (owner, image) = restart(owner, fs, case);
+        for trouble in troubles {
+            for call in 0.. {
+                let (mut owner, fs) = (owner.clone(), image.copy());
+                trouble(&fs, call);
+                if owner.run(&fs, call % 3, 1).is_ok() {
+                    break;
+                }
+                survives_either_restart(&owner, &fs, &format!("{case}, then call {call}"));
+            }
+        }
+    }
+}
+
+#[test]
+fn recovery_from_a_crash_survives_trouble_at_any_of_its_calls() {
+    sweep(20, SimFileSystem::halt_at, survives_troubled_recovery);
+}
+
+#[test]
+fn recovery_from_a_fault_survives_trouble_at_any_of_its_calls() {
+    sweep(21, |fs, call| fs.fail_at(call, Fault::Io), survives_troubled_recovery);
+}
+
+#[test]
+fn leaving_out_either_kind_of_sync_is_noticed() {
+    for kind in [CallKind::Sync, CallKind::SyncDir] {
+        let mut losses = 0;
+        let trouble = |fs: &SimFileSystem, call| {
+            fs.ignore_syncs(move |sync| sync.kind == kind);
+            fs.halt_at(call);
+        };
+        sweep(30, trouble, |owner, fs, _| {
+            losses += usize::from(owner.check(&fs.power_cut(), owner.durable).is_err());
+        });
+        assert!(losses > 0, "{kind:?}");
+    }
+}

@@ -1,0 +1,66 @@
+//! Shorthands for a log in the root of a simulated file system.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use pentimento_sync::CachePadded;
+use pentimento_sync::atomic::AtomicU64;
+use pentimento_wal::fs::SimFileSystem;
+use pentimento_wal::{Log, LogOptions, Recovery, Result, Segment, Start, segment_file_name};
+
+pub const SYNC: bool = true;
+pub const BUFFERED: bool = false;
+pub const LARGE_SEGMENT_BYTES: u64 = 32 << 20;
+/// Sizes from `docs/log-format.md`.
+pub const SEGMENT_HEADER_BYTES: usize = 64;
+pub const FRAME_HEADER_BYTES: usize = 32;
+
+pub type Published = Arc<CachePadded<AtomicU64>>;
+
+pub fn dir() -> &'static Path {
+    Path::new("/")
+}
+
+pub fn path_of(segment: u64) -> PathBuf {
+    dir().join(segment_file_name(segment))
+}
+
+pub fn create_with(fs: &SimFileSystem, options: LogOptions, published: Published) -> Result<Log> {
+    Log::create(fs.shared(), dir(), Start::FIRST, options, published)
+}
+
+pub fn new_log(segment_bytes: u64) -> (SimFileSystem, Log) {
+    let fs = SimFileSystem::new(1);
+    let log = create_with(&fs, LogOptions::new(segment_bytes), Published::default()).unwrap();
+    (fs, log)
+}
+
+pub fn scan(fs: &SimFileSystem) -> Result<Recovery> {
+    Recovery::scan(fs.shared(), dir(), Start::FIRST)
+}
+
+pub fn reopen(fs: &SimFileSystem) -> Log {
+    scan(fs).unwrap().into_log(LogOptions::new(4096), Published::default()).unwrap()
+}
+
+pub fn payloads(recovery: &Recovery) -> Vec<Vec<u8>> {
+    recovery.segments().iter().flat_map(Segment::frames).map(|frame| frame.payload.into()).collect()
+}
+
+pub fn replay(fs: &SimFileSystem) -> Vec<Vec<u8>> {
+    payloads(&scan(fs).unwrap())
+}
+
+pub fn commit(log: &Log, payload: &[u8], sync: bool) -> Result<u64> {
+    let sequence = log.append(payload, sync, |_| ())?;
+    log.wait_published(sequence).map(|()| sequence)
+}
+
+/// A copy of `fs` in which one file has been changed.
+pub fn altered(fs: &SimFileSystem, path: &Path, alter: impl FnOnce(&mut Vec<u8>)) -> SimFileSystem {
+    let copy = fs.copy();
+    let mut bytes = copy.read_file(path).unwrap();
+    alter(&mut bytes);
+    copy.write_file(path, bytes);
+    copy
+}

@@ -1,0 +1,197 @@
+//! Model checks of group commit. A lost wake-up shows as a deadlock.
+
+pentimento_sync::require_loom!();
+
+#[cfg(loom)]
+mod models {
+    use std::path::Path;
+    use std::sync::Arc;
+
+    use loom::thread::{self, JoinHandle};
+    use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
+    use pentimento_sync::{CachePadded, model};
+    use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
+    use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Start};
+
+    const SYNC: bool = true;
+    const BUFFERED: bool = false;
+    const ROOMY_SEGMENT_BYTES: u64 = 512;
+
+    struct Rig {
+        fs: SimFileSystem,
+        log: Log,
+        published: Arc<CachePadded<AtomicU64>>,
+    }
+
+    impl Rig {
+        fn new(segment_bytes: u64) -> Arc<Self> {
+            let fs = SimFileSystem::new(1);
+            let published = Arc::new(CachePadded::new(AtomicU64::new(0)));
+            let options = LogOptions::new(segment_bytes);
+            let log =
+                Log::create(fs.shared(), Path::new("/"), Start::FIRST, options, published.clone());
+            Arc::new(Self { fs, log: log.unwrap(), published })
+        }
+
+        fn spawn<T: 'static>(
+            self: &Arc<Self>,
+            work: impl FnOnce(&Self) -> T + 'static,
+        ) -> JoinHandle<T> {
+            let rig = self.clone();
+            thread::spawn(move || work(&rig))
+        }
+
+        /// Commits, and checks at once what a success promises.
+        fn commit(&self, sync: bool) -> Result<u64, ErrorKind> {
+            let sequence = self.log.append(b"frame", sync, |_| ()).map_err(|error| error.kind())?;
+            self.log.wait_published(sequence).map_err(|error| error.kind())?;
+            assert!(if sync { self.on_disk() } else { self.in_cache() } >= sequence);
+            assert!(self.published() >= sequence);
+            Ok(sequence)
+        }
+
+        fn published(&self) -> u64 {
+            self.published.load(Ordering::Acquire)
+        }
+
+        fn in_cache(&self) -> u64 {
+            last_sequence(&self.fs.copy())
+        }
+
+        fn on_disk(&self) -> u64 {
+            last_sequence(&self.fs.copy().power_cut_keeping(|_| false))
+        }
+    }
+
+    fn last_sequence(fs: &SimFileSystem) -> u64 {
+        Recovery::scan(fs.shared(), Path::new("/"), Start::FIRST).unwrap().last_sequence()
+    }
+
+    #[test]
+    fn every_committer_returns_with_its_frame_stored() {
+        for syncs in [[BUFFERED; 3], [SYNC, BUFFERED, SYNC]] {
+            model(2, move || {
+                let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+                let others =
+                    [syncs[1], syncs[2]].map(|sync| rig.spawn(move |rig| rig.commit(sync)));
+                let mut sequences = vec![rig.commit(syncs[0]).unwrap()];
+                sequences.extend(others.map(|other| other.join().unwrap().unwrap()));
+                sequences.sort_unstable();
+                assert_eq!((sequences, rig.published()), (vec![1, 2, 3], 3));
+            });
+        }
+    }
+
+    #[test]
+    fn a_reader_sees_a_sync_frame_only_once_it_is_assigned_and_on_disk() {
+        model(2, || {
+            let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+            let assigned = Arc::new([(); 2].map(|()| AtomicBool::new(false)));
+            let committers = [(); 2].map(|()| {
+                let assigned = assigned.clone();
+                rig.spawn(move |rig| {
+                    let note =
+                        |frame: u64| assigned[frame as usize - 1].store(true, Ordering::Relaxed);
+                    rig.log.wait_published(rig.log.append(b"frame", SYNC, note).unwrap()).unwrap();
+                })
+            });
+            let reader = rig.spawn(move |rig| {
+                let seen = rig.published();
+                assert!(rig.on_disk() >= seen);
+                assert!(assigned[..seen as usize].iter().all(|flag| flag.load(Ordering::Relaxed)));
+                assert!(rig.published() >= seen);
+            });
+            committers.into_iter().chain([reader]).for_each(|thread| thread.join().unwrap());
+        });
+    }
+
+    #[test]
+    fn a_sync_that_waits_for_company_ends_whether_or_not_it_comes() {
+        for last_group in [2, 3] {
+            model(3, move || {
+                let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+                for _ in 1..last_group {
+                    rig.log.append(b"frame", SYNC, |_| ()).unwrap();
+                }
+                rig.commit(SYNC).unwrap();
+                let other = rig.spawn(|rig| rig.commit(SYNC));
+                rig.commit(SYNC).unwrap();
+                other.join().unwrap().unwrap();
+            });
+        }
+    }
+
+    #[test]
+    fn a_failed_sync_wakes_everyone_and_publishes_nothing() {
+        model(2, || {
+            let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+            // The zeros and the frames are written first.
+            rig.fs.fail_at(rig.fs.calls() + 2, Fault::Io);
+            rig.fs.before_call({
+                let failing = rig.fs.calls() + 2;
+                move |call| assert_eq!(call.kind == CallKind::Sync, call.index >= failing)
+            });
+            let others = [(); 2].map(|()| rig.spawn(|rig| rig.commit(SYNC)));
+            let mut outcomes = vec![rig.commit(SYNC)];
+            outcomes.extend(others.map(|other| other.join().unwrap()));
+            let count =
+                |kind| outcomes.iter().filter(|&&outcome| outcome == Err(kind)).count() as u64;
+            assert_eq!(count(ErrorKind::OutcomeUnknown), rig.in_cache());
+            assert_eq!(count(ErrorKind::Io), 3 - rig.in_cache());
+            assert_eq!(rig.published(), 0);
+        });
+    }
+
+    #[test]
+    fn a_failure_in_the_background_fails_only_frames_that_stay_unpublished() {
+        model(2, || {
+            let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+            rig.commit(BUFFERED).unwrap();
+            rig.log.rotate().unwrap();
+            let fs = Arc::downgrade(&rig);
+            rig.fs.before_call(move |call| {
+                if call.kind == CallKind::Sync {
+                    fs.upgrade().unwrap().fs.fail_at(call.index, Fault::Io);
+                }
+            });
+            let committers = [(); 2].map(|()| rig.spawn(|rig| rig.commit(BUFFERED)));
+            rig.log.sealed_segments().unwrap_err();
+            let committed =
+                committers.into_iter().flat_map(|thread| thread.join().unwrap()).count();
+            assert_eq!((rig.published(), rig.in_cache()), (1 + committed as u64, rig.published()));
+        });
+    }
+
+    #[test]
+    fn closing_stores_exactly_the_frames_that_were_accepted() {
+        model(2, || {
+            let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+            let committers = [SYNC, BUFFERED].map(|sync| rig.spawn(move |rig| rig.commit(sync)));
+            rig.log.close().unwrap();
+            let on_disk = rig.on_disk();
+            let outcomes = committers.map(|committer| committer.join().unwrap());
+            assert!(
+                outcomes.iter().all(|outcome| matches!(outcome, Ok(_) | Err(ErrorKind::Closed)))
+            );
+            assert_eq!(outcomes.iter().flatten().count() as u64, on_disk);
+        });
+    }
+
+    #[test]
+    fn sealing_and_flushing_race_safely_with_rotation() {
+        model(2, || {
+            let rig = Rig::new(1);
+            let committer = rig.spawn(|rig| rig.commit(SYNC));
+            let sealer = rig.spawn(|rig| {
+                let sealed = rig.log.sealed_segments().unwrap();
+                let last = sealed.last().map_or(0, |info| info.last_sequence);
+                assert!(rig.on_disk() >= last && rig.published() >= last);
+            });
+            let sequence = rig.commit(BUFFERED).unwrap();
+            rig.log.flush().unwrap();
+            assert!(rig.on_disk() >= sequence);
+            committer.join().unwrap().unwrap();
+            sealer.join().unwrap();
+        });
+    }
+}
