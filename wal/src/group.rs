@@ -4,10 +4,8 @@
 //! The lead is never handed to a sleeping thread, which would form a convoy. It is put down, and
 //! any running thread may pick it up.
 //!
-//! If a sync began as soon as the last one ended, the threads just woken would miss it, and
-//! committers would split into two groups that take turns. So a sync waits for as many frames as
-//! there were committers last time. The last to arrive leads; the first keeps a timer, in case the
-//! others do not come.
+//! A sync may first wait for more frames (see `gathering`). The last committer to arrive leads; the
+//! first keeps a timer, in case the others do not come.
 //!
 //! Invariants:
 //! 1. Frames are queued, written and published in sequence order. Only the leader publishes.
@@ -26,15 +24,12 @@ use pentimento_sync::{CachePadded, Mutex, MutexGuard, spin_until};
 
 use crate::error::{Error, Result};
 use crate::format::FrameHeader;
+use crate::gathering::Gathering;
 use crate::sleeper::Sleeper;
 use crate::writer::{Batch, Writer};
 
 /// Outlasts a write to the cache, but not a leader that has lost its core.
 const FOLLOWER_SPINS: u32 = 1000;
-/// A sync waits for company for as long as the last sync took, but no longer than this.
-const MAX_GATHER_TIME: Duration = Duration::from_millis(2);
-/// How many syncs start at once after one waited and nobody came.
-const SYNCS_WITHOUT_GATHERING: u32 = 16;
 
 #[derive(Debug)]
 pub struct Group {
@@ -55,11 +50,7 @@ struct Queue {
     sleepers: Vec<Arc<Sleeper>>,
     /// Threads waiting to rotate or close. Committers leave the lead to them, lest they starve.
     claimants: usize,
-    /// How many frames the next sync waits for.
-    expected: u64,
-    /// Whether a sleeper keeps the timer for the queued batch.
-    gathering: bool,
-    syncs_until_gathering: u32,
+    gathering: Gathering,
     /// Why `append` fails: the log has failed or is closing.
     refusal: Option<Error>,
     failure: Option<Error>,
@@ -84,9 +75,7 @@ impl Group {
             writer: Some(Box::new(writer)),
             sleepers: Vec::new(),
             claimants: 0,
-            expected: 0,
-            gathering: false,
-            syncs_until_gathering: 0,
+            gathering: Gathering::default(),
             refusal: None,
             failure: None,
         };
@@ -116,7 +105,7 @@ impl Group {
 
     /// Waits until the frame is published (`None`), or it falls to this thread to write it.
     pub fn follow(&self, sequence: u64) -> Result<Option<Lead>> {
-        let (mut may_spin, mut gathered_from) = (true, None);
+        let (mut may_spin, mut may_gather) = (true, true);
         loop {
             if self.is_published(sequence) {
                 return Ok(None);
@@ -125,6 +114,10 @@ impl Group {
                 may_spin = spin_until(FOLLOWER_SPINS, || {
                     self.is_published(sequence) || !self.writing.load(Ordering::Relaxed)
                 });
+                if !may_spin {
+                    // The leader has stalled: spare the next followers the same spin.
+                    self.writing.store(false, Ordering::Relaxed);
+                }
                 if self.is_published(sequence) {
                     return Ok(None);
                 }
@@ -148,17 +141,15 @@ impl Group {
                     failure.stopping_writes()
                 });
             }
-            let gather = gathered_from.is_none() && queue.expects_more();
-            if queue.claimants > 0 || (gather && queue.gathering) {
+            let gather =
+                may_gather && queue.batch.sync && queue.gathering.expects_more(queue.queued());
+            if queue.claimants > 0 || (gather && queue.gathering.timed) {
                 sleep(queue, sequence);
             } else if gather {
-                let limit = writer.sync_time.min(MAX_GATHER_TIME);
-                gathered_from = Some(queue.last_appended);
+                let limit = queue.gathering.time_limit(writer.sync_time);
+                may_gather = false;
                 self.keep_timer(queue, sequence, limit);
             } else {
-                if gathered_from == Some(queue.last_appended) {
-                    queue.syncs_until_gathering = SYNCS_WITHOUT_GATHERING;
-                }
                 return Ok(Some(self.take_lead(&mut queue)));
             }
         }
@@ -191,8 +182,8 @@ impl Group {
         queue.writer = Some(lead.writer);
         self.writing.store(false, Ordering::Relaxed);
         if let Some(frames) = lead.synced_frames {
-            queue.expected = frames + queue.queued();
-            queue.syncs_until_gathering = queue.syncs_until_gathering.saturating_sub(1);
+            let queued = queue.queued();
+            queue.gathering.synced(frames + queued);
         }
         if queue.sleepers.is_empty() {
             return;
@@ -232,13 +223,13 @@ impl Group {
         let synced_frames = queue.batch.sync.then_some(queue.queued());
         self.writing.store(!queue.batch.sync, Ordering::Relaxed);
         std::mem::swap(&mut writer.batch, &mut queue.batch);
+        queue.gathering.end(queue.queued());
         queue.last_taken = queue.last_appended;
-        queue.gathering = false;
         Lead { writer, synced_frames }
     }
 
     fn keep_timer(&self, mut queue: MutexGuard<'_, Queue>, sequence: u64, limit: Duration) {
-        queue.gathering = true;
+        queue.gathering.timed = true;
         let sleeper = enlist(queue, sequence);
         sleeper.sleep_at_most(limit);
         self.queue.lock().sleepers.retain(|other| !Arc::ptr_eq(other, &sleeper));
@@ -252,10 +243,6 @@ impl Queue {
 
     fn queued(&self) -> u64 {
         self.last_appended - self.last_taken
-    }
-
-    fn expects_more(&self) -> bool {
-        self.batch.sync && self.queued() < self.expected && self.syncs_until_gathering == 0
     }
 }
 

@@ -21,6 +21,7 @@ mod directory;
 mod error;
 mod format;
 pub mod fs;
+mod gathering;
 mod group;
 mod log;
 mod recovery;

@@ -55,13 +55,9 @@ impl Recovery {
         options: LogOptions,
         published: Arc<CachePadded<AtomicU64>>,
     ) -> Result<Log> {
-        let torn = &self.survey.segments[self.survey.unbroken..];
-        for segment in torn {
-            self.directory.remove(segment.info().number)?;
-        }
-        if !torn.is_empty() {
-            // Or one of them could come back, behind a new segment that it seems to continue.
-            self.directory.sync()?;
+        // The directory is synced before any new frame, which one of these might seem to follow.
+        for torn in &self.survey.segments[self.survey.unbroken..] {
+            self.directory.remove(torn.info().number)?;
         }
         let mut unsealed = Vec::new();
         for segment in self.segments() {
