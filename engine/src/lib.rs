@@ -6,6 +6,7 @@
 
 pub mod error;
 mod options;
+pub mod storage;
 
 pub use error::{Error, ErrorKind, Result};
 pub use options::Durability;

@@ -1,0 +1,72 @@
+//! A Bloom filter that keeps all of a key's bits in one cache line: one bit in each of the line's
+//! eight words. About one absent key in a hundred gets through.
+
+use twox_hash::XxHash3_64;
+
+pub const LINE_BYTES: usize = 64;
+const BITS_PER_KEY: usize = 11;
+
+/// Computed once for a read, whatever the number of files.
+#[derive(Clone, Copy)]
+pub struct KeyHash(u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        Self(XxHash3_64::oneshot(key))
+    }
+
+    #[inline]
+    fn line(self, lines: usize) -> usize {
+        (((self.0 >> 48) * lines as u64) >> 16) as usize
+    }
+
+    /// The bytes of its line that the key marks, each with its bit.
+    #[inline]
+    fn marks(self) -> impl Iterator<Item = (usize, u8)> {
+        (0..8).map(move |word| {
+            let bit = (self.0 >> (6 * word)) as usize & 63;
+            (8 * word + bit / 8, 1 << (bit % 8))
+        })
+    }
+}
+
+pub fn size_bytes(keys: usize) -> usize {
+    (keys * BITS_PER_KEY).div_ceil(8 * LINE_BYTES) * LINE_BYTES
+}
+
+/// Replaces `filter` by that of `keys`.
+pub fn build(keys: &[KeyHash], filter: &mut Vec<u8>) {
+    filter.clear();
+    filter.resize(size_bytes(keys.len()), 0);
+    let (lines, _) = filter.as_chunks_mut::<LINE_BYTES>();
+    for key in keys {
+        let line = &mut lines[key.line(lines.len())];
+        key.marks().for_each(|(byte, bit)| line[byte] |= bit);
+    }
+}
+
+/// An empty filter lets every key through.
+#[inline]
+pub fn may_hold(filter: &[u8], key: KeyHash) -> bool {
+    let (lines, _) = filter.as_chunks::<LINE_BYTES>();
+    let unmarked = |line: &[u8; LINE_BYTES]| {
+        key.marks().fold(0, |unmarked, (byte, bit)| unmarked | bit & !line[byte])
+    };
+    lines.get(key.line(lines.len())).is_none_or(|line| unmarked(line) == 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_present_key_and_few_absent_ones_get_through() {
+        let hash = |number: u32| KeyHash::of(&number.to_be_bytes());
+        let mut filter = Vec::new();
+        build(&(0..2000).map(hash).collect::<Vec<_>>(), &mut filter);
+        assert!((0..2000).all(|number| may_hold(&filter, hash(number))));
+        let passed = (2000..102_000).filter(|&number| may_hold(&filter, hash(number))).count();
+        assert!(passed < 1000, "{passed} of 100,000");
+    }
+}

@@ -1,0 +1,312 @@
+//! [`Storage`], the engine's handle on an open directory.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use pentimento_isolation::{TableId, Timestamp};
+use pentimento_sync::CachePadded;
+use pentimento_sync::atomic::AtomicU64;
+use pentimento_wal::fs::{DirLock, FileSystem};
+
+use super::background::{self, CommitWatch};
+use super::limits::Limits;
+use super::maintainer::Maintainer;
+use super::manifest::Catalog;
+use super::recovery::{self, Recovered};
+use super::schedule::{Job, Schedule};
+use super::store::Store;
+use super::{Batch, FileSet, HorizonSource, backup, fault};
+use crate::{Durability, Error, Result};
+
+/// How to open a [`Storage`].
+#[derive(Clone, Debug)]
+pub struct StorageOptions {
+    /// What all I/O goes through.
+    pub fs: Arc<dyn FileSystem>,
+    /// Create, repair and write nothing. The log's tail is then held in memory.
+    pub read_only: bool,
+    /// The whole database's budget in bytes, of which storage takes at most half.
+    pub memory_budget: usize,
+    /// If false there are no threads, and [`Storage::throttle`] does the overdue work itself.
+    pub background: bool,
+}
+
+/// Sizes as they are now, and counts since opening.
+#[derive(Clone, Debug, Default)]
+pub struct StorageStats {
+    /// The size of the log.
+    pub log_bytes: u64,
+    /// The size of the data files.
+    pub data_bytes: u64,
+    /// How many data files there are.
+    pub data_files: u64,
+    /// Log segments turned into data files.
+    pub checkpoints: u64,
+    /// Merges of data files.
+    pub compactions: u64,
+    /// What the block cache holds.
+    pub cache_bytes: u64,
+    /// Blocks found in the cache.
+    pub cache_hits: u64,
+    /// Blocks looked for in the cache and then read.
+    pub cache_misses: u64,
+    /// Commits that had to wait for a checkpoint or a compaction.
+    pub write_stalls: u64,
+    /// Why background work last failed, until it succeeds.
+    pub background_error: Option<Error>,
+}
+
+/// An open database directory. Dropping it closes it.
+pub struct Storage {
+    store: Arc<Store>,
+    /// `None` if read-only.
+    maintainer: Option<Arc<Maintainer>>,
+    schedule: Arc<Schedule>,
+    watch: Arc<CommitWatch>,
+    /// As of the last commit, where the manifest's is as of the last checkpoint.
+    catalog: Mutex<Catalog>,
+    /// `None` once closed.
+    running: Mutex<Option<Running>>,
+    background: bool,
+    /// The memory counted besides the cache.
+    working_bytes: usize,
+}
+
+struct Running {
+    threads: Vec<JoinHandle<()>>,
+    _lock: DirLock,
+}
+
+impl Storage {
+    /// Opens or creates the database in `dir`, and sets `published` to its last commit, which
+    /// [`files`](Self::files) then covers.
+    ///
+    /// `horizon` is called afresh for each checkpoint and compaction, mostly on background threads.
+    /// It must not keep this `Storage` alive.
+    pub fn open(
+        dir: &Path,
+        options: StorageOptions,
+        published: Arc<CachePadded<AtomicU64>>,
+        horizon: HorizonSource,
+    ) -> Result<Self> {
+        let limits = Limits::new(options.memory_budget);
+        let schedule = Arc::new(Schedule::default());
+        let on_sealed = {
+            let schedule = schedule.clone();
+            Box::new(move || schedule.request(Job::Checkpoint, Duration::ZERO))
+        };
+        let Recovered { lock, store, log } =
+            recovery::open(dir, &options, published.clone(), on_sealed)?;
+        let store = Arc::new(store);
+        let maintainer = log.map(|log| Maintainer::new(&store, log, &schedule, horizon, limits));
+        if let Some(maintainer) = &maintainer {
+            maintainer.checkpoint_sealed(&recovery::no_snapshots)?;
+        }
+        let mut storage = Self {
+            catalog: Mutex::new(store.state().0.catalog),
+            working_bytes: match maintainer {
+                Some(_) => limits.working_bytes(),
+                None => store.files().files.iter().map(|file| file.raw.memory_bytes()).sum(),
+            },
+            maintainer: maintainer.map(Arc::new),
+            watch: Arc::default(),
+            running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
+            background: options.background,
+            store,
+            schedule,
+        };
+        if options.background
+            && let (Some(maintainer), Some(running)) =
+                (&storage.maintainer, storage.running.get_mut())
+        {
+            background::spawn(maintainer, storage.watch.clone(), published, &mut running.threads)?;
+        }
+        Ok(storage)
+    }
+
+    /// The tables, oldest first.
+    pub fn tables(&self) -> Vec<(TableId, String)> {
+        self.catalog.lock().tables.clone().into_iter().collect()
+    }
+
+    /// Logs and publishes a new table. The caller serialises catalog changes, and checks names.
+    pub fn create_table(&self, name: &str, durability: Durability) -> Result<TableId> {
+        let table = TableId(self.catalog.lock().last_id + 1);
+        self.commit(&Batch::creating(table, name), durability)?;
+        self.catalog.lock().create(table, name);
+        Ok(table)
+    }
+
+    /// Logs and publishes a table's end. Its space comes back soon, and later writes to it are ignored.
+    pub fn drop_table(&self, table: TableId, durability: Durability) -> Result<()> {
+        let commit = self.commit(&Batch::dropping(table), durability)?;
+        self.catalog.lock().tables.remove(&table);
+        self.maintainer()?.table_dropped(commit);
+        Ok(())
+    }
+
+    fn commit(&self, batch: &Batch, durability: Durability) -> Result<Timestamp> {
+        self.throttle()?;
+        let commit = self.append(batch, durability, |_| ())?;
+        self.wait_published(commit).map(|()| commit)
+    }
+
+    /// Call before each commit. Holds back writers that outrun checkpoints or compaction, and reports
+    /// a background failure. One load when all is well.
+    #[inline]
+    pub fn throttle(&self) -> Result<()> {
+        if self.schedule.needs_attention() { self.hold_back() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn hold_back(&self) -> Result<()> {
+        let maintainer = self.writable()?;
+        if self.background {
+            self.schedule.admit(|| maintainer.overdue())?;
+        } else {
+            maintainer.catch_up()?;
+        }
+        self.check_open()
+    }
+
+    /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit can
+    /// be published. After an error nothing is committed.
+    #[inline]
+    pub fn append(
+        &self,
+        batch: &Batch,
+        durability: Durability,
+        assigned: impl FnOnce(Timestamp),
+    ) -> Result<Timestamp> {
+        let sync = durability == Durability::Sync;
+        let appended =
+            self.writable()?.log.append(batch.payload(), sync, |n| assigned(Timestamp(n)));
+        appended.map(Timestamp).map_err(fault::log)
+    }
+
+    /// Returns once an appended commit is as durable as it asked to be, and published. After an
+    /// error (`OutcomeUnknown` or `Io`) it is never published.
+    #[inline]
+    pub fn wait_published(&self, commit: Timestamp) -> Result<()> {
+        let maintainer = self.maintainer()?;
+        maintainer.log.wait_published(commit.0).map_err(fault::log)?;
+        self.watch.notice(maintainer);
+        Ok(())
+    }
+
+    /// Puts every commit so far on disk.
+    pub fn flush(&self) -> Result<()> {
+        self.unless_read_only(|maintainer| maintainer.log.flush().map_err(fault::log))
+    }
+
+    /// Makes [`checkpointed`](Self::checkpointed) cover every commit published before the call.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.unless_read_only(|maintainer| {
+            maintainer.checkpoint(true)?;
+            self.schedule.recovered(Job::Checkpoint);
+            Ok(())
+        })
+    }
+
+    /// Merges all data files into one. Commits that are only in the log stay there.
+    pub fn compact(&self) -> Result<()> {
+        self.unless_read_only(|maintainer| {
+            maintainer.compact_all()?;
+            self.schedule.recovered(Job::Compaction);
+            Ok(())
+        })
+    }
+
+    /// [`files`](Self::files), called afterwards, holds every commit up to this one.
+    #[inline]
+    pub fn checkpointed(&self) -> Timestamp {
+        self.store.checkpointed()
+    }
+
+    /// The data files as they are now.
+    #[inline]
+    pub fn files(&self) -> Arc<FileSet> {
+        self.store.files()
+    }
+
+    /// Changes whenever [`files`](Self::files) does, and before [`checkpointed`](Self::checkpointed).
+    #[inline]
+    pub fn files_generation(&self) -> u64 {
+        self.store.generation()
+    }
+
+    /// Copies every commit published before the call into an empty or missing directory, and syncs it.
+    pub fn backup(&self, dir: &Path) -> Result<()> {
+        self.check_open()?;
+        backup::run(&self.store, dir, || self.checkpoint(), || self.check_open())
+    }
+
+    /// What the block cache holds, and what the log, checkpoints and compactions may take.
+    pub fn memory_bytes(&self) -> usize {
+        self.store.cache.used_bytes() + self.working_bytes
+    }
+
+    /// Sizes and counts. Does no I/O.
+    pub fn stats(&self) -> StorageStats {
+        let (files, cache, maintainer) =
+            (self.files(), &self.store.cache, self.maintainer.as_deref());
+        let (cache_hits, cache_misses) = cache.hits_and_misses();
+        StorageStats {
+            log_bytes: maintainer.map_or(0, |maintainer| maintainer.log.bytes()),
+            data_bytes: files.size_bytes(),
+            data_files: files.files.len() as u64,
+            checkpoints: maintainer.map_or(0, |maintainer| maintainer.checkpoints.load(Relaxed)),
+            compactions: maintainer.map_or(0, |maintainer| maintainer.compactions.load(Relaxed)),
+            cache_bytes: cache.used_bytes() as u64,
+            cache_hits,
+            cache_misses,
+            write_stalls: self.schedule.stalls(),
+            background_error: self.schedule.failure(),
+        }
+    }
+
+    /// Cancels any compaction, finishes the appended commits, checkpoints the log's tail and frees
+    /// the directory, the last even after an error. Later calls do nothing.
+    pub fn close(&self) -> Result<()> {
+        let mut state = self.running.lock();
+        let Some(mut running) = state.take() else { return Ok(()) };
+        self.schedule.close();
+        for thread in running.threads.drain(..) {
+            // A job's panic was caught, and reported as its failure.
+            let _ = thread.join();
+        }
+        self.maintainer.as_deref().map_or(Ok(()), Maintainer::close)
+    }
+
+    #[inline]
+    fn check_open(&self) -> Result<()> {
+        self.schedule.check_open(&self.store.dir.path)
+    }
+
+    #[inline]
+    fn maintainer(&self) -> Result<&Maintainer> {
+        self.maintainer.as_deref().ok_or_else(|| fault::read_only(&self.store.dir.path))
+    }
+
+    #[inline]
+    fn writable(&self) -> Result<&Maintainer> {
+        self.check_open().and_then(|()| self.maintainer())
+    }
+
+    fn unless_read_only(&self, work: impl FnOnce(&Maintainer) -> Result<()>) -> Result<()> {
+        self.check_open()?;
+        self.maintainer.as_deref().map_or(Ok(()), work)
+    }
+}
+
+impl Drop for Storage {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::warn!(%error, "closing failed");
+        }
+    }
+}

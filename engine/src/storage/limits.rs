@@ -1,0 +1,39 @@
+//! How storage divides its half of the memory budget, and how far maintenance may fall behind.
+
+/// Writers wait while there are this many data files.
+pub const MAX_FILES: usize = 32;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub segment_bytes: usize,
+    pub cache_bytes: usize,
+    /// The log's queues, and the buffers of the files being read and written.
+    buffer_bytes: usize,
+}
+
+impl Limits {
+    pub fn new(memory_budget_bytes: usize) -> Self {
+        let sixteenth = memory_budget_bytes / 16;
+        Self {
+            segment_bytes: sixteenth.clamp(32 << 10, 32 << 20),
+            cache_bytes: 5 * sixteenth,
+            buffer_bytes: sixteenth.min(4 << 20),
+        }
+    }
+
+    /// A checkpoint holds one segment, and as much again in order to sort it.
+    pub fn sort_bytes(self) -> usize {
+        self.segment_bytes
+    }
+
+    /// What the log, a checkpoint and a compaction may take together.
+    pub fn working_bytes(self) -> usize {
+        self.segment_bytes + self.sort_bytes() + self.buffer_bytes
+    }
+
+    /// Writers wait while this much sealed log awaits its checkpoint. That bounds recovery, and the
+    /// records that the engine cannot evict yet.
+    pub fn backlog_bytes(self) -> u64 {
+        3 * self.segment_bytes as u64
+    }
+}

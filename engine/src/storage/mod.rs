@@ -1,0 +1,42 @@
+//! Everything durable: the log, the data files, and the work that turns one into the other.
+//! It knows no records, locks or transactions.
+//!
+//! ```text
+//! commit --> log segment --checkpoint--> data file --compaction--> fewer, larger files
+//!                  \                          \______________________/
+//!                   `--- MANIFEST says where the log starts, and which files hold the rest
+//! ```
+//!
+//! A checkpoint is made from the log, not from memory: it sorts a sealed segment, drops the versions
+//! that no snapshot sees, and writes a file. Opening does the same to the log's tail, so the engine
+//! never replays anything. `docs/format.md` has the byte layouts.
+
+mod background;
+mod backup;
+mod batch;
+mod cache;
+mod checkpoint;
+mod codec;
+mod compaction;
+mod directory;
+mod fault;
+mod file;
+mod file_set;
+mod handle;
+mod limits;
+mod maintainer;
+mod manifest;
+mod merge;
+mod recovery;
+mod schedule;
+mod sieve;
+mod sorter;
+mod store;
+mod waste;
+
+pub use batch::Batch;
+pub use file_set::{Cursor, FileSet, StoredRow, StoredVersion};
+pub use handle::{Storage, StorageOptions, StorageStats};
+
+/// Gives the snapshots that are live now.
+type HorizonSource = Box<dyn Fn() -> pentimento_isolation::Horizon + Send + Sync>;

@@ -1,0 +1,209 @@
+//! When the two background jobs run, how they are retried, and how writers wait for them.
+//!
+//! Invariants:
+//! 1. Whatever may hold a writer back happens first, and `attention` is then raised under the lock.
+//!    It is lowered only under the lock, having found all well. So no writer misses it.
+//! 2. The lock is never held across I/O.
+//! 3. A job with no due time sleeps with no timer.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use pentimento_sync::CachePadded;
+
+use super::fault;
+use crate::error::{self, Error, ErrorKind, Result};
+
+const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug)]
+pub enum Job {
+    Checkpoint,
+    Compaction,
+}
+
+#[derive(Default)]
+pub struct Schedule {
+    /// By `Job`.
+    jobs: Mutex<[JobState; 2]>,
+    /// By `Job`: wakes its thread.
+    due: [Condvar; 2],
+    /// Wakes stalled writers.
+    progressed: Condvar,
+    flags: CachePadded<Flags>,
+    stalls: AtomicU64,
+}
+
+#[derive(Default)]
+struct Flags {
+    attention: AtomicBool,
+    closing: AtomicBool,
+}
+
+#[derive(Default)]
+struct JobState {
+    due_at: Option<Instant>,
+    attempts_begun: u64,
+    failure: Option<Failure>,
+}
+
+struct Failure {
+    error: Error,
+    attempt: u64,
+    retry_delay: Duration,
+    /// Whether a writer has been told.
+    reported: bool,
+}
+
+impl JobState {
+    fn run_within(&mut self, delay: Duration) {
+        let at = Instant::now() + delay;
+        self.due_at = Some(self.due_at.map_or(at, |due_at| due_at.min(at)));
+    }
+}
+
+impl Schedule {
+    /// Whether writers must call [`admit`](Self::admit).
+    #[inline]
+    pub fn needs_attention(&self) -> bool {
+        self.flags.attention.load(Relaxed)
+    }
+
+    /// Asks whether writers are still needed, and if not stops calling for their attention.
+    pub fn recheck(&self, needed: impl FnOnce() -> bool) -> bool {
+        let _jobs = self.jobs.lock();
+        let needed = self.is_closing() || needed();
+        self.flags.attention.store(needed, Relaxed);
+        needed
+    }
+
+    #[inline]
+    fn is_closing(&self) -> bool {
+        self.flags.closing.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn check_open(&self, dir: &Path) -> Result<()> {
+        if self.is_closing() { Err(fault::closed(dir)) } else { Ok(()) }
+    }
+
+    pub fn stalls(&self) -> u64 {
+        self.stalls.load(Relaxed)
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.jobs.lock().iter().find_map(|job| Some(job.failure.as_ref()?.error.clone()))
+    }
+
+    /// Says that a job has new work, and that writers should look again at what is overdue.
+    /// A job that is failing keeps to its own retry time.
+    pub fn request(&self, job: Job, delay: Duration) {
+        let state = &mut self.jobs.lock()[job as usize];
+        if state.failure.is_none() {
+            state.run_within(delay);
+            self.due[job as usize].notify_one();
+        }
+        self.flags.attention.store(true, Relaxed);
+        self.progressed.notify_all();
+    }
+
+    /// Forgets a job's failure, its work having been done on a caller's thread.
+    pub fn recovered(&self, job: Job) {
+        self.jobs.lock()[job as usize].failure = None;
+    }
+
+    pub fn close(&self) {
+        let _jobs = self.jobs.lock();
+        self.flags.closing.store(true, Relaxed);
+        self.flags.attention.store(true, Relaxed);
+        for waiters in self.due.iter().chain([&self.progressed]) {
+            waiters.notify_all();
+        }
+    }
+
+    /// Holds a writer back while `overdue` names a job, or until closing.
+    ///
+    /// Each failure of a job fails one write. Later writes go on, since they may be what frees the
+    /// disk, until the job is overdue: then each has it tried again, and shares its outcome.
+    pub fn admit(&self, overdue: impl Fn() -> Option<Job>) -> Result<()> {
+        let mut jobs = self.jobs.lock();
+        let attempts_before = jobs.each_ref().map(|job| job.attempts_begun);
+        let mut stalled = false;
+        while !self.is_closing() {
+            let mut failures = jobs.iter_mut().filter_map(|job| job.failure.as_mut());
+            if let Some(failure) = failures.find(|failure| !failure.reported) {
+                failure.reported = true;
+                return Err(failure.error.clone());
+            }
+            let Some(job) = overdue() else {
+                self.flags.attention.store(false, Relaxed);
+                break;
+            };
+            let (state, attempts_before) = (&mut jobs[job as usize], attempts_before[job as usize]);
+            if let Some(failure) = state.failure.as_ref().filter(|f| f.attempt > attempts_before) {
+                return Err(failure.error.clone());
+            }
+            state.run_within(Duration::ZERO);
+            self.due[job as usize].notify_one();
+            if !std::mem::replace(&mut stalled, true) {
+                self.stalls.fetch_add(1, Relaxed);
+                tracing::info!(waiting_for = ?job, "write stalled");
+            }
+            self.progressed.wait(&mut jobs);
+        }
+        Ok(())
+    }
+
+    /// Runs a job's `step` whenever it is due, until closing. A step says when it wants to run again.
+    pub fn work(&self, job: Job, mut step: impl FnMut() -> Result<Option<Duration>>) {
+        let mut jobs = self.jobs.lock();
+        while !self.is_closing() {
+            let state = &mut jobs[job as usize];
+            match state.due_at {
+                None => self.due[job as usize].wait(&mut jobs),
+                Some(at) if at > Instant::now() => {
+                    self.due[job as usize].wait_until(&mut jobs, at);
+                }
+                Some(_) => {
+                    state.due_at = None;
+                    state.attempts_begun += 1;
+                    let outcome = MutexGuard::unlocked(&mut jobs, || without_panic(job, &mut step));
+                    self.record(job, &mut jobs[job as usize], outcome);
+                }
+            }
+        }
+    }
+
+    fn record(&self, job: Job, state: &mut JobState, outcome: Result<Option<Duration>>) {
+        let earlier = state.failure.take();
+        match outcome {
+            Ok(None) => {}
+            Ok(Some(delay)) => state.run_within(delay),
+            Err(_) if self.is_closing() => {}
+            Err(error) => {
+                let retry_delay = earlier.map_or(FIRST_RETRY_DELAY, |earlier| {
+                    (2 * earlier.retry_delay).min(MAX_RETRY_DELAY)
+                });
+                tracing::warn!(?job, %error, ?retry_delay, "background work failed");
+                state.due_at = Some(Instant::now() + retry_delay);
+                let attempt = state.attempts_begun;
+                state.failure = Some(Failure { error, attempt, retry_delay, reported: false });
+                self.flags.attention.store(true, Relaxed);
+            }
+        }
+        self.progressed.notify_all();
+    }
+}
+
+/// A thread that died would leave writers waiting for ever.
+fn without_panic<T>(job: Job, step: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(step)).unwrap_or_else(|_| {
+        let message =
+            format!("the {job:?} thread panicked; reopen the database, and report this bug");
+        Err(error::new(ErrorKind::Io, message))
+    })
+}

@@ -1,0 +1,69 @@
+//! Writes sorted versions to a new data file, leaving out those that no snapshot can see.
+
+use std::sync::Arc;
+
+use pentimento_isolation::{Horizon, TableId, Timestamp};
+
+use super::file::{DataFile, FileWriter};
+use super::manifest::Catalog;
+use super::store::{NewFile, Store, Unlisted};
+use crate::Result;
+use crate::storage::StoredRow;
+
+pub struct Sieve<'s, 'a> {
+    store: &'s Store,
+    horizon: &'a Horizon,
+    /// Every file with older commits.
+    below: &'a [Arc<DataFile>],
+    /// Made for the first version kept, so that no file is empty.
+    output: Option<(FileWriter, Unlisted<'s>)>,
+    last_key: Vec<u8>,
+    last: Option<(TableId, Timestamp)>,
+}
+
+impl<'s, 'a> Sieve<'s, 'a> {
+    pub fn new(store: &'s Store, horizon: &'a Horizon, below: &'a [Arc<DataFile>]) -> Self {
+        Self { store, horizon, below, output: None, last_key: Vec::new(), last: None }
+    }
+
+    /// Takes versions in order of table and key, and then newest first.
+    #[inline]
+    pub fn push(&mut self, table: TableId, row: StoredRow<'_>) -> Result<()> {
+        let keep = match self.last.replace((table, row.commit)) {
+            Some((last_table, replaced)) if last_table == table && self.last_key == row.key => {
+                self.horizon.reader_between(row.commit, replaced).is_some()
+            }
+            _ => {
+                row.key.clone_into(&mut self.last_key);
+                row.value.is_some() || self.needs_tombstone(table, row)
+            }
+        };
+        if !keep {
+            return Ok(());
+        }
+        let (writer, _) = match &mut self.output {
+            Some(output) => output,
+            None => {
+                let (raw, unlisted) = self.store.create_file()?;
+                self.output.insert((FileWriter::new(raw)?, unlisted))
+            }
+        };
+        writer.push(table, row)
+    }
+
+    /// An older snapshot needs its timestamp to notice a conflict, and an older file may hold a
+    /// value that it hides.
+    fn needs_tombstone(&self, table: TableId, row: StoredRow<'_>) -> bool {
+        let mut sections = self.below.iter().filter_map(|file| file.section(table));
+        row.commit > self.horizon.oldest() || sections.any(|section| section.may_hold(row.key))
+    }
+
+    /// The synced file, if anything was kept.
+    pub fn finish(self, catalog: &Catalog) -> Result<Option<NewFile<'s>>> {
+        let Some((writer, unlisted)) = self.output else { return Ok(None) };
+        let (raw, sections) =
+            writer.finish(|table| catalog.tables.get(&table).cloned().unwrap_or_default())?;
+        let file = Arc::new(DataFile::new(raw, sections, self.store.cache.clone()));
+        Ok(Some(NewFile { file, unlisted }))
+    }
+}
