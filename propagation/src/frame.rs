@@ -1,0 +1,196 @@
+//! Each thread's stack of transactions.
+//!
+//! A scope that changes what "the current transaction" means pushes a frame: one that holds the
+//! transaction it began, or an empty one that hides a suspended transaction. A database's current
+//! transaction is the one in its topmost frame, so databases do not disturb each other.
+//!
+//! 1. Frames never leave their thread, so their reference counts are plain integers.
+//! 2. No `RefCell` is borrowed while a user's code runs, destructors included.
+//! 3. The stack is empty whenever no scope is open, so it needs no destructor, and scopes still
+//!    work while the thread's other locals are being destroyed.
+
+use std::cell::{Cell, RefCell};
+use std::mem::ManuallyDrop;
+use std::ops::Deref;
+use std::rc::Rc;
+
+use pentimento_engine::{Error, ErrorKind, error};
+
+use crate::callbacks::Callbacks;
+use crate::{Completion, Declared, Origin, Transaction};
+
+/// How many frames a thread keeps for reuse. Deeper stacks allocate.
+const MAX_SPARE_FRAMES: usize = 16;
+
+/// Tells apart the databases that are open at one time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoreId(pub usize);
+
+/// What the scopes of one transaction share.
+pub(crate) struct Frame<T> {
+    store: StoreId,
+    below: Option<Rc<Self>>,
+    transaction: Option<T>,
+    pub declared: Declared,
+    /// Set when the transaction ends. From then on the frame only hides those below it.
+    pub completion: Cell<Option<Completion>>,
+    /// The first scope that marked the transaction rollback-only.
+    marked_by: RefCell<Option<Origin>>,
+    pub callbacks: Callbacks,
+}
+
+impl<T> Frame<T> {
+    #[cold]
+    fn allocate() -> Rc<Self> {
+        Rc::new(Self {
+            store: StoreId(0),
+            below: None,
+            transaction: None,
+            declared: Declared::default(),
+            completion: Cell::new(None),
+            marked_by: RefCell::new(None),
+            callbacks: Callbacks::default(),
+        })
+    }
+
+    #[inline]
+    pub fn transaction(&self) -> &T {
+        self.transaction.as_ref().expect("only a frame with a transaction is joined or owned")
+    }
+
+    #[cold]
+    pub fn mark(&self, origin: &Origin) {
+        tracing::debug!("{origin} marked its transaction rollback-only");
+        self.marked_by.borrow_mut().get_or_insert_with(|| origin.clone());
+    }
+
+    pub fn clear_mark(&self) {
+        self.marked_by.take();
+    }
+
+    #[inline]
+    pub fn is_marked(&self) -> bool {
+        self.marked_by.borrow().is_some()
+    }
+
+    /// Fails if the transaction is marked. `refused` says what therefore did not happen.
+    #[inline]
+    pub fn check_mark(&self, kind: ErrorKind, refused: &str) -> Result<(), Error> {
+        match &*self.marked_by.borrow() {
+            None => Ok(()),
+            Some(origin) => Err(marked(kind, refused, origin)),
+        }
+    }
+}
+
+#[cold]
+fn marked(kind: ErrorKind, refused: &str, origin: &Origin) -> Error {
+    let message = format!(
+        "{refused}, because {origin} marked the transaction rollback-only; pass that scope's \
+         error on, or make it Nested so that it can fail alone"
+    );
+    error::new(kind, message)
+}
+
+/// The top of a thread's stack.
+pub struct OpenFrames<T>(ManuallyDrop<RefCell<Option<Rc<Frame<T>>>>>);
+
+impl<T> OpenFrames<T> {
+    /// The initial value of the thread-local.
+    pub const fn empty() -> Self {
+        Self(ManuallyDrop::new(RefCell::new(None)))
+    }
+}
+
+/// A thread's unused frames, kept so that beginning a transaction allocates nothing.
+pub struct SpareFrames<T>(RefCell<Vec<Rc<Frame<T>>>>);
+
+impl<T> SpareFrames<T> {
+    /// The initial value of the thread-local.
+    pub const fn empty() -> Self {
+        Self(RefCell::new(Vec::new()))
+    }
+}
+
+/// A transaction that was this thread's current one when it was looked up.
+pub struct Current<T>(pub(crate) Rc<Frame<T>>);
+
+impl<T: Transaction> Current<T> {
+    /// This thread's current transaction on `store`.
+    #[inline]
+    pub fn of(store: StoreId) -> Option<Self> {
+        T::OPEN.with(|open| {
+            let top = open.0.borrow();
+            let mut frame = top.as_ref()?;
+            while frame.store != store {
+                frame = frame.below.as_ref()?;
+            }
+            let is_live = frame.transaction.is_some() && frame.completion.get().is_none();
+            is_live.then(|| Self(Rc::clone(frame)))
+        })
+    }
+}
+
+impl<T> Deref for Current<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        self.0.transaction()
+    }
+}
+
+/// Keeps a frame on the stack, and the transaction that it hides suspended.
+pub(crate) struct Pushed<T: Transaction> {
+    frame: Rc<Frame<T>>,
+    _suspension: Option<T::Suspension>,
+}
+
+impl<T: Transaction> Pushed<T> {
+    #[inline]
+    pub fn new(
+        store: StoreId,
+        transaction: Option<T>,
+        declared: Declared,
+        suspension: Option<T::Suspension>,
+    ) -> Self {
+        let spare = T::SPARE.try_with(|spare| spare.0.borrow_mut().pop());
+        let mut frame = spare.ok().flatten().unwrap_or_else(Frame::allocate);
+        let fields = Rc::get_mut(&mut frame).expect("nothing refers to a spare frame");
+        fields.store = store;
+        fields.transaction = transaction;
+        fields.declared = declared;
+        fields.below = T::OPEN.with(|open| open.0.take());
+        T::OPEN.with(|open| open.0.replace(Some(Rc::clone(&frame))));
+        Self { frame, _suspension: suspension }
+    }
+}
+
+impl<T: Transaction> Deref for Pushed<T> {
+    type Target = Frame<T>;
+
+    #[inline]
+    fn deref(&self) -> &Frame<T> {
+        &self.frame
+    }
+}
+
+impl<T: Transaction> Drop for Pushed<T> {
+    #[inline]
+    fn drop(&mut self) {
+        T::OPEN.with(|open| open.0.replace(self.frame.below.clone()));
+        let Some(fields) = Rc::get_mut(&mut self.frame) else { return };
+        fields.below = None;
+        fields.transaction = None;
+        *fields.completion.get_mut() = None;
+        *fields.marked_by.get_mut() = None;
+        fields.callbacks.clear();
+        // This fails only while the thread exits, and the frame is then simply freed.
+        let _ = T::SPARE.try_with(|spare| {
+            let mut spare = spare.0.borrow_mut();
+            if spare.len() < MAX_SPARE_FRAMES {
+                spare.push(Rc::clone(&self.frame));
+            }
+        });
+    }
+}

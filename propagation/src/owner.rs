@@ -1,0 +1,102 @@
+//! The scope that began a transaction, and alone ends it.
+
+use std::panic::resume_unwind;
+
+use pentimento_engine::{Error, ErrorKind, Result};
+
+use crate::frame::Pushed;
+use crate::{Completion, Ending, Transaction};
+
+/// The frame stays on the stack until the last callback has run: those that follow the commit
+/// then see no transaction, rather than the finished one or a suspended one.
+pub(crate) struct Owner<T: Transaction>(pub Pushed<T>);
+
+impl<T: Transaction> Owner<T> {
+    #[inline]
+    pub fn exit(&self, roll_back: bool) -> Ending<T> {
+        let ending = if roll_back { self.roll_back(None) } else { self.commit() };
+        if self.0.callbacks.is_empty() { ending } else { self.announce(ending) }
+    }
+
+    #[inline]
+    fn commit(&self) -> Ending<T> {
+        let frame = &*self.0;
+        if (frame.is_marked() || !frame.callbacks.is_empty())
+            && let Err(refusal) = self.prepare()
+        {
+            return self.roll_back(Some(refusal));
+        }
+        match frame.transaction().commit() {
+            Ok(()) => {
+                frame.completion.set(Some(Completion::Committed));
+                Ending::Stands
+            }
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
+                frame.completion.set(Some(Completion::Unknown));
+                Ending::Failed(error)
+            }
+            Err(error) => self.roll_back(Some(error)),
+        }
+    }
+
+    fn prepare(&self) -> Result<()> {
+        self.check_committable()?;
+        self.0.callbacks.before_commit()?;
+        self.check_committable()
+    }
+
+    fn check_committable(&self) -> Result<()> {
+        self.0.transaction().conflict().map_or(Ok(()), Err)?;
+        self.0.check_mark(ErrorKind::UnexpectedRollback, "rolled back instead of committing")
+    }
+
+    /// `refusal` is why a transaction that was meant to commit could not.
+    #[cold]
+    fn roll_back(&self, refusal: Option<Error>) -> Ending<T> {
+        let transaction = self.0.transaction();
+        let (conflict, age) = (transaction.conflict(), transaction.age());
+        transaction.rollback();
+        self.0.completion.set(Some(Completion::RolledBack));
+        tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back");
+        match conflict {
+            Some(conflict) => Ending::Conflict { conflict, age, result_stands: refusal.is_none() },
+            None => refusal.map_or(Ending::Stands, Ending::Failed),
+        }
+    }
+
+    fn announce(&self, mut ending: Ending<T>) -> Ending<T> {
+        let completion = self.completion();
+        if completion == Completion::Committed
+            && let Err(error) = self.0.callbacks.after_commit()
+        {
+            ending = Ending::Failed(error);
+        }
+        match self.0.callbacks.after_completion(completion) {
+            Some(panic) => resume_unwind(panic),
+            None => ending,
+        }
+    }
+
+    fn completion(&self) -> Completion {
+        self.0.completion.get().unwrap_or(Completion::RolledBack)
+    }
+
+    /// Does whatever a panic in the body or a callback kept `exit` from doing.
+    #[cold]
+    fn clean_up(&self) {
+        if self.0.completion.get().is_none() {
+            let _ = self.roll_back(None);
+        }
+        // The first panic is already on its way to the caller; a second would abort.
+        drop(self.0.callbacks.after_completion(self.completion()));
+    }
+}
+
+impl<T: Transaction> Drop for Owner<T> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.completion.get().is_none() || !self.0.callbacks.is_empty() {
+            self.clean_up();
+        }
+    }
+}
