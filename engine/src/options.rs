@@ -1,5 +1,11 @@
 //! The settings of a database and of a transaction.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use pentimento_isolation::{Isolation, SerializableMode};
+use pentimento_wal::fs::{FileSystem, OsFileSystem};
+
 /// What a commit survives once it has returned.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -9,4 +15,100 @@ pub enum Durability {
     Sync,
     /// A killed process. A power cut may lose the latest commits, but never part of one.
     Buffered,
+}
+
+/// The longest key.
+pub const MAX_KEY_BYTES: usize = 65_535;
+/// The longest value.
+pub const MAX_VALUE_BYTES: usize = 256 << 20;
+/// The longest table name.
+pub const MAX_TABLE_NAME_BYTES: usize = 255;
+
+/// The settings of one transaction. Whatever is not set follows the database.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct TxOptions {
+    pub(crate) isolation: Option<Isolation>,
+    pub(crate) read_only: bool,
+    pub(crate) timeout: Option<Duration>,
+    pub(crate) lock_timeout: Option<Duration>,
+    pub(crate) durability: Option<Durability>,
+}
+
+impl TxOptions {
+    /// A read-write transaction with the database's settings and no deadline.
+    #[inline]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets the isolation level.
+    #[inline]
+    pub fn isolation(self, level: Isolation) -> Self {
+        Self { isolation: Some(level), ..self }
+    }
+
+    /// Refuses writes and locking calls. At `RepeatableRead` and above the transaction then reads a
+    /// snapshot, takes no locks and blocks nobody.
+    #[inline]
+    pub fn read_only(self) -> Self {
+        Self { read_only: true, ..self }
+    }
+
+    /// Sets a deadline this long after `begin`. It is checked at each call and at commit, and cuts
+    /// a lock wait short.
+    #[inline]
+    pub fn timeout(self, timeout: Duration) -> Self {
+        Self { timeout: Some(timeout), ..self }
+    }
+
+    /// Sets how long one call may wait for locks. Zero means "do not wait".
+    #[inline]
+    pub fn lock_timeout(self, timeout: Duration) -> Self {
+        Self { lock_timeout: Some(timeout), ..self }
+    }
+
+    /// Sets what the commit survives.
+    #[inline]
+    pub fn durability(self, durability: Durability) -> Self {
+        Self { durability: Some(durability), ..self }
+    }
+}
+
+/// The level that `options` name, if any, and whether they are read-only. A free function, so that
+/// reading them back is no part of the public API.
+#[inline]
+pub fn declared(options: &TxOptions) -> (Option<Isolation>, bool) {
+    (options.isolation, options.read_only)
+}
+
+/// The settings of a database. `DbBuilder` documents each one.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub struct DbOptions {
+    pub durability: Durability,
+    pub default_isolation: Isolation,
+    pub serializable: SerializableMode,
+    pub lock_timeout: Duration,
+    pub memory_budget: usize,
+    pub max_transaction_bytes: usize,
+    pub read_only: bool,
+    pub file_system: Arc<dyn FileSystem>,
+    pub background_threads: bool,
+}
+
+impl Default for DbOptions {
+    fn default() -> Self {
+        Self {
+            durability: Durability::Sync,
+            default_isolation: Isolation::Serializable,
+            serializable: SerializableMode::Locks,
+            lock_timeout: Duration::from_secs(10),
+            memory_budget: 1 << 30,
+            max_transaction_bytes: 1 << 30,
+            read_only: false,
+            file_system: Arc::new(OsFileSystem),
+            background_threads: !cfg!(loom),
+        }
+    }
 }

@@ -11,9 +11,10 @@ use smallvec::SmallVec;
 pub type KeyBuf = SmallVec<[u8; 40]>;
 
 /// The way a scan moves.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Direction {
     /// Ascending keys.
+    #[default]
     Forward,
     /// Descending keys.
     Backward,

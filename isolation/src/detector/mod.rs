@@ -123,14 +123,14 @@ impl Detector {
     }
 
     /// Checks a read-write transaction and, if it may commit and wrote something, has `order` give
-    /// it its timestamp. `footprint` is left holding another's, to be cleared and reused.
+    /// it its timestamp, which is otherwise `Timestamp::MAX`. `footprint` is left holding another's, to be cleared and reused.
     pub fn commit<E>(
         &self,
         (member, footprint): (Member, &mut Box<Footprint>),
         oldest: Timestamp,
         answer: &mut dyn FnMut(&Question) -> bool,
         order: impl FnOnce() -> Result<Timestamp, E>,
-    ) -> Result<Result<(), E>, Anomaly> {
+    ) -> Result<Result<Timestamp, E>, Anomaly> {
         // The first updater wins, so nobody concurrent can have written a key that this one wrote.
         footprint.reads.keys.drop_keys_of(&footprint.writes);
         footprint.reads.keys.prepare();
@@ -172,7 +172,7 @@ impl Detector {
                 let footprint = std::mem::replace(footprint, spare);
                 Entry { tx, commit, reach, order: reach, out, footprint }
             });
-            return Ok(Ok(()));
+            return Ok(Ok(commit));
         }
     }
 

@@ -1,0 +1,203 @@
+//! The ordered index: a B+ tree of records, for scans and range locks. It changes only when a key
+//! appears or disappears.
+//!
+//! # Invariants
+//!
+//! 1. Readers write nothing. They descend with no checks, since inner nodes are copied and not
+//!    changed, and then validate the leaf. One that was replaced sends them back to the root.
+//! 2. The live leaves' spans tile the key space.
+//! 3. Adding or removing a record locks only its leaf. Splits and merges also hold `reshaping`,
+//!    which is taken before any leaf.
+
+mod inner;
+mod leaf;
+mod reshape;
+
+use std::ptr::NonNull;
+
+use pentimento_isolation::{Direction, KeyBuf, Span};
+use pentimento_sync::atomic::{AtomicPtr, Ordering};
+use pentimento_sync::{Backoff, CachePadded, Mutex};
+use smallvec::SmallVec;
+
+use self::inner::{Inner, Node};
+use self::leaf::{Leaf, LockedLeaf};
+use super::{Bag, Guard, Record, record};
+
+/// The entries of a node. Models use tiny nodes, to reach splits in a few steps.
+const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };
+/// A node with fewer entries is merged with a neighbour.
+const SPARSE: usize = CAPACITY / 4;
+
+/// Records of one leaf, in the order of a scan.
+pub(crate) type Records<'g> = SmallVec<[Record<'g>; CAPACITY]>;
+
+/// The eight bytes of `key` after the first `skip`. Unequal heads order as their keys do.
+#[inline]
+fn head(key: &[u8], skip: usize) -> u64 {
+    let rest = key.get(skip..).unwrap_or_default();
+    match rest.first_chunk() {
+        Some(&bytes) => u64::from_be_bytes(bytes),
+        None => {
+            (rest.iter().zip((0..8).rev())).map(|(&byte, at)| u64::from(byte) << (8 * at)).sum()
+        }
+    }
+}
+
+fn common_prefix(a: &[u8], b: &[u8]) -> usize {
+    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+}
+
+/// # Safety
+///
+/// `node` is an inner node that was reached under the guard.
+#[inline]
+unsafe fn as_inner<'g>(node: Node, _: &'g Guard) -> &'g Inner {
+    // SAFETY: the caller's promise; access rule 2.
+    unsafe { node.cast().as_ref() }
+}
+
+/// # Safety
+///
+/// `node` is a leaf that was reached under the guard.
+#[inline]
+unsafe fn as_leaf<'g>(node: Node, _: &'g Guard) -> &'g Leaf {
+    // SAFETY: the caller's promise; access rule 2.
+    unsafe { node.cast().as_ref() }
+}
+
+/// Owns its records, and frees those still in it when dropped.
+pub(super) struct OrderedIndex {
+    /// Always an inner node.
+    root: AtomicPtr<u8>,
+    reshaping: CachePadded<Mutex<()>>,
+}
+
+impl OrderedIndex {
+    pub fn new() -> Self {
+        let root = Inner::new(1, &[(&[], Leaf::new(Span::default(), &[]).cast())]);
+        Self { root: AtomicPtr::new(root.as_ptr()), reshaping: Mutex::new(()).into() }
+    }
+
+    #[inline]
+    fn root_node(&self) -> Node {
+        NonNull::new(self.root.load(Ordering::Acquire)).expect("there is always a root")
+    }
+
+    #[inline]
+    fn descend<'g>(&'g self, choose: impl Fn(&Inner) -> usize, guard: &'g Guard) -> &'g Leaf {
+        let mut node = self.root_node();
+        loop {
+            // SAFETY: the root is an inner node, and so is each child of one above height 1.
+            let inner = unsafe { as_inner(node, guard) };
+            node = inner.child(choose(inner));
+            if inner.height == 1 {
+                Leaf::prefetch(node.as_ptr().cast());
+                // SAFETY: children at height 1 are leaves.
+                return unsafe { as_leaf(node, guard) };
+            }
+        }
+    }
+
+    fn lock_leaf<'g>(&'g self, key: &[u8], guard: &'g Guard) -> LockedLeaf<'g> {
+        let backoff = Backoff::new();
+        loop {
+            match self.descend(|inner| inner.child_for(key, false), guard).try_lock() {
+                Some(locked) => return locked,
+                None => backoff.snooze(),
+            }
+        }
+    }
+
+    /// Adds a record whose key is absent.
+    pub fn insert(&self, record: Record, guard: &Guard, bag: &mut Bag) {
+        loop {
+            let locked = self.lock_leaf(record.key(), guard);
+            if locked.leaf.len() < CAPACITY {
+                return locked.insert(record);
+            }
+            drop(locked);
+            self.reshape(record.key(), guard, bag);
+        }
+    }
+
+    pub fn remove(&self, record: Record, guard: &Guard, bag: &mut Bag) {
+        let locked = self.lock_leaf(record.key(), guard);
+        locked.remove(record);
+        let Leaf { span, .. } = locked.leaf;
+        let has_neighbour = !span.lo.is_empty() || span.hi.is_some();
+        let is_sparse = locked.leaf.len() < SPARSE;
+        drop(locked);
+        if is_sparse && has_neighbour {
+            self.reshape(record.key(), guard, bag);
+        }
+    }
+
+    /// Fills `out` with up to `limit` records from one end of `span`, which is not empty, and takes
+    /// the stretch that it looked at out of `span`. That may hold no record.
+    #[inline]
+    pub fn take<'g>(
+        &'g self,
+        (span, direction): (&mut Span, Direction),
+        limit: usize,
+        out: &mut Records<'g>,
+        guard: &'g Guard,
+    ) {
+        let choose = |inner: &Inner| match (direction, &span.hi) {
+            (Direction::Forward, _) => inner.child_for(&span.lo, false),
+            (Direction::Backward, Some(hi)) => inner.child_for(hi, true),
+            (Direction::Backward, None) => inner.len() - 1,
+        };
+        let backoff = Backoff::new();
+        let (leaf, cut_short) = loop {
+            let leaf = self.descend(choose, guard);
+            let read = leaf.read(|| {
+                let positions = leaf.positions(span);
+                let cut_short = positions.len() > limit;
+                let records = positions.filter_map(|index| leaf.record(index));
+                out.clear();
+                match direction {
+                    Direction::Forward => out.extend(records.take(limit)),
+                    Direction::Backward => out.extend(records.rev().take(limit)),
+                }
+                cut_short
+            });
+            match read {
+                Some(cut_short) => break (leaf, cut_short),
+                None => backoff.snooze(),
+            }
+        };
+        out.iter().for_each(|record| record.prefetch());
+        match (out.last().filter(|_| cut_short), direction, &leaf.span.hi) {
+            (Some(last), ..) => span.skip_through(last.key(), direction),
+            (None, Direction::Forward, Some(hi)) => span.lo = KeyBuf::from_slice(hi),
+            (None, Direction::Forward, None) => *span = Span::empty(),
+            (None, Direction::Backward, _) => span.hi = Some(KeyBuf::from_slice(&leaf.span.lo)),
+        }
+    }
+}
+
+impl Drop for OrderedIndex {
+    fn drop(&mut self) {
+        let mut inners = vec![self.root_node()];
+        // SAFETY: nobody else can reach the tree, heights say what each node is, and each node and
+        // record is in it once.
+        unsafe {
+            while let Some(node) = inners.pop() {
+                let inner = Box::from_raw(node.cast::<Inner>().as_ptr());
+                for (_, child) in inner.branches() {
+                    if inner.height > 1 {
+                        inners.push(child);
+                        continue;
+                    }
+                    let leaf = child.cast::<Leaf>().as_ref();
+                    let records = || (0..leaf.len()).filter_map(|index| leaf.record(index));
+                    records().for_each(Record::prefetch);
+                    records().for_each(Record::prefetch_newest);
+                    records().for_each(|record| record::free(record.0.cast()));
+                    Leaf::free(child);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,227 @@
+//! One version of a row: its stamp, its value, and the link to the version before.
+
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use pentimento_isolation::Timestamp;
+use pentimento_isolation::locks::LockerId;
+use pentimento_sync::Canary;
+use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+
+use super::{Bag, Guard, INLINE_VALUE_BYTES, heap, os};
+
+/// Who wrote a version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stamp {
+    Committed(Timestamp),
+    /// The transaction in `writer`'s slot, as entry `write` of its list of writes.
+    Uncommitted {
+        writer: LockerId,
+        write: usize,
+    },
+}
+
+impl Stamp {
+    const UNCOMMITTED: u64 = 1 << 63;
+    const WRITE_BITS: u32 = 35;
+
+    #[inline]
+    fn pack(self) -> u64 {
+        match self {
+            Self::Committed(commit) => commit.0,
+            Self::Uncommitted { writer, write } => {
+                Self::UNCOMMITTED | u64::from(writer.0) << Self::WRITE_BITS | write as u64
+            }
+        }
+    }
+
+    #[inline]
+    fn unpack(bits: u64) -> Self {
+        if bits & Self::UNCOMMITTED == 0 {
+            return Self::Committed(Timestamp(bits));
+        }
+        let writer = LockerId(((bits ^ Self::UNCOMMITTED) >> Self::WRITE_BITS) as u32);
+        Self::Uncommitted { writer, write: (bits & ((1 << Self::WRITE_BITS) - 1)) as usize }
+    }
+
+    /// Its commit timestamp, if it has one.
+    #[inline]
+    pub fn commit(self) -> Option<Timestamp> {
+        match self {
+            Self::Committed(commit) => Some(commit),
+            Self::Uncommitted { .. } => None,
+        }
+    }
+}
+
+/// A value, lent under a guard.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Payload<'g> {
+    Inline(&'g [u8]),
+    Shared(&'g Arc<[u8]>),
+}
+
+impl<'g> Payload<'g> {
+    #[inline]
+    pub fn bytes(self) -> &'g [u8] {
+        match self {
+            Self::Inline(bytes) => bytes,
+            Self::Shared(bytes) => bytes,
+        }
+    }
+}
+
+/// The value follows: its bytes, or an `Arc<[u8]>` if it is too long to be inline.
+#[repr(C)]
+pub(super) struct Header {
+    stamp: AtomicU64,
+    pub older: AtomicPtr<Header>,
+    length: u32,
+    canary: Canary,
+}
+
+const TOMBSTONE: u32 = u32::MAX;
+
+/// The size of the block that holds a value of this length.
+#[inline]
+fn block_bytes(length: u32) -> usize {
+    size_of::<Header>()
+        + match length as usize {
+            _ if length == TOMBSTONE => 0,
+            inline @ ..=INLINE_VALUE_BYTES => inline,
+            _ => size_of::<Arc<[u8]>>(),
+        }
+}
+
+/// A version, valid for as long as the guard `'g`.
+#[derive(Clone, Copy)]
+pub(crate) struct Version<'g>(pub(super) NonNull<Header>, PhantomData<&'g Header>);
+
+impl<'g> Version<'g> {
+    /// A version that nothing points to yet. `None` makes a tombstone.
+    #[inline]
+    pub(super) fn new(
+        stamp: Stamp,
+        value: Option<&[u8]>,
+        older: *mut Header,
+        guard: &'g Guard,
+    ) -> Self {
+        let length = value.map_or(TOMBSTONE, |value| {
+            u32::try_from(value.len()).ok().filter(|&n| n != TOMBSTONE).expect("values are limited")
+        });
+        let header = heap::allocate(block_bytes(length)).cast::<Header>();
+        let (stamp, older) = (AtomicU64::new(stamp.pack()), AtomicPtr::new(older));
+        // SAFETY: the block has room for the header and then the value, and is aligned for both.
+        unsafe {
+            header.write(Header { stamp, older, length, canary: Canary::default() });
+            let body = header.add(1).cast::<u8>();
+            match value {
+                Some(value) if value.len() > INLINE_VALUE_BYTES => {
+                    body.cast().write(Arc::<[u8]>::from(value));
+                }
+                Some(value) => body.as_ptr().copy_from_nonoverlapping(value.as_ptr(), value.len()),
+                None => {}
+            }
+        }
+        let version = Self(header, PhantomData);
+        guard.participant.versions.add(1);
+        guard.participant.bytes.add(version.counted_bytes() as i64);
+        version
+    }
+
+    /// Follows a link of a record or version that is valid for `'g`.
+    #[inline]
+    pub(super) fn follow(link: &'g AtomicPtr<Header>) -> Option<Self> {
+        let header = NonNull::new(link.load(Ordering::Acquire))?;
+        os::prefetch(header.as_ptr().wrapping_byte_add(64));
+        Some(Self(header, PhantomData))
+    }
+
+    #[inline]
+    pub(super) fn header(self) -> &'g Header {
+        // SAFETY: access rules 1 and 2.
+        let header = unsafe { self.0.as_ref() };
+        header.canary.touch();
+        header
+    }
+
+    #[inline]
+    pub fn stamp(self) -> Stamp {
+        Stamp::unpack(self.header().stamp.load(Ordering::Acquire))
+    }
+
+    #[inline]
+    pub(super) fn set_stamp(self, stamp: Stamp) {
+        self.header().stamp.store(stamp.pack(), Ordering::Release);
+    }
+
+    #[inline]
+    pub fn older(self) -> Option<Self> {
+        Self::follow(&self.header().older)
+    }
+
+    #[inline]
+    pub fn is_tombstone(self) -> bool {
+        self.header().length == TOMBSTONE
+    }
+
+    /// `None` for a tombstone.
+    #[inline]
+    pub fn value(self) -> Option<Payload<'g>> {
+        let length = self.header().length;
+        // SAFETY: `new` wrote the body in the form that `length` selects; access rule 5.
+        unsafe {
+            let body = self.0.add(1).cast::<u8>();
+            match length as usize {
+                _ if length == TOMBSTONE => None,
+                inline @ ..=INLINE_VALUE_BYTES => {
+                    Some(Payload::Inline(std::slice::from_raw_parts(body.as_ptr(), inline)))
+                }
+                _ => Some(Payload::Shared(body.cast().as_ref())),
+            }
+        }
+    }
+
+    /// The length of its value, or 0 for a tombstone.
+    #[inline]
+    pub fn value_bytes(self) -> usize {
+        if self.is_tombstone() { 0 } else { self.header().length as usize }
+    }
+
+    #[inline]
+    pub(super) fn counted_bytes(self) -> usize {
+        const ARC_AND_MALLOC_BYTES: usize = 32;
+        let outside = match self.value_bytes() {
+            ..=INLINE_VALUE_BYTES => 0,
+            shared => shared + ARC_AND_MALLOC_BYTES,
+        };
+        heap::block_bytes(block_bytes(self.header().length)) + outside
+    }
+
+    /// # Safety
+    ///
+    /// The caller has just made it unreachable.
+    #[inline]
+    pub(super) unsafe fn retire(self, guard: &Guard, bag: &mut Bag) {
+        guard.participant.versions.add(-1);
+        // SAFETY: the caller's promise.
+        unsafe { bag.retire(self.0, self.counted_bytes(), free) };
+    }
+}
+
+/// # Safety
+///
+/// `version` is a version that nobody can be looking at.
+pub(super) unsafe fn free(version: NonNull<u8>) {
+    let header = version.cast::<Header>();
+    // SAFETY: the caller's promise, and `length` says what `new` wrote.
+    unsafe {
+        let length = header.as_ref().length;
+        header.as_ref().canary.kill();
+        if length != TOMBSTONE && length as usize > INLINE_VALUE_BYTES {
+            header.add(1).cast::<Arc<[u8]>>().drop_in_place();
+        }
+        heap::free(version, block_bytes(length));
+    }
+}

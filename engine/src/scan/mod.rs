@@ -1,0 +1,342 @@
+//! Lazy scans, from either end.
+//!
+//! Between calls a scan holds keys and copies, never a pointer into the engine. `remaining` is what
+//! neither end has passed. One end at a time reads some of it into a buffer, leaving `unread`.
+//!
+//! ```text
+//!   passed by next()   |   in the buffer   |      unread       |   passed by next_back()
+//!                      |<------------- remaining ------------->|
+//! ```
+//!
+//! The buffer is thrown away when the scan turns round, or when its transaction writes or ends.
+
+mod buffer;
+mod cold;
+mod locked;
+mod range_lock;
+mod unlocked;
+
+use std::ops::{Bound, ControlFlow};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use pentimento_isolation::detector::Mark;
+use pentimento_isolation::locks::LockerId;
+use pentimento_isolation::{Direction, Predicate, ReadRule, Span, TableId};
+
+use self::buffer::Buffer;
+use self::cold::ColdCursor;
+use self::locked::Stretch;
+use crate::error::{Error, Result};
+use crate::pause::{self, PausePoint};
+use crate::snapshots::View;
+use crate::table::Table;
+use crate::transaction::{Call, Handle, TableIndex, Transaction};
+
+/// Many scans want only a few rows, so reading ahead starts small.
+const FIRST_BATCH_ROWS: usize = 16;
+const BATCH_ROWS: usize = 64;
+
+/// A scan of one table.
+pub struct Scan<'tx> {
+    owner: Owner<'tx>,
+    progress: Progress,
+}
+
+enum Owner<'tx> {
+    Borrowed(&'tx Handle),
+    Detached(Handle),
+    Owned(Transaction),
+}
+
+impl Owner<'_> {
+    #[inline]
+    fn handle(&self) -> &Handle {
+        match self {
+            Self::Borrowed(handle) => handle,
+            Self::Detached(handle) => handle,
+            Self::Owned(transaction) => &transaction.handle,
+        }
+    }
+}
+
+/// How a scan reads.
+#[derive(Clone, Copy, Default)]
+enum Method {
+    /// It has ended, or failed.
+    #[default]
+    Finished,
+    Unlocked(View),
+    /// As `Unlocked`, telling the detector what it has passed.
+    Marked(View, TableId),
+    Locked,
+}
+
+#[derive(Default)]
+struct Progress {
+    method: Method,
+    /// What went wrong while the scan was made.
+    failure: Option<Error>,
+    table: TableIndex,
+    predicate: Option<Predicate>,
+    deadline: Option<Instant>,
+    /// The slot that holds the scan's own snapshot, if it has one.
+    snapshot_slot: Option<LockerId>,
+    remaining: Span,
+    unread: Span,
+    direction: Direction,
+    batch_rows: usize,
+    buffer: Option<Box<Buffer>>,
+    /// How many rows of the buffer were looked at.
+    position: usize,
+    /// The transaction's changes and the engine's disruptions when the buffer was filled.
+    filled_at: Option<(i64, u64)>,
+    cold: Option<Box<ColdCursor>>,
+    /// The range locks of each end, by direction.
+    stretches: [Option<Box<Stretch>>; 2],
+}
+
+impl Transaction {
+    /// Scans the rows of `span` that match `predicate`, if there is one.
+    #[inline]
+    pub fn scan(&self, table: &Arc<Table>, span: Span, predicate: Option<Predicate>) -> Scan<'_> {
+        Scan::start(Owner::Borrowed(&self.handle), table, span, predicate)
+    }
+
+    /// As [`scan`](Self::scan), ending the transaction when the scan is dropped.
+    pub fn into_scan(
+        self,
+        table: &Arc<Table>,
+        span: Span,
+        predicate: Option<Predicate>,
+    ) -> Scan<'static> {
+        Scan::start(Owner::Owned(self), table, span, predicate)
+    }
+}
+
+impl<'tx> Scan<'tx> {
+    #[inline]
+    fn start(
+        owner: Owner<'tx>,
+        table: &Arc<Table>,
+        remaining: Span,
+        predicate: Option<Predicate>,
+    ) -> Self {
+        let mut scan =
+            Self { owner, progress: Progress { remaining, predicate, ..Progress::default() } };
+        let started = scan.owner.handle().call(|call| scan.progress.start(call, table));
+        scan.progress.failure = started.err();
+        scan
+    }
+
+    /// Frees the scan from its borrow. Once its transaction has ended it yields `IllegalState`.
+    pub fn detach(mut self) -> Scan<'static> {
+        let placeholder = Owner::Detached(self.owner.handle().clone());
+        let owner = match std::mem::replace(&mut self.owner, placeholder) {
+            Owner::Borrowed(handle) => Owner::Detached(handle.clone()),
+            Owner::Detached(handle) => Owner::Detached(handle),
+            Owner::Owned(transaction) => Owner::Owned(transaction),
+        };
+        Scan { owner, progress: std::mem::take(&mut self.progress) }
+    }
+
+    /// The next row from one end.
+    #[inline]
+    pub fn next_owned(&mut self, direction: Direction) -> Option<Result<(Bytes, Bytes)>> {
+        let found = self.progress.advance(self.owner.handle(), direction).transpose()?;
+        Some(found.map(|(buffer, index)| buffer.owned_row(index)))
+    }
+
+    /// Lends each row to `visitor`, until it breaks.
+    #[inline]
+    pub fn visit(
+        &mut self,
+        direction: Direction,
+        mut visitor: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        while let Some((buffer, index)) = self.progress.advance(self.owner.handle(), direction)? {
+            let (key, value) = buffer.row(index);
+            if visitor(key, value).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Scan<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.progress.finish(self.owner.handle());
+    }
+}
+
+impl Progress {
+    #[inline]
+    fn start(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<()> {
+        call.check_table(table)?;
+        self.table = call.state.enlist(table);
+        self.deadline = call.state.terms.deadline;
+        let (own, snapshots) = (call.slot.id, &call.engine.snapshots);
+        let view = View::At(call.state.terms.snapshot, own);
+        self.method = match call.state.terms.rule {
+            ReadRule::Dirty => Method::Unlocked(View::Newest),
+            ReadRule::Snapshot => Method::Unlocked(view),
+            ReadRule::MarkedSnapshot => Method::Marked(view, table.id),
+            ReadRule::LockRows | ReadRule::LockPredicates => Method::Locked,
+            ReadRule::FreshSnapshot => {
+                let slot = snapshots.slots.claim(&call.engine.locks);
+                self.snapshot_slot = Some(slot.id);
+                Method::Unlocked(View::At(snapshots.register(slot, false), own))
+            }
+        };
+        Ok(())
+    }
+
+    #[inline]
+    fn finish(&mut self, handle: &Handle) {
+        (self.method, self.cold, self.filled_at) = (Method::Finished, None, None);
+        if let Some(buffer) = self.buffer.take() {
+            buffer.recycle();
+        }
+        if let Some(slot) = self.snapshot_slot.take() {
+            let slot = handle.engine().snapshots.slots.get(slot);
+            slot.end_snapshot();
+            slot.vacate();
+        }
+    }
+
+    /// Whether the rows read ahead can be handed out with no word with the transaction.
+    #[inline]
+    fn is_fresh(&self, handle: &Handle, direction: Direction) -> bool {
+        self.direction == direction
+            && self.filled_at == Some((handle.slot().changes.get(), handle.engine().disruptions()))
+            && self.deadline.is_none_or(|deadline| Instant::now() < deadline)
+    }
+
+    /// Finds the next row, and returns its place.
+    #[inline]
+    fn advance(
+        &mut self,
+        handle: &Handle,
+        direction: Direction,
+    ) -> Result<Option<(&Buffer, usize)>> {
+        let ready = matches!(self.method, Method::Unlocked(_))
+            && self.predicate.is_none()
+            && self.buffer.as_ref().is_some_and(|buffer| self.position < buffer.len())
+            && self.is_fresh(handle, direction);
+        if ready {
+            self.position += 1;
+        } else {
+            let found = self.find_next(handle, direction);
+            if !matches!(found, Ok(true)) {
+                self.finish(handle);
+                return found.map(|_| None);
+            }
+        }
+        Ok(self.buffer.as_deref().map(|buffer| (buffer, self.position - 1)))
+    }
+
+    fn find_next(&mut self, handle: &Handle, direction: Direction) -> Result<bool> {
+        if let Method::Finished = self.method {
+            return self.failure.take().map_or(Ok(false), Err);
+        }
+        let mut buffer = self.buffer.take().unwrap_or_else(Buffer::reuse);
+        let found = self.search(handle, direction, &mut buffer);
+        self.buffer = Some(buffer);
+        found
+    }
+
+    fn search(&mut self, handle: &Handle, direction: Direction, rows: &mut Buffer) -> Result<bool> {
+        if !self.is_fresh(handle, direction) {
+            if let Some(last) = self.position.checked_sub(1) {
+                self.remaining.skip_through(rows.row(last).0, self.direction);
+            }
+            // A locking scan's cursor is never ahead of its caller.
+            if direction != self.direction || !matches!(self.method, Method::Locked) {
+                self.cold = None;
+            }
+            (self.direction, self.batch_rows) = (direction, 0);
+            handle.call(|call| self.fill(call, rows))?;
+        }
+        loop {
+            while self.position < rows.len() {
+                let (key, value) = rows.row(self.position);
+                self.position += 1;
+                let predicate =
+                    self.predicate.as_ref().filter(|_| !matches!(self.method, Method::Locked));
+                if predicate.is_none_or(|predicate| predicate.matches(key, value)) {
+                    return self.mark_up_to(handle, Some(key)).map(|()| true);
+                }
+            }
+            if self.unread.is_empty() {
+                return self.mark_up_to(handle, None).map(|()| false);
+            }
+            if let Method::Marked(..) = self.method {
+                let stop = match direction {
+                    Direction::Forward => Bound::Excluded(&*self.unread.lo),
+                    Direction::Backward => {
+                        self.unread.hi.as_deref().map_or(Bound::Unbounded, Bound::Included)
+                    }
+                };
+                self.mark(handle, &self.remaining.up_to(stop, direction), None)?;
+            }
+            std::mem::swap(&mut self.remaining, &mut self.unread);
+            handle.call(|call| self.fill(call, rows))?;
+        }
+    }
+
+    fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
+        rows.clear();
+        self.position = 0;
+        self.filled_at = Some((call.slot.changes.get(), call.engine.disruptions()));
+        let table = &call.state.tables[self.table.0];
+        call.check_table(table)?;
+        self.batch_rows = match self.method {
+            // A dirty read shows the row as it is when asked for.
+            Method::Unlocked(View::Newest) => 1,
+            _ if self.batch_rows == 0 => FIRST_BATCH_ROWS,
+            _ => BATCH_ROWS,
+        };
+        match self.method {
+            Method::Unlocked(view) | Method::Marked(view, _) if !self.remaining.is_empty() => {
+                self.read_ahead((call, table), view, rows)
+            }
+            Method::Locked if !self.remaining.is_empty() => {
+                self.step_with_locks(call, &Arc::clone(table), rows)
+            }
+            _ => {
+                self.unread = Span::empty();
+                Ok(())
+            }
+        }
+    }
+
+    /// Tells the detector that the scan returns `key`, or has run to its end.
+    fn mark_up_to(&mut self, handle: &Handle, key: Option<&[u8]>) -> Result<()> {
+        if let Method::Marked(..) = self.method {
+            let stop = key.map_or(Bound::Unbounded, Bound::Included);
+            self.mark(handle, &self.remaining.up_to(stop, self.direction), key)?;
+            key.inspect(|key| self.remaining.skip_through(key, self.direction));
+        }
+        Ok(())
+    }
+
+    fn mark(&self, handle: &Handle, passed: &Span, returned: Option<&[u8]>) -> Result<()> {
+        let Method::Marked(_, table) = self.method else { return Ok(()) };
+        handle.call(|call| {
+            pause::reach(PausePoint::ScanBeforeProtecting);
+            match &self.predicate {
+                _ if passed.is_empty() => {}
+                None => call.mark(Mark::Span(table, passed))?,
+                Some(predicate) => {
+                    call.mark(Mark::Matching(table, passed, predicate))?;
+                    returned.map_or(Ok(()), |key| call.mark(Mark::Key(table, key)))?;
+                }
+            }
+            pause::reach(PausePoint::ScanAfterProtecting);
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,152 @@
+//! Slots: one for each open transaction, holding all that other threads need to know of it.
+//!
+//! A slot belongs to a transaction, not to a thread, since a thread may hold several transactions
+//! and pass them on. A thread tends to get the slot that it had last, so the slot's cache lines and
+//! buffers stay its own, and a short transaction allocates nothing.
+//!
+//! # Invariants
+//!
+//! 1. Slots are only ever added, and never move.
+//! 2. `state` is locked for the length of each call on the slot's transaction, and the slot's
+//!    participant is used only under it.
+
+use std::cell::Cell;
+use std::sync::{Arc, OnceLock};
+
+use pentimento_isolation::locks::{HeldLocks, LockManager, Locker, LockerId};
+use pentimento_sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use pentimento_sync::{CachePadded, Mutex};
+
+use crate::memory::{Participant, RowHandle, Tally};
+use crate::transaction::TxState;
+
+pub(crate) struct Slot {
+    pub id: LockerId,
+    pub locker: Arc<Locker>,
+    /// Every committer reads this, so it has a line of its own. See `snapshots`.
+    pub snapshot: CachePadded<AtomicU64>,
+    /// When the snapshot was taken, on the coarse clock.
+    pub snapshot_millis: Tally,
+    /// The transaction's commit timestamp while its versions are being stamped. See `snapshots`.
+    pub commit: AtomicU64,
+    pub participant: Participant,
+    pub commits: Tally,
+    /// Steps whenever what the transaction's scans have read ahead may no longer be right.
+    pub changes: Tally,
+    /// What `participant.bytes` was at the open transaction's first lock, or `i64::MAX`. Growth
+    /// since then is outside the memory budget.
+    pub bytes_before_locks: Tally,
+    /// Its state holds garbage. Changed only under `state`.
+    pub has_leftovers: AtomicBool,
+    claimed: AtomicBool,
+    pub state: Mutex<TxState>,
+}
+
+impl Slot {
+    #[inline]
+    fn try_claim(&self) -> bool {
+        !self.claimed.load(Ordering::Relaxed) && !self.claimed.swap(true, Ordering::Acquire)
+    }
+
+    /// Lets another transaction have the slot.
+    #[inline]
+    pub fn vacate(&self) {
+        self.claimed.store(false, Ordering::Release);
+    }
+}
+
+type Shelf = Box<[OnceLock<Box<Slot>>]>;
+
+const FIRST_SHELF: usize = 32;
+
+pub(crate) struct Slots {
+    /// Each is twice the size of the one before.
+    shelves: [OnceLock<Shelf>; 23],
+    count: AtomicUsize,
+    adding: Mutex<()>,
+}
+
+#[cfg(not(loom))]
+thread_local! {
+    static LAST_CLAIMED: Cell<usize> = const { Cell::new(0) };
+}
+#[cfg(loom)]
+pentimento_sync::thread_local! {
+    static LAST_CLAIMED: Cell<usize> = Cell::new(0);
+}
+
+#[inline]
+fn place(index: usize) -> (usize, usize) {
+    let shelf = (index / FIRST_SHELF + 1).ilog2() as usize;
+    (shelf, index - FIRST_SHELF * ((1 << shelf) - 1))
+}
+
+impl Slots {
+    pub fn new() -> Self {
+        Self { shelves: Default::default(), count: AtomicUsize::new(0), adding: Mutex::new(()) }
+    }
+
+    #[inline]
+    pub fn count(&self) -> usize {
+        self.count.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn get(&self, id: LockerId) -> &Slot {
+        let (shelf, offset) = place(id.0 as usize);
+        self.shelves[shelf]
+            .get()
+            .and_then(|shelf| shelf[offset].get())
+            .expect("a slot that was added")
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = &Slot> {
+        (0..self.count() as u32).map(|index| self.get(LockerId(index)))
+    }
+
+    /// Finds a free slot, or adds one.
+    #[inline]
+    pub fn claim(&self, locks: &LockManager<RowHandle>) -> &Slot {
+        let last = LAST_CLAIMED.with(Cell::get);
+        let usual = (last < self.count()).then(|| self.get(LockerId(last as u32)));
+        usual.filter(|slot| slot.try_claim()).unwrap_or_else(|| self.claim_another(last, locks))
+    }
+
+    #[inline(never)]
+    fn claim_another(&self, last: usize, locks: &LockManager<RowHandle>) -> &Slot {
+        let count = self.count();
+        let mut others = (1..=count).map(|step| self.get(LockerId(((last + step) % count) as u32)));
+        let slot = others.find(|slot| slot.try_claim()).unwrap_or_else(|| self.add(locks));
+        LAST_CLAIMED.with(|last| last.set(slot.id.0 as usize));
+        slot
+    }
+
+    fn add(&self, locks: &LockManager<RowHandle>) -> &Slot {
+        let _adding = self.adding.lock();
+        let locker = locks.add_locker();
+        let held = HeldLocks::new(Arc::clone(&locker));
+        let (id, index) = (held.id(), held.id().0 as usize);
+        let slot = Slot {
+            id,
+            locker,
+            snapshot: CachePadded::default(),
+            snapshot_millis: Tally::default(),
+            commit: AtomicU64::new(0),
+            participant: Participant::new(),
+            commits: Tally::default(),
+            changes: Tally::default(),
+            bytes_before_locks: Tally::default(),
+            has_leftovers: AtomicBool::new(false),
+            claimed: AtomicBool::new(true),
+            state: Mutex::new(TxState::new(held)),
+        };
+        slot.bytes_before_locks.set(i64::MAX);
+        let (shelf, offset) = place(index);
+        let new_shelf = || (0..FIRST_SHELF << shelf).map(|_| OnceLock::new()).collect();
+        let slot =
+            self.shelves[shelf].get_or_init(new_shelf)[offset].get_or_init(|| Box::new(slot));
+        self.count.store(index + 1, Ordering::Release);
+        slot
+    }
+}

@@ -1,0 +1,202 @@
+//! Time: the commit clock, the registry of snapshots, and which version a snapshot sees.
+//!
+//! ```text
+//!   reader                          pruner
+//!   slot = "t or later"             floor = clock
+//!   fence                           fence
+//!   slot = clock                    read every slot
+//! ```
+//!
+//! If the pruner misses the reader's first store, the reader's second look at the clock is at or
+//! after the pruner's floor. Neither side ever retries.
+//!
+//! # Invariants
+//!
+//! 1. Every commit up to `clock` is whole: its versions are on their chains, and each is either
+//!    stamped or resolved through its writer's slot.
+//! 2. With a log, the log advances `clock`, once a commit is as durable as it asked to be.
+//! 3. With none, a committer announces itself in its slot and then steps `clock`. A reader that
+//!    meets the announcement steps the clock for it instead of waiting, so a committer that loses
+//!    its core holds nobody up.
+//! 4. A slot's `commit` is cleared only after the transaction's versions are stamped or gone.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pentimento_isolation::locks::LockerId;
+use pentimento_isolation::{Horizon, Timestamp};
+use pentimento_sync::CachePadded;
+use pentimento_sync::atomic::{AtomicU64, Ordering, fence};
+
+use crate::memory::{Record, Stamp, Version, coarse_millis};
+use crate::pause::{self, PausePoint};
+use crate::slots::{Slot, Slots};
+
+// A slot's snapshot word is zero, or a timestamp above these flags.
+const REGISTERED: u64 = 1;
+/// The snapshot is this timestamp or a later one.
+const CHOOSING: u64 = 2;
+/// Its transaction will compare itself with the detector's history.
+const NEEDS_HISTORY: u64 = 4;
+const FLAG_BITS: u32 = 3;
+
+/// In a slot's `commit`, above the transaction's number: it has no timestamp yet.
+const ORDERING: u64 = 1 << 63;
+
+/// Which version of a row a read sees.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum View {
+    /// The newest. Under a lock, that is the latest committed or the reader's own.
+    Newest,
+    /// The reader's own, or else the latest committed by then.
+    At(Timestamp, LockerId),
+}
+
+impl View {
+    /// The snapshot at which to read the data files.
+    pub fn snapshot(self) -> Timestamp {
+        match self {
+            Self::Newest => Timestamp::MAX,
+            Self::At(snapshot, _) => snapshot,
+        }
+    }
+}
+
+pub(crate) struct Snapshots {
+    pub clock: Arc<CachePadded<AtomicU64>>,
+    pub slots: Slots,
+}
+
+impl Slot {
+    #[inline]
+    pub fn end_snapshot(&self) {
+        self.snapshot.store(0, Ordering::Release);
+    }
+
+    /// Keeps the snapshot, and lets the detector's history expire.
+    #[inline]
+    pub fn release_history(&self) {
+        let word = self.snapshot.load(Ordering::Relaxed);
+        self.snapshot.store(word & !NEEDS_HISTORY, Ordering::Release);
+    }
+}
+
+impl Snapshots {
+    pub fn new() -> Self {
+        Self { clock: Arc::default(), slots: Slots::new() }
+    }
+
+    #[inline]
+    pub fn now(&self) -> Timestamp {
+        Timestamp(self.clock.load(Ordering::Acquire))
+    }
+
+    /// Takes a snapshot, whose versions stay until [`Slot::end_snapshot`].
+    #[inline]
+    pub fn register(&self, slot: &Slot, needs_history: bool) -> Timestamp {
+        let flags = if needs_history { REGISTERED | NEEDS_HISTORY } else { REGISTERED };
+        let earliest = self.now();
+        pause::reach(PausePoint::SnapshotChosen);
+        slot.snapshot_millis.set(coarse_millis() as i64);
+        slot.snapshot.store(earliest.0 << FLAG_BITS | flags | CHOOSING, Ordering::Release);
+        fence(Ordering::SeqCst);
+        let snapshot = self.now();
+        slot.snapshot.store(snapshot.0 << FLAG_BITS | flags, Ordering::Release);
+        snapshot
+    }
+
+    /// Refills `horizon`. Returns the oldest snapshot that may need the detector's history.
+    #[inline]
+    pub fn survey(&self, horizon: &mut Horizon) -> Timestamp {
+        let mut floor = self.now();
+        let mut oldest_member = floor;
+        fence(Ordering::SeqCst);
+        horizon.refill(|snapshots| {
+            let words = self.slots.iter().map(|slot| slot.snapshot.load(Ordering::Acquire));
+            for word in words.filter(|&word| word != 0) {
+                let snapshot = Timestamp(word >> FLAG_BITS);
+                if word & NEEDS_HISTORY != 0 {
+                    oldest_member = oldest_member.min(snapshot);
+                }
+                if word & CHOOSING != 0 {
+                    floor = floor.min(snapshot);
+                } else {
+                    snapshots.push(snapshot);
+                }
+            }
+            floor
+        });
+        oldest_member
+    }
+
+    pub fn horizon(&self) -> Horizon {
+        let mut horizon = Horizon::default();
+        self.survey(&mut horizon);
+        horizon
+    }
+
+    /// Whether a detector transaction may be running on a snapshot before `snapshot`, which the
+    /// caller has just registered.
+    #[inline]
+    pub fn may_have_member_before(&self, snapshot: Timestamp) -> bool {
+        const SLOTS_WORTH_READING: usize = 64;
+        // Orders the caller's last look at the clock before these loads.
+        fence(Ordering::SeqCst);
+        self.slots.count() > SLOTS_WORTH_READING
+            || self.slots.iter().any(|slot| {
+                let word = slot.snapshot.load(Ordering::Acquire);
+                word & NEEDS_HISTORY != 0 && word >> FLAG_BITS < snapshot.0
+            })
+    }
+
+    pub fn oldest_age(&self) -> Option<Duration> {
+        let open = self.slots.iter().filter(|slot| slot.snapshot.load(Ordering::Acquire) != 0);
+        let taken = open.map(|slot| slot.snapshot_millis.get() as u64).min()?;
+        Some(Duration::from_millis(coarse_millis().saturating_sub(taken)))
+    }
+
+    /// Commits the transaction in `slot`, in a database with no log (invariant 3).
+    #[inline]
+    pub fn order(&self, slot: &Slot, tx_number: u64) -> Timestamp {
+        slot.commit.store(ORDERING | tx_number, Ordering::Release);
+        Timestamp(self.offer_timestamp(slot, ORDERING | tx_number))
+    }
+
+    /// Returns what the slot's `commit` holds afterwards.
+    #[inline]
+    fn offer_timestamp(&self, slot: &Slot, announcement: u64) -> u64 {
+        let offer = self.clock.fetch_add(1, Ordering::AcqRel) + 1;
+        let taken =
+            slot.commit.compare_exchange(announcement, offer, Ordering::AcqRel, Ordering::Acquire);
+        taken.map_or_else(|other| other, |_| offer)
+    }
+
+    /// The version that `view` sees, if it is in memory.
+    #[inline]
+    pub fn visible<'g>(&self, record: Record<'g>, view: View) -> Option<Version<'g>> {
+        let View::At(snapshot, reader) = view else { return record.newest() };
+        record.versions().find(|&version| match version.stamp() {
+            Stamp::Committed(commit) => commit <= snapshot,
+            Stamp::Uncommitted { writer, .. } => {
+                writer == reader || self.commit_of(version).is_some_and(|commit| commit <= snapshot)
+            }
+        })
+    }
+
+    /// When a version was committed. For one that was not by the time of the caller's snapshot, the
+    /// answer is `None` or any later timestamp.
+    #[inline(never)]
+    pub fn commit_of(&self, version: Version) -> Option<Timestamp> {
+        let writer = match version.stamp() {
+            Stamp::Committed(commit) => return Some(commit),
+            Stamp::Uncommitted { writer, .. } => self.slots.get(writer),
+        };
+        let mut commit = writer.commit.load(Ordering::Acquire);
+        if commit & ORDERING != 0 {
+            commit = self.offer_timestamp(writer, commit);
+        }
+        // The slot may have moved on to its next transaction, but not before stamping this one.
+        let from_slot = (commit != 0 && commit & ORDERING == 0).then_some(Timestamp(commit));
+        version.stamp().commit().or(from_slot)
+    }
+}

@@ -1,0 +1,226 @@
+//! What a database shows of its inner state.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use pentimento_isolation::locks::WaitEdge;
+use pentimento_isolation::{LockMode, TxId};
+
+use crate::engine::Engine;
+use crate::error::{Error, ErrorKind, Quoted};
+use crate::memory::Tally;
+use crate::slots::Slot;
+
+/// Failures by cause. They are rare, so one shared count each is enough.
+#[derive(Debug, Default)]
+pub(crate) struct Aborts {
+    write_conflicts: AtomicU64,
+    serialization_failures: AtomicU64,
+    deadlocks: AtomicU64,
+    timeouts: AtomicU64,
+}
+
+impl Aborts {
+    /// Counts an error of this kind if it is one that ends a transaction, and says whether it is.
+    pub fn count(&self, kind: ErrorKind) -> bool {
+        let count = match kind {
+            ErrorKind::WriteConflict => &self.write_conflicts,
+            ErrorKind::SerializationFailure => &self.serialization_failures,
+            ErrorKind::Deadlock => &self.deadlocks,
+            ErrorKind::TimedOut => &self.timeouts,
+            _ => return false,
+        };
+        count.fetch_add(1, Ordering::Relaxed);
+        true
+    }
+}
+
+macro_rules! stats {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// A database's counts since it was opened, and its present sizes. They are read one by
+        /// one while it runs, so they need not add up exactly. `Display` prints them as a table.
+        #[derive(Clone, Debug, Default)]
+        pub struct Stats {
+            $($name: u64,)*
+            oldest_snapshot_age: Option<Duration>,
+            background_error: Option<Error>,
+        }
+
+        impl Stats {
+            $($(#[$doc])* pub fn $name(&self) -> u64 { self.$name })*
+
+            fn numbers(&self) -> impl Iterator<Item = (&'static str, u64)> {
+                [$((stringify!($name), self.$name)),*].into_iter()
+            }
+        }
+    };
+}
+
+stats! {
+    /// Transactions committed, whether or not they wrote.
+    commits,
+    /// Transactions ended by [`ErrorKind::WriteConflict`].
+    write_conflicts,
+    /// Transactions ended by [`ErrorKind::SerializationFailure`].
+    serialization_failures,
+    /// Transactions ended by [`ErrorKind::Deadlock`].
+    deadlocks,
+    /// Transactions ended by [`ErrorKind::TimedOut`].
+    timeouts,
+    /// Lock requests that had to queue.
+    lock_waits,
+    /// Keys in memory, deleted and merely locked ones included.
+    records,
+    /// Versions in memory.
+    versions,
+    /// Memory taken by records, versions, indexes and the block cache.
+    memory_bytes,
+    /// Memory taken by the conflict detector's history.
+    detector_bytes,
+    /// The size of the log's files.
+    log_bytes,
+    /// The size of the data files.
+    data_bytes,
+    /// How many data files there are.
+    data_files,
+    /// Checkpoints written.
+    checkpoints,
+    /// Compactions finished.
+    compactions,
+    /// Times that a writer was slowed to let the disk catch up.
+    write_stalls,
+    /// Blocks of data files found in the cache.
+    cache_hits,
+    /// Blocks of data files read from the file system.
+    cache_misses,
+}
+
+impl Stats {
+    pub(crate) fn of(engine: &Engine) -> Self {
+        let sum = |tally: fn(&Slot) -> &Tally| {
+            engine.snapshots.slots.iter().map(|slot| tally(slot).get()).sum::<i64>().max(0) as u64
+        };
+        let aborts = |count: &AtomicU64| count.load(Ordering::Relaxed);
+        let disk = engine.storage.as_ref().map(|storage| storage.stats()).unwrap_or_default();
+        Self {
+            commits: sum(|slot| &slot.commits),
+            write_conflicts: aborts(&engine.aborts.write_conflicts),
+            serialization_failures: aborts(&engine.aborts.serialization_failures),
+            deadlocks: aborts(&engine.aborts.deadlocks),
+            timeouts: aborts(&engine.aborts.timeouts),
+            lock_waits: engine.locks.wait_count(),
+            records: sum(|slot| &slot.participant.records),
+            versions: sum(|slot| &slot.participant.versions),
+            memory_bytes: sum(|slot| &slot.participant.bytes) + disk.cache_bytes,
+            detector_bytes: engine.detector.as_ref().map_or(0, |detector| detector.bytes() as u64),
+            log_bytes: disk.log_bytes,
+            data_bytes: disk.data_bytes,
+            data_files: disk.data_files,
+            checkpoints: disk.checkpoints,
+            compactions: disk.compactions,
+            write_stalls: disk.write_stalls,
+            cache_hits: disk.cache_hits,
+            cache_misses: disk.cache_misses,
+            oldest_snapshot_age: engine.snapshots.oldest_age(),
+            background_error: disk.background_error,
+        }
+    }
+
+    /// How long the oldest open snapshot has been held. A large age points to a forgotten
+    /// transaction or scan.
+    pub fn oldest_snapshot_age(&self) -> Option<Duration> {
+        self.oldest_snapshot_age
+    }
+
+    /// Why the log, a checkpoint or a compaction is failing, if one is.
+    pub fn background_error(&self) -> Option<&Error> {
+        self.background_error.as_ref()
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (name, number) in self.numbers() {
+            match name.strip_suffix("_bytes") {
+                Some(name) => writeln!(f, "{name:<24}{}", Size(number))?,
+                None => writeln!(f, "{:<24}{number}", name.replace('_', " "))?,
+            }
+        }
+        match self.oldest_snapshot_age {
+            Some(age) => write!(f, "{:<24}{:.2} s", "oldest snapshot", age.as_secs_f64())?,
+            None => write!(f, "{:<24}none", "oldest snapshot")?,
+        }
+        self.background_error.iter().try_for_each(|e| write!(f, "\n{:<24}{e}", "background error"))
+    }
+}
+
+struct Size(u64);
+
+impl fmt::Display for Size {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let units = [("TiB", 1 << 40), ("GiB", 1 << 30), ("MiB", 1 << 20), ("KiB", 1 << 10)];
+        match units.into_iter().find(|&(_, size)| self.0 >= size) {
+            Some((unit, size)) => write!(f, "{:.1} {unit}", self.0 as f64 / size as f64),
+            None => write!(f, "{} B", self.0),
+        }
+    }
+}
+
+/// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
+#[derive(Clone, Debug)]
+pub struct LockWait(pub(crate) WaitEdge);
+
+impl LockWait {
+    /// Who waits.
+    pub fn waiter(&self) -> TxId {
+        self.0.waiter
+    }
+
+    /// Whom it waits for: the holders in its way, and the conflicting requests ahead of it.
+    pub fn blockers(&self) -> &[TxId] {
+        &self.0.blockers
+    }
+
+    /// The name of the key's table.
+    pub fn table(&self) -> &str {
+        self.0.table.name()
+    }
+
+    /// The key that it waits at.
+    pub fn key(&self) -> &[u8] {
+        &self.0.key
+    }
+
+    /// How it wants the key.
+    pub fn mode(&self) -> LockMode {
+        self.0.mode
+    }
+}
+
+impl fmt::Display for LockWait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = if self.mode() == LockMode::Shared { "a shared" } else { "an exclusive" };
+        let (key, table) = (Quoted(self.key()), Quoted(self.table().as_bytes()));
+        write!(f, "{} waits for {}", self.waiter(), Names(self.blockers()))?;
+        write!(f, " to get {mode} lock on key {key} of table {table}")
+    }
+}
+
+/// Shows transactions as a list of bounded length.
+pub(crate) struct Names<'a>(pub &'a [TxId]);
+
+impl fmt::Display for Names<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 8;
+        let Some((first, rest)) = self.0.split_first() else {
+            return f.write_str("a transaction that is ending");
+        };
+        write!(f, "{first}")?;
+        rest.iter().take(SHOWN).try_for_each(|tx| write!(f, ", {tx}"))?;
+        if rest.len() > SHOWN {
+            write!(f, " and {} more", rest.len() - SHOWN)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,185 @@
+//! How a transaction ends.
+//!
+//! A commit seals its writes, takes its place in the commit order (through the detector and the log,
+//! where there are any), waits to be published, stamps its versions, prunes the chains that it
+//! holds, and lets its locks go. Until it is published, a failure is a plain rollback.
+
+use pentimento_isolation::detector::Member;
+use pentimento_isolation::{ReadRule, Timestamp};
+use pentimento_sync::atomic::Ordering;
+
+use super::locking::LockPoint;
+use super::state::{TxState, Write};
+use super::{Call, errors};
+use crate::error::Result;
+use crate::memory::{Guard, Stamp};
+use crate::pause::{self, PausePoint};
+
+/// How many old versions of a row a committer walks past before it leaves the rest to the sweeper.
+const PRUNING_PATIENCE: usize = 16;
+/// The most entries that a list keeps room for from one transaction to the next.
+const KEPT_CAPACITY: usize = 4096;
+const KEPT_TABLES: usize = 16;
+
+impl Call<'_> {
+    pub(super) fn commit(&mut self) -> Result<()> {
+        if let Some(doom) = self.state.doom.take() {
+            return Err(doom);
+        }
+        pause::reach(PausePoint::CommitStarted);
+        if !self.state.writes.is_empty() {
+            self.commit_writes()?;
+        } else if self.is_watched_writer() {
+            self.check_and_order()?;
+        }
+        self.slot.commits.add(1);
+        Ok(())
+    }
+
+    #[inline]
+    fn is_watched_writer(&self) -> bool {
+        self.state.terms.rule == ReadRule::MarkedSnapshot && !self.state.terms.read_only
+    }
+
+    fn commit_writes(&mut self) -> Result<()> {
+        let storage = self.engine.storage.as_ref();
+        for write in &self.state.writes {
+            self.check_table(&self.state.tables[write.table.0])?;
+        }
+        storage.map_or(Ok(()), |storage| storage.throttle())?;
+        let watched = self.is_watched_writer();
+        if storage.is_some() || watched || self.state.savepoints_made > 0 {
+            self.seal_writes(watched);
+        }
+        let commit = if watched { self.check_and_order()? } else { self.order()? };
+        self.slot.end_snapshot();
+        pause::reach(PausePoint::CommitOrdered);
+        storage.map_or(Ok(()), |storage| storage.wait_published(commit))?;
+
+        let guard = self.pin();
+        let TxState { writes, tables, leftovers, .. } = &mut *self.state;
+        leftovers.refresh_horizon(self.engine);
+        for Write { row, table } in writes.drain(..) {
+            let chain = row.record(&guard).chain(self.slot.id, &guard);
+            chain.commit(commit);
+            match chain.prune(&leftovers.horizon, PRUNING_PATIENCE, &mut leftovers.bag) {
+                Some(_) => leftovers.list(&tables[table.0], chain.record),
+                None => leftovers.list_if_dead(&tables[table.0], chain.record),
+            }
+        }
+        self.release_all(&guard);
+        Ok(())
+    }
+
+    /// Leaves one write for each row, and tells the log's batch and the detector of them.
+    fn seal_writes(&mut self, watched: bool) {
+        let (guard, own) = (self.pin(), self.slot.id);
+        let detector = self.engine.detector.as_ref().filter(|_| watched);
+        let TxState { writes, tables, leftovers, batch, footprint, savepoints_made, .. } =
+            &mut *self.state;
+        let mut indexes = 0..;
+        writes.retain(|write| {
+            let (record, table) = (write.row.record(&guard), tables[write.table.0].id);
+            let newest = record.newest().expect("a write has its version");
+            if indexes.next().map(|write| Stamp::Uncommitted { writer: own, write })
+                != Some(newest.stamp())
+            {
+                return false;
+            }
+            while *savepoints_made > 0
+                && newest.older().is_some_and(|older| older.stamp().commit().is_none())
+            {
+                record.chain(own, &guard).drop_second(&mut leftovers.bag);
+            }
+            if self.engine.storage.is_some() {
+                batch.push(table, record.key(), newest.value().map(|value| value.bytes()));
+            }
+            if let Some(detector) = detector {
+                detector.note_write(footprint.get_or_insert_default(), table, record.key());
+            }
+            true
+        });
+    }
+
+    /// Takes the transaction's place in the commit order.
+    #[inline]
+    fn order(&self) -> Result<Timestamp> {
+        let (slot, terms) = (self.slot, &self.state.terms);
+        match &self.engine.storage {
+            None => Ok(self.engine.snapshots.order(slot, terms.number)),
+            Some(storage) => storage.append(&self.state.batch, terms.durability, |commit| {
+                slot.commit.store(commit.0, Ordering::Release);
+            }),
+        }
+    }
+
+    /// Orders the transaction if the detector lets it commit. Without writes, it has no timestamp.
+    fn check_and_order(&mut self) -> Result<Timestamp> {
+        let detector = self.engine.detector.as_ref().expect("only the detector watches");
+        let member = Member { tx: self.id(), snapshot: self.state.terms.snapshot };
+        let oldest = self.state.leftovers.oldest_member(self.engine);
+        let mut footprint = self.state.footprint.take().unwrap_or_default();
+        let outcome =
+            detector
+                .commit((member, &mut footprint), oldest, &mut |q| self.answer(q), || self.order());
+        self.state.footprint = Some(footprint);
+        self.state.leftovers.history_grew = true;
+        outcome
+            .map_err(|anomaly| errors::serialization_failure(member.tx, &anomaly, self.engine))?
+    }
+
+    #[inline]
+    fn release_all(&mut self, guard: &Guard) {
+        self.slot.commit.store(0, Ordering::Release);
+        self.release_to(LockPoint::default(), guard);
+    }
+
+    /// Undoes whatever is not committed, and gives up the locks and the snapshot.
+    #[inline]
+    pub(super) fn abort(&mut self) {
+        if !self.state.locks.is_empty() {
+            let guard = self.pin();
+            self.undo_to(0, &guard);
+            self.release_all(&guard);
+        }
+        if self.state.terms.rule == ReadRule::MarkedSnapshot {
+            self.leave_detector();
+        }
+        if self.state.terms.rule.keeps_snapshot() {
+            self.slot.end_snapshot();
+        }
+        self.slot.changes.add(1);
+    }
+
+    fn leave_detector(&mut self) {
+        if let (Some(reader), Some(detector)) = (self.state.reader.take(), &self.engine.detector) {
+            detector.end_reader(&reader, self.state.leftovers.oldest_member(self.engine));
+            self.state.leftovers.history_grew = true;
+        }
+        self.state.footprint.iter_mut().for_each(|footprint| footprint.clear());
+    }
+
+    /// Ends the transaction, committed or not, and frees its slot.
+    pub(super) fn end(mut self) {
+        self.abort();
+        let (engine, slot, state) = (self.engine, self.slot, &mut *self.state);
+        (state.failure, state.savepoints_made) = (None, 0);
+        state.savepoints.clear();
+        if !state.terms.read_only {
+            (state.doom, state.retry_is_futile, state.write_bytes) = (None, false, 0);
+            state.batch.clear();
+            state.writes.shrink_to(KEPT_CAPACITY);
+            slot.bytes_before_locks.set(i64::MAX);
+        }
+        if state.tables.len() > KEPT_TABLES {
+            state.tables.clear();
+        }
+        let overloaded = state.leftovers.tidy(engine, slot);
+        slot.locker.assign(0);
+        drop(self);
+        slot.vacate();
+        if overloaded {
+            engine.help_maintenance();
+        }
+    }
+}

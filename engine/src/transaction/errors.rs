@@ -1,0 +1,146 @@
+//! What a transaction says when it fails: who, where, and what to do.
+
+use std::fmt::{self, Write};
+
+use pentimento_isolation::TxId;
+use pentimento_isolation::detector::{Anomaly, Dependency};
+use pentimento_isolation::locks::WaitEdge;
+
+use crate::engine::Engine;
+use crate::error::{self, Error, ErrorKind, Quoted};
+use crate::stats::{LockWait, Names};
+use crate::table::Table;
+
+/// A key of a table.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'a>(pub &'a Table, pub &'a [u8]);
+
+impl fmt::Display for Place<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "key {} of table {}", Quoted(self.1), Quoted(self.0.name().as_bytes()))
+    }
+}
+
+#[cold]
+pub(super) fn about_table(kind: ErrorKind, table: &Table, reason: impl fmt::Display) -> Error {
+    error::new(kind, format!("table {} {reason}", Quoted(table.name().as_bytes())))
+}
+
+#[cold]
+pub(super) fn ended(tx: TxId) -> Error {
+    let message = format!("{tx} has ended; finish a scan before its transaction or scope ends");
+    error::new(ErrorKind::IllegalState, message)
+}
+
+#[cold]
+pub(super) fn timed_out(tx: TxId) -> Error {
+    let message =
+        format!("{tx} passed its deadline and was rolled back; give it a longer time-out");
+    error::new(ErrorKind::TimedOut, message)
+}
+
+#[cold]
+pub(super) fn read_only(tx: TxId, table: &Table, engine: &Engine) -> Error {
+    let why = match engine.options.read_only {
+        true => "the database was opened read-only",
+        false => "it was begun read-only",
+    };
+    about_table(
+        ErrorKind::ReadOnly,
+        table,
+        format_args!("cannot be written or locked by {tx}: {why}"),
+    )
+}
+
+#[cold]
+pub(super) fn too_large(what: &str, place: Place, bytes: usize, limit: usize) -> Error {
+    let message = format!("{what}{place} is {bytes} bytes long, over the limit of {limit}");
+    error::new(ErrorKind::TooLarge, message)
+}
+
+#[cold]
+pub(super) fn transaction_too_large(tx: TxId, place: Place, limit: usize) -> Error {
+    let message = format!(
+        "with {place}, {tx} would hold over {limit} bytes of writes and locks; commit in smaller \
+         batches, or raise `max_transaction_bytes`"
+    );
+    error::new(ErrorKind::TooLarge, message)
+}
+
+#[cold]
+pub(super) fn duplicate(place: Place) -> Error {
+    error::new(ErrorKind::DuplicateKey, format!("{place} already exists; use `put` to replace it"))
+}
+
+#[cold]
+pub(super) fn write_conflict(tx: TxId, place: Place) -> Error {
+    let message = format!("{place} was changed after the snapshot of {tx}; retry the transaction");
+    error::new(ErrorKind::WriteConflict, message)
+}
+
+#[cold]
+pub(super) fn saw_past_snapshot(tx: TxId, place: Place) -> Error {
+    let message = format!(
+        "an `insert` of {tx} was refused by {place}, which was written after its snapshot, so it \
+         has seen two different states; retry the transaction"
+    );
+    error::new(ErrorKind::SerializationFailure, message)
+}
+
+#[cold]
+pub(super) fn lock_timeout(tx: TxId, place: Place, blockers: &[TxId]) -> Error {
+    let message = format!(
+        "{tx} could not lock {place} in time, because of {}; try the call again, or raise \
+         `lock_timeout`",
+        Names(blockers)
+    );
+    error::new(ErrorKind::LockTimeout, message)
+}
+
+#[cold]
+pub(super) fn self_deadlock(tx: TxId, place: Place, suspended: TxId) -> Error {
+    let message = format!(
+        "{tx} needs {place}, which is locked by {suspended}, and this thread has suspended \
+         {suspended}; join it with `Required` or `Nested`, or use other keys"
+    );
+    error::new(ErrorKind::SelfDeadlock, message)
+}
+
+#[cold]
+pub(super) fn deadlock(tx: TxId, cycle: Vec<WaitEdge>, retry_can_help: bool) -> Error {
+    const SHOWN_WAITS: usize = 8;
+    let mut message = String::from("deadlock: ");
+    let hidden = cycle.len().saturating_sub(SHOWN_WAITS);
+    for edge in cycle.into_iter().take(SHOWN_WAITS) {
+        let _ = write!(message, "{}; ", LockWait(edge));
+    }
+    if hidden > 0 {
+        let _ = write!(message, "and {hidden} more wait; ");
+    }
+    let cure = match retry_can_help {
+        true => "retry it",
+        false => {
+            "the cycle runs through a transaction that this thread has suspended, so retry that one"
+        }
+    };
+    let _ = write!(message, "{tx} was rolled back: {cure}");
+    error::new(ErrorKind::Deadlock, message)
+}
+
+#[cold]
+pub(super) fn serialization_failure(tx: TxId, anomaly: &Anomaly, engine: &Engine) -> Error {
+    let name = |tx: Option<TxId>| tx.map_or("an older transaction".into(), |tx| tx.to_string());
+    let [into_pivot, out_of_pivot] = anomaly.0.each_ref().map(|edge| {
+        let Dependency { reader, writer, table, key } = edge;
+        let place = match engine.table_with_id(*table) {
+            Some(table) => Place(&table, key).to_string(),
+            None => format!("key {} of a dropped table", Quoted(key)),
+        };
+        format!("{} read {place} without seeing the write of {}", name(*reader), name(*writer))
+    });
+    let message = format!(
+        "{tx} could not be serialized: {into_pivot}, and {out_of_pivot}, which committed first; \
+         retry the transaction"
+    );
+    error::new(ErrorKind::SerializationFailure, message)
+}

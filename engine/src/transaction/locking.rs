@@ -1,0 +1,167 @@
+//! Locking a row by its key: finding or making its record, waiting, and counting the cost.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use pentimento_isolation::locks::{Attempt, LockMark, RangeId, RangeKind, Refusal, Request};
+use pentimento_isolation::{LockMode, Span};
+use pentimento_sync::Backoff;
+
+use super::errors::{self, Place};
+use super::{Call, suspension};
+use crate::engine::closed;
+use crate::error::{Error, Result};
+use crate::memory::{Guard, RowHandle};
+use crate::table::Table;
+
+/// What each lock and each write counts for, besides its key or value.
+pub(super) const ENTRY_BYTES: usize = 16;
+
+/// A point in a transaction's locks, to release back to.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LockPoint {
+    mark: LockMark,
+    bytes: usize,
+}
+
+impl Call<'_> {
+    #[inline]
+    pub fn lock_point(&self) -> LockPoint {
+        LockPoint { mark: self.state.locks.mark(), bytes: self.state.lock_bytes }
+    }
+
+    /// The guard keeps each record valid until its release has returned.
+    #[inline]
+    pub fn release_to(&mut self, point: LockPoint, _: &Guard) {
+        self.engine.locks.release_to(&mut self.state.locks, point.mark);
+        self.state.lock_bytes = point.bytes;
+    }
+
+    #[inline]
+    pub fn check_can_lock(&self, table: &Table) -> Result<()> {
+        self.check_table(table)?;
+        match self.state.terms.read_only {
+            true => Err(errors::read_only(self.id(), table, self.engine)),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails if the transaction has no room for `bytes` more.
+    #[inline]
+    pub(super) fn check_room(&self, bytes: usize, place: Place) -> Result<()> {
+        let limit = self.engine.options.max_transaction_bytes;
+        match self.state.lock_bytes + self.state.write_bytes + bytes > limit {
+            true => Err(errors::transaction_too_large(self.id(), place, limit)),
+            false => Ok(()),
+        }
+    }
+
+    /// Call before pinning, when about to lock.
+    #[inline]
+    pub fn prepare_to_lock(&mut self) {
+        if self.state.locks.is_empty() {
+            self.engine.locks.admit();
+            self.slot.bytes_before_locks.set(self.slot.participant.bytes.get());
+        }
+    }
+
+    /// Starts a range lock that will grow over `span`, or part of it.
+    pub fn open_range(&mut self, table: &Table, span: &Span, kind: RangeKind) -> Result<RangeId> {
+        self.check_room(span.bytes(), Place(table, &span.lo))?;
+        self.state.lock_bytes += span.bytes();
+        Ok(self.state.locks.open_range(&table.locks, kind))
+    }
+
+    /// Locks a key, present or not, and waits until the `matched` predicate locks have gone. The
+    /// caller has enlisted the table, and must list the record as garbage if it leaves it empty.
+    #[inline]
+    pub fn lock_row(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        (mode, matched): (LockMode, &[RangeId]),
+        guard: &mut Guard,
+    ) -> Result<RowHandle> {
+        let (before, backoff) = (self.lock_point(), Backoff::new());
+        loop {
+            let record = table.rows.find_or_add(key, guard, &mut self.state.leftovers.bag);
+            #[allow(unsafe_code)]
+            // SAFETY: it is returned only once locked, and the lock manager keeps it only while the
+            // row is held or waited for. The table is enlisted until the locks have gone.
+            let row = unsafe { record.handle() };
+            let attempt = match matched {
+                [] => self.engine.locks.try_lock(&mut self.state.locks, &table.locks, row, mode),
+                _ => Attempt::Blocked,
+            };
+            let granted = match attempt {
+                Attempt::AlreadyHeld => return Ok(row),
+                Attempt::Granted => Ok(true),
+                Attempt::Unavailable => Ok(false),
+                Attempt::Blocked => self.wait_for((table, key), row, (mode, matched), guard),
+            };
+            let outcome = match granted {
+                Ok(true) => self.check_room(key.len() + ENTRY_BYTES, Place(table, key)),
+                Ok(false) => {
+                    backoff.snooze();
+                    continue;
+                }
+                Err(error) => Err(error),
+            };
+            if outcome.is_err() {
+                self.give_up_row((table, key), before, guard);
+            } else {
+                self.state.lock_bytes += key.len() + ENTRY_BYTES;
+            }
+            return outcome.map(|()| row);
+        }
+    }
+
+    /// Releases back to `point`, after a call failed that may have left the key's record empty.
+    #[cold]
+    pub(super) fn give_up_row(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        point: LockPoint,
+        guard: &Guard,
+    ) {
+        if let Some(record) = table.rows.find(key, guard) {
+            self.state.leftovers.list_if_dead(table, record);
+        }
+        self.release_to(point, guard);
+    }
+
+    #[cold]
+    fn wait_for(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        row: RowHandle,
+        (mode, matched): (LockMode, &[RangeId]),
+        guard: &mut Guard,
+    ) -> Result<bool> {
+        let terms = &self.state.terms;
+        let deadline = *self.waits_until.get_or_insert_with(|| {
+            Instant::now().checked_add(terms.lock_timeout).into_iter().chain(terms.deadline).min()
+        });
+        let suspended = suspension::on_this_thread(self.engine, self.slot.id);
+        let request =
+            Request { mode, age: terms.age, matched: matched.to_vec(), suspended, deadline };
+        let held = &mut self.state.locks;
+        (self
+            .engine
+            .locks
+            .wait_for(held, (&table.locks, row), request, |wait| guard.unpinned(wait)))
+        .map_err(|refusal| self.explain(refusal, Place(table, key)))
+    }
+
+    fn explain(&mut self, refusal: Refusal, place: Place) -> Error {
+        match refusal {
+            Refusal::TimedOut(_) if self.state.terms.is_overdue() => errors::timed_out(self.id()),
+            Refusal::TimedOut(blockers) => errors::lock_timeout(self.id(), place, &blockers),
+            Refusal::SelfDeadlock(suspended) => errors::self_deadlock(self.id(), place, suspended),
+            Refusal::Deadlock { cycle, retry_can_help } => {
+                self.state.retry_is_futile = !retry_can_help;
+                errors::deadlock(self.id(), cycle, retry_can_help)
+            }
+            Refusal::Closed => closed(),
+        }
+    }
+}

@@ -1,0 +1,230 @@
+//! Transactions: how one begins, and how each call on it is let in.
+//!
+//! A [`Transaction`] is a small handle. Its state lives in a slot, behind a mutex that makes calls
+//! from several threads run one at a time. A [`Call`] holds that mutex, and the other modules here
+//! give it the verbs.
+
+mod commit;
+mod errors;
+mod locking;
+mod read;
+mod savepoint;
+mod state;
+mod suspension;
+mod write;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use pentimento_isolation::detector::Member;
+use pentimento_isolation::locks::LockerId;
+use pentimento_isolation::{Age, ReadRule, Timestamp, TxId, tx_id};
+use pentimento_sync::MutexGuard;
+
+pub use self::savepoint::Savepoint;
+pub(crate) use self::state::{TableIndex, TxState};
+pub use self::suspension::Suspension;
+use crate::database::Lease;
+use crate::engine::{Engine, check_outside_predicate, closed};
+use crate::error::{Error, ErrorKind, Result};
+use crate::memory::Guard;
+use crate::options::TxOptions;
+use crate::slots::Slot;
+use crate::table::Table;
+
+/// A transaction. Dropping it rolls it back.
+pub struct Transaction {
+    pub(crate) handle: Handle,
+    age: Age,
+}
+
+/// A way to make calls on a transaction, which may outlive it.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    lease: Lease,
+    slot: LockerId,
+    id: TxId,
+}
+
+/// One call on a live transaction.
+pub(crate) struct Call<'a> {
+    pub engine: &'a Engine,
+    pub slot: &'a Slot,
+    pub state: MutexGuard<'a, TxState>,
+    /// When this call stops waiting for locks, once it has begun to.
+    waits_until: Option<Option<Instant>>,
+}
+
+impl Transaction {
+    #[inline]
+    pub(crate) fn begin(
+        lease: &Lease,
+        slot: &Slot,
+        options: &TxOptions,
+        first_age: Option<Age>,
+    ) -> Self {
+        let (engine, defaults) = (&***lease, &lease.options);
+        let read_only = options.read_only || defaults.read_only;
+        let level = options.isolation.unwrap_or(defaults.default_isolation);
+        let mut rule = ReadRule::of(level, defaults.serializable, read_only);
+
+        let mut state = slot.state.lock();
+        let number = state.next_number(&engine.last_tx_number, read_only);
+        let id = tx_id(number);
+        let age = first_age.unwrap_or(Age(id));
+        slot.locker.assign(number);
+        let mut snapshot = Timestamp::MAX;
+        if rule.keeps_snapshot() {
+            snapshot = engine.snapshots.register(slot, rule == ReadRule::MarkedSnapshot);
+        }
+        if let Some(detector) =
+            engine.detector.as_ref().filter(|_| read_only && rule == ReadRule::MarkedSnapshot)
+        {
+            // Only a pivot that began before this snapshot and commits after it can spoil it.
+            if engine.snapshots.may_have_member_before(snapshot)
+                || detector.has_pivot_after(snapshot)
+            {
+                state.reader = Some(detector.add_reader(Member { tx: id, snapshot }));
+            } else {
+                rule = ReadRule::Snapshot;
+            }
+            slot.release_history();
+        }
+        state.terms = state::Terms {
+            number,
+            age,
+            rule,
+            read_only,
+            snapshot,
+            deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            lock_timeout: options.lock_timeout.unwrap_or(defaults.lock_timeout),
+            durability: options.durability.unwrap_or(defaults.durability),
+        };
+        Self { handle: Handle { lease: Arc::clone(lease), slot: slot.id, id }, age }
+    }
+
+    /// The transaction's name.
+    #[inline]
+    pub fn id(&self) -> TxId {
+        self.handle.id
+    }
+
+    /// What a retry passes to `begin`, so that it does not lose every deadlock for being young.
+    #[inline]
+    pub fn age(&self) -> Age {
+        self.age
+    }
+
+    /// The conflict that ended the transaction, if a retry may cure it. Ask before `commit`.
+    #[inline]
+    pub fn conflict(&self) -> Option<Error> {
+        let call = self.handle.enter()?;
+        call.state
+            .failure
+            .clone()
+            .filter(|error| error.is_retryable() && !call.state.retry_is_futile)
+    }
+
+    /// Commits. Whatever the result, the transaction is over and later calls give `IllegalState`.
+    #[inline]
+    pub fn commit(&self) -> Result<()> {
+        check_outside_predicate()?;
+        let mut call = self.handle.enter().ok_or_else(|| errors::ended(self.id()))?;
+        let result = call.run(Call::commit);
+        call.end();
+        result
+    }
+
+    /// Rolls back, unless the transaction is over already.
+    #[inline]
+    pub fn rollback(&self) {
+        if let Some(call) = self.handle.enter() {
+            call.end();
+        }
+    }
+}
+
+impl Drop for Transaction {
+    #[inline]
+    fn drop(&mut self) {
+        self.rollback();
+    }
+}
+
+impl Handle {
+    #[inline]
+    pub fn engine(&self) -> &Engine {
+        &self.lease
+    }
+
+    #[inline]
+    pub fn slot(&self) -> &Slot {
+        self.engine().snapshots.slots.get(self.slot)
+    }
+
+    /// `None` once the transaction is over.
+    #[inline]
+    fn enter(&self) -> Option<Call<'_>> {
+        let slot = self.slot();
+        // Also before locking, since the slot's next transaction may be in a long wait.
+        let state = (slot.locker.tx() == self.id).then(|| slot.state.lock())?;
+        let call = Call { engine: self.engine(), slot, state, waits_until: None };
+        (slot.locker.tx() == self.id).then_some(call)
+    }
+
+    #[inline]
+    pub fn call<T>(&self, body: impl FnOnce(&mut Call<'_>) -> Result<T>) -> Result<T> {
+        check_outside_predicate()?;
+        self.enter().ok_or_else(|| errors::ended(self.id))?.run(body)
+    }
+}
+
+impl<'a> Call<'a> {
+    /// Runs `body` if the transaction can go on, and aborts it if that fails with a conflict.
+    #[inline]
+    fn run<T>(&mut self, body: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if self.engine.is_closed() {
+            return Err(closed());
+        }
+        if let Some(failure) = &self.state.failure {
+            return Err(failure.clone());
+        }
+        let result = if self.state.terms.is_overdue() {
+            Err(errors::timed_out(self.id()))
+        } else {
+            body(self)
+        };
+        result.inspect_err(|error| self.fail(error))
+    }
+
+    #[cold]
+    fn fail(&mut self, error: &Error) {
+        if self.engine.aborts.count(error.kind()) {
+            self.abort();
+            self.state.failure = Some(error.clone());
+        }
+    }
+
+    #[inline]
+    pub fn id(&self) -> TxId {
+        tx_id(self.state.terms.number)
+    }
+
+    #[inline]
+    pub fn pin(&self) -> Guard<'a> {
+        self.slot.participant.pin(&self.engine.epoch)
+    }
+
+    #[inline]
+    pub fn check_table(&self, table: &Table) -> Result<()> {
+        if table.engine_id != self.engine.id {
+            let reason = "belongs to another database, or to an earlier opening of this one";
+            Err(errors::about_table(ErrorKind::InvalidArgument, table, reason))
+        } else if table.is_dropped() {
+            let reason = "was dropped; call `Db::table` for a handle to a new table of that name";
+            Err(errors::about_table(ErrorKind::TableDropped, table, reason))
+        } else {
+            Ok(())
+        }
+    }
+}

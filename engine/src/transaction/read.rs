@@ -1,0 +1,243 @@
+//! Reading one key, under each rule, from memory or the data files.
+
+use std::sync::Arc;
+
+use pentimento_isolation::detector::{Mark, Question};
+use pentimento_isolation::{LockMode, ReadRule, Timestamp};
+
+use super::errors::{self, Place};
+use super::{Call, Transaction};
+use crate::error::Result;
+use crate::memory::{Guard, RowHandle, Version};
+use crate::options::MAX_KEY_BYTES;
+use crate::pause::{self, PausePoint};
+use crate::snapshots::View;
+use crate::storage::{FileSet, StoredVersion};
+use crate::table::{Phase, Table};
+use crate::value::Value;
+
+impl Transaction {
+    /// Reads a key into `out`. Returns whether it is present.
+    #[inline]
+    pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
+        self.handle.call(|call| call.get(table, key, out))
+    }
+
+    /// Locks a key, present or not, and reads its latest value into `out`.
+    pub fn get_locked(
+        &self,
+        table: &Arc<Table>,
+        key: &[u8],
+        mode: LockMode,
+        out: &mut Value,
+    ) -> Result<bool> {
+        self.handle.call(|call| {
+            call.check_can_lock(table)?;
+            check_key(table, key)?;
+            call.get_locked((table, key), mode, out)
+        })
+    }
+}
+
+#[inline]
+pub(super) fn check_key(table: &Table, key: &[u8]) -> Result<()> {
+    match key.len() > MAX_KEY_BYTES {
+        true => Err(errors::too_large("", Place(table, key), key.len(), MAX_KEY_BYTES)),
+        false => Ok(()),
+    }
+}
+
+impl Call<'_> {
+    fn get(&mut self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
+        self.check_table(table)?;
+        check_key(table, key)?;
+        let (row, own) = ((table, key), self.slot.id);
+        match self.state.terms.rule {
+            ReadRule::Snapshot => self.look_up(row, View::At(self.state.terms.snapshot, own), out),
+            ReadRule::MarkedSnapshot => {
+                self.mark(Mark::Key(table.id, key))?;
+                self.look_up(row, View::At(self.state.terms.snapshot, own), out)
+            }
+            ReadRule::LockPredicates => self.get_locked(row, LockMode::Shared, out),
+            ReadRule::LockRows => {
+                let before = self.lock_point();
+                let present = self.get_locked(row, LockMode::Shared, out)?;
+                if !present {
+                    self.release_to(before, &self.pin());
+                }
+                Ok(present)
+            }
+            ReadRule::FreshSnapshot => {
+                let snapshot = self.engine.snapshots.register(self.slot, false);
+                let present = self.look_up(row, View::At(snapshot, own), out);
+                self.slot.end_snapshot();
+                present
+            }
+            ReadRule::Dirty => self.look_up(row, View::Newest, out),
+        }
+    }
+
+    /// Reads without locking.
+    #[inline]
+    pub fn look_up(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        view: View,
+        out: &mut Value,
+    ) -> Result<bool> {
+        loop {
+            let residency = table.residency();
+            let guard = self.pin();
+            if let Some(record) = table.rows.find(key, &guard)
+                && let Some(version) = self.engine.snapshots.visible(record, view)
+            {
+                if residency.is(Phase::Partial) {
+                    record.reference();
+                }
+                return Ok(out.set(version.value()));
+            }
+            drop(guard);
+            if table.residency() == residency {
+                return match residency.is(Phase::Partial) {
+                    true => self.look_up_in_files((table, key), view.snapshot(), out),
+                    false => self.check_table(table).map(|()| false),
+                };
+            }
+        }
+    }
+
+    /// The data files, as they are now.
+    pub fn files(&self) -> Arc<FileSet> {
+        self.engine.storage.as_ref().expect("only a table on disk is ever partial").files()
+    }
+
+    #[inline(never)]
+    fn look_up_in_files(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        snapshot: Timestamp,
+        out: &mut Value,
+    ) -> Result<bool> {
+        let files = self.files();
+        let mut found = files.get(table.id, key, Timestamp::MAX)?;
+        pause::reach(PausePoint::ColdRowRead);
+        match &found {
+            Some(newest) if newest.commit > snapshot => {
+                found = files.get(table.id, key, snapshot)?
+            }
+            Some(StoredVersion { commit, value: Some(value) }) => {
+                let leftovers = &mut self.state.leftovers;
+                self.engine.offer_to_cache(
+                    (self.slot, leftovers),
+                    &files,
+                    (table, key),
+                    (*commit, value),
+                );
+            }
+            _ => {}
+        }
+        // A dropped table's rows vanish under its readers.
+        self.check_table(table)?;
+        Ok(found.and_then(|version| version.value).map(|value| out.set_from_file(value)).is_some())
+    }
+
+    #[inline]
+    pub fn get_locked(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        mode: LockMode,
+        out: &mut Value,
+    ) -> Result<bool> {
+        self.state.enlist(table);
+        self.prepare_to_lock();
+        let mut guard = self.pin();
+        let row = self.lock_row((table, key), (mode, &[]), &mut guard)?;
+        let loaded = self.load((table, key), row, &mut guard);
+        let record = row.record(&guard);
+        self.state.leftovers.list_if_dead(table, record);
+        loaded?;
+        let latest = record.newest();
+        if self.is_past_snapshot(latest) {
+            return Err(errors::write_conflict(self.id(), Place(table, key)));
+        }
+        self.mark(Mark::Key(table.id, key))?;
+        Ok(out.set(latest.and_then(Version::value)))
+    }
+
+    /// Makes the chain of a locked row start with its latest version, if it has one.
+    #[inline]
+    pub(super) fn load(
+        &mut self,
+        (table, key): (&Table, &[u8]),
+        row: RowHandle,
+        guard: &mut Guard,
+    ) -> Result<()> {
+        let record = row.record(guard);
+        if table.is_partial() {
+            record.reference();
+            if record.newest().is_none() {
+                let stored = guard.unpinned(|| {
+                    let stored = self.files().get(table.id, key, Timestamp::MAX);
+                    pause::reach(PausePoint::ColdRowRead);
+                    stored
+                })?;
+                if let Some(StoredVersion { commit, value }) = stored {
+                    row.record(guard).load(
+                        commit,
+                        value.as_deref(),
+                        guard,
+                        &mut self.state.leftovers.bag,
+                    );
+                }
+            }
+        }
+        self.check_table(table)
+    }
+
+    /// Whether a locked row's latest version was committed after the snapshot, if there is one.
+    #[inline]
+    pub(super) fn is_past_snapshot(&self, latest: Option<Version>) -> bool {
+        latest.and_then(|version| version.stamp().commit()) > Some(self.state.terms.snapshot)
+    }
+
+    /// Tells the detector of a read, if it is watching this transaction.
+    #[inline]
+    pub fn mark(&mut self, mark: Mark) -> Result<()> {
+        let (ReadRule::MarkedSnapshot, Some(detector)) =
+            (self.state.terms.rule, &self.engine.detector)
+        else {
+            return Ok(());
+        };
+        match &self.state.reader {
+            None => {
+                detector.note_read(self.state.footprint.get_or_insert_default(), mark);
+                Ok(())
+            }
+            Some(reader) => (reader.read(mark, &mut |question| self.answer(question)))
+                .map_err(|anomaly| errors::serialization_failure(self.id(), &anomaly, self.engine)),
+        }
+    }
+
+    /// Whether the write that the detector asks about matches its predicate, or is no longer known.
+    #[cold]
+    pub(super) fn answer(&self, Question { predicate, table, key, commit }: &Question) -> bool {
+        let Some(table) = self.engine.table_with_id(*table) else { return false };
+        let (snapshots, mut value) = (&self.engine.snapshots, Value::default());
+        let guard = self.pin();
+        // This transaction's own write is the newest.
+        let written = table.rows.find(key, &guard).and_then(|record| {
+            record
+                .versions()
+                .find(|&version| commit.is_none() || snapshots.commit_of(version) == *commit)
+        });
+        let mut present = written.map(|version| value.set(version.value()));
+        drop(guard);
+        if let (None, Some(commit), true) = (present, *commit, table.is_partial())
+            && let Ok(Some(stored)) = self.files().get(table.id, key, commit)
+            && stored.commit == commit
+        {
+            present = Some(stored.value.map(|bytes| value.set_from_file(bytes)).is_some());
+        }
+        present.is_none_or(|present| present && predicate.matches(key, &value))
+    }
+}

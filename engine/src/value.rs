@@ -1,0 +1,88 @@
+//! A value on its way to the caller, who must never be lent memory that a pruner can free.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use smallvec::SmallVec;
+
+use crate::memory::{INLINE_VALUE_BYTES, Payload};
+
+/// A place for a read to leave its value, with no allocation.
+#[derive(Debug, Default)]
+pub struct Value {
+    shared: Option<Shared>,
+    copy: SmallVec<[u8; INLINE_VALUE_BYTES]>,
+}
+
+/// A value that is too long to copy.
+#[derive(Clone, Debug)]
+pub(crate) enum Shared {
+    InMemory(Arc<[u8]>),
+    FromFile(Bytes),
+}
+
+impl Shared {
+    #[inline]
+    pub fn bytes(&self) -> &[u8] {
+        match self {
+            Self::InMemory(bytes) => bytes,
+            Self::FromFile(bytes) => bytes,
+        }
+    }
+
+    pub fn to_bytes(&self) -> Bytes {
+        match self {
+            Self::InMemory(bytes) => Bytes::from_owner(Arc::clone(bytes)),
+            Self::FromFile(bytes) => bytes.clone(),
+        }
+    }
+}
+
+impl Value {
+    /// Returns whether there was a value.
+    #[inline]
+    pub(crate) fn set(&mut self, payload: Option<Payload>) -> bool {
+        match payload {
+            Some(Payload::Inline(bytes)) => self.copy_from(bytes),
+            Some(Payload::Shared(bytes)) => self.shared = Some(Shared::InMemory(Arc::clone(bytes))),
+            None => {}
+        }
+        payload.is_some()
+    }
+
+    /// A short value is copied, so that a caller who keeps it does not keep its whole block.
+    pub(crate) fn set_from_file(&mut self, value: Bytes) {
+        if value.len() <= INLINE_VALUE_BYTES {
+            self.copy_from(&value);
+        } else {
+            self.shared = Some(Shared::FromFile(value));
+        }
+    }
+
+    #[inline]
+    fn copy_from(&mut self, bytes: &[u8]) {
+        self.shared = None;
+        self.copy.clear();
+        self.copy.extend_from_slice(bytes);
+    }
+
+    pub(crate) fn shared(&self) -> Option<&Shared> {
+        self.shared.as_ref()
+    }
+
+    /// The value, owned.
+    #[inline]
+    pub fn to_bytes(&self) -> Bytes {
+        self.shared.as_ref().map_or_else(|| Bytes::copy_from_slice(&self.copy), Shared::to_bytes)
+    }
+}
+
+impl Deref for Value {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        self.shared.as_ref().map_or(&self.copy, Shared::bytes)
+    }
+}

@@ -1,0 +1,97 @@
+//! Opening a database with other settings than the defaults.
+
+use std::path::Path;
+use std::time::Duration;
+
+use pentimento_engine::{Database, DbOptions};
+
+use crate::{Db, Durability, Isolation, Result, SerializableMode};
+
+/// The settings of a database. None is stored, so each opening chooses its own.
+///
+/// ```
+/// use pentimento::{Db, Durability, SerializableMode};
+///
+/// # let dir = tempfile::tempdir().unwrap();
+/// let db = Db::builder()
+///     .durability(Durability::Buffered)
+///     .serializable(SerializableMode::Detector)
+///     .memory_budget(256 << 20)
+///     .open(dir.path())?;
+/// # Ok::<(), pentimento::Error>(())
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct DbBuilder {
+    pub(crate) options: DbOptions,
+    validate_existing: bool,
+}
+
+impl DbBuilder {
+    /// What a commit survives, unless its transaction says otherwise. The default is
+    /// [`Durability::Sync`].
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.options.durability = durability;
+        self
+    }
+
+    /// The level of transactions that name none. The default is [`Isolation::Serializable`].
+    pub fn default_isolation(mut self, level: Isolation) -> Self {
+        self.options.default_isolation = level;
+        self
+    }
+
+    /// How serializable transactions are kept apart. The default is [`SerializableMode::Locks`].
+    pub fn serializable(mut self, mode: SerializableMode) -> Self {
+        self.options.serializable = mode;
+        self
+    }
+
+    /// How long one call may wait for locks. The default is 10 seconds; zero means "do not wait".
+    pub fn lock_timeout(mut self, timeout: Duration) -> Self {
+        self.options.lock_timeout = timeout;
+        self
+    }
+
+    /// A cap on the memory for rows, caches and checkpoints. The default is 1 GiB.
+    ///
+    /// Nothing is reserved. The cap covers neither open transactions nor an
+    /// [`in_memory`](Self::in_memory) database, which has nowhere to evict to.
+    pub fn memory_budget(mut self, bytes: usize) -> Self {
+        self.options.memory_budget = bytes;
+        self
+    }
+
+    /// A cap on one transaction's writes and locks. The default is 1 GiB.
+    ///
+    /// Each locked key and each written value counts its length plus 16 bytes.
+    pub fn max_transaction_bytes(mut self, bytes: usize) -> Self {
+        self.options.max_transaction_bytes = bytes;
+        self
+    }
+
+    /// Whether a scope is refused when it would join a transaction of another level, or wants to
+    /// write in a read-only one. The default is false, as in Spring.
+    pub fn validate_existing(mut self, validate: bool) -> Self {
+        self.validate_existing = validate;
+        self
+    }
+
+    /// Creates, repairs and writes nothing, and makes every transaction read-only. Any number of
+    /// read-only openers can share a directory, but not with a writer.
+    pub fn read_only(mut self) -> Self {
+        self.options.read_only = true;
+        self
+    }
+
+    /// Opens the database in `dir`, with the errors of [`Db::open`].
+    pub fn open(self, dir: impl AsRef<Path>) -> Result<Db> {
+        Ok(Db::new(Database::open(dir.as_ref(), self.options)?, self.validate_existing))
+    }
+
+    /// Makes an empty database with no files.
+    #[must_use]
+    pub fn in_memory(self) -> Db {
+        Db::new(Database::in_memory(self.options), self.validate_existing)
+    }
+}

@@ -1,0 +1,47 @@
+//! Hooks for Pentimento's own tests: the file system, pause points and maintenance steps. They are
+//! outside the compatibility promise.
+
+use std::sync::Arc;
+
+pub use pentimento_engine::fs::*;
+pub use pentimento_engine::pause::{PausePoint, pause_at};
+
+use crate::{Db, DbBuilder, Result};
+
+#[doc(hidden)]
+impl DbBuilder {
+    /// Does all I/O through `file_system`.
+    pub fn file_system(mut self, file_system: Arc<dyn FileSystem>) -> Self {
+        self.options.file_system = file_system;
+        self
+    }
+
+    /// Starts no background threads, so that a run can be repeated exactly.
+    pub fn manual_maintenance(mut self) -> Self {
+        self.options.background_threads = false;
+        self
+    }
+}
+
+#[doc(hidden)]
+impl Db {
+    /// Collects all the garbage that no snapshot or lock keeps.
+    pub fn collect_garbage(&self) {
+        self.0.engine.collect_garbage();
+    }
+
+    /// Checkpoints, then evicts every record that is not locked.
+    pub fn evict_all(&self) -> Result<()> {
+        self.0.engine.evict_all()
+    }
+
+    /// Merges all data files.
+    pub fn compact(&self) -> Result<()> {
+        self.0.engine.compact()
+    }
+
+    /// Loads the tables that fit the budget.
+    pub fn warm_up(&self) -> Result<()> {
+        self.0.engine.warm_up()
+    }
+}
