@@ -1,0 +1,63 @@
+//! The peers, each at its strongest isolation and its best settings for the durability asked.
+
+mod canopydb;
+mod fjall;
+mod lmdb;
+mod redb;
+#[cfg(feature = "rocksdb")]
+mod rocksdb;
+mod surrealkv;
+mod surrealmx;
+
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use anyhow::{Result, bail};
+use peers_harness::engine::{MAX_TABLES, TableIndex, TxResult};
+use peers_harness::protocol::{EngineKind, Setup};
+use peers_harness::server::serve;
+
+/// Serves the driver with the peer that `setup` names.
+pub fn serve_peer(setup: &Setup, dir: &Path) -> Result<()> {
+    match setup.engine {
+        EngineKind::Lmdb => serve::<lmdb::Lmdb>(setup, dir),
+        EngineKind::Surrealmx => serve::<surrealmx::Surrealmx>(setup, dir),
+        EngineKind::Canopydb => serve::<canopydb::Canopydb>(setup, dir),
+        EngineKind::Redb => serve::<redb::Redb>(setup, dir),
+        EngineKind::Fjall => serve::<fjall::single_writer::Fjall>(setup, dir),
+        EngineKind::FjallOptimistic => serve::<fjall::optimistic::Fjall>(setup, dir),
+        EngineKind::Surrealkv => serve::<surrealkv::Surrealkv>(setup, dir),
+        #[cfg(feature = "rocksdb")]
+        EngineKind::Rocksdb => serve::<rocksdb::Rocksdb>(setup, dir),
+        other => bail!("this build has no peer {other}; see `--features rocksdb` in the README"),
+    }
+}
+
+/// For engines that open tables anew in each transaction: opens each once, on first use.
+struct OpenTables<T>([Option<T>; MAX_TABLES]);
+
+impl<T> OpenTables<T> {
+    fn new() -> Self {
+        Self([const { None }; MAX_TABLES])
+    }
+
+    fn get(&mut self, table: TableIndex, open: impl FnOnce() -> TxResult<T>) -> TxResult<&mut T> {
+        Ok(match &mut self.0[table] {
+            Some(opened) => opened,
+            empty => empty.insert(open()?),
+        })
+    }
+}
+
+/// Passes an engine's rows to `row` until it breaks.
+fn visit<T, E: Into<anyhow::Error>>(
+    rows: impl Iterator<Item = Result<T, E>>,
+    mut row: impl FnMut(T) -> ControlFlow<()>,
+) -> TxResult<()> {
+    for entry in rows {
+        if row(entry?).is_break() {
+            break;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! redb: one writer at a time, and readers on snapshots.
+
+use std::fs::File;
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use anyhow::Result;
+use peers_harness::engine::{Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::protocol::{Mode, Setup};
+use redb::backends::{FileBackend, InMemoryBackend};
+use redb::{
+    BackendError, Database, Durability, ReadOnlyTable, ReadTransaction, ReadableDatabase,
+    ReadableTable, StorageBackend, Table, TableDefinition, TableError, WriteTransaction,
+};
+
+use crate::OpenTables;
+
+type Bytes = &'static [u8];
+type Definition = TableDefinition<'static, Bytes, Bytes>;
+
+pub struct Redb {
+    db: Database,
+    durability: Durability,
+    definitions: Vec<Definition>,
+}
+
+impl Engine for Redb {
+    type Reader<'a> = Tx<'a, &'a ReadTransaction>;
+    type Writer<'a> = Tx<'a, &'a WriteTransaction>;
+
+    const LOAD_BATCH_BYTES: usize = usize::MAX;
+
+    fn open(setup: &Setup, dir: &Path) -> Result<Self> {
+        let mut builder = Database::builder();
+        builder.set_cache_size(setup.memory_bytes);
+        let path = dir.join("redb");
+        let (db, durability) = match setup.mode {
+            Mode::Memory => {
+                (builder.create_with_backend(InMemoryBackend::new())?, Durability::None)
+            }
+            Mode::Buffered => {
+                let file = Unsynced(FileBackend::new(File::create_new(path)?));
+                (builder.create_with_backend(file)?, Durability::Immediate)
+            }
+            Mode::Sync => (builder.create(path)?, Durability::Immediate),
+        };
+        let definitions: Vec<_> =
+            setup.data.tables().iter().map(|name| Definition::new(name)).collect();
+        let tx = db.begin_write()?;
+        for &definition in &definitions {
+            tx.open_table(definition)?;
+        }
+        tx.commit()?;
+        Ok(Self { db, durability, definitions })
+    }
+
+    fn settings(setup: &Setup) -> String {
+        let durability = match setup.mode {
+            Mode::Memory => "in-memory backend, Durability::None",
+            Mode::Buffered => "Durability::Immediate on a file that skips syncs",
+            Mode::Sync => "Durability::Immediate",
+        };
+        format!("one writer; {} MiB cache; {durability}", setup.memory_mib())
+    }
+
+    fn read<R>(&self, body: impl FnOnce(&mut Self::Reader<'_>) -> TxResult<R>) -> TxResult<R> {
+        body(&mut Tx::new(&self.db.begin_read()?, &self.definitions))
+    }
+
+    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+        let mut tx = self.db.begin_write()?;
+        tx.set_durability(self.durability)?;
+        let result = body(&mut Tx::new(&tx, &self.definitions))?;
+        tx.commit()?;
+        Ok(result)
+    }
+
+    fn finish_load(&mut self, _: &Setup) -> Result<()> {
+        // A durable commit writes out the pages that the others left in the write buffer.
+        Ok(self.db.begin_write()?.commit()?)
+    }
+}
+
+/// redb has no buffered mode: `Durability::None` does not survive the process. This gives it one.
+#[derive(Debug)]
+struct Unsynced(FileBackend);
+
+impl StorageBackend for Unsynced {
+    fn len(&self) -> Result<u64, BackendError> {
+        self.0.len()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        self.0.read(offset, out)
+    }
+
+    fn set_len(&self, len: u64) -> Result<(), BackendError> {
+        self.0.set_len(len)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.write(offset, data)
+    }
+}
+
+/// Either kind of transaction.
+pub trait Opens: Copy {
+    type Table: ReadableTable<Bytes, Bytes>;
+
+    fn open(self, definition: Definition) -> Result<Self::Table, TableError>;
+}
+
+impl Opens for &ReadTransaction {
+    type Table = ReadOnlyTable<Bytes, Bytes>;
+
+    fn open(self, definition: Definition) -> Result<Self::Table, TableError> {
+        self.open_table(definition)
+    }
+}
+
+impl<'a> Opens for &'a WriteTransaction {
+    type Table = Table<'a, Bytes, Bytes>;
+
+    fn open(self, definition: Definition) -> Result<Self::Table, TableError> {
+        self.open_table(definition)
+    }
+}
+
+pub struct Tx<'a, T: Opens> {
+    tx: T,
+    definitions: &'a [Definition],
+    tables: OpenTables<T::Table>,
+}
+
+impl<'a, T: Opens> Tx<'a, T> {
+    fn new(tx: T, definitions: &'a [Definition]) -> Self {
+        Self { tx, definitions, tables: OpenTables::new() }
+    }
+
+    fn table(&mut self, table: TableIndex) -> TxResult<&mut T::Table> {
+        self.tables.get(table, || Ok(self.tx.open(self.definitions[table])?))
+    }
+}
+
+impl<T: Opens> Reader for Tx<'_, T> {
+    fn get<R>(
+        &mut self,
+        table: TableIndex,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> R,
+    ) -> TxResult<Option<R>> {
+        Ok(self.table(table)?.get(key)?.map(|value| read(value.value())))
+    }
+
+    fn scan(
+        &mut self,
+        table: TableIndex,
+        from: &[u8],
+        to: &[u8],
+        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> TxResult<()> {
+        let rows = self.table(table)?.range(from..to)?;
+        crate::visit(rows, |(key, value)| row(key.value(), value.value()))
+    }
+}
+
+impl<'a> Writer for Tx<'a, &'a WriteTransaction> {
+    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+        self.table(table)?.insert(key, value)?;
+        Ok(())
+    }
+
+    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
+        self.table(table)?.remove(key)?;
+        Ok(())
+    }
+}

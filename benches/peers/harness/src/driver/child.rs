@@ -1,0 +1,82 @@
+//! The driver's handle on a child process.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::process::CommandExt;
+use std::process::{self, ChildStdin, Command, Stdio};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
+use std::{env, thread};
+
+use anyhow::{Context, Result, anyhow, bail};
+use rustix::process::{Pid, Signal, kill_process};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::protocol::{self, CHILD_ARGUMENT, Role};
+
+/// How long a child may take to load, or over a step of the storage suite.
+pub(crate) const LOAD_PATIENCE: Duration = Duration::from_secs(900);
+
+/// Dropping it kills the process.
+pub(crate) struct Child {
+    process: process::Child,
+    requests: ChildStdin,
+    answers: Receiver<String>,
+}
+
+impl Child {
+    pub(crate) fn spawn(role: &Role) -> Result<Self> {
+        // Unlike its path, this stays the same program if it is rebuilt during a run.
+        let mut command = Command::new("/proc/self/exe");
+        command.arg0(env::current_exe()?).arg(CHILD_ARGUMENT);
+        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let pipes = process.stdin.take().zip(process.stdout.take());
+        let (requests, output) = pipes.context("the child has no pipes")?;
+        // A thread does the reading, so that a child that hangs can be timed out.
+        let (forward, answers) = mpsc::sync_channel(1);
+        thread::spawn(move || {
+            let mut lines = BufReader::new(output).lines().map_while(Result::ok);
+            lines.try_for_each(|line| forward.send(line))
+        });
+        let mut child = Self { process, requests, answers };
+        protocol::send(&mut child.requests, role)?;
+        Ok(child)
+    }
+
+    /// The child's next answer.
+    pub(crate) fn answer<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<T> {
+        match self.answers.recv_timeout(patience) {
+            Ok(line) => {
+                serde_json::from_str::<Result<T, String>>(&line)?.map_err(|why| anyhow!(why))
+            }
+            Err(RecvTimeoutError::Timeout) => bail!("no answer in {} s", patience.as_secs()),
+            Err(RecvTimeoutError::Disconnected) => bail!("it ended with {}", self.process.wait()?),
+        }
+    }
+
+    /// Lets the child run only until it has answered `request`.
+    pub(crate) fn ask<T: DeserializeOwned>(
+        &mut self,
+        request: &impl Serialize,
+        patience: Duration,
+    ) -> Result<T> {
+        kill_process(Pid::from_child(&self.process), Signal::CONT)?;
+        protocol::send(&mut self.requests, request)?;
+        let answer = self.answer(patience)?;
+        self.stop()?;
+        Ok(answer)
+    }
+
+    /// Freezes the child, background threads included, until it is next asked something.
+    pub(crate) fn stop(&self) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process), Signal::STOP)?)
+    }
+}
+
+impl Drop for Child {
+    fn drop(&mut self) {
+        // Either fails only if the process is gone already.
+        let _ = self.process.kill();
+        let _ = self.process.wait();
+    }
+}

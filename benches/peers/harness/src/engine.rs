@@ -1,0 +1,117 @@
+//! What a workload asks of an engine. Every call is statically dispatched.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+
+use crate::protocol::Setup;
+
+/// A table's position in [`Data::tables`](crate::protocol::Data::tables). No key appears in two
+/// tables, and no scan's range holds another table's keys, so an engine without tables ignores it.
+pub type TableIndex = usize;
+
+/// The most tables that a workload has.
+pub const MAX_TABLES: usize = 11;
+
+/// Why a transaction did not commit.
+#[derive(Debug)]
+pub enum Abort {
+    /// The engine refused it, and a retry may succeed.
+    Conflict,
+    /// The workload chose to roll it back.
+    Rollback,
+    /// The engine failed or gave a wrong answer.
+    Failed(anyhow::Error),
+}
+
+impl<E: Into<anyhow::Error>> From<E> for Abort {
+    #[cold]
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+impl Abort {
+    /// For a caller that expects a commit.
+    pub fn into_error(self) -> anyhow::Error {
+        match self {
+            Self::Conflict => anyhow::anyhow!("a transaction was refused where none should be"),
+            Self::Rollback => anyhow::anyhow!("a transaction rolled back where none should"),
+            Self::Failed(error) => error,
+        }
+    }
+}
+
+/// The result of a transaction or of a call inside one.
+pub type TxResult<T> = Result<T, Abort>;
+
+/// Reads inside a transaction. Bytes are lent, so that an engine need not copy them.
+pub trait Reader {
+    /// Passes the key's value, if it has one, to `read`.
+    fn get<R>(
+        &mut self,
+        table: TableIndex,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> R,
+    ) -> TxResult<Option<R>>;
+
+    /// Passes the rows of `from..to` to `row` in ascending order, until it breaks.
+    fn scan(
+        &mut self,
+        table: TableIndex,
+        from: &[u8],
+        to: &[u8],
+        row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> TxResult<()>;
+}
+
+/// Writes inside a transaction.
+pub trait Writer: Reader {
+    /// The engine's locking read. An engine with one writer at a time needs none.
+    fn get_for_update<R>(
+        &mut self,
+        table: TableIndex,
+        key: &[u8],
+        read: impl FnOnce(&[u8]) -> R,
+    ) -> TxResult<Option<R>> {
+        self.get(table, key, read)
+    }
+
+    /// Inserts or overwrites.
+    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()>;
+
+    /// Removes the key.
+    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()>;
+}
+
+/// An open database.
+pub trait Engine: Sized + Sync + 'static {
+    /// A read-only transaction.
+    type Reader<'a>: Reader;
+    /// A read-write transaction.
+    type Writer<'a>: Writer;
+
+    /// How much to load in one transaction. A copy-on-write tree does best with everything.
+    const LOAD_BATCH_BYTES: usize = 1 << 20;
+
+    /// Opens or creates the database in `dir`, with the set-up's tables.
+    fn open(setup: &Setup, dir: &Path) -> anyhow::Result<Self>;
+
+    /// The settings that `open` chooses, for the report.
+    fn settings(setup: &Setup) -> String;
+
+    /// Runs `body` in a read-only transaction.
+    fn read<R>(&self, body: impl FnOnce(&mut Self::Reader<'_>) -> TxResult<R>) -> TxResult<R>;
+
+    /// Runs `body` once in a read-write transaction, and commits if it succeeds.
+    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R>;
+
+    /// Does the work that loading left behind, so that no timed slice pays for it.
+    fn finish_load(&mut self, _setup: &Setup) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    /// How many checkpoints have run, if the engine tells.
+    fn checkpoints(&self) -> Option<u64> {
+        None
+    }
+}

@@ -1,0 +1,276 @@
+//! What the driver and its children say to each other: one line of JSON a message.
+//!
+//! A child first reads its [`Role`], and answers that and each later request with a
+//! `Result<_, String>`. It ends after an error.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::ValueEnum;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::workloads::rows::Rows;
+use crate::workloads::tpcc::{self, Scale};
+
+/// The only argument of a child process.
+pub const CHILD_ARGUMENT: &str = "--child";
+
+/// Gives command-line enums the same spelling in reports.
+macro_rules! display_as_argument {
+    ($($name:ty),*) => {$(
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
+            }
+        }
+    )*};
+}
+display_as_argument!(EngineKind, Mode, Workload);
+
+/// An engine that can be measured.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+pub enum EngineKind {
+    Pentimento,
+    Lmdb,
+    Surrealmx,
+    Canopydb,
+    Redb,
+    Fjall,
+    FjallOptimistic,
+    Surrealkv,
+    Rocksdb,
+}
+
+/// What a commit promises: nothing, that the operating system has it, or that the disk has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+pub enum Mode {
+    Memory,
+    Buffered,
+    Sync,
+}
+
+/// Pentimento's isolation level. `Locks` and `Detector` are the two serializable modes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Level {
+    ReadUncommitted,
+    ReadCommitted,
+    RepeatableRead,
+    Snapshot,
+    Locks,
+    Detector,
+}
+
+/// The transaction that a slice repeats. The README describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+pub enum Workload {
+    Read,
+    ReadZipf,
+    Read10,
+    Scan100,
+    Update,
+    Insert,
+    InsertUpdate,
+    YcsbB,
+    YcsbA,
+    Transfer,
+    TransferHot,
+    Tpcc,
+}
+
+/// What a database is loaded with.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Data {
+    Rows(Rows),
+    Tpcc(Scale),
+}
+
+impl Data {
+    /// The names of its tables.
+    pub fn tables(&self) -> &'static [&'static str] {
+        match self {
+            Self::Rows(_) => &["rows"],
+            Self::Tpcc(_) => &tpcc::TABLES,
+        }
+    }
+}
+
+impl fmt::Display for Data {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Rows(rows) => {
+                write!(f, "{} {:?} keys, {}-byte values", rows.keys, rows.shape, rows.value_bytes)
+            }
+            Self::Tpcc(scale) => {
+                write!(f, "{} warehouses, {} items", scale.warehouses, scale.items)
+            }
+        }
+    }
+}
+
+/// One database to open and load.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Setup {
+    pub engine: EngineKind,
+    pub mode: Mode,
+    pub data: Data,
+    /// What the engine may use for caches and write buffers.
+    pub memory_bytes: usize,
+    /// Close and reopen the database after loading it.
+    pub reopen: bool,
+    /// Pentimento only.
+    pub level: Level,
+    /// Pentimento only: hold this many range locks, between the keys, throughout.
+    pub range_locks: u64,
+}
+
+impl Setup {
+    /// Pentimento with its defaults.
+    pub fn new(mode: Mode, data: Data) -> Self {
+        Self {
+            engine: EngineKind::Pentimento,
+            mode,
+            data,
+            memory_bytes: 1 << 30,
+            reopen: false,
+            level: Level::Locks,
+            range_locks: 0,
+        }
+    }
+
+    /// `memory_bytes` in MiB.
+    pub fn memory_mib(&self) -> usize {
+        self.memory_bytes >> 20
+    }
+}
+
+/// A child's first message.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Role {
+    /// Load, answer [`Loaded`], then serve [`Request`]s.
+    Contender(Setup, PathBuf),
+    /// Answer `()`, then serve [`StorageStep`]s on Pentimento.
+    Storage(Setup, PathBuf),
+}
+
+/// A contender's first answer.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Loaded {
+    pub settings: String,
+    /// How much the process grew from before opening until it was loaded and idle.
+    pub resident_bytes: u64,
+}
+
+/// What the driver asks of a contender.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// Answered by an [`Outcome`].
+    Run(Slice),
+    /// Makes the checks that are too slow to follow every slice. Answered by a [`Summary`].
+    Finish,
+}
+
+/// One timed run of a workload.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Slice {
+    pub workload: Workload,
+    pub threads: usize,
+    pub length: Duration,
+    /// End early after this many commits in all.
+    pub max_commits: u64,
+    /// Read the clock around every transaction.
+    pub record_latency: bool,
+}
+
+/// What a slice achieved. Its result has been checked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Outcome {
+    pub commits_by_thread: Vec<u64>,
+    pub elapsed: Duration,
+    pub latency: Option<Latency>,
+}
+
+impl Outcome {
+    /// Commits a second.
+    pub fn rate(&self) -> f64 {
+        self.commits_by_thread.iter().sum::<u64>() as f64 / self.elapsed.as_secs_f64()
+    }
+}
+
+/// Percentiles of the time from a transaction's first begin until its commit returned.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Latency {
+    pub p50_ns: u64,
+    pub p99_ns: u64,
+    pub p999_ns: u64,
+}
+
+/// A contender's last answer.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Summary {
+    pub peak_resident_bytes: u64,
+    /// Checkpoints since the load, if the engine tells.
+    pub checkpoints: Option<u64>,
+}
+
+/// One step of the storage suite. A `counter` is what the values written or expected carry.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum StorageStep {
+    Open,
+    /// Opens, and gets the first row.
+    OpenAndRead {
+        counter: u32,
+    },
+    Close,
+    /// Writes the first `keys` rows, `batch_keys` to a transaction, once for each counter.
+    Write {
+        keys: u64,
+        batch_keys: u64,
+        first_counter: u32,
+        last_counter: u32,
+    },
+    /// Gets the first `keys` rows, outside the held snapshot.
+    Read {
+        keys: u64,
+        counter: u32,
+    },
+    /// Scans every row, in the held snapshot if there is one.
+    Scan {
+        counter: u32,
+    },
+    HoldSnapshot,
+    ReleaseSnapshot,
+    /// Waits until background work has ended, and then measures doing nothing for this long.
+    Idle(Duration),
+}
+
+/// What a [`StorageStep`] cost, and how things stood after it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct StorageFigures {
+    pub elapsed: Duration,
+    pub cpu: Duration,
+    pub peak_resident_bytes: u64,
+    pub disk_bytes: u64,
+    pub log_bytes: u64,
+}
+
+/// In a child: the driver's next message, or `None` once it has hung up.
+pub fn receive<T: DeserializeOwned>() -> anyhow::Result<Option<T>> {
+    let mut line = String::new();
+    if io::stdin().read_line(&mut line)? == 0 {
+        return Ok(None);
+    }
+    Ok(Some(serde_json::from_str(&line)?))
+}
+
+/// In a child: answers the driver.
+pub fn reply<T: Serialize>(answer: Result<T, String>) -> anyhow::Result<()> {
+    send(&mut io::stdout(), &answer)
+}
+
+pub(crate) fn send(to: &mut impl Write, message: &impl Serialize) -> anyhow::Result<()> {
+    writeln!(to, "{}", serde_json::to_string(message)?)?;
+    Ok(to.flush()?)
+}

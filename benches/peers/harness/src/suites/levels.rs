@@ -1,0 +1,72 @@
+//! Pentimento against itself: what a level, a table on disk, or many range locks cost.
+
+use anyhow::Result;
+
+use super::{ONE_AND_TWO, standard};
+use crate::driver::Session;
+use crate::driver::group::{self, Contender, RowPlan};
+use crate::driver::report::{RatioRow, print_ratios};
+use crate::protocol::{Level, Mode, Setup, Workload};
+
+/// A name, a set-up, and the least part of the baseline's rate that it should reach.
+type Variant = (&'static str, Setup, Option<f64>);
+
+pub(super) fn run(session: &Session) -> Result<()> {
+    let in_memory = standard(session, Mode::Memory);
+    let at = |level| Setup { level, ..in_memory };
+    let levels = [
+        ("ReadUncommitted", at(Level::ReadUncommitted), None),
+        ("ReadCommitted", at(Level::ReadCommitted), None),
+        ("RepeatableRead", at(Level::RepeatableRead), None),
+        ("Serializable with locks", at(Level::Locks), None),
+        ("Serializable with the detector", at(Level::Detector), Some(0.6)),
+    ];
+    let workloads = [Workload::YcsbB, Workload::Transfer];
+    compare(
+        session,
+        "The cost of each level",
+        ("Snapshot", at(Level::Snapshot)),
+        &levels,
+        &workloads,
+    )?;
+
+    let on_disk = standard(session, Mode::Buffered);
+    let places = [
+        ("on disk", on_disk, Some(0.9)),
+        ("on disk and reopened", Setup { reopen: true, ..on_disk }, Some(0.9)),
+    ];
+    let reads = [Workload::Read, Workload::Read10, Workload::Scan100];
+    compare(
+        session,
+        "Reading a table that fits its budget",
+        ("in_memory", in_memory),
+        &places,
+        &reads,
+    )?;
+
+    let holding = |range_locks| Setup { range_locks, ..in_memory };
+    let many = [("10,000 ranges", holding(10_000), Some(0.5))];
+    let title = "A write beside unrelated range locks";
+    compare(session, title, ("10 ranges", holding(10)), &many, &[Workload::Update])
+}
+
+fn compare(
+    session: &Session,
+    title: &str,
+    (baseline, setup): (&str, Setup),
+    variants: &[Variant],
+    workloads: &[Workload],
+) -> Result<()> {
+    let mut contenders = vec![Contender::ours(baseline, setup)];
+    contenders.extend(variants.iter().map(|&(name, setup, _)| Contender::ours(name, setup)));
+    let rows: Vec<RowPlan> = workloads.iter().map(|&workload| (workload, ONE_AND_TWO)).collect();
+    let mut ratios = Vec::new();
+    for series in group::run(session, contenders, &rows, session.options.pace(5, 150))?.series {
+        for &(name, Setup { mode, .. }, target) in variants {
+            let row = RatioRow::new(&series, series.over(name, baseline), target).detail(name);
+            ratios.push(RatioRow { mode, ..row });
+        }
+    }
+    print_ratios(title, "against", "k/s", &ratios);
+    Ok(())
+}

@@ -1,0 +1,57 @@
+//! The suites: which rows each runs, for how long, and the target of each row.
+
+mod headline;
+mod levels;
+mod storage;
+mod variations;
+
+use crate::driver::Session;
+use crate::driver::compare::{Metric, Series, Who};
+use crate::driver::options::Suite;
+use crate::driver::report::RatioRow;
+use crate::protocol::{Data, EngineKind, Mode, Setup};
+use crate::workloads::rows::Rows;
+
+const ONE_AND_TWO: &[usize] = &[1, 2];
+
+/// Every peer, with fjall's single writer, the cheaper of its two for short transactions.
+const PEERS: &[EngineKind] = &[
+    EngineKind::Lmdb,
+    EngineKind::Surrealmx,
+    EngineKind::Canopydb,
+    EngineKind::Redb,
+    EngineKind::Fjall,
+    EngineKind::Surrealkv,
+    EngineKind::Rocksdb,
+];
+
+/// Runs and prints the chosen suites. Returns the main suite's rows, for the chart.
+pub(crate) fn run(session: &Session) -> Vec<RatioRow> {
+    let mut charted = Vec::new();
+    for suite in &session.options.suites {
+        let result = match suite {
+            Suite::Main => headline::run(session).map(|rows| charted = rows),
+            Suite::Threads => variations::threads(session),
+            Suite::Shapes => variations::shapes(session),
+            Suite::Tails => variations::tails(session),
+            Suite::Large => variations::large(session),
+            Suite::Tpcc => variations::tpcc(session),
+            Suite::Levels => levels::run(session),
+            Suite::Storage => storage::run(session),
+        };
+        if let Err(error) = result {
+            session.fail(&format!("the {suite:?} suite"), &error);
+        }
+    }
+    charted
+}
+
+/// The usual table.
+fn standard(session: &Session, mode: Mode) -> Setup {
+    Setup::new(mode, Data::Rows(Rows::standard(session.options.keys)))
+}
+
+/// Pentimento's rate over the best peer's.
+fn over_best_peer(series: &Series, target: Option<f64>) -> RatioRow {
+    RatioRow::new(series, series.over_best_peer(Who::PENTIMENTO, Metric::RATE), target)
+}

@@ -1,0 +1,24 @@
+//! Measures Pentimento beside its peers. See `README.md` in this package.
+
+mod adapter;
+mod storage;
+
+use std::process::ExitCode;
+
+use peers_harness::driver::{self, Build};
+use peers_harness::protocol::{CHILD_ARGUMENT, EngineKind, Role};
+use peers_harness::server;
+
+fn main() -> anyhow::Result<ExitCode> {
+    if std::env::args_os().nth(1).is_none_or(|argument| argument != CHILD_ARGUMENT) {
+        let lock_file = include_str!("../Cargo.lock");
+        return driver::main(Build { lock_file, has_rocksdb: cfg!(feature = "rocksdb") });
+    }
+    Ok(server::main(|role| match role {
+        Role::Contender(setup, dir) if setup.engine == EngineKind::Pentimento => {
+            server::serve::<adapter::Pentimento>(&setup, &dir)
+        }
+        Role::Contender(setup, dir) => peers_adapters::serve_peer(&setup, &dir),
+        Role::Storage(setup, dir) => storage::serve(&setup, &dir),
+    }))
+}
