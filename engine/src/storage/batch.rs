@@ -75,6 +75,13 @@ impl<'a> Write<'a> {
         Reader::new(self.0).bytes().unwrap_or_default()
     }
 
+    /// Loads the cache lines of a short write, for the caller to discard the result.
+    #[inline]
+    pub fn touch(self) -> u8 {
+        let last = self.0.len() - 1;
+        self.0[0] ^ self.0[last / 2] ^ self.0[last]
+    }
+
     #[inline]
     pub fn key_and_value(self) -> (&'a [u8], Option<&'a [u8]>) {
         let mut reader = Reader::new(self.0);

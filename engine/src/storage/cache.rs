@@ -1,5 +1,8 @@
 //! The block cache: bounded, sharded, and partial to index blocks.
 //!
+//! Five eighths of it are granted to the index blocks that files pin, first come first served. The
+//! shards hold the other index blocks, and data blocks.
+//!
 //! An index block serves thousands of keys and a data block a few dozen, which the engine caches as
 //! records anyway. So data blocks are evicted first, and once a shard is full one is let in only on
 //! its second recent miss: a pass over cold data leaves the cache as it was.
@@ -73,12 +76,13 @@ fn charge(block: &[u8]) -> usize {
 
 impl BlockCache {
     pub fn new(capacity_bytes: usize) -> Self {
-        let pin_capacity_bytes = capacity_bytes / 16;
-        let shards = 1 << (capacity_bytes / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS).ilog2();
+        let pin_capacity_bytes = capacity_bytes / 8 * 5;
+        let shared_bytes = capacity_bytes - pin_capacity_bytes;
+        let shards = 1 << (shared_bytes / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS).ilog2();
         Self {
             shards: (0..shards).map(|_| CachePadded::default()).collect(),
             hasher: Default::default(),
-            shard_capacity_bytes: (capacity_bytes - pin_capacity_bytes) / shards,
+            shard_capacity_bytes: shared_bytes / shards,
             pin_capacity_bytes,
             pinned_bytes: Default::default(),
             cached_bytes: Default::default(),
@@ -148,14 +152,16 @@ impl BlockCache {
         }
     }
 
-    /// Makes room for a block that its file keeps by itself, until [`unpin`](Self::unpin).
-    pub fn try_pin(&self, block: &[u8]) -> bool {
-        let grown = |pinned| Some(pinned + charge(block)).filter(|&n| n <= self.pin_capacity_bytes);
+    /// Grants room for an index block that its file keeps by itself, until [`unpin`](Self::unpin).
+    /// Leaves cannot have the last of it, which the upper blocks of newer files will need.
+    pub fn try_pin(&self, bytes: usize, is_leaf: bool) -> bool {
+        let limit = self.pin_capacity_bytes - if is_leaf { self.pin_capacity_bytes / 8 } else { 0 };
+        let grown = |pinned: usize| pinned.checked_add(bytes).filter(|&grown| grown <= limit);
         self.pinned_bytes.fetch_update(Relaxed, Relaxed, grown).is_ok()
     }
 
-    pub fn unpin(&self, block: &[u8]) {
-        self.pinned_bytes.fetch_sub(charge(block), Relaxed);
+    pub fn unpin(&self, bytes: usize) {
+        self.pinned_bytes.fetch_sub(bytes, Relaxed);
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -204,7 +210,7 @@ impl Shard {
 mod tests {
     use super::*;
 
-    const CAPACITY_BYTES: usize = 400 << 10;
+    const CAPACITY_BYTES: usize = 1 << 20;
 
     fn offer(cache: &BlockCache, file: u64, offset: u64, class: Class) {
         cache.offer(BlockKey { file, offset }, class, &Bytes::from(vec![0; 4096]));
@@ -221,7 +227,7 @@ mod tests {
         (0..2000).for_each(|twice| offer(&cache, 2, twice / 2, Class::Data));
         assert!((0..50).all(|offset| holds(&cache, 1, offset)));
         assert!(holds(&cache, 2, 999));
-        assert!(cache.used_bytes() <= CAPACITY_BYTES);
+        assert!(cache.used_bytes() <= CAPACITY_BYTES / 8 * 3);
     }
 
     #[test]

@@ -21,8 +21,7 @@ pub fn run(store: &Store, segment: &Segment, horizon: &Horizon, limits: Limits) 
     let mut replay = Replay::new(store, horizon, limits, manifest.catalog, files.files.clone());
     for frame in segment.frames() {
         if !replay.apply(frame)? {
-            let how = format!("commit {} cannot be decoded", frame.sequence);
-            return Err(fault::damaged(segment.path(), how));
+            return Err(fault::undecodable(segment.path(), frame.sequence));
         }
     }
     let (catalog, added) = replay.finish()?;
@@ -78,9 +77,7 @@ impl<'s, 'a> Replay<'s, 'a> {
 
     fn write_file(&mut self) -> Result<()> {
         let mut sieve = Sieve::new(self.store, self.horizon, &self.below);
-        for (table, mut rows) in self.sorter.drain().filter(|(table, _)| self.catalog.has(*table)) {
-            rows.try_for_each(|row| sieve.push(table, row))?;
-        }
+        self.sorter.drain(|table| self.catalog.has(table), |table, row| sieve.push(table, row))?;
         if let Some(new) = sieve.finish(&self.catalog)? {
             self.below.push(new.file.clone());
             self.written.insert(0, new);

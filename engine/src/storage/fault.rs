@@ -33,6 +33,10 @@ pub fn damaged_block(path: &Path, offset: u64) -> Error {
     damaged(path, format_args!("the block at byte {offset} is not valid"))
 }
 
+pub fn undecodable(path: &Path, commit: u64) -> Error {
+    damaged(path, format_args!("commit {commit} cannot be decoded"))
+}
+
 pub fn missing(path: &Path) -> Error {
     error::new(ErrorKind::Corruption, format!("{path:?} is missing; {DAMAGE_ADVICE}"))
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use pentimento_isolation::{TableId, Timestamp};
+use smallvec::SmallVec;
 
-use super::file::{DataFile, KeyHash, Section, SectionCursor};
+use super::file::{self, DataFile, KeyHash, Section, SectionCursor};
 use super::merge::Merge;
 use crate::Result;
 
@@ -62,9 +63,14 @@ impl FileSet {
         snapshot: Timestamp,
     ) -> Result<Option<StoredVersion>> {
         let hash = KeyHash::of(key);
-        for (file, section) in self.sections(table) {
-            if section.oldest_commit <= snapshot
-                && section.may_hold(key)
+        let mut candidates: SmallVec<[_; 16]> = (self.sections(table))
+            .filter(|(_, section)| section.oldest_commit <= snapshot)
+            .map(|(file, section)| (file, section, section.pinned_filter(key, snapshot)))
+            .collect();
+        // In a loop of their own, the filters' cache misses overlap.
+        candidates.retain(|(_, _, filter)| file::may_hold(filter, hash));
+        for (file, section, _) in candidates {
+            if section.may_hold(key)
                 && let Some(version) = file.get(section, key, hash, snapshot)?
             {
                 return Ok(Some(version));
@@ -98,7 +104,7 @@ impl FileSet {
     }
 }
 
-type Bound = smallvec::SmallVec<[u8; 32]>;
+type Bound = SmallVec<[u8; 32]>;
 
 /// Walks a range of keys in one direction. It ends after an error.
 pub struct Cursor {

@@ -74,6 +74,7 @@ pub struct Storage {
     background: bool,
     /// The memory counted besides the cache.
     working_bytes: usize,
+    log_bytes_at_open: u64,
 }
 
 struct Running {
@@ -99,7 +100,7 @@ impl Storage {
             let schedule = schedule.clone();
             Box::new(move || schedule.request(Job::Checkpoint, Duration::ZERO))
         };
-        let Recovered { lock, store, log } =
+        let Recovered { lock, store, log, log_bytes } =
             recovery::open(dir, &options, published.clone(), on_sealed)?;
         let store = Arc::new(store);
         let maintainer = log.map(|log| Maintainer::new(&store, log, &schedule, horizon, limits));
@@ -116,6 +117,7 @@ impl Storage {
             watch: Arc::default(),
             running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
             background: options.background,
+            log_bytes_at_open: log_bytes,
             store,
             schedule,
         };
@@ -256,7 +258,8 @@ impl Storage {
             (self.files(), &self.store.cache, self.maintainer.as_deref());
         let (cache_hits, cache_misses) = cache.hits_and_misses();
         StorageStats {
-            log_bytes: maintainer.map_or(0, |maintainer| maintainer.log.bytes()),
+            log_bytes: maintainer
+                .map_or(self.log_bytes_at_open, |maintainer| maintainer.log.bytes()),
             data_bytes: files.size_bytes(),
             data_files: files.files.len() as u64,
             checkpoints: maintainer.map_or(0, |maintainer| maintainer.checkpoints.load(Relaxed)),

@@ -23,20 +23,25 @@ mod fault;
 mod file;
 mod file_set;
 mod handle;
+mod keys;
 mod limits;
 mod maintainer;
 mod manifest;
 mod merge;
 mod recovery;
+mod salvage;
 mod schedule;
 mod sieve;
 mod sorter;
 mod store;
+mod verify;
 mod waste;
 
 pub use batch::Batch;
 pub use file_set::{Cursor, FileSet, StoredRow, StoredVersion};
 pub use handle::{Storage, StorageOptions, StorageStats};
+pub use salvage::{Loss, Salvage, salvage};
+pub use verify::{Damage, Verification, verify};
 
 /// Gives the snapshots that are live now.
 type HorizonSource = Box<dyn Fn() -> pentimento_isolation::Horizon + Send + Sync>;

@@ -24,6 +24,8 @@ pub struct Recovered {
     pub store: Store,
     /// `None` if read-only. Otherwise its sealed segments still await their checkpoint.
     pub log: Option<Log>,
+    /// The size of the log as it was found.
+    pub log_bytes: u64,
 }
 
 /// Before a database is open, nobody reads anything but the newest versions.
@@ -58,22 +60,23 @@ pub fn open(
         dir.write_draft(Draft::Creating, &manifest)?;
         dir.adopt_draft(Draft::Creating)?;
         tracing::info!(dir = ?dir.path, "database created");
-        return Ok(Recovered { lock, store: open_store(manifest)?, log });
+        return Ok(Recovered { lock, store: open_store(manifest)?, log, log_bytes: 0 });
     };
 
     let start = manifest.log_start;
     let store = open_store(manifest)?;
     let recovery = Recovery::scan(dir.fs.clone(), &dir.path, start).map_err(fault::log)?;
     let last_commit = recovery.last_sequence();
+    let log_bytes = recovery.segments().iter().map(|segment| segment.info().bytes).sum();
     let replayed_commits = last_commit + 1 - start.sequence;
-    tracing::info!(dir = ?dir.path, last_commit, replayed_commits, read_only, "recovery");
+    tracing::info!(dir = ?dir.path, last_commit, replayed_commits, log_bytes, read_only, "recovery");
     if !read_only {
         let log = Some(recovery.into_log(log_options, published).map_err(fault::log)?);
-        return Ok(Recovered { lock, store, log });
+        return Ok(Recovered { lock, store, log, log_bytes });
     }
     for segment in recovery.segments() {
         checkpoint::run(&store, segment, &no_snapshots(), limits)?;
     }
     published.store(last_commit, Ordering::Release);
-    Ok(Recovered { lock, store, log: None })
+    Ok(Recovered { lock, store, log: None, log_bytes })
 }

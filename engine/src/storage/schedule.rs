@@ -54,7 +54,8 @@ struct JobState {
 struct Failure {
     error: Error,
     attempt: u64,
-    retry_delay: Duration,
+    /// When this run of failures began.
+    since: Instant,
     /// Whether a writer has been told.
     reported: bool,
 }
@@ -185,13 +186,13 @@ impl Schedule {
             Ok(Some(delay)) => state.run_within(delay),
             Err(_) if self.is_closing() => {}
             Err(error) => {
-                let retry_delay = earlier.map_or(FIRST_RETRY_DELAY, |earlier| {
-                    (2 * earlier.retry_delay).min(MAX_RETRY_DELAY)
-                });
+                // By time and not by count, since stalled writers force attempts of their own.
+                let since = earlier.map_or_else(Instant::now, |earlier| earlier.since);
+                let retry_delay = since.elapsed().clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
                 tracing::warn!(?job, %error, ?retry_delay, "background work failed");
                 state.due_at = Some(Instant::now() + retry_delay);
                 let attempt = state.attempts_begun;
-                state.failure = Some(Failure { error, attempt, retry_delay, reported: false });
+                state.failure = Some(Failure { error, attempt, since, reported: false });
                 self.flags.attention.store(true, Relaxed);
             }
         }

@@ -3,11 +3,14 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
+use std::hint::black_box;
 
 use pentimento_isolation::{Horizon, TableId, Timestamp};
 
 use super::batch::Write;
 use super::file_set::StoredRow;
+use super::keys;
+use crate::Result;
 
 /// How many key bytes a prefix holds. Its last byte says how many of them the key has.
 const PREFIX_BYTES: usize = 7;
@@ -16,6 +19,9 @@ const MAX_PREFIX_DEPTH_BYTES: usize = 256;
 const MIN_PREFIX_GROUP: usize = 8;
 /// Few enough to stay in the processor's cache.
 const MAX_RECENT_KEYS: usize = 1 << 15;
+
+/// Sorted writes lie all over the segment. Touching this many at once overlaps their cache misses.
+const FETCHED_TOGETHER: usize = 32;
 
 pub struct Sorter<'a> {
     tables: BTreeMap<TableId, Vec<Slot<'a>>>,
@@ -43,12 +49,7 @@ struct Recent {
 #[inline]
 fn prefix(key: &[u8], depth: usize) -> u64 {
     let rest = key.get(depth..).unwrap_or_default();
-    if let Some(bytes) = rest.first_chunk() {
-        return u64::from_be_bytes(*bytes) | 0xff;
-    }
-    let mut bytes = [0; 8];
-    bytes[..rest.len()].copy_from_slice(rest);
-    u64::from_be_bytes(bytes) | rest.len() as u64
+    keys::prefix(rest) & !0xff | rest.len().min(PREFIX_BYTES + 1) as u64
 }
 
 fn sort(slots: &mut [Slot<'_>], depth: usize) {
@@ -98,19 +99,24 @@ impl<'a> Sorter<'a> {
         self.count += 1;
     }
 
-    /// Empties the sorter, a table at a time.
+    /// Empties the sorter into `each`, leaving out the tables that are not `wanted`.
     pub fn drain(
         &mut self,
-    ) -> impl Iterator<Item = (TableId, impl Iterator<Item = StoredRow<'a>> + use<'a>)> + use<'a>
-    {
+        wanted: impl Fn(TableId) -> bool,
+        mut each: impl FnMut(TableId, StoredRow<'a>) -> Result<()>,
+    ) -> Result<()> {
         self.count = 0;
-        std::mem::take(&mut self.tables).into_iter().map(|(table, mut slots)| {
+        let tables = std::mem::take(&mut self.tables).into_iter();
+        for (table, mut slots) in tables.filter(|(table, _)| wanted(*table)) {
             sort(&mut slots, 0);
-            let row = |slot: Slot<'a>| {
-                let (key, value) = slot.write.key_and_value();
-                StoredRow { key, commit: slot.commit, value }
-            };
-            (table, slots.into_iter().map(row))
-        })
+            for slots in slots.chunks(FETCHED_TOGETHER) {
+                black_box(slots.iter().fold(0, |seen, slot| seen ^ slot.write.touch()));
+                for slot in slots {
+                    let (key, value) = slot.write.key_and_value();
+                    each(table, StoredRow { key, commit: slot.commit, value })?;
+                }
+            }
+        }
+        Ok(())
     }
 }

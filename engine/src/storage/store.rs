@@ -51,6 +51,13 @@ pub struct Unlisted<'a> {
     number: Option<u64>,
 }
 
+impl Unlisted<'_> {
+    /// Lets the file stay, and returns its number.
+    pub fn keep(&mut self) -> Option<u64> {
+        self.number.take()
+    }
+}
+
 impl Drop for Unlisted<'_> {
     fn drop(&mut self) {
         if let Some(number) = self.number
@@ -168,7 +175,7 @@ impl Store {
         let mut obsolete = Vec::new();
         if !self.read_only {
             self.dir.write_draft(Draft::Next, &manifest)?;
-            let added = change.added.iter_mut().filter_map(|new| new.unlisted.number.take());
+            let added = change.added.iter_mut().filter_map(|new| new.unlisted.keep());
             let added: Vec<_> = added.collect();
             let adopted = self.dir.adopt_draft(Draft::Next);
             ledger.in_doubt = adopted.is_err();

@@ -158,7 +158,16 @@ impl SectionCursor {
                 (true, true) => self.read_ahead(handle, section.start, section.root.offset)?,
                 (true, false) => file.with_block(handle, Class::Data, Bytes::clone)?,
                 (false, true) => file.raw.read_block(handle, Kind::Index)?,
-                (false, false) => file.with_index(section, handle, Bytes::clone)?,
+                (false, false) => {
+                    let root = &section.pinned_root;
+                    let slot = self.path.iter().try_fold(root, |slot, node| slot.child(node.index));
+                    file.with_index(
+                        slot,
+                        handle,
+                        self.path.len() + 1 == section.height,
+                        Bytes::clone,
+                    )?
+                }
             };
             let node = self.enter(bytes, handle, is_data, key);
             let node = node.ok_or_else(|| file.raw.bad_block(handle.offset))?;

@@ -38,6 +38,12 @@ impl Handle {
         self.offset.saturating_add(self.length.into())
     }
 
+    /// The filter with which this handle's block begins.
+    #[inline]
+    pub fn filter_of(self, block: &[u8]) -> &[u8] {
+        block.get(..self.filter_bytes as usize).unwrap_or_default()
+    }
+
     pub fn encode(self, out: &mut Vec<u8>) {
         for field in [self.offset, self.length.into(), self.filter_bytes.into()] {
             codec::put_varint(out, field);

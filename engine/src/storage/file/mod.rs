@@ -14,23 +14,26 @@ mod cursor;
 mod filter;
 mod frame;
 mod output;
+mod pinned;
 mod raw;
 mod scan;
 mod section;
 mod writer;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use pentimento_isolation::{TableId, Timestamp};
 
 use self::block::Block;
 pub use self::cursor::SectionCursor;
-pub use self::filter::KeyHash;
+pub use self::filter::{KeyHash, may_hold};
 use self::frame::{Handle, Kind};
 pub use self::output::Output;
+use self::pinned::Slot;
 pub use self::raw::RawFile;
-pub use self::scan::check_every_byte;
+pub use self::scan::{Held, Piece, Scanner, check_every_byte};
 pub use self::section::Section;
 pub use self::writer::FileWriter;
 use super::StoredVersion;
@@ -42,6 +45,8 @@ pub struct DataFile {
     /// In order of table.
     pub sections: Vec<Section>,
     cache: Arc<BlockCache>,
+    /// What the cache has granted to this file's pinned blocks.
+    pinned_bytes: AtomicUsize,
 }
 
 /// The version that some byte of a file belongs to.
@@ -55,7 +60,7 @@ pub struct Sample {
 
 impl DataFile {
     pub fn new(raw: RawFile, sections: Vec<Section>, cache: Arc<BlockCache>) -> Self {
-        Self { raw, sections, cache }
+        Self { raw, sections, cache, pinned_bytes: AtomicUsize::new(0) }
     }
 
     pub fn is_among(&self, files: &[Arc<Self>]) -> bool {
@@ -69,6 +74,7 @@ impl DataFile {
     }
 
     /// The newest version of `key` at `snapshot` in this file.
+    #[inline]
     pub fn get(
         &self,
         section: &Section,
@@ -76,24 +82,36 @@ impl DataFile {
         hash: KeyHash,
         snapshot: Timestamp,
     ) -> Result<Option<StoredVersion>> {
-        let mut handle = section.root;
-        for _ in 0..section.height {
-            let child = self.with_index(section, handle, |bytes| {
-                let (filter, entries) = bytes.split_at_checked(handle.filter_bytes as usize)?;
-                if !filter::may_hold(filter, hash) {
-                    return Some(None);
-                }
-                let block = Block::parse(entries)?;
-                block.child(block.find_child(key, snapshot)?).map(Some)
-            })?;
-            match child.ok_or_else(|| self.raw.bad_block(handle.offset))? {
-                Some(child) => handle = child,
-                None => return Ok(None),
-            }
-        }
+        let Some(handle) = self.find_data_block(section, key, hash, snapshot)? else {
+            return Ok(None);
+        };
         let found =
             self.with_block(handle, Class::Data, |bytes| version_in(bytes, key, snapshot))?;
         found.ok_or_else(|| self.raw.bad_block(handle.offset))
+    }
+
+    /// Goes down the index, reading and pinning blocks. `None` if the filter rules the key out.
+    fn find_data_block(
+        &self,
+        section: &Section,
+        key: &[u8],
+        hash: KeyHash,
+        snapshot: Timestamp,
+    ) -> Result<Option<Handle>> {
+        let (mut slot, mut handle, height) = match section.pinned_root.find_leaf(key, snapshot) {
+            Some((slot, leaf)) => (Some(slot), leaf.handle, 1),
+            None => (Some(&section.pinned_root), section.root, section.height),
+        };
+        for level in (0..height).rev() {
+            let child = self.with_index(slot, handle, level == 0, |bytes| {
+                let passes = filter::may_hold(handle.filter_of(bytes), hash);
+                passes.then(|| route(bytes, handle, key, snapshot))
+            })?;
+            let Some(child) = child else { return Ok(None) };
+            let (index, child) = child.ok_or_else(|| self.raw.bad_block(handle.offset))?;
+            (handle, slot) = (child, slot.and_then(|slot| slot.child(index)));
+        }
+        Ok(Some(handle))
     }
 
     /// The version at `offset`, which lies in `section`. Leaves the cache alone.
@@ -118,24 +136,28 @@ impl DataFile {
         })
     }
 
-    #[inline]
+    /// Shows `look` an index block. It has a slot if its parent is pinned.
     fn with_index<R>(
         &self,
-        section: &Section,
+        slot: Option<&Slot>,
         handle: Handle,
+        is_leaf: bool,
         look: impl Fn(&Bytes) -> R,
     ) -> Result<R> {
-        if handle.offset != section.root.offset {
+        if let Some(pinned) = slot.and_then(Slot::get) {
+            return Ok(look(&pinned.bytes));
+        }
+        let charge_bytes = pinned::charge_bytes(handle, is_leaf);
+        let Some(slot) = slot.filter(|_| self.cache.try_pin(charge_bytes, is_leaf)) else {
             return self.with_block(handle, Class::Index, look);
+        };
+        let block = self.raw.read_block(handle, Kind::Index);
+        if block.as_ref().is_ok_and(|block| slot.fill(block.clone(), handle, is_leaf)) {
+            self.pinned_bytes.fetch_add(charge_bytes, Relaxed);
+        } else {
+            self.cache.unpin(charge_bytes);
         }
-        if let Some(root) = section.pinned_root.get() {
-            return Ok(look(root));
-        }
-        let root = self.with_block(handle, Class::Index, Bytes::clone)?;
-        if self.cache.try_pin(&root) && section.pinned_root.set(root.clone()).is_err() {
-            self.cache.unpin(&root);
-        }
-        Ok(look(&root))
+        Ok(look(&block?))
     }
 
     #[inline]
@@ -149,6 +171,13 @@ impl DataFile {
         self.cache.offer(key, class, &block);
         Ok(look(&block))
     }
+}
+
+/// The place and the handle of an index block's child for this version. `None` means bad bytes.
+fn route(bytes: &[u8], at: Handle, key: &[u8], snapshot: Timestamp) -> Option<(usize, Handle)> {
+    let block = Block::parse(bytes.get(at.filter_bytes as usize..)?)?;
+    let index = block.find_child(key, snapshot)?;
+    Some((index, block.child(index)?))
 }
 
 /// Searches a data block. The outer `None` means bad bytes.
@@ -172,9 +201,7 @@ fn version_in(bytes: &Bytes, key: &[u8], snapshot: Timestamp) -> Option<Option<S
 
 impl Drop for DataFile {
     fn drop(&mut self) {
-        for root in self.sections.iter().filter_map(|section| section.pinned_root.get()) {
-            self.cache.unpin(root);
-        }
+        self.cache.unpin(*self.pinned_bytes.get_mut());
         self.cache.forget(self.raw.number);
     }
 }

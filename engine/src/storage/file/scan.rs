@@ -17,7 +17,15 @@ pub enum Piece {
     /// A frame that passed its checks.
     Sound { frame: Bytes, rows: Option<Rows> },
     /// Bytes that did not, or that the disk would not give.
-    Damaged { error: Error, may_hold_rows: bool },
+    Damaged { error: Error, held: Held },
+}
+
+/// What damaged bytes held, which a frame's header tells if it survived.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Held {
+    NoRows,
+    RowsOf(TableId),
+    Unknown,
 }
 
 /// A sound data block.
@@ -141,16 +149,20 @@ impl Iterator for Scanner<'_> {
         }
         let error = match self.header() {
             Ok(Some(header)) => {
-                let may_hold_rows = header.kind == Kind::Data;
+                let held = if header.kind == Kind::Data {
+                    Held::RowsOf(header.table)
+                } else {
+                    Held::NoRows
+                };
                 let piece = self.frame(header);
                 self.skip(header.length as usize);
                 self.finished = header.kind == Kind::Contents;
-                return Some(piece.unwrap_or_else(|error| Piece::Damaged { error, may_hold_rows }));
+                return Some(piece.unwrap_or_else(|error| Piece::Damaged { error, held }));
             }
             Ok(None) => self.raw.bad_block(self.offset),
             Err(error) => error,
         };
         self.find_frame();
-        Some(Piece::Damaged { error, may_hold_rows: true })
+        Some(Piece::Damaged { error, held: Held::Unknown })
     }
 }

@@ -1,11 +1,9 @@
 //! A data file's table of contents: one section for each table that has rows in it.
 
-use std::sync::OnceLock;
-
-use bytes::Bytes;
 use pentimento_isolation::{TableId, Timestamp};
 
 use super::frame::Handle;
+use super::pinned::Slot;
 use crate::storage::codec::{self, Reader};
 
 /// Key bounds stay in memory, so they are cut to this length.
@@ -27,8 +25,7 @@ pub struct Section {
     pub oldest_commit: Timestamp,
     pub first_bound: Vec<u8>,
     pub last_bound: Vec<u8>,
-    /// The root block, which every read needs, once the cache has granted it room.
-    pub pinned_root: OnceLock<Bytes>,
+    pub pinned_root: Slot,
 }
 
 /// What a section remembers of its first or last key.
@@ -47,6 +44,13 @@ impl Section {
         key >= &self.first_bound[..] && bound(key) <= &self.last_bound[..]
     }
 
+    /// The filter that covers this version if it is pinned, or else an empty one.
+    #[inline]
+    pub fn pinned_filter(&self, key: &[u8], snapshot: Timestamp) -> &[u8] {
+        let leaf = self.pinned_root.find_leaf(key, snapshot);
+        leaf.map_or(&[], |(_, leaf)| leaf.handle.filter_of(&leaf.bytes))
+    }
+
     /// Whether it may hold a key in `[lo, hi)`.
     pub fn may_overlap(&self, lo: &[u8], hi: Option<&[u8]>) -> bool {
         bound(lo) <= &self.last_bound[..] && hi.is_none_or(|hi| hi > &self.first_bound[..])
@@ -63,7 +67,7 @@ impl Section {
             oldest_commit: Timestamp(reader.varint()?),
             first_bound: reader.bytes()?.to_vec(),
             last_bound: reader.bytes()?.to_vec(),
-            pinned_root: OnceLock::new(),
+            pinned_root: Slot::default(),
         })
     }
 }

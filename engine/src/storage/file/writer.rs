@@ -1,17 +1,16 @@
 //! Writes a data file in one pass, holding one block for each index level.
 
-use std::sync::OnceLock;
-
 use pentimento_isolation::{TableId, Timestamp};
 
 use super::block::BlockBuilder;
 use super::filter::{self, KeyHash};
 use super::frame::{Handle, Kind};
 use super::output::Output;
+use super::pinned::Slot;
 use super::raw::{MAGIC, RawFile};
 use super::section::{self, Section};
 use crate::Result;
-use crate::storage::{StoredRow, codec};
+use crate::storage::{StoredRow, codec, keys};
 
 /// A row that does not fit gets a block of its own, so that no read pays for a large neighbour.
 const DATA_BLOCK_BYTES: usize = 4096;
@@ -81,7 +80,7 @@ impl FileWriter {
             oldest_commit: row.commit,
             first_bound: section::bound(row.key).to_vec(),
             last_bound: Vec::new(),
-            pinned_root: OnceLock::new(),
+            pinned_root: Slot::default(),
         });
         section.row_bytes += row_bytes as u64;
         section.oldest_commit = section.oldest_commit.min(row.commit);
@@ -89,7 +88,7 @@ impl FileWriter {
         let replaced = self.last_commit.filter(|_| self.last_key == row.key);
         let data = &mut self.levels[0];
         if data.block.count() == 0 {
-            let shared = self.last_key.iter().zip(row.key).take_while(|(a, b)| a == b).count();
+            let shared = keys::shared_bytes(&self.last_key, row.key);
             row.key[..row.key.len().min(shared + 1)].clone_into(&mut data.bound_key);
             data.bound_replaced = replaced;
         }
