@@ -1,4 +1,4 @@
-//! The bytes of a segment: a header, a mark, then frames. See `docs/log-format.md`.
+//! The bytes of a segment: a header, a mark, then frames. See `docs/format.md`.
 
 use twox_hash::XxHash3_64;
 

@@ -11,7 +11,7 @@
 //! | free space | [`Log::sealed_segments`], [`Log::read_segment`], record [`SegmentInfo::next_start`], [`Log::remove_before`] |
 //! | verify or salvage | [`Survey::take`] |
 //!
-//! `docs/log-format.md` has the byte layouts and what is assumed of the disk.
+//! `docs/format.md` has the byte layouts and what is assumed of the disk.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![forbid(unsafe_code)]

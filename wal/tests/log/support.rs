@@ -11,7 +11,7 @@ use pentimento_wal::{Log, LogOptions, Recovery, Result, Segment, Start, segment_
 pub const SYNC: bool = true;
 pub const BUFFERED: bool = false;
 pub const LARGE_SEGMENT_BYTES: u64 = 32 << 20;
-/// Sizes from `docs/log-format.md`.
+/// Sizes from `docs/format.md`.
 pub const SEGMENT_HEADER_BYTES: usize = 64;
 pub const FRAME_HEADER_BYTES: usize = 32;
 
