@@ -16,8 +16,9 @@ use crate::adapter::open_db;
 
 const READ_BATCH_KEYS: u64 = 1_000;
 
-/// How long the process must be quiet for background work to count as over.
-const QUIET_TIME: Duration = Duration::from_secs(2);
+/// How long the process must be quiet for background work to count as over. Pentimento waits for
+/// a lull in the writing before it tidies up, so this is longer than that wait.
+const QUIET_TIME: Duration = Duration::from_secs(4);
 
 /// Plays the storage role until the driver hangs up.
 pub fn serve(setup: &Setup, dir: &Path) -> Result<()> {
