@@ -73,7 +73,8 @@ struct Pending {
 }
 
 impl Pending {
-    /// Notes the counter, and says whether it has been still for `lull` or the work is long overdue.
+    /// Notes the counter, and says whether it has been still for `lull` or the work is long
+    /// overdue.
     fn is_due(pending: &mut Option<Self>, counter: u64, lull: Duration) -> bool {
         let now = Instant::now();
         let pending = pending.get_or_insert(Self { since: now, counter, changed_at: now });

@@ -8,7 +8,8 @@
 //! its second recent miss: a pass over cold data leaves the cache as it was.
 //!
 //! Invariants:
-//! 1. A shard's `blocks` and its two queues hold the same keys, and its charge is within its capacity.
+//! 1. A shard's `blocks` and its two queues hold the same keys, and its charge is within its
+//!    capacity.
 //! 2. At most one shard is locked at a time, and never across I/O.
 
 use std::collections::VecDeque;

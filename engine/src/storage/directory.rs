@@ -1,7 +1,7 @@
 //! A database's directory: its lock, the names in it, and the manifest's comings and goings.
 //!
-//! A manifest is written under a draft's name and then renamed. The first one's draft is made before
-//! any other file, so a directory always tells an unfinished database from a damaged one.
+//! A manifest is written under a draft's name and then renamed. The first one's draft is made
+//! before any other file, so a directory always tells an unfinished database from a damaged one.
 
 use std::ffi::OsStr;
 use std::io::ErrorKind as Os;

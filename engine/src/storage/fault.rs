@@ -16,7 +16,7 @@ pub fn io<'a>(action: &'a str, path: &'a Path) -> impl FnOnce(io::Error) -> Erro
     }
 }
 
-/// As [`io`], for a file that must be there and whole.
+/// As [`io()`], for a file that must be there and whole.
 pub fn reading(path: &Path) -> impl FnOnce(io::Error) -> Error + '_ {
     move |cause| match cause.kind() {
         io::ErrorKind::NotFound => missing(path),

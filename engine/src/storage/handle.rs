@@ -143,7 +143,8 @@ impl Storage {
         Ok(table)
     }
 
-    /// Logs and publishes a table's end. Its space comes back soon, and later writes to it are ignored.
+    /// Logs and publishes a table's end. Its space comes back soon, and later writes to it are
+    /// ignored.
     pub fn drop_table(&self, table: TableId, durability: Durability) -> Result<()> {
         let commit = self.commit(&Batch::dropping(table), durability)?;
         self.catalog.lock().tables.remove(&table);
@@ -157,8 +158,8 @@ impl Storage {
         self.wait_published(commit).map(|()| commit)
     }
 
-    /// Call before each commit. Holds back writers that outrun checkpoints or compaction, and reports
-    /// a background failure. One load when all is well.
+    /// Call before each commit. Holds back writers that outrun checkpoints or compaction, and
+    /// reports a background failure. One load when all is well.
     #[inline]
     pub fn throttle(&self) -> Result<()> {
         if self.schedule.needs_attention() { self.hold_back() } else { Ok(()) }
@@ -175,8 +176,8 @@ impl Storage {
         self.check_open()
     }
 
-    /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit can
-    /// be published. After an error nothing is committed.
+    /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit
+    /// can be published. After an error nothing is committed.
     #[inline]
     pub fn append(
         &self,
@@ -235,13 +236,15 @@ impl Storage {
         self.store.files()
     }
 
-    /// Changes whenever [`files`](Self::files) does, and before [`checkpointed`](Self::checkpointed).
+    /// Changes whenever [`files`](Self::files) does, and before
+    /// [`checkpointed`](Self::checkpointed).
     #[inline]
     pub fn files_generation(&self) -> u64 {
         self.store.generation()
     }
 
-    /// Copies every commit published before the call into an empty or missing directory, and syncs it.
+    /// Copies every commit published before the call into an empty or missing directory, and syncs
+    /// it.
     pub fn backup(&self, dir: &Path) -> Result<()> {
         self.check_open()?;
         backup::run(&self.store, dir, || self.checkpoint(), || self.check_open())

@@ -119,7 +119,8 @@ impl Maintainer {
         self.compact(|files| (!files.is_empty()).then_some(0..files.len())).map(drop)
     }
 
-    /// Does one merge that the files' sizes or dropped tables call for, and says whether there was one.
+    /// Does one merge that the files' sizes or dropped tables call for, and says whether there was
+    /// one.
     pub fn compact_once(&self) -> Result<bool> {
         self.compact(|files| {
             compaction::pick_by_size(files, u64::MAX).or_else(|| {
@@ -194,7 +195,8 @@ impl Maintainer {
         Ok(())
     }
 
-    /// Waits for work in progress, checkpoints the log's tail, and closes the log even if that fails.
+    /// Waits for work in progress, checkpoints the log's tail, and closes the log even if that
+    /// fails.
     pub fn close(&self) -> Result<()> {
         let _compacting = self.compacting.lock();
         let _checkpointing = self.checkpointing.lock();

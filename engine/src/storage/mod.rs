@@ -7,9 +7,9 @@
 //!                   `--- MANIFEST says where the log starts, and which files hold the rest
 //! ```
 //!
-//! A checkpoint is made from the log, not from memory: it sorts a sealed segment, drops the versions
-//! that no snapshot sees, and writes a file. Opening does the same to the log's tail, so the engine
-//! never replays anything. `docs/format.md` has the byte layouts.
+//! A checkpoint is made from the log, not from memory: it sorts a sealed segment, drops the
+//! versions that no snapshot sees, and writes a file. Opening does the same to the log's tail, so
+//! the engine never replays anything. `docs/format.md` has the byte layouts.
 
 mod background;
 mod backup;

@@ -68,8 +68,8 @@ pub fn open(
     let recovery = Recovery::scan(dir.fs.clone(), &dir.path, start).map_err(fault::log)?;
     let last_commit = recovery.last_sequence();
     let log_bytes = recovery.segments().iter().map(|segment| segment.info().bytes).sum();
-    let replayed_commits = last_commit + 1 - start.sequence;
-    tracing::info!(dir = ?dir.path, last_commit, replayed_commits, log_bytes, read_only, "recovery");
+    let replayed = last_commit + 1 - start.sequence;
+    tracing::info!(dir = ?dir.path, last_commit, replayed, log_bytes, read_only, "recovery");
     if !read_only {
         let log = Some(recovery.into_log(log_options, published).map_err(fault::log)?);
         return Ok(Recovered { lock, store, log, log_bytes });

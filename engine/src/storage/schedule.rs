@@ -159,7 +159,8 @@ impl Schedule {
         Ok(())
     }
 
-    /// Runs a job's `step` whenever it is due, until closing. A step says when it wants to run again.
+    /// Runs a job's `step` whenever it is due, until closing. A step says when it wants to run
+    /// again.
     pub fn work(&self, job: Job, mut step: impl FnMut() -> Result<Option<Duration>>) {
         let mut jobs = self.jobs.lock();
         while !self.is_closing() {

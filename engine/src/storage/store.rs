@@ -1,9 +1,10 @@
 //! The data files of an open database, and the one way to change them: a manifest swap.
 //!
 //! Invariants:
-//! 1. Readers are shown a set of files only once its manifest is durable, and swaps run one at a time.
-//! 2. A file is removed only when no manifest that may be on disk lists it. After a swap that failed
-//!    halfway, both manifests may be, until another swap succeeds.
+//! 1. Readers are shown a set of files only once its manifest is durable, and swaps run one at a
+//!    time.
+//! 2. A file is removed only when no manifest that may be on disk lists it. After a swap that
+//!    failed halfway, both manifests may be, until another swap succeeds.
 //! 3. `files` changes first, then `generation`, then `checkpointed`.
 
 use std::sync::Arc;

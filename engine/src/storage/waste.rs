@@ -84,7 +84,8 @@ pub fn estimate(
     })
 }
 
-/// What a full merge would do with the version. This must agree with `Sieve`, or merges would repeat.
+/// What a full merge would do with the version. This must agree with `Sieve`, or merges would
+/// repeat.
 fn fate(files: &FileSet, table: TableId, version: &Sample, horizon: &Horizon) -> Result<Fate> {
     let is_seen_at = |snapshot| {
         let seen = files.get(table, &version.key, snapshot)?;

@@ -59,7 +59,8 @@ fn creates_a_data_file(call: &Call<'_>) -> bool {
     call.kind == CallKind::Create && call.path.extension().is_some_and(|kind| kind == "data")
 }
 
-/// Blocks the named thread at each data file that it creates, until the result is sent to or dropped.
+/// Blocks the named thread at each data file that it creates, until the result is sent to or
+/// dropped.
 fn block(fs: &SimFileSystem, thread: &'static str) -> mpsc::Sender<()> {
     let (release, released) = mpsc::channel();
     let released = Mutex::new(released);

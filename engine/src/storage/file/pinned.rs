@@ -2,8 +2,8 @@
 //!
 //! A read asks each file's filter in turn, and nearly all its time goes on cache misses. Through
 //! this tree a file costs one miss, which overlaps with the other files'; through the
-//! block cache it costs several, with a lock between them. Blocks are pinned as they are first read,
-//! for as long as the cache grants room.
+//! block cache it costs several, with a lock between them. Blocks are pinned as they are first
+//! read, for as long as the cache grants room.
 
 use std::sync::OnceLock;
 

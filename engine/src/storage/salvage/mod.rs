@@ -1,7 +1,8 @@
 //! Copies what can be read of a damaged database into a new one, and says what is missing.
 //!
 //! Each damaged data file, and the log, is first rewritten as a sound file in the new directory.
-//! One merge by commit timestamp then makes the database, so the order of the files need not be known.
+//! One merge by commit timestamp then makes the database, so the order of the files need not be
+//! known.
 
 mod report;
 mod rows;
