@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use pentimento_engine::{Database, DbOptions};
 
+use crate::scoped::ScopeSettings;
 use crate::{Db, Durability, Isolation, Result, SerializableMode};
 
 /// The settings of a database. None is stored, so each opening chooses its own.
@@ -86,12 +87,14 @@ impl DbBuilder {
 
     /// Opens the database in `dir`, with the errors of [`Db::open`].
     pub fn open(self, dir: impl AsRef<Path>) -> Result<Db> {
-        Ok(Db::new(Database::open(dir.as_ref(), self.options)?, self.validate_existing))
+        let scopes = ScopeSettings::new(&self.options, self.validate_existing);
+        Ok(Db::new(Database::open(dir.as_ref(), self.options)?, scopes))
     }
 
     /// Makes an empty database with no files.
     #[must_use]
     pub fn in_memory(self) -> Db {
-        Db::new(Database::in_memory(self.options), self.validate_existing)
+        let scopes = ScopeSettings::new(&self.options, self.validate_existing);
+        Db::new(Database::in_memory(self.options), scopes)
     }
 }

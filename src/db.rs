@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use pentimento_engine::Database;
 
+use crate::scoped::ScopeSettings;
 use crate::{DbBuilder, LockWait, Result, Stats, Table, Transaction, TxOptions};
 
 /// A database: named tables of ordered keys and values, and transactions that span them.
@@ -30,12 +31,12 @@ pub struct Db(pub(crate) Arc<Opened>);
 
 pub(crate) struct Opened {
     pub engine: Database,
-    pub validate_existing: bool,
+    pub scopes: ScopeSettings,
 }
 
 impl Db {
-    pub(crate) fn new(engine: Database, validate_existing: bool) -> Self {
-        Self(Arc::new(Opened { engine, validate_existing }))
+    pub(crate) fn new(engine: Database, scopes: ScopeSettings) -> Self {
+        Self(Arc::new(Opened { engine, scopes }))
     }
 
     /// Opens the database in `dir` with the default settings, creating it if it is missing.

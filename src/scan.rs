@@ -6,7 +6,7 @@ use std::ops::ControlFlow;
 
 use pentimento_engine::Direction;
 
-use crate::{Bytes, Result};
+use crate::{Bytes, Error, Result};
 
 /// A lazy scan, in key order from either end.
 ///
@@ -26,20 +26,52 @@ use crate::{Bytes, Result};
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[must_use = "a scan reads and locks nothing until it is iterated"]
-pub struct Scan<'tx>(pub(crate) pentimento_engine::Scan<'tx>);
+pub struct Scan<'tx>(State<'tx>);
 
-impl Scan<'_> {
+/// The engine's scan, or else why its transaction could not begin, until that has been reported.
+type State<'tx> = Result<pentimento_engine::Scan<'tx>, Option<Error>>;
+
+impl<'tx> Scan<'tx> {
+    #[inline]
+    pub(crate) fn new(scan: pentimento_engine::Scan<'tx>) -> Self {
+        Self(Ok(scan))
+    }
+
+    pub(crate) fn failed(error: Error) -> Self {
+        Self(Err(Some(error)))
+    }
+
+    #[inline]
+    fn next_from(&mut self, direction: Direction) -> Option<Result<(Bytes, Bytes)>> {
+        match &mut self.0 {
+            Ok(scan) => scan.next_owned(direction),
+            Err(unreported) => unreported.take().map(Err),
+        }
+    }
+
+    #[inline]
+    fn visit_from(
+        &mut self,
+        direction: Direction,
+        row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        match &mut self.0 {
+            Ok(scan) => scan.visit(direction, row),
+            Err(unreported) => unreported.take().map_or(Ok(()), Err),
+        }
+    }
+
     /// Lends each remaining key and value to `row`, in ascending order, until it breaks. Unlike
     /// iterating, this allocates nothing for a row.
     #[inline]
     pub fn visit(mut self, row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
-        self.0.visit(Direction::Forward, row)
+        self.visit_from(Direction::Forward, row)
     }
 
     /// As [`visit`](Self::visit), in descending order.
     #[inline]
     pub fn visit_rev(mut self, row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
-        self.0.visit(Direction::Backward, row)
+        self.visit_from(Direction::Backward, row)
     }
 }
 
@@ -48,14 +80,14 @@ impl Iterator for Scan<'_> {
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        self.0.next_owned(Direction::Forward)
+        self.next_from(Direction::Forward)
     }
 }
 
 impl DoubleEndedIterator for Scan<'_> {
     #[inline]
     fn next_back(&mut self) -> Option<Self::Item> {
-        self.0.next_owned(Direction::Backward)
+        self.next_from(Direction::Backward)
     }
 }
 

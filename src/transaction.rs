@@ -116,13 +116,13 @@ impl Transaction {
     /// Scans a range of keys, such as `"a".."cc"`.
     #[inline]
     pub fn range(&self, table: &Table, range: impl KeyRange) -> Scan<'_> {
-        Scan(self.0.scan(&table.rows, range.span(), None))
+        Scan::new(self.0.scan(&table.rows, range.span(), None))
     }
 
     /// Scans the keys that start with `prefix`.
     #[inline]
     pub fn prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Scan<'_> {
-        Scan(self.0.scan(&table.rows, Span::prefix(prefix.as_ref()), None))
+        Scan::new(self.0.scan(&table.rows, Span::prefix(prefix.as_ref()), None))
     }
 
     /// Scans the rows of a range whose key and value satisfy `matches`.
@@ -150,7 +150,7 @@ impl Transaction {
         range: impl KeyRange,
         matches: impl Fn(&[u8], &[u8]) -> bool + Send + Sync + 'static,
     ) -> Scan<'_> {
-        Scan(self.0.scan(&table.rows, range.span(), Some(Predicate::new(matches))))
+        Scan::new(self.0.scan(&table.rows, range.span(), Some(Predicate::new(matches))))
     }
 
     /// Locks every key of a range, present or not, at any level. If it fails, it locks nothing.

@@ -13,6 +13,7 @@ use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::rc::Rc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use pentimento_engine::{Error, ErrorKind, error};
 
@@ -22,9 +23,17 @@ use crate::{Completion, Declared, Origin, Transaction};
 /// How many frames a thread keeps for reuse. Deeper stacks allocate.
 const MAX_SPARE_FRAMES: usize = 16;
 
-/// Tells apart the databases that are open at one time.
+/// Tells databases apart. An address would not do, as a scope can outlive its database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct StoreId(pub usize);
+pub struct StoreId(u64);
+
+impl StoreId {
+    /// One that no other database of this process has had.
+    pub fn unique() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
+}
 
 /// What the scopes of one transaction share.
 pub(crate) struct Frame<T> {
@@ -56,6 +65,12 @@ impl<T> Frame<T> {
     #[inline]
     pub fn transaction(&self) -> &T {
         self.transaction.as_ref().expect("only a frame with a transaction is joined or owned")
+    }
+
+    /// Whether the thread has no other transaction, suspended or on another database.
+    #[inline]
+    pub fn is_outermost(&self) -> bool {
+        self.below.is_none()
     }
 
     #[cold]

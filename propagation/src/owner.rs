@@ -21,9 +21,10 @@ impl<T: Transaction> Owner<T> {
     #[inline]
     fn commit(&self) -> Ending<T> {
         let frame = &*self.0;
-        if (frame.is_marked() || !frame.callbacks.is_empty())
-            && let Err(refusal) = self.prepare()
-        {
+        // An inner transaction may have met a deadlock that no retry cures, and can say so only
+        // before `commit`.
+        let is_plain = frame.is_outermost() && !frame.is_marked() && frame.callbacks.is_empty();
+        if !is_plain && let Err(refusal) = self.prepare() {
             return self.roll_back(Some(refusal));
         }
         match frame.transaction().commit() {
@@ -31,12 +32,18 @@ impl<T: Transaction> Owner<T> {
                 frame.completion.set(Some(Completion::Committed));
                 Ending::Stands
             }
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
-                frame.completion.set(Some(Completion::Unknown));
-                Ending::Failed(error)
-            }
-            Err(error) => self.roll_back(Some(error)),
+            Err(error) => self.commit_failed(error),
         }
+    }
+
+    #[cold]
+    fn commit_failed(&self, error: Error) -> Ending<T> {
+        if error.kind() == ErrorKind::OutcomeUnknown {
+            self.0.completion.set(Some(Completion::Unknown));
+            return Ending::Failed(error);
+        }
+        let conflict = error.is_retryable().then(|| error.clone());
+        self.rolled_back(Some(error), conflict)
     }
 
     fn prepare(&self) -> Result<()> {
@@ -46,16 +53,20 @@ impl<T: Transaction> Owner<T> {
     }
 
     fn check_committable(&self) -> Result<()> {
-        self.0.transaction().conflict().map_or(Ok(()), Err)?;
+        self.0.transaction().check()?;
         self.0.check_mark(ErrorKind::UnexpectedRollback, "rolled back instead of committing")
     }
 
     /// `refusal` is why a transaction that was meant to commit could not.
     #[cold]
     fn roll_back(&self, refusal: Option<Error>) -> Ending<T> {
-        let transaction = self.0.transaction();
-        let (conflict, age) = (transaction.conflict(), transaction.age());
-        transaction.rollback();
+        let conflict = self.0.transaction().conflict();
+        self.0.transaction().rollback();
+        self.rolled_back(refusal, conflict)
+    }
+
+    fn rolled_back(&self, refusal: Option<Error>, conflict: Option<Error>) -> Ending<T> {
+        let age = self.0.transaction().age();
         self.0.completion.set(Some(Completion::RolledBack));
         tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back");
         match conflict {

@@ -113,11 +113,14 @@ pub fn autocommit<T: Transaction, V>(
     let mut retry = Retry::<T>::new(DEFAULT_MAX_RETRIES);
     loop {
         let transaction = begin(retry.first_age)?;
-        let error = match call(&transaction).and_then(|it| transaction.commit().map(|()| it)) {
-            Ok(value) => return Ok(value),
-            Err(error) => error,
+        let conflict = match call(&transaction) {
+            Ok(value) => match transaction.commit() {
+                Err(conflict) if conflict.is_retryable() => conflict,
+                committed => return committed.map(|()| value),
+            },
+            Err(error) => transaction.conflict().ok_or(error)?,
         };
-        let (conflict, age) = (transaction.conflict().ok_or(error)?, transaction.age());
+        let age = transaction.age();
         drop(transaction);
         retry.back_off(conflict, age)?;
     }

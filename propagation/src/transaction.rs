@@ -20,8 +20,11 @@ pub trait Transaction: Sized + 'static {
     /// This thread's frames that are ready for reuse.
     const SPARE: &'static LocalKey<SpareFrames<Self>>;
 
-    /// Commits. On any error but `OutcomeUnknown` it has rolled back.
+    /// Commits, or repeats the error that ended the transaction.
+    /// On any error but `OutcomeUnknown` it has rolled back.
     fn commit(&self) -> Result<()>;
+    /// Fails if the transaction cannot go on, as after a conflict or a time-out.
+    fn check(&self) -> Result<()>;
     /// Undoes all writes and frees all locks.
     fn rollback(&self);
     /// Marks the present state.
@@ -32,7 +35,8 @@ pub trait Transaction: Sized + 'static {
     fn release(&self, savepoint: Self::Savepoint) -> Result<()>;
     /// Sets the transaction aside, with its locks and snapshot.
     fn suspend(&self) -> Self::Suspension;
-    /// The conflict that ended the transaction, if running it again may cure that.
+    /// The conflict that ended the transaction, if running it again may cure that. A deadlock
+    /// through a suspended transaction would only recur. Ask before `commit` or `rollback`.
     fn conflict(&self) -> Option<Error>;
     /// The age to give a retry.
     fn age(&self) -> Self::Age;

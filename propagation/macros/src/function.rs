@@ -4,7 +4,7 @@
 //! borrowed only by the first, so the body is free to use `&mut self`, with no handle cloned.
 
 use proc_macro2::{Span, TokenStream};
-use quote::{ToTokens, format_ident, quote, quote_spanned};
+use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Block, Error, FnArg, Ident, Pat, Result, ReturnType, Signature, Stmt, Type};
 use syn::{Receiver, ReceiverKind, parse_quote, parse_quote_spanned};
@@ -172,8 +172,12 @@ impl Copies {
                         }
                     };
                     let attributes = &argument.attrs;
-                    quote!(#(#attributes)* let #pattern = #copy;)
-                        .to_tokens(&mut copies.each_attempt);
+                    copies.each_attempt.extend(quote! {
+                        #(#attributes)*
+                        // An argument such as `db` may be there for the options alone.
+                        #[allow(unused_variables)]
+                        let #pattern = #copy;
+                    });
                 }
             }
         }

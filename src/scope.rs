@@ -1,0 +1,112 @@
+//! What a scope's body can ask of its scope.
+
+use std::fmt;
+
+use pentimento_propagation::Callback;
+
+use crate::scoped::Scoped;
+use crate::{BoxError, Completion, Isolation, Result, Transaction};
+
+/// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It belongs to its thread.
+///
+/// # Callbacks
+///
+/// Callbacks belong to the transaction, and run when the scope that began it ends: every
+/// `before_commit`, the commit, every `after_commit`, then every `after_completion`, each in order
+/// of registration. If a [`Nested`](crate::Propagation::Nested) scope rolls back, so do the
+/// callbacks registered in it. Registering with no transaction fails with
+/// [`IllegalState`](crate::ErrorKind::IllegalState).
+///
+/// ```
+/// use pentimento::{Db, Propagation};
+///
+/// let db = Db::in_memory();
+/// let orders = db.table("orders")?;
+/// let (mailer, outbox) = std::sync::mpsc::channel();
+/// db.scope(Propagation::Required, |scope| {
+///     scope.after_commit(move || Ok(mailer.send("order 7 is placed")?))?;
+///     assert!(outbox.try_recv().is_err());
+///     orders.put("7", "open")
+/// })?;
+/// assert_eq!(outbox.try_recv(), Ok("order 7 is placed"));
+/// # Ok::<(), pentimento::Error>(())
+/// ```
+pub struct Scope(pub(crate) pentimento_propagation::Scope<Scoped>);
+
+impl Scope {
+    /// The transaction that the scope runs in, if any.
+    #[inline]
+    pub fn transaction(&self) -> Option<&Transaction> {
+        self.0.transaction().map(|scoped| &scoped.0)
+    }
+
+    /// Whether this scope began its transaction, and so will end it.
+    pub fn is_new_transaction(&self) -> bool {
+        self.0.is_new_transaction()
+    }
+
+    /// Whether this scope itself holds a savepoint.
+    pub fn has_savepoint(&self) -> bool {
+        self.0.has_savepoint()
+    }
+
+    /// The level asked for by the scope that began the transaction. `None` if that left it to the
+    /// database, or there is no transaction.
+    pub fn declared_isolation(&self) -> Option<Isolation> {
+        self.0.declared().isolation
+    }
+
+    /// Whether the scope runs in a read-only transaction.
+    pub fn is_read_only(&self) -> bool {
+        self.0.declared().read_only
+    }
+
+    /// Makes this scope end as if it had failed, whatever its body returns.
+    ///
+    /// A scope that began a transaction or a savepoint rolls back, and its result stands. One that
+    /// joined dooms the transaction, whose commit then gives
+    /// [`UnexpectedRollback`](crate::ErrorKind::UnexpectedRollback). With no transaction there is
+    /// nothing to undo.
+    pub fn set_rollback_only(&self) {
+        self.0.set_rollback_only();
+    }
+
+    /// Whether this scope is marked, or a joined scope that has ended marked the transaction.
+    pub fn is_rollback_only(&self) -> bool {
+        self.0.is_rollback_only()
+    }
+
+    /// Runs `callback` inside the transaction, just before it commits. An error rolls it back, with
+    /// [`BeforeCommitFailed`](crate::ErrorKind::BeforeCommitFailed).
+    pub fn before_commit(
+        &self,
+        callback: impl FnOnce() -> Result<(), BoxError> + 'static,
+    ) -> Result<()> {
+        self.0.register(Callback::BeforeCommit(Box::new(callback)))
+    }
+
+    /// Runs `callback` after the commit, with no transaction. An error reaches the caller as
+    /// [`AfterCommitFailed`](crate::ErrorKind::AfterCommitFailed), and the commit stands.
+    pub fn after_commit(
+        &self,
+        callback: impl FnOnce() -> Result<(), BoxError> + 'static,
+    ) -> Result<()> {
+        self.0.register(Callback::AfterCommit(Box::new(callback)))
+    }
+
+    /// Runs `callback` last, with no transaction, however this attempt ended.
+    pub fn after_completion(&self, callback: impl FnOnce(Completion) + 'static) -> Result<()> {
+        self.0.register(Callback::AfterCompletion(Box::new(callback)))
+    }
+}
+
+impl fmt::Debug for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scope")
+            .field("transaction", &self.transaction().map(Transaction::id))
+            .field("is_new_transaction", &self.is_new_transaction())
+            .field("has_savepoint", &self.has_savepoint())
+            .field("is_rollback_only", &self.is_rollback_only())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,111 @@
+//! Joins the scope machinery, which is generic, to this crate's transactions.
+
+use std::thread::LocalKey;
+
+use pentimento_engine::{Age, DbOptions, Suspension, options};
+use pentimento_propagation::{
+    Current, Declared, OpenFrames, Origin, Request, Scope, SpareFrames, StoreId,
+};
+
+use crate::definition::Settings;
+use crate::{Db, Error, Result, Savepoint, Transaction, TxOptions};
+
+/// A transaction that scopes share. Being private, it keeps their trait out of the public API.
+pub(crate) struct Scoped(pub Transaction);
+
+thread_local! {
+    static OPEN: OpenFrames<Scoped> = const { OpenFrames::empty() };
+    static SPARE: SpareFrames<Scoped> = const { SpareFrames::empty() };
+}
+
+/// What scopes need to know of a database.
+pub(crate) struct ScopeSettings {
+    store: StoreId,
+    validate_existing: bool,
+    read_only: bool,
+}
+
+impl ScopeSettings {
+    pub fn new(options: &DbOptions, validate_existing: bool) -> Self {
+        Self { store: StoreId::unique(), validate_existing, read_only: options.read_only }
+    }
+}
+
+impl Scoped {
+    /// This thread's current transaction on `db`.
+    #[inline]
+    pub fn current(db: &Db) -> Option<Current<Self>> {
+        Current::of(db.0.scopes.store)
+    }
+
+    #[inline]
+    pub fn begin(db: &Db, options: &TxOptions, first_age: Option<Age>) -> Result<Self> {
+        db.0.engine.begin(options, first_age).map(|begun| Self(Transaction(begun)))
+    }
+
+    #[inline]
+    pub fn enter(
+        db: &Db,
+        settings: &Settings,
+        origin: &Origin,
+        first_age: Option<Age>,
+    ) -> Result<Scope<Self>> {
+        let database = &db.0.scopes;
+        let (isolation, read_only) = options::declared(&settings.options);
+        let request = Request {
+            store: database.store,
+            validate_existing: database.validate_existing,
+            propagation: settings.propagation,
+            declared: Declared { isolation, read_only: read_only || database.read_only },
+            origin,
+        };
+        Scope::enter(&request, || Self::begin(db, &settings.options, first_age))
+    }
+}
+
+impl pentimento_propagation::Transaction for Scoped {
+    type Savepoint = Savepoint;
+    type Suspension = Suspension;
+    type Age = Age;
+
+    const OPEN: &'static LocalKey<OpenFrames<Self>> = &OPEN;
+    const SPARE: &'static LocalKey<SpareFrames<Self>> = &SPARE;
+
+    #[inline]
+    fn commit(&self) -> Result<()> {
+        self.0.0.commit()
+    }
+
+    fn check(&self) -> Result<()> {
+        // Every call repeats the failure that ended a transaction, and this one touches no data.
+        self.0.savepoint().map(drop)
+    }
+
+    fn rollback(&self) {
+        self.0.0.rollback();
+    }
+
+    fn savepoint(&self) -> Result<Savepoint> {
+        self.0.savepoint()
+    }
+
+    fn rollback_to(&self, savepoint: &Savepoint) -> Result<()> {
+        self.0.rollback_to(savepoint)
+    }
+
+    fn release(&self, savepoint: Savepoint) -> Result<()> {
+        self.0.release(savepoint)
+    }
+
+    fn suspend(&self) -> Suspension {
+        self.0.0.suspend()
+    }
+
+    fn conflict(&self) -> Option<Error> {
+        self.0.0.conflict()
+    }
+
+    fn age(&self) -> Age {
+        self.0.0.age()
+    }
+}

@@ -1,0 +1,14 @@
+//! Scopes, `Table`'s own verbs and `#[transactional]`, through the public API.
+
+mod allocations;
+mod attribute;
+mod callbacks;
+mod definitions;
+mod failed_commits;
+mod fixture;
+mod panics;
+mod retries;
+mod spring;
+mod suspension;
+mod table_verbs;
+mod threads;
