@@ -82,7 +82,7 @@ impl Engine {
         let wanted = match self.maintenance.gauge.0.load(Ordering::Relaxed) {
             ..ROOMY_PERCENT => true,
             // Scrambled, so that a loop over a few keys does not always keep the same one.
-            ..100 => {
+            ROOMY_PERCENT..100 => {
                 leftovers.cold_reads.wrapping_mul(0x9e37_79b1) < u32::MAX / COLD_READS_PER_KEPT
             }
             _ => false,

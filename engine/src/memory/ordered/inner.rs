@@ -28,7 +28,7 @@ pub(super) struct Inner {
 }
 
 impl Inner {
-    pub fn new(height: u32, branches: &[Branch]) -> Node {
+    pub fn build(height: u32, branches: &[Branch]) -> Node {
         let prefix = match branches {
             [_, (first, _), .., (last, _)] => &first[..common_prefix(first, last)],
             _ => &[],

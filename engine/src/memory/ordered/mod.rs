@@ -75,7 +75,7 @@ pub(super) struct OrderedIndex {
 
 impl OrderedIndex {
     pub fn new() -> Self {
-        let root = Inner::new(1, &[(&[], Leaf::new(Span::default(), &[]).cast())]);
+        let root = Inner::build(1, &[(&[], Leaf::new(Span::default(), &[]).cast())]);
         Self { root: AtomicPtr::new(root.as_ptr()), reshaping: Mutex::new(()).into() }
     }
 

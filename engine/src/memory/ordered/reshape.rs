@@ -66,7 +66,7 @@ impl OrderedIndex {
                 branches.splice(at..at, theirs);
                 change = (pair, new_inners(inner.height, &branches));
             } else {
-                let copy = Inner::new(inner.height, &branches);
+                let copy = Inner::build(inner.height, &branches);
                 parent.link(index).store(copy.as_ptr(), Ordering::Release);
                 break;
             }
@@ -136,13 +136,13 @@ fn reshape_leaves<'g>(
 /// One node over `branches`, or two if one would be crowded.
 fn new_inners<'g>(height: u32, branches: &[Branch<'g>]) -> Vec<Branch<'g>> {
     let size = if branches.len() <= MERGED { MERGED } else { branches.len().div_ceil(2) };
-    branches.chunks(size).map(|part| (part[0].0, Inner::new(height, part))).collect()
+    branches.chunks(size).map(|part| (part[0].0, Inner::build(height, part))).collect()
 }
 
 fn new_root(height: u32, branches: &[Branch]) -> Node {
     match branches {
         [(_, only)] if height > 1 => *only,
-        _ if branches.len() > CAPACITY => Inner::new(height + 1, &new_inners(height, branches)),
-        _ => Inner::new(height, branches),
+        _ if branches.len() > CAPACITY => Inner::build(height + 1, &new_inners(height, branches)),
+        _ => Inner::build(height, branches),
     }
 }

@@ -1,0 +1,13 @@
+//! Model checks of the whole engine, through its own API. Under loom, index nodes hold four entries,
+//! and freed memory keeps a canary that reports any later or racing use.
+
+pentimento_sync::require_loom!();
+
+#[cfg(loom)]
+mod memory;
+#[cfg(loom)]
+mod rig;
+#[cfg(loom)]
+mod serializable;
+#[cfg(loom)]
+mod snapshots;

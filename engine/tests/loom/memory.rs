@@ -1,0 +1,91 @@
+//! Readers and lockers against changes of the indexes, reclamation and eviction.
+
+use pentimento_engine::Isolation;
+
+use crate::rig::{Kind, check};
+
+#[test]
+fn a_reader_never_touches_a_freed_version() {
+    check(2, Kind::Locks, &[(1, 0)], |rig| {
+        let tx = rig.begin(Isolation::ReadUncommitted);
+        let writer = rig.spawn(|rig| {
+            rig.write(&[(1, 1)]);
+            rig.db.collect_garbage();
+        });
+        assert!(rig.get(&tx, 1).unwrap().is_some());
+        writer.join().unwrap();
+    });
+}
+
+#[test]
+fn a_write_is_not_lost_in_a_record_that_is_being_removed() {
+    check(2, Kind::Locks, &[(1, 0)], |rig| {
+        rig.delete(1);
+        let sweeper = rig.spawn(|rig| rig.db.collect_garbage());
+        rig.write(&[(1, 7)]);
+        sweeper.join().unwrap();
+        assert_eq!(rig.rows(), [(1, 7)]);
+    });
+}
+
+#[test]
+fn reads_miss_nothing_while_a_leaf_splits_and_the_hash_index_grows() {
+    const ROWS: &[(u8, u8)] = &[(2, 0), (4, 0), (6, 0), (8, 0), (10, 0), (12, 0)];
+    check(2, Kind::Locks, ROWS, |rig| {
+        let reader = rig.begin_read_only();
+        let tx = rig.begin(Isolation::ReadCommitted);
+        let writer = rig.spawn(move |rig| [3, 1].map(|key| rig.put(&tx, key, 1).unwrap()));
+        assert_eq!(rig.get(&reader, 4).unwrap(), Some(0));
+        assert_eq!(rig.scan(&reader, None).unwrap(), ROWS);
+        writer.join().unwrap();
+    });
+}
+
+#[test]
+fn a_scan_misses_nothing_while_leaves_merge() {
+    check(2, Kind::Locks, &[(1, 0), (2, 0), (3, 0), (4, 0), (5, 0)], |rig| {
+        [4, 5].into_iter().for_each(|key| rig.delete(key));
+        let reader = rig.begin_read_only();
+        let sweeper = rig.spawn(|rig| rig.db.collect_garbage());
+        assert_eq!(rig.scan(&reader, None).unwrap(), [(1, 0), (2, 0), (3, 0)]);
+        sweeper.join().unwrap();
+    });
+}
+
+#[test]
+fn a_reader_finds_a_row_that_is_being_evicted() {
+    check(2, Kind::OnDisk, &[(1, 5)], |rig| {
+        rig.db.checkpoint().unwrap();
+        let reader = rig.begin_read_only();
+        let evictor = rig.spawn(|rig| rig.db.evict_all().unwrap());
+        assert_eq!(rig.get(&reader, 1).unwrap(), Some(5));
+        assert_eq!(rig.scan(&reader, None).unwrap(), [(1, 5)]);
+        evictor.join().unwrap();
+    });
+}
+
+#[test]
+fn a_writer_loses_nothing_to_eviction() {
+    check(1, Kind::OnDisk, &[(1, 5)], |rig| {
+        rig.db.checkpoint().unwrap();
+        let tx = rig.begin(Isolation::Snapshot);
+        let evictor = rig.spawn(|rig| rig.db.evict_all().unwrap());
+        assert!(tx.insert(&rig.table, &[1], &[0]).is_err());
+        rig.put(&tx, 1, 6).and_then(|()| tx.commit()).unwrap();
+        evictor.join().unwrap();
+        assert_eq!(rig.rows(), [(1, 6)]);
+    });
+}
+
+#[test]
+fn a_reader_never_caches_a_row_that_was_overwritten_and_evicted_meanwhile() {
+    check(1, Kind::OnDisk, &[(1, 5)], |rig| {
+        rig.db.evict_all().unwrap();
+        let tx = rig.begin_read_only();
+        let reader = rig.spawn(move |rig| rig.get(&tx, 1).unwrap());
+        rig.write(&[(1, 6)]);
+        rig.db.evict_all().unwrap();
+        assert_eq!(reader.join().unwrap(), Some(5));
+        assert_eq!(rig.rows(), [(1, 6)]);
+    });
+}

@@ -1,0 +1,108 @@
+//! A database of one table, with one-byte keys and values, inside a model.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::sync::Arc;
+
+use loom::thread::{Builder, JoinHandle};
+use pentimento_engine::fs::SimFileSystem;
+use pentimento_engine::{
+    Database, DbOptions, Direction, Durability, Isolation, Predicate, Result, SerializableMode,
+    Span, Table, Transaction, TxOptions, Value,
+};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    Locks,
+    Detector,
+    OnDisk,
+}
+
+pub struct Rig {
+    pub db: Database,
+    pub table: Arc<Table>,
+}
+
+fn spawn<T: 'static + Send>(body: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
+    Builder::new().stack_size(1 << 16).spawn(body).unwrap()
+}
+
+/// Runs `body` on a database that holds `rows`, under every schedule within the bound.
+pub fn check(preemptions: usize, kind: Kind, rows: &'static [(u8, u8)], body: fn(&Arc<Rig>)) {
+    pentimento_sync::model(preemptions, move || {
+        // Loom's first thread has too small a stack.
+        spawn(move || body(&Rig::new(kind, rows))).join().unwrap();
+    });
+}
+
+impl Rig {
+    fn new(kind: Kind, rows: &[(u8, u8)]) -> Arc<Self> {
+        let mut options = DbOptions { durability: Durability::Buffered, ..DbOptions::default() };
+        if kind == Kind::Detector {
+            options.serializable = SerializableMode::Detector;
+        }
+        let db = if kind == Kind::OnDisk {
+            options.file_system = SimFileSystem::new(1).shared();
+            Database::open(Path::new("/db"), options).unwrap()
+        } else {
+            Database::in_memory(options)
+        };
+        let rig = Arc::new(Self { table: db.table("table").unwrap(), db });
+        rig.write(rows);
+        rig
+    }
+
+    pub fn spawn<T: Send + 'static>(
+        self: &Arc<Self>,
+        body: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> JoinHandle<T> {
+        let rig = Arc::clone(self);
+        spawn(move || body(&rig))
+    }
+
+    pub fn begin(&self, level: Isolation) -> Transaction {
+        self.db.begin(&TxOptions::new().isolation(level), None).unwrap()
+    }
+
+    pub fn begin_read_only(&self) -> Transaction {
+        self.db.begin(&TxOptions::new().read_only(), None).unwrap()
+    }
+
+    pub fn get(&self, tx: &Transaction, key: u8) -> Result<Option<u8>> {
+        let mut value = Value::default();
+        Ok(tx.get(&self.table, &[key], &mut value)?.then(|| value[0]))
+    }
+
+    pub fn put(&self, tx: &Transaction, key: u8, value: u8) -> Result<()> {
+        tx.put(&self.table, &[key], &[value])
+    }
+
+    pub fn scan(&self, tx: &Transaction, predicate: Option<Predicate>) -> Result<Vec<(u8, u8)>> {
+        let mut rows = Vec::new();
+        tx.scan(&self.table, Span::default(), predicate).visit(
+            Direction::Forward,
+            |key, value| {
+                rows.push((key[0], value[0]));
+                ControlFlow::Continue(())
+            },
+        )?;
+        Ok(rows)
+    }
+
+    /// Commits `rows` together.
+    pub fn write(&self, rows: &[(u8, u8)]) {
+        let tx = self.begin(Isolation::ReadCommitted);
+        rows.iter().for_each(|&(key, value)| self.put(&tx, key, value).unwrap());
+        tx.commit().unwrap();
+    }
+
+    pub fn delete(&self, key: u8) {
+        let tx = self.begin(Isolation::ReadCommitted);
+        assert!(tx.delete(&self.table, &[key]).unwrap());
+        tx.commit().unwrap();
+    }
+
+    pub fn rows(&self) -> Vec<(u8, u8)> {
+        self.scan(&self.begin_read_only(), None).unwrap()
+    }
+}
