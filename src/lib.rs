@@ -7,6 +7,7 @@ mod db_scopes;
 mod definition;
 mod expansion;
 mod range;
+pub mod repair;
 mod scan;
 mod scope;
 mod scoped;

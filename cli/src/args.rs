@@ -1,0 +1,171 @@
+//! The command line. The doc comments here are the text of `--help`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use bytesize::ByteSize;
+use clap::{Parser, Subcommand};
+
+use crate::encoding::Encoding;
+use crate::failure::Result;
+
+const EXIT_STATUSES: &str = "\
+Exit status:
+  0  success                    3  another process holds the database
+  1  no such key or table       4  the database is damaged
+  2  a bad argument or input    5  any other failure, such as a full disk";
+
+/// Inspect, edit, dump, load, verify, back up and salvage a Pentimento database
+#[derive(Parser)]
+#[command(name = "pentimento", version, after_help = EXIT_STATUSES)]
+pub struct Args {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub settings: Settings,
+}
+
+#[derive(clap::Args, Clone, Copy)]
+#[command(next_help_heading = "Global options")]
+pub struct Settings {
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// The memory to work in, such as 128MiB or 2GiB
+    #[arg(long = "memory-budget", global = true, value_name = "SIZE")]
+    #[arg(default_value = "256MiB", value_parser = parse_budget)]
+    pub memory_budget_bytes: usize,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the number of tables and the sizes of the files
+    Stats {
+        /// The database's directory
+        dir: PathBuf,
+    },
+    /// List the tables
+    Tables {
+        /// The database's directory
+        dir: PathBuf,
+        /// Count each table's rows too, by reading them all
+        #[arg(long)]
+        count: bool,
+    },
+    /// Print a key's value
+    Get(Row),
+    /// Print a table's rows in key order
+    Scan(Scan),
+    /// Set a key's value, creating the database and the table if they are missing
+    Put(Put),
+    /// Delete a key
+    Delete(Row),
+    /// Read every checksum, and name each damaged file
+    Verify {
+        /// The database's directory
+        dir: PathBuf,
+    },
+    /// Copy a database, checking it on the way
+    Backup {
+        /// The database's directory
+        dir: PathBuf,
+        /// A new or empty directory
+        dest: PathBuf,
+    },
+    /// Copy what can be read of a damaged database into a new one, and say what was lost
+    Salvage {
+        /// The damaged database's directory, which stays unchanged
+        dir: PathBuf,
+        /// A new or empty directory
+        dest: PathBuf,
+    },
+    /// Print every table as JSON Lines
+    Dump {
+        /// The database's directory
+        dir: PathBuf,
+    },
+    /// Check every line of a dump, then put its rows, creating the database if it is missing
+    Load(Load),
+}
+
+#[derive(clap::Args)]
+pub struct Table {
+    /// The database's directory
+    pub dir: PathBuf,
+    /// The table's name
+    #[arg(value_name = "TABLE")]
+    pub name: String,
+    /// How keys are written in arguments and output
+    #[arg(long, value_name = "ENCODING", default_value = "text")]
+    pub key_encoding: Encoding,
+    /// How values are written in arguments and output
+    #[arg(long, value_name = "ENCODING", default_value = "text")]
+    pub value_encoding: Encoding,
+}
+
+#[derive(clap::Args)]
+pub struct Row {
+    #[command(flatten)]
+    pub table: Table,
+    /// The key
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+}
+
+impl Row {
+    pub fn key(&self) -> Result<Vec<u8>> {
+        self.table.key_encoding.decode("the key", self.key.as_encoded_bytes())
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Put {
+    #[command(flatten)]
+    pub row: Row,
+    /// The value
+    #[arg(allow_negative_numbers = true, required_unless_present = "value_file")]
+    pub value: Option<OsString>,
+    /// Take the value's exact bytes from a file; - is standard input
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["value", "value_encoding"])]
+    pub value_file: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Scan {
+    #[command(flatten)]
+    pub table: Table,
+    /// Only keys that start with this
+    #[arg(long, conflicts_with_all = ["from", "to"], allow_negative_numbers = true)]
+    pub prefix: Option<OsString>,
+    /// Only keys from this one on
+    #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
+    pub from: Option<OsString>,
+    /// Only keys before this one, which is left out
+    #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
+    pub to: Option<OsString>,
+    /// Start with the last key
+    #[arg(long)]
+    pub reverse: bool,
+    /// Stop after this many rows
+    #[arg(long, value_name = "ROWS")]
+    pub limit: Option<u64>,
+}
+
+#[derive(clap::Args)]
+pub struct Load {
+    /// The database's directory
+    pub dir: PathBuf,
+    /// JSON Lines in UTF-8 or UTF-16; - is standard input
+    pub file: PathBuf,
+    /// Where checked rows wait to be committed [default: on the database's disk]
+    #[arg(long, value_name = "DIR")]
+    pub spool_dir: Option<PathBuf>,
+}
+
+fn parse_budget(text: &str) -> Result<usize, &'static str> {
+    // The floor catches a forgotten unit.
+    match text.parse::<ByteSize>() {
+        Ok(size) if size >= ByteSize::mb(1) => Ok(size.as_u64().try_into().unwrap_or(usize::MAX)),
+        _ => Err("give a size of at least 1MB, such as 128MiB or 2GiB"),
+    }
+}

@@ -1,0 +1,46 @@
+//! How keys and values are spelled in arguments and in plain output.
+
+use std::io::{self, Write};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use base64::write::EncoderWriter;
+
+use crate::escape;
+use crate::failure::{Failure, Result};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Encoding {
+    Text,
+    Hex,
+    Base64,
+}
+
+impl Encoding {
+    /// The bytes that `spelled` stands for. `what` names it in an error.
+    pub fn decode(self, what: &str, spelled: &[u8]) -> Result<Vec<u8>> {
+        match self {
+            Self::Text => Ok(spelled.to_vec()),
+            Self::Hex => hex::decode(spelled)
+                .map_err(|cause| Failure::invalid(format!("{what} is not valid hex: {cause}"))),
+            Self::Base64 => BASE64_STANDARD
+                .decode(spelled)
+                .map_err(|cause| Failure::invalid(format!("{what} is not valid base64: {cause}"))),
+        }
+    }
+
+    /// Writes `bytes` on one line, in a form that is safe on a terminal.
+    pub fn write(self, out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
+        match self {
+            Self::Text => escape::write_text(out, bytes),
+            Self::Hex => {
+                bytes.chunks(4096).try_for_each(|part| out.write_all(hex::encode(part).as_bytes()))
+            }
+            Self::Base64 => {
+                let mut encoder = EncoderWriter::new(out, &BASE64_STANDARD);
+                encoder.write_all(bytes)?;
+                encoder.finish().map(drop)
+            }
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The library's size limits, so that input can be refused before anything is created.
+
+use crate::failure::{Failure, Result};
+
+pub const TABLE_NAME: Limit = Limit { what: "table name", bytes: 255 };
+pub const KEY: Limit = Limit { what: "key", bytes: 65_535 };
+pub const VALUE: Limit = Limit { what: "value", bytes: 256 << 20 };
+
+#[derive(Clone, Copy)]
+pub struct Limit {
+    what: &'static str,
+    pub bytes: usize,
+}
+
+impl Limit {
+    pub fn check(self, given: &[u8]) -> Result<()> {
+        let Self { what, bytes } = self;
+        if given.len() > bytes {
+            let message = format!("the {what} is longer than the limit of {bytes} bytes");
+            return Err(Failure::invalid(message));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use pentimento::{Db, ErrorKind};
+
+    use super::*;
+
+    #[test]
+    fn limits_are_the_librarys() {
+        let db = Db::in_memory();
+        let (table, tx) = (db.table("t").unwrap(), db.begin().unwrap());
+        let zeroes = vec![0; VALUE.bytes + 1];
+        let agree = |limit: Limit, store: &dyn Fn(&[u8]) -> pentimento::Result<()>| {
+            let (most, more) = (&zeroes[..limit.bytes], &zeroes[..=limit.bytes]);
+            assert!(limit.check(most).is_ok() && limit.check(more).is_err());
+            store(most).unwrap();
+            assert_eq!(store(more).unwrap_err().kind(), ErrorKind::TooLarge);
+        };
+        agree(TABLE_NAME, &|name| db.table(str::from_utf8(name).unwrap()).map(drop));
+        agree(KEY, &|key| tx.put(&table, key, ""));
+        agree(VALUE, &|value| tx.put(&table, "k", value));
+    }
+}

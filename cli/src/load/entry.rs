@@ -1,0 +1,167 @@
+//! Parses and checks one line of a dump.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, Visitor};
+
+use crate::encoding::Encoding;
+use crate::escape::quoted;
+use crate::failure::{Failure, Result};
+use crate::limits::{self, Limit};
+
+const FIELDS: [&str; 5] = ["table", "key", "key_base64", "value", "value_base64"];
+const EXAMPLE: &str = r#"each line is one object, such as {"table":"t","key":"k","value":"v"}"#;
+
+type Bytes<'a> = Cow<'a, [u8]>;
+
+/// A row, or with none a table that must exist.
+pub struct Entry<'a> {
+    pub table: Cow<'a, str>,
+    pub row: Option<(Bytes<'a>, Bytes<'a>)>,
+}
+
+/// `None` for a blank line.
+pub fn parse(line: &[u8]) -> Result<Option<Entry<'_>>> {
+    if !opens_object(line)? {
+        return Ok(None);
+    }
+    let text = str::from_utf8(line).map_err(|error| {
+        Failure::invalid(format!(
+            "byte {} is not UTF-8; save the file as UTF-8 or UTF-16, and give binary data as \
+             \"key_base64\" or \"value_base64\"",
+            error.valid_up_to() + 1
+        ))
+    })?;
+    let Fields([table, key, key_base64, value, value_base64]) =
+        serde_json::from_str(text).map_err(|error| explain(error, line))?;
+    let table = table.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
+    limits::TABLE_NAME.check(table.as_bytes())?;
+    let key = either(("key", key), ("key_base64", key_base64), limits::KEY)?;
+    let value = either(("value", value), ("value_base64", value_base64), limits::VALUE)?;
+    match (&key, &value) {
+        (Some(_), None) => {
+            Err(Failure::invalid("it has a key, but no \"value\" or \"value_base64\""))
+        }
+        (None, Some(_)) => {
+            Err(Failure::invalid("it has a value, but no \"key\" or \"key_base64\""))
+        }
+        _ => Ok(Some(Entry { table, row: key.zip(value) })),
+    }
+}
+
+/// Fails if no line that starts like this can be valid.
+pub fn check_start(start: &[u8]) -> Result<()> {
+    opens_object(start)?;
+    match serde_json::from_slice::<Fields>(start) {
+        Err(error) if !error.is_eof() => Err(explain(error, start)),
+        _ => Ok(()),
+    }
+}
+
+/// False for a blank line, and an error for any other that does not.
+fn opens_object(line: &[u8]) -> Result<bool> {
+    match line.trim_ascii_start() {
+        [] => Ok(false),
+        [b'{', ..] => Ok(true),
+        other => {
+            Err(Failure::invalid(format!("{} is not a JSON object; {EXAMPLE}", quoted(other))))
+        }
+    }
+}
+
+type Field<'a> = (&'static str, Option<Cow<'a, str>>);
+
+/// The bytes of a key or value, from whichever of its two fields is there.
+fn either<'a>(text: Field<'a>, base64: Field<'a>, limit: Limit) -> Result<Option<Bytes<'a>>> {
+    let bytes = match (text.1, base64.1) {
+        (None, None) => return Ok(None),
+        (Some(Cow::Borrowed(text)), None) => Cow::Borrowed(text.as_bytes()),
+        (Some(Cow::Owned(text)), None) => Cow::Owned(text.into_bytes()),
+        (None, Some(spelled)) => Cow::Owned(Encoding::Base64.decode(base64.0, spelled.as_bytes())?),
+        (Some(_), Some(_)) => {
+            let message = format!("it has both {:?} and {:?}; keep one", text.0, base64.0);
+            return Err(Failure::invalid(message));
+        }
+    };
+    limit.check(&bytes).map(|()| Some(bytes))
+}
+
+/// Rewords the parser's error, which takes every line for line 1.
+fn explain(error: serde_json::Error, line: &[u8]) -> Failure {
+    let (text, column) = (error.to_string(), error.column());
+    let cause = text.rsplit_once(" at line ").map_or(&*text, |(cause, _)| cause);
+    Failure::invalid(if error.is_data() {
+        format!("{cause} (column {column})")
+    } else if error.is_eof() {
+        format!("it ends before its object does; {EXAMPLE}")
+    } else if cause.contains("hex escape") {
+        format!("an escape is a lone surrogate (column {column}); give binary data in base64")
+    } else if line.windows(2).any(|pair| pair == b"}\r") {
+        "its objects are parted by a bare CR; save the file with LF or CRLF line endings".to_owned()
+    } else {
+        format!("it is not valid JSON: {cause} (column {column}); {EXAMPLE}")
+    })
+}
+
+/// A line's strings, in the order of `FIELDS`. A derived parser would copy each string, take `null`
+/// for an absent field, and print an unknown field's name unescaped.
+#[derive(Default)]
+struct Fields<'a>([Option<Cow<'a, str>>; FIELDS.len()]);
+
+impl<'a> Deserialize<'a> for Fields<'a> {
+    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self::default())
+    }
+}
+
+impl<'a> Visitor<'a> for Fields<'a> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
+        while let Some(name) = map.next_key_seed(Text { of: "name" })? {
+            let Some(index) = FIELDS.iter().position(|field| *field == name) else {
+                let (name, known) = (quoted(&*name), FIELDS.join(", "));
+                return Err(de::Error::custom(format!("unknown field {name}; use only {known}")));
+            };
+            if self.0[index].is_some() {
+                return Err(de::Error::custom(format!("the field {name:?} appears twice")));
+            }
+            self.0[index] = Some(map.next_value_seed(Text { of: FIELDS[index] })?);
+        }
+        Ok(self)
+    }
+}
+
+/// Reads a string, borrowing it unless it has escapes.
+struct Text {
+    of: &'static str,
+}
+
+impl<'a> DeserializeSeed<'a> for Text {
+    type Value = Cow<'a, str>;
+
+    fn deserialize<D: Deserializer<'a>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        deserializer.deserialize_str(self)
+    }
+}
+
+impl<'a> Visitor<'a> for Text {
+    type Value = Cow<'a, str>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "a string for {:?}", self.of)
+    }
+
+    fn visit_borrowed_str<E>(self, text: &'a str) -> Result<Self::Value, E> {
+        Ok(Cow::Borrowed(text))
+    }
+
+    fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
+        Ok(Cow::Owned(text.to_owned()))
+    }
+}

@@ -1,0 +1,105 @@
+//! `load`: checks a whole dump, and only then opens the database and commits it in batches.
+//!
+//! ```text
+//! input --lines--> UTF-8 lines --entry--> checked entries --spool--> disk --commit--> database
+//! ```
+//!
+//! The input is read once, and the rows committed are the spooled ones. So a pipe works as a file
+//! does, and nothing that happens to the file later can bring in a row that was not checked.
+
+mod commit;
+mod entry;
+mod lines;
+mod signals;
+mod spool;
+mod utf16;
+
+use std::fs::Metadata;
+use std::io::{self, IsTerminal};
+use std::path::{Path, PathBuf};
+
+use indicatif::ProgressBar;
+use serde_json::json;
+
+use self::lines::Lines;
+use self::signals::Signals;
+use self::spool::{Spool, SpoolWriter};
+use crate::args::{Load, Settings};
+use crate::failure::{Failure, Result, Status};
+use crate::open::Input;
+use crate::output::{self, count};
+use crate::progress;
+
+const NOTHING_LOADED: &str = "nothing was loaded";
+
+pub fn run(settings: Settings, load: &Load) -> Result<()> {
+    let signals = Signals::catch()?;
+    let (file, dir, spool_dir) = (load.file.clone(), load.dir.clone(), load.spool_dir.clone());
+    // A bar would garble what is being typed.
+    let is_typed = file == Path::new("-") && io::stdin().is_terminal();
+    let bar =
+        if is_typed { ProgressBar::hidden() } else { progress::bytes("checking", size(&file)) };
+    let moved_bar = bar.clone();
+    let checked = signals.race(move || check(&file, &dir, spool_dir, &moved_bar));
+    bar.finish_and_clear();
+    let spool = checked.map_err(|failure| failure.leaving(NOTHING_LOADED))?;
+
+    let commit::Loaded { rows, tables } = commit::run(settings, &load.dir, spool, &signals)?;
+    let text = format!("loaded {} into {}", count(rows, "row"), count(tables, "table"));
+    output::report(settings, text, json!({"rows": rows, "tables": tables}))
+}
+
+fn size(file: &Path) -> Option<u64> {
+    file.metadata().ok().filter(Metadata::is_file).map(|metadata| metadata.len())
+}
+
+fn check(file: &Path, dir: &Path, spool_dir: Option<PathBuf>, bar: &ProgressBar) -> Result<Spool> {
+    let input = Input::open(file)?;
+    let mut spool = SpoolWriter::create(dir, spool_dir)?;
+    unchanged_during(&input, || {
+        let mut lines = Lines::new(bar.wrap_read(&input)).map_err(|e| input.unreadable(e))?;
+        for number in 1.. {
+            let place = |failure: Failure| failure.at(format!("{}, line {number}", input.name));
+            let Some(line) = lines.next().map_err(place)? else { break };
+            if let Some(entry) = entry::parse(line).map_err(place)? {
+                spool.push(number, &entry)?;
+            }
+        }
+        Ok(())
+    })?;
+    spool.finish()
+}
+
+/// Fails if a regular file is written to meanwhile: what `read` saw may be cut short, or a mixture.
+fn unchanged_during(input: &Input, read: impl FnOnce() -> Result<()>) -> Result<()> {
+    let version = || {
+        let metadata = input.file.as_ref()?.metadata().ok().filter(Metadata::is_file)?;
+        Some((metadata.len(), metadata.modified().ok()))
+    };
+    let before = version();
+    let outcome = read();
+    if version() != before {
+        let message = format!("{} changed while it was read; load it once it is whole", input.name);
+        return Err(Failure::new(Status::Invalid, message));
+    }
+    outcome
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write;
+
+    use super::*;
+
+    #[test]
+    fn a_file_that_grows_while_it_is_read_is_refused() {
+        let mut file = tempfile::NamedTempFile::new().unwrap();
+        let input = Input::open(file.path()).unwrap();
+        unchanged_during(&input, || Ok(())).unwrap();
+        let grown = unchanged_during(&input, || {
+            file.write_all(b"\n").unwrap();
+            Ok(())
+        });
+        assert!(grown.unwrap_err().message.contains("changed while it was read"));
+    }
+}

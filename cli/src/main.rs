@@ -1,0 +1,42 @@
+//! The `pentimento` command: inspects, edits, dumps, loads, checks and rescues a database.
+#![forbid(unsafe_code)]
+
+mod args;
+mod encoding;
+mod escape;
+mod failure;
+mod limits;
+mod load;
+mod open;
+mod output;
+mod progress;
+mod read;
+mod rescue;
+mod write;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use args::{Args, Command};
+use failure::Result;
+
+fn main() -> ExitCode {
+    run(Args::parse()).map_or_else(failure::Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn run(Args { command, settings }: Args) -> Result<()> {
+    match command {
+        Command::Stats { dir } => read::stats(settings, &dir),
+        Command::Tables { dir, count } => read::tables(settings, &dir, count),
+        Command::Get(row) => read::get(settings, &row),
+        Command::Scan(scan) => read::scan(settings, &scan),
+        Command::Put(put) => write::put(settings, &put),
+        Command::Delete(row) => write::delete(settings, &row),
+        Command::Verify { dir } => rescue::verify(settings, &dir),
+        Command::Backup { dir, dest } => rescue::backup(settings, &dir, &dest),
+        Command::Salvage { dir, dest } => rescue::salvage(settings, &dir, &dest),
+        Command::Dump { dir } => read::dump(settings, &dir),
+        Command::Load(load) => load::run(settings, &load),
+    }
+}

@@ -1,0 +1,72 @@
+//! Opens what the arguments name: databases, tables and input files.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{self, Path, PathBuf};
+
+use pentimento::{Db, DbBuilder, Table};
+
+use crate::args::Settings;
+use crate::escape::quoted;
+use crate::failure::{Failure, Result, Status};
+
+/// The share of the budget that the program itself, its buffers and its open transaction take.
+const OWN_MEMORY_BYTES: usize = 16 << 20;
+
+pub fn builder(settings: Settings) -> DbBuilder {
+    let budget = settings.memory_budget_bytes;
+    Db::builder().memory_budget(budget - OWN_MEMORY_BYTES.min(budget / 2))
+}
+
+/// Opens a database that must exist, so that no file is created or changed.
+pub fn read_only(settings: Settings, dir: &Path) -> Result<Db> {
+    Ok(builder(settings).read_only().open(dir)?)
+}
+
+pub fn existing_table(db: &Db, name: &str) -> Result<Table> {
+    db.open_table(name)?.ok_or_else(|| {
+        let message = format!("there is no table {}; `pentimento tables` lists them", quoted(name));
+        Failure::new(Status::Absent, message)
+    })
+}
+
+pub fn no_such_key(table: &Table, key: &[u8]) -> Failure {
+    let (table, key) = (quoted(table.name()), quoted(key));
+    Failure::new(Status::Absent, format!("table {table} has no key {key}"))
+}
+
+/// The directory itself if it exists, or else the one that it would be created under.
+pub fn nearest_directory(dir: &Path) -> Option<PathBuf> {
+    path::absolute(dir).ok()?.ancestors().find(|ancestor| ancestor.is_dir()).map(Path::to_owned)
+}
+
+/// A file to read, or standard input.
+pub struct Input {
+    pub name: String,
+    /// `None` for standard input.
+    pub file: Option<File>,
+}
+
+impl Input {
+    pub fn open(path: &Path) -> Result<Self> {
+        if path == Path::new("-") {
+            return Ok(Self { name: "standard input".to_owned(), file: None });
+        }
+        let name = format!("{path:?}");
+        let file = File::open(path).map_err(|cause| Failure::io(format!("open {name}"), cause))?;
+        Ok(Self { name, file: Some(file) })
+    }
+
+    pub fn unreadable(&self, cause: io::Error) -> Failure {
+        Failure::io(format!("read {}", self.name), cause)
+    }
+}
+
+impl Read for &Input {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.file.as_ref() {
+            Some(mut file) => file.read(buffer),
+            None => io::stdin().read(buffer),
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! Standard output: streams of rows, and short reports.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, StdoutLock, Write};
+
+use crate::args::Settings;
+use crate::encoding::Encoding;
+use crate::escape::write_json;
+use crate::failure::{Failure, Result, Status};
+
+type Buffer = BufWriter<StdoutLock<'static>>;
+
+pub struct Output(Buffer);
+
+impl Output {
+    pub fn new() -> Self {
+        Self(BufWriter::with_capacity(64 << 10, io::stdout().lock()))
+    }
+
+    pub fn write(&mut self, write: impl FnOnce(&mut Buffer) -> io::Result<()>) -> Result<()> {
+        write(&mut self.0).map_err(|cause| Failure::io("write to standard output", cause))
+    }
+
+    pub fn line(&mut self, write: impl FnOnce(&mut Buffer) -> io::Result<()>) -> Result<()> {
+        self.write(|out| write(out).and_then(|()| out.write_all(b"\n")))
+    }
+
+    /// Writes a line of a dump: a row, or with none a table that is empty.
+    pub fn dump_line(&mut self, table: &str, row: Option<(&[u8], &[u8])>) -> Result<()> {
+        self.line(|out| {
+            out.write_all(b"{\"table\":")?;
+            write_json(out, table)?;
+            if let Some((key, value)) = row {
+                write_field(out, b",\"key", key)?;
+                write_field(out, b",\"value", value)?;
+            }
+            out.write_all(b"}")
+        })
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.write(Write::flush)
+    }
+}
+
+fn write_field(out: &mut Buffer, opening: &[u8], bytes: &[u8]) -> io::Result<()> {
+    out.write_all(opening)?;
+    if let Ok(text) = str::from_utf8(bytes) {
+        out.write_all(b"\":")?;
+        return write_json(out, text);
+    }
+    out.write_all(b"_base64\":\"")?;
+    Encoding::Base64.write(out, bytes)?;
+    out.write_all(b"\"")
+}
+
+/// Prints a command's result. A closed pipe is passed over, so that it cannot hide a bad status.
+pub fn report(settings: Settings, text: impl Display, json: serde_json::Value) -> Result<()> {
+    let mut output = Output::new();
+    let written = output
+        .line(|out| if settings.json { write_json(out, &json) } else { write!(out, "{text}") });
+    match written.and_then(|()| output.finish()) {
+        Err(failure) if failure.status == Status::ClosedPipe => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// A number with its noun, such as "1 row" or "2 rows".
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}

@@ -1,0 +1,61 @@
+//! The commands that check and copy a database's files. None changes the database itself.
+
+use std::path::Path;
+
+use pentimento::repair::{self, Damage};
+use serde_json::{Value, json};
+
+use crate::args::Settings;
+use crate::failure::{Failure, Result, Status};
+use crate::{open, output, progress};
+
+pub fn verify(settings: Settings, dir: &Path) -> Result<()> {
+    let found = with_spinner("verifying", || repair::verify(dir))?;
+    let is_sound = found.damage().is_empty();
+    output::report(settings, &found, json!({"ok": is_sound, "damage": list(found.damage())}))?;
+    if !is_sound {
+        return Err(Failure::new(Status::Damaged, format!("the database at {dir:?} is damaged")));
+    }
+    Ok(())
+}
+
+pub fn backup(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {
+    let db = open::read_only(settings, dir)?;
+    check_outside(dir, dest)?;
+    with_spinner("copying", || db.backup(dest))?;
+    let json = json!({"backup": dest.to_string_lossy()});
+    output::report(settings, format_args!("backed up to {dest:?}"), json)
+}
+
+pub fn salvage(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {
+    check_outside(dir, dest)?;
+    let done = with_spinner("salvaging", || repair::salvage(dir, dest))?;
+    let tables = done.tables().map(|(table, rows)| json!({"table": table, "rows": rows}));
+    let json = json!({
+        "tables": Value::from_iter(tables),
+        "damage": list(done.damage()),
+        "losses": Value::from_iter(done.losses().iter().map(ToString::to_string)),
+        "may_hold_stale_rows": done.may_hold_stale_rows(),
+    });
+    output::report(settings, &done, json)
+}
+
+/// A copy inside its source would change the source, and be lost with it.
+fn check_outside(dir: &Path, dest: &Path) -> Result<()> {
+    let nearest = open::nearest_directory(dest).and_then(|nearest| nearest.canonicalize().ok());
+    if nearest.zip(dir.canonicalize().ok()).is_some_and(|(dest, dir)| dest.starts_with(dir)) {
+        let message = format!("{dest:?} lies within {dir:?}; copy into a new directory elsewhere");
+        return Err(Failure::invalid(message));
+    }
+    Ok(())
+}
+
+fn with_spinner<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
+    let _spinner = progress::spinner(doing);
+    work()
+}
+
+fn list(damage: &[Damage]) -> Value {
+    let entry = |it: &Damage| json!({"path": it.path().to_string_lossy(), "error": it.to_string()});
+    damage.iter().map(entry).collect()
+}

@@ -1,0 +1,9 @@
+//! End-to-end tests: each runs the built command.
+
+mod bad_input;
+mod dump_and_load;
+#[cfg(target_os = "linux")]
+mod process;
+mod rescue;
+mod rows;
+mod support;
