@@ -4,7 +4,7 @@ use crate::Timestamp;
 
 /// A picture of the live snapshots. It stays safe however old it gets, because every snapshot that
 /// it does not list is at or after `floor`.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Horizon {
     floor: Timestamp,
     /// The snapshots before `floor`, ascending.

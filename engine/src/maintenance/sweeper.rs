@@ -18,11 +18,18 @@ pub(super) struct Sweeper {
     waiting: BTreeMap<Obstacle, GarbageList>,
     /// How many keys were waiting after they were last all looked at.
     waiting_after_full_sweep: usize,
+    horizon_of_full_sweep: Horizon,
     checkpointed: Timestamp,
     /// Each slot's count of changes at the last round. A slot whose count moved clears up after itself.
     slot_changes: Vec<i64>,
     dropped_tables: Vec<Arc<Table>>,
     horizon: Horizon,
+}
+
+impl Sweeper {
+    fn waiting_keys(&self) -> usize {
+        self.waiting.values().map(GarbageList::len).sum()
+    }
 }
 
 impl Engine {
@@ -54,13 +61,8 @@ impl Engine {
         }
 
         self.snapshots.survey(&mut sweeper.horizon);
+        let full_sweep = self.needs_full_sweep(sweeper, is_quiet);
         let Sweeper { waiting, horizon, .. } = sweeper;
-        // Evicted records leave their keys behind, so look at all of them when many may be stale.
-        let slots = self.snapshots.slots.iter();
-        let records = slots.map(|slot| slot.participant.records.get()).sum::<i64>().max(0) as usize;
-        let count =
-            |waiting: &BTreeMap<_, GarbageList>| waiting.values().map(GarbageList::len).sum();
-        let full_sweep = 2 * records.max(sweeper.waiting_after_full_sweep) < count(waiting);
         let checkpointed = self.checkpointed();
         let advanced = std::mem::replace(&mut sweeper.checkpointed, checkpointed) != checkpointed;
         let ready = waiting.extract_if(.., |obstacle, _| match *obstacle {
@@ -75,7 +77,8 @@ impl Engine {
             });
         }
         if full_sweep {
-            sweeper.waiting_after_full_sweep = count(waiting);
+            sweeper.waiting_after_full_sweep = sweeper.waiting_keys();
+            sweeper.horizon_of_full_sweep.clone_from(&sweeper.horizon);
         }
 
         sweeper.dropped_tables.retain(|table| !self.clear_table(table, bag));
@@ -83,6 +86,20 @@ impl Engine {
         let is_done =
             sweeper.waiting.is_empty() && sweeper.dropped_tables.is_empty() && bag.is_empty();
         slots_turn.min(if is_done { Turn::WhenWoken } else { Turn::Later })
+    }
+
+    /// Whether to look at every waiting key, whatever it waits for.
+    fn needs_full_sweep(&self, sweeper: &Sweeper, is_quiet: bool) -> bool {
+        let participants = || self.snapshots.slots.iter().map(|slot| &slot.participant);
+        let records = participants().map(|p| p.records.get()).sum::<i64>().max(0) as usize;
+        let versions = participants().map(|p| p.versions.get()).sum::<i64>().max(0) as usize;
+        let waiting = sweeper.waiting_keys();
+        // Evicted records leave their keys behind.
+        let many_are_stale = 2 * records.max(sweeper.waiting_after_full_sweep) < waiting;
+        // A key waits for one reader only, but may keep versions for others that have since ended.
+        let keeps_several = versions > records + waiting;
+        many_are_stale
+            || (is_quiet && keeps_several && sweeper.horizon != sweeper.horizon_of_full_sweep)
     }
 
     fn empty_idle_slots(&self, sweeper: &mut Sweeper, into: &mut GarbageList) -> Turn {
