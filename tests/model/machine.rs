@@ -1,0 +1,234 @@
+//! The engine and its model, stepped together. One transaction writes, while any number of
+//! snapshots are held.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::rc::Rc;
+use std::time::Duration;
+
+use pentimento::testing::SimFileSystem;
+use pentimento::{Bytes, Db, ErrorKind, Savepoint, Table, Transaction};
+
+use crate::common::{Medium, Mode, fails};
+use crate::program::{Action, Maintenance, Op, TABLES, Write};
+
+pub type Map = BTreeMap<Bytes, Bytes>;
+/// Every table's rows. A copy shares each map until one side changes it.
+type State = [Rc<Map>; TABLES];
+
+/// A transaction, and what it should see.
+#[derive(Clone)]
+pub struct View {
+    pub tx: Rc<Transaction>,
+    pub state: State,
+}
+
+pub struct Machine {
+    medium: Medium,
+    mode: Mode,
+    fs: SimFileSystem,
+    db: Db,
+    pub tables: [Table; TABLES],
+    committed: State,
+    /// Begun when it is first needed.
+    writer: Option<View>,
+    level: Mode,
+    savepoints: Vec<(Savepoint, State)>,
+    pub snapshots: Vec<View>,
+}
+
+fn open(medium: Medium, mode: Mode, fs: &SimFileSystem) -> (Db, [Table; TABLES]) {
+    let db = medium.open(mode, fs, |builder| builder.lock_timeout(Duration::ZERO));
+    let tables = std::array::from_fn(|table| db.table(&table.to_string()).unwrap());
+    (db, tables)
+}
+
+impl Machine {
+    pub fn new(medium: Medium, mode: Mode) -> Self {
+        let fs = SimFileSystem::new(0);
+        let (db, tables) = open(medium, mode, &fs);
+        let (committed, savepoints, snapshots) = Default::default();
+        Self {
+            medium,
+            mode,
+            fs,
+            db,
+            tables,
+            committed,
+            writer: None,
+            level: mode,
+            savepoints,
+            snapshots,
+        }
+    }
+
+    pub fn apply(&mut self, &(table, ref action): &Op) {
+        match action {
+            Action::Write(write) => self.write(table, write),
+            Action::Get(key) => self.get(table, &key.bytes()),
+            Action::Scan(snapshot, span, steps, end) => {
+                let held = self.snapshots.len();
+                let snapshot = snapshot.filter(|_| held > 0).map(|pick| pick.index(held));
+                self.scan(table, snapshot, span, steps, *end);
+            }
+            &Action::End(commit, level) => {
+                self.end(commit);
+                self.level = level;
+            }
+            Action::HoldSnapshot => self.snapshots.push(self.snapshot()),
+            Action::ReleaseSnapshot(_) if self.snapshots.is_empty() => {}
+            Action::ReleaseSnapshot(pick) => {
+                let view = self.snapshots.remove(pick.index(self.snapshots.len()));
+                self.compare(&view);
+            }
+            &Action::Maintain(step) => self.maintain(step),
+            Action::RecreateTable => self.recreate(table),
+            &Action::Reopen(close) => self.reopen(close),
+        }
+        if self.medium == Medium::Evicted {
+            self.maintain(Maintenance::Evict);
+        }
+    }
+
+    pub fn finish(mut self) {
+        self.end(true);
+        self.reopen(true);
+        self.compare(&self.snapshot());
+    }
+
+    pub fn writer(&mut self) -> &mut View {
+        self.writer.get_or_insert_with(|| View {
+            tx: Rc::new(self.db.begin_with(self.level.options()).unwrap()),
+            state: self.committed.clone(),
+        })
+    }
+
+    fn snapshot(&self) -> View {
+        let levels = [Mode::Snapshot, Mode::RepeatableRead, self.mode];
+        let options = levels[self.snapshots.len() % levels.len()].options().read_only();
+        View { tx: Rc::new(self.db.begin_with(options).unwrap()), state: self.committed.clone() }
+    }
+
+    pub fn end(&mut self, commit: bool) {
+        self.savepoints.clear();
+        if let Some(View { tx, state }) = self.writer.take().filter(|_| commit) {
+            Rc::into_inner(tx).unwrap().commit().unwrap();
+            self.committed = state;
+        }
+    }
+
+    /// Puts or deletes a key.
+    pub fn set(&mut self, table: usize, key: Bytes, value: Option<Bytes>) {
+        let handle = self.tables[table].clone();
+        let View { tx, state } = self.writer();
+        let map = Rc::make_mut(&mut state[table]);
+        if let Some(value) = value {
+            tx.put(&handle, &key, &value).unwrap();
+            map.insert(key, value);
+        } else {
+            assert_eq!(tx.delete(&handle, &key).unwrap(), map.remove(&key).is_some(), "{key:?}");
+        }
+    }
+
+    pub fn write(&mut self, table: usize, write: &Write) {
+        let tx = self.writer().tx.clone();
+        match *write {
+            Write::Put(key, value) => self.set(table, key.bytes(), Some(value.bytes(key))),
+            Write::Delete(key) => self.set(table, key.bytes(), None),
+            Write::Insert(key, value) => {
+                let result = tx.insert(&self.tables[table], key.bytes(), value.bytes(key));
+                let map = Rc::make_mut(&mut self.writer().state[table]);
+                match map.entry(key.bytes()) {
+                    Entry::Occupied(_) => drop(fails(result, ErrorKind::DuplicateKey)),
+                    Entry::Vacant(entry) => {
+                        result.unwrap();
+                        entry.insert(value.bytes(key));
+                    }
+                }
+            }
+            Write::Fill(first, count, stride, down, value) => {
+                for i in 0..count {
+                    let key = first.plus(stride * if down { count - 1 - i } else { i });
+                    self.set(table, key.bytes(), Some(value.bytes(key)));
+                }
+            }
+            Write::Clear(first, count) => {
+                (0..count).for_each(|i| self.set(table, first.plus(i).bytes(), None));
+            }
+            Write::Savepoint => {
+                let state = self.writer().state.clone();
+                self.savepoints.push((tx.savepoint().unwrap(), state));
+            }
+            Write::RollbackTo(_) | Write::Release(_) if self.savepoints.is_empty() => {}
+            Write::RollbackTo(pick) => {
+                self.savepoints.truncate(pick.index(self.savepoints.len()) + 1);
+                let (savepoint, state) = self.savepoints.last().unwrap();
+                tx.rollback_to(savepoint).unwrap();
+                self.writer().state = state.clone();
+            }
+            Write::Release(pick) => {
+                self.savepoints.truncate(pick.index(self.savepoints.len()) + 1);
+                tx.release(self.savepoints.pop().unwrap().0).unwrap();
+            }
+        }
+    }
+
+    fn get(&mut self, table: usize, key: &Bytes) {
+        let (writer, handle) = (self.writer().clone(), &self.tables[table]);
+        for View { tx, state } in self.snapshots.iter().chain([&writer]) {
+            let expected = state[table].get(key);
+            assert_eq!(tx.get(handle, key).unwrap().as_ref(), expected, "{key:?}");
+            assert_eq!(
+                tx.get_with(handle, key, Bytes::copy_from_slice).unwrap().as_ref(),
+                expected
+            );
+        }
+        let expected = writer.state[table].get(key);
+        assert_eq!(writer.tx.get_for_share(handle, key).unwrap().as_ref(), expected, "{key:?}");
+        assert_eq!(writer.tx.get_for_update(handle, key).unwrap().as_ref(), expected, "{key:?}");
+    }
+
+    /// Compares every row, by scan and by key, since those use different indexes.
+    fn compare(&self, View { tx, state }: &View) {
+        for (handle, map) in self.tables.iter().zip(state) {
+            let mut scan = tx.iter(handle).map(Result::unwrap);
+            for (key, value) in map.iter() {
+                assert_eq!(scan.next(), Some((key.clone(), value.clone())));
+                assert_eq!(tx.get(handle, key).unwrap().as_ref(), Some(value), "{key:?}");
+            }
+            assert_eq!(scan.next(), None);
+        }
+    }
+
+    pub fn maintain(&self, step: Maintenance) {
+        match step {
+            Maintenance::CollectGarbage => self.db.collect_garbage(),
+            Maintenance::Checkpoint => self.db.checkpoint().unwrap(),
+            Maintenance::Evict => self.db.evict_all().unwrap(),
+            Maintenance::Compact => self.db.compact().unwrap(),
+            Maintenance::WarmUp => self.db.warm_up().unwrap(),
+        }
+    }
+
+    fn recreate(&mut self, table: usize) {
+        self.end(true);
+        assert!(self.db.drop_table(&table.to_string()).unwrap());
+        self.tables[table] = self.db.table(&table.to_string()).unwrap();
+        let held = self.snapshots.iter_mut().map(|view| &mut view.state);
+        held.chain([&mut self.committed]).for_each(|state| state[table] = Rc::default());
+    }
+
+    fn reopen(&mut self, close: bool) {
+        std::mem::take(&mut self.snapshots).iter().for_each(|view| self.compare(view));
+        if self.medium == Medium::Memory {
+            return;
+        }
+        if close {
+            self.db.clone().close().unwrap();
+        }
+        self.end(false);
+        // The old handles must go before the directory can be opened again.
+        (self.db, self.tables) = open(Medium::Memory, self.mode, &self.fs);
+        (self.db, self.tables) = open(self.medium, self.mode, &self.fs);
+    }
+}
