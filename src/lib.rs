@@ -1,4 +1,33 @@
-//! An embedded, ordered, multi-version key-value engine.
+//! An embedded, ordered, transactional key-value engine, with every SQL isolation level and
+//! Spring-style transaction propagation.
+//!
+//! ```
+//! use pentimento::{Db, Result};
+//!
+//! # let dir = tempfile::tempdir().unwrap();
+//! let db = Db::open(dir.path())?;
+//! let colours = db.table("colours")?;
+//!
+//! // Commits on `Ok`, rolls back on `Err` or a panic, and retries after a conflict.
+//! db.transaction(|tx| -> Result<()> {
+//!     tx.put(&colours, "sky", "blue")?;
+//!     tx.put(&colours, "grass", "green")
+//! })?;
+//!
+//! assert_eq!(colours.get("sky")?.unwrap(), "blue");
+//! # Ok::<(), pentimento::Error>(())
+//! ```
+//!
+//! | To | see |
+//! |---|---|
+//! | open a database | [`Db`], [`DbBuilder`] |
+//! | read and write | [`Transaction`], [`Table`], [`Scan`] |
+//! | store Rust types and not bytes (feature `serde`, on by default) | [`Table::typed`] |
+//! | choose what a transaction sees, and survives | [`TxOptions`], [`Isolation`], [`Durability`] |
+//! | let functions declare the transaction that they need | [`macro@transactional`], [`Db::scope`], [`Propagation`] |
+//! | handle failure | [`Error`], [`ErrorKind`] |
+//!
+//! The manual is in the repository's `docs` folder. Only Linux is tested.
 #![forbid(unsafe_code)]
 
 mod builder;
@@ -8,6 +37,7 @@ mod definition;
 mod expansion;
 mod range;
 pub mod repair;
+mod rows;
 mod scan;
 mod scope;
 mod scoped;
@@ -17,6 +47,7 @@ mod table_verbs;
 #[doc(hidden)]
 pub mod testing;
 mod transaction;
+pub mod typed;
 
 pub use builder::DbBuilder;
 pub use bytes::Bytes;
@@ -47,3 +78,7 @@ pub mod __private {
 #[cfg(doctest)]
 #[doc = include_str!("../docs/propagation.md")]
 mod propagation_manual {}
+
+#[cfg(all(doctest, feature = "serde"))]
+#[doc = include_str!("../README.md")]
+mod readme {}

@@ -6,51 +6,58 @@ use std::ops::{
 
 use pentimento_engine::Span;
 
+use crate::typed::{AsKey, Raw};
+
 /// A range of keys: any standard range, a pair of [`Bound`]s, or a reference to either, over anything
-/// that is `AsRef<[u8]>`.
+/// that can be passed as a key. For raw keys that is anything `AsRef<[u8]>`.
 ///
-/// Keys compare byte by byte, and a range that runs backwards is empty. Unlike [`RangeBounds`], this
-/// needs no type annotation for `..` or `b"a"..b"c"`. Both ends have one type, so for byte strings of
-/// different lengths write `"a".."cc"` or `&b"a"[..]..&b"cc"[..]`.
+/// A range that runs backwards is empty. Unlike [`RangeBounds`], this needs no type annotation for `..`
+/// or `b"a"..b"c"`. Both ends have one type, so for byte strings of different lengths write `"a".."cc"`
+/// or `&b"a"[..]..&b"cc"[..]`.
 ///
 /// The trait is sealed.
-pub trait KeyRange: Sealed {}
+pub trait KeyRange<K = Raw>: Sealed<K> {}
 
-impl<R: Sealed> KeyRange for R {}
+impl<K, R: Sealed<K>> KeyRange<K> for R {}
 
-pub trait Sealed {
+pub trait Sealed<K> {
     fn span(&self) -> Span;
+}
+
+#[inline]
+fn span_of<K, T: AsKey<K>>(range: &impl RangeBounds<T>) -> Span {
+    let [start, end] = [range.start_bound(), range.end_bound()].map(|bound| bound.map(T::encode));
+    Span::between(start.as_ref().map(AsRef::as_ref), end.as_ref().map(AsRef::as_ref))
 }
 
 macro_rules! key_ranges {
     ($($range:ty),*) => {$(
-        impl<K: AsRef<[u8]>> Sealed for $range {
+        impl<K, T: AsKey<K>> Sealed<K> for $range {
             #[inline]
             fn span(&self) -> Span {
-                let bounds = (RangeBounds::<K>::start_bound(self), RangeBounds::<K>::end_bound(self));
-                Span::between(bounds.0.map(K::as_ref), bounds.1.map(K::as_ref))
+                span_of::<K, T>(self)
             }
         }
     )*};
 }
 
 key_ranges!(
-    Range<K>,
-    RangeFrom<K>,
-    RangeInclusive<K>,
-    RangeTo<K>,
-    RangeToInclusive<K>,
-    (Bound<K>, Bound<K>)
+    Range<T>,
+    RangeFrom<T>,
+    RangeInclusive<T>,
+    RangeTo<T>,
+    RangeToInclusive<T>,
+    (Bound<T>, Bound<T>)
 );
 
-impl Sealed for RangeFull {
+impl<K> Sealed<K> for RangeFull {
     #[inline]
     fn span(&self) -> Span {
         Span::default()
     }
 }
 
-impl<R: Sealed> Sealed for &R {
+impl<K, R: Sealed<K>> Sealed<K> for &R {
     #[inline]
     fn span(&self) -> Span {
         R::span(self)

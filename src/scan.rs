@@ -2,11 +2,13 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
+use std::marker::PhantomData;
 use std::ops::ControlFlow;
 
-use pentimento_engine::Direction;
+use pentimento_engine::{Direction, Row};
 
-use crate::{Bytes, Error, Result};
+use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
+use crate::{BoxError, Bytes, Error, Result};
 
 /// A lazy scan, in key order from either end.
 ///
@@ -26,74 +28,101 @@ use crate::{Bytes, Error, Result};
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[must_use = "a scan reads and locks nothing until it is iterated"]
-pub struct Scan<'tx>(State<'tx>);
+pub struct Scan<'tx, K = Raw, V = Raw> {
+    /// The engine's scan, or else the error that is still to be reported.
+    state: Result<pentimento_engine::Scan<'tx>, Option<Error>>,
+    types: PhantomData<fn() -> (K, V)>,
+}
 
-/// The engine's scan, or else why its transaction could not begin, until that has been reported.
-type State<'tx> = Result<pentimento_engine::Scan<'tx>, Option<Error>>;
-
-impl<'tx> Scan<'tx> {
+impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     #[inline]
     pub(crate) fn new(scan: pentimento_engine::Scan<'tx>) -> Self {
-        Self(Ok(scan))
+        Self { state: Ok(scan), types: PhantomData }
     }
 
     pub(crate) fn failed(error: Error) -> Self {
-        Self(Err(Some(error)))
+        Self { state: Err(Some(error)), types: PhantomData }
     }
 
     #[inline]
-    fn next_from(&mut self, direction: Direction) -> Option<Result<(Bytes, Bytes)>> {
-        match &mut self.0 {
-            Ok(scan) => scan.next_owned(direction),
-            Err(unreported) => unreported.take().map(Err),
-        }
+    fn next_with<T>(
+        &mut self,
+        direction: Direction,
+        decode: impl FnOnce(Row) -> Result<T, BoxError>,
+    ) -> Result<Option<T>> {
+        let scan = match &mut self.state {
+            Ok(scan) => scan,
+            Err(unreported) => return unreported.take().map_or(Ok(None), Err),
+        };
+        let Some(row) = scan.next_row(direction)? else { return Ok(None) };
+        let (key, cause) = match decode(row) {
+            Ok(decoded) => return Ok(Some(decoded)),
+            Err(cause) => (row.key.to_vec(), cause),
+        };
+        let error = scan.table_name().map(|table| typed::undecodable(&table, &key, cause));
+        self.state = Err(None);
+        Err(error?)
+    }
+
+    #[inline]
+    fn next_owned(&mut self, direction: Direction) -> Option<<Self as Iterator>::Item> {
+        let own = |row: Row| {
+            let key = K::own(row.key, || Bytes::copy_from_slice(row.key))?;
+            Ok((key, V::own(row.value, || row.value_to_bytes())?))
+        };
+        self.next_with(direction, own).transpose()
     }
 
     #[inline]
     fn visit_from(
         &mut self,
         direction: Direction,
-        row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+        mut visitor: impl FnMut(&LentKey<K>, &LentValue<V>) -> ControlFlow<()>,
     ) -> Result<()> {
-        match &mut self.0 {
-            Ok(scan) => scan.visit(direction, row),
-            Err(unreported) => unreported.take().map_or(Ok(()), Err),
-        }
+        let mut lend = |row: Row| typed::lend_row::<K, V, _>((row.key, row.value), &mut visitor);
+        while let Some(ControlFlow::Continue(())) = self.next_with(direction, &mut lend)? {}
+        Ok(())
     }
 
     /// Lends each remaining key and value to `row`, in ascending order, until it breaks. Unlike
-    /// iterating, this allocates nothing for a row.
+    /// iterating, this allocates nothing for a row of raw bytes.
     #[inline]
-    pub fn visit(mut self, row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
+    pub fn visit(
+        mut self,
+        row: impl FnMut(&LentKey<K>, &LentValue<V>) -> ControlFlow<()>,
+    ) -> Result<()> {
         self.visit_from(Direction::Forward, row)
     }
 
     /// As [`visit`](Self::visit), in descending order.
     #[inline]
-    pub fn visit_rev(mut self, row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>) -> Result<()> {
+    pub fn visit_rev(
+        mut self,
+        row: impl FnMut(&LentKey<K>, &LentValue<V>) -> ControlFlow<()>,
+    ) -> Result<()> {
         self.visit_from(Direction::Backward, row)
     }
 }
 
-impl Iterator for Scan<'_> {
-    type Item = Result<(Bytes, Bytes)>;
+impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {
+    type Item = Result<(OwnedKey<K>, OwnedValue<V>)>;
 
     #[inline]
     fn next(&mut self) -> Option<Self::Item> {
-        self.next_from(Direction::Forward)
+        self.next_owned(Direction::Forward)
     }
 }
 
-impl DoubleEndedIterator for Scan<'_> {
+impl<K: Key, V: Value> DoubleEndedIterator for Scan<'_, K, V> {
     #[inline]
     fn next_back(&mut self) -> Option<Self::Item> {
-        self.next_from(Direction::Backward)
+        self.next_owned(Direction::Backward)
     }
 }
 
-impl FusedIterator for Scan<'_> {}
+impl<K: Key, V: Value> FusedIterator for Scan<'_, K, V> {}
 
-impl fmt::Debug for Scan<'_> {
+impl<K, V> fmt::Debug for Scan<'_, K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Scan").finish_non_exhaustive()
     }

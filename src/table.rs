@@ -1,13 +1,16 @@
 //! The handle to a table.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 
 use crate::Db;
+use crate::typed::{Key, Raw, Value};
 
 /// A named, ordered map from keys to values.
 ///
-/// Clones are cheap, and each keeps the database open.
+/// Clones are cheap, and each keeps the database open. Keys and values are bytes, unless the handle
+/// comes from [`typed`](Self::typed).
 ///
 /// A table has the data verbs of [`Transaction`](crate::Transaction). They join this thread's current
 /// [scope](Db::scope) on the database, so code that uses them passes no transaction around. With no
@@ -30,15 +33,15 @@ use crate::Db;
 /// assert!(stock.get("nuts")?.is_none());
 /// # Ok::<(), pentimento::Error>(())
 /// ```
-#[derive(Clone)]
-pub struct Table {
+pub struct Table<K = Raw, V = Raw> {
     pub(crate) rows: Arc<pentimento_engine::Table>,
     pub(crate) db: Db,
+    types: PhantomData<fn() -> (K, V)>,
 }
 
-impl Table {
+impl<K, V> Table<K, V> {
     pub(crate) fn new(db: &Db, rows: Arc<pentimento_engine::Table>) -> Self {
-        Self { rows, db: db.clone() }
+        Self { rows, db: db.clone(), types: PhantomData }
     }
 
     /// The table's name.
@@ -46,9 +49,47 @@ impl Table {
     pub fn name(&self) -> &str {
         self.rows.name()
     }
+
+    /// A handle to the same table, whose verbs take and return these types. The
+    /// [`typed`](crate::typed) module says which types fit, and how they are stored.
+    ///
+    /// ```
+    /// # #[cfg(feature = "serde")] {
+    /// #[derive(serde::Serialize, serde::Deserialize)]
+    /// struct Order {
+    ///     item: String,
+    /// }
+    ///
+    /// # let db = pentimento::Db::in_memory();
+    /// let orders = db.table("orders")?.typed::<(String, u32), Order>();
+    /// orders.put(("ann", 10), Order { item: "ink".into() })?;
+    /// orders.put(("ann", 9), Order { item: "pen".into() })?;
+    /// orders.put(("bob", 1), Order { item: "nib".into() })?;
+    ///
+    /// let ((_, number), latest) = orders.prefix(("ann",)).next_back().unwrap()?;
+    /// assert_eq!((number, latest.item.as_str()), (10, "ink"));
+    /// # }
+    /// # Ok::<(), pentimento::Error>(())
+    /// ```
+    #[must_use]
+    pub fn typed<NewK: Key, NewV: Value>(&self) -> Table<NewK, NewV> {
+        Table::new(&self.db, Arc::clone(&self.rows))
+    }
+
+    /// A handle to the same table, whose verbs take and return the stored bytes.
+    #[must_use]
+    pub fn raw(&self) -> Table {
+        self.typed()
+    }
 }
 
-impl fmt::Debug for Table {
+impl<K, V> Clone for Table<K, V> {
+    fn clone(&self) -> Self {
+        Self::new(&self.db, Arc::clone(&self.rows))
+    }
+}
+
+impl<K, V> fmt::Debug for Table<K, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Table").field(&self.name()).finish()
     }

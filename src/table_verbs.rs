@@ -1,104 +1,92 @@
 //! A table's own verbs, which find their transaction by themselves.
 
-use pentimento_engine::{Predicate, Span, Value};
+use pentimento_engine::{Predicate, Span, Transaction};
 use pentimento_propagation::autocommit;
 
+use crate::rows::{Access, Via};
 use crate::scoped::Scoped;
-use crate::{Bytes, KeyRange, LockMode, Result, Scan, Table, Transaction, TxOptions};
+use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::{KeyRange, LockMode, Result, Scan, Table, TxOptions};
 
-impl Table {
-    /// The key's value. See [`Transaction::get`].
+impl<K: Key, V: Value> Table<K, V> {
+    /// The key's value. See [`Transaction::get`](crate::Transaction::get).
     #[inline]
-    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.call(Access::Read, |tx| tx.get(self, &key))
+    pub fn get(&self, key: impl AsKey<K>) -> Result<Option<OwnedValue<V>>> {
+        self.read_owned(self, key, None)
     }
 
-    /// Lends the key's value to `read`, with no allocation. See [`Transaction::get_with`].
+    /// Lends the key's value to `read`. See [`Transaction::get_with`](crate::Transaction::get_with).
     #[inline]
     pub fn get_with<R>(
         &self,
-        key: impl AsRef<[u8]>,
-        read: impl FnOnce(&[u8]) -> R,
+        key: impl AsKey<K>,
+        read: impl FnOnce(&LentValue<V>) -> R,
     ) -> Result<Option<R>> {
-        let mut value = Value::default();
-        let found = self.call(Access::Read, |tx| tx.0.get(&self.rows, key.as_ref(), &mut value))?;
-        Ok(found.then(|| read(&value)))
+        self.read_lent(self, key, read)
     }
 
-    /// Locks the key exclusively, and reads it. See [`Transaction::get_for_update`].
+    /// Locks the key exclusively, and reads it. See [`Transaction::get_for_update`](crate::Transaction::get_for_update).
     #[inline]
-    pub fn get_for_update(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.call(Access::Write, |tx| tx.get_for_update(self, &key))
+    pub fn get_for_update(&self, key: impl AsKey<K>) -> Result<Option<OwnedValue<V>>> {
+        self.read_owned(self, key, Some(LockMode::Exclusive))
     }
 
-    /// Takes a shared lock on the key, and reads it. See [`Transaction::get_for_share`].
+    /// Takes a shared lock on the key, and reads it. See [`Transaction::get_for_share`](crate::Transaction::get_for_share).
     #[inline]
-    pub fn get_for_share(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.call(Access::Write, |tx| tx.get_for_share(self, &key))
+    pub fn get_for_share(&self, key: impl AsKey<K>) -> Result<Option<OwnedValue<V>>> {
+        self.read_owned(self, key, Some(LockMode::Shared))
     }
 
-    /// Sets the key's value. See [`Transaction::put`].
+    /// Sets the key's value. See [`Transaction::put`](crate::Transaction::put).
     #[inline]
-    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.call(Access::Write, |tx| tx.put(self, &key, &value))
+    pub fn put(&self, key: impl AsKey<K>, value: impl AsValue<V>) -> Result<()> {
+        self.write(self, Transaction::put, key, value)
     }
 
-    /// Sets the key's value, or fails with `DuplicateKey`. See [`Transaction::insert`].
+    /// Sets the key's value, or fails with `DuplicateKey`. See [`Transaction::insert`](crate::Transaction::insert).
     #[inline]
-    pub fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.call(Access::Write, |tx| tx.insert(self, &key, &value))
+    pub fn insert(&self, key: impl AsKey<K>, value: impl AsValue<V>) -> Result<()> {
+        self.write(self, Transaction::insert, key, value)
     }
 
-    /// Deletes the key, and returns whether it was there. See [`Transaction::delete`].
+    /// Deletes the key, and returns whether it was there. See [`Transaction::delete`](crate::Transaction::delete).
     #[inline]
-    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.call(Access::Write, |tx| tx.delete(self, &key))
+    pub fn delete(&self, key: impl AsKey<K>) -> Result<bool> {
+        self.remove(self, key)
     }
 
     /// Scans the whole table.
     #[inline]
-    pub fn iter(&self) -> Scan<'static> {
+    pub fn iter(&self) -> Scan<'static, K, V> {
         self.range(..)
     }
 
     /// Scans a range of keys, such as `"a".."cc"`.
     #[inline]
-    pub fn range(&self, range: impl KeyRange) -> Scan<'static> {
+    pub fn range(&self, range: impl KeyRange<K>) -> Scan<'static, K, V> {
         self.scan(range.span(), None)
     }
 
     /// Scans the keys that start with `prefix`.
     #[inline]
-    pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Scan<'static> {
-        self.scan(Span::prefix(prefix.as_ref()), None)
+    pub fn prefix(&self, prefix: impl AsPrefix<K>) -> Scan<'static, K, V> {
+        self.scan(prefix.span(), None)
     }
 
     /// Scans the rows of a range that satisfy `matches`, which must be pure. See
-    /// [`Transaction::range_where`].
+    /// [`Transaction::range_where`](crate::Transaction::range_where).
     pub fn range_where(
         &self,
-        range: impl KeyRange,
-        matches: impl Fn(&[u8], &[u8]) -> bool + Send + Sync + 'static,
-    ) -> Scan<'static> {
-        self.scan(range.span(), Some(Predicate::new(matches)))
+        range: impl KeyRange<K>,
+        matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
+    ) -> Scan<'static, K, V> {
+        self.scan(range.span(), Self::predicate(matches))
     }
 
     /// Locks every key of a range until the current transaction ends. See
-    /// [`Transaction::lock_range`].
-    pub fn lock_range(&self, range: impl KeyRange, mode: LockMode) -> Result<()> {
-        self.call(Access::Write, |tx| tx.lock_range(self, &range, mode))
-    }
-
-    #[inline]
-    fn call<T>(
-        &self,
-        access: Access,
-        mut verb: impl FnMut(&Transaction) -> Result<T>,
-    ) -> Result<T> {
-        match Scoped::current(&self.db) {
-            Some(current) => verb(&current.0),
-            None => self.call_alone(access, verb),
-        }
+    /// [`Transaction::lock_range`](crate::Transaction::lock_range).
+    pub fn lock_range(&self, range: impl KeyRange<K>, mode: LockMode) -> Result<()> {
+        self.call(Access::Write, |tx| tx.lock_range(&self.rows, range.span(), mode))
     }
 
     /// Out of line, so that each verb inside a scope stays small.
@@ -109,10 +97,10 @@ impl Table {
         mut verb: impl FnMut(&Transaction) -> Result<T>,
     ) -> Result<T> {
         let options = access.options();
-        autocommit(|age| Scoped::begin(&self.db, &options, age), |own| verb(&own.0))
+        autocommit(|age| Scoped::begin(&self.db, &options, age), |own| verb(&own.0.0))
     }
 
-    fn scan(&self, span: Span, predicate: Option<Predicate>) -> Scan<'static> {
+    fn scan(&self, span: Span, predicate: Option<Predicate>) -> Scan<'static, K, V> {
         if let Some(current) = Scoped::current(&self.db) {
             return Scan::new(current.0.0.scan(&self.rows, span, predicate).detach());
         }
@@ -123,11 +111,18 @@ impl Table {
     }
 }
 
-/// What a verb needs of a transaction that is begun for it alone. Locking counts as writing.
-#[derive(Clone, Copy)]
-enum Access {
-    Read,
-    Write,
+impl<K: Key, V: Value> Via for Table<K, V> {
+    #[inline]
+    fn call<T>(
+        &self,
+        access: Access,
+        mut verb: impl FnMut(&Transaction) -> Result<T>,
+    ) -> Result<T> {
+        match Scoped::current(&self.db) {
+            Some(current) => verb(&current.0.0),
+            None => self.call_alone(access, verb),
+        }
+    }
 }
 
 impl Access {

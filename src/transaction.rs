@@ -2,9 +2,11 @@
 
 use std::fmt;
 
-use pentimento_engine::{Predicate, Span, Value};
+use pentimento_engine as engine;
 
-use crate::{Bytes, KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
+use crate::rows::{Access, Via};
+use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 
 /// A transaction over any tables of one database. Dropping it rolls it back.
 ///
@@ -15,8 +17,8 @@ use crate::{Bytes, KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 ///
 /// A conflict ([`is_retryable`](crate::Error::is_retryable)) or `TimedOut` ends the transaction: its
 /// locks go at once, and each later call repeats the error. `LockTimeout`, `SelfDeadlock`,
-/// `DuplicateKey`, `ReadOnly`, `TooLarge`, `TableDropped` and `InvalidArgument` fail that one call and
-/// change no data.
+/// `DuplicateKey`, `ReadOnly`, `TooLarge`, `TableDropped`, `Encoding` and `InvalidArgument` fail that
+/// one call and change no data.
 ///
 /// ```
 /// # let db = pentimento::Db::in_memory();
@@ -33,7 +35,7 @@ use crate::{Bytes, KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[must_use = "a transaction that is dropped rolls back"]
-pub struct Transaction(pub(crate) pentimento_engine::Transaction);
+pub struct Transaction(pub(crate) engine::Transaction);
 
 impl Transaction {
     /// The name that errors and [`Db::lock_waits`](crate::Db::lock_waits) know it by.
@@ -45,21 +47,23 @@ impl Transaction {
 
     /// The key's value, as the isolation level shows it.
     #[inline]
-    pub fn get(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let mut value = Value::default();
-        Ok(self.0.get(&table.rows, key.as_ref(), &mut value)?.then(|| value.to_bytes()))
+    pub fn get<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+    ) -> Result<Option<OwnedValue<V>>> {
+        table.read_owned(self, key, None)
     }
 
-    /// As [`get`](Self::get), lending the value to `read` with no allocation.
+    /// As [`get`](Self::get), lending the value to `read`. Raw bytes need no allocation.
     #[inline]
-    pub fn get_with<R>(
+    pub fn get_with<K: Key, V: Value, R>(
         &self,
-        table: &Table,
-        key: impl AsRef<[u8]>,
-        read: impl FnOnce(&[u8]) -> R,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+        read: impl FnOnce(&LentValue<V>) -> R,
     ) -> Result<Option<R>> {
-        let mut value = Value::default();
-        Ok(self.0.get(&table.rows, key.as_ref(), &mut value)?.then(|| read(&value)))
+        table.read_lent(self, key, read)
     }
 
     /// Locks the key exclusively, present or not, and reads its latest value. Use it before a write
@@ -67,62 +71,81 @@ impl Transaction {
     ///
     /// A transaction that reads a snapshot gets `WriteConflict` if the key has changed since.
     #[inline]
-    pub fn get_for_update(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.get_locked(table, key.as_ref(), LockMode::Exclusive)
+    pub fn get_for_update<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+    ) -> Result<Option<OwnedValue<V>>> {
+        table.read_owned(self, key, Some(LockMode::Exclusive))
     }
 
     /// As [`get_for_update`](Self::get_for_update), with a shared lock.
     #[inline]
-    pub fn get_for_share(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.get_locked(table, key.as_ref(), LockMode::Shared)
-    }
-
-    #[inline]
-    fn get_locked(&self, table: &Table, key: &[u8], mode: LockMode) -> Result<Option<Bytes>> {
-        let mut value = Value::default();
-        Ok(self.0.get_locked(&table.rows, key, mode, &mut value)?.then(|| value.to_bytes()))
+    pub fn get_for_share<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+    ) -> Result<Option<OwnedValue<V>>> {
+        table.read_owned(self, key, Some(LockMode::Shared))
     }
 
     /// Sets the key's value.
     #[inline]
-    pub fn put(&self, table: &Table, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.0.put(&table.rows, key.as_ref(), value.as_ref())
+    pub fn put<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+        value: impl AsValue<V>,
+    ) -> Result<()> {
+        table.write(self, engine::Transaction::put, key, value)
     }
 
     /// Sets the key's value, or fails with `DuplicateKey` if it has one in the latest state. Either
     /// way the key stays locked.
     #[inline]
-    pub fn insert(
+    pub fn insert<K: Key, V: Value>(
         &self,
-        table: &Table,
-        key: impl AsRef<[u8]>,
-        value: impl AsRef<[u8]>,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+        value: impl AsValue<V>,
     ) -> Result<()> {
-        self.0.insert(&table.rows, key.as_ref(), value.as_ref())
+        table.write(self, engine::Transaction::insert, key, value)
     }
 
     /// Deletes the key, and returns whether it was there. Either way it stays locked.
     #[inline]
-    pub fn delete(&self, table: &Table, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.0.delete(&table.rows, key.as_ref())
+    pub fn delete<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: impl AsKey<K>,
+    ) -> Result<bool> {
+        table.remove(self, key)
     }
 
     /// Scans the whole table.
     #[inline]
-    pub fn iter(&self, table: &Table) -> Scan<'_> {
+    pub fn iter<K: Key, V: Value>(&self, table: &Table<K, V>) -> Scan<'_, K, V> {
         self.range(table, ..)
     }
 
     /// Scans a range of keys, such as `"a".."cc"`.
     #[inline]
-    pub fn range(&self, table: &Table, range: impl KeyRange) -> Scan<'_> {
+    pub fn range<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        range: impl KeyRange<K>,
+    ) -> Scan<'_, K, V> {
         Scan::new(self.0.scan(&table.rows, range.span(), None))
     }
 
     /// Scans the keys that start with `prefix`.
     #[inline]
-    pub fn prefix(&self, table: &Table, prefix: impl AsRef<[u8]>) -> Scan<'_> {
-        Scan::new(self.0.scan(&table.rows, Span::prefix(prefix.as_ref()), None))
+    pub fn prefix<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        prefix: impl AsPrefix<K>,
+    ) -> Scan<'_, K, V> {
+        Scan::new(self.0.scan(&table.rows, prefix.span(), None))
     }
 
     /// Scans the rows of a range whose key and value satisfy `matches`.
@@ -144,17 +167,22 @@ impl Transaction {
     /// db.begin()?.put(&tickets, "7", "closed")?;
     /// # Ok::<(), pentimento::Error>(())
     /// ```
-    pub fn range_where(
+    pub fn range_where<K: Key, V: Value>(
         &self,
-        table: &Table,
-        range: impl KeyRange,
-        matches: impl Fn(&[u8], &[u8]) -> bool + Send + Sync + 'static,
-    ) -> Scan<'_> {
-        Scan::new(self.0.scan(&table.rows, range.span(), Some(Predicate::new(matches))))
+        table: &Table<K, V>,
+        range: impl KeyRange<K>,
+        matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
+    ) -> Scan<'_, K, V> {
+        Scan::new(self.0.scan(&table.rows, range.span(), Table::<K, V>::predicate(matches)))
     }
 
     /// Locks every key of a range, present or not, at any level. If it fails, it locks nothing.
-    pub fn lock_range(&self, table: &Table, range: impl KeyRange, mode: LockMode) -> Result<()> {
+    pub fn lock_range<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        range: impl KeyRange<K>,
+        mode: LockMode,
+    ) -> Result<()> {
         self.0.lock_range(&table.rows, range.span(), mode)
     }
 
@@ -191,6 +219,17 @@ impl Transaction {
     #[inline]
     pub fn rollback(self) {
         self.0.rollback();
+    }
+}
+
+impl Via for Transaction {
+    #[inline]
+    fn call<T>(
+        &self,
+        _: Access,
+        mut verb: impl FnMut(&engine::Transaction) -> Result<T>,
+    ) -> Result<T> {
+        verb(&self.0)
     }
 }
 

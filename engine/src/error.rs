@@ -56,6 +56,8 @@ pub enum ErrorKind {
     BeforeCommitFailed,
     /// An `after_commit` callback failed. The commit stands.
     AfterCommitFailed,
+    /// A typed table's row does not decode as its types, or a value does not encode.
+    Encoding,
     /// The table was dropped.
     TableDropped,
     /// The directory is open elsewhere, in this process or another.

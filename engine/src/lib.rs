@@ -30,7 +30,7 @@ pub use pentimento_isolation::{
     Age, Direction, Isolation, LockMode, Predicate, SerializableMode, Span, TxId,
 };
 pub use pentimento_wal::fs;
-pub use scan::Scan;
+pub use scan::{Row, Scan};
 pub use stats::{LockWait, Stats};
 pub use table::Table;
 pub use transaction::{Savepoint, Suspension, Transaction};

@@ -110,7 +110,7 @@ impl Buffer {
 
     /// Adds another buffer's row, unless it is a tombstone.
     pub fn push_from(&mut self, other: &Self, index: usize) {
-        let (key, value) = other.row(index);
+        let Row { key, value, .. } = other.row(index);
         match other.entries[index].value {
             Place::Copied(_) => self.push_copy(key, value),
             Place::Shared(index) => self.push_shared(key, other.shared[index].clone()),
@@ -119,23 +119,31 @@ impl Buffer {
     }
 
     #[inline]
-    pub fn row(&self, index: usize) -> (&[u8], &[u8]) {
+    pub fn row(&self, index: usize) -> Row<'_> {
         let Entry { start, key_end, value } = self.entries[index];
-        let value = match value {
-            Place::Copied(end) => &self.bytes[key_end..end],
-            Place::Shared(index) => self.shared[index].bytes(),
-            Place::Deleted => &[],
+        let (value, shared) = match value {
+            Place::Copied(end) => (&self.bytes[key_end..end], None),
+            Place::Shared(index) => (self.shared[index].bytes(), Some(&self.shared[index])),
+            Place::Deleted => (&[][..], None),
         };
-        (&self.bytes[start..key_end], value)
+        Row { key: &self.bytes[start..key_end], value, shared }
     }
+}
 
+/// A row that a scan lends until its next step.
+#[derive(Clone, Copy, Debug)]
+pub struct Row<'a> {
+    /// Its key.
+    pub key: &'a [u8],
+    /// Its value.
+    pub value: &'a [u8],
+    shared: Option<&'a Shared>,
+}
+
+impl Row<'_> {
+    /// Its value, owned. A long one is not copied.
     #[inline]
-    pub fn owned_row(&self, index: usize) -> (Bytes, Bytes) {
-        let (key, value) = self.row(index);
-        let value = match self.entries[index].value {
-            Place::Shared(index) => self.shared[index].to_bytes(),
-            _ => Bytes::copy_from_slice(value),
-        };
-        (Bytes::copy_from_slice(key), value)
+    pub fn value_to_bytes(&self) -> Bytes {
+        self.shared.map_or_else(|| Bytes::copy_from_slice(self.value), Shared::to_bytes)
     }
 }

@@ -187,7 +187,7 @@ impl Call<'_> {
         }
         drop(guard);
         let matches =
-            (0..candidates.len()).any(|index| predicate.matches(key, candidates.row(index).1));
+            (0..candidates.len()).any(|index| predicate.matches(key, candidates.row(index).value));
         candidates.recycle();
         if matches || settled {
             return Ok(matches);

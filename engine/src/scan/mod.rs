@@ -16,16 +16,16 @@ mod locked;
 mod range_lock;
 mod unlocked;
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
-use bytes::Bytes;
 use pentimento_isolation::detector::Mark;
 use pentimento_isolation::locks::LockerId;
 use pentimento_isolation::{Direction, Predicate, ReadRule, Span, TableId};
 
 use self::buffer::Buffer;
+pub use self::buffer::Row;
 use self::cold::ColdCursor;
 use self::locked::Stretch;
 use crate::error::{Error, Result};
@@ -143,25 +143,15 @@ impl<'tx> Scan<'tx> {
 
     /// The next row from one end.
     #[inline]
-    pub fn next_owned(&mut self, direction: Direction) -> Option<Result<(Bytes, Bytes)>> {
-        let found = self.progress.advance(self.owner.handle(), direction).transpose()?;
-        Some(found.map(|(buffer, index)| buffer.owned_row(index)))
+    pub fn next_row(&mut self, direction: Direction) -> Result<Option<Row<'_>>> {
+        self.progress.advance(self.owner.handle(), direction)
     }
 
-    /// Lends each row to `visitor`, until it breaks.
-    #[inline]
-    pub fn visit(
-        &mut self,
-        direction: Direction,
-        mut visitor: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> Result<()> {
-        while let Some((buffer, index)) = self.progress.advance(self.owner.handle(), direction)? {
-            let (key, value) = buffer.row(index);
-            if visitor(key, value).is_break() {
-                break;
-            }
-        }
-        Ok(())
+    /// The name of its table.
+    pub fn table_name(&self) -> Result<String> {
+        self.owner
+            .handle()
+            .call(|call| Ok(call.state.tables[self.progress.table.0].name().to_owned()))
     }
 }
 
@@ -215,13 +205,8 @@ impl Progress {
             && self.deadline.is_none_or(|deadline| Instant::now() < deadline)
     }
 
-    /// Finds the next row, and returns its place.
     #[inline]
-    fn advance(
-        &mut self,
-        handle: &Handle,
-        direction: Direction,
-    ) -> Result<Option<(&Buffer, usize)>> {
+    fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<Row<'_>>> {
         let ready = matches!(self.method, Method::Unlocked(_))
             && self.predicate.is_none()
             && self.buffer.as_ref().is_some_and(|buffer| self.position < buffer.len())
@@ -235,7 +220,7 @@ impl Progress {
                 return found.map(|_| None);
             }
         }
-        Ok(self.buffer.as_deref().map(|buffer| (buffer, self.position - 1)))
+        Ok(self.buffer.as_deref().map(|buffer| buffer.row(self.position - 1)))
     }
 
     fn find_next(&mut self, handle: &Handle, direction: Direction) -> Result<bool> {
@@ -251,7 +236,7 @@ impl Progress {
     fn search(&mut self, handle: &Handle, direction: Direction, rows: &mut Buffer) -> Result<bool> {
         if !self.is_fresh(handle, direction) {
             if let Some(last) = self.position.checked_sub(1) {
-                self.remaining.skip_through(rows.row(last).0, self.direction);
+                self.remaining.skip_through(rows.row(last).key, self.direction);
             }
             // A locking scan's cursor is never ahead of its caller.
             if direction != self.direction || !matches!(self.method, Method::Locked) {
@@ -262,7 +247,7 @@ impl Progress {
         }
         loop {
             while self.position < rows.len() {
-                let (key, value) = rows.row(self.position);
+                let Row { key, value, .. } = rows.row(self.position);
                 self.position += 1;
                 let predicate =
                     self.predicate.as_ref().filter(|_| !matches!(self.method, Method::Locked));

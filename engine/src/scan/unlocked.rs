@@ -72,7 +72,7 @@ impl Progress {
             ColdCursor::seek(&mut self.cold, at, (&self.remaining, direction), view.snapshot())?;
         let mut next_warm = 0;
         while rows.len() < self.batch_rows && !rows.is_full() {
-            let warm_key = (next_warm < warm.len()).then(|| warm.row(next_warm).0);
+            let warm_key = (next_warm < warm.len()).then(|| warm.row(next_warm).key);
             let stored = cold.row().filter(|row| !self.unread.contains(row.key));
             match (warm_key, stored) {
                 (None, None) => return Ok(()),
@@ -90,7 +90,7 @@ impl Progress {
             }
         }
         self.unread = Span::clone(&self.remaining);
-        self.unread.skip_through(rows.row(rows.len() - 1).0, direction);
+        self.unread.skip_through(rows.row(rows.len() - 1).key, direction);
         Ok(())
     }
 }

@@ -1,6 +1,5 @@
 //! A database of one table, with one-byte keys and values, inside a model.
 
-use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -78,14 +77,10 @@ impl Rig {
     }
 
     pub fn scan(&self, tx: &Transaction, predicate: Option<Predicate>) -> Result<Vec<(u8, u8)>> {
-        let mut rows = Vec::new();
-        tx.scan(&self.table, Span::default(), predicate).visit(
-            Direction::Forward,
-            |key, value| {
-                rows.push((key[0], value[0]));
-                ControlFlow::Continue(())
-            },
-        )?;
+        let (mut scan, mut rows) = (tx.scan(&self.table, Span::default(), predicate), Vec::new());
+        while let Some(row) = scan.next_row(Direction::Forward)? {
+            rows.push((row.key[0], row.value[0]));
+        }
         Ok(rows)
     }
 

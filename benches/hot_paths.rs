@@ -1,0 +1,206 @@
+//! Criterion benchmarks of the engine's hot paths, on one thread. `benches/peers` has the threaded
+//! workloads and the comparison with other engines.
+
+use std::hint::black_box;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use pentimento::{
+    Db, DbBuilder, Durability, Isolation, LockMode, SerializableMode, Table, Transaction, TxOptions,
+};
+
+const ROWS: u64 = 100_000;
+const VALUE: [u8; 100] = [7; 100];
+
+/// Sixteen bytes, in an order unrelated to `n`.
+fn key(n: u64) -> [u8; 16] {
+    (u128::from(n.wrapping_mul(0x9e37_79b9_7f4a_7c15)) << 64 | u128::from(n)).to_be_bytes()
+}
+
+fn any_key() -> [u8; 16] {
+    key(fastrand::u64(..ROWS))
+}
+
+struct Store {
+    db: Db,
+    table: Table,
+}
+
+impl Store {
+    fn loaded(db: Db) -> Self {
+        let store = Self { table: db.table("rows").unwrap(), db };
+        store.run(TxOptions::new(), |tx, table| {
+            (0..ROWS).for_each(|n| tx.put(table, key(n), VALUE).unwrap());
+        });
+        store
+    }
+
+    #[inline]
+    fn run<T>(&self, options: TxOptions, body: impl FnOnce(&Transaction, &Table) -> T) -> T {
+        let tx = self.db.begin_with(options).unwrap();
+        let result = body(&tx, &self.table);
+        tx.commit().unwrap();
+        result
+    }
+
+    fn write<T>(&self, body: impl FnOnce(&Transaction, &Table) -> T) -> T {
+        self.run(TxOptions::new(), body)
+    }
+
+    fn read<T>(&self, body: impl FnOnce(&Transaction, &Table) -> T) -> T {
+        self.run(TxOptions::new().read_only(), body)
+    }
+}
+
+fn touch(tx: &Transaction, table: &Table) -> Option<u8> {
+    tx.get_with(table, any_key(), |value| value[99]).unwrap()
+}
+
+fn update(tx: &Transaction, table: &Table) {
+    tx.put(table, any_key(), VALUE).unwrap();
+}
+
+fn visit_100(tx: &Transaction, table: &Table) {
+    let mut rows = 0;
+    let visitor = |_: &[u8], value: &[u8]| {
+        black_box(value[99]);
+        rows += 1;
+        if rows < 100 { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    };
+    tx.range(table, any_key()..).visit(visitor).unwrap();
+}
+
+fn points(criterion: &mut Criterion) {
+    let store = Store::loaded(Db::in_memory());
+    let mut group = criterion.benchmark_group("begin and commit");
+    group.bench_function("read-only", |b| b.iter(|| store.read(|_, _| ())));
+    group.bench_function("read-write", |b| b.iter(|| store.write(|_, _| ())));
+    group.finish();
+
+    let mut group = criterion.benchmark_group("get");
+    group.bench_function("lent", |b| b.iter(|| store.read(touch)));
+    group.bench_function("owned", |b| {
+        b.iter(|| store.read(|tx, table| tx.get(table, any_key()).unwrap()))
+    });
+    group.bench_function("absent", |b| {
+        b.iter(|| store.read(|tx, table| tx.get(table, key(ROWS)).unwrap()))
+    });
+    group.finish();
+
+    let mut group = criterion.benchmark_group("put");
+    group.bench_function("update", |b| b.iter(|| store.write(update)));
+    group.bench_function("insert, then delete", |b| {
+        b.iter(|| {
+            let new = key(fastrand::u64(ROWS + 1..));
+            store.write(|tx, table| tx.insert(table, new, VALUE).unwrap());
+            store.write(|tx, table| tx.delete(table, new).unwrap())
+        });
+    });
+    group.finish();
+
+    let mut group = criterion.benchmark_group("savepoint");
+    for (name, keep) in [("put, release", true), ("put, roll back", false)] {
+        let body = |tx: &Transaction, table: &Table| {
+            let savepoint = tx.savepoint().unwrap();
+            update(tx, table);
+            if keep { tx.release(savepoint) } else { tx.rollback_to(&savepoint) }.unwrap();
+        };
+        group.bench_function(name, |b| b.iter(|| store.write(body)));
+    }
+}
+
+fn scans(criterion: &mut Criterion) {
+    let store = Store::loaded(Db::in_memory());
+    let mut group = criterion.benchmark_group("scan 100");
+    group.throughput(Throughput::Elements(100));
+    group.bench_function("visit", |b| b.iter(|| store.read(visit_100)));
+    group.bench_function("iterate", |b| {
+        b.iter(|| store.read(|tx, table| tx.range(table, any_key()..).take(100).flatten().count()));
+    });
+    group.bench_function("iterate backwards", |b| {
+        b.iter(|| {
+            store.read(|tx, table| tx.range(table, ..any_key()).rev().take(100).flatten().count())
+        });
+    });
+    group.bench_function("visit under a range lock", |b| b.iter(|| store.write(visit_100)));
+}
+
+fn locks(criterion: &mut Criterion) {
+    let store = Store::loaded(Db::in_memory());
+    let mut group = criterion.benchmark_group("lock");
+    group.bench_function("shared", |b| b.iter(|| store.write(touch)));
+    group.bench_function("exclusive", |b| {
+        b.iter(|| store.write(|tx, table| tx.get_for_update(table, any_key()).unwrap()));
+    });
+    let lock_gap = |tx: &Transaction, table: &Table, n| {
+        let (lo, hi) = ([&key(n)[..], b"a"].concat(), [&key(n)[..], b"b"].concat());
+        tx.lock_range(table, lo..hi, LockMode::Shared).unwrap();
+    };
+    group.bench_function("range", |b| {
+        b.iter(|| store.write(|tx, table| lock_gap(tx, table, fastrand::u64(..ROWS))));
+    });
+    for ranges in [10, 10_000] {
+        store.write(|holder, table| {
+            (0..ranges).for_each(|n| lock_gap(holder, table, n));
+            group.bench_function(format!("put beside {ranges} ranges"), |b| {
+                b.iter(|| store.write(update))
+            });
+        });
+    }
+}
+
+fn levels(criterion: &mut Criterion) {
+    use Isolation::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable, Snapshot};
+    let mut group = criterion.benchmark_group("4 gets and a put");
+    for (mode, levels) in [
+        (
+            SerializableMode::Locks,
+            &[ReadUncommitted, ReadCommitted, RepeatableRead, Snapshot, Serializable][..],
+        ),
+        (SerializableMode::Detector, &[Serializable]),
+    ] {
+        let store = Store::loaded(Db::builder().serializable(mode).in_memory());
+        for &level in levels {
+            let name = if level == Serializable {
+                format!("{level:?}, {mode:?}")
+            } else {
+                format!("{level:?}")
+            };
+            let body = |tx: &Transaction, table: &Table| {
+                ([(); 4].map(|()| touch(tx, table)), update(tx, table))
+            };
+            group.bench_function(name, |b| {
+                b.iter(|| store.run(TxOptions::new().isolation(level), body))
+            });
+        }
+    }
+}
+
+fn disk(criterion: &mut Criterion) {
+    let open = |builder: DbBuilder| {
+        let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+        (Store::loaded(builder.open(dir.path()).unwrap()), dir)
+    };
+    let mut group = criterion.benchmark_group("log");
+    for durability in [Durability::Buffered, Durability::Sync] {
+        let (store, _dir) = open(Db::builder().durability(durability));
+        group.bench_function(format!("{durability:?} update"), |b| b.iter(|| store.write(update)));
+        store.db.close().unwrap();
+    }
+    group.finish();
+
+    let (store, _dir) = open(Db::builder().memory_budget(2 << 20));
+    store.db.checkpoint().unwrap();
+    let mut group = criterion.benchmark_group("ten times the budget");
+    group.bench_function("get", |b| b.iter(|| store.read(touch)));
+    group.bench_function("scan 100", |b| b.iter(|| store.read(visit_100)));
+    store.db.close().unwrap();
+}
+
+criterion_group! {
+    name = hot_paths;
+    config = Criterion::default().warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_millis(1500));
+    targets = points, scans, locks, levels, disk
+}
+criterion_main!(hot_paths);

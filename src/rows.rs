@@ -1,0 +1,97 @@
+//! What the verbs of a transaction and of a table share: encoding on the way in, and decoding on the
+//! way out, after the engine has let go of everything.
+
+use pentimento_engine::{self as engine, Predicate};
+
+use crate::typed::{self, AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::{BoxError, LockMode, Result, Table};
+
+/// What a verb needs of a transaction that is begun for it alone. Locking counts as writing.
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
+
+/// Whatever can supply a verb's transaction.
+pub(crate) trait Via {
+    /// May run `verb` again after a conflict.
+    fn call<T>(
+        &self,
+        access: Access,
+        verb: impl FnMut(&engine::Transaction) -> Result<T>,
+    ) -> Result<T>;
+}
+
+type WriteVerb =
+    fn(&engine::Transaction, &std::sync::Arc<engine::Table>, &[u8], &[u8]) -> Result<()>;
+
+impl<K: Key, V: Value> Table<K, V> {
+    #[inline]
+    fn read<T>(
+        &self,
+        (via, lock): (&impl Via, Option<LockMode>),
+        key: impl AsKey<K>,
+        decode: impl FnOnce(&engine::Value) -> Result<T, BoxError>,
+    ) -> Result<Option<T>> {
+        let (key, mut value) = (key.encode(), engine::Value::default());
+        let found = match lock {
+            None => via.call(Access::Read, |tx| tx.get(&self.rows, &key, &mut value)),
+            Some(mode) => {
+                via.call(Access::Write, |tx| tx.get_locked(&self.rows, &key, mode, &mut value))
+            }
+        }?;
+        found
+            .then(|| decode(&value))
+            .transpose()
+            .map_err(|cause| typed::undecodable(self.name(), &key, cause))
+    }
+
+    #[inline]
+    pub(crate) fn read_owned(
+        &self,
+        via: &impl Via,
+        key: impl AsKey<K>,
+        lock: Option<LockMode>,
+    ) -> Result<Option<OwnedValue<V>>> {
+        self.read((via, lock), key, |value| V::own(value, || value.to_bytes()))
+    }
+
+    #[inline]
+    pub(crate) fn read_lent<R>(
+        &self,
+        via: &impl Via,
+        key: impl AsKey<K>,
+        read: impl FnOnce(&LentValue<V>) -> R,
+    ) -> Result<Option<R>> {
+        self.read((via, None), key, |value| V::lend(value, read))
+    }
+
+    #[inline]
+    pub(crate) fn write(
+        &self,
+        via: &impl Via,
+        verb: WriteVerb,
+        key: impl AsKey<K>,
+        value: impl AsValue<V>,
+    ) -> Result<()> {
+        let key = key.encode();
+        let value = value.encode().map_err(|cause| typed::unencodable(self.name(), &key, cause))?;
+        via.call(Access::Write, |tx| verb(tx, &self.rows, &key, &value))
+    }
+
+    #[inline]
+    pub(crate) fn remove(&self, via: &impl Via, key: impl AsKey<K>) -> Result<bool> {
+        let key = key.encode();
+        via.call(Access::Write, |tx| tx.delete(&self.rows, &key))
+    }
+
+    /// A row that does not decode counts as a match, so that the scan reports it.
+    pub(crate) fn predicate(
+        matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
+    ) -> Option<Predicate> {
+        Some(Predicate::new(move |key, value| {
+            typed::lend_row::<K, V, _>((key, value), &matches).unwrap_or(true)
+        }))
+    }
+}

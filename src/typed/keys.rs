@@ -1,0 +1,189 @@
+//! Typed keys, stored as FoundationDB tuple elements end to end. Each element ends itself and sorts as
+//! its value does, so a tuple's first fields are a prefix of its bytes.
+
+use std::borrow::Cow;
+use std::ops::Bound;
+
+use foundationdb_tuple::{PackResult, TupleDepth, TupleUnpack, pack_into, unpack};
+use pentimento_engine::Span;
+
+use super::sealed::{Decode, Encode, KeyRole, Prefix};
+use crate::{BoxError, Bytes};
+
+/// Reads one key off the front of some bytes.
+pub trait Field: Sized + 'static {
+    fn read(bytes: &mut &[u8]) -> Result<Self, BoxError>;
+}
+
+/// Appends itself as a key of type `K`.
+pub trait AsField<K> {
+    fn write(&self, bytes: &mut Vec<u8>);
+}
+
+/// One element and the bytes after it. The crate itself unpacks only whole inputs.
+struct Leading<'a, T>(T, &'a [u8]);
+
+impl<'a, T: TupleUnpack<'a>> TupleUnpack<'a> for Leading<'a, T> {
+    fn unpack(input: &'a [u8], depth: TupleDepth) -> PackResult<(&'a [u8], Self)> {
+        T::unpack(input, depth).map(|(rest, value)| (&[][..], Self(value, rest)))
+    }
+}
+
+fn element<'a, T: TupleUnpack<'a>>(bytes: &mut &'a [u8]) -> Result<T, BoxError> {
+    let Leading(value, rest) =
+        unpack(bytes).map_err(|_| "the key has a field of another type, or too few")?;
+    *bytes = rest;
+    Ok(value)
+}
+
+fn packed<K>(key: &impl AsField<K>) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(32);
+    key.write(&mut bytes);
+    bytes
+}
+
+impl<K: Field> Decode<KeyRole> for K {
+    type Owned = K;
+    type Lent = K;
+
+    fn own(mut bytes: &[u8], _: impl FnOnce() -> Bytes) -> Result<K, BoxError> {
+        let key = K::read(&mut bytes)?;
+        if bytes.is_empty() { Ok(key) } else { Err("the key has bytes left over".into()) }
+    }
+
+    fn lend<T>(bytes: &[u8], read: impl FnOnce(&K) -> T) -> Result<T, BoxError> {
+        <K as Decode<KeyRole>>::own(bytes, Bytes::new).map(|key| read(&key))
+    }
+}
+
+impl<K: Field, T: AsField<K>> Encode<K, KeyRole> for T {
+    fn encode(&self) -> Cow<'_, [u8]> {
+        Cow::Owned(packed(self))
+    }
+}
+
+impl<K, T: AsField<K> + ?Sized> AsField<K> for &T {
+    fn write(&self, bytes: &mut Vec<u8>) {
+        T::write(self, bytes);
+    }
+}
+
+/// An integer has the same bytes at every width, and the crate has no one-byte ones.
+macro_rules! scalars {
+    ($($key:ty as $stored:ty),*) => {$(
+        impl Field for $key {
+            fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
+                Ok(element::<$stored>(bytes)?.try_into()?)
+            }
+        }
+
+        impl AsField<$key> for $key {
+            fn write(&self, bytes: &mut Vec<u8>) {
+                pack_into(&(*self as $stored), bytes);
+            }
+        }
+    )*};
+}
+
+scalars!(
+    u8 as u128,
+    u16 as u128,
+    u32 as u128,
+    u64 as u128,
+    u128 as u128,
+    usize as u128,
+    bool as bool
+);
+scalars!(i8 as i128, i16 as i128, i32 as i128, i64 as i128, i128 as i128, isize as i128);
+
+macro_rules! strings {
+    ($($key:ty, $slice:ty;)*) => {$(
+        impl Field for $key {
+            fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
+                element(bytes)
+            }
+        }
+
+        impl AsField<$key> for $slice {
+            fn write(&self, bytes: &mut Vec<u8>) {
+                pack_into(&self, bytes);
+            }
+        }
+
+        impl AsField<$key> for $key {
+            fn write(&self, bytes: &mut Vec<u8>) {
+                pack_into(self, bytes);
+            }
+        }
+
+        impl<T: AsField<$key>> Prefix<$key> for T {
+            fn span(&self) -> Span {
+                let bytes = packed(self);
+                // Without the byte that ends it.
+                Span::prefix(&bytes[..bytes.len() - 1])
+            }
+        }
+    )*};
+}
+
+strings! {
+    String, str;
+    Vec<u8>, [u8];
+}
+
+impl<const N: usize> AsField<Vec<u8>> for [u8; N] {
+    fn write(&self, bytes: &mut Vec<u8>) {
+        pack_into(&self.as_slice(), bytes);
+    }
+}
+
+/// The keys whose first fields are `fields`. Those that go on with 0xff only have a longer string.
+fn starting_with(fields: Vec<u8>) -> Span {
+    let end = [&fields[..], &[0xff]].concat();
+    Span::between(Bound::Included(&fields), Bound::Excluded(&end))
+}
+
+macro_rules! tuples {
+    ($(($($key:ident $given:ident $index:tt),*))*) => {$(
+        impl<$($key: Field),*> Field for ($($key,)*) {
+            fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
+                Ok(($($key::read(bytes)?,)*))
+            }
+        }
+
+        impl<$($key, $given: AsField<$key>),*> AsField<($($key,)*)> for ($($given,)*) {
+            fn write(&self, bytes: &mut Vec<u8>) {
+                $(self.$index.write(bytes);)*
+            }
+        }
+
+        prefixes!([] $($key $given $index)*);
+    )*};
+}
+
+/// Implements each proper prefix of a tuple, moving one field at a time into the brackets.
+macro_rules! prefixes {
+    ([$($done:tt)*] $key:ident $given:ident $index:tt) => {};
+    ([$($k:ident $g:ident $i:tt)*] $key:ident $given:ident $index:tt $($rest:ident $rg:ident $ri:tt)+) => {
+        impl<$($k, $g: AsField<$k>,)* $key, $given: AsField<$key>, $($rest),+>
+            Prefix<($($k,)* $key, $($rest),+)> for ($($g,)* $given,)
+        {
+            fn span(&self) -> Span {
+                let mut fields = Vec::new();
+                $(self.$i.write(&mut fields);)*
+                self.$index.write(&mut fields);
+                starting_with(fields)
+            }
+        }
+
+        prefixes!([$($k $g $i)* $key $given $index] $($rest $rg $ri)+);
+    };
+}
+
+tuples! {
+    (A GivenA 0, B GivenB 1)
+    (A GivenA 0, B GivenB 1, C GivenC 2)
+    (A GivenA 0, B GivenB 1, C GivenC 2, D GivenD 3)
+    (A GivenA 0, B GivenB 1, C GivenC 2, D GivenD 3, E GivenE 4)
+    (A GivenA 0, B GivenB 1, C GivenC 2, D GivenD 3, E GivenE 4, F GivenF 5)
+}

@@ -1,0 +1,190 @@
+//! What the keys and values of a [`Table`](crate::Table) can be.
+//!
+//! A table holds [`Raw`] bytes until [`Table::typed`](crate::Table::typed) gives it other types, which
+//! need the `serde` feature. The verbs are the same either way. You seldom name the traits here, and
+//! they are sealed.
+//!
+//! | | Types | Stored as |
+//! |---|---|---|
+//! | Keys | integers, `bool`, `String`, `Vec<u8>`, and tuples of two to six keys | [FoundationDB tuple] elements end to end, which sort as the values do |
+//! | Values | whatever is `Serialize + DeserializeOwned` | [CBOR], with fields by name |
+//!
+//! Types are not stored, so a value can gain a `#[serde(default)]` field and an integer can widen. A
+//! row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key. CBOR
+//! stores `Some(None)` and `Some(())` as `None`, and a value nested over 256 deep is not read back.
+//!
+//! [FoundationDB tuple]: https://github.com/apple/foundationdb/blob/main/design/tuple.md
+//! [CBOR]: https://www.rfc-editor.org/rfc/rfc8949
+
+#[cfg(feature = "serde")]
+mod keys;
+#[cfg(feature = "serde")]
+mod values;
+
+use std::borrow::Cow;
+
+use pentimento_engine::Span;
+use pentimento_engine::error::{self, Quoted};
+
+use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
+use crate::{BoxError, Bytes, Error, ErrorKind};
+
+/// Keys or values that are plain bytes: anything `AsRef<[u8]>` goes in, and [`Bytes`] comes out.
+#[derive(Clone, Copy, Debug)]
+pub enum Raw {}
+
+/// A type for a table's keys.
+#[diagnostic::on_unimplemented(
+    note = "a key is an integer, `bool`, `String`, `Vec<u8>`, a tuple of those, or `Raw`"
+)]
+pub trait Key: Decode<KeyRole> {}
+
+/// A type for a table's values.
+#[diagnostic::on_unimplemented(
+    note = "a value is `Serialize + DeserializeOwned + 'static`, or `Raw`"
+)]
+pub trait Value: Decode<ValueRole> {}
+
+/// What can be passed as a key of type `K`: the key or a reference to it, with `&str` for `String` and
+/// `&[u8]` for `Vec<u8>`, inside tuples too.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a key for a table with `{K}` keys",
+    note = "a table with `Raw` keys takes anything that is `AsRef<[u8]>`"
+)]
+pub trait AsKey<K>: Encode<K, KeyRole> {}
+
+/// What can be passed as a value of type `V`: the value or a reference to it, with `&str` for `String`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a value for a table with `{V}` values",
+    note = "a table with `Raw` values takes anything that is `AsRef<[u8]>`"
+)]
+pub trait AsValue<V>: Encode<V, ValueRole> {}
+
+/// What keys of type `K` can start with: bytes for [`Raw`], text for `String`, and for a tuple, a tuple
+/// of its first fields, such as `(7,)`.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a prefix of `{K}` keys",
+    note = "the prefix of a tuple is a shorter tuple, such as `(7,)`"
+)]
+pub trait AsPrefix<K>: Prefix<K> {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Decode<KeyRole>> Key for T {}
+#[diagnostic::do_not_recommend]
+impl<T: Decode<ValueRole>> Value for T {}
+#[diagnostic::do_not_recommend]
+impl<K, T: Encode<K, KeyRole>> AsKey<K> for T {}
+#[diagnostic::do_not_recommend]
+impl<V, T: Encode<V, ValueRole>> AsValue<V> for T {}
+#[diagnostic::do_not_recommend]
+impl<K, T: Prefix<K>> AsPrefix<K> for T {}
+
+/// What a read returns for keys of type `K`: [`Bytes`] for [`Raw`], and otherwise `K`.
+pub type OwnedKey<K> = <K as Decode<KeyRole>>::Owned;
+/// What a read returns for values of type `V`: [`Bytes`] for [`Raw`], and otherwise `V`.
+pub type OwnedValue<V> = <V as Decode<ValueRole>>::Owned;
+/// What a closure borrows for keys of type `K`: `[u8]` for [`Raw`], and otherwise `K`.
+pub type LentKey<K> = <K as Decode<KeyRole>>::Lent;
+/// What a closure borrows for values of type `V`: `[u8]` for [`Raw`], and otherwise `V`.
+pub type LentValue<V> = <V as Decode<ValueRole>>::Lent;
+
+pub(crate) mod sealed {
+    use super::{BoxError, Bytes, Cow, Span};
+
+    /// A type such as `u64` is encoded one way as a key and another as a value.
+    pub trait Role {
+        /// What encoding gives: a key's cannot fail.
+        type Encoded<'a>;
+    }
+
+    pub enum KeyRole {}
+    pub enum ValueRole {}
+
+    impl Role for KeyRole {
+        type Encoded<'a> = Cow<'a, [u8]>;
+    }
+
+    impl Role for ValueRole {
+        type Encoded<'a> = Result<Cow<'a, [u8]>, BoxError>;
+    }
+
+    pub trait Encode<T, R: Role> {
+        fn encode(&self) -> R::Encoded<'_>;
+    }
+
+    pub trait Decode<R>: 'static {
+        type Owned;
+        type Lent: ?Sized;
+
+        /// `to_bytes` makes an owned copy of `bytes` in the cheapest way.
+        fn own(bytes: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Self::Owned, BoxError>;
+        fn lend<T>(bytes: &[u8], read: impl FnOnce(&Self::Lent) -> T) -> Result<T, BoxError>;
+    }
+
+    pub trait Prefix<K> {
+        fn span(&self) -> Span;
+    }
+}
+
+impl<R> Decode<R> for Raw {
+    type Owned = Bytes;
+    type Lent = [u8];
+
+    #[inline]
+    fn own(_: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Bytes, BoxError> {
+        Ok(to_bytes())
+    }
+
+    #[inline]
+    fn lend<T>(bytes: &[u8], read: impl FnOnce(&[u8]) -> T) -> Result<T, BoxError> {
+        Ok(read(bytes))
+    }
+}
+
+impl<T: AsRef<[u8]>> Encode<Raw, KeyRole> for T {
+    #[inline]
+    fn encode(&self) -> Cow<'_, [u8]> {
+        Cow::Borrowed(self.as_ref())
+    }
+}
+
+impl<T: AsRef<[u8]>> Encode<Raw, ValueRole> for T {
+    #[inline]
+    fn encode(&self) -> Result<Cow<'_, [u8]>, BoxError> {
+        Ok(Cow::Borrowed(self.as_ref()))
+    }
+}
+
+impl<T: AsRef<[u8]>> Prefix<Raw> for T {
+    #[inline]
+    fn span(&self) -> Span {
+        Span::prefix(self.as_ref())
+    }
+}
+
+/// Lends a stored row to `read`.
+#[inline]
+pub(crate) fn lend_row<K: Key, V: Value, T>(
+    (key, value): (&[u8], &[u8]),
+    read: impl FnOnce(&LentKey<K>, &LentValue<V>) -> T,
+) -> Result<T, BoxError> {
+    K::lend(key, |key| V::lend(value, |value| read(key, value)))?
+}
+
+#[cold]
+pub(crate) fn undecodable(table: &str, key: &[u8], cause: BoxError) -> Error {
+    let (key, table) = (Quoted(key), Quoted(table.as_bytes()));
+    let message = format!(
+        "the row at key {key} of table {table} does not decode: {}; check the table's types, or read \
+         it through `Table::raw`",
+        cause.to_string().escape_debug()
+    );
+    error::caused_by(ErrorKind::Encoding, message, cause)
+}
+
+#[cold]
+pub(crate) fn unencodable(table: &str, key: &[u8], cause: BoxError) -> Error {
+    let (key, table) = (Quoted(key), Quoted(table.as_bytes()));
+    let message = format!("the value for key {key} of table {table} does not encode: {cause}");
+    error::caused_by(ErrorKind::Encoding, message, cause)
+}
