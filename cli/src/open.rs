@@ -10,12 +10,15 @@ use crate::args::Settings;
 use crate::escape::quoted;
 use crate::failure::{Failure, Result, Status};
 
-/// The share of the budget that the program itself, its buffers and its open transaction take.
-const OWN_MEMORY_BYTES: usize = 16 << 20;
+/// What the program itself, its buffers and its open transaction take.
+const OWN_MEMORY_BYTES: usize = 8 << 20;
 
+/// The command's budget is for the whole process, so the library gets less.
 pub fn builder(settings: Settings) -> DbBuilder {
     let budget = settings.memory_budget_bytes;
-    Db::builder().memory_budget(budget - OWN_MEMORY_BYTES.min(budget / 2))
+    // The allocator holds on to freed checkpoint buffers, whose size follows the budget.
+    let reserved = OWN_MEMORY_BYTES + budget / 5;
+    Db::builder().memory_budget(budget - reserved.min(budget / 2))
 }
 
 /// Opens a database that must exist, so that no file is created or changed.
