@@ -37,14 +37,17 @@ pub fn open_db(setup: &Setup, dir: &Path) -> Result<Db> {
     })
 }
 
+pub fn open_tables(db: &Db, setup: &Setup) -> Result<Vec<Table>, Error> {
+    setup.data.tables().iter().map(|name| db.table(name)).collect()
+}
+
 impl Engine for Pentimento {
     type Reader<'a> = Tx<'a>;
     type Writer<'a> = Tx<'a>;
 
     fn open(setup: &Setup, dir: &Path) -> Result<Self> {
         let db = open_db(setup, dir)?;
-        let tables = setup.data.tables().iter().map(|name| db.table(name));
-        Ok(Self { range_holders: Vec::new(), tables: tables.collect::<Result<_, _>>()?, db })
+        Ok(Self { range_holders: Vec::new(), tables: open_tables(&db, setup)?, db })
     }
 
     fn settings(setup: &Setup) -> String {
@@ -92,7 +95,7 @@ impl Engine for Pentimento {
 }
 
 #[cold]
-fn abort(error: Error) -> Abort {
+pub fn abort(error: Error) -> Abort {
     if error.is_retryable() { Abort::Conflict } else { error.into() }
 }
 

@@ -1,6 +1,7 @@
 //! Measures Pentimento beside its peers. See `README.md` in this package.
 
 mod adapter;
+mod service;
 mod storage;
 
 use std::process::ExitCode;
@@ -15,6 +16,9 @@ fn main() -> anyhow::Result<ExitCode> {
         return driver::main(Build { lock_file, has_rocksdb: cfg!(feature = "rocksdb") });
     }
     Ok(server::main(|role| match role {
+        Role::Contender(setup, dir) if setup.declarative => {
+            server::serve::<service::Service>(&setup, &dir)
+        }
         Role::Contender(setup, dir) if setup.engine == EngineKind::Pentimento => {
             server::serve::<adapter::Pentimento>(&setup, &dir)
         }

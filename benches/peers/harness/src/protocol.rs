@@ -124,6 +124,8 @@ pub struct Setup {
     pub level: Level,
     /// Pentimento only: hold this many range locks, between the keys, throughout.
     pub range_locks: u64,
+    /// Pentimento only: use `#[transactional]` and `Table`'s verbs, not `begin` and `commit`.
+    pub declarative: bool,
 }
 
 impl Setup {
@@ -137,6 +139,7 @@ impl Setup {
             reopen: false,
             level: Level::Locks,
             range_locks: 0,
+            declarative: false,
         }
     }
 

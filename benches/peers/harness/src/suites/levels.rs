@@ -1,4 +1,4 @@
-//! Pentimento against itself: what a level, a table on disk, or many range locks cost.
+//! Pentimento against itself: what a level, the attribute, a table on disk or range locks cost.
 
 use anyhow::Result;
 
@@ -29,6 +29,10 @@ pub(super) fn run(session: &Session) -> Result<()> {
         &levels,
         &workloads,
     )?;
+
+    let attribute = [("`#[transactional]`", Setup { declarative: true, ..in_memory }, Some(0.85))];
+    let title = "The cost of scopes";
+    compare(session, title, ("by hand", in_memory), &attribute, &[Workload::Transfer])?;
 
     let on_disk = standard(session, Mode::Buffered);
     let places = [
