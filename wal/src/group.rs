@@ -103,6 +103,10 @@ impl Group {
         queue.accepting().map(|()| queue.last_appended)
     }
 
+    pub fn failure(&self) -> Option<Error> {
+        self.queue.lock().failure.as_ref().map(Error::stopping_writes)
+    }
+
     /// Waits until the frame is published (`None`), or it falls to this thread to write it.
     pub fn follow(&self, sequence: u64) -> Result<Option<Lead>> {
         let (mut may_spin, mut may_gather) = (true, true);

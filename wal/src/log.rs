@@ -160,6 +160,11 @@ impl Log {
         self.sealed_bytes() + self.current_bytes.load(Ordering::Relaxed)
     }
 
+    /// Why the log has stopped, if a write or a sync has failed.
+    pub fn failure(&self) -> Option<Error> {
+        self.group.failure()
+    }
+
     /// Reads a sealed segment into memory. Fails with `Corruption` unless every frame is intact.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
         let directory = &self.chain.directory;

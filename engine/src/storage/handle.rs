@@ -56,7 +56,7 @@ pub struct StorageStats {
     pub cache_misses: u64,
     /// Commits that had to wait for a checkpoint or a compaction.
     pub write_stalls: u64,
-    /// Why background work last failed, until it succeeds.
+    /// Why the log has stopped, or else why background work last failed, until it succeeds.
     pub background_error: Option<Error>,
 }
 
@@ -260,6 +260,7 @@ impl Storage {
         let (files, cache, maintainer) =
             (self.files(), &self.store.cache, self.maintainer.as_deref());
         let (cache_hits, cache_misses) = cache.hits_and_misses();
+        let log_failure = maintainer.and_then(|maintainer| maintainer.log.failure());
         StorageStats {
             log_bytes: maintainer
                 .map_or(self.log_bytes_at_open, |maintainer| maintainer.log.bytes()),
@@ -271,7 +272,7 @@ impl Storage {
             cache_hits,
             cache_misses,
             write_stalls: self.schedule.stalls(),
-            background_error: self.schedule.failure(),
+            background_error: log_failure.map(fault::log).or_else(|| self.schedule.failure()),
         }
     }
 
