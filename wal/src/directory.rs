@@ -11,14 +11,16 @@ use crate::format::{Header, MARK_OFFSET, Mark};
 use crate::fs::{Access, File, FileSystem};
 use crate::segment::Start;
 
-/// The name of a segment's file.
+/// The name of a segment's file. Recovery removes such files, so the name must not be one that
+/// people use, as a bare `20240131.log` is.
 pub fn segment_file_name(number: u64) -> String {
-    format!("{number:08}.log")
+    format!("segment-{number:08}.log")
 }
 
 /// The number of the segment with this file name, if it is a segment's.
 pub fn segment_number(file_name: &OsStr) -> Option<u64> {
-    let number = file_name.to_str()?.strip_suffix(".log")?.parse().ok()?;
+    let number =
+        file_name.to_str()?.strip_prefix("segment-")?.strip_suffix(".log")?.parse().ok()?;
     (number < 1 << 63 && *file_name == *segment_file_name(number)).then_some(number)
 }
 

@@ -73,12 +73,13 @@ pub struct Directory {
     pub path: PathBuf,
 }
 
+/// Unlisted files with such names are removed, so a bare number, which may be a date, will not do.
 fn data_file_name(number: u64) -> String {
-    format!("{number:08}.data")
+    format!("sorted-{number:08}.data")
 }
 
 fn data_file_number(name: &OsStr) -> Option<u64> {
-    let number = name.to_str()?.strip_suffix(".data")?.parse().ok()?;
+    let number = name.to_str()?.strip_prefix("sorted-")?.strip_suffix(".data")?.parse().ok()?;
     (number < 1 << 61 && *name == *data_file_name(number)).then_some(number)
 }
 

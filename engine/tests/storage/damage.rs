@@ -11,8 +11,8 @@ use pentimento_wal::fs::SimFileSystem;
 use crate::rig::{Contents, DIR, Rig, key};
 
 const MANIFEST: &str = "/srv/db/MANIFEST";
-const OLDER: &str = "/srv/db/00000001.data";
-const NEWER: &str = "/srv/db/00000002.data";
+const OLDER: &str = "/srv/db/sorted-00000001.data";
+const NEWER: &str = "/srv/db/sorted-00000002.data";
 
 /// A closed database of two tables in two files, the newer overwriting and deleting rows.
 fn database(rows: u32) -> (SimFileSystem, Contents) {
@@ -154,7 +154,7 @@ fn salvage_goes_on_past_a_lost_commit_and_names_the_table_that_it_created() {
     let rig = Rig::open(&fs).unwrap();
     let table = rig.table("accounts");
     rig.commit(&[(table, key(1), Some(b"kept".to_vec()))], Durability::Sync).unwrap();
-    let (fs, log) = (fs.kill(), "/srv/db/00000001.log");
+    let (fs, log) = (fs.kill(), "/srv/db/segment-00000001.log");
     flip(&fs, log, find(&fs, log, b"accounts"));
     let (report, contents) = salvaged(&fs);
     assert_eq!(contents["salvaged-table-1"][&key(1)], b"kept");
