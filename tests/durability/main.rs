@@ -1,0 +1,19 @@
+//! What Pentimento promises of crashes, disk faults, damage and eviction, tested through its API.
+//!
+//! Random tests print their seed. Set `PENTIMENTO_SEED` to repeat a run, or to try another.
+
+mod background;
+mod backup;
+mod checkpoints;
+mod damage;
+mod eviction;
+mod fixture;
+mod kill;
+mod lifecycle;
+mod log;
+mod read_only;
+mod stress;
+mod support;
+mod sweeps;
+mod tables;
+mod workload;

@@ -1,0 +1,195 @@
+//! The workload, stopped at every I/O call by a power cut, a kill, an I/O error or a full disk.
+
+use std::error::Error as _;
+use std::path::Path;
+use std::sync::Arc;
+
+use pentimento::testing::{Call, CallKind, Fault, SimFileSystem};
+use pentimento::{Db, Durability, ErrorKind};
+
+use crate::support::*;
+use crate::workload::{Promises, Step, Workload, script};
+
+/// A broken promise is a value, so that a test can insist on one.
+type Verdict<T = ()> = Result<T, String>;
+
+/// Opens the database, which must hold one of the `allowed` contents.
+fn recover(fs: &SimFileSystem, allowed: &[Arc<Contents>]) -> Verdict<(Db, Arc<Contents>)> {
+    let db = manual(fs).open(DIR).map_err(|error| format!("cannot open: {error}"))?;
+    let found = contents(&db).map_err(|error| format!("cannot read: {error}"))?;
+    let found = allowed.iter().find(|allowed| ***allowed == found);
+    Ok((db, found.ok_or("it holds no promised prefix of the history")?.clone()))
+}
+
+/// Also checks that the database takes a commit, and keeps it with all that it recovered.
+fn recover_and_write(fs: &SimFileSystem, allowed: &[Arc<Contents>]) -> Verdict {
+    let (db, mut expected) = recover(fs, allowed)?;
+    put(&db, "after", "recovery").map_err(|error| format!("cannot write: {error}"))?;
+    let rows = Arc::make_mut(&mut expected).entry("t".into()).or_default();
+    rows.insert("after".into(), "recovery".into());
+    recover(&fs.power_cut(), &[expected]).map(drop)
+}
+
+fn check_backups(fs: &SimFileSystem, promises: &Promises) -> Verdict {
+    for backup in &promises.backups {
+        let is_begun = fs.files().keys().any(|path| path.starts_with(backup.dir));
+        match manual(&fs.copy()).open(backup.dir).and_then(|copy| contents(&copy)) {
+            Ok(found) if found == *backup.contents => {}
+            // An empty directory opens as a new database.
+            Ok(_) if !backup.is_finished && !is_begun => {}
+            Err(error) if !backup.is_finished && error.kind() == ErrorKind::Corruption => {}
+            Ok(_) => return Err(format!("{} opens with the wrong rows", backup.dir)),
+            Err(error) => return Err(format!("{} does not open: {error}", backup.dir)),
+        }
+    }
+    Ok(())
+}
+
+fn workload_moments(fs: &SimFileSystem, seed: u64) -> Vec<(SimFileSystem, Promises)> {
+    let mut workload = Workload::new(fs, seed);
+    let promises = workload.promises.clone();
+    let run = || script(seed).into_iter().for_each(|step| workload.run(step).unwrap());
+    moments(fs, move || promises.lock().unwrap().clone(), run)
+}
+
+fn sweep(
+    fs: &SimFileSystem,
+    check: impl Fn(usize, &SimFileSystem, &Promises) -> Verdict,
+) -> Verdict {
+    let moments = workload_moments(fs, seed());
+    println!("{} moments in {} calls", moments.len(), fs.calls());
+    moments.iter().enumerate().try_for_each(|(index, (fs, promises))| {
+        check(index, fs, promises).map_err(|broken| format!("at moment {index}: {broken}"))
+    })
+}
+
+fn cut_power(_: usize, fs: &SimFileSystem, promises: &Promises) -> Verdict {
+    for fs in [lose_unsynced(fs), fs.power_cut()] {
+        check_backups(&fs, promises)?;
+        recover_and_write(&fs, promises.after_power_cut())?;
+    }
+    Ok(())
+}
+
+#[test]
+fn a_power_cut_at_any_call_leaves_a_prefix_with_every_sync_commit_and_finished_backup() {
+    sweep(&SimFileSystem::new(seed()), cut_power).unwrap();
+}
+
+#[test]
+fn the_power_cut_sweep_notices_each_kind_of_missing_sync() {
+    let kinds: [fn(&Call) -> bool; 6] = [
+        |call| call.kind == CallKind::Sync && is_log(call.path),
+        |call| call.kind == CallKind::Sync && is_data(call.path),
+        |call| call.kind == CallKind::Sync && !is_log(call.path) && !is_data(call.path),
+        |call| call.kind == CallKind::SyncDir && call.path == Path::new(DIR),
+        |call| call.kind == CallKind::SyncDir && call.path == Path::new(DIR).parent().unwrap(),
+        |call| call.path.starts_with("/backups"),
+    ];
+    for (index, ignored) in kinds.into_iter().enumerate() {
+        let fs = SimFileSystem::new(seed());
+        fs.ignore_syncs(ignored);
+        println!("{}", sweep(&fs, cut_power).expect_err(&format!("kind {index} went unnoticed")));
+    }
+}
+
+#[test]
+fn a_kill_at_any_call_keeps_every_commit_and_what_recovery_shows_survives_a_power_cut() {
+    sweep(&SimFileSystem::new(seed()), |_, fs, promises| {
+        let fs = fs.kill();
+        check_backups(&fs, promises)?;
+        let (_db, shown) = recover(&fs, promises.after_kill())?;
+        recover(&lose_unsynced(&fs), &[shown]).map(drop)
+    })
+    .unwrap();
+}
+
+#[test]
+fn a_second_power_cut_at_any_call_of_recovery_loses_nothing_more() {
+    sweep(&SimFileSystem::new(seed()), |index, fs, promises| {
+        let fs = if index % 3 == 0 { fs.kill() } else { fs.power_cut() };
+        let recovery = moments(&fs, || (), || drop(open(&fs)));
+        recovery
+            .iter()
+            .try_for_each(|(fs, ())| recover(&fs.power_cut(), promises.after_power_cut()).map(drop))
+    })
+    .unwrap();
+}
+
+#[track_caller]
+fn assert_clear(error: &pentimento::Error) {
+    assert!(matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown), "{error:?}");
+    assert!(error.to_string().contains("\"/"), "no file is named in: {error}");
+    assert!(error.source().is_some_and(|cause| cause.is::<std::io::Error>()), "no cause: {error}");
+}
+
+/// Runs the workload up to its first error, removes the fault, and goes on in each possible way.
+fn survive_fault(fs: &SimFileSystem, seed: u64, call: u64) -> Verdict {
+    let mut workload = Workload::new(fs, seed);
+    if let Err(error) = script(seed).into_iter().try_for_each(|step| workload.run(step)) {
+        assert_clear(&error);
+    }
+    fs.heal();
+    if let Some(db) = &workload.db {
+        if contents(db).unwrap() != *workload.promises().acknowledged() {
+            return Err("after the error, reads do not give the acknowledged commits".into());
+        }
+        for step in [Step::Create("later"), Step::Commit(Durability::Sync), Step::Checkpoint] {
+            workload.run(step).unwrap_or_else(|error| assert_clear(&error));
+        }
+        if call.is_multiple_of(2) {
+            workload.run(Step::Close).unwrap_or_else(|error| assert_clear(&error));
+        }
+    }
+    let (promises, killed, cut) = (workload.promises(), fs.kill(), fs.power_cut());
+    check_backups(&cut, &promises)?;
+    recover(&cut, promises.after_power_cut())?;
+    recover_and_write(&killed, promises.after_kill())
+}
+
+fn sweep_faults(chosen: fn(CallKind) -> bool, inject: fn(&SimFileSystem, u64)) {
+    let (seed, fs) = (seed(), SimFileSystem::new(0));
+    let (sender, calls) = std::sync::mpsc::channel();
+    fs.before_call(move |call| sender.send((call.index, call.kind)).unwrap());
+    let mut workload = Workload::new(&fs, seed);
+    script(seed).into_iter().for_each(|step| workload.run(step).unwrap());
+
+    for (call, kind) in calls.try_iter().filter(|&(_, kind)| chosen(kind)) {
+        let fs = SimFileSystem::new(seed ^ call);
+        inject(&fs, call);
+        survive_fault(&fs, seed, call).unwrap_or_else(|broken| panic!("{kind:?} {call}: {broken}"));
+        assert!(fs.faults() > 0, "call {call} was never made");
+    }
+}
+
+#[test]
+fn an_io_error_at_any_call_is_clear_and_loses_nothing() {
+    sweep_faults(|_| true, |fs, call| fs.fail_at(call, Fault::Io));
+}
+
+#[test]
+fn a_disk_that_fills_at_any_call_gives_clear_errors_and_loses_nothing() {
+    let needs_space = |kind: CallKind| kind.writes() && kind != CallKind::Remove;
+    sweep_faults(needs_space, |fs, call| fs.fail_from(call, Fault::DiskFull));
+}
+
+#[test]
+fn a_fault_at_any_call_of_recovery_fails_that_open_and_the_next_recovers_everything() {
+    let moments = workload_moments(&SimFileSystem::new(seed()), seed());
+    for (index, (crashed, promises)) in moments.iter().enumerate().step_by(11) {
+        let undisturbed = crashed.copy();
+        let _db = open(&undisturbed);
+        for call in 0..undisturbed.calls() {
+            let fs = crashed.copy();
+            if (index as u64 + call).is_multiple_of(2) {
+                fs.fail_at(call, Fault::Io);
+            } else {
+                fs.fail_from(call, Fault::DiskFull);
+            }
+            manual(&fs).open(DIR).map_or_else(|error| assert_clear(&error), drop);
+            fs.heal();
+            let verdict = recover_and_write(&fs, promises.after_kill());
+            verdict.unwrap_or_else(|broken| panic!("moment {index}, call {call}: {broken}"));
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! A seeded workload that does everything a database does to its files, and the record of what it
+//! was promised.
+
+use std::sync::{Arc, Mutex};
+
+use fastrand::Rng;
+use pentimento::testing::SimFileSystem;
+use pentimento::{Bytes, Db, Durability, ErrorKind, Result, Transaction, TxOptions};
+
+use crate::support::{Contents, DIR, contents, contents_in, manual, noise, snapshot};
+
+#[derive(Clone, Copy, Debug)]
+pub enum Step {
+    /// With this durability for changes to the tables.
+    Open(Durability),
+    Create(&'static str),
+    Drop(&'static str),
+    /// A few small puts and deletes over all the tables.
+    Commit(Durability),
+    /// The same, with one value of this many bytes.
+    CommitLarge(Durability, usize),
+    Flush,
+    Checkpoint,
+    Compact,
+    Evict,
+    Backup(&'static str),
+    TakeSnapshot,
+    ReadSnapshot,
+    Close,
+}
+
+/// Every script has the same landmarks, with random commits between them.
+pub fn script(seed: u64) -> Vec<Step> {
+    use Durability::{Buffered, Sync};
+    use Step::*;
+    #[rustfmt::skip]
+    let landmarks = [
+        Open(Sync), Create("a"), Create("b"), Checkpoint, TakeSnapshot, CommitLarge(Sync, 5000),
+        Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Drop("a"), Compact, Close,
+        // These values overfill a segment, so the log rotates unasked.
+        Open(Buffered), Create("a"), CommitLarge(Buffered, 33 << 10), Drop("c"), Compact,
+        CommitLarge(Sync, 33 << 10), Backup("/backups/2"), Close,
+    ];
+    let (mut rng, mut steps) = (Rng::with_seed(seed), Vec::new());
+    for landmark in landmarks {
+        steps.push(landmark);
+        if !matches!(landmark, Open(Sync) | Close) {
+            steps.extend((0..rng.usize(1..4)).map(|_| Commit([Sync, Buffered][rng.usize(..2)])));
+        }
+    }
+    steps
+}
+
+/// What the database may hold after a crash at some moment.
+#[derive(Clone)]
+pub struct Promises {
+    /// The contents after each change that was attempted, and not surely refused.
+    history: Vec<Arc<Contents>>,
+    acknowledged: usize,
+    durable: usize,
+    pub backups: Vec<Backup>,
+}
+
+#[derive(Clone)]
+pub struct Backup {
+    pub dir: &'static str,
+    pub contents: Arc<Contents>,
+    pub is_finished: bool,
+}
+
+impl Promises {
+    pub fn acknowledged(&self) -> &Contents {
+        &self.history[self.acknowledged]
+    }
+
+    pub fn after_kill(&self) -> &[Arc<Contents>] {
+        &self.history[self.acknowledged..]
+    }
+
+    pub fn after_power_cut(&self) -> &[Arc<Contents>] {
+        &self.history[self.durable..]
+    }
+}
+
+pub struct Workload {
+    fs: SimFileSystem,
+    rng: Rng,
+    pub db: Option<Db>,
+    table_durability: Durability,
+    snapshot: Option<(Transaction, Contents)>,
+    pub promises: Arc<Mutex<Promises>>,
+}
+
+impl Workload {
+    pub fn new(fs: &SimFileSystem, seed: u64) -> Self {
+        let history = vec![Arc::default()];
+        let promises = Promises { history, acknowledged: 0, durable: 0, backups: Vec::new() };
+        Self {
+            fs: fs.clone(),
+            rng: Rng::with_seed(seed),
+            db: None,
+            table_durability: Durability::Sync,
+            snapshot: None,
+            promises: Arc::new(Mutex::new(promises)),
+        }
+    }
+
+    pub fn promises(&self) -> Promises {
+        self.promises.lock().unwrap().clone()
+    }
+
+    pub fn run(&mut self, step: Step) -> Result<()> {
+        if let Step::Open(durability) = step {
+            self.table_durability = durability;
+            let db = self.db.insert(manual(&self.fs).durability(durability).open(DIR)?).clone();
+            assert!(contents(&db)? == *self.promises().acknowledged(), "reopening changed rows");
+            return Ok(());
+        }
+        let db = self.db.clone().unwrap();
+        let mut next = self.promises().acknowledged().clone();
+        match step {
+            Step::Open(_) => unreachable!(),
+            Step::Create(name) => {
+                next.insert(name.into(), Default::default());
+                self.change(next, self.table_durability, || db.table(name).map(drop))
+            }
+            Step::Drop(name) => {
+                next.remove(name);
+                self.change(next, self.table_durability, || db.drop_table(name).map(drop))
+            }
+            Step::Commit(_) if next.is_empty() => Ok(()),
+            Step::Commit(durability) => self.commit(&db, next, durability, 20),
+            Step::CommitLarge(durability, bytes) => self.commit(&db, next, durability, bytes),
+            Step::Flush => db.flush().map(|()| self.note_all_durable()),
+            Step::Checkpoint => db.checkpoint().map(|()| self.note_all_durable()),
+            Step::Compact => db.compact(),
+            Step::Evict => db.evict_all(),
+            Step::Backup(dir) => {
+                let backup = Backup { dir, contents: Arc::new(next), is_finished: false };
+                self.promises.lock().unwrap().backups.push(backup);
+                db.backup(dir)?;
+                self.promises.lock().unwrap().backups.last_mut().unwrap().is_finished = true;
+                Ok(())
+            }
+            Step::TakeSnapshot => {
+                self.snapshot = Some((snapshot(&db), next));
+                Ok(())
+            }
+            Step::ReadSnapshot => {
+                let (tx, expected) = self.snapshot.take().unwrap();
+                contents_in(&db, &tx).map(|seen| assert!(seen == expected, "a snapshot changed"))
+            }
+            Step::Close => self.db.take().unwrap().close().map(|()| self.note_all_durable()),
+        }
+    }
+
+    fn commit(
+        &mut self,
+        db: &Db,
+        mut next: Contents,
+        durability: Durability,
+        last_value_bytes: usize,
+    ) -> Result<()> {
+        let (tx, rng) = (db.begin_with(TxOptions::new().durability(durability))?, &mut self.rng);
+        for (name, rows) in &mut next {
+            let table = db.table(name)?;
+            for _ in 0..rng.usize(1..4) {
+                let key = Bytes::from(format!("key-{}", rng.u8(..8)));
+                if rng.u8(..3) == 0 {
+                    assert_eq!(tx.delete(&table, &key)?, rows.remove(&key).is_some());
+                } else {
+                    let value = noise(rng.u64(..), rng.usize(..200));
+                    tx.put(&table, &key, &value)?;
+                    rows.insert(key, value);
+                }
+            }
+        }
+        let mut last = next.last_entry().unwrap();
+        let (key, value) = (format!("last-{}", rng.u8(..2)), noise(rng.u64(..), last_value_bytes));
+        tx.put(&db.table(last.key())?, &key, &value)?;
+        last.get_mut().insert(key.into(), value);
+        self.change(next, durability, || tx.commit())
+    }
+
+    fn change(
+        &self,
+        next: Contents,
+        durability: Durability,
+        make: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        self.promises.lock().unwrap().history.push(Arc::new(next));
+        let outcome = make();
+        let promises = &mut *self.promises.lock().unwrap();
+        match outcome.as_ref().map_err(|error| error.kind()) {
+            Ok(()) => {
+                promises.acknowledged += 1;
+                let last = promises.history.len() - 1;
+                assert_eq!(promises.acknowledged, last, "writes went on after an unknown outcome");
+                if durability == Durability::Sync {
+                    promises.durable = last;
+                }
+            }
+            Err(ErrorKind::OutcomeUnknown) => {}
+            Err(_) => drop(promises.history.pop()),
+        }
+        outcome
+    }
+
+    fn note_all_durable(&self) {
+        let promises = &mut *self.promises.lock().unwrap();
+        promises.durable = promises.acknowledged;
+    }
+}
