@@ -1,0 +1,78 @@
+//! Small databases written by the engine, from which the fuzzer starts.
+
+use pentimento::testing::SimFileSystem;
+use pentimento::{Db, Isolation, Transaction, TxOptions};
+
+use crate::{DIR, FIRST_DATA_FILE, builder};
+
+fn create() -> (SimFileSystem, Db) {
+    let fs = SimFileSystem::new(0);
+    let db = builder(&fs).open(DIR).unwrap();
+    (fs, db)
+}
+
+/// Writes three tables. The snapshot keeps the older versions.
+fn fill(db: &Db, rows: usize, value_bytes: usize) -> Transaction {
+    let [a, b, dropped] = ["a", "b", "dropped"].map(|name| db.table(name).unwrap());
+    let tx = db.begin().unwrap();
+    for row in 0..rows {
+        tx.put(&a, format!("key-{row:02}"), vec![b'v'; value_bytes]).unwrap();
+    }
+    tx.put(&b, "", "").unwrap();
+    tx.put(&dropped, "key", "value").unwrap();
+    tx.commit().unwrap();
+
+    let snapshot = db.begin_with(TxOptions::new().isolation(Isolation::Snapshot)).unwrap();
+    let tx = db.begin().unwrap();
+    tx.put(&a, "key-01", "newer").unwrap();
+    tx.delete(&a, "key-02").unwrap();
+    tx.commit().unwrap();
+    snapshot
+}
+
+pub fn empty() -> SimFileSystem {
+    let (fs, _db) = create();
+    fs.copy()
+}
+
+pub fn one_file(rows: usize, value_bytes: usize) -> SimFileSystem {
+    let (fs, db) = create();
+    let _snapshot = fill(&db, rows, value_bytes);
+    db.checkpoint().unwrap();
+    fs.copy()
+}
+
+/// Two data files and a log tail.
+pub fn several_files() -> SimFileSystem {
+    let (fs, db) = create();
+    for rows in [5, 3] {
+        drop(fill(&db, rows, 8));
+        db.checkpoint().unwrap();
+    }
+    drop(fill(&db, 2, 8));
+    db.drop_table("dropped").unwrap();
+    fs.copy()
+}
+
+/// Files of one block a table, and of enough blocks for a scan to read ahead.
+pub fn data_files() -> Vec<Vec<u8>> {
+    let file = |(rows, bytes)| one_file(rows, bytes).read_file(FIRST_DATA_FILE).unwrap();
+    [(3, 8), (20, 2), (3, 2100), (9, 2100)].map(file).into()
+}
+
+/// The log as it stands at each step of sealing its first segment.
+pub fn logs() -> Vec<Vec<u8>> {
+    let log_at = |calls: u64| {
+        let (fs, db) = create();
+        drop(fill(&db, 3, 8));
+        db.flush().unwrap();
+        drop(fill(&db, 2, 8));
+        db.drop_table("dropped").unwrap();
+        fs.halt_at(fs.calls() + calls);
+        let _interrupted = db.checkpoint();
+        let files = fs.files().into_iter();
+        let segments = files.filter(|(path, _)| path.extension().is_some_and(|end| end == "log"));
+        segments.flat_map(|(_, bytes)| bytes).collect::<Vec<u8>>()
+    };
+    (0..10).map(log_at).collect()
+}
