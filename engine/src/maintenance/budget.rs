@@ -119,6 +119,7 @@ impl Engine {
                 return false;
             }
             record.load(commit, Some(value), guard, bag);
+            table.rows.hint(record, true, guard);
         }
         true
     }

@@ -3,6 +3,9 @@
 //! It is extendible hashing. A small directory points to segments, each an open-addressed table of
 //! at most 64 KiB. A full segment is rebuilt alone, so growth never stalls a writer for long.
 //!
+//! A slot also hints at where its record's newest version is, so that the record and the version are
+//! fetched side by side: a read waits for memory twice and not three times.
+//!
 //! # Invariants
 //!
 //! 1. Readers take no lock. A slot changes only under its segment's mutex, and a record never moves
@@ -16,10 +19,12 @@ use std::hash::{BuildHasher, Hasher};
 use std::ptr::{self, NonNull};
 
 use foldhash::quality::{FixedState, RandomState};
+use std::sync::atomic::AtomicU32;
+
 use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use pentimento_sync::{CachePadded, Mutex, MutexGuard};
 
-use super::{Bag, Guard, Record, heap};
+use super::{Bag, Guard, Record, Version, heap, os};
 
 const EMPTY: u64 = 0;
 /// A slot whose record was removed. Searches go on past it.
@@ -27,7 +32,10 @@ const VACATED: u64 = 1;
 /// Above a record's address, a slot holds hash bits that spare most visits to the wrong record.
 const TAG_MASK: u64 = 0xffff << 48;
 const MIN_SLOTS: usize = 8;
-const FULL_SIZE_SLOTS: usize = heap::WHOLE_PAGE_BYTES / size_of::<u64>();
+const FULL_SIZE_SLOTS: usize = heap::WHOLE_PAGE_BYTES / size_of::<Slot>();
+/// A search starts at a multiple of this, so that most stay within one cache line.
+const SLOTS_PER_LINE: usize = 4;
+const LINE_BYTES: isize = 64;
 /// Beyond this the directory stops doubling, and segments grow instead.
 const MAX_DEPTH: u32 = 24;
 
@@ -54,8 +62,28 @@ struct Directory {
     segments: Box<[AtomicPtr<Segment>]>,
 }
 
+/// No protocol rests on `place` and `hint`, so models are spared them.
+#[derive(Default)]
+struct Slot {
+    /// A tag above a record's address.
+    entry: AtomicU64,
+    /// The record's, so that a rebuild need not visit it. Used only under the segment's mutex.
+    place: AtomicU32,
+    /// How many cache lines from the record its newest version was, or 0. It is only ever prefetched.
+    hint: AtomicU32,
+}
+
+impl Slot {
+    #[inline]
+    fn fill(&self, entry: u64, place: u32, hint: u32) {
+        self.place.store(place, Ordering::Relaxed);
+        self.hint.store(hint, Ordering::Relaxed);
+        self.entry.store(entry, Ordering::Release);
+    }
+}
+
 struct Segment {
-    slots: NonNull<[AtomicU64]>,
+    slots: NonNull<[Slot]>,
     /// How many top bits its records' places share.
     depth: u32,
     fill: CachePadded<Mutex<Fill>>,
@@ -85,33 +113,34 @@ unsafe fn record_in<'g>(slot: u64) -> Option<Record<'g>> {
 }
 
 impl Segment {
-    /// A segment that holds `entries`, each a slot's contents and its place.
-    fn new(depth: u32, capacity: usize, entries: &[(u64, u32)]) -> *mut Self {
-        let first = heap::allocate(capacity * size_of::<AtomicU64>()).cast::<AtomicU64>();
+    fn new(depth: u32, capacity: usize, occupied: &[&Slot]) -> *mut Self {
+        let first = heap::allocate(capacity * size_of::<Slot>()).cast::<Slot>();
         // SAFETY: the block has room for `capacity` slots.
-        (0..capacity).for_each(|index| unsafe { first.add(index).write(AtomicU64::new(EMPTY)) });
-        let fill = Fill { records: entries.len(), used: entries.len(), replaced: false };
+        (0..capacity).for_each(|index| unsafe { first.add(index).write(Slot::default()) });
+        let fill = Fill { records: occupied.len(), used: occupied.len(), replaced: false };
         let slots = NonNull::slice_from_raw_parts(first, capacity);
         let segment = Self { slots, depth, fill: Mutex::new(fill).into() };
-        for &(entry, place) in entries {
-            segment.free_slot(place).store(entry, Ordering::Relaxed);
+        for Slot { entry, place, hint } in occupied {
+            let (place, hint) = (place.load(Ordering::Relaxed), hint.load(Ordering::Relaxed));
+            segment.free_slot(place).fill(entry.load(Ordering::Relaxed), place, hint);
         }
         Box::into_raw(Box::new(segment))
     }
 
     #[inline]
-    fn slots(&self) -> &[AtomicU64] {
+    fn slots(&self) -> &[Slot] {
         // SAFETY: `new` filled them, and the segment owns them.
         unsafe { self.slots.as_ref() }
     }
 
     /// The slots in the order that a search for `place` visits them.
     #[inline]
-    fn probe(&self, place: u32) -> impl Iterator<Item = &AtomicU64> {
+    fn probe(&self, place: u32) -> impl Iterator<Item = &Slot> {
         let slots = self.slots();
         // The top bits are the same throughout a segment, so mix the others into them.
-        let mut index =
-            ((u64::from(place.wrapping_mul(0x9e37_79b1)) * slots.len() as u64) >> 32) as usize;
+        let mixed = u64::from(place.wrapping_mul(0x9e37_79b1));
+        let mut index = ((mixed * slots.len() as u64) >> 32) as usize & !(SLOTS_PER_LINE - 1);
+        os::prefetch(slots.as_ptr().wrapping_add(index + SLOTS_PER_LINE));
         std::iter::repeat_with(move || {
             let slot = &slots[index];
             index = if index + 1 == slots.len() { 0 } else { index + 1 };
@@ -119,14 +148,15 @@ impl Segment {
         })
     }
 
-    fn free_slot(&self, place: u32) -> &AtomicU64 {
-        self.probe(place).find(|slot| slot.load(Ordering::Relaxed) <= VACATED).expect("invariant 3")
+    fn free_slot(&self, place: u32) -> &Slot {
+        let is_free = |slot: &&Slot| slot.entry.load(Ordering::Relaxed) <= VACATED;
+        self.probe(place).find(is_free).expect("invariant 3")
     }
 
     #[inline]
-    fn find<'g>(&'g self, key: &[u8], hash: KeyHash) -> Option<(Record<'g>, &'g AtomicU64)> {
+    fn find<'g>(&'g self, key: &[u8], hash: KeyHash) -> Option<Record<'g>> {
         for slot in self.probe(hash.place()) {
-            let entry = slot.load(Ordering::Acquire);
+            let entry = slot.entry.load(Ordering::Acquire);
             if entry == EMPTY {
                 break;
             }
@@ -135,14 +165,24 @@ impl Segment {
                 && let Some(record) = unsafe { record_in(entry) }
             {
                 record.prefetch();
-                // Before comparing keys, whose tail may be another miss.
-                record.prefetch_newest();
-                if record.key() == key {
-                    return Some((record, slot));
+                let lines = slot.hint.load(Ordering::Relaxed).cast_signed() as isize;
+                let version = record.0.as_ptr().wrapping_byte_offset(lines.wrapping_mul(LINE_BYTES));
+                os::prefetch(version);
+                os::prefetch(version.wrapping_byte_offset(LINE_BYTES));
+                if record.has_key(key) {
+                    return Some(record);
                 }
             }
         }
         None
+    }
+
+    #[inline]
+    fn slot_of(&self, record: Record) -> Option<&Slot> {
+        let address = record.0.addr().get() as u64;
+        let slots = self.probe(record.place()).map(|slot| (slot, slot.entry.load(Ordering::Relaxed)));
+        let mut occupied = slots.take_while(|&(_, entry)| entry != EMPTY);
+        occupied.find(|&(_, entry)| entry & !TAG_MASK == address).map(|(slot, _)| slot)
     }
 }
 
@@ -176,9 +216,9 @@ impl HashIndex {
     }
 
     #[inline]
-    fn segment<'g>(&'g self, hash: KeyHash, guard: &'g Guard) -> (&'g Segment, *mut Segment) {
+    fn segment<'g>(&'g self, place: u32, guard: &'g Guard) -> (&'g Segment, *mut Segment) {
         let directory = self.directory(guard);
-        let segment = &directory.segments[top_bits(hash.place(), directory.depth)];
+        let segment = &directory.segments[top_bits(place, directory.depth)];
         let segment = segment.load(Ordering::Acquire);
         // SAFETY: as for the directory.
         (unsafe { &*segment }, segment)
@@ -186,13 +226,25 @@ impl HashIndex {
 
     #[inline]
     pub fn find<'g>(&'g self, key: &[u8], hash: KeyHash, guard: &'g Guard) -> Option<Record<'g>> {
-        self.segment(hash, guard).0.find(key, hash).map(|(record, _)| record)
+        self.segment(hash.place(), guard).0.find(key, hash)
+    }
+
+    /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.
+    #[inline]
+    pub fn aim(&self, record: Record, version: Option<Version>, guard: &Guard) {
+        let line = |address: usize| (address / LINE_BYTES as usize) as u32;
+        let hint = version.map_or(0, |v| line(v.0.addr().get()).wrapping_sub(line(record.0.addr().get())));
+        if let Some(slot) = self.segment(record.place(), guard).0.slot_of(record)
+            && slot.hint.load(Ordering::Relaxed) != hint
+        {
+            slot.hint.store(hint, Ordering::Relaxed);
+        }
     }
 
     /// Keeps everybody else from adding or removing keys with this hash.
     pub fn lock<'g>(&'g self, hash: KeyHash, guard: &'g Guard<'g>) -> Writer<'g> {
         loop {
-            let (segment, address) = self.segment(hash, guard);
+            let (segment, address) = self.segment(hash.place(), guard);
             let fill = segment.fill.lock();
             if !fill.replaced {
                 return Writer { index: self, segment, address, fill, hash, guard };
@@ -203,7 +255,7 @@ impl HashIndex {
     /// Roughly how many records there are.
     pub fn len(&self, guard: &Guard) -> usize {
         // Hashing spreads them evenly, so any segment stands for all.
-        let (segment, _) = self.segment(KeyHash(0), guard);
+        let (segment, _) = self.segment(0, guard);
         segment.fill.lock().records << segment.depth
     }
 }
@@ -234,7 +286,7 @@ pub(super) struct Writer<'g> {
 
 impl<'g> Writer<'g> {
     pub fn find(&self, key: &[u8]) -> Option<Record<'g>> {
-        self.segment.find(key, self.hash).map(|(record, _)| record)
+        self.segment.find(key, self.hash)
     }
 
     /// Adds a record whose key has this hash and is absent.
@@ -242,9 +294,9 @@ impl<'g> Writer<'g> {
         let address = record.0.as_ptr().expose_provenance() as u64;
         assert!(address & TAG_MASK == 0, "heap addresses must fit in 48 bits");
         let slot = self.segment.free_slot(self.hash.place());
-        self.fill.used += usize::from(slot.load(Ordering::Relaxed) == EMPTY);
+        self.fill.used += usize::from(slot.entry.load(Ordering::Relaxed) == EMPTY);
         self.fill.records += 1;
-        slot.store(self.hash.0 & TAG_MASK | address, Ordering::Release);
+        slot.fill(self.hash.0 & TAG_MASK | address, self.hash.place(), 0);
         if self.fill.used * 4 > self.segment.slots.len() * 3 {
             self.rebuild(bag);
         }
@@ -252,9 +304,8 @@ impl<'g> Writer<'g> {
 
     /// Removes a record whose key has this hash.
     pub fn remove(mut self, record: Record<'g>, bag: &mut Bag) {
-        let (_, slot) =
-            self.segment.find(record.key(), self.hash).expect("a latched record is here");
-        slot.store(VACATED, Ordering::Release);
+        let slot = self.segment.slot_of(record).expect("a latched record is here");
+        slot.entry.store(VACATED, Ordering::Release);
         self.fill.records -= 1;
         if self.fill.records * 16 < self.segment.slots.len() && self.segment.slots.len() > 64 {
             self.rebuild(bag);
@@ -264,20 +315,12 @@ impl<'g> Writer<'g> {
     /// Replaces the segment by one of the right size, or by two.
     #[cold]
     fn rebuild(mut self, bag: &mut Bag) {
-        let slots = self.segment.slots().iter().map(|slot| slot.load(Ordering::Acquire));
-        // SAFETY: the segment was reached under `self.guard`.
-        let records: Vec<_> =
-            slots.filter_map(|slot| Some((slot, unsafe { record_in(slot) }?))).collect();
-        let mut entries = Vec::with_capacity(records.len());
-        for (index, (slot, record)) in records.iter().enumerate() {
-            records.get(index + 16).inspect(|(_, ahead)| ahead.prefetch());
-            entries.push((*slot, record.hash()));
-        }
-
+        let is_occupied = |slot: &&Slot| slot.entry.load(Ordering::Relaxed) > VACATED;
+        let entries: Vec<_> = self.segment.slots().iter().filter(is_occupied).collect();
         let old_depth = self.segment.depth;
         let splits = entries.len() * 8 > FULL_SIZE_SLOTS * 5 && old_depth < MAX_DEPTH;
         let depth = old_depth + u32::from(splits);
-        let build = |entries: &[(u64, u32)]| {
+        let build = |entries: &[&Slot]| {
             let roomy = (entries.len() * 5 / 2).max(MIN_SLOTS);
             let fits_a_page =
                 roomy > FULL_SIZE_SLOTS / 2 && entries.len() * 8 <= FULL_SIZE_SLOTS * 5;
@@ -285,7 +328,7 @@ impl<'g> Writer<'g> {
         };
         let halves = if splits {
             let (low, high): (Vec<_>, Vec<_>) =
-                entries.iter().partition(|entry| top_bits(entry.1, depth) & 1 == 0);
+                entries.iter().partition(|slot| top_bits(slot.place.load(Ordering::Relaxed), depth) & 1 == 0);
             [build(&low), build(&high)]
         } else {
             [build(&entries); 2]

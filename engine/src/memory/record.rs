@@ -12,15 +12,15 @@ use pentimento_sync::{Canary, fence_after_rmw};
 use super::{Bag, Guard, Stamp, Version, heap, os, version};
 
 /// A record's share of the two indexes, on average.
-const INDEX_BYTES: usize = 44;
+const INDEX_BYTES: usize = 60;
 
 /// The key follows.
 #[repr(C)]
 pub(super) struct Header {
     newest: AtomicPtr<version::Header>,
     word: LockWord,
-    /// The bits of the key's hash that place it, so that the hash index grows without hashing.
-    hash: u32,
+    /// The bits of the key's hash that place it in the hash index.
+    place: u32,
     key_length: u32,
     /// Its key is on a list for the garbage collector. Cleared only under the latch.
     listed: Flag,
@@ -38,14 +38,14 @@ pub(crate) struct Record<'g>(pub(super) NonNull<Header>, PhantomData<&'g Header>
 
 impl<'g> Record<'g> {
     /// A record with no versions, that nothing points to yet.
-    pub(super) fn new(key: &[u8], hash: u32, guard: &'g Guard) -> Self {
+    pub(super) fn new(key: &[u8], place: u32, guard: &'g Guard) -> Self {
         let header = heap::allocate(size_of::<Header>() + key.len()).cast::<Header>();
         // SAFETY: the block has room for the header and then the key.
         unsafe {
             header.write(Header {
                 newest: AtomicPtr::new(ptr::null_mut()),
                 word: LockWord::default(),
-                hash,
+                place,
                 key_length: u32::try_from(key.len()).expect("keys are limited"),
                 listed: Flag::new(false),
                 referenced: Flag::new(false),
@@ -83,8 +83,19 @@ impl<'g> Record<'g> {
     }
 
     #[inline]
-    pub(super) fn hash(self) -> u32 {
-        self.header().hash
+    pub(super) fn place(self) -> u32 {
+        self.header().place
+    }
+
+    #[inline]
+    pub(super) fn has_key(self, key: &[u8]) -> bool {
+        // Most keys fit two overlapping words, which spares a call to `memcmp`.
+        let ends = |key: &[u8]| key.first_chunk::<8>().copied().zip(key.last_chunk::<8>().copied());
+        let own = self.key();
+        match key.len() {
+            8..=16 => own.len() == key.len() && ends(own) == ends(key),
+            _ => own == key,
+        }
     }
 
     #[inline]

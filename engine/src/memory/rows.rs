@@ -44,6 +44,13 @@ impl Rows {
         })
     }
 
+    /// Says whether finding `record` should also fetch the version that is now its newest. That is worth
+    /// a store to the index unless the row changes so often that it stays in the cache anyway.
+    #[inline]
+    pub fn hint(&self, record: Record, fetch_newest: bool, guard: &Guard) {
+        self.by_hash.aim(record, record.newest().filter(|_| fetch_newest), guard);
+    }
+
     /// Removes a record of this table, with its versions.
     pub fn remove(&self, latch: Latch, guard: &Guard, bag: &mut Bag) {
         let record = latch.record;

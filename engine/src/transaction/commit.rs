@@ -20,6 +20,9 @@ const PRUNING_PATIENCE: usize = 16;
 /// The most entries that a list keeps room for from one transaction to the next.
 const KEPT_CAPACITY: usize = 4096;
 const KEPT_TABLES: usize = 16;
+/// A row is hot if a small transaction rewrites it within this many commits.
+const HOT_COMMITS: u64 = 2048;
+const BULK_WRITES: usize = 64;
 
 impl Call<'_> {
     pub(super) fn commit(&mut self) -> Result<()> {
@@ -59,9 +62,13 @@ impl Call<'_> {
         let guard = self.pin();
         let TxState { writes, tables, leftovers, .. } = &mut *self.state;
         leftovers.refresh_horizon(self.engine);
+        let is_bulk = writes.len() > BULK_WRITES;
         for Write { row, table } in writes.drain(..) {
             let chain = row.record(&guard).chain(self.slot.id, &guard);
             chain.commit(commit);
+            let previous = chain.record.versions().nth(1).and_then(|older| older.stamp().commit());
+            let is_hot = !is_bulk && previous.is_some_and(|then| commit.0 - then.0 < HOT_COMMITS);
+            tables[table.0].rows.hint(chain.record, !is_hot, &guard);
             match chain.prune(&leftovers.horizon, PRUNING_PATIENCE, &mut leftovers.bag) {
                 Some(_) => leftovers.list(&tables[table.0], chain.record),
                 None => leftovers.list_if_dead(&tables[table.0], chain.record),

@@ -182,12 +182,9 @@ impl Call<'_> {
                     stored
                 })?;
                 if let Some(StoredVersion { commit, value }) = stored {
-                    row.record(guard).load(
-                        commit,
-                        value.as_deref(),
-                        guard,
-                        &mut self.state.leftovers.bag,
-                    );
+                    let record = row.record(guard);
+record.load(commit, value.as_deref(), guard, &mut self.state.leftovers.bag);
+table.rows.hint(record, true, guard);
                 }
             }
         }
