@@ -77,8 +77,7 @@ impl pentimento_propagation::Transaction for Scoped {
     }
 
     fn check(&self) -> Result<()> {
-        // Every call repeats the failure that ended a transaction, and this one touches no data.
-        self.0.savepoint().map(drop)
+        self.0.0.check()
     }
 
     fn rollback(&self) {

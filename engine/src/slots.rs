@@ -7,8 +7,8 @@
 //! # Invariants
 //!
 //! 1. Slots are only ever added, and never move.
-//! 2. `state` is locked for the length of each call on the slot's transaction, and the slot's
-//!    participant is used only under it.
+//! 2. `state` is entered for the length of each call on the slot's transaction, and the slot's
+//!    participant is used only under it. The janitor's slot is guarded by its mutex instead.
 
 use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
@@ -17,7 +17,7 @@ use pentimento_isolation::locks::{HeldLocks, LockManager, Locker, LockerId};
 use pentimento_sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use pentimento_sync::{CachePadded, Mutex};
 
-use crate::memory::{Participant, RowHandle, Tally};
+use crate::memory::{Gate, RowHandle, Tally};
 use crate::transaction::TxState;
 
 pub(crate) struct Slot {
@@ -29,17 +29,16 @@ pub(crate) struct Slot {
     pub snapshot_millis: Tally,
     /// The transaction's commit timestamp while its versions are being stamped. See `snapshots`.
     pub commit: AtomicU64,
-    pub participant: Participant,
     pub commits: Tally,
     /// Steps whenever what the transaction's scans have read ahead may no longer be right.
     pub changes: Tally,
-    /// What `participant.bytes` was at the open transaction's first lock, or `i64::MAX`. Growth
+    /// What the participant's `bytes` was at the open transaction's first lock, or `i64::MAX`. Growth
     /// since then is outside the memory budget.
     pub bytes_before_locks: Tally,
     /// Its state holds garbage. Changed only under `state`.
     pub has_leftovers: AtomicBool,
     claimed: AtomicBool,
-    pub state: Mutex<TxState>,
+    pub state: Gate<TxState>,
 }
 
 impl Slot {
@@ -133,13 +132,12 @@ impl Slots {
             snapshot: CachePadded::default(),
             snapshot_millis: Tally::default(),
             commit: AtomicU64::new(0),
-            participant: Participant::new(),
             commits: Tally::default(),
             changes: Tally::default(),
             bytes_before_locks: Tally::default(),
             has_leftovers: AtomicBool::new(false),
             claimed: AtomicBool::new(true),
-            state: Mutex::new(TxState::new(held)),
+            state: Gate::new(TxState::new(held)),
         };
         slot.bytes_before_locks.set(i64::MAX);
         let (shelf, offset) = place(index);

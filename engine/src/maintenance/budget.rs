@@ -36,7 +36,8 @@ impl Engine {
 
     /// What records and versions take, leaving out what open transactions have added.
     pub(super) fn record_bytes(&self) -> usize {
-        let counted = |slot: &Slot| slot.participant.bytes.get().min(slot.bytes_before_locks.get());
+        let counted =
+            |slot: &Slot| slot.state.participant.bytes.get().min(slot.bytes_before_locks.get());
         self.snapshots.slots.iter().map(counted).sum::<i64>().max(0) as usize
     }
 
@@ -57,7 +58,7 @@ impl Engine {
             return false;
         }
         let step_bytes = (self.options.memory_budget / 512).clamp(1 << 10, 256 << 10) as i64;
-        let bytes = slot.participant.bytes.get();
+        let bytes = slot.state.participant.bytes.get();
         if bytes - leftovers.weighed_at_bytes < step_bytes {
             leftovers.weighed_at_bytes = leftovers.weighed_at_bytes.min(bytes);
             return false;
@@ -88,7 +89,7 @@ impl Engine {
             _ => false,
         };
         if wanted && version.1.len() <= self.options.memory_budget / 32 {
-            let guard = slot.participant.pin(&self.epoch);
+            let guard = slot.state.participant.pin(&self.epoch);
             self.cache(files, (row.0, row.1), version, &guard, &mut leftovers.bag);
             drop(guard);
             leftovers.free_if_due(self, slot);

@@ -58,7 +58,7 @@ impl Engine {
         janitor: &mut Janitor,
         target_bytes: usize,
     ) -> Result<()> {
-        let guard = self.janitor_slot().participant.pin(&self.epoch);
+        let guard = self.janitor_slot().state.participant.pin(&self.epoch);
         let mut tables: Vec<_> =
             self.tables().into_iter().map(|table| (table.rows.len(&guard), table)).collect();
         drop(guard);
@@ -138,7 +138,7 @@ impl Engine {
 
     fn evict_from(&self, table: &Table, span: &mut Span, spared: &mut Spared, bag: &mut Bag) {
         let (slot, checkpointed) = (self.janitor_slot(), self.checkpointed());
-        let (guard, mut records) = (slot.participant.pin(&self.epoch), Records::new());
+        let (guard, mut records) = (slot.state.participant.pin(&self.epoch), Records::new());
         table.rows.take((span, Direction::Forward), usize::MAX, &mut records, &guard);
         records.iter().for_each(|record| record.prefetch_newest());
         let is_dirty = |record: Record| {

@@ -92,7 +92,7 @@ impl GarbageList {
         let checkpointed = engine.checkpointed();
         let mut entries = self.iter().peekable();
         while entries.peek().is_some() {
-            let guard = slot.participant.pin(&engine.epoch);
+            let guard = slot.state.participant.pin(&engine.epoch);
             for (table, key) in entries.by_ref().take(KEYS_PER_PIN) {
                 if let Some(obstacle) = clean((table, key), (horizon, checkpointed), &guard, bag) {
                     keep(obstacle, table, key);

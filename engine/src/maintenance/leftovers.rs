@@ -138,7 +138,7 @@ impl Engine {
 
     #[inline(never)]
     pub(super) fn free_retired(&self, slot: &Slot, bag: &mut Bag) {
-        let everyone = || self.snapshots.slots.iter().map(|slot| &slot.participant);
-        bag.collect((&self.epoch, &slot.participant), everyone);
+        let everyone = || self.snapshots.slots.iter().map(|slot| &slot.state.participant);
+        bag.collect((&self.epoch, &slot.state.participant), everyone);
     }
 }

@@ -90,7 +90,7 @@ impl Engine {
 
     /// Whether to look at every waiting key, whatever it waits for.
     fn needs_full_sweep(&self, sweeper: &Sweeper, is_quiet: bool) -> bool {
-        let participants = || self.snapshots.slots.iter().map(|slot| &slot.participant);
+        let participants = || self.snapshots.slots.iter().map(|slot| &slot.state.participant);
         let records = participants().map(|p| p.records.get()).sum::<i64>().max(0) as usize;
         let versions = participants().map(|p| p.versions.get()).sum::<i64>().max(0) as usize;
         let waiting = sweeper.waiting_keys();
@@ -113,7 +113,7 @@ impl Engine {
             if !slot.has_leftovers.load(Ordering::Relaxed) {
                 continue;
             }
-            let state = is_idle.then(|| slot.state.try_lock()).flatten();
+            let state = is_idle.then(|| slot.state.try_enter(None)).flatten();
             match state {
                 Some(mut state) => {
                     if state.leftovers.surrender(self, self.janitor_slot(), into) {
@@ -132,7 +132,7 @@ impl Engine {
     fn clear_table(&self, table: &Table, bag: &mut Bag) -> bool {
         let (slot, mut span, mut cleared) = (self.janitor_slot(), Span::default(), true);
         while !span.is_empty() && !self.is_closed() {
-            let (guard, mut records) = (slot.participant.pin(&self.epoch), Records::new());
+            let (guard, mut records) = (slot.state.participant.pin(&self.epoch), Records::new());
             table.rows.take((&mut span, Direction::Forward), usize::MAX, &mut records, &guard);
             for record in records {
                 match record.try_latch(&guard) {

@@ -126,7 +126,7 @@ impl Engine {
     ) -> Result<()> {
         let (slot, files) = (self.janitor_slot(), storage.files());
         let mut cache = |key: &[u8], version: (Timestamp, &[u8])| {
-            self.cache(&files, (table, key), version, &slot.participant.pin(&self.epoch), bag)
+            self.cache(&files, (table, key), version, &slot.state.participant.pin(&self.epoch), bag)
         };
         if unread.is_empty() {
             for key in std::mem::take(missed) {

@@ -18,11 +18,22 @@ use std::ptr::NonNull;
 use pentimento_sync::atomic::{AtomicU64, Ordering, fence};
 use pentimento_sync::{CachePadded, fence_after_rmw};
 
-const UNPINNED: u64 = u64::MAX;
+// A participant's word is one of these two, or twice the epoch that it is pinned at.
+const VACANT: u64 = u64::MAX;
+const UNPINNED: u64 = u64::MAX - 1;
+/// Added to a pin that was made on entering a gate, and that no guard owns yet.
+const UNOWNED: u64 = 1;
 
 /// A database's epoch counter.
 #[derive(Debug, Default)]
 pub(crate) struct Epoch(CachePadded<AtomicU64>);
+
+impl Epoch {
+    #[inline]
+    fn pin_word(&self) -> u64 {
+        self.0.load(Ordering::Acquire) * 2
+    }
+}
 
 /// One party's pin, and its share of the memory counts. A share may be negative, since one party
 /// frees what another made.
@@ -61,16 +72,38 @@ impl Tally {
 impl Participant {
     pub fn new() -> Self {
         let [bytes, records, versions] = Default::default();
-        Self { pinned_at: AtomicU64::new(UNPINNED), bytes, records, versions }
+        Self { pinned_at: AtomicU64::new(VACANT), bytes, records, versions }
     }
 
     /// Keeps whatever this party can reach from being freed.
     #[inline]
     pub fn pin<'a>(&'a self, epoch: &'a Epoch) -> Guard<'a> {
-        let outermost = self.pinned_at.load(Ordering::Relaxed) == UNPINNED;
-        let guard = Guard { participant: self, epoch, outermost };
-        guard.enter();
+        let word = self.pinned_at.load(Ordering::Relaxed);
+        let guard =
+            Guard { participant: self, epoch, outermost: word >= UNPINNED || word & UNOWNED != 0 };
+        if word >= UNPINNED {
+            guard.enter();
+        } else {
+            self.pinned_at.store(word & !UNOWNED, Ordering::Release);
+        }
         guard
+    }
+
+    /// The locking half of a [`Gate`](super::Gate).
+    #[inline]
+    pub(super) fn try_occupy(&self, pin_in: Option<&Epoch>) -> bool {
+        let word = pin_in.map_or(UNPINNED, |epoch| epoch.pin_word() | UNOWNED);
+        let taken =
+            self.pinned_at.compare_exchange(VACANT, word, Ordering::SeqCst, Ordering::Relaxed);
+        if pin_in.is_some() {
+            fence_after_rmw();
+        }
+        taken.is_ok()
+    }
+
+    #[inline]
+    pub(super) fn vacate(&self) {
+        self.pinned_at.store(VACANT, Ordering::Release);
     }
 }
 
@@ -86,9 +119,7 @@ impl Guard<'_> {
     #[inline]
     fn enter(&self) {
         if self.outermost {
-            self.participant
-                .pinned_at
-                .store(self.epoch.0.load(Ordering::Acquire), Ordering::Release);
+            self.participant.pinned_at.store(self.epoch.pin_word(), Ordering::Release);
             fence(Ordering::SeqCst);
         }
     }
@@ -197,7 +228,7 @@ impl Bag {
             fence(Ordering::SeqCst);
         }
         let pins = everyone().map(|party| party.pinned_at.load(Ordering::Acquire));
-        let oldest_pin = pins.min().unwrap_or(UNPINNED);
+        let oldest_pin = pins.min().unwrap_or(UNPINNED) / 2;
         while let Some((_, size)) = self.batches.pop_front_if(|(stamp, _)| *stamp < oldest_pin) {
             // SAFETY: invariant 2.
             unsafe { self.free_oldest(size.items) };

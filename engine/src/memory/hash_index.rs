@@ -166,7 +166,8 @@ impl Segment {
             {
                 record.prefetch();
                 let lines = slot.hint.load(Ordering::Relaxed).cast_signed() as isize;
-                let version = record.0.as_ptr().wrapping_byte_offset(lines.wrapping_mul(LINE_BYTES));
+                let version =
+                    record.0.as_ptr().wrapping_byte_offset(lines.wrapping_mul(LINE_BYTES));
                 os::prefetch(version);
                 os::prefetch(version.wrapping_byte_offset(LINE_BYTES));
                 if record.has_key(key) {
@@ -180,7 +181,8 @@ impl Segment {
     #[inline]
     fn slot_of(&self, record: Record) -> Option<&Slot> {
         let address = record.0.addr().get() as u64;
-        let slots = self.probe(record.place()).map(|slot| (slot, slot.entry.load(Ordering::Relaxed)));
+        let slots =
+            self.probe(record.place()).map(|slot| (slot, slot.entry.load(Ordering::Relaxed)));
         let mut occupied = slots.take_while(|&(_, entry)| entry != EMPTY);
         occupied.find(|&(_, entry)| entry & !TAG_MASK == address).map(|(slot, _)| slot)
     }
@@ -233,7 +235,8 @@ impl HashIndex {
     #[inline]
     pub fn aim(&self, record: Record, version: Option<Version>, guard: &Guard) {
         let line = |address: usize| (address / LINE_BYTES as usize) as u32;
-        let hint = version.map_or(0, |v| line(v.0.addr().get()).wrapping_sub(line(record.0.addr().get())));
+        let hint =
+            version.map_or(0, |v| line(v.0.addr().get()).wrapping_sub(line(record.0.addr().get())));
         if let Some(slot) = self.segment(record.place(), guard).0.slot_of(record)
             && slot.hint.load(Ordering::Relaxed) != hint
         {
@@ -327,8 +330,9 @@ impl<'g> Writer<'g> {
             Segment::new(depth, if fits_a_page { FULL_SIZE_SLOTS } else { roomy }, entries)
         };
         let halves = if splits {
-            let (low, high): (Vec<_>, Vec<_>) =
-                entries.iter().partition(|slot| top_bits(slot.place.load(Ordering::Relaxed), depth) & 1 == 0);
+            let (low, high): (Vec<_>, Vec<_>) = entries
+                .iter()
+                .partition(|slot| top_bits(slot.place.load(Ordering::Relaxed), depth) & 1 == 0);
             [build(&low), build(&high)]
         } else {
             [build(&entries); 2]

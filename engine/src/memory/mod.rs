@@ -28,6 +28,7 @@
 #![allow(unsafe_code)]
 
 mod epoch;
+mod gate;
 mod hash_index;
 mod heap;
 mod ordered;
@@ -37,6 +38,7 @@ mod rows;
 mod version;
 
 pub(crate) use epoch::{Bag, Epoch, Guard, Participant, Tally};
+pub(crate) use gate::{Entered, Gate};
 pub(crate) use ordered::Records;
 pub(crate) use os::coarse_millis;
 pub(crate) use record::{Latch, Record, RowHandle};

@@ -88,7 +88,7 @@ impl<'g> Record<'g> {
     }
 
     #[inline]
-    pub(super) fn has_key(self, key: &[u8]) -> bool {
+    pub fn has_key(self, key: &[u8]) -> bool {
         // Most keys fit two overlapping words, which spares a call to `memcmp`.
         let ends = |key: &[u8]| key.first_chunk::<8>().copied().zip(key.last_chunk::<8>().copied());
         let own = self.key();

@@ -34,7 +34,7 @@ impl Call<'_> {
     #[inline]
     pub fn release_to(&mut self, point: LockPoint, _: &Guard) {
         self.engine.locks.release_to(&mut self.state.locks, point.mark);
-        self.state.lock_bytes = point.bytes;
+        (self.state.lock_bytes, self.state.last_owned) = (point.bytes, None);
     }
 
     #[inline]
@@ -61,7 +61,7 @@ impl Call<'_> {
     pub fn prepare_to_lock(&mut self) {
         if self.state.locks.is_empty() {
             self.engine.locks.admit();
-            self.slot.bytes_before_locks.set(self.slot.participant.bytes.get());
+            self.slot.bytes_before_locks.set(self.slot.state.participant.bytes.get());
         }
     }
 
@@ -110,6 +110,7 @@ impl Call<'_> {
                 self.give_up_row((table, key), before, guard);
             } else {
                 self.state.lock_bytes += key.len() + ENTRY_BYTES;
+                self.state.last_owned = (mode == LockMode::Exclusive).then_some((table.id, row));
             }
             return outcome.map(|()| row);
         }

@@ -19,7 +19,6 @@ use std::time::Instant;
 use pentimento_isolation::detector::Member;
 use pentimento_isolation::locks::LockerId;
 use pentimento_isolation::{Age, ReadRule, Timestamp, TxId, tx_id};
-use pentimento_sync::MutexGuard;
 
 pub use self::savepoint::Savepoint;
 pub(crate) use self::state::{TableIndex, TxState};
@@ -27,7 +26,7 @@ pub use self::suspension::Suspension;
 use crate::database::Lease;
 use crate::engine::{Engine, check_outside_predicate, closed};
 use crate::error::{Error, ErrorKind, Result};
-use crate::memory::Guard;
+use crate::memory::{Entered, Guard};
 use crate::options::TxOptions;
 use crate::slots::Slot;
 use crate::table::Table;
@@ -46,11 +45,18 @@ pub(crate) struct Handle {
     id: TxId,
 }
 
+/// A call that does nothing slow before its first guard gets that pin for free, as it enters.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Start {
+    Pinned,
+    Unpinned,
+}
+
 /// One call on a live transaction.
 pub(crate) struct Call<'a> {
     pub engine: &'a Engine,
     pub slot: &'a Slot,
-    pub state: MutexGuard<'a, TxState>,
+    pub state: Entered<'a, TxState>,
     /// When this call stops waiting for locks, once it has begun to.
     waits_until: Option<Option<Instant>>,
 }
@@ -68,7 +74,7 @@ impl Transaction {
         let level = options.isolation.unwrap_or(defaults.default_isolation);
         let mut rule = ReadRule::of(level, defaults.serializable, read_only);
 
-        let mut state = slot.state.lock();
+        let mut state = slot.state.enter(None);
         let number = state.next_number(&engine.last_tx_number, read_only);
         let id = tx_id(number);
         let age = first_age.unwrap_or(Age(id));
@@ -115,10 +121,15 @@ impl Transaction {
         self.age
     }
 
+    /// Fails if the transaction cannot go on, with what its next call would say.
+    pub fn check(&self) -> Result<()> {
+        self.handle.call(|_| Ok(()))
+    }
+
     /// The conflict that ended the transaction, if a retry may cure it. Ask before `commit`.
     #[inline]
     pub fn conflict(&self) -> Option<Error> {
-        let call = self.handle.enter()?;
+        let call = self.handle.enter(Start::Unpinned)?;
         call.state
             .failure
             .clone()
@@ -129,7 +140,10 @@ impl Transaction {
     #[inline]
     pub fn commit(&self) -> Result<()> {
         check_outside_predicate()?;
-        let mut call = self.handle.enter().ok_or_else(|| errors::ended(self.id()))?;
+        let engine = self.handle.engine();
+        let never_waits = engine.storage.is_none() && engine.detector.is_none();
+        let start = if never_waits { Start::Pinned } else { Start::Unpinned };
+        let mut call = self.handle.enter(start).ok_or_else(|| errors::ended(self.id()))?;
         let result = call.run(Call::commit);
         call.end();
         result
@@ -138,7 +152,7 @@ impl Transaction {
     /// Rolls back, unless the transaction is over already.
     #[inline]
     pub fn rollback(&self) {
-        if let Some(call) = self.handle.enter() {
+        if let Some(call) = self.handle.enter(Start::Unpinned) {
             call.end();
         }
     }
@@ -163,19 +177,29 @@ impl Handle {
     }
 
     /// `None` once the transaction is over.
-    #[inline]
-    fn enter(&self) -> Option<Call<'_>> {
-        let slot = self.slot();
+    #[inline(always)]
+    fn enter(&self, start: Start) -> Option<Call<'_>> {
+        let (slot, pin_in) =
+            (self.slot(), (start == Start::Pinned).then_some(&self.engine().epoch));
         // Also before locking, since the slot's next transaction may be in a long wait.
-        let state = (slot.locker.tx() == self.id).then(|| slot.state.lock())?;
+        let state = (slot.locker.tx() == self.id).then(|| slot.state.enter(pin_in))?;
         let call = Call { engine: self.engine(), slot, state, waits_until: None };
         (slot.locker.tx() == self.id).then_some(call)
     }
 
     #[inline]
     pub fn call<T>(&self, body: impl FnOnce(&mut Call<'_>) -> Result<T>) -> Result<T> {
+        self.call_from(Start::Unpinned, body)
+    }
+
+    #[inline(always)]
+    fn call_from<T>(
+        &self,
+        start: Start,
+        body: impl FnOnce(&mut Call<'_>) -> Result<T>,
+    ) -> Result<T> {
         check_outside_predicate()?;
-        self.enter().ok_or_else(|| errors::ended(self.id))?.run(body)
+        self.enter(start).ok_or_else(|| errors::ended(self.id))?.run(body)
     }
 }
 
@@ -212,7 +236,7 @@ impl<'a> Call<'a> {
 
     #[inline]
     pub fn pin(&self) -> Guard<'a> {
-        self.slot.participant.pin(&self.engine.epoch)
+        self.slot.state.participant.pin(&self.engine.epoch)
     }
 
     #[inline]

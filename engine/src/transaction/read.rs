@@ -6,7 +6,7 @@ use pentimento_isolation::detector::{Mark, Question};
 use pentimento_isolation::{LockMode, ReadRule, Timestamp};
 
 use super::errors::{self, Place};
-use super::{Call, Transaction};
+use super::{Call, Start, Transaction};
 use crate::error::Result;
 use crate::memory::{Guard, RowHandle, Version};
 use crate::options::MAX_KEY_BYTES;
@@ -18,9 +18,8 @@ use crate::value::Value;
 
 impl Transaction {
     /// Reads a key into `out`. Returns whether it is present.
-    #[inline]
     pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        self.handle.call(|call| call.get(table, key, out))
+        self.handle.call_from(Start::Pinned, |call| call.get(table, key, out))
     }
 
     /// Locks a key, present or not, and reads its latest value into `out`.
@@ -31,7 +30,7 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        self.handle.call(|call| {
+        self.handle.call_from(Start::Pinned, |call| {
             call.check_can_lock(table)?;
             check_key(table, key)?;
             call.get_locked((table, key), mode, out)
@@ -48,37 +47,41 @@ pub(super) fn check_key(table: &Table, key: &[u8]) -> Result<()> {
 }
 
 impl Call<'_> {
+    #[inline(always)]
     fn get(&mut self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
         self.check_table(table)?;
         check_key(table, key)?;
         let (row, own) = ((table, key), self.slot.id);
-        match self.state.terms.rule {
-            ReadRule::Snapshot => self.look_up(row, View::At(self.state.terms.snapshot, own), out),
-            ReadRule::MarkedSnapshot => {
-                self.mark(Mark::Key(table.id, key))?;
-                self.look_up(row, View::At(self.state.terms.snapshot, own), out)
-            }
-            ReadRule::LockPredicates => self.get_locked(row, LockMode::Shared, out),
-            ReadRule::LockRows => {
-                let before = self.lock_point();
-                let present = self.get_locked(row, LockMode::Shared, out)?;
-                if !present {
-                    self.release_to(before, &self.pin());
-                }
-                Ok(present)
-            }
-            ReadRule::FreshSnapshot => {
-                let snapshot = self.engine.snapshots.register(self.slot, false);
-                let present = self.look_up(row, View::At(snapshot, own), out);
-                self.slot.end_snapshot();
-                present
-            }
-            ReadRule::Dirty => self.look_up(row, View::Newest, out),
+        let rule = self.state.terms.rule;
+        if !rule.keeps_snapshot() {
+            return self.get_latest(row, out);
         }
+        self.mark(Mark::Key(table.id, key))?;
+        self.look_up(row, View::At(self.state.terms.snapshot, own), out)
+    }
+
+    /// Reads under a rule that keeps no snapshot.
+    fn get_latest(&mut self, row: (&Arc<Table>, &[u8]), out: &mut Value) -> Result<bool> {
+        let rule = self.state.terms.rule;
+        if rule.locks_reads() {
+            let before = self.lock_point();
+            let present = self.get_locked(row, LockMode::Shared, out)?;
+            if !present && rule == ReadRule::LockRows {
+                self.release_to(before, &self.pin());
+            }
+            return Ok(present);
+        }
+        if rule == ReadRule::Dirty {
+            return self.look_up(row, View::Newest, out);
+        }
+        let snapshot = self.engine.snapshots.register(self.slot, false);
+        let present = self.look_up(row, View::At(snapshot, self.slot.id), out);
+        self.slot.end_snapshot();
+        present
     }
 
     /// Reads without locking.
-    #[inline]
+    #[inline(always)]
     pub fn look_up(
         &mut self,
         (table, key): (&Arc<Table>, &[u8]),
@@ -183,8 +186,8 @@ impl Call<'_> {
                 })?;
                 if let Some(StoredVersion { commit, value }) = stored {
                     let record = row.record(guard);
-record.load(commit, value.as_deref(), guard, &mut self.state.leftovers.bag);
-table.rows.hint(record, true, guard);
+                    record.load(commit, value.as_deref(), guard, &mut self.state.leftovers.bag);
+                    table.rows.hint(record, true, guard);
                 }
             }
         }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use pentimento_isolation::detector::{Footprint, Reader};
 use pentimento_isolation::locks::HeldLocks;
-use pentimento_isolation::{Age, ReadRule, Timestamp};
+use pentimento_isolation::{Age, ReadRule, TableId, Timestamp};
 use pentimento_sync::atomic::{AtomicU64, Ordering};
 
 use super::savepoint::SavedPoint;
@@ -57,6 +57,8 @@ pub(crate) struct TxState {
     /// Why it may go on but not commit.
     pub(super) doom: Option<Error>,
     pub locks: HeldLocks<RowHandle>,
+    /// The row that it last locked exclusively, by its table. A write often follows a locking read.
+    pub(super) last_owned: Option<(TableId, RowHandle)>,
     /// Its locks and its writes, as counted against `max_transaction_bytes`.
     pub(super) lock_bytes: usize,
     pub(super) write_bytes: usize,
@@ -84,6 +86,7 @@ impl TxState {
             retry_is_futile: false,
             doom: None,
             locks,
+            last_owned: None,
             lock_bytes: 0,
             write_bytes: 0,
             writes: Vec::new(),

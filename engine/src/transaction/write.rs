@@ -12,7 +12,7 @@ use super::errors::{self, Place};
 use super::locking::ENTRY_BYTES;
 use super::read::check_key;
 use super::state::Write;
-use super::{Call, Transaction};
+use super::{Call, Start, Transaction};
 use crate::error::Result;
 use crate::memory::{Guard, RowHandle, Stamp};
 use crate::options::MAX_VALUE_BYTES;
@@ -28,12 +28,17 @@ enum Change<'a> {
 impl Transaction {
     /// Sets a key's value.
     pub fn put(&self, table: &Arc<Table>, key: &[u8], value: &[u8]) -> Result<()> {
-        self.handle.call(|call| call.write((table, key), Change::Put(value))).map(drop)
+        self.handle
+            .call_from(Start::Pinned, |call| call.write((table, key), Change::Put(value)))
+            .map(drop)
     }
 
     /// Sets a key's value, unless it is present.
     pub fn insert(&self, table: &Arc<Table>, key: &[u8], value: &[u8]) -> Result<()> {
-        match self.handle.call(|call| call.write((table, key), Change::Insert(value)))? {
+        match self
+            .handle
+            .call_from(Start::Pinned, |call| call.write((table, key), Change::Insert(value)))?
+        {
             true => Ok(()),
             false => Err(errors::duplicate(Place(table, key))),
         }
@@ -41,7 +46,7 @@ impl Transaction {
 
     /// Deletes a key. Returns whether it was present.
     pub fn delete(&self, table: &Arc<Table>, key: &[u8]) -> Result<bool> {
-        self.handle.call(|call| call.write((table, key), Change::Delete))
+        self.handle.call_from(Start::Pinned, |call| call.write((table, key), Change::Delete))
     }
 }
 
@@ -71,7 +76,10 @@ impl Call<'_> {
         let mut matched = Vec::new();
         let mut guard = self.pin();
         loop {
-            let row = self.lock_row((table, key), (LockMode::Exclusive, &matched), &mut guard)?;
+            let row = match self.state.last_owned {
+                Some((id, row)) if id == table.id && row.record(&guard).has_key(key) => row,
+                _ => self.lock_row((table, key), (LockMode::Exclusive, &matched), &mut guard)?,
+            };
             let tried = self.applies((table, key), row, change, &mut guard).and_then(|applies| {
                 let write = Write { row, table: table_index };
                 applies
