@@ -1,11 +1,12 @@
 //! Opening a database with other settings than the defaults.
 
+use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
 use pentimento_engine::{Database, DbOptions};
 
-use crate::scoped::ScopeSettings;
+use crate::scope_bridge::ScopeSettings;
 use crate::{Db, Durability, Isolation, Result, SerializableMode};
 
 /// The settings of a database. None is stored, so each opening chooses its own.
@@ -21,7 +22,7 @@ use crate::{Db, Durability, Isolation, Result, SerializableMode};
 ///     .open(dir.path())?;
 /// # Ok::<(), pentimento::Error>(())
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 #[must_use]
 pub struct DbBuilder {
     pub(crate) options: DbOptions,
@@ -96,5 +97,21 @@ impl DbBuilder {
     pub fn in_memory(self) -> Db {
         let scopes = ScopeSettings::new(&self.options, self.validate_existing);
         Db::new(Database::in_memory(self.options), scopes)
+    }
+}
+
+impl fmt::Debug for DbBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let options = &self.options;
+        f.debug_struct("DbBuilder")
+            .field("durability", &options.durability)
+            .field("default_isolation", &options.default_isolation)
+            .field("serializable", &options.serializable)
+            .field("lock_timeout", &options.lock_timeout)
+            .field("memory_budget", &options.memory_budget)
+            .field("max_transaction_bytes", &options.max_transaction_bytes)
+            .field("read_only", &options.read_only)
+            .field("validate_existing", &self.validate_existing)
+            .finish()
     }
 }

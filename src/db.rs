@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use pentimento_engine::Database;
 
-use crate::scoped::ScopeSettings;
+use crate::scope_bridge::ScopeSettings;
 use crate::{DbBuilder, LockWait, Result, Stats, Table, Transaction, TxOptions};
 
 /// A database: named tables of ordered keys and values, and transactions that span them.
@@ -45,7 +45,7 @@ impl Db {
     ///
     /// `AlreadyOpen` if another handle or process has it, `InvalidArgument` if `dir` is a file or
     /// holds something else, and `Corruption` or `UnsupportedFormat` if it cannot be read. In each
-    /// case no file is changed.
+    /// case no file is changed. `Io` if the system refuses a call.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
         Self::builder().open(dir)
     }
@@ -63,7 +63,10 @@ impl Db {
 
     /// The table of this name, created at once and outside any transaction if it is missing.
     ///
-    /// A name has at most 255 bytes.
+    /// # Errors
+    ///
+    /// `TooLarge` for a name over 255 bytes. Creating one fails as a commit can, and with `ReadOnly`
+    /// in a read-only database.
     pub fn table(&self, name: &str) -> Result<Table> {
         Ok(Table::new(self, self.0.engine.table(name)?))
     }
@@ -81,7 +84,7 @@ impl Db {
     /// Drops a table with its rows, at once and outside any transaction. Returns whether it existed.
     ///
     /// Its handles give `TableDropped` from then on, even if the name returns, and so does
-    /// committing a write to it.
+    /// committing a write to it. It fails as [`table`](Self::table) does.
     pub fn drop_table(&self, name: &str) -> Result<bool> {
         self.0.engine.drop_table(name)
     }
@@ -98,13 +101,22 @@ impl Db {
         self.0.engine.begin(&options, None).map(Transaction)
     }
 
-    /// Returns once every commit so far is on disk, `Buffered` ones included.
+    /// Returns once every commit so far is on disk, `Buffered` ones included. In memory or read-only
+    /// it does nothing.
+    ///
+    /// # Errors
+    ///
+    /// `Io` if the log cannot be synced, which stops writes until the database is reopened.
     pub fn flush(&self) -> Result<()> {
         self.0.engine.flush()
     }
 
     /// Moves every commit so far from the log to the data files. This also happens by itself, in the
-    /// background.
+    /// background. In memory or read-only it does nothing.
+    ///
+    /// # Errors
+    ///
+    /// `Io` or `Corruption`, naming the file. The commits then stay in the log.
     pub fn checkpoint(&self) -> Result<()> {
         self.0.engine.checkpoint()
     }
@@ -114,7 +126,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// `InvalidArgument` if `dir` is not empty, or the database is in memory.
+    /// `InvalidArgument` if `dir` is not empty, or the database is in memory. `Io` or `Corruption` if
+    /// a file cannot be copied, and the copy then never opens.
     pub fn backup(&self, dir: impl AsRef<Path>) -> Result<()> {
         self.0.engine.backup(dir.as_ref())
     }
@@ -135,6 +148,10 @@ impl Db {
     ///
     /// Open transactions cannot commit, and lock waiters and later calls get `Closed`. Dropping the
     /// last handle does the same, but cannot report an error.
+    ///
+    /// # Errors
+    ///
+    /// `Io` if the log has failed or the last checkpoint does. The directory is freed all the same.
     pub fn close(self) -> Result<()> {
         self.0.engine.close()
     }

@@ -1,6 +1,6 @@
 //! The calls on a database that run a closure in a scope.
 
-use crate::expansion::{enter, retry};
+use crate::enter::{enter, retry};
 use crate::{Db, Definition, Error, Propagation, Result, Scope, Transaction, TxOptions};
 
 impl Db {

@@ -78,7 +78,7 @@ impl<E> Definition<E> {
         self.with_options(|options| options.timeout(timeout))
     }
 
-    /// Bounds each wait for a lock. Zero means "do not wait".
+    /// Sets how long one call may wait for locks. Zero means "do not wait".
     pub fn lock_timeout(self, timeout: Duration) -> Self {
         self.with_options(|options| options.lock_timeout(timeout))
     }

@@ -34,13 +34,13 @@ mod builder;
 mod db;
 mod db_scopes;
 mod definition;
+mod enter;
 mod expansion;
 mod range;
 pub mod repair;
-mod rows;
 mod scan;
 mod scope;
-mod scoped;
+mod scope_bridge;
 mod table;
 mod table_verbs;
 #[cfg(feature = "testing")]
@@ -48,6 +48,7 @@ mod table_verbs;
 pub mod testing;
 mod transaction;
 pub mod typed;
+mod verbs;
 
 pub use builder::DbBuilder;
 pub use bytes::Bytes;
@@ -72,6 +73,7 @@ pub use transaction::Transaction;
 /// What `#[transactional]` expands to. It is no part of the public API.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::enter::*;
     pub use crate::expansion::*;
 }
 

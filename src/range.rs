@@ -15,12 +15,13 @@ use crate::typed::{AsKey, Raw};
 /// or `b"a"..b"c"`. Both ends have one type, so for byte strings of different lengths write `"a".."cc"`
 /// or `&b"a"[..]..&b"cc"[..]`.
 ///
-/// The trait is sealed.
+/// The trait is sealed, and has no public methods.
 pub trait KeyRange<K = Raw>: Sealed<K> {}
 
 impl<K, R: Sealed<K>> KeyRange<K> for R {}
 
 pub trait Sealed<K> {
+    #[doc(hidden)]
     fn span(&self) -> Span;
 }
 

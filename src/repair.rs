@@ -42,8 +42,8 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification> {
     })
 }
 
-/// Copies every readable row of the database in `dir`, which stays unchanged, into a new database
-/// in `dest`. A copy that was cut short never opens.
+/// Copies every readable row of the database in `dir`, whose files stay unchanged, into a new
+/// database in `dest`. A copy that was cut short never opens.
 ///
 /// # Errors
 ///
@@ -143,7 +143,7 @@ impl fmt::Display for Salvage {
 pub struct Damage(storage::Damage);
 
 impl Damage {
-    /// The file.
+    /// The file, or the directory if the fault is in a logged commit that has the right checksum.
     #[must_use]
     pub fn path(&self) -> &Path {
         &self.0.path

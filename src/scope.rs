@@ -4,7 +4,7 @@ use std::fmt;
 
 use pentimento_propagation::Callback;
 
-use crate::scoped::Scoped;
+use crate::scope_bridge::Scoped;
 use crate::{BoxError, Completion, Isolation, Result, Transaction};
 
 /// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It belongs to its thread.

@@ -3,9 +3,9 @@
 use pentimento_engine::{Predicate, Span, Transaction};
 use pentimento_propagation::autocommit;
 
-use crate::rows::{Access, Via};
-use crate::scoped::Scoped;
+use crate::scope_bridge::Scoped;
 use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::verbs::{Access, Via};
 use crate::{KeyRange, LockMode, Result, Scan, Table, TxOptions};
 
 impl<K: Key, V: Value> Table<K, V> {

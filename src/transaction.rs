@@ -4,8 +4,8 @@ use std::fmt;
 
 use pentimento_engine as engine;
 
-use crate::rows::{Access, Via};
 use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::verbs::{Access, Via};
 use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 
 /// A transaction over any tables of one database. Dropping it rolls it back.
@@ -18,7 +18,8 @@ use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 /// A conflict ([`is_retryable`](crate::Error::is_retryable)) or `TimedOut` ends the transaction: its
 /// locks go at once, and each later call repeats the error. `LockTimeout`, `SelfDeadlock`,
 /// `DuplicateKey`, `ReadOnly`, `TooLarge`, `TableDropped`, `Encoding` and `InvalidArgument` fail that
-/// one call and change no data.
+/// one call and change no data, as do `Corruption` and `Io` from reading a data file. Once the database
+/// is closed, every call gives `Closed`.
 ///
 /// ```
 /// # let db = pentimento::Db::in_memory();
@@ -195,11 +196,16 @@ impl Transaction {
     ///
     /// Locks taken since are freed, except at levels whose reads take locks: `RepeatableRead`, and
     /// `Serializable` with locks.
+    ///
+    /// # Errors
+    ///
+    /// `InvalidArgument` for a savepoint that was discarded, or is another transaction's.
     pub fn rollback_to(&self, savepoint: &Savepoint) -> Result<()> {
         self.0.rollback_to(savepoint)
     }
 
-    /// Discards `savepoint` and later ones, keeping their writes.
+    /// Discards `savepoint` and later ones, keeping their writes. It fails as
+    /// [`rollback_to`](Self::rollback_to) does.
     pub fn release(&self, savepoint: Savepoint) -> Result<()> {
         self.0.release(&savepoint)
     }

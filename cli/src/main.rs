@@ -5,6 +5,7 @@ mod args;
 mod encoding;
 mod escape;
 mod failure;
+mod input;
 mod limits;
 mod load;
 mod open;

@@ -1,7 +1,5 @@
-//! Opens what the arguments name: databases, tables and input files.
+//! Opens the databases and tables that the arguments name.
 
-use std::fs::File;
-use std::io::{self, Read};
 use std::path::{self, Path, PathBuf};
 
 use pentimento::{Db, DbBuilder, Table};
@@ -41,35 +39,4 @@ pub fn no_such_key(table: &Table, key: &[u8]) -> Failure {
 /// The directory itself if it exists, or else the one that it would be created under.
 pub fn nearest_directory(dir: &Path) -> Option<PathBuf> {
     path::absolute(dir).ok()?.ancestors().find(|ancestor| ancestor.is_dir()).map(Path::to_owned)
-}
-
-/// A file to read, or standard input.
-pub struct Input {
-    pub name: String,
-    /// `None` for standard input.
-    pub file: Option<File>,
-}
-
-impl Input {
-    pub fn open(path: &Path) -> Result<Self> {
-        if path == Path::new("-") {
-            return Ok(Self { name: "standard input".to_owned(), file: None });
-        }
-        let name = format!("{path:?}");
-        let file = File::open(path).map_err(|cause| Failure::io(format!("open {name}"), cause))?;
-        Ok(Self { name, file: Some(file) })
-    }
-
-    pub fn unreadable(&self, cause: io::Error) -> Failure {
-        Failure::io(format!("read {}", self.name), cause)
-    }
-}
-
-impl Read for &Input {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match self.file.as_ref() {
-            Some(mut file) => file.read(buffer),
-            None => io::stdin().read(buffer),
-        }
-    }
 }

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use crate::args::{Put, Row, Settings};
 use crate::failure::Result;
+use crate::input::Input;
 use crate::limits;
-use crate::open::{self, Input};
+use crate::open;
 
 pub fn put(settings: Settings, Put { row, value, value_file }: &Put) -> Result<()> {
     let key = row.key()?;

@@ -9,8 +9,9 @@ use pentimento_sync::CachePadded;
 
 use crate::engine::{Engine, check_outside_predicate};
 use crate::error::{self, ErrorKind, Result};
+use crate::lock_wait::LockWait;
 use crate::options::{DbOptions, TxOptions};
-use crate::stats::{LockWait, Stats};
+use crate::stats::Stats;
 use crate::storage::Storage;
 use crate::table::Table;
 use crate::transaction::Transaction;
@@ -26,8 +27,8 @@ pub struct Database {
     engine: Arc<Engine>,
     leases: [Lease; LEASES],
     /// Held throughout `close`, so that no caller returns before the directory is free.
-    maintainer: std::sync::Mutex<Option<JoinHandle<()>>>,
-    maintainer_id: Option<thread::ThreadId>,
+    janitor: std::sync::Mutex<Option<JoinHandle<()>>>,
+    janitor_id: Option<thread::ThreadId>,
 }
 
 impl Database {
@@ -48,21 +49,15 @@ impl Database {
             thread::Builder::new().name("pentimento-gc".into()).spawn(move || maintained.maintain())
         };
         // Without the thread, transactions do its work whenever too much has gathered.
-        let maintainer = engine.options.background_threads.then(spawn).and_then(|spawned| {
+        let janitor = engine.options.background_threads.then(spawn).and_then(|spawned| {
             spawned.inspect_err(|error| tracing::warn!(%error, "no maintenance thread")).ok()
         });
         Self {
             leases: std::array::from_fn(|_| Arc::new(Arc::clone(&engine).into())),
-            maintainer_id: maintainer.as_ref().map(|handle| handle.thread().id()),
-            maintainer: maintainer.into(),
+            janitor_id: janitor.as_ref().map(|handle| handle.thread().id()),
+            janitor: janitor.into(),
             engine,
         }
-    }
-
-    /// The settings that it was opened with.
-    #[inline]
-    pub fn options(&self) -> &DbOptions {
-        &self.engine.options
     }
 
     /// Begins a transaction. A retry passes the age of its first attempt.
@@ -141,10 +136,9 @@ impl Database {
         self.engine.mark_closed();
         self.engine.maintenance.wake();
         // The thread itself gets here if it drops a predicate that held the last handle.
-        let on_maintainer = self.maintainer_id.is_some_and(|id| id == thread::current().id());
-        let mut maintainer =
-            self.maintainer.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        if let Some(handle) = maintainer.take().filter(|_| !on_maintainer)
+        let on_janitor = self.janitor_id.is_some_and(|id| id == thread::current().id());
+        let mut janitor = self.janitor.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        if let Some(handle) = janitor.take().filter(|_| !on_janitor)
             && handle.join().is_err()
         {
             tracing::error!("the maintenance thread panicked");

@@ -121,6 +121,17 @@ impl Engine {
     }
 
     pub fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+        match self.listed_table(name)? {
+            Some(table) if table.is_dropped() => {
+                // Its drop is waiting for the log, and may yet fail.
+                let _changing = self.changing_tables.lock();
+                self.listed_table(name)
+            }
+            found => Ok(found),
+        }
+    }
+
+    fn listed_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
         self.check_usable()?;
         if name.len() > MAX_TABLE_NAME_BYTES {
             let (name, limit) = (Quoted(name.as_bytes()), MAX_TABLE_NAME_BYTES);
@@ -146,7 +157,7 @@ impl Engine {
         }
         self.check_writable("create", name)?;
         let mut created = self.changing_tables.lock();
-        if let Some(table) = self.find_table(name)? {
+        if let Some(table) = self.listed_table(name)? {
             return Ok(table);
         }
         *created += 1;
@@ -163,7 +174,7 @@ impl Engine {
         self.check_usable()?;
         self.check_writable("drop", name)?;
         let changing = self.changing_tables.lock();
-        let Some(table) = self.find_table(name)? else { return Ok(false) };
+        let Some(table) = self.listed_table(name)? else { return Ok(false) };
         // First, so that nobody reads the table as empty once its files have gone.
         table.set_dropped(true);
         if let Some(storage) = &self.storage {
@@ -187,8 +198,9 @@ impl Engine {
     }
 }
 
+/// Fails inside a `range_where` predicate.
 #[inline]
-pub(crate) fn check_outside_predicate() -> Result<()> {
+pub fn check_outside_predicate() -> Result<()> {
     if !predicate::is_running() {
         return Ok(());
     }

@@ -13,6 +13,9 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a call failed. Match on [`kind`](Self::kind); the message says what to do.
+///
+/// The message is whole by itself: it includes that of its [`source`](std::error::Error::source),
+/// which is there to be inspected. Its wording may change from one release to the next.
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
 

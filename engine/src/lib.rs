@@ -10,6 +10,8 @@
 mod database;
 mod engine;
 pub mod error;
+mod keys;
+mod lock_wait;
 mod maintenance;
 mod memory;
 pub mod options;
@@ -24,14 +26,16 @@ mod transaction;
 mod value;
 
 pub use database::Database;
+pub use engine::check_outside_predicate;
 pub use error::{Error, ErrorKind, Result};
+pub use lock_wait::LockWait;
 pub use options::{DbOptions, Durability, TxOptions};
 pub use pentimento_isolation::{
     Age, Direction, Isolation, LockMode, Predicate, SerializableMode, Span, TxId,
 };
 pub use pentimento_wal::fs;
 pub use scan::{Row, Scan};
-pub use stats::{LockWait, Stats};
+pub use stats::Stats;
 pub use table::Table;
 pub use transaction::{Savepoint, Suspension, Transaction};
 pub use value::Value;

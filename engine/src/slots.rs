@@ -47,6 +47,18 @@ impl Slot {
         !self.claimed.load(Ordering::Relaxed) && !self.claimed.swap(true, Ordering::Acquire)
     }
 
+    /// Its share of the memory count.
+    #[inline]
+    pub fn memory_bytes(&self) -> i64 {
+        self.state.participant.bytes.get()
+    }
+
+    /// Brings what the slot has added since it had `bytes` under the budget, as no lock keeps it.
+    pub fn count_growth_since(&self, bytes: i64) {
+        let growth = (self.memory_bytes() - bytes).max(0);
+        self.bytes_before_locks.set(self.bytes_before_locks.get().saturating_add(growth));
+    }
+
     /// Lets another transaction have the slot.
     #[inline]
     pub fn vacate(&self) {

@@ -4,11 +4,8 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use pentimento_isolation::locks::WaitEdge;
-use pentimento_isolation::{LockMode, TxId};
-
 use crate::engine::Engine;
-use crate::error::{Error, ErrorKind, Quoted};
+use crate::error::{Error, ErrorKind};
 use crate::memory::Tally;
 use crate::slots::Slot;
 
@@ -18,21 +15,19 @@ pub(crate) struct Aborts {
     write_conflicts: AtomicU64,
     serialization_failures: AtomicU64,
     deadlocks: AtomicU64,
-    timeouts: AtomicU64,
+    timed_out: AtomicU64,
 }
 
 impl Aborts {
-    /// Counts an error of this kind if it is one that ends a transaction, and says whether it is.
-    pub fn count(&self, kind: ErrorKind) -> bool {
+    pub fn count(&self, kind: ErrorKind) {
         let count = match kind {
             ErrorKind::WriteConflict => &self.write_conflicts,
             ErrorKind::SerializationFailure => &self.serialization_failures,
             ErrorKind::Deadlock => &self.deadlocks,
-            ErrorKind::TimedOut => &self.timeouts,
-            _ => return false,
+            ErrorKind::TimedOut => &self.timed_out,
+            _ => return,
         };
         count.fetch_add(1, Ordering::Relaxed);
-        true
     }
 }
 
@@ -40,7 +35,7 @@ macro_rules! stats {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// A database's counts since it was opened, and its present sizes. They are read one by
         /// one while it runs, so they need not add up exactly. `Display` prints them as a table.
-        #[derive(Clone, Debug, Default)]
+        #[derive(Clone, Debug)]
         pub struct Stats {
             $($name: u64,)*
             oldest_snapshot_age: Option<Duration>,
@@ -67,7 +62,7 @@ stats! {
     /// Transactions ended by [`ErrorKind::Deadlock`].
     deadlocks,
     /// Transactions ended by [`ErrorKind::TimedOut`].
-    timeouts,
+    timed_out,
     /// Lock requests that had to queue.
     lock_waits,
     /// Keys in memory, deleted and merely locked ones included.
@@ -78,7 +73,7 @@ stats! {
     memory_bytes,
     /// Memory taken by the conflict detector's history.
     detector_bytes,
-    /// The size of the log's files.
+    /// The size of the log, without the space that its files have set aside.
     log_bytes,
     /// The size of the data files.
     data_bytes,
@@ -90,9 +85,9 @@ stats! {
     compactions,
     /// Times that a writer was slowed to let the disk catch up.
     write_stalls,
-    /// Blocks of data files found in the cache.
+    /// Look-ups in the block cache that found their block.
     cache_hits,
-    /// Blocks of data files read from the file system.
+    /// Look-ups in the block cache that missed. Long scans and compactions go round the cache.
     cache_misses,
 }
 
@@ -108,7 +103,7 @@ impl Stats {
             write_conflicts: aborts(&engine.aborts.write_conflicts),
             serialization_failures: aborts(&engine.aborts.serialization_failures),
             deadlocks: aborts(&engine.aborts.deadlocks),
-            timeouts: aborts(&engine.aborts.timeouts),
+            timed_out: aborts(&engine.aborts.timed_out),
             lock_waits: engine.locks.wait_count(),
             records: sum(|slot| &slot.state.participant.records),
             versions: sum(|slot| &slot.state.participant.versions),
@@ -164,63 +159,5 @@ impl fmt::Display for Size {
             Some((unit, size)) => write!(f, "{:.1} {unit}", self.0 as f64 / size as f64),
             None => write!(f, "{} B", self.0),
         }
-    }
-}
-
-/// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
-#[derive(Clone, Debug)]
-pub struct LockWait(pub(crate) WaitEdge);
-
-impl LockWait {
-    /// Who waits.
-    pub fn waiter(&self) -> TxId {
-        self.0.waiter
-    }
-
-    /// Whom it waits for: the holders in its way, and the conflicting requests ahead of it.
-    pub fn blockers(&self) -> &[TxId] {
-        &self.0.blockers
-    }
-
-    /// The name of the key's table.
-    pub fn table(&self) -> &str {
-        self.0.table.name()
-    }
-
-    /// The key that it waits at.
-    pub fn key(&self) -> &[u8] {
-        &self.0.key
-    }
-
-    /// How it wants the key.
-    pub fn mode(&self) -> LockMode {
-        self.0.mode
-    }
-}
-
-impl fmt::Display for LockWait {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mode = if self.mode() == LockMode::Shared { "a shared" } else { "an exclusive" };
-        let (key, table) = (Quoted(self.key()), Quoted(self.table().as_bytes()));
-        write!(f, "{} waits for {}", self.waiter(), Names(self.blockers()))?;
-        write!(f, " to get {mode} lock on key {key} of table {table}")
-    }
-}
-
-/// Shows transactions as a list of bounded length.
-pub(crate) struct Names<'a>(pub &'a [TxId]);
-
-impl fmt::Display for Names<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const SHOWN: usize = 8;
-        let Some((first, rest)) = self.0.split_first() else {
-            return f.write_str("a transaction that is ending");
-        };
-        write!(f, "{first}")?;
-        rest.iter().take(SHOWN).try_for_each(|tx| write!(f, ", {tx}"))?;
-        if rest.len() > SHOWN {
-            write!(f, " and {} more", rest.len() - SHOWN)?;
-        }
-        Ok(())
     }
 }

@@ -14,7 +14,9 @@ impl Timestamp {
 }
 
 /// Names a transaction. No two transactions of an open database share one.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+///
+/// Ids can be sorted, but their order is not always that in which the transactions began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TxId(u64);
 
 /// The id with this number. A free function, so that making ids is no part of the public API.
@@ -30,8 +32,14 @@ impl fmt::Display for TxId {
 }
 
 /// When a piece of work first began: the id of its first attempt. The greatest is the youngest.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Age(pub TxId);
+
+impl Default for Age {
+    fn default() -> Self {
+        Self(TxId(0))
+    }
+}
 
 /// Names a table. A database never reuses one, even for a table of the same name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -2,7 +2,7 @@
 //!
 //! A table holds [`Raw`] bytes until [`Table::typed`](crate::Table::typed) gives it other types, which
 //! need the `serde` feature. The verbs are the same either way. You seldom name the traits here, and
-//! they are sealed.
+//! they are sealed, with no public methods.
 //!
 //! | | Types | Stored as |
 //! |---|---|---|
@@ -12,6 +12,9 @@
 //! Types are not stored, so a value can gain a `#[serde(default)]` field and an integer can widen. A
 //! row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key. CBOR
 //! stores `Some(None)` and `Some(())` as `None`, and a value nested over 256 deep is not read back.
+//!
+//! CBOR stores a `Vec<u8>` value as a list of numbers, at up to twice its size: use
+//! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass the integer or bytes inside.
 //!
 //! [FoundationDB tuple]: https://github.com/apple/foundationdb/blob/main/design/tuple.md
 //! [CBOR]: https://www.rfc-editor.org/rfc/rfc8949
@@ -109,6 +112,7 @@ pub(crate) mod sealed {
     }
 
     pub trait Encode<T, R: Role> {
+        #[doc(hidden)]
         fn encode(&self) -> R::Encoded<'_>;
     }
 
@@ -117,11 +121,14 @@ pub(crate) mod sealed {
         type Lent: ?Sized;
 
         /// `to_bytes` makes an owned copy of `bytes` in the cheapest way.
+        #[doc(hidden)]
         fn own(bytes: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Self::Owned, BoxError>;
+        #[doc(hidden)]
         fn lend<T>(bytes: &[u8], read: impl FnOnce(&Self::Lent) -> T) -> Result<T, BoxError>;
     }
 
     pub trait Prefix<K> {
+        #[doc(hidden)]
         fn span(&self) -> Span;
     }
 }

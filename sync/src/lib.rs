@@ -1,4 +1,4 @@
-//! The synchronisation primitives that every Pentimento crate uses.
+//! The synchronisation primitives of the log, the lock manager and the engine.
 //!
 //! Under `--cfg loom` they become loom's, so the models check the shipped code. Loom treats
 //! `SeqCst` loads and stores as acquire and release, so a store-then-load handshake must be

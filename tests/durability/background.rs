@@ -2,9 +2,10 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
+use std::time::Duration;
 
 use pentimento::testing::SimFileSystem;
-use pentimento::{Db, Error, ErrorKind};
+use pentimento::{Db, Error, ErrorKind, TxOptions};
 
 use crate::support::*;
 
@@ -75,6 +76,22 @@ fn writers_that_outrun_the_disk_are_slowed_and_go_on_when_it_catches_up_or_after
 
     let db = threaded(&killed).open(DIR).unwrap();
     fill(&db, &AtomicUsize::new(rows_at_kill), 600).unwrap();
+    assert_eq!(keys(&db), numbered(600));
+}
+
+#[test]
+fn a_deadline_cuts_a_stall_short() {
+    let ((fs, db), done) = (start(), AtomicUsize::new(0));
+    thread::scope(|scope| {
+        let _checkpoints = Gate::at(&fs, |call| is_data(call.path));
+        scope.spawn(|| fill(&db, &done, 600).unwrap());
+        wait_until(|| db.stats().write_stalls() > 0);
+        let options = TxOptions::new().timeout(Duration::from_millis(100));
+        let db = &db;
+        let hurried = scope.spawn(move || write(db, options, "late", Some(b"")));
+        wait_until(|| hurried.is_finished());
+        refused(hurried.join().unwrap(), ErrorKind::TimedOut);
+    });
     assert_eq!(keys(&db), numbered(600));
 }
 

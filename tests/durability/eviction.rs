@@ -226,3 +226,21 @@ fn data_many_times_the_budget_reads_back_within_the_budget() {
     assert!(snapshot(&db).iter(&table).map(Result::unwrap).eq(expected));
     assert_within_budget();
 }
+
+#[test]
+fn a_scan_in_a_transaction_that_holds_locks_keeps_to_the_budget() {
+    let (_fs, db) = create();
+    numbered(3000).iter().for_each(|key| put_buffered(&db, key, noise(0, 1000)).unwrap());
+    let table = db.table("t").unwrap();
+    for level in LEVELS {
+        db.evict_all().unwrap();
+        let tx = db.begin_with(TxOptions::new().isolation(level)).unwrap();
+        tx.put(&table, "mine", "").unwrap();
+        assert_eq!(tx.range_where(&table, .., |_, _| false).map(Result::unwrap).count(), 0);
+        if level != Isolation::RepeatableRead {
+            assert_eq!(tx.iter(&table).map(Result::unwrap).count(), 3001);
+        }
+        let stats = db.stats();
+        assert!(stats.memory_bytes() <= SMALL_BUDGET as u64, "{level:?}: {stats}");
+    }
+}

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use pentimento::testing::{CallKind, Fault, SimFileSystem};
-use pentimento::{ErrorKind, Isolation, TxOptions};
+use pentimento::{ErrorKind, Isolation, SerializableMode, TxOptions};
 
 use crate::support::*;
 
@@ -144,9 +144,16 @@ fn a_shortened_or_missing_segment_is_reported_and_never_skipped() {
 /// Fails one kind of call under a commit, and checks all that must follow.
 fn fail_one_commit(seed: u64, kind: CallKind) {
     let fs = SimFileSystem::new(seed);
-    let db = open(&fs);
+    let mode = [SerializableMode::Locks, SerializableMode::Detector][seed as usize % 2];
+    let db = manual(&fs).serializable(mode).open(DIR).unwrap();
     put(&db, "a", "before").unwrap();
     let (table, tx) = (db.table("t").unwrap(), db.begin().unwrap());
+    if mode == SerializableMode::Detector {
+        // This makes it a pivot, which later readers must not be refused for.
+        let other = db.table("other").unwrap();
+        tx.get(&other, "k").unwrap();
+        other.put("k", "overwritten").unwrap();
+    }
     for key in ["a", "b", "c"] {
         tx.put(&table, key, noise(1, 700)).unwrap();
     }
@@ -163,10 +170,14 @@ fn fail_one_commit(seed: u64, kind: CallKind) {
     refused(db.flush(), ErrorKind::Io);
     assert_eq!(fs.calls(), calls, "the log was used after it had failed");
     for level in [Isolation::ReadUncommitted, Isolation::Snapshot, Isolation::Serializable] {
-        let tx = db.begin_with(TxOptions::new().isolation(level)).unwrap();
-        assert_eq!(tx.get(&table, "a").unwrap().unwrap(), "before");
-        assert_eq!(tx.iter(&table).map(Result::unwrap).count(), 1);
-        tx.commit().unwrap();
+        let options = TxOptions::new().isolation(level);
+        for tx in
+            [options.clone(), options.read_only()].map(|options| db.begin_with(options).unwrap())
+        {
+            assert_eq!(tx.get(&table, "a").unwrap().unwrap(), "before");
+            assert_eq!(tx.iter(&table).map(Result::unwrap).count(), 1);
+            tx.commit().unwrap();
+        }
     }
     refused(db.close(), ErrorKind::Io);
 

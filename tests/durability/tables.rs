@@ -1,7 +1,7 @@
 //! Creating and dropping tables.
 
 use pentimento::ErrorKind;
-use pentimento::testing::{PausePoint, SimFileSystem, pause_at};
+use pentimento::testing::{CallKind, PausePoint, SimFileSystem, pause_at};
 
 use crate::support::*;
 
@@ -67,4 +67,20 @@ fn dropping_a_table_gives_its_disk_and_memory_back_unasked() {
     wait_until(|| db.stats().memory_bytes() < 100_000 && db.stats().records() <= 1);
     wait_until(|| db.stats().data_bytes() < 100_000 && disk_bytes() < 100_000);
     assert_eq!(keys(&db), ["kept"]);
+}
+
+#[test]
+fn a_table_asked_for_during_its_drop_is_a_new_one() {
+    let (fs, db) = create();
+    let old = db.table("t").unwrap();
+    std::thread::scope(|scope| {
+        let syncs = Gate::at(&fs, |call| call.kind == CallKind::Sync);
+        scope.spawn(|| db.drop_table("t").unwrap());
+        syncs.wait_until_reached();
+        refused(old.get("k"), ErrorKind::TableDropped);
+        // The call below may wait for the drop, so another thread lets that finish.
+        scope.spawn(|| drop(syncs));
+        db.table("t").unwrap().put("k", "v").unwrap();
+    });
+    assert_eq!(keys(&db), ["k"]);
 }

@@ -129,6 +129,7 @@ impl Client<'_> {
     fn disturb(&mut self) {
         let store = self.round.store;
         let on_disk = store.medium != Medium::Memory;
+        store.between_steps();
         match self.rng.u8(..) {
             0..8 if on_disk => store.db.evict_all().unwrap(),
             8 if on_disk => store.db.compact().unwrap(),

@@ -170,3 +170,35 @@ fn a_deleted_key_stays_absent_through_maintenance_in_any_order() {
         assert_absent(&open());
     }
 }
+
+#[test]
+fn garbage_goes_though_the_thread_that_left_it_never_stops_reading() {
+    let s = &Store::new(Mode::Locks, Medium::Memory);
+    write_all(s, "0");
+    let held = snapshot(s);
+    write_all(s, "-");
+    // Later transactions then take the slot that has the garbage.
+    std::thread::scope(|threads| drop(threads.spawn(|| drop(held))));
+    eventually("the tombstones have gone", || {
+        (0..10_000).for_each(|_| _ = s.table.get("absent").unwrap());
+        s.db.stats().records() == 0
+    });
+}
+
+#[test]
+fn an_open_transaction_does_not_pile_up_what_it_has_let_go() {
+    let undone_insert: fn(&Store, &Transaction, &str) = |s, tx, key| {
+        let savepoint = tx.savepoint().unwrap();
+        tx.put(&s.table, key, "").unwrap();
+        tx.rollback_to(&savepoint).unwrap();
+        tx.release(savepoint).unwrap();
+    };
+    let absent_read: fn(&Store, &Transaction, &str) =
+        |s, tx, key| _ = tx.get(&s.table, key).unwrap();
+    for (mode, step) in [(Mode::Snapshot, undone_insert), (Mode::RepeatableRead, absent_read)] {
+        let s = &Store::new(mode, Medium::Roomy);
+        let tx = s.impatient();
+        (0..5000).for_each(|key| step(s, &tx, &key.to_string()));
+        assert!(s.db.stats().records() < 200, "{mode:?}: {}", s.db.stats());
+    }
+}

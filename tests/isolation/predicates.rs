@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
 use pentimento::ErrorKind::{IllegalState, LockTimeout};
-use pentimento::{Result, Table, Transaction};
+use pentimento::{Propagation, Result, Table, Transaction};
 
 use crate::attempt::{Attempt, conflicts, is_locked, protected};
 use crate::common::{Mode, PATIENCE, Store, eventually, fails, for_each, rows};
@@ -175,6 +175,7 @@ fn a_call_from_inside_a_predicate_is_illegal_whoever_runs_it() {
             move |key: &[u8], _: &[u8]| {
                 let calls = [
                     store.db.begin().map(drop),
+                    store.db.scope(Propagation::Supports, |_| Ok(())),
                     store.db.table("new").map(drop),
                     store.db.drop_table("stock").map(drop),
                     store.db.clone().close(),
@@ -276,5 +277,20 @@ fn a_predicate_is_dropped_once_nobody_can_need_it() {
             s.db.collect_garbage();
             Arc::strong_count(&captured) == 1
         });
+    });
+}
+
+#[test]
+fn dropping_a_table_hides_no_conflict_with_a_predicate_on_it() {
+    for_each(&[Mode::Detector], "", |s| {
+        let doomed = s.db.table("doomed").unwrap();
+        let (mut first, mut second) = (Attempt::begin(s), Attempt::begin(s));
+        first.step(|tx, _| coloured(tx, &doomed, "red"));
+        second.get("back edge");
+        second.step(|tx, _| tx.put(&doomed, "k", "red"));
+        assert!(second.commit());
+        s.db.drop_table("doomed").unwrap();
+        first.put("back edge", "");
+        assert!(!first.commit());
     });
 }

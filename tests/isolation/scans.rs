@@ -196,3 +196,14 @@ fn a_scan_that_waited_returns_what_its_blocker_committed() {
         assert!(is_locked(s, "m") && is_locked(s, "c") && is_locked(s, "x"));
     });
 }
+
+#[test]
+fn a_dirty_scan_sees_a_row_added_after_the_last() {
+    for_each(&[Mode::ReadUncommitted], "a=0", |s| {
+        let (reader, writer) = (s.impatient(), s.impatient());
+        let mut scan = reader.iter(&s.table);
+        assert_eq!(rows(scan.by_ref().take(1)).unwrap(), "a=0");
+        writer.put(&s.table, "b", "1").unwrap();
+        assert_eq!(rows(scan).unwrap(), "b=1");
+    });
+}

@@ -3,8 +3,6 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use bytes::Bytes;
-
 use crate::directory::Directory;
 use crate::error::{Error, Result};
 use crate::format::{self, FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark};
@@ -56,7 +54,7 @@ pub struct Frame<'a> {
 #[derive(Debug)]
 pub struct Segment {
     path: PathBuf,
-    bytes: Bytes,
+    bytes: Vec<u8>,
     info: SegmentInfo,
     /// `None` if it is damaged, or is another segment's.
     pub(crate) header: Option<Header>,
@@ -78,8 +76,7 @@ impl Segment {
         &self.path
     }
 
-    /// The buffer that the payloads lie in, so that `slice_ref` can keep one without a copy.
-    pub fn bytes(&self) -> &Bytes {
+    pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
     }
 
@@ -102,7 +99,7 @@ impl Segment {
         }
         let mut segment = Self {
             path,
-            bytes: bytes.into(),
+            bytes,
             info: SegmentInfo { number, first_sequence: 1, last_sequence: 0, bytes: 0 },
             header: None,
             mark: None,

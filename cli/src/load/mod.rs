@@ -26,7 +26,7 @@ use self::signals::Signals;
 use self::spool::{Spool, SpoolWriter};
 use crate::args::{Load, Settings};
 use crate::failure::{Failure, Result, Status};
-use crate::open::Input;
+use crate::input::Input;
 use crate::output::{self, count};
 use crate::progress;
 

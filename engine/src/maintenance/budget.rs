@@ -36,8 +36,7 @@ impl Engine {
 
     /// What records and versions take, leaving out what open transactions have added.
     pub(super) fn record_bytes(&self) -> usize {
-        let counted =
-            |slot: &Slot| slot.state.participant.bytes.get().min(slot.bytes_before_locks.get());
+        let counted = |slot: &Slot| slot.memory_bytes().min(slot.bytes_before_locks.get());
         self.snapshots.slots.iter().map(counted).sum::<i64>().max(0) as usize
     }
 
@@ -58,7 +57,7 @@ impl Engine {
             return false;
         }
         let step_bytes = (self.options.memory_budget / 512).clamp(1 << 10, 256 << 10) as i64;
-        let bytes = slot.state.participant.bytes.get();
+        let bytes = slot.memory_bytes();
         if bytes - leftovers.weighed_at_bytes < step_bytes {
             leftovers.weighed_at_bytes = leftovers.weighed_at_bytes.min(bytes);
             return false;
@@ -89,9 +88,10 @@ impl Engine {
             _ => false,
         };
         if wanted && version.1.len() <= self.options.memory_budget / 32 {
-            let guard = slot.state.participant.pin(&self.epoch);
+            let (before, guard) = (slot.memory_bytes(), slot.state.participant.pin(&self.epoch));
             self.cache(files, (row.0, row.1), version, &guard, &mut leftovers.bag);
             drop(guard);
+            slot.count_growth_since(before);
             leftovers.free_if_due(self, slot);
             self.weigh_if_grown(slot, leftovers);
         }

@@ -80,7 +80,7 @@ impl Leftovers {
         engine.free_if_due(slot, &mut self.bag);
     }
 
-    /// Call as a transaction ends. Returns true if the caller must then help with maintenance.
+    /// Call after releasing locks. Returns true if the caller must then help with maintenance.
     #[inline]
     pub fn tidy(&mut self, engine: &Engine, slot: &Slot) -> bool {
         let mut overloaded = false;

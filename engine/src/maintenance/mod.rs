@@ -6,7 +6,7 @@
 //! # Invariants
 //!
 //! 1. Only the holder of the `janitor` mutex evicts, warms up, or changes a table's phase.
-//! 2. The janitor only ever tries a slot's mutex, and the holder of a slot's never takes the janitor's.
+//! 2. The janitor only ever tries a slot's gate or a row's latch, so their holders may wait for it.
 
 mod budget;
 mod evict;

@@ -1,4 +1,4 @@
-//! The janitor's part of garbage collection: idle slots, dropped tables, and garbage that had to wait.
+//! The janitor's part of garbage collection: what slots have left, dropped tables, and garbage that had to wait.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,6 +12,9 @@ use crate::engine::Engine;
 use crate::memory::{Bag, Records};
 use crate::table::Table;
 
+/// A busy slot clears up only as it leaves more garbage, so it is visited too, once in this many rounds.
+const ROUNDS_PER_BUSY_VISIT: u32 = 8;
+
 #[derive(Default)]
 pub(super) struct Sweeper {
     /// Garbage by what it waits for, so that a forgotten reader's is not looked at again and again.
@@ -20,8 +23,9 @@ pub(super) struct Sweeper {
     waiting_after_full_sweep: usize,
     horizon_of_full_sweep: Horizon,
     checkpointed: Timestamp,
-    /// Each slot's count of changes at the last round. A slot whose count moved clears up after itself.
+    /// Each slot's count of changes at the last round. A slot whose count moved is busy.
     slot_changes: Vec<i64>,
+    rounds: u32,
     dropped_tables: Vec<Arc<Table>>,
     horizon: Horizon,
 }
@@ -51,7 +55,7 @@ impl Engine {
             sweeper.dropped_tables.append(&mut inbox.dropped_tables);
             std::mem::take(&mut inbox.garbage)
         };
-        let slots_turn = self.empty_idle_slots(sweeper, &mut due);
+        let slots_turn = self.empty_slots(sweeper, &mut due);
         if let Some(storage) = &self.storage
             && is_quiet
             && sweeper.waiting.contains_key(&Obstacle::Checkpoint)
@@ -102,8 +106,9 @@ impl Engine {
             || (is_quiet && keeps_several && sweeper.horizon != sweeper.horizon_of_full_sweep)
     }
 
-    fn empty_idle_slots(&self, sweeper: &mut Sweeper, into: &mut GarbageList) -> Turn {
+    fn empty_slots(&self, sweeper: &mut Sweeper, into: &mut GarbageList) -> Turn {
         let mut turn = Turn::WhenWoken;
+        sweeper.rounds = (sweeper.rounds + 1) % ROUNDS_PER_BUSY_VISIT;
         for (index, slot) in self.snapshots.slots.iter().enumerate() {
             if index == sweeper.slot_changes.len() {
                 sweeper.slot_changes.push(-1);
@@ -113,7 +118,8 @@ impl Engine {
             if !slot.has_leftovers.load(Ordering::Relaxed) {
                 continue;
             }
-            let state = is_idle.then(|| slot.state.try_enter(None)).flatten();
+            let state =
+                (is_idle || sweeper.rounds == 0).then(|| slot.state.try_enter(None)).flatten();
             match state {
                 Some(mut state) => {
                     if state.leftovers.surrender(self, self.janitor_slot(), into) {

@@ -2,7 +2,7 @@
 //!
 //! An ordinary mutex and a pin cost three locked instructions a call, and this costs one. The price is
 //! that nobody is woken, so a thread that finds the gate shut polls. That happens only when threads
-//! share one transaction.
+//! share one transaction, or for a moment while the janitor collects a slot's garbage.
 //!
 //! # Invariants
 //!
@@ -35,18 +35,23 @@ impl<T> Gate<T> {
         self.participant.try_occupy(pin_in).then(|| Entered(self, std::marker::PhantomData))
     }
 
+    /// Waits to enter, unless `is_wanted` turns false meanwhile.
     #[inline]
-    pub fn enter(&self, pin_in: Option<&Epoch>) -> Entered<'_, T> {
-        self.try_enter(pin_in).unwrap_or_else(|| self.wait_to_enter())
+    pub fn enter(
+        &self,
+        pin_in: Option<&Epoch>,
+        is_wanted: impl Fn() -> bool,
+    ) -> Option<Entered<'_, T>> {
+        self.try_enter(pin_in).or_else(|| self.wait_to_enter(is_wanted))
     }
 
     #[cold]
-    fn wait_to_enter(&self) -> Entered<'_, T> {
+    fn wait_to_enter(&self, is_wanted: impl Fn() -> bool) -> Option<Entered<'_, T>> {
         const TRIES_BEFORE_SLEEPING: u32 = 32;
         let (backoff, mut tries) = (Backoff::new(), 0_u32);
-        loop {
+        while is_wanted() {
             if let Some(entered) = self.try_enter(None) {
-                return entered;
+                return Some(entered);
             }
             tries = tries.saturating_add(1);
             if cfg!(loom) || tries < TRIES_BEFORE_SLEEPING {
@@ -55,6 +60,7 @@ impl<T> Gate<T> {
                 std::thread::sleep(std::time::Duration::from_micros(tries.min(1000).into()));
             }
         }
+        None
     }
 }
 

@@ -10,17 +10,16 @@
 //!
 //! 1. Readers take no lock. A slot changes only under its segment's mutex, and a record never moves
 //!    within a segment.
-//! 2. A replaced segment or directory is frozen, so a reader still in one misses only records that
-//!    were added after its search began.
+//! 2. A replaced segment or directory is frozen, and its successors change only once no new reader
+//!    can reach it. So a reader still in one meets only changes made after its search began.
 //! 3. A segment always has an empty slot, which ends every search.
 //! 4. A segment's mutex is taken before the directory's.
 
 use std::hash::{BuildHasher, Hasher};
 use std::ptr::{self, NonNull};
-
-use foldhash::quality::{FixedState, RandomState};
 use std::sync::atomic::AtomicU32;
 
+use foldhash::quality::{FixedState, RandomState};
 use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use pentimento_sync::{CachePadded, Mutex, MutexGuard};
 
@@ -338,6 +337,13 @@ impl<'g> Writer<'g> {
             [build(&entries); 2]
         };
 
+        // Until the last entry is stored, new readers still reach the old segment. None of its
+        // records may be removed before then.
+        // SAFETY: they cannot be retired while they are locked, and the guard outlives the locks.
+        let _fills: Vec<_> = halves[..=usize::from(splits)]
+            .iter()
+            .map(|&half| unsafe { &*half }.fill.lock())
+            .collect();
         let _directory_writer = self.index.directory_writer.lock();
         let mut directory = self.index.directory(self.guard);
         if depth > directory.depth {

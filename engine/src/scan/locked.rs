@@ -161,7 +161,7 @@ impl Call<'_> {
         once_locked();
         let wanted = present && predicate.is_none_or(|predicate| predicate.matches(key, value));
         if !wanted {
-            self.release_to(before, &self.pin());
+            self.release_early(before);
         }
         Ok(wanted)
     }

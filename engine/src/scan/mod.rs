@@ -258,7 +258,7 @@ impl Progress {
             if self.unread.is_empty() {
                 return self.mark_up_to(handle, None).map(|()| false);
             }
-            if let Method::Marked(..) = self.method {
+            if matches!(self.method, Method::Marked(..)) && self.unread != self.remaining {
                 let stop = match direction {
                     Direction::Forward => Bound::Excluded(&*self.unread.lo),
                     Direction::Backward => {

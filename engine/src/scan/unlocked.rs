@@ -31,6 +31,11 @@ impl Progress {
             self.merge_with_files((call, table), view, &warm, rows)?;
             warm.recycle();
         }
+        if matches!(view, View::Newest) && rows.len() > 0 {
+            // A dirty read must also see what is written after the row by the time it gets there.
+            self.unread.clone_from(&self.remaining);
+            self.unread.skip_through(rows.row(rows.len() - 1).key, self.direction);
+        }
         if table.residency() != residency {
             rows.clear();
             self.cold = None;

@@ -13,7 +13,7 @@ use pentimento_sync::atomic::AtomicU64;
 
 use super::maintainer::Maintainer;
 use super::schedule::Job;
-use super::{fault, waste};
+use super::{errors, waste};
 use crate::Result;
 
 /// How often a thread looks at something pending.
@@ -62,7 +62,7 @@ fn start(
     thread::Builder::new()
         .name(format!("pentimento-{job:?}").to_lowercase())
         .spawn(move || shared.schedule.work(job, || step(&shared)))
-        .map_err(fault::io("start a thread for", &maintainer.store.dir.path))
+        .map_err(errors::io("start a thread for", &maintainer.store.dir.path))
 }
 
 /// Work that waits for a counter to stand still.

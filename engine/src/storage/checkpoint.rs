@@ -6,7 +6,7 @@ use pentimento_isolation::{Horizon, Timestamp};
 use pentimento_wal::{Frame, Segment};
 
 use super::batch::{self, Record};
-use super::fault;
+use super::errors;
 use super::file::DataFile;
 use super::limits::Limits;
 use super::manifest::Catalog;
@@ -21,7 +21,7 @@ pub fn run(store: &Store, segment: &Segment, horizon: &Horizon, limits: Limits) 
     let mut replay = Replay::new(store, horizon, limits, manifest.catalog, files.files.clone());
     for frame in segment.frames() {
         if !replay.apply(frame)? {
-            return Err(fault::undecodable(segment.path(), frame.sequence));
+            return Err(errors::undecodable(segment.path(), frame.sequence));
         }
     }
     let (catalog, added) = replay.finish()?;

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::Path;
 
-use super::fault;
+use super::errors;
 use crate::Result;
 
 /// The format version that this release writes, and the newest that it reads.
@@ -59,8 +59,8 @@ pub fn check_preamble(bytes: &[u8], magic: &[u8; 8], path: &Path) -> Result<()> 
     let version = fields.and_then(|fields| fields.strip_prefix(magic)?.try_into().ok());
     match version.map(u32::from_le_bytes) {
         Some(FORMAT_VERSION) => Ok(()),
-        Some(version) if version > FORMAT_VERSION => Err(fault::newer_format(path, version)),
-        _ => Err(fault::damaged(path, "its header is not valid")),
+        Some(version) if version > FORMAT_VERSION => Err(errors::newer_format(path, version)),
+        _ => Err(errors::damaged(path, "its header is not valid")),
     }
 }
 

@@ -12,7 +12,7 @@ use pentimento_wal::fs::{Access, DirLock, File, FileSystem};
 use pentimento_wal::{Log, LogOptions, segment_number};
 
 use super::codec::{self, PREAMBLE_BYTES};
-use super::fault;
+use super::errors;
 use super::file::RawFile;
 use super::manifest::{self, Manifest};
 use crate::error::{self, Error, ErrorKind, Result};
@@ -86,9 +86,9 @@ fn data_file_number(name: &OsStr) -> Option<u64> {
 impl Directory {
     pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
         if path.as_os_str().is_empty() {
-            return Err(fault::unusable(path, "is an empty path; name a directory"));
+            return Err(errors::unusable(path, "is an empty path; name a directory"));
         }
-        Ok(Self { fs, path: std::path::absolute(path).map_err(fault::io("resolve", path))? })
+        Ok(Self { fs, path: std::path::absolute(path).map_err(errors::io("resolve", path))? })
     }
 
     /// Takes the lock. For writing, first makes the directory and its parents if need be.
@@ -102,16 +102,16 @@ impl Directory {
             Os::WouldBlock => {
                 let message = format!(
                     "the database at {path:?} is held by another process, or by another handle in \
-                     this one; close that one first, or share it by cloning"
+                     this one; close that one first"
                 );
                 error::new(ErrorKind::AlreadyOpen, message)
             }
             Os::NotADirectory => {
-                fault::unusable(path, "is a file, or lies under one; a database is a directory")
+                errors::unusable(path, "is a file, or lies under one; a database is a directory")
             }
-            Os::NotFound => fault::unusable(path, "does not exist; check the path"),
-            Os::InvalidInput | Os::InvalidFilename => fault::unusable(path, "is not a valid path"),
-            _ => fault::io("open the directory", path)(cause),
+            Os::NotFound => errors::unusable(path, "does not exist; check the path"),
+            Os::InvalidInput | Os::InvalidFilename => errors::unusable(path, "is not a valid path"),
+            _ => errors::io("open the directory", path)(cause),
         })
     }
 
@@ -126,7 +126,7 @@ impl Directory {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.fs.sync_dir(&self.path).map_err(fault::io("sync", &self.path))
+        self.fs.sync_dir(&self.path).map_err(errors::io("sync", &self.path))
     }
 
     /// Syncs them all, since an attempt that was killed may have made any of them.
@@ -136,13 +136,13 @@ impl Directory {
             [InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported];
         self.path.ancestors().skip(1).try_for_each(|parent| match self.fs.sync_dir(parent) {
             Err(cause) if NOT_OURS_TO_SYNC.contains(&cause.kind()) => Ok(()),
-            synced => synced.map_err(fault::io("sync", parent)),
+            synced => synced.map_err(errors::io("sync", parent)),
         })
     }
 
     pub fn list(&self) -> Result<Listing> {
         let mut listing = Listing::default();
-        for name in self.fs.list(&self.path).map_err(fault::io("list", &self.path))? {
+        for name in self.fs.list(&self.path).map_err(errors::io("list", &self.path))? {
             if LITTER.iter().any(|litter| name == *litter) {
                 continue;
             }
@@ -174,7 +174,7 @@ impl Directory {
         let has_our_files = listing.has_log || !listing.data_files.is_empty();
         let foreign = || {
             let why = "holds other files and no database; choose an empty or a new directory";
-            fault::unusable(&self.path, why)
+            errors::unusable(&self.path, why)
         };
         if listing.has_manifest {
             return match self.read_manifest() {
@@ -195,21 +195,21 @@ impl Directory {
         } else if listing.is_being_created && listing.data_files.is_empty() || !listing.is_used {
             Ok(None)
         } else if has_our_files {
-            Err(fault::missing(&self.manifest_path()))
+            Err(errors::missing(&self.manifest_path()))
         } else {
             Err(foreign())
         }
     }
 
     pub fn no_database(&self) -> Error {
-        fault::unusable(&self.path, "holds no database; check the path")
+        errors::unusable(&self.path, "holds no database; check the path")
     }
 
     fn read_manifest(&self) -> Result<Manifest> {
         let raw = RawFile::open(&*self.fs, self.manifest_path(), 0)?;
         codec::check_preamble(&raw.read(0, PREAMBLE_BYTES)?, manifest::MAGIC, &raw.path)?;
         if raw.size_bytes > MAX_MANIFEST_BYTES {
-            return Err(fault::damaged(&raw.path, "it is too long"));
+            return Err(errors::damaged(&raw.path, "it is too long"));
         }
         Manifest::decode(&raw.read(0, raw.size_bytes as usize)?, &raw.path)
     }
@@ -223,17 +223,17 @@ impl Directory {
             }
             created => created,
         }
-        .map_err(fault::io("create", &path))
+        .map_err(errors::io("create", &path))
     }
 
     /// Makes the draft durable, and with it the names of the files that it lists.
     pub fn write_draft(&self, draft: Draft, manifest: &Manifest) -> Result<()> {
         let (path, bytes) = (self.path.join(draft.name()), manifest.encode());
         if bytes.len() as u64 > MAX_MANIFEST_BYTES {
-            return Err(fault::unusable(&path, "cannot list so many tables; drop some"));
+            return Err(errors::unusable(&path, "cannot list so many tables; drop some"));
         }
         let file = self.open_draft(draft)?;
-        file.write_at(&bytes, 0).and_then(|()| file.sync()).map_err(fault::io("write", &path))?;
+        file.write_at(&bytes, 0).and_then(|()| file.sync()).map_err(errors::io("write", &path))?;
         self.sync()
     }
 
@@ -242,7 +242,7 @@ impl Directory {
         let path = self.manifest_path();
         self.fs
             .rename(&self.path.join(draft.name()), &path)
-            .map_err(fault::io("replace", &path))?;
+            .map_err(errors::io("replace", &path))?;
         self.sync()
     }
 
@@ -255,7 +255,7 @@ impl Directory {
 
     /// Claims an empty or missing directory for a copy.
     pub fn begin_copy(&self) -> Result<DirLock> {
-        let not_empty = || fault::unusable(&self.path, "is not empty; copy into a new directory");
+        let not_empty = || errors::unusable(&self.path, "is not empty; copy into a new directory");
         let lock = self.lock(Access::ReadWrite).map_err(|error| match error.kind() {
             ErrorKind::AlreadyOpen => not_empty(),
             _ => error,
@@ -272,7 +272,7 @@ impl Directory {
         let options = LogOptions::new(u64::MAX);
         Log::create(self.fs.clone(), &self.path, manifest.log_start, options, Arc::default())
             .and_then(|log| log.close())
-            .map_err(fault::log)?;
+            .map_err(errors::log)?;
         self.write_draft(Draft::Copying, manifest)?;
         self.adopt_draft(Draft::Copying)
     }
@@ -294,7 +294,7 @@ impl Directory {
         let path = self.data_path(number);
         match self.fs.remove(&path) {
             Err(cause) if cause.kind() == Os::NotFound => Ok(()),
-            removed => removed.map_err(fault::io("remove", &path)),
+            removed => removed.map_err(errors::io("remove", &path)),
         }
     }
 }

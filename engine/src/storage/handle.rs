@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pentimento_isolation::{TableId, Timestamp};
@@ -19,7 +19,7 @@ use super::manifest::Catalog;
 use super::recovery::{self, Recovered};
 use super::schedule::{Job, Schedule};
 use super::store::Store;
-use super::{Batch, FileSet, HorizonSource, backup, fault};
+use super::{Batch, FileSet, HorizonSource, backup, errors};
 use crate::{Durability, Error, Result};
 
 /// How to open a [`Storage`].
@@ -153,23 +153,23 @@ impl Storage {
     }
 
     fn commit(&self, batch: &Batch, durability: Durability) -> Result<Timestamp> {
-        self.throttle()?;
+        self.throttle(None)?;
         let commit = self.append(batch, durability, |_| ())?;
         self.wait_published(commit).map(|()| commit)
     }
 
-    /// Call before each commit. Holds back writers that outrun checkpoints or compaction, and
-    /// reports a background failure. One load when all is well.
+    /// Call before each commit. Holds back writers that outrun checkpoints or compaction, at
+    /// most until `deadline`, and reports a background failure. One load when all is well.
     #[inline]
-    pub fn throttle(&self) -> Result<()> {
-        if self.schedule.needs_attention() { self.hold_back() } else { Ok(()) }
+    pub fn throttle(&self, deadline: Option<Instant>) -> Result<()> {
+        if self.schedule.needs_attention() { self.hold_back(deadline) } else { Ok(()) }
     }
 
     #[cold]
-    fn hold_back(&self) -> Result<()> {
+    fn hold_back(&self, deadline: Option<Instant>) -> Result<()> {
         let maintainer = self.writable()?;
         if self.background {
-            self.schedule.admit(|| maintainer.overdue())?;
+            self.schedule.admit(deadline, || maintainer.overdue())?;
         } else {
             maintainer.catch_up()?;
         }
@@ -188,7 +188,7 @@ impl Storage {
         let sync = durability == Durability::Sync;
         let appended =
             self.writable()?.log.append(batch.payload(), sync, |n| assigned(Timestamp(n)));
-        appended.map(Timestamp).map_err(fault::log)
+        appended.map(Timestamp).map_err(errors::log)
     }
 
     /// Returns once an appended commit is as durable as it asked to be, and published. After an
@@ -196,14 +196,14 @@ impl Storage {
     #[inline]
     pub fn wait_published(&self, commit: Timestamp) -> Result<()> {
         let maintainer = self.maintainer()?;
-        maintainer.log.wait_published(commit.0).map_err(fault::log)?;
+        maintainer.log.wait_published(commit.0).map_err(errors::log)?;
         self.watch.notice(maintainer);
         Ok(())
     }
 
     /// Puts every commit so far on disk.
     pub fn flush(&self) -> Result<()> {
-        self.unless_read_only(|maintainer| maintainer.log.flush().map_err(fault::log))
+        self.unless_read_only(|maintainer| maintainer.log.flush().map_err(errors::log))
     }
 
     /// Makes [`checkpointed`](Self::checkpointed) cover every commit published before the call.
@@ -272,7 +272,7 @@ impl Storage {
             cache_hits,
             cache_misses,
             write_stalls: self.schedule.stalls(),
-            background_error: log_failure.map(fault::log).or_else(|| self.schedule.failure()),
+            background_error: log_failure.map(errors::log).or_else(|| self.schedule.failure()),
         }
     }
 
@@ -296,7 +296,7 @@ impl Storage {
 
     #[inline]
     fn maintainer(&self) -> Result<&Maintainer> {
-        self.maintainer.as_deref().ok_or_else(|| fault::read_only(&self.store.dir.path))
+        self.maintainer.as_deref().ok_or_else(|| errors::read_only(&self.store.dir.path))
     }
 
     #[inline]

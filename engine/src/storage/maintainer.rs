@@ -21,7 +21,7 @@ use super::schedule::{Job, Schedule};
 use super::sieve::Sieve;
 use super::store::{Change, Store};
 use super::waste::{self, Waste};
-use super::{HorizonSource, checkpoint, compaction, fault};
+use super::{HorizonSource, checkpoint, compaction, errors};
 use crate::Result;
 
 pub struct Maintainer {
@@ -86,22 +86,22 @@ impl Maintainer {
         let _checkpointing = self.checkpointing.lock();
         self.check_open()?;
         if whole_log {
-            self.log.rotate().map_err(fault::log)?;
+            self.log.rotate().map_err(errors::log)?;
         }
         self.checkpoint_sealed(&*self.horizon)
     }
 
     /// For a caller that holds `checkpointing`, or is alone.
     pub fn checkpoint_sealed(&self, horizon: &dyn Fn() -> Horizon) -> Result<()> {
-        for info in self.log.sealed_segments().map_err(fault::log)? {
+        for info in self.log.sealed_segments().map_err(errors::log)? {
             // A segment is still here after its checkpoint if removing it failed.
             if info.number >= self.store.log_start().segment {
-                let segment = self.log.read_segment(&info).map_err(fault::log)?;
+                let segment = self.log.read_segment(&info).map_err(errors::log)?;
                 checkpoint::run(&self.store, &segment, &horizon(), self.limits)?;
                 let had_commits = info.last_sequence >= info.first_sequence;
                 self.checkpoints.fetch_add(had_commits.into(), Relaxed);
             }
-            self.log.remove_before(info.next_start()).map_err(fault::log)?;
+            self.log.remove_before(info.next_start()).map_err(errors::log)?;
             self.schedule.request(Job::Compaction, Duration::ZERO);
         }
         Ok(())
@@ -200,8 +200,8 @@ impl Maintainer {
     pub fn close(&self) -> Result<()> {
         let _compacting = self.compacting.lock();
         let _checkpointing = self.checkpointing.lock();
-        let rotated = self.log.rotate().map_err(fault::log);
+        let rotated = self.log.rotate().map_err(errors::log);
         let checkpointed = rotated.and_then(|()| self.checkpoint_sealed(&*self.horizon));
-        self.log.close().map_err(fault::log).and(checkpointed)
+        self.log.close().map_err(errors::log).and(checkpointed)
     }
 }

@@ -1,18 +1,18 @@
 //! The manifest: the tables, the data files, and where the log takes over from them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use pentimento_isolation::{TableId, Timestamp};
+use pentimento_isolation::TableId;
 use pentimento_wal::Start;
 
 use super::codec::{self, PREAMBLE_BYTES, Reader};
-use super::fault;
+use super::errors;
 use crate::Result;
 
 pub const MAGIC: &[u8; 8] = b"PENTMANI";
 /// Bounds every counter, so that none can overflow.
-const MAX_NUMBER: u64 = Timestamp::MAX.0;
+const MAX_NUMBER: u64 = 1 << 60;
 
 /// The tables that exist as of some commit.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -80,7 +80,7 @@ impl Manifest {
     pub fn decode(bytes: &[u8], path: &Path) -> Result<Self> {
         codec::check_preamble(bytes, MAGIC, path)?;
         let body = codec::checked(&bytes[PREAMBLE_BYTES..]);
-        body.and_then(Self::decode_body).ok_or_else(|| fault::damaged(path, "it fails its checks"))
+        body.and_then(Self::decode_body).ok_or_else(|| errors::damaged(path, "it fails its checks"))
     }
 
     fn decode_body(body: &[u8]) -> Option<Self> {
@@ -97,7 +97,24 @@ impl Manifest {
             let number = reader.varint().filter(|&number| number < next_file)?;
             Some(ListedFile { number, size_bytes: reader.varint()? })
         })?;
+        let numbers: BTreeSet<_> = files.iter().map(|file| file.number).collect();
+        let is_sound = reader.is_empty() && numbers.len() == files.len();
         let catalog = Catalog { tables: tables.into_iter().collect(), last_id };
-        reader.is_empty().then_some(Self { log_start, next_file, catalog, files })
+        is_sound.then_some(Self { log_start, next_file, catalog, files })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_listed_twice_is_damage() {
+        let decodes = |numbers: [u64; 2]| {
+            let files = numbers.map(|number| ListedFile { number, size_bytes: 100 }).into();
+            let manifest = Manifest { next_file: 9, files, ..Manifest::empty() };
+            Manifest::decode(&manifest.encode(), Path::new("MANIFEST")).is_ok()
+        };
+        assert!(decodes([2, 1]) && !decodes([2, 2]));
     }
 }

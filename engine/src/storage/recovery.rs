@@ -16,7 +16,7 @@ use super::directory::{Directory, Draft};
 use super::limits::Limits;
 use super::manifest::Manifest;
 use super::store::Store;
-use super::{StorageOptions, checkpoint, fault};
+use super::{StorageOptions, checkpoint, errors};
 use crate::Result;
 
 pub struct Recovered {
@@ -56,7 +56,7 @@ pub fn open(
         dir.begin(Draft::Creating)?;
         let log =
             Log::create(dir.fs.clone(), &dir.path, manifest.log_start, log_options, published);
-        let log = Some(log.map_err(fault::log)?);
+        let log = Some(log.map_err(errors::log)?);
         dir.write_draft(Draft::Creating, &manifest)?;
         dir.adopt_draft(Draft::Creating)?;
         tracing::info!(dir = ?dir.path, "database created");
@@ -65,13 +65,13 @@ pub fn open(
 
     let start = manifest.log_start;
     let store = open_store(manifest)?;
-    let recovery = Recovery::scan(dir.fs.clone(), &dir.path, start).map_err(fault::log)?;
+    let recovery = Recovery::scan(dir.fs.clone(), &dir.path, start).map_err(errors::log)?;
     let last_commit = recovery.last_sequence();
     let log_bytes = recovery.segments().iter().map(|segment| segment.info().bytes).sum();
     let replayed = last_commit + 1 - start.sequence;
     tracing::info!(dir = ?dir.path, last_commit, replayed, log_bytes, read_only, "recovery");
     if !read_only {
-        let log = Some(recovery.into_log(log_options, published).map_err(fault::log)?);
+        let log = Some(recovery.into_log(log_options, published).map_err(errors::log)?);
         return Ok(Recovered { lock, store, log, log_bytes });
     }
     for segment in recovery.segments() {

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use pentimento_sync::CachePadded;
 
-use super::fault;
+use super::errors;
 use crate::error::{self, Error, ErrorKind, Result};
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -89,7 +89,7 @@ impl Schedule {
 
     #[inline]
     pub fn check_open(&self, dir: &Path) -> Result<()> {
-        if self.is_closing() { Err(fault::closed(dir)) } else { Ok(()) }
+        if self.is_closing() { Err(errors::closed(dir)) } else { Ok(()) }
     }
 
     pub fn stalls(&self) -> u64 {
@@ -126,11 +126,15 @@ impl Schedule {
         }
     }
 
-    /// Holds a writer back while `overdue` names a job, or until closing.
+    /// Holds a writer back while `overdue` names a job, or until closing or `deadline`.
     ///
     /// Each failure of a job fails one write. Later writes go on, since they may be what frees the
     /// disk, until the job is overdue: then each has it tried again, and shares its outcome.
-    pub fn admit(&self, overdue: impl Fn() -> Option<Job>) -> Result<()> {
+    pub fn admit(
+        &self,
+        deadline: Option<Instant>,
+        overdue: impl Fn() -> Option<Job>,
+    ) -> Result<()> {
         let mut jobs = self.jobs.lock();
         let attempts_before = jobs.each_ref().map(|job| job.attempts_begun);
         let mut stalled = false;
@@ -154,7 +158,11 @@ impl Schedule {
                 self.stalls.fetch_add(1, Relaxed);
                 tracing::info!(waiting_for = ?job, "write stalled");
             }
-            self.progressed.wait(&mut jobs);
+            match deadline {
+                None => self.progressed.wait(&mut jobs),
+                Some(at) if self.progressed.wait_until(&mut jobs, at).timed_out() => break,
+                Some(_) => {}
+            }
         }
         Ok(())
     }

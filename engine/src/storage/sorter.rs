@@ -9,8 +9,8 @@ use pentimento_isolation::{Horizon, TableId, Timestamp};
 
 use super::batch::Write;
 use super::file_set::StoredRow;
-use super::keys;
 use crate::Result;
+use crate::keys;
 
 /// How many key bytes a prefix holds. Its last byte says how many of them the key has.
 const PREFIX_BYTES: usize = 7;

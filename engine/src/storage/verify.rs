@@ -9,7 +9,7 @@ use pentimento_wal::fs::{Access, DirLock, FileSystem};
 use super::directory::Directory;
 use super::file::{self, RawFile};
 use super::manifest::Manifest;
-use super::{batch, fault};
+use super::{batch, errors};
 use crate::{Error, ErrorKind, Result};
 
 /// What [`verify`] found.
@@ -17,8 +17,7 @@ use crate::{Error, ErrorKind, Result};
 pub struct Verification {
     /// How many data files were read.
     pub data_files: u64,
-    /// Their total size.
-    pub data_bytes: u64,
+
     /// How many commits were read from the log.
     pub logged_commits: u64,
     /// One for each file that is damaged, missing or unreadable. Empty if the database is sound.
@@ -82,7 +81,7 @@ impl Inspection {
             let outline = raw.check_outline(size_bytes.unwrap_or(raw.size_bytes));
             found.note(&path, outline.and_then(|()| file::check_every_byte(&raw, |_| Ok(()))))?;
             found.data_files += 1;
-            found.data_bytes += raw.size_bytes;
+
             files.push(raw);
         }
         let log = found.check_log(&dir, manifest.as_ref())?;
@@ -109,7 +108,7 @@ impl Verification {
     ) -> Result<Option<Survey>> {
         let start = manifest.map(|manifest| manifest.log_start);
         let mut note = |damage: &pentimento_wal::Error| {
-            self.note::<()>(damage.path(), Err(fault::log(damage.clone())))
+            self.note::<()>(damage.path(), Err(errors::log(damage.clone())))
         };
         let survey = match Survey::take(dir.fs.clone(), &dir.path, start) {
             Ok(survey) => survey,
@@ -121,7 +120,7 @@ impl Verification {
         if let Some(frame) =
             intact().find(|frame| batch::decode(frame.payload, |_, _| ()).is_none())
         {
-            self.note::<()>(&dir.path, Err(fault::undecodable(&dir.path, frame.sequence)))?;
+            self.note::<()>(&dir.path, Err(errors::undecodable(&dir.path, frame.sequence)))?;
         }
         self.logged_commits = intact().count() as u64;
         Ok(Some(survey))

@@ -46,10 +46,15 @@ impl Call<'_> {
 
     fn commit_writes(&mut self) -> Result<()> {
         let storage = self.engine.storage.as_ref();
+        if let Some(storage) = storage {
+            storage.throttle(self.state.terms.deadline)?;
+            if self.state.terms.is_overdue() {
+                return Err(errors::timed_out(self.id()));
+            }
+        }
         for write in &self.state.writes {
             self.check_table(&self.state.tables[write.table.0])?;
         }
-        storage.map_or(Ok(()), |storage| storage.throttle())?;
         let watched = self.is_watched_writer();
         if storage.is_some() || watched || self.state.savepoints_made > 0 {
             self.seal_writes(watched);
@@ -57,7 +62,14 @@ impl Call<'_> {
         let commit = if watched { self.check_and_order()? } else { self.order()? };
         self.slot.end_snapshot();
         pause::reach(PausePoint::CommitOrdered);
-        storage.map_or(Ok(()), |storage| storage.wait_published(commit))?;
+        if let Some(storage) = storage {
+            storage.wait_published(commit).inspect_err(|_| {
+                // The log has stopped, so the clock will never reach this commit.
+                if let Some(detector) = &self.engine.detector {
+                    detector.end_history_at(self.engine.snapshots.now());
+                }
+            })?;
+        }
 
         let guard = self.pin();
         let TxState { writes, tables, leftovers, .. } = &mut *self.state;
@@ -67,7 +79,8 @@ impl Call<'_> {
             let chain = row.record(&guard).chain(self.slot.id, &guard);
             chain.commit(commit);
             let previous = chain.record.versions().nth(1).and_then(|older| older.stamp().commit());
-            let is_hot = !is_bulk && previous.is_some_and(|then| commit.0 - then.0 < HOT_COMMITS);
+            let is_hot =
+                !is_bulk && previous.is_some_and(|then| commit.0.abs_diff(then.0) < HOT_COMMITS);
             tables[table.0].rows.hint(chain.record, !is_hot, &guard);
             match chain.prune(&leftovers.horizon, PRUNING_PATIENCE, &mut leftovers.bag) {
                 Some(_) => leftovers.list(&tables[table.0], chain.record),
@@ -181,7 +194,8 @@ impl Call<'_> {
         if state.tables.len() > KEPT_TABLES {
             state.tables.clear();
         }
-        let overloaded = state.leftovers.tidy(engine, slot);
+        // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
+        let overloaded = state.leftovers.tidy(engine, slot) && !state.terms.read_only;
         slot.locker.assign(0);
         drop(self);
         slot.vacate();

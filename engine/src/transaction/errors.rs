@@ -8,7 +8,7 @@ use pentimento_isolation::locks::WaitEdge;
 
 use crate::engine::Engine;
 use crate::error::{self, Error, ErrorKind, Quoted};
-use crate::stats::{LockWait, Names};
+use crate::lock_wait::{LockWait, Names};
 use crate::table::Table;
 
 /// A key of a table.

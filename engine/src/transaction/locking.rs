@@ -22,12 +22,15 @@ pub(super) const ENTRY_BYTES: usize = 16;
 pub(crate) struct LockPoint {
     mark: LockMark,
     bytes: usize,
+    /// The slot's share of the memory count.
+    memory_bytes: i64,
 }
 
 impl Call<'_> {
     #[inline]
     pub fn lock_point(&self) -> LockPoint {
-        LockPoint { mark: self.state.locks.mark(), bytes: self.state.lock_bytes }
+        let (mark, bytes) = (self.state.locks.mark(), self.state.lock_bytes);
+        LockPoint { mark, bytes, memory_bytes: self.slot.memory_bytes() }
     }
 
     /// The guard keeps each record valid until its release has returned.
@@ -35,6 +38,16 @@ impl Call<'_> {
     pub fn release_to(&mut self, point: LockPoint, _: &Guard) {
         self.engine.locks.release_to(&mut self.state.locks, point.mark);
         (self.state.lock_bytes, self.state.last_owned) = (point.bytes, None);
+    }
+
+    /// Releases back to `point` in a transaction that goes on. No limit counts what it lets go, so
+    /// that is swept, and weighed against the budget, as at its end.
+    pub fn release_early(&mut self, point: LockPoint) {
+        self.release_to(point, &self.pin());
+        self.slot.count_growth_since(point.memory_bytes);
+        if self.state.leftovers.tidy(self.engine, self.slot) {
+            self.engine.help_maintenance();
+        }
     }
 
     #[inline]
@@ -56,12 +69,16 @@ impl Call<'_> {
         }
     }
 
-    /// Call before pinning, when about to lock.
+    /// Call when about to lock, with no guard.
     #[inline]
     pub fn prepare_to_lock(&mut self) {
         if self.state.locks.is_empty() {
-            self.engine.locks.admit();
-            self.slot.bytes_before_locks.set(self.slot.state.participant.bytes.get());
+            if self.engine.locks.has_sleepers() {
+                // Ends the pin that the call may have entered with.
+                drop(self.pin());
+                self.engine.locks.yield_to_sleepers();
+            }
+            self.slot.bytes_before_locks.set(self.slot.memory_bytes());
         }
     }
 

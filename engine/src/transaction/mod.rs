@@ -1,12 +1,13 @@
 //! Transactions: how one begins, and how each call on it is let in.
 //!
-//! A [`Transaction`] is a small handle. Its state lives in a slot, behind a mutex that makes calls
-//! from several threads run one at a time. A [`Call`] holds that mutex, and the other modules here
+//! A [`Transaction`] is a small handle. Its state lives in a slot, behind a gate that makes calls
+//! from several threads run one at a time. A [`Call`] has entered that gate, and the other modules here
 //! give it the verbs.
 
 mod commit;
 mod errors;
 mod locking;
+mod marks;
 mod read;
 mod savepoint;
 mod state;
@@ -74,7 +75,7 @@ impl Transaction {
         let level = options.isolation.unwrap_or(defaults.default_isolation);
         let mut rule = ReadRule::of(level, defaults.serializable, read_only);
 
-        let mut state = slot.state.enter(None);
+        let mut state = slot.state.enter(None, || true).expect("it is always wanted");
         let number = state.next_number(&engine.last_tx_number, read_only);
         let id = tx_id(number);
         let age = first_age.unwrap_or(Age(id));
@@ -181,10 +182,10 @@ impl Handle {
     fn enter(&self, start: Start) -> Option<Call<'_>> {
         let (slot, pin_in) =
             (self.slot(), (start == Start::Pinned).then_some(&self.engine().epoch));
-        // Also before locking, since the slot's next transaction may be in a long wait.
-        let state = (slot.locker.tx() == self.id).then(|| slot.state.enter(pin_in))?;
-        let call = Call { engine: self.engine(), slot, state, waits_until: None };
-        (slot.locker.tx() == self.id).then_some(call)
+        // The slot's next transaction may be in a long wait, which this must not join.
+        let is_live = || slot.locker.tx() == self.id;
+        let state = is_live().then(|| slot.state.enter(pin_in, is_live))??;
+        is_live().then_some(Call { engine: self.engine(), slot, state, waits_until: None })
     }
 
     #[inline]
@@ -223,7 +224,8 @@ impl<'a> Call<'a> {
 
     #[cold]
     fn fail(&mut self, error: &Error) {
-        if self.engine.aborts.count(error.kind()) {
+        if error.is_retryable() || error.kind() == ErrorKind::TimedOut {
+            self.engine.aborts.count(error.kind());
             self.abort();
             self.state.failure = Some(error.clone());
         }

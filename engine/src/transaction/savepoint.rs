@@ -48,12 +48,10 @@ impl Transaction {
             let position = call.position_of(savepoint)?;
             call.state.savepoints.truncate(position + 1);
             let SavedPoint { writes, write_bytes, locks, .. } = call.state.savepoints[position];
-            let guard = call.pin();
-            call.undo_to(writes, &guard);
+            call.undo_to(writes, &call.pin());
             call.state.write_bytes = write_bytes;
-            if !call.state.terms.rule.locks_reads() {
-                call.release_to(locks, &guard);
-            }
+            let keeps_locks = call.state.terms.rule.locks_reads();
+            call.release_early(if keeps_locks { call.lock_point() } else { locks });
             Ok(())
         })
     }

@@ -143,7 +143,7 @@ fn a_long_merge_lets_short_ones_by_and_is_cancelled_by_close() {
         {
             let rig = inner.clone();
             *closing = Some(thread::spawn(move || rig.storage.close()));
-            wait_until("closing", || inner.storage.throttle().is_err());
+            wait_until("closing", || inner.storage.throttle(None).is_err());
         }
     });
     assert_eq!(rig.storage.compact().unwrap_err().kind(), ErrorKind::Closed);

@@ -61,7 +61,9 @@ fn a_second_opener_is_refused_until_the_first_closes() {
     let _second = open(dir.path(), false).unwrap();
     first.storage.close().unwrap();
     let storage = &first.storage;
-    for outcome in [storage.throttle(), storage.checkpoint(), storage.compact(), storage.flush()] {
+    for outcome in
+        [storage.throttle(None), storage.checkpoint(), storage.compact(), storage.flush()]
+    {
         assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Closed);
     }
 }

@@ -78,7 +78,7 @@ impl Rig {
     pub fn commit(&self, writes: &[Write], durability: Durability) -> Result<Timestamp> {
         let mut batch = Batch::default();
         writes.iter().for_each(|(table, key, value)| batch.push(*table, key, value.as_deref()));
-        self.storage.throttle()?;
+        self.storage.throttle(None)?;
         let commit = self.storage.append(&batch, durability, |_| ())?;
         self.storage.wait_published(commit).map(|()| commit)
     }

@@ -37,6 +37,8 @@ pub(super) struct Entry {
 pub(super) struct History {
     entries: VecDeque<Entry>,
     bytes: usize,
+    /// The last commit that will ever be visible, once the log has failed.
+    pub end: Option<Timestamp>,
 }
 
 impl History {
@@ -47,7 +49,8 @@ impl History {
     /// The entries that may have a `reach` after `time`, newest first.
     #[inline]
     pub fn after(&self, time: Timestamp) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().rev().take_while(move |entry| entry.order > time)
+        let end = self.end.unwrap_or(Timestamp::MAX);
+        self.entries.iter().rev().take_while(move |entry| entry.order.min(end) > time)
     }
 
     #[inline]
@@ -60,7 +63,8 @@ impl History {
     /// Takes out the oldest entry, if every snapshot that matters is at or after `oldest`.
     #[inline]
     pub fn pop_expired(&mut self, oldest: Timestamp) -> Option<Box<Footprint>> {
-        let entry = self.entries.pop_front_if(|entry| entry.order <= oldest)?;
+        let end = self.end.unwrap_or(Timestamp::MAX);
+        let entry = self.entries.pop_front_if(|entry| entry.order.min(end) <= oldest)?;
         self.bytes -= entry.footprint.bytes();
         Some(entry.footprint)
     }

@@ -105,25 +105,26 @@ impl Detector {
 
     /// What one transaction's reads, or its writes, may take before they are summarised.
     #[inline]
-    fn set_limit_bytes(&self) -> usize {
+    fn key_set_limit_bytes(&self) -> usize {
         self.limit_bytes / 4
     }
 
     /// Notes a read of a read-write transaction.
     #[inline]
     pub fn note_read(&self, footprint: &mut Footprint, mark: Mark<'_>) {
-        footprint.reads.add(mark, self.set_limit_bytes());
+        footprint.reads.add(mark, self.key_set_limit_bytes());
     }
 
     /// Notes a write of a transaction that is about to commit.
     #[inline]
     pub fn note_write(&self, footprint: &mut Footprint, table: TableId, key: &[u8]) {
         footprint.writes.add_key(table, key);
-        footprint.writes.fit(self.set_limit_bytes());
+        footprint.writes.fit(self.key_set_limit_bytes());
     }
 
     /// Checks a read-write transaction and, if it may commit and wrote something, has `order` give
-    /// it its timestamp, which is otherwise `Timestamp::MAX`. `footprint` is left holding another's, to be cleared and reused.
+    /// it its timestamp, which is otherwise `Timestamp::MAX`. `footprint` is left holding another's,
+    /// to be cleared and reused.
     pub fn commit<E>(
         &self,
         (member, footprint): (Member, &mut Box<Footprint>),
@@ -210,7 +211,7 @@ impl Detector {
             Some(Arc::new(Hazard { tx: entry.tx, commit: entry.commit, out, writes }))
         });
         let marks = Mutex::new(Marks { reads: Reads::default(), hazards: hazards.collect() });
-        let reader = Arc::new(Reader { member, limit_bytes: self.set_limit_bytes(), marks });
+        let reader = Arc::new(Reader { member, limit_bytes: self.key_set_limit_bytes(), marks });
         shared.readers.push(Arc::clone(&reader));
         reader
     }
@@ -231,6 +232,12 @@ impl Detector {
                 Entry { tx, commit, reach: snapshot, order: snapshot, out: None, footprint }
             });
         }
+    }
+
+    /// Says that the commits after `last` have failed, and that there will be no more. A snapshot at
+    /// `last` then conflicts with nothing.
+    pub fn end_history_at(&self, last: Timestamp) {
+        self.shared.lock().history.end = Some(last);
     }
 
     /// Drops the entries that no snapshot at or after `oldest` needs.

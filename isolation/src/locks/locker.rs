@@ -1,15 +1,14 @@
 //! The part of a transaction that other threads look at: whom it runs for, which rows it shares,
 //! and the signal that ends its wait.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashSet;
 use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use pentimento_sync::{Condvar, Mutex};
 
-use super::TableLocks;
-use crate::{LockMode, TxId, tx_id};
+use super::Refusal;
+use crate::{TxId, tx_id};
 
 /// Names a [`Locker`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,40 +75,6 @@ impl SharedRows {
             self.rest.shrink_to(1024);
         }
     }
-}
-
-/// Why a request was not granted.
-#[derive(Debug)]
-pub enum Refusal {
-    /// Time ran out while these transactions were in the way.
-    TimedOut(Vec<TxId>),
-    /// The request was chosen to break this cycle, which starts with its own wait.
-    Deadlock {
-        /// Each member's wait.
-        cycle: Vec<WaitEdge>,
-        /// False if the cycle runs through the victim's own suspended transaction, whose locks a
-        /// retry would meet again.
-        retry_can_help: bool,
-    },
-    /// This transaction, which the requesting thread has suspended, is in the way.
-    SelfDeadlock(TxId),
-    /// The manager was closed.
-    Closed,
-}
-
-/// A waiting request, and who is in its way.
-#[derive(Clone, Debug)]
-pub struct WaitEdge {
-    /// Who waits.
-    pub waiter: TxId,
-    /// The holders, and the earlier requests, that it waits for.
-    pub blockers: Vec<TxId>,
-    /// The row's table.
-    pub table: Arc<TableLocks>,
-    /// The row's key.
-    pub key: Vec<u8>,
-    /// How it wants the row.
-    pub mode: LockMode,
 }
 
 /// Carries the answer to one request from whoever decides it to the waiter.

@@ -16,6 +16,8 @@ use crate::{Age, LockMode, Span};
 
 /// How long a request watches a held word before it queues. Most holders finish in less.
 const SPINS_BEFORE_QUEUEING: u32 = 64;
+/// How often it starts again, when the word changes but somebody is still in the way.
+const WATCHES_BEFORE_QUEUEING: u32 = 4;
 /// How long a queued request watches its signal before it sleeps.
 const SPINS_BEFORE_SLEEPING: u32 = 128;
 /// How often a new transaction gives way to sleeping waiters.
@@ -85,17 +87,16 @@ impl<R: Row> LockManager<R> {
         locker
     }
 
-    /// Call before a transaction's first lock. With more threads than cores, a lock handed to a
-    /// sleeping waiter is idle until that thread runs, and newcomers would only queue behind it.
+    /// Whether a transaction should [yield](Self::yield_to_sleepers) before its first lock.
     #[inline]
-    pub fn admit(&self) {
-        if !cfg!(loom) && self.sleepers.count.load(Ordering::Relaxed) != 0 {
-            self.yield_to_sleepers();
-        }
+    pub fn has_sleepers(&self) -> bool {
+        !cfg!(loom) && self.sleepers.count.load(Ordering::Relaxed) != 0
     }
 
+    /// With more threads than cores, a lock handed to a sleeping waiter is idle until that thread
+    /// runs, and newcomers would only queue behind it.
     #[cold]
-    fn yield_to_sleepers(&self) {
+    pub fn yield_to_sleepers(&self) {
         let Sleepers { count, yields_owed } = &*self.sleepers;
         for _ in 0..ADMISSION_YIELDS {
             let pay = |owed: u32| owed.checked_sub(1);
@@ -118,7 +119,7 @@ impl<R: Row> LockManager<R> {
         mode: LockMode,
     ) -> Attempt {
         let word = row.word();
-        let mut spun = false;
+        let mut watches_left = WATCHES_BEFORE_QUEUEING;
         let before = loop {
             let state = word.load();
             let holds = if state == State::FREE { None } else { held.holds(word, state) };
@@ -145,8 +146,11 @@ impl<R: Row> LockManager<R> {
                         break holds;
                     }
                 }
-                None if spun => return Attempt::Blocked,
-                None => spun = !spin_until(SPINS_BEFORE_QUEUEING, || word.load() != state),
+                None if watches_left == 0 => return Attempt::Blocked,
+                None if spin_until(SPINS_BEFORE_QUEUEING, || word.load() != state) => {
+                    watches_left -= 1
+                }
+                None => watches_left = 0,
             }
         };
         if table.opposes(row.key(), held.id(), mode) {

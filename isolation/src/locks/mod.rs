@@ -29,12 +29,14 @@ mod interval_tree;
 mod locker;
 mod manager;
 mod queue;
+mod refusal;
 mod table;
 mod word;
 
 pub use held::{HeldLocks, LockMark};
-pub use locker::{Locker, LockerId, Refusal, WaitEdge};
+pub use locker::{Locker, LockerId};
 pub use manager::{Attempt, LockManager, Request};
+pub use refusal::{Refusal, WaitEdge};
 pub use table::{Growth, RangeId, RangeKind, TableLocks};
 pub use word::LockWord;
 

@@ -5,7 +5,8 @@ use std::ptr::{self, NonNull};
 use pentimento_isolation::KeyBuf;
 use pentimento_sync::atomic::{AtomicPtr, Ordering};
 
-use super::{CAPACITY, common_prefix, head};
+use super::{CAPACITY, head};
+use crate::keys::shared_bytes;
 
 /// A leaf or an inner node: its parent's `height` says which.
 pub(super) type Node = NonNull<u8>;
@@ -30,7 +31,7 @@ pub(super) struct Inner {
 impl Inner {
     pub fn build(height: u32, branches: &[Branch]) -> Node {
         let prefix = match branches {
-            [_, (first, _), .., (last, _)] => &first[..common_prefix(first, last)],
+            [_, (first, _), .., (last, _)] => &first[..shared_bytes(first, last)],
             _ => &[],
         };
         let mut bounds = Vec::with_capacity(branches.iter().map(|branch| branch.0.len()).sum());

@@ -12,7 +12,8 @@ use std::ptr::{self, NonNull};
 use pentimento_isolation::Span;
 use pentimento_sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
 
-use super::{CAPACITY, common_prefix, head};
+use super::{CAPACITY, head};
+use crate::keys::shared_bytes;
 use crate::memory::{Record, heap, os, record};
 
 const LOCKED: u64 = 1;
@@ -40,7 +41,7 @@ pub(super) struct Entry<'g> {
 
 impl Leaf {
     pub fn new(span: Span, entries: &[Entry]) -> NonNull<Self> {
-        let shared = span.hi.as_deref().map_or(0, |hi| common_prefix(&span.lo, hi)) as u32;
+        let shared = span.hi.as_deref().map_or(0, |hi| shared_bytes(&span.lo, hi)) as u32;
         // New heads cost a visit to every record, so keep the old while they tell keys apart.
         let distinct =
             |pair: &[Entry]| pair[0].skip == pair[1].skip && pair[0].head != pair[1].head;

@@ -23,6 +23,7 @@ use smallvec::SmallVec;
 use self::inner::{Inner, Node};
 use self::leaf::{Leaf, LockedLeaf};
 use super::{Bag, Guard, Record, record};
+use crate::keys;
 
 /// The entries of a node. Models use tiny nodes, to reach splits in a few steps.
 const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };
@@ -35,17 +36,7 @@ pub(crate) type Records<'g> = SmallVec<[Record<'g>; CAPACITY]>;
 /// The eight bytes of `key` after the first `skip`. Unequal heads order as their keys do.
 #[inline]
 fn head(key: &[u8], skip: usize) -> u64 {
-    let rest = key.get(skip..).unwrap_or_default();
-    match rest.first_chunk() {
-        Some(&bytes) => u64::from_be_bytes(bytes),
-        None => {
-            (rest.iter().zip((0..8).rev())).map(|(&byte, at)| u64::from(byte) << (8 * at)).sum()
-        }
-    }
-}
-
-fn common_prefix(a: &[u8], b: &[u8]) -> usize {
-    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+    keys::prefix(key.get(skip..).unwrap_or_default())
 }
 
 /// # Safety

@@ -8,7 +8,8 @@ use pentimento_sync::atomic::Ordering;
 
 use super::inner::{Branch, Inner, Node};
 use super::leaf::{Leaf, LockedLeaf};
-use super::{CAPACITY, OrderedIndex, SPARSE, as_inner, as_leaf, common_prefix};
+use super::{CAPACITY, OrderedIndex, SPARSE, as_inner, as_leaf};
+use crate::keys::shared_bytes;
 use crate::memory::{Bag, Guard};
 
 /// The most that a merge leaves in one node, so that it does not split again at once.
@@ -128,7 +129,7 @@ fn reshape_leaves<'g>(
     let appending = rank == CAPACITY;
     let (left, right) = entries.split_at(if appending { CAPACITY - 1 } else { entries.len() / 2 });
     let (last, first) = (left[left.len() - 1].record.key(), right[0].record.key());
-    let middle = &first[..=common_prefix(last, first)];
+    let middle = &first[..=shared_bytes(last, first)];
     let left = branch(Span { lo, hi: Some(KeyBuf::from_slice(middle)) }, left);
     Some((replaced, vec![left, branch(Span { lo: KeyBuf::from_slice(middle), hi }, right)]))
 }

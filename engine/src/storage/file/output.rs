@@ -5,7 +5,7 @@ use pentimento_isolation::TableId;
 use super::frame::{self, Handle, Header, Kind};
 use super::raw::RawFile;
 use crate::Result;
-use crate::storage::fault;
+use crate::storage::errors;
 
 const BUFFER_BYTES: usize = 256 << 10;
 /// One huge sync at the end would hold up the log's syncs, and `close`.
@@ -35,7 +35,7 @@ impl Output {
     ) -> Result<Handle> {
         let length = frame::OVERHEAD_BYTES + filter.len() + block.len();
         if length > frame::MAX_FRAME_BYTES {
-            return Err(fault::unusable(&self.raw.path, "cannot hold a block this large"));
+            return Err(errors::unusable(&self.raw.path, "cannot hold a block this large"));
         }
         let (offset, length) = (self.offset(), length as u32);
         let header = Header { table, length, kind }.encode(self.raw.number, offset);

@@ -13,7 +13,7 @@ use pentimento_isolation::Timestamp;
 use super::block::Block;
 use super::filter::LINE_BYTES;
 use super::frame::Handle;
-use crate::storage::keys::{prefix, shared_bytes};
+use crate::keys::{prefix, shared_bytes};
 
 /// Where an index block is, or will be, pinned.
 #[derive(Default)]

@@ -12,7 +12,7 @@ use super::filter::LINE_BYTES;
 use super::frame::{self, HEADER_BYTES, Handle, Kind, MAX_FRAME_BYTES};
 use super::section::{self, Section};
 use crate::storage::codec::{self, CHECKSUM_BYTES, PREAMBLE_BYTES};
-use crate::storage::fault;
+use crate::storage::errors;
 use crate::{Error, Result};
 
 pub const MAGIC: &[u8; 8] = b"PENTDATA";
@@ -29,14 +29,14 @@ pub struct RawFile {
 
 impl RawFile {
     pub fn open(fs: &dyn FileSystem, path: PathBuf, number: u64) -> Result<Self> {
-        let file = fs.open(&path, Access::Read).map_err(fault::reading(&path))?;
-        let size_bytes = file.size().map_err(fault::reading(&path))?;
+        let file = fs.open(&path, Access::Read).map_err(errors::reading(&path))?;
+        let size_bytes = file.size().map_err(errors::reading(&path))?;
         Ok(Self { file, path, number, size_bytes, in_memory: false })
     }
 
     /// An empty file, to be written.
     pub fn create(fs: &dyn FileSystem, path: PathBuf, number: u64) -> Result<Self> {
-        let file = fs.create(&path).map_err(fault::io("create", &path))?;
+        let file = fs.create(&path).map_err(errors::io("create", &path))?;
         Ok(Self { file, path, number, size_bytes: 0, in_memory: false })
     }
 
@@ -50,23 +50,23 @@ impl RawFile {
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        self.file.write_at(bytes, self.size_bytes).map_err(fault::io("write", &self.path))?;
+        self.file.write_at(bytes, self.size_bytes).map_err(errors::io("write", &self.path))?;
         self.size_bytes += bytes.len() as u64;
         Ok(())
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.file.sync().map_err(fault::io("sync", &self.path))
+        self.file.sync().map_err(errors::io("sync", &self.path))
     }
 
     pub fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length];
-        self.file.read_at(&mut bytes, offset).map_err(fault::reading(&self.path))?;
+        self.file.read_at(&mut bytes, offset).map_err(errors::reading(&self.path))?;
         Ok(bytes)
     }
 
     pub fn bad_block(&self, offset: u64) -> Error {
-        fault::damaged_block(&self.path, offset)
+        errors::damaged_block(&self.path, offset)
     }
 
     /// The frame's length, if a frame could lie there.
@@ -93,7 +93,7 @@ impl RawFile {
         buffer.truncate(skip + length);
         self.file
             .read_at(&mut buffer[skip..], handle.offset)
-            .map_err(fault::reading(&self.path))?;
+            .map_err(errors::reading(&self.path))?;
         let mut frame = Bytes::from(buffer);
         bytes::Buf::advance(&mut frame, skip);
         self.unframe(frame, kind, handle.offset)
@@ -104,7 +104,7 @@ impl RawFile {
         codec::check_preamble(&self.read(0, PREAMBLE_BYTES)?, MAGIC, &self.path)?;
         if self.size_bytes != size_bytes {
             let how = format!("it has {} bytes and should have {size_bytes}", self.size_bytes);
-            return Err(fault::damaged(&self.path, how));
+            return Err(errors::damaged(&self.path, how));
         }
         Ok(())
     }
@@ -120,7 +120,8 @@ impl RawFile {
                 filter_bytes: 0,
             })
         });
-        let handle = handle.ok_or_else(|| fault::damaged(&self.path, "its footer is not valid"))?;
+        let handle =
+            handle.ok_or_else(|| errors::damaged(&self.path, "its footer is not valid"))?;
         let contents = self.read_block(handle, Kind::Contents)?;
         section::decode_contents(&contents, handle.offset)
             .ok_or_else(|| self.bad_block(handle.offset))

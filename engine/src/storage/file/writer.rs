@@ -10,7 +10,8 @@ use super::pinned::Slot;
 use super::raw::{MAGIC, RawFile};
 use super::section::{self, Section};
 use crate::Result;
-use crate::storage::{StoredRow, codec, keys};
+use crate::keys;
+use crate::storage::{StoredRow, codec};
 
 /// A row that does not fit gets a block of its own, so that no read pays for a large neighbour.
 const DATA_BLOCK_BYTES: usize = 4096;

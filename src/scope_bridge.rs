@@ -2,7 +2,7 @@
 
 use std::thread::LocalKey;
 
-use pentimento_engine::{Age, DbOptions, Suspension, options};
+use pentimento_engine::{Age, DbOptions, Suspension, check_outside_predicate, options};
 use pentimento_propagation::{
     Current, Declared, OpenFrames, Origin, Request, Scope, SpareFrames, StoreId,
 };
@@ -50,6 +50,7 @@ impl Scoped {
         origin: &Origin,
         first_age: Option<Age>,
     ) -> Result<Scope<Self>> {
+        check_outside_predicate()?;
         let database = &db.0.scopes;
         let (isolation, read_only) = options::declared(&settings.options);
         let request = Request {

@@ -1,0 +1,72 @@
+//! A wait for a lock, as users see it.
+
+use std::fmt;
+
+use pentimento_isolation::locks::WaitEdge;
+use pentimento_isolation::{LockMode, TxId};
+
+use crate::error::Quoted;
+
+/// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
+#[derive(Clone)]
+pub struct LockWait(pub(crate) WaitEdge);
+
+impl LockWait {
+    /// Who waits.
+    pub fn waiter(&self) -> TxId {
+        self.0.waiter
+    }
+
+    /// Whom it waits for: the holders in its way, and the conflicting requests ahead of it.
+    pub fn blockers(&self) -> &[TxId] {
+        &self.0.blockers
+    }
+
+    /// The name of the key's table.
+    pub fn table(&self) -> &str {
+        self.0.table.name()
+    }
+
+    /// The key that it waits at.
+    pub fn key(&self) -> &[u8] {
+        &self.0.key
+    }
+
+    /// How it wants the key.
+    pub fn mode(&self) -> LockMode {
+        self.0.mode
+    }
+}
+
+impl fmt::Display for LockWait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mode = if self.mode() == LockMode::Shared { "a shared" } else { "an exclusive" };
+        let (key, table) = (Quoted(self.key()), Quoted(self.table().as_bytes()));
+        write!(f, "{} waits for {}", self.waiter(), Names(self.blockers()))?;
+        write!(f, " to get {mode} lock on key {key} of table {table}")
+    }
+}
+
+impl fmt::Debug for LockWait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "LockWait({self})")
+    }
+}
+
+/// Shows transactions as a list of bounded length.
+pub(crate) struct Names<'a>(pub &'a [TxId]);
+
+impl fmt::Display for Names<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const SHOWN: usize = 8;
+        let Some((first, rest)) = self.0.split_first() else {
+            return f.write_str("a transaction that is ending");
+        };
+        write!(f, "{first}")?;
+        rest.iter().take(SHOWN).try_for_each(|tx| write!(f, ", {tx}"))?;
+        if rest.len() > SHOWN {
+            write!(f, " and {} more", rest.len() - SHOWN)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,51 @@
+//! What a transaction tells the conflict detector of its reads, and how it answers its questions.
+
+use pentimento_isolation::ReadRule;
+use pentimento_isolation::detector::{Mark, Question};
+
+use super::{Call, errors};
+use crate::error::Result;
+use crate::value::Value;
+
+impl Call<'_> {
+    /// Tells the detector of a read, if it is watching this transaction.
+    #[inline]
+    pub fn mark(&mut self, mark: Mark) -> Result<()> {
+        let (ReadRule::MarkedSnapshot, Some(detector)) =
+            (self.state.terms.rule, &self.engine.detector)
+        else {
+            return Ok(());
+        };
+        match &self.state.reader {
+            None => {
+                detector.note_read(self.state.footprint.get_or_insert_default(), mark);
+                Ok(())
+            }
+            Some(reader) => (reader.read(mark, &mut |question| self.answer(question)))
+                .map_err(|anomaly| errors::serialization_failure(self.id(), &anomaly, self.engine)),
+        }
+    }
+
+    /// Whether the write that the detector asks about matches its predicate, or is no longer known.
+    #[cold]
+    pub(super) fn answer(&self, Question { predicate, table, key, commit }: &Question) -> bool {
+        let Some(table) = self.engine.table_with_id(*table) else { return true };
+        let (snapshots, mut value) = (&self.engine.snapshots, Value::default());
+        let guard = self.pin();
+        // This transaction's own write is the newest.
+        let written = table.rows.find(key, &guard).and_then(|record| {
+            record
+                .versions()
+                .find(|&version| commit.is_none() || snapshots.commit_of(version) == *commit)
+        });
+        let mut present = written.map(|version| value.set(version.value()));
+        drop(guard);
+        if let (None, Some(commit), true) = (present, *commit, table.is_partial())
+            && let Ok(Some(stored)) = self.files().get(table.id, key, commit)
+            && stored.commit == commit
+        {
+            present = Some(stored.value.map(|bytes| value.set_from_file(bytes)).is_some());
+        }
+        present.is_none_or(|present| present && predicate.matches(key, &value))
+    }
+}

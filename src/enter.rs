@@ -1,0 +1,105 @@
+//! Entering a scope and running a body in it, as two steps.
+//!
+//! `Db::scope` is built on them, and so is `#[transactional]`, through `pentimento::__private`.
+
+use std::panic::Location;
+
+use pentimento_propagation::{Ending, Origin};
+
+use crate::scope_bridge::Scoped;
+use crate::{Db, Definition, Error, Result, Scope};
+
+/// A scope that is ready for its body, or why it was refused. It does not borrow the database.
+#[must_use]
+pub struct Entered(Result<Scope>);
+
+/// The attempts of one call.
+pub struct Retry(pentimento_propagation::Retry<Scoped>);
+
+/// Prepares to retry as often as `definition` allows.
+#[inline]
+pub fn retry<E>(definition: &Definition<E>) -> Retry {
+    Retry(pentimento_propagation::Retry::new(definition.settings.max_retries))
+}
+
+/// Opens a scope.
+#[inline]
+#[track_caller]
+pub fn enter<E>(db: &Db, definition: &Definition<E>, retry: Option<&Retry>) -> Entered {
+    let settings = &definition.settings;
+    let origin = Origin { name: settings.name.clone(), location: Location::caller() };
+    let first_age = retry.and_then(|retry| retry.0.first_age());
+    Entered(Scoped::enter(db, settings, &origin, first_age).map(Scope))
+}
+
+impl Entered {
+    /// Runs `body` and ends the scope.
+    #[inline]
+    pub fn run<R: Fallible>(
+        self,
+        body: impl FnOnce(&Scope) -> R,
+        rolls_back: impl FnOnce(&R::Error) -> bool,
+    ) -> R {
+        let (ending, result) = self.finish(body, rolls_back);
+        R::from_result(ending.settle(result))
+    }
+
+    /// Like `run`, but returns `None` if the caller is to enter the scope again.
+    #[inline]
+    pub fn attempt<R: Fallible>(
+        self,
+        retry: &mut Retry,
+        body: impl FnOnce(&Scope) -> R,
+        rolls_back: impl FnOnce(&R::Error) -> bool,
+    ) -> Option<R> {
+        let (ending, result) = self.finish(body, rolls_back);
+        retry.0.settle(ending, result).map(R::from_result)
+    }
+
+    #[inline]
+    fn finish<R: Fallible>(
+        mut self,
+        body: impl FnOnce(&Scope) -> R,
+        rolls_back: impl FnOnce(&R::Error) -> bool,
+    ) -> (Ending<Scoped>, Result<R::Value, R::Error>) {
+        match &mut self.0 {
+            Ok(scope) => {
+                let result = body(scope).into_result();
+                (scope.0.exit(result.as_ref().is_err_and(rolls_back)), result)
+            }
+            Err(refusal) => (Ending::Stands, Err(refusal.clone().into())),
+        }
+    }
+}
+
+/// `Result`, under any name.
+#[diagnostic::on_unimplemented(
+    message = "a #[transactional] function must return a `Result`, not `{Self}`",
+    label = "return `Result<T, E>`, with `E: From<pentimento::Error>`",
+    note = "#[transactional(skip)] leaves a method out of its block's attribute"
+)]
+pub trait Fallible {
+    /// What success holds.
+    type Value;
+    /// What failure holds.
+    type Error: From<Error>;
+    /// The identity.
+    fn into_result(self) -> Result<Self::Value, Self::Error>;
+    /// The identity.
+    fn from_result(result: Result<Self::Value, Self::Error>) -> Self;
+}
+
+impl<T, E: From<Error>> Fallible for Result<T, E> {
+    type Value = T;
+    type Error = E;
+
+    #[inline]
+    fn into_result(self) -> Self {
+        self
+    }
+
+    #[inline]
+    fn from_result(result: Self) -> Self {
+        result
+    }
+}
