@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use pentimento_isolation::MAX_KEY_BYTES;
 use pentimento_isolation::{Isolation, SerializableMode};
 use pentimento_wal::fs::{FileSystem, OsFileSystem};
 
@@ -17,8 +18,6 @@ pub enum Durability {
     Buffered,
 }
 
-/// The longest key.
-pub const MAX_KEY_BYTES: usize = 65_535;
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 256 << 20;
 /// The longest table name.

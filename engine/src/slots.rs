@@ -68,10 +68,12 @@ impl Slot {
 
 type Shelf = Box<[OnceLock<Box<Slot>>]>;
 
-const FIRST_SHELF: usize = 32;
+const FIRST_SLOTS: usize = 32;
 
 pub(crate) struct Slots {
-    /// Each is twice the size of the one before.
+    /// Most databases need no more than these, which are the quickest to reach.
+    first: [OnceLock<Box<Slot>>; FIRST_SLOTS],
+    /// Each holds as many as all before it.
     shelves: [OnceLock<Shelf>; 23],
     count: AtomicUsize,
     adding: Mutex<()>,
@@ -86,15 +88,10 @@ pentimento_sync::thread_local! {
     static LAST_CLAIMED: Cell<usize> = Cell::new(0);
 }
 
-#[inline]
-fn place(index: usize) -> (usize, usize) {
-    let shelf = (index / FIRST_SHELF + 1).ilog2() as usize;
-    (shelf, index - FIRST_SHELF * ((1 << shelf) - 1))
-}
-
 impl Slots {
     pub fn new() -> Self {
-        Self { shelves: Default::default(), count: AtomicUsize::new(0), adding: Mutex::new(()) }
+        let (first, shelves) = Default::default();
+        Self { first, shelves, count: AtomicUsize::new(0), adding: Mutex::new(()) }
     }
 
     #[inline]
@@ -104,11 +101,20 @@ impl Slots {
 
     #[inline]
     pub fn get(&self, id: LockerId) -> &Slot {
-        let (shelf, offset) = place(id.0 as usize);
-        self.shelves[shelf]
-            .get()
-            .and_then(|shelf| shelf[offset].get())
-            .expect("a slot that was added")
+        self.place(id.0 as usize).get().expect("a slot that was added")
+    }
+
+    #[inline]
+    fn place(&self, index: usize) -> &OnceLock<Box<Slot>> {
+        self.first.get(index).unwrap_or_else(|| self.place_on_shelf(index))
+    }
+
+    #[inline(never)]
+    fn place_on_shelf(&self, index: usize) -> &OnceLock<Box<Slot>> {
+        let shelf = (index / FIRST_SLOTS).ilog2() as usize;
+        let size = FIRST_SLOTS << shelf;
+        &self.shelves[shelf].get_or_init(|| (0..size).map(|_| OnceLock::new()).collect())
+            [index - size]
     }
 
     #[inline]
@@ -152,10 +158,7 @@ impl Slots {
             state: Gate::new(TxState::new(held)),
         };
         slot.bytes_before_locks.set(i64::MAX);
-        let (shelf, offset) = place(index);
-        let new_shelf = || (0..FIRST_SHELF << shelf).map(|_| OnceLock::new()).collect();
-        let slot =
-            self.shelves[shelf].get_or_init(new_shelf)[offset].get_or_init(|| Box::new(slot));
+        let slot = self.place(index).get_or_init(|| Box::new(slot));
         self.count.store(index + 1, Ordering::Release);
         slot
     }

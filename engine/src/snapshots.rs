@@ -172,15 +172,23 @@ impl Snapshots {
     }
 
     /// The version that `view` sees, if it is in memory.
-    #[inline]
+    #[inline(always)]
     pub fn visible<'g>(&self, record: Record<'g>, view: View) -> Option<Version<'g>> {
         let View::At(snapshot, reader) = view else { return record.newest() };
-        record.versions().find(|&version| match version.stamp() {
-            Stamp::Committed(commit) => commit <= snapshot,
-            Stamp::Uncommitted { writer, .. } => {
-                writer == reader || self.commit_of(version).is_some_and(|commit| commit <= snapshot)
+        let mut version = record.newest()?;
+        loop {
+            let is_seen = match version.stamp() {
+                Stamp::Committed(commit) => commit <= snapshot,
+                Stamp::Uncommitted { writer, .. } => {
+                    writer == reader
+                        || self.commit_of(version).is_some_and(|commit| commit <= snapshot)
+                }
+            };
+            if is_seen {
+                return Some(version);
             }
-        })
+            version = version.older()?;
+        }
     }
 
     /// When a version was committed. For one that was not by the time of the caller's snapshot, the

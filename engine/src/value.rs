@@ -3,8 +3,8 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use arrayvec::ArrayVec;
 use bytes::Bytes;
-use smallvec::SmallVec;
 
 use crate::memory::{INLINE_VALUE_BYTES, Payload};
 
@@ -12,7 +12,7 @@ use crate::memory::{INLINE_VALUE_BYTES, Payload};
 #[derive(Debug, Default)]
 pub struct Value {
     shared: Option<Shared>,
-    copy: SmallVec<[u8; INLINE_VALUE_BYTES]>,
+    copy: ArrayVec<u8, INLINE_VALUE_BYTES>,
 }
 
 /// A value that is too long to copy.
@@ -41,7 +41,7 @@ impl Shared {
 
 impl Value {
     /// Returns whether there was a value.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn set(&mut self, payload: Option<Payload>) -> bool {
         match payload {
             Some(Payload::Inline(bytes)) => self.copy_from(bytes),
@@ -60,11 +60,13 @@ impl Value {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn copy_from(&mut self, bytes: &[u8]) {
-        self.shared = None;
+        if self.shared.is_some() {
+            self.shared = None;
+        }
         self.copy.clear();
-        self.copy.extend_from_slice(bytes);
+        self.copy.try_extend_from_slice(bytes).expect("a longer value is shared");
     }
 
     pub(crate) fn shared(&self) -> Option<&Shared> {

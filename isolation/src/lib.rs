@@ -16,4 +16,4 @@ pub use horizon::Horizon;
 pub use ids::{Age, TableId, Timestamp, TxId, tx_id};
 pub use level::{Isolation, LockMode, ReadRule, SerializableMode};
 pub use predicate::Predicate;
-pub use span::{Direction, KeyBuf, Span};
+pub use span::{Direction, KeyBuf, MAX_KEY_BYTES, Span};

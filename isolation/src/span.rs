@@ -7,6 +7,9 @@ use std::ops::Bound;
 
 use smallvec::SmallVec;
 
+/// The length of the longest key.
+pub const MAX_KEY_BYTES: usize = 65_535;
+
 /// An owned key. Short ones need no allocation.
 pub type KeyBuf = SmallVec<[u8; 40]>;
 
@@ -48,6 +51,12 @@ impl Clone for Span {
     }
 }
 
+/// Every key compares with a bound as it does with this much of it.
+#[inline]
+fn shorten(bound: &[u8]) -> &[u8] {
+    &bound[..bound.len().min(MAX_KEY_BYTES + 1)]
+}
+
 #[inline]
 fn successor(key: &[u8]) -> KeyBuf {
     let mut next = KeyBuf::from_slice(key);
@@ -59,6 +68,7 @@ impl Span {
     /// The keys between two bounds.
     #[inline]
     pub fn between(start: Bound<&[u8]>, end: Bound<&[u8]>) -> Self {
+        let (start, end) = (start.map(shorten), end.map(shorten));
         let lo = match start {
             Bound::Included(key) => KeyBuf::from_slice(key),
             Bound::Excluded(key) => successor(key),
@@ -74,6 +84,7 @@ impl Span {
 
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: &[u8]) -> Self {
+        let prefix = shorten(prefix);
         let hi = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
             let mut hi = KeyBuf::from_slice(&prefix[..=last]);
             hi[last] += 1;

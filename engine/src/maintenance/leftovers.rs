@@ -81,7 +81,7 @@ impl Leftovers {
     }
 
     /// Call after releasing locks. Returns true if the caller must then help with maintenance.
-    #[inline]
+    #[inline(always)]
     pub fn tidy(&mut self, engine: &Engine, slot: &Slot) -> bool {
         let mut overloaded = false;
         if self.fresh.len() >= KEYS_PER_SWEEP.max(engine.snapshots.slots.count()) {

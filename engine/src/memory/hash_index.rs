@@ -23,6 +23,7 @@ use foldhash::quality::{FixedState, RandomState};
 use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use pentimento_sync::{CachePadded, Mutex, MutexGuard};
 
+use super::hint::Hint;
 use super::{Bag, Guard, Record, Version, heap, os};
 
 const EMPTY: u64 = 0;
@@ -32,9 +33,7 @@ const VACATED: u64 = 1;
 const TAG_MASK: u64 = 0xffff << 48;
 const MIN_SLOTS: usize = 8;
 const FULL_SIZE_SLOTS: usize = heap::WHOLE_PAGE_BYTES / size_of::<Slot>();
-/// A search starts at a multiple of this, so that most stay within one cache line.
-const SLOTS_PER_LINE: usize = 4;
-const LINE_BYTES: isize = 64;
+
 /// Beyond this the directory stops doubling, and segments grow instead.
 const MAX_DEPTH: u32 = 24;
 
@@ -68,7 +67,7 @@ struct Slot {
     entry: AtomicU64,
     /// The record's, so that a rebuild need not visit it. Used only under the segment's mutex.
     place: AtomicU32,
-    /// How many cache lines from the record its newest version was, or 0. It is only ever prefetched.
+    /// A [`Hint`].
     hint: AtomicU32,
 }
 
@@ -138,8 +137,9 @@ impl Segment {
         let slots = self.slots();
         // The top bits are the same throughout a segment, so mix the others into them.
         let mixed = u64::from(place.wrapping_mul(0x9e37_79b1));
-        let mut index = ((mixed * slots.len() as u64) >> 32) as usize & !(SLOTS_PER_LINE - 1);
-        os::prefetch(slots.as_ptr().wrapping_add(index + SLOTS_PER_LINE));
+        let mut index = ((mixed * slots.len() as u64) >> 32) as usize;
+        // Most searches end within four slots.
+        os::prefetch(slots.as_ptr().wrapping_add(index + 3));
         std::iter::repeat_with(move || {
             let slot = &slots[index];
             index = if index + 1 == slots.len() { 0 } else { index + 1 };
@@ -152,7 +152,7 @@ impl Segment {
         self.probe(place).find(is_free).expect("invariant 3")
     }
 
-    #[inline]
+    #[inline(always)]
     fn find<'g>(&'g self, key: &[u8], hash: KeyHash) -> Option<Record<'g>> {
         for slot in self.probe(hash.place()) {
             let entry = slot.entry.load(Ordering::Acquire);
@@ -164,11 +164,7 @@ impl Segment {
                 && let Some(record) = unsafe { record_in(entry) }
             {
                 record.prefetch();
-                let lines = slot.hint.load(Ordering::Relaxed).cast_signed() as isize;
-                let version =
-                    record.0.as_ptr().wrapping_byte_offset(lines.wrapping_mul(LINE_BYTES));
-                os::prefetch(version);
-                os::prefetch(version.wrapping_byte_offset(LINE_BYTES));
+                Hint(slot.hint.load(Ordering::Relaxed)).prefetch(record);
                 if record.has_key(key) {
                     return Some(record);
                 }
@@ -178,10 +174,9 @@ impl Segment {
     }
 
     #[inline]
-    fn slot_of(&self, record: Record) -> Option<&Slot> {
+    fn slot_of(&self, record: Record, place: u32) -> Option<&Slot> {
         let address = record.0.addr().get() as u64;
-        let slots =
-            self.probe(record.place()).map(|slot| (slot, slot.entry.load(Ordering::Relaxed)));
+        let slots = self.probe(place).map(|slot| (slot, slot.entry.load(Ordering::Relaxed)));
         let mut occupied = slots.take_while(|&(_, entry)| entry != EMPTY);
         occupied.find(|&(_, entry)| entry & !TAG_MASK == address).map(|(slot, _)| slot)
     }
@@ -201,7 +196,7 @@ impl HashIndex {
         Self { seed: RandomState::default(), directory, directory_writer: Mutex::new(()) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> KeyHash {
         // A model must take the same path on every run.
         let fixed = FixedState::default();
@@ -216,7 +211,7 @@ impl HashIndex {
         unsafe { &*self.directory.load(Ordering::Acquire) }
     }
 
-    #[inline]
+    #[inline(always)]
     fn segment<'g>(&'g self, place: u32, guard: &'g Guard) -> (&'g Segment, *mut Segment) {
         let directory = self.directory(guard);
         let segment = &directory.segments[top_bits(place, directory.depth)];
@@ -225,18 +220,22 @@ impl HashIndex {
         (unsafe { &*segment }, segment)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find<'g>(&'g self, key: &[u8], hash: KeyHash, guard: &'g Guard) -> Option<Record<'g>> {
         self.segment(hash.place(), guard).0.find(key, hash)
     }
 
-    /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.
     #[inline]
+    pub fn prefetch(&self, hash: KeyHash, guard: &Guard) {
+        let first = self.segment(hash.place(), guard).0.probe(hash.place()).next();
+        first.into_iter().for_each(|slot| os::prefetch(slot));
+    }
+
+    /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.
     pub fn aim(&self, record: Record, version: Option<Version>, guard: &Guard) {
-        let line = |address: usize| (address / LINE_BYTES as usize) as u32;
-        let hint =
-            version.map_or(0, |v| line(v.0.addr().get()).wrapping_sub(line(record.0.addr().get())));
-        if let Some(slot) = self.segment(record.place(), guard).0.slot_of(record)
+        let Hint(hint) = version.map_or(Hint::NONE, |version| Hint::new(record, version));
+        let place = self.hash(record.key()).place();
+        if let Some(slot) = self.segment(place, guard).0.slot_of(record, place)
             && slot.hint.load(Ordering::Relaxed) != hint
         {
             slot.hint.store(hint, Ordering::Relaxed);
@@ -306,7 +305,8 @@ impl<'g> Writer<'g> {
 
     /// Removes a record whose key has this hash.
     pub fn remove(mut self, record: Record<'g>, bag: &mut Bag) {
-        let slot = self.segment.slot_of(record).expect("a latched record is here");
+        let slot =
+            self.segment.slot_of(record, self.hash.place()).expect("a latched record is here");
         slot.entry.store(VACATED, Ordering::Release);
         self.fill.records -= 1;
         if self.fill.records * 16 < self.segment.slots.len() && self.segment.slots.len() > 64 {

@@ -38,15 +38,32 @@ fn class_of(bytes: usize) -> Option<(usize, usize)> {
     if cfg!(any(loom, miri, pentimento_system_alloc)) {
         return None;
     }
-    let (step, first_class) = match bytes {
-        1..=64 => (8, 0),
-        65..=512 => (16, 4),
-        513..=LARGEST_SMALL_BYTES => (64, 28),
-        WHOLE_PAGE_BYTES => return Some((WHOLE_PAGE_CLASS, bytes)),
-        _ => return None,
-    };
-    Some((first_class + bytes.div_ceil(step), bytes.next_multiple_of(step)))
+    match bytes {
+        1..=LARGEST_SMALL_BYTES => {
+            let (class, block_bytes) = SMALL_CLASSES[(bytes - 1) / 8];
+            Some((usize::from(class), usize::from(block_bytes)))
+        }
+        WHOLE_PAGE_BYTES => Some((WHOLE_PAGE_CLASS, bytes)),
+        _ => None,
+    }
 }
+
+/// The class and block size for each number of words, less one.
+static SMALL_CLASSES: [(u8, u16); LARGEST_SMALL_BYTES / 8] = {
+    let (mut classes, mut index) = ([(0, 0); LARGEST_SMALL_BYTES / 8], 0);
+    while index < classes.len() {
+        let bytes = (index + 1) * 8;
+        let (step, first_class) = match bytes {
+            ..=64 => (8, 0),
+            65..=512 => (16, 4),
+            _ => (64, 28),
+        };
+        classes[index] =
+            ((first_class + bytes.div_ceil(step)) as u8, bytes.next_multiple_of(step) as u16);
+        index += 1;
+    }
+    classes
+};
 
 fn layout(bytes: usize) -> Layout {
     Layout::from_size_align(bytes.max(1), 8).expect("sizes are bounded by the key and value limits")

@@ -31,6 +31,7 @@ mod epoch;
 mod gate;
 mod hash_index;
 mod heap;
+mod hint;
 mod ordered;
 mod os;
 mod record;

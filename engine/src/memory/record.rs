@@ -14,23 +14,48 @@ use super::{Bag, Guard, Stamp, Version, heap, os, version};
 /// A record's share of the two indexes, on average.
 const INDEX_BYTES: usize = 60;
 
-/// The key follows.
+/// The key follows. With one of 16 bytes, a record is half a cache line.
 #[repr(C)]
 pub(super) struct Header {
     newest: AtomicPtr<version::Header>,
     word: LockWord,
-    /// The bits of the key's hash that place it in the hash index.
-    place: u32,
-    key_length: u32,
-    /// Its key is on a list for the garbage collector. Cleared only under the latch.
-    listed: Flag,
-    /// It was read since eviction last passed it.
-    referenced: Flag,
+    /// The key's length, above the flags. The lock word orders `LISTED`, and the others are hints,
+    /// so models are spared it.
+    length_and_flags: std::sync::atomic::AtomicU32,
     canary: Canary,
 }
 
-// The lock word orders `listed`, and `referenced` is a hint, so models are spared both.
-type Flag = std::sync::atomic::AtomicBool;
+/// Its key is on a list for the garbage collector. Cleared only under the latch.
+const LISTED: u32 = 1;
+/// It was read since eviction last passed it.
+const REFERENCED: u32 = 2;
+/// Its slot in the hash index may hint at a version.
+const HINTED: u32 = 4;
+const FLAG_BITS: u32 = 3;
+
+impl Header {
+    #[inline]
+    fn key_length(&self) -> usize {
+        (self.length_and_flags.load(Ordering::Relaxed) >> FLAG_BITS) as usize
+    }
+
+    #[inline]
+    fn has(&self, flag: u32) -> bool {
+        self.length_and_flags.load(Ordering::Relaxed) & flag != 0
+    }
+
+    /// Returns whether that changed it. A flag that is right already costs no write.
+    #[inline]
+    fn raise(&self, flag: u32) -> bool {
+        !self.has(flag) && self.length_and_flags.fetch_or(flag, Ordering::Relaxed) & flag == 0
+    }
+
+    /// As [`raise`](Self::raise).
+    #[inline]
+    fn lower(&self, flag: u32) -> bool {
+        self.has(flag) && self.length_and_flags.fetch_and(!flag, Ordering::Relaxed) & flag != 0
+    }
+}
 
 /// A record, valid for as long as the guard `'g`.
 #[derive(Clone, Copy)]
@@ -38,17 +63,16 @@ pub(crate) struct Record<'g>(pub(super) NonNull<Header>, PhantomData<&'g Header>
 
 impl<'g> Record<'g> {
     /// A record with no versions, that nothing points to yet.
-    pub(super) fn new(key: &[u8], place: u32, guard: &'g Guard) -> Self {
+    pub(super) fn new(key: &[u8], guard: &'g Guard) -> Self {
         let header = heap::allocate(size_of::<Header>() + key.len()).cast::<Header>();
         // SAFETY: the block has room for the header and then the key.
         unsafe {
             header.write(Header {
                 newest: AtomicPtr::new(ptr::null_mut()),
                 word: LockWord::default(),
-                place,
-                key_length: u32::try_from(key.len()).expect("keys are limited"),
-                listed: Flag::new(false),
-                referenced: Flag::new(false),
+                length_and_flags: u32::try_from(key.len() << FLAG_BITS)
+                    .expect("keys are limited")
+                    .into(),
                 canary: Canary::default(),
             });
             header.add(1).cast::<u8>().as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
@@ -77,14 +101,9 @@ impl<'g> Record<'g> {
 
     #[inline]
     pub fn key(self) -> &'g [u8] {
-        let length = self.header().key_length as usize;
+        let length = self.header().key_length();
         // SAFETY: `new` wrote that many bytes after the header; access rule 5.
         unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), length) }
-    }
-
-    #[inline]
-    pub(super) fn place(self) -> u32 {
-        self.header().place
     }
 
     #[inline]
@@ -137,28 +156,32 @@ impl<'g> Record<'g> {
     /// Returns true if the caller must now put its key on a garbage list.
     #[inline]
     pub fn enlist(self) -> bool {
-        let listed = &self.header().listed;
-        !listed.load(Ordering::Relaxed) && !listed.swap(true, Ordering::Relaxed)
+        self.header().raise(LISTED)
     }
 
     /// Whether its key is on a garbage list.
     pub fn is_listed(self) -> bool {
-        self.header().listed.load(Ordering::Relaxed)
+        self.header().has(LISTED)
     }
 
     /// Notes a use, writing only if none is noted.
     #[inline]
     pub fn reference(self) {
-        let referenced = &self.header().referenced;
-        if !referenced.load(Ordering::Relaxed) {
-            referenced.store(true, Ordering::Relaxed);
-        }
+        self.header().raise(REFERENCED);
     }
 
     /// Whether it was used since the last call.
     pub fn take_reference(self) -> bool {
-        let referenced = &self.header().referenced;
-        referenced.load(Ordering::Relaxed) && referenced.swap(false, Ordering::Relaxed)
+        self.header().lower(REFERENCED)
+    }
+
+    /// Notes whether the hash index is to hint at a version. Returns whether it must be told.
+    #[inline]
+    pub(super) fn set_hinted(self, hinted: bool) -> bool {
+        if hinted {
+            self.header().raise(HINTED);
+        }
+        hinted || self.header().lower(HINTED)
     }
 
     /// Gives an empty chain its version from the data files. The caller holds the row in some way.
@@ -232,7 +255,7 @@ pub(super) unsafe fn free(record: NonNull<u8>) {
             version::free(version.cast());
         }
         header.canary.kill();
-        heap::free(record, size_of::<Header>() + header.key_length as usize);
+        heap::free(record, size_of::<Header>() + header.key_length());
     }
 }
 
@@ -271,7 +294,7 @@ pub(crate) struct Chain<'g> {
 
 impl<'g> Chain<'g> {
     /// Adds a newest version, and fences so that the caller can then look for predicate locks.
-    #[inline]
+    #[inline(always)]
     pub fn push(&self, stamp: Stamp, value: Option<&[u8]>) {
         let newest = &self.record.header().newest;
         let version = Version::new(stamp, value, newest.load(Ordering::Relaxed), self.guard);
@@ -337,7 +360,7 @@ pub(crate) struct Latch<'g>(Chain<'g>);
 impl Latch<'_> {
     /// Notes that its key has left the garbage lists.
     pub fn delist(&self) {
-        self.record.header().listed.store(false, Ordering::Relaxed);
+        self.record.header().lower(LISTED);
     }
 
     /// Ends the latch so that the row can never be held again.

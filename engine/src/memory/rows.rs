@@ -21,8 +21,12 @@ impl Rows {
         Self { by_hash: HashIndex::new(), in_order: OrderedIndex::new() }
     }
 
-    #[inline]
     pub fn find<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Record<'g>> {
+        self.find_inline(key, guard)
+    }
+
+    #[inline(always)]
+    pub fn find_inline<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Record<'g>> {
         self.by_hash.find(key, self.by_hash.hash(key), guard)
     }
 
@@ -33,11 +37,12 @@ impl Rows {
         self.find(key, guard).unwrap_or_else(|| self.add(key, guard, bag))
     }
 
-    fn add<'g>(&'g self, key: &[u8], guard: &'g Guard, bag: &mut Bag) -> Record<'g> {
+    /// As [`find_or_add`](Self::find_or_add), for a key that was just found to be missing.
+    pub fn add<'g>(&'g self, key: &[u8], guard: &'g Guard, bag: &mut Bag) -> Record<'g> {
         let hash = self.by_hash.hash(key);
         let writer = self.by_hash.lock(hash, guard);
         writer.find(key).unwrap_or_else(|| {
-            let record = Record::new(key, hash.place(), guard);
+            let record = Record::new(key, guard);
             self.in_order.insert(record, guard, bag);
             writer.insert(record, bag);
             record
@@ -46,9 +51,11 @@ impl Rows {
 
     /// Says whether finding `record` should also fetch the version that is now its newest. That is worth
     /// a store to the index unless the row changes so often that it stays in the cache anyway.
-    #[inline]
+    #[inline(always)]
     pub fn hint(&self, record: Record, fetch_newest: bool, guard: &Guard) {
-        self.by_hash.aim(record, record.newest().filter(|_| fetch_newest), guard);
+        if record.set_hinted(fetch_newest) {
+            self.by_hash.aim(record, record.newest().filter(|_| fetch_newest), guard);
+        }
     }
 
     /// Removes a record of this table, with its versions.
@@ -77,6 +84,30 @@ impl Rows {
             self.in_order.take((span, direction), limit, out, guard);
         }
         more
+    }
+
+    /// Starts loading what [`find`](Self::find) and a read will need of the first rows of `span`.
+    /// Returns how many that is, at most `limit`.
+    pub fn prefetch(
+        &self,
+        (span, direction): (&Span, Direction),
+        limit: usize,
+        guard: &Guard,
+    ) -> usize {
+        let mut records = Records::new();
+        self.take((&mut span.clone(), direction), limit, &mut records, guard);
+        for record in &records {
+            record.prefetch_newest();
+            self.by_hash.prefetch(self.by_hash.hash(record.key()), guard);
+        }
+        records.len()
+    }
+
+    /// Starts loading what adding `key` will need of both indexes, side by side.
+    #[inline]
+    pub fn prefetch_for_adding(&self, key: &[u8], guard: &Guard) {
+        self.by_hash.prefetch(self.by_hash.hash(key), guard);
+        self.in_order.prefetch(key, guard);
     }
 
     /// Roughly how many records there are.

@@ -190,13 +190,18 @@ impl<'g> Version<'g> {
     }
 
     #[inline]
+    pub(super) fn block_bytes(self) -> usize {
+        block_bytes(self.header().length)
+    }
+
+    #[inline]
     pub(super) fn counted_bytes(self) -> usize {
         const ARC_AND_MALLOC_BYTES: usize = 32;
         let outside = match self.value_bytes() {
             ..=INLINE_VALUE_BYTES => 0,
             shared => shared + ARC_AND_MALLOC_BYTES,
         };
-        heap::block_bytes(block_bytes(self.header().length)) + outside
+        heap::block_bytes(self.block_bytes()) + outside
     }
 
     /// # Safety

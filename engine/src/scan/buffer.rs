@@ -11,18 +11,19 @@ use crate::value::Shared;
 /// A scan stops reading ahead once it holds this much.
 const FULL_BYTES: usize = 64 << 10;
 
+/// Where a row's key lies in the bytes, and its value if that was copied.
 #[derive(Clone, Copy)]
 struct Entry {
     start: usize,
     key_end: usize,
+    end: usize,
     value: Place,
 }
 
 #[derive(Clone, Copy)]
 enum Place {
-    /// After the key, up to this offset.
-    Copied(usize),
-    Shared(usize),
+    Copied,
+    Shared(u32),
     /// A tombstone, which hides the key in the data files.
     Deleted,
 }
@@ -74,27 +75,24 @@ impl Buffer {
         self.bytes.len() >= FULL_BYTES
     }
 
-    #[inline]
-    fn push_with(&mut self, key: &[u8], value: impl FnOnce(&mut Self) -> Place) {
+    #[inline(always)]
+    fn push_entry(&mut self, key: &[u8], copied: &[u8], value: Place) {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(key);
-        let entry = Entry { start, key_end: self.bytes.len(), value: value(self) };
-        self.entries.push(entry);
+        self.bytes.extend_from_slice(copied);
+        let (key_end, end) = (start + key.len(), self.bytes.len());
+        self.entries.push(Entry { start, key_end, end, value });
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push_copy(&mut self, key: &[u8], value: &[u8]) {
-        self.push_with(key, |buffer| {
-            buffer.bytes.extend_from_slice(value);
-            Place::Copied(buffer.bytes.len())
-        });
+        self.push_entry(key, value, Place::Copied);
     }
 
+    #[inline(never)]
     pub fn push_shared(&mut self, key: &[u8], value: Shared) {
-        self.push_with(key, |buffer| {
-            buffer.shared.push(value);
-            Place::Shared(buffer.shared.len() - 1)
-        });
+        self.push_entry(key, &[], Place::Shared(self.shared.len() as u32));
+        self.shared.push(value);
     }
 
     #[inline]
@@ -104,7 +102,7 @@ impl Buffer {
             Some(Payload::Shared(value)) => {
                 self.push_shared(key, Shared::InMemory(Arc::clone(value)))
             }
-            None => self.push_with(key, |_| Place::Deleted),
+            None => self.push_entry(key, &[], Place::Deleted),
         }
     }
 
@@ -112,21 +110,23 @@ impl Buffer {
     pub fn push_from(&mut self, other: &Self, index: usize) {
         let Row { key, value, .. } = other.row(index);
         match other.entries[index].value {
-            Place::Copied(_) => self.push_copy(key, value),
-            Place::Shared(index) => self.push_shared(key, other.shared[index].clone()),
+            Place::Copied => self.push_copy(key, value),
+            Place::Shared(index) => self.push_shared(key, other.shared[index as usize].clone()),
             Place::Deleted => {}
         }
     }
 
     #[inline]
     pub fn row(&self, index: usize) -> Row<'_> {
-        let Entry { start, key_end, value } = self.entries[index];
-        let (value, shared) = match value {
-            Place::Copied(end) => (&self.bytes[key_end..end], None),
-            Place::Shared(index) => (self.shared[index].bytes(), Some(&self.shared[index])),
-            Place::Deleted => (&[][..], None),
-        };
-        Row { key: &self.bytes[start..key_end], value, shared }
+        let Entry { start, key_end, end, value } = self.entries[index];
+        let (key, copied) = self.bytes[start..end].split_at(key_end - start);
+        match value {
+            Place::Shared(index) => {
+                let shared = &self.shared[index as usize];
+                Row { key, value: shared.bytes(), shared: Some(shared) }
+            }
+            _ => Row { key, value: copied, shared: None },
+        }
     }
 }
 

@@ -18,6 +18,8 @@ use crate::table::{Phase, Table};
 use crate::transaction::Call;
 use crate::value::Value;
 
+const PREFETCHED_ROWS: usize = 12;
+
 /// The range lock over one end of a scan.
 pub(super) struct Stretch {
     range: RangeId,
@@ -35,6 +37,11 @@ impl Progress {
     ) -> Result<()> {
         call.prepare_to_lock();
         let direction = self.direction;
+        if self.prefetched_rows == 0 && !cfg!(loom) {
+            let ahead = (&self.remaining, direction);
+            self.prefetched_rows = table.rows.prefetch(ahead, PREFETCHED_ROWS, &call.pin());
+        }
+        self.prefetched_rows = self.prefetched_rows.saturating_sub(1);
         self.unread.clone_from(&self.remaining);
         let residency = table.residency();
         let stored = match residency.is(Phase::Partial) {

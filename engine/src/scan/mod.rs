@@ -90,6 +90,10 @@ struct Progress {
     buffer: Option<Box<Buffer>>,
     /// How many rows of the buffer were looked at.
     position: usize,
+    /// How many of them need no filter, mark or look at the clock to be handed out.
+    plain_rows: usize,
+    /// How many rows ahead of a locking scan are on their way to the cache.
+    prefetched_rows: usize,
     /// The transaction's changes and the engine's disruptions when the buffer was filled.
     filled_at: Option<(i64, u64)>,
     cold: Option<Box<ColdCursor>>,
@@ -200,18 +204,19 @@ impl Progress {
     /// Whether the rows read ahead can be handed out with no word with the transaction.
     #[inline]
     fn is_fresh(&self, handle: &Handle, direction: Direction) -> bool {
-        self.direction == direction
-            && self.filled_at == Some((handle.slot().changes.get(), handle.engine().disruptions()))
+        self.is_unchanged(handle, direction)
             && self.deadline.is_none_or(|deadline| Instant::now() < deadline)
     }
 
     #[inline]
+    fn is_unchanged(&self, handle: &Handle, direction: Direction) -> bool {
+        self.direction == direction
+            && self.filled_at == Some((handle.slot().changes.get(), handle.engine().disruptions()))
+    }
+
+    #[inline]
     fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<Row<'_>>> {
-        let ready = matches!(self.method, Method::Unlocked(_))
-            && self.predicate.is_none()
-            && self.buffer.as_ref().is_some_and(|buffer| self.position < buffer.len())
-            && self.is_fresh(handle, direction);
-        if ready {
+        if self.position < self.plain_rows && self.is_unchanged(handle, direction) {
             self.position += 1;
         } else {
             let found = self.find_next(handle, direction);
@@ -229,6 +234,10 @@ impl Progress {
         }
         let mut buffer = self.buffer.take().unwrap_or_else(Buffer::reuse);
         let found = self.search(handle, direction, &mut buffer);
+        let is_plain = matches!(self.method, Method::Unlocked(_))
+            && self.predicate.is_none()
+            && self.deadline.is_none();
+        self.plain_rows = if is_plain { buffer.len() } else { 0 };
         self.buffer = Some(buffer);
         found
     }

@@ -12,6 +12,9 @@ use crate::snapshots::View;
 use crate::table::{Phase, Table};
 use crate::transaction::Call;
 
+/// How many versions are on their way from memory while one is copied.
+const VERSIONS_AHEAD: usize = 12;
+
 impl Progress {
     /// Fills `rows`, perhaps with none, from the start of `remaining`, and sets `unread`.
     pub(super) fn read_ahead(
@@ -54,8 +57,11 @@ impl Progress {
     ) {
         let (guard, mut records) = (call.pin(), Records::new());
         table.rows.take((&mut self.unread, self.direction), self.batch_rows, &mut records, &guard);
-        records.iter().for_each(|record| record.prefetch_newest());
-        for &record in &records {
+        records.iter().take(VERSIONS_AHEAD).for_each(|record| record.prefetch_newest());
+        for (index, &record) in records.iter().enumerate() {
+            if let Some(ahead) = records.get(index + VERSIONS_AHEAD) {
+                ahead.prefetch_newest();
+            }
             if let Some(version) = call.engine.snapshots.visible(record, view)
                 && (tombstones || !version.is_tombstone())
             {

@@ -155,7 +155,7 @@ impl Call<'_> {
     }
 
     /// Undoes whatever is not committed, and gives up the locks and the snapshot.
-    #[inline]
+    #[inline(always)]
     pub(super) fn abort(&mut self) {
         if !self.state.locks.is_empty() {
             let guard = self.pin();

@@ -11,7 +11,7 @@ use super::errors::{self, Place};
 use super::{Call, suspension};
 use crate::engine::closed;
 use crate::error::{Error, Result};
-use crate::memory::{Guard, RowHandle};
+use crate::memory::{Guard, Record, RowHandle};
 use crate::table::Table;
 
 /// What each lock and each write counts for, besides its key or value.
@@ -24,6 +24,15 @@ pub(crate) struct LockPoint {
     bytes: usize,
     /// The slot's share of the memory count.
     memory_bytes: i64,
+}
+
+/// For a record that this module is about to lock.
+#[inline(always)]
+#[allow(unsafe_code)]
+fn handle(record: Record) -> RowHandle {
+    // SAFETY: this module returns a handle only once it is locked, and the lock manager keeps it only
+    // while the row is held or waited for. The table is enlisted until the locks have gone.
+    unsafe { record.handle() }
 }
 
 impl Call<'_> {
@@ -59,18 +68,25 @@ impl Call<'_> {
         }
     }
 
+    #[inline]
+    fn has_room(&self, bytes: usize) -> bool {
+        self.state.lock_bytes + self.state.write_bytes + bytes
+            <= self.engine.options.max_transaction_bytes
+    }
+
     /// Fails if the transaction has no room for `bytes` more.
     #[inline]
     pub(super) fn check_room(&self, bytes: usize, place: Place) -> Result<()> {
         let limit = self.engine.options.max_transaction_bytes;
-        match self.state.lock_bytes + self.state.write_bytes + bytes > limit {
-            true => Err(errors::transaction_too_large(self.id(), place, limit)),
-            false => Ok(()),
+        if self.has_room(bytes) {
+            Ok(())
+        } else {
+            Err(errors::transaction_too_large(self.id(), place, limit))
         }
     }
 
     /// Call when about to lock, with no guard.
-    #[inline]
+    #[inline(always)]
     pub fn prepare_to_lock(&mut self) {
         if self.state.locks.is_empty() {
             if self.engine.locks.has_sleepers() {
@@ -91,8 +107,59 @@ impl Call<'_> {
 
     /// Locks a key, present or not, and waits until the `matched` predicate locks have gone. The
     /// caller has enlisted the table, and must list the record as garbage if it leaves it empty.
-    #[inline]
+    #[inline(always)]
     pub fn lock_row(
+        &mut self,
+        (table, key): (&Arc<Table>, &[u8]),
+        (mode, matched): (LockMode, &[RangeId]),
+        guard: &mut Guard,
+    ) -> Result<RowHandle> {
+        let record = self.find_or_add((table, key), guard);
+        match matched.is_empty().then(|| self.try_lock_free((table, key), record, mode)).flatten() {
+            Some(row) => Ok(row),
+            None => self.lock_row_slowly((table, key), (mode, matched), guard),
+        }
+    }
+
+    /// Locks a record of an enlisted table, if nobody has it and nothing else is in the way.
+    #[inline(always)]
+    pub(super) fn try_lock_free(
+        &mut self,
+        (table, key): (&Table, &[u8]),
+        record: Record,
+        mode: LockMode,
+    ) -> Option<RowHandle> {
+        let row = handle(record);
+        let is_locked = self.has_room(key.len() + ENTRY_BYTES)
+            && self.engine.locks.try_lock_free(&mut self.state.locks, &table.locks, row, mode);
+        is_locked.then(|| self.note_lock((table, key), row, mode)).map(|()| row)
+    }
+
+    #[inline(always)]
+    fn find_or_add<'g>(
+        &mut self,
+        (table, key): (&'g Table, &[u8]),
+        guard: &'g Guard,
+    ) -> Record<'g> {
+        let bit = 1 << (table.id.0 % 64);
+        if self.state.growing_tables & bit != 0 && !cfg!(loom) {
+            table.rows.prefetch_for_adding(key, guard);
+        }
+        self.state.growing_tables &= !bit;
+        table.rows.find_inline(key, guard).unwrap_or_else(|| {
+            self.state.growing_tables |= bit;
+            table.rows.add(key, guard, &mut self.state.leftovers.bag)
+        })
+    }
+
+    #[inline(always)]
+    fn note_lock(&mut self, (table, key): (&Table, &[u8]), row: RowHandle, mode: LockMode) {
+        self.state.lock_bytes += key.len() + ENTRY_BYTES;
+        self.state.last_owned = (mode == LockMode::Exclusive).then_some((table.id, row));
+    }
+
+    #[inline(never)]
+    fn lock_row_slowly(
         &mut self,
         (table, key): (&Arc<Table>, &[u8]),
         (mode, matched): (LockMode, &[RangeId]),
@@ -100,11 +167,7 @@ impl Call<'_> {
     ) -> Result<RowHandle> {
         let (before, backoff) = (self.lock_point(), Backoff::new());
         loop {
-            let record = table.rows.find_or_add(key, guard, &mut self.state.leftovers.bag);
-            #[allow(unsafe_code)]
-            // SAFETY: it is returned only once locked, and the lock manager keeps it only while the
-            // row is held or waited for. The table is enlisted until the locks have gone.
-            let row = unsafe { record.handle() };
+            let row = handle(self.find_or_add((table, key), guard));
             let attempt = match matched {
                 [] => self.engine.locks.try_lock(&mut self.state.locks, &table.locks, row, mode),
                 _ => Attempt::Blocked,
@@ -126,8 +189,7 @@ impl Call<'_> {
             if outcome.is_err() {
                 self.give_up_row((table, key), before, guard);
             } else {
-                self.state.lock_bytes += key.len() + ENTRY_BYTES;
-                self.state.last_owned = (mode == LockMode::Exclusive).then_some((table.id, row));
+                self.note_lock((table, key), row, mode);
             }
             return outcome.map(|()| row);
         }

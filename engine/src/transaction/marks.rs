@@ -9,13 +9,17 @@ use crate::value::Value;
 
 impl Call<'_> {
     /// Tells the detector of a read, if it is watching this transaction.
-    #[inline]
+    #[inline(always)]
     pub fn mark(&mut self, mark: Mark) -> Result<()> {
-        let (ReadRule::MarkedSnapshot, Some(detector)) =
-            (self.state.terms.rule, &self.engine.detector)
-        else {
-            return Ok(());
-        };
+        if self.state.terms.rule == ReadRule::MarkedSnapshot {
+            self.leave_mark(mark)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn leave_mark(&mut self, mark: Mark) -> Result<()> {
+        let detector = self.engine.detector.as_ref().expect("only the detector watches");
         match &self.state.reader {
             None => {
                 detector.note_read(self.state.footprint.get_or_insert_default(), mark);

@@ -10,6 +10,7 @@ mod locking;
 mod marks;
 mod read;
 mod savepoint;
+mod shortcut;
 mod state;
 mod suspension;
 mod write;
@@ -22,6 +23,7 @@ use pentimento_isolation::locks::LockerId;
 use pentimento_isolation::{Age, ReadRule, Timestamp, TxId, tx_id};
 
 pub use self::savepoint::Savepoint;
+use self::shortcut::Shortcuts;
 pub(crate) use self::state::{TableIndex, TxState};
 pub use self::suspension::Suspension;
 use crate::database::Lease;
@@ -36,6 +38,7 @@ use crate::table::Table;
 pub struct Transaction {
     pub(crate) handle: Handle,
     age: Age,
+    shortcuts: Shortcuts,
 }
 
 /// A way to make calls on a transaction, which may outlive it.
@@ -107,7 +110,8 @@ impl Transaction {
             lock_timeout: options.lock_timeout.unwrap_or(defaults.lock_timeout),
             durability: options.durability.unwrap_or(defaults.durability),
         };
-        Self { handle: Handle { lease: Arc::clone(lease), slot: slot.id, id }, age }
+        let shortcuts = Shortcuts::of(&state.terms);
+        Self { handle: Handle { lease: Arc::clone(lease), slot: slot.id, id }, age, shortcuts }
     }
 
     /// The transaction's name.
@@ -206,7 +210,7 @@ impl Handle {
 
 impl<'a> Call<'a> {
     /// Runs `body` if the transaction can go on, and aborts it if that fails with a conflict.
-    #[inline]
+    #[inline(always)]
     fn run<T>(&mut self, body: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if self.engine.is_closed() {
             return Err(closed());

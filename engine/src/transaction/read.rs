@@ -6,6 +6,7 @@ use pentimento_isolation::detector::Mark;
 use pentimento_isolation::{LockMode, ReadRule, Timestamp};
 
 use super::errors::{self, Place};
+use super::shortcut::Shortcuts;
 use super::{Call, Start, Transaction};
 use crate::error::Result;
 use crate::memory::{Guard, RowHandle, Version};
@@ -18,12 +19,41 @@ use crate::value::Value;
 
 impl Transaction {
     /// Reads a key into `out`. Returns whether it is present.
+    #[inline(always)]
     pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
+        let quick = match self.shortcuts {
+            Shortcuts::Snapshot => self.try_get_at_snapshot(table, key, out),
+            Shortcuts::AllReadsLock => self.try_get_locked((table, key), LockMode::Shared, out),
+            Shortcuts::LockingReads | Shortcuts::None => None,
+        };
+        quick.map_or_else(|| self.get_by_rule(table, key, out), Ok)
+    }
+
+    #[inline(never)]
+    fn get_by_rule(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
         self.handle.call_from(Start::Pinned, |call| call.get(table, key, out))
     }
 
     /// Locks a key, present or not, and reads its latest value into `out`.
+    #[inline(always)]
     pub fn get_locked(
+        &self,
+        table: &Arc<Table>,
+        key: &[u8],
+        mode: LockMode,
+        out: &mut Value,
+    ) -> Result<bool> {
+        let quick = match self.shortcuts {
+            Shortcuts::LockingReads | Shortcuts::AllReadsLock => {
+                self.try_get_locked((table, key), mode, out)
+            }
+            Shortcuts::Snapshot | Shortcuts::None => None,
+        };
+        quick.map_or_else(|| self.lock_and_get(table, key, mode, out), Ok)
+    }
+
+    #[inline(never)]
+    fn lock_and_get(
         &self,
         table: &Arc<Table>,
         key: &[u8],
@@ -168,30 +198,40 @@ impl Call<'_> {
     }
 
     /// Makes the chain of a locked row start with its latest version, if it has one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn load(
         &mut self,
         (table, key): (&Table, &[u8]),
         row: RowHandle,
         guard: &mut Guard,
     ) -> Result<()> {
-        let record = row.record(guard);
         if table.is_partial() {
-            record.reference();
-            if record.newest().is_none() {
-                let stored = guard.unpinned(|| {
-                    let stored = self.files().get(table.id, key, Timestamp::MAX);
-                    pause::reach(PausePoint::ColdRowRead);
-                    stored
-                })?;
-                if let Some(StoredVersion { commit, value }) = stored {
-                    let record = row.record(guard);
-                    record.load(commit, value.as_deref(), guard, &mut self.state.leftovers.bag);
-                    table.rows.hint(record, true, guard);
-                }
+            row.record(guard).reference();
+            if row.record(guard).newest().is_none() {
+                self.load_from_files((table, key), row, guard)?;
             }
         }
         self.check_table(table)
+    }
+
+    #[inline(never)]
+    fn load_from_files(
+        &mut self,
+        (table, key): (&Table, &[u8]),
+        row: RowHandle,
+        guard: &mut Guard,
+    ) -> Result<()> {
+        let stored = guard.unpinned(|| {
+            let stored = self.files().get(table.id, key, Timestamp::MAX);
+            pause::reach(PausePoint::ColdRowRead);
+            stored
+        })?;
+        if let Some(StoredVersion { commit, value }) = stored {
+            let record = row.record(guard);
+            record.load(commit, value.as_deref(), guard, &mut self.state.leftovers.bag);
+            table.rows.hint(record, true, guard);
+        }
+        Ok(())
     }
 
     /// Whether a locked row's latest version was committed after the snapshot, if there is one.

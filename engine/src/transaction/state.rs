@@ -59,6 +59,9 @@ pub(crate) struct TxState {
     pub locks: HeldLocks<RowHandle>,
     /// The row that it last locked exclusively, by its table. A write often follows a locking read.
     pub(super) last_owned: Option<(TableId, RowHandle)>,
+    /// A bit for each table, by id modulo 64, in which the last key that it locked had no record. The
+    /// next is then likely to be new too.
+    pub(super) growing_tables: u64,
     /// Its locks and its writes, as counted against `max_transaction_bytes`.
     pub(super) lock_bytes: usize,
     pub(super) write_bytes: usize,
@@ -87,6 +90,7 @@ impl TxState {
             doom: None,
             locks,
             last_owned: None,
+            growing_tables: 0,
             lock_bytes: 0,
             write_bytes: 0,
             writes: Vec::new(),
@@ -117,7 +121,7 @@ impl TxState {
     }
 
     /// Keeps `table` alive until the transaction ends.
-    #[inline]
+    #[inline(always)]
     pub fn enlist(&mut self, table: &Arc<Table>) -> TableIndex {
         let known = self.tables.iter().rposition(|known| Arc::ptr_eq(known, table));
         TableIndex(known.unwrap_or_else(|| {

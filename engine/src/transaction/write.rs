@@ -9,11 +9,11 @@ use pentimento_isolation::detector::Mark;
 use pentimento_isolation::locks::RangeId;
 
 use super::errors::{self, Place};
-use super::locking::ENTRY_BYTES;
+use super::locking::{ENTRY_BYTES, LockPoint};
 use super::read::check_key;
 use super::state::Write;
 use super::{Call, Start, Transaction};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::memory::{Guard, RowHandle, Stamp};
 use crate::options::MAX_VALUE_BYTES;
 use crate::table::Table;
@@ -23,6 +23,13 @@ enum Change<'a> {
     Put(&'a [u8]),
     Insert(&'a [u8]),
     Delete,
+}
+
+/// Why a write to a locked row was not made.
+enum Setback {
+    /// Its value matches these predicate locks of others.
+    Matched(Vec<RangeId>),
+    Failed(Error),
 }
 
 impl Transaction {
@@ -52,6 +59,7 @@ impl Transaction {
 
 impl Call<'_> {
     /// Returns whether it wrote a version.
+    #[inline(always)]
     fn write(&mut self, (table, key): (&Arc<Table>, &[u8]), change: Change) -> Result<bool> {
         self.check_can_lock(table)?;
         check_key(table, key)?;
@@ -73,41 +81,52 @@ impl Call<'_> {
 
         self.prepare_to_lock();
         let (before, table_index) = (self.lock_point(), self.state.enlist(table));
-        let mut matched = Vec::new();
         let mut guard = self.pin();
+        let mut row = match self.state.last_owned {
+            Some((id, row)) if id == table.id && row.record(&guard).has_key(key) => row,
+            _ => self.lock_row((table, key), (LockMode::Exclusive, &[]), &mut guard)?,
+        };
         loop {
-            let row = match self.state.last_owned {
-                Some((id, row)) if id == table.id && row.record(&guard).has_key(key) => row,
-                _ => self.lock_row((table, key), (LockMode::Exclusive, &matched), &mut guard)?,
-            };
-            let tried = self.applies((table, key), row, change, &mut guard).and_then(|applies| {
-                let write = Write { row, table: table_index };
-                applies
-                    .then(|| self.try_install((table, key), write, value, &mut guard))
-                    .transpose()
-            });
-            match tried {
-                Ok(None) => {
+            let write = Write { row, table: table_index };
+            let setback = match self.applies((table, key), row, change, &mut guard) {
+                Ok(true) => match self.try_install((table, key), write, value, &mut guard) {
+                    Ok(()) => break,
+                    Err(setback) => setback,
+                },
+                Ok(false) => {
                     self.state.leftovers.list_if_dead(table, row.record(&guard));
                     return Ok(false);
                 }
-                Ok(Some(opposed)) if opposed.is_empty() => break,
-                // Wait without the row, since the predicates' holders may want it before they end.
-                Ok(Some(opposed)) => matched = opposed,
-                Err(error) => {
-                    self.give_up_row((table, key), before, &guard);
-                    return Err(error);
-                }
-            }
-            self.give_up_row((table, key), before, &guard);
+                Err(error) => Setback::Failed(error),
+            };
+            row = self.recover((table, key), before, setback, &mut guard)?;
         }
         drop(guard);
         self.state.leftovers.free_if_due(self.engine, self.slot);
         Ok(true)
     }
 
+    /// Gives up the row, since the holders of predicates may want it before they end, and waits for
+    /// them.
+    #[cold]
+    fn recover(
+        &mut self,
+        row: (&Arc<Table>, &[u8]),
+        before: LockPoint,
+        setback: Setback,
+        guard: &mut Guard,
+    ) -> Result<RowHandle> {
+        self.give_up_row(row, before, guard);
+        match setback {
+            Setback::Matched(predicates) => {
+                self.lock_row(row, (LockMode::Exclusive, &predicates), guard)
+            }
+            Setback::Failed(error) => Err(error),
+        }
+    }
+
     /// Looks at a locked row, if the change or the level needs to. Returns whether to write.
-    #[inline]
+    #[inline(always)]
     fn applies(
         &mut self,
         (table, key): (&Table, &[u8]),
@@ -136,15 +155,15 @@ impl Call<'_> {
         Ok(if matches!(change, Change::Delete) { present } else { !duplicate })
     }
 
-    /// Adds the version, unless it matches others' predicate locks, which are then returned.
-    #[inline]
+    /// Adds the version, unless it matches others' predicate locks.
+    #[inline(always)]
     fn try_install(
         &mut self,
         (table, key): (&Table, &[u8]),
         write: Write,
         value: Option<&[u8]>,
         guard: &mut Guard,
-    ) -> Result<Vec<RangeId>> {
+    ) -> Result<(), Setback> {
         let (writer, record) = (self.slot.id, write.row.record(guard));
         // A version of its own that no savepoint can bring back is replaced, not kept.
         let saved = self.state.savepoints.last().map_or(0, |savepoint| savepoint.writes);
@@ -157,21 +176,14 @@ impl Call<'_> {
         });
         let bytes = value.map_or(0, <[u8]>::len) + ENTRY_BYTES;
         let refund = replaced.map_or(0, |(_, value_bytes)| value_bytes + ENTRY_BYTES);
-        self.check_room(bytes.saturating_sub(refund), Place(table, key))?;
+        self.check_room(bytes.saturating_sub(refund), Place(table, key))
+            .map_err(Setback::Failed)?;
 
         let index = replaced.map_or(self.state.writes.len(), |(index, _)| index);
         record.chain(writer, guard).push(Stamp::Uncommitted { writer, write: index }, value);
         // The version is visible first, so a predicate lock that this misses will see it.
-        if let Some(value) = value {
-            let predicates = table.locks.predicates_over(key, writer);
-            if !predicates.is_empty() {
-                let matching = predicates.into_iter().filter(|(_, lock)| lock.matches(key, value));
-                let matched: Vec<_> = guard.unpinned(|| matching.map(|(range, _)| range).collect());
-                if !matched.is_empty() {
-                    write.row.record(guard).chain(writer, guard).pop(&mut self.state.leftovers.bag);
-                    return Ok(matched);
-                }
-            }
+        if let Some(value) = value.filter(|_| table.locks.has_predicates()) {
+            self.undo_if_matching((table, key), write.row, value, guard)?;
         }
         let state = &mut *self.state;
         match replaced {
@@ -182,7 +194,25 @@ impl Call<'_> {
         }
         state.write_bytes = state.write_bytes + bytes - refund;
         self.slot.changes.add(1);
-        Ok(Vec::new())
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn undo_if_matching(
+        &mut self,
+        (table, key): (&Table, &[u8]),
+        row: RowHandle,
+        value: &[u8],
+        guard: &mut Guard,
+    ) -> Result<(), Setback> {
+        let predicates = table.locks.predicates_over(key, self.slot.id).into_iter();
+        let matching = predicates.filter(|(_, lock)| lock.matches(key, value));
+        let matched: Vec<_> = guard.unpinned(|| matching.map(|(range, _)| range).collect());
+        if matched.is_empty() {
+            return Ok(());
+        }
+        row.record(guard).chain(self.slot.id, guard).pop(&mut self.state.leftovers.bag);
+        Err(Setback::Matched(matched))
     }
 
     /// Undoes every write but the first `kept`.

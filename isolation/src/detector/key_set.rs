@@ -2,8 +2,6 @@
 
 use std::ops::Bound;
 
-use smallvec::SmallVec;
-
 use crate::{Span, TableId};
 
 /// Up to this many keys and spans are searched one by one, unsorted.
@@ -22,9 +20,9 @@ struct Point {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct KeySet {
-    points: SmallVec<[Point; 4]>,
+    points: Vec<Point>,
     /// The keys of `points`, end to end.
-    keys: SmallVec<[u8; 64]>,
+    keys: Vec<u8>,
     spans: Vec<(TableId, Span)>,
     span_bytes: usize,
     /// Both lists are sorted, and the spans are disjoint.

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use pentimento_sync::fence_after_rmw;
+
 use super::word::State;
 use super::{LockWord, Locker, LockerId, RangeId, RangeKind, Row, TableLocks};
 use crate::LockMode;
@@ -70,6 +72,21 @@ impl<R: Row> HeldLocks<R> {
             && !state.is_contended()
             && (mode == LockMode::Shared || state.shares() == 0);
         unopposed || covers(self.holds(word, state), mode)
+    }
+
+    /// Changes a word to a state that gives this transaction `mode`, and fences. Fails if it has moved.
+    #[inline(always)]
+    pub(super) fn take(&self, word: &LockWord, (from, to): (State, State), mode: LockMode) -> bool {
+        // The list and the count change together, as a waiter that reads both sees them.
+        let mut shared = (mode == LockMode::Shared).then(|| self.locker.shared.lock());
+        let taken = word.replace(from, to);
+        if taken {
+            fence_after_rmw();
+            if let Some(shared) = &mut shared {
+                shared.insert(word.address());
+            }
+        }
+        taken
     }
 
     #[inline]

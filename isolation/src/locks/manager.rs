@@ -109,8 +109,22 @@ impl<R: Row> LockManager<R> {
         }
     }
 
+    /// The common case of [`try_lock`](Self::try_lock): nobody has the row, and no range is in the way.
+    #[inline(always)]
+    pub fn try_lock_free(
+        &self,
+        held: &mut HeldLocks<R>,
+        table: &TableLocks,
+        row: R,
+        mode: LockMode,
+    ) -> bool {
+        State::FREE
+            .granted(held.id(), None, mode)
+            .is_some_and(|next| held.take(row.word(), (State::FREE, next), mode))
+            && self.keep_unless_opposed(held, table, (row, None), mode)
+    }
+
     /// Locks a row if that takes no more than a short spin.
-    #[inline]
     pub fn try_lock(
         &self,
         held: &mut HeldLocks<R>,
@@ -131,21 +145,8 @@ impl<R: Row> LockManager<R> {
                 return Attempt::Blocked;
             }
             match state.granted(held.id(), holds, mode) {
-                // The list and the count change together, as a waiter that reads both sees them.
-                Some(next) if mode == LockMode::Shared => {
-                    let mut shared = held.locker.shared.lock();
-                    if word.replace(state, next) {
-                        fence_after_rmw();
-                        shared.insert(word.address());
-                        break holds;
-                    }
-                }
-                Some(next) => {
-                    if word.replace(state, next) {
-                        fence_after_rmw();
-                        break holds;
-                    }
-                }
+                Some(next) if held.take(word, (state, next), mode) => break holds,
+                Some(_) => {}
                 None if watches_left == 0 => return Attempt::Blocked,
                 None if spin_until(SPINS_BEFORE_QUEUEING, || word.load() != state) => {
                     watches_left -= 1
@@ -153,12 +154,27 @@ impl<R: Row> LockManager<R> {
                 None => watches_left = 0,
             }
         };
-        if table.opposes(row.key(), held.id(), mode) {
-            self.release_row(&held.locker, row, before);
-            return Attempt::Blocked;
+        match self.keep_unless_opposed(held, table, (row, before), mode) {
+            true => Attempt::Granted,
+            false => Attempt::Blocked,
         }
-        held.stack.push(Held::Row { row, before });
-        Attempt::Granted
+    }
+
+    /// The row locker's half of invariant 2, once it has taken a word that it held as `before`.
+    #[inline(always)]
+    fn keep_unless_opposed(
+        &self,
+        held: &mut HeldLocks<R>,
+        table: &TableLocks,
+        (row, before): (R, Option<LockMode>),
+        mode: LockMode,
+    ) -> bool {
+        let opposed = table.opposes(&row, held.id(), mode);
+        match opposed {
+            true => self.release_row(&held.locker, row, before),
+            false => held.stack.push(Held::Row { row, before }),
+        }
+        !opposed
     }
 
     /// Queues for a row and waits. `sleep` is given the wait to run, and may let go of whatever
@@ -243,18 +259,32 @@ impl<R: Row> LockManager<R> {
     /// Releases the locks taken since `mark`, newest first, and undoes upgrades.
     #[inline]
     pub fn release_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
-        while held.stack.len() > mark.0 {
-            match held.stack.pop() {
-                Some(Held::Row { row, before }) => self.release_row(&held.locker, row, before),
-                _ => self.release_range(held),
+        let HeldLocks { locker, stack, ranges } = held;
+        // Kept from one uncontended row to the next.
+        let mut shared = None;
+        while stack.len() > mark.0 {
+            let Some(Held::Row { row, before }) = stack.pop() else {
+                shared = None;
+                self.release_range(ranges.pop().expect("each range is on both lists"));
+                continue;
+            };
+            let (word, state) = (row.word(), row.word().load());
+            // An upgraded row stays listed until its shared lock goes too.
+            let list = (state.owner().is_none())
+                .then(|| shared.get_or_insert_with(|| locker.shared.lock()));
+            if state.is_contended() || !word.replace(state, state.released(before)) {
+                shared = None;
+                self.release_row(locker, row, before);
+            } else if let Some(list) = list {
+                list.remove(word.address());
             }
         }
+        drop(shared);
         if held.stack.capacity() > 4096 && held.is_empty() {
             (held.stack, held.ranges) = Default::default();
         }
     }
 
-    #[inline]
     fn release_row(&self, locker: &Locker, row: R, keeps: Option<LockMode>) {
         let word = row.word();
         let mut queues = None;
@@ -264,7 +294,6 @@ impl<R: Row> LockManager<R> {
                 queues = Some(self.queues.lock());
                 continue;
             }
-            // An upgraded row stays listed until its shared lock goes too.
             let mut shared = state.owner().is_none().then(|| locker.shared.lock());
             if word.replace(state, state.released(keeps)) {
                 if let Some(shared) = &mut shared {
@@ -278,8 +307,7 @@ impl<R: Row> LockManager<R> {
         }
     }
 
-    fn release_range(&self, held: &mut HeldLocks<R>) {
-        let (table, range) = held.ranges.pop().expect("each range is on both lists");
+    fn release_range(&self, (table, range): (Arc<TableLocks>, RangeId)) {
         if table.close(range) {
             self.queues.lock().grant_in(&table);
         }

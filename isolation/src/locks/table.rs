@@ -3,8 +3,8 @@
 use pentimento_sync::atomic::{AtomicU8, Ordering, fence};
 use pentimento_sync::{CachePadded, Mutex, MutexGuard};
 
-use super::LockerId;
 use super::interval_tree::IntervalTree;
+use super::{LockerId, Row};
 use crate::{KeyBuf, LockMode, Predicate, Span};
 
 /// What a range lock keeps out.
@@ -88,19 +88,21 @@ impl TableLocks {
         Growth(self.ranges.lock())
     }
 
-    /// The predicate locks of others that cover `key`. The caller has made its write visible and
-    /// then fenced.
+    /// Whether it has any predicate lock. The caller has made its write visible and then fenced.
     #[inline]
+    pub fn has_predicates(&self) -> bool {
+        self.has(MATCHING)
+    }
+
+    /// The predicate locks of others that cover `key`.
     pub fn predicates_over(&self, key: &[u8], writer: LockerId) -> Vec<(RangeId, Predicate)> {
         let mut found = Vec::new();
-        if self.has(MATCHING) {
-            self.ranges.lock().tree.visit(key, Some(key), |_, lock| match &lock.kind {
-                RangeKind::Matching(predicate) if lock.owner != writer => {
-                    found.push((lock.id, predicate.clone()));
-                }
-                _ => {}
-            });
-        }
+        self.ranges.lock().tree.visit(key, Some(key), |_, lock| match &lock.kind {
+            RangeKind::Matching(predicate) if lock.owner != writer => {
+                found.push((lock.id, predicate.clone()));
+            }
+            _ => {}
+        });
         found
     }
 
@@ -146,16 +148,18 @@ impl TableLocks {
         self.kinds.store(if *count == 0 { others } else { others | bit }, Ordering::Release);
     }
 
-    /// Whether another's range stops `locker` from having `key` in `mode`.
+    /// Whether another's range stops `locker` from having `row` in `mode`.
     #[inline]
-    pub(super) fn opposes(&self, key: &[u8], locker: LockerId, mode: LockMode) -> bool {
-        self.has(opposing(mode)) && {
-            let mut found = false;
-            self.ranges.lock().tree.visit(key, Some(key), |_, lock| {
-                found |= lock.owner != locker && lock.kind.bit() & opposing(mode) != 0;
-            });
-            found
-        }
+    pub(super) fn opposes(&self, row: &impl Row, locker: LockerId, mode: LockMode) -> bool {
+        self.has(opposing(mode)) && self.has_opponent(row.key(), locker, mode)
+    }
+
+    fn has_opponent(&self, key: &[u8], locker: LockerId, mode: LockMode) -> bool {
+        let mut found = false;
+        self.ranges.lock().tree.visit(key, Some(key), |_, lock| {
+            found |= lock.owner != locker && lock.kind.bit() & opposing(mode) != 0;
+        });
+        found
     }
 
     /// The owners of the ranges, and of the listed predicates, that hold back a queued request.

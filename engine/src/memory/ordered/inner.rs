@@ -7,6 +7,7 @@ use pentimento_sync::atomic::{AtomicPtr, Ordering};
 
 use super::{CAPACITY, head};
 use crate::keys::shared_bytes;
+use crate::memory::os;
 
 /// A leaf or an inner node: its parent's `height` says which.
 pub(super) type Node = NonNull<u8>;
@@ -51,6 +52,13 @@ impl Inner {
             ends,
         });
         NonNull::from(Box::leak(inner)).cast()
+    }
+
+    /// Starts loading what a search needs.
+    #[inline]
+    pub fn prefetch(node: Node) {
+        let lines = (0..std::mem::offset_of!(Self, bounds)).step_by(64);
+        lines.for_each(|at| os::prefetch(node.as_ptr().wrapping_add(at)));
     }
 
     #[inline]

@@ -15,10 +15,10 @@ mod reshape;
 
 use std::ptr::NonNull;
 
+use arrayvec::ArrayVec;
 use pentimento_isolation::{Direction, KeyBuf, Span};
 use pentimento_sync::atomic::{AtomicPtr, Ordering};
 use pentimento_sync::{Backoff, CachePadded, Mutex};
-use smallvec::SmallVec;
 
 use self::inner::{Inner, Node};
 use self::leaf::{Leaf, LockedLeaf};
@@ -31,7 +31,7 @@ const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };
 const SPARSE: usize = CAPACITY / 4;
 
 /// Records of one leaf, in the order of a scan.
-pub(crate) type Records<'g> = SmallVec<[Record<'g>; CAPACITY]>;
+pub(crate) type Records<'g> = ArrayVec<Record<'g>, CAPACITY>;
 
 /// The eight bytes of `key` after the first `skip`. Unequal heads order as their keys do.
 #[inline]
@@ -75,25 +75,41 @@ impl OrderedIndex {
         NonNull::new(self.root.load(Ordering::Acquire)).expect("there is always a root")
     }
 
+    /// The chosen leaf, and its parent with its place there.
     #[inline]
-    fn descend<'g>(&'g self, choose: impl Fn(&Inner) -> usize, guard: &'g Guard) -> &'g Leaf {
+    fn descend<'g>(
+        &'g self,
+        choose: impl Fn(&Inner) -> usize,
+        guard: &'g Guard,
+    ) -> (&'g Leaf, (&'g Inner, usize)) {
         let mut node = self.root_node();
         loop {
             // SAFETY: the root is an inner node, and so is each child of one above height 1.
             let inner = unsafe { as_inner(node, guard) };
-            node = inner.child(choose(inner));
-            if inner.height == 1 {
-                Leaf::prefetch(node.as_ptr().cast());
-                // SAFETY: children at height 1 are leaves.
-                return unsafe { as_leaf(node, guard) };
+            let index = choose(inner);
+            node = inner.child(index);
+            match inner.height {
+                1 => {
+                    Leaf::prefetch(node.as_ptr().cast());
+                    // SAFETY: children at height 1 are leaves.
+                    return (unsafe { as_leaf(node, guard) }, (inner, index));
+                }
+                // Higher nodes are few enough to stay in the cache.
+                2 => Inner::prefetch(node),
+                _ => {}
             }
         }
+    }
+
+    /// Starts loading the leaf of `key`.
+    pub fn prefetch(&self, key: &[u8], guard: &Guard) {
+        self.descend(|inner| inner.child_for(key, false), guard);
     }
 
     fn lock_leaf<'g>(&'g self, key: &[u8], guard: &'g Guard) -> LockedLeaf<'g> {
         let backoff = Backoff::new();
         loop {
-            match self.descend(|inner| inner.child_for(key, false), guard).try_lock() {
+            match self.descend(|inner| inner.child_for(key, false), guard).0.try_lock() {
                 Some(locked) => return locked,
                 None => backoff.snooze(),
             }
@@ -140,25 +156,34 @@ impl OrderedIndex {
             (Direction::Backward, None) => inner.len() - 1,
         };
         let backoff = Backoff::new();
-        let (leaf, cut_short) = loop {
-            let leaf = self.descend(choose, guard);
+        let (leaf, (parent, index), cut_short) = loop {
+            let (leaf, place) = self.descend(choose, guard);
             let read = leaf.read(|| {
                 let positions = leaf.positions(span);
                 let cut_short = positions.len() > limit;
-                let records = positions.filter_map(|index| leaf.record(index));
+                let count = positions.len().min(limit);
                 out.clear();
-                match direction {
-                    Direction::Forward => out.extend(records.take(limit)),
-                    Direction::Backward => out.extend(records.rev().take(limit)),
+                for step in 0..count {
+                    let index = match direction {
+                        Direction::Forward => positions.start + step,
+                        Direction::Backward => positions.end - 1 - step,
+                    };
+                    if let Some(record) = leaf.record(index) {
+                        record.prefetch();
+                        out.push(record);
+                    }
                 }
                 cut_short
             });
             match read {
-                Some(cut_short) => break (leaf, cut_short),
+                Some(cut_short) => break (leaf, place, cut_short),
                 None => backoff.snooze(),
             }
         };
-        out.iter().for_each(|record| record.prefetch());
+        let next = if direction == Direction::Forward { index + 1 } else { index.wrapping_sub(1) };
+        if !cut_short && next < parent.len() && !cfg!(loom) {
+            Leaf::prefetch(parent.child(next).as_ptr().cast());
+        }
         match (out.last().filter(|_| cut_short), direction, &leaf.span.hi) {
             (Some(last), ..) => span.skip_through(last.key(), direction),
             (None, Direction::Forward, Some(hi)) => span.lo = KeyBuf::from_slice(hi),
