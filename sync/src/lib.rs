@@ -23,7 +23,7 @@ pub use {
     model::{Backoff, Condvar, Mutex, MutexGuard, model},
 };
 
-/// Sits in memory that is freed by hand, so that a model notices a use that races with the free.
+/// Sits in memory that is freed or locked by hand, so that a model notices a use that races.
 /// Outside a model it is nothing.
 #[derive(Debug, Default)]
 pub struct Canary(#[cfg(loom)] loom::cell::Cell<bool>);
@@ -34,6 +34,13 @@ impl Canary {
     pub fn touch(&self) {
         #[cfg(loom)]
         assert!(!self.0.get(), "use after free");
+    }
+
+    /// Marks a use of the memory that must be ordered with every other.
+    #[inline]
+    pub fn touch_alone(&self) {
+        #[cfg(loom)]
+        assert!(!self.0.replace(false), "use after free");
     }
 
     /// Marks the memory as freed.

@@ -10,15 +10,17 @@
 //! 2. Every guard made while it is entered is dropped before it is left.
 
 use std::cell::UnsafeCell;
+use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use pentimento_sync::Backoff;
+use pentimento_sync::{Backoff, Canary};
 
 use super::{Epoch, Participant};
 
 pub(crate) struct Gate<T> {
     pub participant: Participant,
     value: UnsafeCell<T>,
+    canary: Canary,
 }
 
 // SAFETY: invariant 1 makes it a mutex.
@@ -26,13 +28,17 @@ unsafe impl<T: Send> Sync for Gate<T> {}
 
 impl<T> Gate<T> {
     pub fn new(value: T) -> Self {
-        Self { participant: Participant::new(), value: UnsafeCell::new(value) }
+        Self {
+            participant: Participant::new(),
+            value: UnsafeCell::new(value),
+            canary: Canary::default(),
+        }
     }
 
     /// With `pin_in`, the participant is pinned from now until its first guard is dropped.
     #[inline]
     pub fn try_enter(&self, pin_in: Option<&Epoch>) -> Option<Entered<'_, T>> {
-        self.participant.try_occupy(pin_in).then(|| Entered(self, std::marker::PhantomData))
+        self.participant.try_occupy(pin_in).then(|| Entered(self, PhantomData))
     }
 
     /// Waits to enter, unless `is_wanted` turns false meanwhile.
@@ -64,7 +70,7 @@ impl<T> Gate<T> {
     }
 }
 
-pub(crate) struct Entered<'a, T>(&'a Gate<T>, std::marker::PhantomData<&'a mut T>);
+pub(crate) struct Entered<'a, T>(&'a Gate<T>, PhantomData<&'a mut T>);
 
 impl<T> Deref for Entered<'_, T> {
     type Target = T;
@@ -79,6 +85,7 @@ impl<T> Deref for Entered<'_, T> {
 impl<T> DerefMut for Entered<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
+        self.0.canary.touch_alone();
         // SAFETY: invariant 1.
         unsafe { &mut *self.0.value.get() }
     }

@@ -32,7 +32,9 @@ const VACATED: u64 = 1;
 /// Above a record's address, a slot holds hash bits that spare most visits to the wrong record.
 const TAG_MASK: u64 = 0xffff << 48;
 const MIN_SLOTS: usize = 8;
-const FULL_SIZE_SLOTS: usize = heap::WHOLE_PAGE_BYTES / size_of::<Slot>();
+/// Models use tiny segments, to reach a split in a few steps.
+const FULL_SIZE_SLOTS: usize =
+    if cfg!(loom) { MIN_SLOTS } else { heap::WHOLE_PAGE_BYTES / size_of::<Slot>() };
 
 /// Beyond this the directory stops doubling, and segments grow instead.
 const MAX_DEPTH: u32 = 24;
@@ -198,11 +200,11 @@ impl HashIndex {
 
     #[inline(always)]
     pub fn hash(&self, key: &[u8]) -> KeyHash {
-        // A model must take the same path on every run.
+        // A model must take the same path on every run, and its tags all collide.
         let fixed = FixedState::default();
         let mut hasher = if cfg!(loom) { fixed.build_hasher() } else { self.seed.build_hasher() };
         hasher.write(key);
-        KeyHash(hasher.finish())
+        KeyHash(hasher.finish() & if cfg!(loom) { !TAG_MASK } else { u64::MAX })
     }
 
     #[inline]

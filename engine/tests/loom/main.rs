@@ -4,6 +4,8 @@
 pentimento_sync::require_loom!();
 
 #[cfg(loom)]
+mod calls;
+#[cfg(loom)]
 mod memory;
 #[cfg(loom)]
 mod rig;
