@@ -51,7 +51,7 @@ fn while_checkpoints_keep_failing_the_log_and_memory_stay_bounded() {
     let ((fs, db), done) = (start(), AtomicUsize::new(0));
     let outage = Outage::of(&fs, |call| is_data(call.path));
     for _ in 0..300 {
-        refused(fill(&db, &done, 1000), ErrorKind::Io);
+        fails(fill(&db, &done, 1000), ErrorKind::Io);
     }
     let stats = db.stats();
     assert!(stats.log_bytes().max(stats.memory_bytes()) <= SMALL_BUDGET as u64, "{stats:?}");
@@ -90,7 +90,7 @@ fn a_deadline_cuts_a_stall_short() {
         let db = &db;
         let hurried = scope.spawn(move || write(db, options, "late", Some(b"")));
         wait_until(|| hurried.is_finished());
-        refused(hurried.join().unwrap(), ErrorKind::TimedOut);
+        fails(hurried.join().unwrap(), ErrorKind::TimedOut);
     });
     assert_eq!(keys(&db), numbered(600));
 }
@@ -104,7 +104,7 @@ fn closing_releases_a_stalled_writer() {
         wait_until(|| db.stats().write_stalls() > 0);
         scope.spawn(|| db.clone().close().unwrap());
         wait_until(|| writer.is_finished());
-        refused(writer.join().unwrap(), ErrorKind::Closed);
+        fails(writer.join().unwrap(), ErrorKind::Closed);
     });
     assert_eq!(keys(&open(&lose_unsynced(&fs))), numbered(done.into_inner()));
 }

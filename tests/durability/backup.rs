@@ -57,10 +57,10 @@ fn a_directory_that_is_not_empty_is_refused_and_left_alone() {
     put(&db, "k", "v").and_then(|()| db.backup("/backup")).unwrap();
     let before = fs.files();
     for dir in ["/backup", "/data", DIR, "/backup/MANIFEST"] {
-        assert!(names(&refused(db.backup(dir), ErrorKind::InvalidArgument), Path::new(dir)));
+        assert!(names(&fails(db.backup(dir), ErrorKind::InvalidArgument), Path::new(dir)));
     }
     assert!(fs.files() == before);
-    refused(Db::in_memory().backup("/elsewhere"), ErrorKind::InvalidArgument);
+    fails(Db::in_memory().backup("/elsewhere"), ErrorKind::InvalidArgument);
 }
 
 #[test]
@@ -69,9 +69,9 @@ fn a_failed_backup_never_opens_and_does_the_database_no_harm() {
     put(&db, "k", "v").unwrap();
     let outage =
         Outage::of(&fs, |call| call.kind == CallKind::Write && call.path.starts_with("/failed"));
-    refused(db.backup("/failed"), ErrorKind::Io);
+    fails(db.backup("/failed"), ErrorKind::Io);
     drop(outage);
-    refused(manual(&fs).open("/failed"), ErrorKind::Corruption);
+    fails(manual(&fs).open("/failed"), ErrorKind::Corruption);
     put(&db, "later", "v").and_then(|()| db.backup("/good")).unwrap();
     assert_eq!(keys(&manual(&fs).open("/good").unwrap()), ["k", "later"]);
 }

@@ -112,15 +112,15 @@ fn a_failed_read_of_a_data_file_fails_that_call_and_is_not_taken_for_absence() {
     db.evict_all().unwrap();
     let (table, tx) = (db.table("t").unwrap(), db.begin().unwrap());
     let outage = Outage::of(&fs, |call| is_data(call.path));
-    refused(snapshot(&db).get(&table, "k"), ErrorKind::Io);
-    refused(snapshot(&db).iter(&table).next().unwrap(), ErrorKind::Io);
-    refused(tx.get(&table, "k"), ErrorKind::Io);
-    refused(tx.insert(&table, "k", "other"), ErrorKind::Io);
-    refused(tx.delete(&table, "k"), ErrorKind::Io);
-    refused(tx.iter(&table).next_back().unwrap(), ErrorKind::Io);
-    refused(db.warm_up(), ErrorKind::Io);
+    fails(snapshot(&db).get(&table, "k"), ErrorKind::Io);
+    fails(snapshot(&db).iter(&table).next().unwrap(), ErrorKind::Io);
+    fails(tx.get(&table, "k"), ErrorKind::Io);
+    fails(tx.insert(&table, "k", "other"), ErrorKind::Io);
+    fails(tx.delete(&table, "k"), ErrorKind::Io);
+    fails(tx.iter(&table).next_back().unwrap(), ErrorKind::Io);
+    fails(db.warm_up(), ErrorKind::Io);
     drop(outage);
-    refused(tx.insert(&table, "k", "other"), ErrorKind::DuplicateKey);
+    fails(tx.insert(&table, "k", "other"), ErrorKind::DuplicateKey);
     tx.commit().unwrap();
     assert_eq!(get(&db, "k").unwrap(), "v");
 }

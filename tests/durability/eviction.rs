@@ -85,7 +85,7 @@ fn a_cold_row_is_locked_before_it_is_read_and_stays_locked_through_eviction() {
     let try_to_overtake = |db: &Db| {
         push_to_disk(db);
         db.warm_up().unwrap();
-        refused(write(db, at(Isolation::ReadCommitted), "k", None), ErrorKind::LockTimeout);
+        fails(write(db, at(Isolation::ReadCommitted), "k", None), ErrorKind::LockTimeout);
         assert_eq!(get(db, "k").unwrap(), "old");
     };
     let seen = interrupted(&db, try_to_overtake, || tx.get_for_update(&table, "k").unwrap());
@@ -165,7 +165,7 @@ fn the_first_updater_wins_though_its_write_was_evicted() {
             if warms_up {
                 db.warm_up().unwrap();
             }
-            refused(late.put(&table, key, "late"), ErrorKind::WriteConflict);
+            fails(late.put(&table, key, "late"), ErrorKind::WriteConflict);
         }
     }
 }
@@ -189,7 +189,7 @@ fn the_detector_finds_write_skew_over_evicted_rows() {
         };
         read_then_write(first, "x", "y").unwrap();
         push_to_disk(&db);
-        refused(read_then_write(second, "y", "x"), ErrorKind::SerializationFailure);
+        fails(read_then_write(second, "y", "x"), ErrorKind::SerializationFailure);
     }
 }
 
@@ -203,7 +203,7 @@ fn a_locking_scan_protects_cold_rows_and_the_gaps_between_them() {
         assert_eq!(tx.range(&table, "a".."d").map(Result::unwrap).count(), 2);
         push_to_disk(&db);
         let try_put = |key| write(&db, at(Isolation::ReadCommitted), key, Some(b"new"));
-        refused(try_put("c"), ErrorKind::LockTimeout);
+        fails(try_put("c"), ErrorKind::LockTimeout);
         assert_eq!(try_put("b").is_err(), protects_gaps);
         try_put("e").unwrap();
     }

@@ -148,8 +148,8 @@ fn another_process_holds_the_directory_until_it_is_killed() {
     let mut child =
         Writer::spawn(dir.path(), "another_process_holds_the_directory_until_it_is_killed");
     assert_eq!(child.hear(1), 1);
-    refused(Db::open(dir.path()), ErrorKind::AlreadyOpen);
-    refused(Db::builder().read_only().open(dir.path()), ErrorKind::AlreadyOpen);
+    fails(Db::open(dir.path()), ErrorKind::AlreadyOpen);
+    fails(Db::builder().read_only().open(dir.path()), ErrorKind::AlreadyOpen);
     assert_eq!(child.hear(20), 20);
     let acknowledged = child.kill();
     check(&Db::open(dir.path()).unwrap(), acknowledged);

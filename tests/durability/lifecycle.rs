@@ -19,7 +19,7 @@ fn a_transaction_that_outlives_every_handle_gets_closed() {
     let fs = SimFileSystem::new(seed());
     let tx = begin(&fs);
     let reopened = open(&fs);
-    refused(tx.commit(), ErrorKind::Closed);
+    fails(tx.commit(), ErrorKind::Closed);
     assert!(keys(&reopened).is_empty());
 }
 
@@ -32,7 +32,7 @@ fn a_table_keeps_its_database_open_and_the_last_handle_closes_it() {
     let fs = SimFileSystem::new(seed());
     let (table, tx) = begin(&fs);
     tx.put(&table, "k", "v").and_then(|()| tx.commit()).unwrap();
-    refused(manual(&fs).open(DIR), ErrorKind::AlreadyOpen);
+    fails(manual(&fs).open(DIR), ErrorKind::AlreadyOpen);
     drop(table);
     assert_eq!(keys(&open(&lose_unsynced(&fs))), ["k"]);
     assert_eq!(keys(&open(&fs)), ["k"]);
@@ -50,7 +50,7 @@ fn after_close_waiters_and_later_calls_get_closed_and_the_directory_is_free() {
         let waiter = scope.spawn(|| put(&db, "k", "waiting"));
         wait_until(|| !db.lock_waits().is_empty());
         db.clone().close().unwrap();
-        refused(waiter.join().unwrap(), ErrorKind::Closed);
+        fails(waiter.join().unwrap(), ErrorKind::Closed);
     });
     let outcomes = [
         scan.next().unwrap().map(drop),
@@ -66,7 +66,7 @@ fn after_close_waiters_and_later_calls_get_closed_and_the_directory_is_free() {
         db.checkpoint(),
         db.backup("/backup"),
     ];
-    outcomes.into_iter().for_each(|outcome| drop(refused(outcome, ErrorKind::Closed)));
+    outcomes.into_iter().for_each(|outcome| drop(fails(outcome, ErrorKind::Closed)));
     assert_eq!(keys(&open(&fs)), ["a", "b"]);
 }
 
@@ -75,7 +75,7 @@ fn a_close_that_fails_still_frees_the_directory() {
     let (fs, db) = create();
     put(&db, "k", "v").unwrap();
     let outage = Outage::of(&fs, |_| true);
-    refused(db.clone().close(), ErrorKind::Io);
+    fails(db.clone().close(), ErrorKind::Io);
     drop(outage);
     assert_eq!(keys(&open(&fs)), ["k"]);
 }
@@ -94,7 +94,7 @@ fn a_second_opener_in_one_process_fails_before_it_changes_a_file() {
     put(&db, "k", "v").unwrap();
     let before = files_in(dir.path());
     for path in [dir.path(), &dir.path().join(".")] {
-        assert!(names(&refused(Db::open(path), ErrorKind::AlreadyOpen), dir.path()));
+        assert!(names(&fails(Db::open(path), ErrorKind::AlreadyOpen), dir.path()));
     }
     assert!(files_in(dir.path()) == before);
     db.close().unwrap();
@@ -107,9 +107,9 @@ fn a_path_that_is_a_file_or_lies_under_one_is_refused() {
     let file = dir.path().join("notes.txt");
     fs::write(&file, "mine").unwrap();
     for path in [&file, &file.join("db")] {
-        assert!(names(&refused(Db::open(path), ErrorKind::InvalidArgument), path));
+        assert!(names(&fails(Db::open(path), ErrorKind::InvalidArgument), path));
     }
-    refused(Db::open(""), ErrorKind::InvalidArgument);
+    fails(Db::open(""), ErrorKind::InvalidArgument);
     assert_eq!(files_in(dir.path()), [(file, b"mine".to_vec())]);
 }
 
@@ -125,7 +125,7 @@ fn somebody_elses_folder_is_refused_and_left_alone() {
         let dir = tempfile::tempdir().unwrap();
         names.iter().for_each(|name| fs::write(dir.path().join(name), "theirs").unwrap());
         let before = files_in(dir.path());
-        refused(Db::open(dir.path()), ErrorKind::InvalidArgument);
+        fails(Db::open(dir.path()), ErrorKind::InvalidArgument);
         assert_eq!(files_in(dir.path()), before);
     }
 }

@@ -82,7 +82,7 @@ fn after_a_close_damage_to_the_last_record_is_corruption() {
     put_buffered(&db, "k", "last").unwrap();
     // Otherwise closing would move the record to a data file.
     let outage = Outage::of(&fs, |call| is_data(call.path));
-    refused(db.close(), ErrorKind::Io);
+    fails(db.close(), ErrorKind::Io);
     drop(outage);
     assert_eq!(keys(&open(&lose_unsynced(&fs))), ["k"]);
 
@@ -158,16 +158,16 @@ fn fail_one_commit(seed: u64, kind: CallKind) {
         tx.put(&table, key, noise(1, 700)).unwrap();
     }
     let outage = Outage::of(&fs, move |call| call.kind == kind);
-    let error = refused(tx.commit(), ErrorKind::OutcomeUnknown);
+    let error = fails(tx.commit(), ErrorKind::OutcomeUnknown);
     assert!(names(&error, &newest_segment(&fs).0) && !error.is_retryable(), "{error}");
     drop(outage);
 
     let calls = fs.calls();
-    refused(put(&db, "d", "after"), ErrorKind::Io);
-    refused(put_buffered(&db, "d", "after"), ErrorKind::Io);
-    refused(db.table("new"), ErrorKind::Io);
-    refused(db.drop_table("t"), ErrorKind::Io);
-    refused(db.flush(), ErrorKind::Io);
+    fails(put(&db, "d", "after"), ErrorKind::Io);
+    fails(put_buffered(&db, "d", "after"), ErrorKind::Io);
+    fails(db.table("new"), ErrorKind::Io);
+    fails(db.drop_table("t"), ErrorKind::Io);
+    fails(db.flush(), ErrorKind::Io);
     assert_eq!(fs.calls(), calls, "the log was used after it had failed");
     for level in [Isolation::ReadUncommitted, Isolation::Snapshot, Isolation::Serializable] {
         let options = TxOptions::new().isolation(level);
@@ -179,7 +179,7 @@ fn fail_one_commit(seed: u64, kind: CallKind) {
             tx.commit().unwrap();
         }
     }
-    refused(db.close(), ErrorKind::Io);
+    fails(db.close(), ErrorKind::Io);
 
     for fs in [fs.kill(), fs.power_cut()] {
         let db = open(&fs);
@@ -283,7 +283,7 @@ fn a_sync_commit_neither_returns_nor_shows_until_it_is_on_disk() {
         }
         for level in [Isolation::RepeatableRead, Isolation::Serializable] {
             let tx = db.begin_with(impatient().isolation(level)).unwrap();
-            refused(tx.get(&table, "k"), ErrorKind::LockTimeout);
+            fails(tx.get(&table, "k"), ErrorKind::LockTimeout);
         }
         assert!(!writer.is_finished());
         drop(gate);

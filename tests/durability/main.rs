@@ -4,6 +4,8 @@
 
 mod background;
 mod backup;
+#[path = "../common/basics.rs"]
+mod basics;
 mod checkpoints;
 mod damage;
 mod eviction;

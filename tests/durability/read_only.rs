@@ -21,11 +21,11 @@ fn it_replays_the_log_in_memory_and_refuses_every_change() {
     forbid_writes(&fs);
     let db = threaded(&fs).read_only().open(DIR).unwrap();
     assert_eq!(contents(&db).unwrap(), expected);
-    refused(put(&db, "k", "v"), ErrorKind::ReadOnly);
-    refused(delete(&db, "in a file"), ErrorKind::ReadOnly);
-    refused(db.begin().unwrap().get_for_update(&db.table("t").unwrap(), "k"), ErrorKind::ReadOnly);
-    refused(db.table("new"), ErrorKind::ReadOnly);
-    refused(db.drop_table("t"), ErrorKind::ReadOnly);
+    fails(put(&db, "k", "v"), ErrorKind::ReadOnly);
+    fails(delete(&db, "in a file"), ErrorKind::ReadOnly);
+    fails(db.begin().unwrap().get_for_update(&db.table("t").unwrap(), "k"), ErrorKind::ReadOnly);
+    fails(db.table("new"), ErrorKind::ReadOnly);
+    fails(db.drop_table("t"), ErrorKind::ReadOnly);
     db.flush().and_then(|()| db.checkpoint()).and_then(|()| db.evict_all()).unwrap();
     assert_eq!(contents(&db).unwrap(), expected);
 
@@ -38,7 +38,7 @@ fn it_creates_no_directory_and_no_database() {
     let parent = tempfile::tempdir().unwrap();
     for dir in [parent.path(), &parent.path().join("missing")] {
         let opened = pentimento::Db::builder().read_only().open(dir);
-        assert!(names(&refused(opened, ErrorKind::InvalidArgument), dir));
+        assert!(names(&fails(opened, ErrorKind::InvalidArgument), dir));
     }
     assert_eq!(std::fs::read_dir(parent.path()).unwrap().count(), 0);
 }
@@ -46,11 +46,11 @@ fn it_creates_no_directory_and_no_database() {
 #[test]
 fn readers_share_a_directory_with_each_other_and_not_with_a_writer() {
     let (fs, writer) = create();
-    refused(manual(&fs).read_only().open(DIR), ErrorKind::AlreadyOpen);
+    fails(manual(&fs).read_only().open(DIR), ErrorKind::AlreadyOpen);
     put(&writer, "k", "v").and_then(|()| writer.close()).unwrap();
     let readers = [(); 2].map(|()| manual(&fs).read_only().open(DIR).unwrap());
     for reader in readers {
-        refused(manual(&fs).open(DIR), ErrorKind::AlreadyOpen);
+        fails(manual(&fs).open(DIR), ErrorKind::AlreadyOpen);
         assert_eq!(keys(&reader), ["k"]);
     }
     assert_eq!(keys(&open(&fs)), ["k"]);

@@ -1,31 +1,25 @@
 //! Databases on the simulated file system, their contents as maps, and ways to hold up the disk.
 
 use std::collections::BTreeMap;
-use std::fmt::Debug;
+
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex};
-use std::time::{Duration, Instant};
 
 use pentimento::testing::{Call, Fault, SimFileSystem};
 use pentimento::{
     Bytes, Db, DbBuilder, Durability, Error, ErrorKind, Isolation, Result, Transaction, TxOptions,
 };
 
+use crate::basics::eventually;
+pub use crate::basics::{fails, seed};
+
 pub const DIR: &str = "/data/db";
 /// Gives log segments of 32 KiB.
 pub const SMALL_BUDGET: usize = 512 << 10;
-/// Turns a hang into a failure.
-const PATIENCE: Duration = Duration::from_secs(60);
 
 pub type Rows = BTreeMap<Bytes, Bytes>;
 pub type Contents = BTreeMap<String, Rows>;
-
-pub fn seed() -> u64 {
-    let seed = std::env::var("PENTIMENTO_SEED").map_or(1, |seed| seed.parse().unwrap());
-    println!("PENTIMENTO_SEED={seed}");
-    seed
-}
 
 /// With background threads.
 pub fn threaded(fs: &SimFileSystem) -> DbBuilder {
@@ -107,13 +101,6 @@ pub fn noise(seed: u64, length: usize) -> Bytes {
     bytes.into()
 }
 
-#[track_caller]
-pub fn refused<T: Debug>(outcome: Result<T>, kind: ErrorKind) -> Error {
-    let error = outcome.unwrap_err();
-    assert_eq!(error.kind(), kind, "{error}");
-    error
-}
-
 pub fn names(error: &Error, path: &Path) -> bool {
     error.to_string().contains(path.file_name().unwrap().to_str().unwrap())
 }
@@ -123,7 +110,7 @@ pub fn names(error: &Error, path: &Path) -> bool {
 pub fn assert_open_refused(fs: &SimFileSystem, kind: ErrorKind, path: &Path) {
     let before = fs.files();
     for builder in [manual(fs), manual(fs).read_only()] {
-        let error = refused(builder.open(DIR), kind);
+        let error = fails(builder.open(DIR), kind);
         assert!(names(&error, path), "{path:?} is not named in: {error}");
         assert!(fs.files() == before, "files were changed before: {error}");
     }
@@ -170,12 +157,8 @@ pub fn moments<T: Send + 'static>(
 }
 
 #[track_caller]
-pub fn wait_until(mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
-    while !condition() {
-        assert!(Instant::now() < deadline, "the condition never came true");
-        std::thread::park_timeout(Duration::from_millis(1));
-    }
+pub fn wait_until(condition: impl FnMut() -> bool) {
+    eventually("the condition holds", condition);
 }
 
 /// Fails the chosen calls until dropped.

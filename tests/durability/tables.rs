@@ -27,10 +27,10 @@ fn old_handles_and_commits_get_table_dropped_even_when_the_name_returns() {
     db.drop_table("t").unwrap();
     put(&db, "new", "v").unwrap();
 
-    refused(snapshot(&db).get(&old, "new"), ErrorKind::TableDropped);
-    refused(snapshot(&db).iter(&old).next().unwrap(), ErrorKind::TableDropped);
-    refused(db.begin().unwrap().put(&old, "new", "v"), ErrorKind::TableDropped);
-    refused(tx.commit(), ErrorKind::TableDropped);
+    fails(snapshot(&db).get(&old, "new"), ErrorKind::TableDropped);
+    fails(snapshot(&db).iter(&old).next().unwrap(), ErrorKind::TableDropped);
+    fails(db.begin().unwrap().put(&old, "new", "v"), ErrorKind::TableDropped);
+    fails(tx.commit(), ErrorKind::TableDropped);
     for db in [db, open(&fs.copy())] {
         assert_eq!(keys(&db), ["new"]);
         assert!(contents(&db).unwrap()["other"].is_empty());
@@ -46,7 +46,7 @@ fn a_table_dropped_under_a_cold_read_is_not_taken_for_empty() {
         dropper.drop_table("t").and_then(|_| dropper.checkpoint()).unwrap();
         dropper.collect_garbage();
     });
-    refused(snapshot(&db).get(&table, "k"), ErrorKind::TableDropped);
+    fails(snapshot(&db).get(&table, "k"), ErrorKind::TableDropped);
     db.collect_garbage();
     assert_eq!(db.stats().records(), 0);
 }
@@ -77,7 +77,7 @@ fn a_table_asked_for_during_its_drop_is_a_new_one() {
         let syncs = Gate::at(&fs, |call| call.kind == CallKind::Sync);
         scope.spawn(|| db.drop_table("t").unwrap());
         syncs.wait_until_reached();
-        refused(old.get("k"), ErrorKind::TableDropped);
+        fails(old.get("k"), ErrorKind::TableDropped);
         // The call below may wait for the drop, so another thread lets that finish.
         scope.spawn(|| drop(syncs));
         db.table("t").unwrap().put("k", "v").unwrap();
