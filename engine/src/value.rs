@@ -1,12 +1,11 @@
 //! A value on its way to the caller, who must never be lent memory that a pruner can free.
 
 use std::ops::Deref;
-use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 use bytes::Bytes;
 
-use crate::memory::{INLINE_VALUE_BYTES, Payload};
+use crate::memory::{Blob, INLINE_VALUE_BYTES, Payload};
 
 /// A place for a read to leave its value, with no allocation.
 #[derive(Debug, Default)]
@@ -18,7 +17,7 @@ pub struct Value {
 /// A value that is too long to copy.
 #[derive(Clone, Debug)]
 pub(crate) enum Shared {
-    InMemory(Arc<[u8]>),
+    InMemory(Blob),
     FromFile(Bytes),
 }
 
@@ -26,14 +25,14 @@ impl Shared {
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         match self {
-            Self::InMemory(bytes) => bytes,
+            Self::InMemory(bytes) => bytes.as_ref(),
             Self::FromFile(bytes) => bytes,
         }
     }
 
     pub fn to_bytes(&self) -> Bytes {
         match self {
-            Self::InMemory(bytes) => Bytes::from_owner(Arc::clone(bytes)),
+            Self::InMemory(bytes) => Bytes::from_owner(bytes.clone()),
             Self::FromFile(bytes) => bytes.clone(),
         }
     }
@@ -45,7 +44,7 @@ impl Value {
     pub(crate) fn set(&mut self, payload: Option<Payload>) -> bool {
         match payload {
             Some(Payload::Inline(bytes)) => self.copy_from(bytes),
-            Some(Payload::Shared(bytes)) => self.shared = Some(Shared::InMemory(Arc::clone(bytes))),
+            Some(Payload::Shared(bytes)) => self.shared = Some(Shared::InMemory(bytes.clone())),
             None => {}
         }
         payload.is_some()

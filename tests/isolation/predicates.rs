@@ -188,18 +188,20 @@ fn a_call_from_inside_a_predicate_is_illegal_whoever_runs_it() {
                 false
             }
         };
-        let _reader = entangle(s, (reader, &writer), matches);
+        let reader = entangle(s, (reader, &writer), matches);
         writer.put(&s.table, "b", "1").unwrap();
         writer.commit().unwrap();
 
-        let results = std::mem::take(&mut *results.lock().unwrap());
+        let (shared, results) = (&results, std::mem::take(&mut *results.lock().unwrap()));
         assert!([b"a", b"b"].iter().all(|key| results.iter().any(|(seen, _)| seen == key)));
         for result in results.into_iter().flat_map(|(_, calls)| calls) {
             fails(result, IllegalState);
         }
         assert_eq!(s.contents(), "a=0 b=1");
         // The predicate holds a handle, which would otherwise keep the database open.
+        drop(reader);
         s.db.clone().close().unwrap();
+        assert_eq!(Arc::strong_count(shared), 1, "the predicate outlived its database");
     });
 }
 

@@ -30,7 +30,7 @@ pub(super) struct Gauge(AtomicUsize);
 impl Engine {
     /// What the budget leaves for records and versions.
     pub(super) fn record_limit_bytes(&self) -> usize {
-        let elsewhere = self.storage.as_ref().map_or(0, |storage| storage.memory_bytes());
+        let elsewhere = self.storage.as_ref().map_or(0, |storage| storage.reserved_bytes());
         self.options.memory_budget.saturating_sub(elsewhere).max(1)
     }
 

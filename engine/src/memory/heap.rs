@@ -1,8 +1,8 @@
-//! The allocator of records, versions and index nodes, shared by every database of the process.
+//! The allocator of records, versions, values and index nodes, shared by every database of the process.
 //!
 //! It is here for what `malloc` does not give: huge pages, no header on each block, and frees on
 //! another thread that cost no more than local ones. Chunks from the system are cut into pages, and
-//! each page into blocks of one size. Threads keep a few free blocks of each size. An empty page can
+//! each page into blocks of one size. Threads keep a few free blocks of each small size. An empty page can
 //! serve any size, and an empty chunk goes back to the system.
 //!
 //! With `--cfg pentimento_system_alloc` every block comes from the global allocator instead, where
@@ -27,8 +27,12 @@ const HEADER_BYTES: usize = 64;
 /// The size of the one block that fills a page.
 pub(super) const WHOLE_PAGE_BYTES: usize = PAGE_BYTES - HEADER_BYTES;
 const LARGEST_SMALL_BYTES: usize = 1280;
-const CLASSES: usize = 50;
-const WHOLE_PAGE_CLASS: usize = CLASSES - 1;
+const SMALLEST_MEDIUM_BYTES: usize = LARGEST_SMALL_BYTES + 1;
+/// Above this, sharing a page would waste more than a fifth of it.
+const LARGEST_MEDIUM_BYTES: usize = WHOLE_PAGE_BYTES / 4;
+/// Threads cache blocks of these classes. After them comes one for each number of blocks in a page.
+const CACHED_CLASSES: usize = 49;
+const CLASSES: usize = CACHED_CLASSES + WHOLE_PAGE_BYTES / LARGEST_SMALL_BYTES + 1;
 /// How many blocks move between a thread and the pages at a time.
 const BATCH: u32 = 64;
 
@@ -43,7 +47,10 @@ fn class_of(bytes: usize) -> Option<(usize, usize)> {
             let (class, block_bytes) = SMALL_CLASSES[(bytes - 1) / 8];
             Some((usize::from(class), usize::from(block_bytes)))
         }
-        WHOLE_PAGE_BYTES => Some((WHOLE_PAGE_CLASS, bytes)),
+        SMALLEST_MEDIUM_BYTES..=LARGEST_MEDIUM_BYTES | WHOLE_PAGE_BYTES => {
+            let blocks = WHOLE_PAGE_BYTES / bytes.next_multiple_of(8);
+            Some((CACHED_CLASSES + blocks, WHOLE_PAGE_BYTES / blocks / 8 * 8))
+        }
         _ => None,
     }
 }
@@ -88,7 +95,7 @@ pub(super) fn allocate(bytes: usize) -> NonNull<u8> {
         let list = &cache.0[class];
         list.pop().unwrap_or_else(|| list.refill(class, block_bytes))
     };
-    let block = (class != WHOLE_PAGE_CLASS).then(|| CACHE.try_with(cached).ok()).flatten();
+    let block = (class < CACHED_CLASSES).then(|| CACHE.try_with(cached).ok()).flatten();
     block.unwrap_or_else(|| lock(&SIZE_CLASSES[class]).take(block_bytes)).cast()
 }
 
@@ -115,7 +122,7 @@ pub(super) unsafe fn free(block: NonNull<u8>, bytes: usize) {
             list.give_back(class, BATCH);
         }
     };
-    if class == WHOLE_PAGE_CLASS || CACHE.try_with(cached).is_err() {
+    if class >= CACHED_CLASSES || CACHE.try_with(cached).is_err() {
         // SAFETY: as above.
         unsafe { lock(&SIZE_CLASSES[class]).give(block.cast()) };
     }
@@ -178,7 +185,7 @@ impl FreeList {
     }
 }
 
-struct Cache([FreeList; CLASSES]);
+struct Cache([FreeList; CACHED_CLASSES]);
 
 impl Drop for Cache {
     fn drop(&mut self) {
@@ -188,7 +195,7 @@ impl Drop for Cache {
 }
 
 thread_local! {
-    static CACHE: Cache = const { Cache([const { FreeList::new() }; CLASSES]) };
+    static CACHE: Cache = const { Cache([const { FreeList::new() }; CACHED_CLASSES]) };
 }
 
 /// The header of a page.
@@ -324,7 +331,7 @@ mod tests {
     #[test]
     fn each_class_has_one_size_that_fits_its_requests() {
         let mut sizes = [None; CLASSES];
-        for bytes in (1..=LARGEST_SMALL_BYTES).chain([WHOLE_PAGE_BYTES]) {
+        for bytes in (1..=LARGEST_MEDIUM_BYTES).chain([WHOLE_PAGE_BYTES]) {
             let (class, block_bytes) = class_of(bytes).unwrap();
             assert!(block_bytes >= bytes);
             assert_eq!(*sizes[class].get_or_insert(block_bytes), block_bytes);
@@ -338,7 +345,11 @@ mod tests {
         let mut live = Vec::<(NonNull<u8>, usize, u8)>::new();
         for step in 0..100_000 {
             if step < 40_000 && random.u8(..4) > 0 {
-                let bytes = if step % 997 == 0 { WHOLE_PAGE_BYTES } else { random.usize(1..1400) };
+                let bytes = if step % 997 == 0 {
+                    WHOLE_PAGE_BYTES
+                } else {
+                    random.usize(1..if step % 16 == 0 { 20_000 } else { 1400 })
+                };
                 let block = allocate(bytes);
                 // SAFETY: the block is ours, and `bytes` long.
                 unsafe { block.write_bytes(step as u8, bytes) };

@@ -27,6 +27,7 @@
 //! 5. Keys, values, and the bounds of index nodes never change once published.
 #![allow(unsafe_code)]
 
+mod blob;
 mod epoch;
 mod gate;
 mod hash_index;
@@ -38,6 +39,7 @@ mod record;
 mod rows;
 mod version;
 
+pub(crate) use blob::Blob;
 pub(crate) use epoch::{Bag, Epoch, Guard, Participant, Tally};
 pub(crate) use gate::{Entered, Gate};
 pub(crate) use ordered::Records;

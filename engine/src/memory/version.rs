@@ -2,14 +2,13 @@
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;
-use std::sync::Arc;
 
 use pentimento_isolation::Timestamp;
 use pentimento_isolation::locks::LockerId;
 use pentimento_sync::Canary;
 use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
-use super::{Bag, Guard, INLINE_VALUE_BYTES, heap, os};
+use super::{Bag, Blob, Guard, INLINE_VALUE_BYTES, heap, os};
 
 /// Who wrote a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,7 +58,7 @@ impl Stamp {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Payload<'g> {
     Inline(&'g [u8]),
-    Shared(&'g Arc<[u8]>),
+    Shared(&'g Blob),
 }
 
 impl<'g> Payload<'g> {
@@ -67,12 +66,12 @@ impl<'g> Payload<'g> {
     pub fn bytes(self) -> &'g [u8] {
         match self {
             Self::Inline(bytes) => bytes,
-            Self::Shared(bytes) => bytes,
+            Self::Shared(blob) => blob.as_ref(),
         }
     }
 }
 
-/// The value follows: its bytes, or an `Arc<[u8]>` if it is too long to be inline.
+/// The value follows: its bytes, or a [`Blob`] if it is too long to be inline.
 #[repr(C)]
 pub(super) struct Header {
     stamp: AtomicU64,
@@ -90,7 +89,7 @@ fn block_bytes(length: u32) -> usize {
         + match length as usize {
             _ if length == TOMBSTONE => 0,
             inline @ ..=INLINE_VALUE_BYTES => inline,
-            _ => size_of::<Arc<[u8]>>(),
+            _ => size_of::<Blob>(),
         }
 }
 
@@ -118,7 +117,7 @@ impl<'g> Version<'g> {
             let body = header.add(1).cast::<u8>();
             match value {
                 Some(value) if value.len() > INLINE_VALUE_BYTES => {
-                    body.cast().write(Arc::<[u8]>::from(value));
+                    body.cast().write(Blob::new(value));
                 }
                 Some(value) => body.as_ptr().copy_from_nonoverlapping(value.as_ptr(), value.len()),
                 None => {}
@@ -196,10 +195,9 @@ impl<'g> Version<'g> {
 
     #[inline]
     pub(super) fn counted_bytes(self) -> usize {
-        const ARC_AND_MALLOC_BYTES: usize = 32;
         let outside = match self.value_bytes() {
             ..=INLINE_VALUE_BYTES => 0,
-            shared => shared + ARC_AND_MALLOC_BYTES,
+            shared => Blob::block_bytes(shared),
         };
         heap::block_bytes(self.block_bytes()) + outside
     }
@@ -225,7 +223,7 @@ pub(super) unsafe fn free(version: NonNull<u8>) {
         let length = header.as_ref().length;
         header.as_ref().canary.kill();
         if length != TOMBSTONE && length as usize > INLINE_VALUE_BYTES {
-            header.add(1).cast::<Arc<[u8]>>().drop_in_place();
+            header.add(1).cast::<Blob>().drop_in_place();
         }
         heap::free(version, block_bytes(length));
     }

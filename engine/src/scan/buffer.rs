@@ -1,7 +1,6 @@
 //! Rows that a scan has read ahead, copied out so that no pin is held while the caller has them.
 
 use std::cell::Cell;
-use std::sync::Arc;
 
 use bytes::Bytes;
 
@@ -99,9 +98,7 @@ impl Buffer {
     pub fn push(&mut self, key: &[u8], value: Option<Payload>) {
         match value {
             Some(Payload::Inline(value)) => self.push_copy(key, value),
-            Some(Payload::Shared(value)) => {
-                self.push_shared(key, Shared::InMemory(Arc::clone(value)))
-            }
+            Some(Payload::Shared(value)) => self.push_shared(key, Shared::InMemory(value.clone())),
             None => self.push_entry(key, &[], Place::Deleted),
         }
     }

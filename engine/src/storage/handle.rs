@@ -72,8 +72,7 @@ pub struct Storage {
     /// `None` once closed.
     running: Mutex<Option<Running>>,
     background: bool,
-    /// The memory counted besides the cache.
-    working_bytes: usize,
+    reserved_bytes: usize,
     log_bytes_at_open: u64,
 }
 
@@ -109,10 +108,11 @@ impl Storage {
         }
         let mut storage = Self {
             catalog: Mutex::new(store.state().0.catalog),
-            working_bytes: match maintainer {
-                Some(_) => limits.working_bytes(),
-                None => store.files().files.iter().map(|file| file.raw.memory_bytes()).sum(),
-            },
+            reserved_bytes: limits.cache_bytes
+                + match maintainer {
+                    Some(_) => limits.working_bytes(),
+                    None => store.files().files.iter().map(|file| file.raw.memory_bytes()).sum(),
+                },
             maintainer: maintainer.map(Arc::new),
             watch: Arc::default(),
             running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
@@ -250,9 +250,10 @@ impl Storage {
         backup::run(&self.store, dir, || self.checkpoint(), || self.check_open())
     }
 
-    /// What the block cache holds, and what the log, checkpoints and compactions may take.
-    pub fn memory_bytes(&self) -> usize {
-        self.store.cache.used_bytes() + self.working_bytes
+    /// What the block cache, the log, checkpoints and compactions may take. Rows cannot borrow what
+    /// is unused: evicting them leaves holes in their pages, which the cache cannot fill.
+    pub fn reserved_bytes(&self) -> usize {
+        self.reserved_bytes
     }
 
     /// Sizes and counts. Does no I/O.
