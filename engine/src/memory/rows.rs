@@ -82,8 +82,38 @@ impl Rows {
         let more = !span.is_empty();
         if more {
             self.in_order.take((span, direction), limit, out, guard);
+            out.iter().for_each(|record| record.prefetch());
         }
         more
+    }
+
+    /// As [`take`](Self::take), showing each record to `read` once it and its newest version have had
+    /// time to arrive.
+    ///
+    /// Prefetches are spread between the reads. In a burst they would stall, with no work to hide it.
+    #[inline]
+    pub fn read<'g>(
+        &'g self,
+        (span, direction): (&mut Span, Direction),
+        limit: usize,
+        guard: &'g Guard,
+        mut read: impl FnMut(Record<'g>),
+    ) {
+        const VERSIONS_AHEAD: usize = 8;
+        const RECORDS_AHEAD: usize = 18;
+        if span.is_empty() {
+            return;
+        }
+        let mut records = Records::new();
+        self.in_order.take((span, direction), limit, &mut records, guard);
+        let at = |index: usize| records.get(index).copied();
+        records.iter().take(RECORDS_AHEAD).for_each(|record| record.prefetch());
+        records.iter().take(VERSIONS_AHEAD).for_each(|record| record.prefetch_newest());
+        for (index, &record) in records.iter().enumerate() {
+            at(index + RECORDS_AHEAD).into_iter().for_each(Record::prefetch);
+            at(index + VERSIONS_AHEAD).into_iter().for_each(Record::prefetch_newest);
+            read(record);
+        }
     }
 
     /// Starts loading what [`find`](Self::find) and a read will need of the first rows of `span`.

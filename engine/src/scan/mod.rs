@@ -13,6 +13,7 @@
 mod buffer;
 mod cold;
 mod locked;
+mod pace;
 mod range_lock;
 mod unlocked;
 
@@ -28,15 +29,12 @@ use self::buffer::Buffer;
 pub use self::buffer::Row;
 use self::cold::ColdCursor;
 use self::locked::Stretch;
+use self::pace::Pace;
 use crate::error::{Error, Result};
 use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
 use crate::table::Table;
 use crate::transaction::{Call, Handle, TableIndex, Transaction};
-
-/// Many scans want only a few rows, so reading ahead starts small.
-const FIRST_BATCH_ROWS: usize = 16;
-const BATCH_ROWS: usize = 64;
 
 /// A scan of one table.
 pub struct Scan<'tx> {
@@ -86,6 +84,7 @@ struct Progress {
     remaining: Span,
     unread: Span,
     direction: Direction,
+    pace: Pace,
     batch_rows: usize,
     buffer: Option<Box<Buffer>>,
     /// How many rows of the buffer were looked at.
@@ -162,6 +161,9 @@ impl<'tx> Scan<'tx> {
 impl Drop for Scan<'_> {
     #[inline]
     fn drop(&mut self) {
+        if self.progress.buffer.is_some() {
+            self.progress.pace.stop(self.progress.position);
+        }
         self.progress.finish(self.owner.handle());
     }
 }
@@ -251,7 +253,8 @@ impl Progress {
             if direction != self.direction || !matches!(self.method, Method::Locked) {
                 self.cold = None;
             }
-            (self.direction, self.batch_rows) = (direction, 0);
+            self.direction = direction;
+            self.pace.restart();
             handle.call(|call| self.fill(call, rows))?;
         }
         loop {
@@ -283,15 +286,14 @@ impl Progress {
 
     fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
         rows.clear();
-        self.position = 0;
+        let used_rows = std::mem::take(&mut self.position);
         self.filled_at = Some((call.slot.changes.get(), call.engine.disruptions()));
         let table = &call.state.tables[self.table.0];
         call.check_table(table)?;
         self.batch_rows = match self.method {
             // A dirty read shows the row as it is when asked for.
             Method::Unlocked(View::Newest) => 1,
-            _ if self.batch_rows == 0 => FIRST_BATCH_ROWS,
-            _ => BATCH_ROWS,
+            _ => self.pace.next_batch(used_rows),
         };
         match self.method {
             Method::Unlocked(view) | Method::Marked(view, _) if !self.remaining.is_empty() => {

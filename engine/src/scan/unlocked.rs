@@ -7,13 +7,10 @@ use super::Progress;
 use super::buffer::Buffer;
 use super::cold::ColdCursor;
 use crate::error::Result;
-use crate::memory::Records;
+
 use crate::snapshots::View;
 use crate::table::{Phase, Table};
 use crate::transaction::Call;
-
-/// How many versions are on their way from memory while one is copied.
-const VERSIONS_AHEAD: usize = 12;
 
 impl Progress {
     /// Fills `rows`, perhaps with none, from the start of `remaining`, and sets `unread`.
@@ -55,19 +52,14 @@ impl Progress {
         tombstones: bool,
         rows: &mut Buffer,
     ) {
-        let (guard, mut records) = (call.pin(), Records::new());
-        table.rows.take((&mut self.unread, self.direction), self.batch_rows, &mut records, &guard);
-        records.iter().take(VERSIONS_AHEAD).for_each(|record| record.prefetch_newest());
-        for (index, &record) in records.iter().enumerate() {
-            if let Some(ahead) = records.get(index + VERSIONS_AHEAD) {
-                ahead.prefetch_newest();
-            }
+        let guard = call.pin();
+        table.rows.read((&mut self.unread, self.direction), self.batch_rows, &guard, |record| {
             if let Some(version) = call.engine.snapshots.visible(record, view)
                 && (tombstones || !version.is_tombstone())
             {
                 rows.push(record.key(), version.value());
             }
-        }
+        });
     }
 
     /// `warm` is all that memory shows of `remaining`, short of `unread`.

@@ -142,7 +142,7 @@ impl OrderedIndex {
 
     /// Fills `out` with up to `limit` records from one end of `span`, which is not empty, and takes
     /// the stretch that it looked at out of `span`. That may hold no record.
-    #[inline]
+    #[inline(always)]
     pub fn take<'g>(
         &'g self,
         (span, direction): (&mut Span, Direction),
@@ -168,10 +168,7 @@ impl OrderedIndex {
                         Direction::Forward => positions.start + step,
                         Direction::Backward => positions.end - 1 - step,
                     };
-                    if let Some(record) = leaf.record(index) {
-                        record.prefetch();
-                        out.push(record);
-                    }
+                    out.extend(leaf.record(index));
                 }
                 cut_short
             });
@@ -181,7 +178,7 @@ impl OrderedIndex {
             }
         };
         let next = if direction == Direction::Forward { index + 1 } else { index.wrapping_sub(1) };
-        if !cut_short && next < parent.len() && !cfg!(loom) {
+        if out.len() < limit && next < parent.len() && !cfg!(loom) {
             Leaf::prefetch(parent.child(next).as_ptr().cast());
         }
         match (out.last().filter(|_| cut_short), direction, &leaf.span.hi) {
