@@ -30,9 +30,9 @@
 mod blob;
 mod epoch;
 mod gate;
-mod hash_index;
+mod hashed;
 mod heap;
-mod hint;
+
 mod ordered;
 mod os;
 mod record;

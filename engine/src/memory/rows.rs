@@ -7,7 +7,7 @@
 
 use pentimento_isolation::{Direction, Span};
 
-use super::hash_index::HashIndex;
+use super::hashed::HashIndex;
 use super::ordered::OrderedIndex;
 use super::{Bag, Guard, Latch, Record, Records};
 

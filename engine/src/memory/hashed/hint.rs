@@ -1,7 +1,7 @@
 //! Where a record's newest version was, in 32 bits. A hint is only ever prefetched, so a stale or
 //! wrong one costs time and nothing else.
 
-use super::{Record, Version, os};
+use crate::memory::{Record, Version, os};
 
 const LINE_BYTES: usize = 64;
 const LENGTH_BITS: u32 = 3;
