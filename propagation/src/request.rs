@@ -9,16 +9,6 @@ use pentimento_engine::Isolation;
 use crate::StoreId;
 
 /// How a scope relates to its thread's current transaction on the same database.
-///
-/// | | with a current transaction | with none |
-/// |---|---|---|
-/// | `Required` | joins it | begins one |
-/// | `RequiresNew` | suspends it, and begins one | begins one |
-/// | `Nested` | sets a savepoint in it | begins one |
-/// | `Supports` | joins it | runs with none |
-/// | `NotSupported` | suspends it, and runs with none | runs with none |
-/// | `Mandatory` | joins it | fails |
-/// | `Never` | fails | runs with none |
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Propagation {
