@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use pentimento_isolation::{Age, Timestamp};
+use pentimento_isolation::Age;
 use pentimento_sync::CachePadded;
 
 use crate::engine::{Engine, check_outside_predicate};
@@ -145,8 +145,7 @@ impl Database {
         }
         let closed = self.engine.storage.as_ref().map_or(Ok(()), Storage::close);
         drop(janitor);
-        // A predicate in the history may hold a handle, which would keep the memory for ever.
-        self.engine.detector.iter().for_each(|detector| detector.expire(Timestamp::MAX));
+        self.engine.forget_history_if_closed();
         closed
     }
 }

@@ -108,6 +108,14 @@ impl Engine {
         self.locks.close();
     }
 
+    /// A predicate in the detector's history may hold a handle, which would keep the memory for ever.
+    #[inline]
+    pub fn forget_history_if_closed(&self) {
+        if let Some(detector) = self.detector.as_ref().filter(|_| self.is_closed()) {
+            detector.expire(Timestamp::MAX);
+        }
+    }
+
     /// What every call checks first.
     #[inline]
     pub fn check_usable(&self) -> Result<()> {

@@ -53,10 +53,12 @@ impl Slot {
         self.state.participant.bytes.get()
     }
 
-    /// Brings what the slot has added since it had `bytes` under the budget, as no lock keeps it.
-    pub fn count_growth_since(&self, bytes: i64) {
-        let growth = (self.memory_bytes() - bytes).max(0);
-        self.bytes_before_locks.set(self.bytes_before_locks.get().saturating_add(growth));
+    /// Brings what the slot has added since it had `bytes` under the budget, as no lock keeps it, but
+    /// leaves at least `held_bytes` of its transaction's growth outside.
+    pub fn count_growth_since(&self, bytes: i64, held_bytes: usize) {
+        let (now, before) = (self.memory_bytes(), self.bytes_before_locks.get());
+        let counted = before.saturating_add(now - bytes).min(now - held_bytes as i64);
+        self.bytes_before_locks.set(counted.max(before));
     }
 
     /// Lets another transaction have the slot.

@@ -31,6 +31,11 @@ impl<T> Mutex<T> {
     }
 }
 
+impl<T> MutexGuard<'_, T> {
+    /// Unlocks. A model tries every order anyway.
+    pub fn unlock_fair(_: Self) {}
+}
+
 impl<T> Deref for MutexGuard<'_, T> {
     type Target = T;
 

@@ -244,3 +244,16 @@ fn a_scan_in_a_transaction_that_holds_locks_keeps_to_the_budget() {
         assert!(stats.memory_bytes() <= SMALL_BUDGET as u64, "{level:?}: {stats}");
     }
 }
+
+#[test]
+fn rows_that_an_open_transaction_looked_for_and_then_wrote_evict_nothing() {
+    let (_fs, db) = create();
+    let (table, other) = (db.table("t").unwrap(), db.table("other").unwrap());
+    other.put("k", "v").unwrap();
+    let tx = db.begin_with(TxOptions::new().isolation(Isolation::RepeatableRead)).unwrap();
+    for key in numbered(10_000) {
+        assert_eq!(tx.get(&table, &key).unwrap(), None);
+        tx.put(&table, &key, "v").unwrap();
+    }
+    assert_eq!((db.stats().checkpoints(), db.stats().records()), (0, 10_001));
+}

@@ -4,7 +4,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use pentimento::ErrorKind::WriteConflict;
+use pentimento::ErrorKind::{Closed, WriteConflict};
 use pentimento::testing::{PausePoint, pause_at};
 
 use crate::attempt::Attempt;
@@ -154,5 +154,20 @@ fn collection_while_a_reader_takes_its_snapshot_loses_no_version() {
         let read = || Attempt::read_only(s).get("k").unwrap();
         let (seen, ()) = interleave(PausePoint::SnapshotChosen, read, overwrite);
         assert!(seen == "old" || seen == "new", "{seen}");
+    });
+}
+
+#[test]
+fn closing_during_a_commit_lets_no_write_skew_through() {
+    for_each(&[Mode::Detector], "x=0 y=0", |s| {
+        let [first, second] = [("x", "y"), ("y", "x")].map(|(read, write)| {
+            let tx = s.impatient();
+            tx.get(&s.table, read).and_then(|_| tx.put(&s.table, write, "1")).unwrap();
+            tx
+        });
+        first.commit().unwrap();
+        let db = s.db.clone();
+        let close = move || db.close().unwrap();
+        fails(interleave(PausePoint::CommitStarted, || second.commit(), close).0, Closed);
     });
 }

@@ -91,7 +91,7 @@ impl Engine {
             let (before, guard) = (slot.memory_bytes(), slot.state.participant.pin(&self.epoch));
             self.cache(files, (row.0, row.1), version, &guard, &mut leftovers.bag);
             drop(guard);
-            slot.count_growth_since(before);
+            slot.count_growth_since(before, 0);
             leftovers.free_if_due(self, slot);
             self.weigh_if_grown(slot, leftovers);
         }

@@ -11,6 +11,7 @@ use pentimento_sync::atomic::Ordering;
 use super::locking::LockPoint;
 use super::state::{TxState, Write};
 use super::{Call, errors};
+use crate::engine::closed;
 use crate::error::Result;
 use crate::memory::{Guard, Stamp};
 use crate::pause::{self, PausePoint};
@@ -139,9 +140,14 @@ impl Call<'_> {
         let member = Member { tx: self.id(), snapshot: self.state.terms.snapshot };
         let oldest = self.state.leftovers.oldest_member(self.engine);
         let mut footprint = self.state.footprint.take().unwrap_or_default();
-        let outcome =
-            detector
-                .commit((member, &mut footprint), oldest, &mut |q| self.answer(q), || self.order());
+        // Closing empties the history, so a check that may have come after it counts for nothing.
+        let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
+        let order = || check_open().and_then(|()| self.order());
+        let mut outcome =
+            detector.commit((member, &mut footprint), oldest, &mut |q| self.answer(q), order);
+        if self.state.writes.is_empty() {
+            outcome = outcome.map(|ordered| check_open().and(ordered));
+        }
         self.state.footprint = Some(footprint);
         self.state.leftovers.history_grew = true;
         outcome
@@ -177,6 +183,7 @@ impl Call<'_> {
             self.state.leftovers.history_grew = true;
         }
         self.state.footprint.iter_mut().for_each(|footprint| footprint.clear());
+        self.engine.forget_history_if_closed();
     }
 
     /// Ends the transaction, committed or not, and frees its slot.

@@ -8,7 +8,7 @@ use pentimento_isolation::{LockMode, Span};
 use pentimento_sync::Backoff;
 
 use super::errors::{self, Place};
-use super::{Call, suspension};
+use super::{Call, TxState, suspension};
 use crate::engine::closed;
 use crate::error::{Error, Result};
 use crate::memory::{Guard, Record, RowHandle};
@@ -16,6 +16,9 @@ use crate::table::Table;
 
 /// What each lock and each write counts for, besides its key or value.
 pub(super) const ENTRY_BYTES: usize = 16;
+
+/// Roughly what a new row takes in memory, besides its key and value.
+const ROW_OVERHEAD_BYTES: usize = 128;
 
 /// A point in a transaction's locks, to release back to.
 #[derive(Clone, Copy, Debug, Default)]
@@ -53,8 +56,13 @@ impl Call<'_> {
     /// that is swept, and weighed against the budget, as at its end.
     pub fn release_early(&mut self, point: LockPoint) {
         self.release_to(point, &self.pin());
-        self.slot.count_growth_since(point.memory_bytes);
-        if self.state.leftovers.tidy(self.engine, self.slot) {
+        let TxState { lock_bytes, write_bytes, locks, terms, leftovers, .. } = &mut *self.state;
+        // A row that it let go may be locked again, so what it still holds stays outside the budget.
+        let held_bytes = *lock_bytes + *write_bytes + locks.count() * ROW_OVERHEAD_BYTES;
+        self.slot.count_growth_since(point.memory_bytes, held_bytes);
+        // Eviction walks past every locked row, so a large transaction leaves it to the janitor.
+        let may_help = !terms.read_only && held_bytes < self.engine.options.memory_budget / 2;
+        if leftovers.tidy(self.engine, self.slot) && may_help {
             self.engine.help_maintenance();
         }
     }

@@ -49,6 +49,11 @@ impl<R: Row> HeldLocks<R> {
         self.stack.is_empty()
     }
 
+    /// How many locks it has taken, upgrades included.
+    pub fn count(&self) -> usize {
+        self.stack.len()
+    }
+
     /// The present point.
     #[inline]
     pub fn mark(&self) -> LockMark {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pentimento_sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use pentimento_sync::{CachePadded, Mutex, fence_after_rmw, spin_until};
+use pentimento_sync::{CachePadded, Mutex, MutexGuard, fence_after_rmw, spin_until};
 
 use super::held::{Held, covers};
 use super::queue::{Queues, Waiter};
@@ -20,6 +20,8 @@ const SPINS_BEFORE_QUEUEING: u32 = 64;
 const WATCHES_BEFORE_QUEUEING: u32 = 4;
 /// How long a queued request watches its signal before it sleeps.
 const SPINS_BEFORE_SLEEPING: u32 = 128;
+/// How many rows are released before others get a look at the list of shared ones.
+const RELEASES_PER_TURN: usize = 256;
 /// How often a new transaction gives way to sleeping waiters.
 const ADMISSION_YIELDS: u32 = 16;
 
@@ -263,6 +265,9 @@ impl<R: Row> LockManager<R> {
         // Kept from one uncontended row to the next.
         let mut shared = None;
         while stack.len() > mark.0 {
+            if stack.len() % RELEASES_PER_TURN == 0 {
+                shared.take().into_iter().for_each(MutexGuard::unlock_fair);
+            }
             let Some(Held::Row { row, before }) = stack.pop() else {
                 shared = None;
                 self.release_range(ranges.pop().expect("each range is on both lists"));
