@@ -96,7 +96,6 @@ impl Db {
     }
 
     /// Begins a transaction, independent of any scope.
-    #[inline]
     pub fn begin_with(&self, options: TxOptions) -> Result<Transaction> {
         self.0.engine.begin(&options, None).map(Transaction)
     }

@@ -23,7 +23,7 @@ pub fn retry<E>(definition: &Definition<E>) -> Retry {
 }
 
 /// Opens a scope.
-#[inline]
+#[inline(always)]
 #[track_caller]
 pub fn enter<E>(db: &Db, definition: &Definition<E>, retry: Option<&Retry>) -> Entered {
     let settings = &definition.settings;

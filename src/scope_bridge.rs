@@ -38,12 +38,12 @@ impl Scoped {
         Current::of(db.0.scopes.store)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn begin(db: &Db, options: &TxOptions, first_age: Option<Age>) -> Result<Self> {
         db.0.engine.begin(options, first_age).map(|begun| Self(Transaction(begun)))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn enter(
         db: &Db,
         settings: &Settings,

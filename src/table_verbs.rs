@@ -112,7 +112,7 @@ impl<K: Key, V: Value> Table<K, V> {
 }
 
 impl<K: Key, V: Value> Via for Table<K, V> {
-    #[inline]
+    #[inline(always)]
     fn call<T>(
         &self,
         access: Access,

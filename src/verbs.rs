@@ -27,7 +27,7 @@ type WriteVerb =
     fn(&engine::Transaction, &std::sync::Arc<engine::Table>, &[u8], &[u8]) -> Result<()>;
 
 impl<K: Key, V: Value> Table<K, V> {
-    #[inline]
+    #[inline(always)]
     fn read<T>(
         &self,
         (via, lock): (&impl Via, Option<LockMode>),

@@ -61,7 +61,7 @@ impl Database {
     }
 
     /// Begins a transaction. A retry passes the age of its first attempt.
-    #[inline]
+    #[inline(always)]
     pub fn begin(&self, options: &TxOptions, first_age: Option<Age>) -> Result<Transaction> {
         self.engine.check_usable()?;
         let slot = self.engine.snapshots.slots.claim(&self.engine.locks);

@@ -36,10 +36,12 @@ impl StoreId {
 }
 
 /// What the scopes of one transaction share.
-pub(crate) struct Frame<T> {
+pub(crate) struct Frame<T: Transaction> {
     store: StoreId,
     below: Option<Rc<Self>>,
     transaction: Option<T>,
+    /// Of the transaction that this frame hides.
+    suspension: Option<T::Suspension>,
     pub declared: Declared,
     /// Set when the transaction ends. From then on the frame only hides those below it.
     pub completion: Cell<Option<Completion>>,
@@ -48,13 +50,14 @@ pub(crate) struct Frame<T> {
     pub callbacks: Callbacks,
 }
 
-impl<T> Frame<T> {
+impl<T: Transaction> Frame<T> {
     #[cold]
     fn allocate() -> Rc<Self> {
         Rc::new(Self {
             store: StoreId(0),
             below: None,
             transaction: None,
+            suspension: None,
             declared: Declared::default(),
             completion: Cell::new(None),
             marked_by: RefCell::new(None),
@@ -108,9 +111,9 @@ fn marked(kind: ErrorKind, refused: &str, origin: &Origin) -> Error {
 }
 
 /// The top of a thread's stack.
-pub struct OpenFrames<T>(ManuallyDrop<RefCell<Option<Rc<Frame<T>>>>>);
+pub struct OpenFrames<T: Transaction>(ManuallyDrop<RefCell<Option<Rc<Frame<T>>>>>);
 
-impl<T> OpenFrames<T> {
+impl<T: Transaction> OpenFrames<T> {
     /// The initial value of the thread-local.
     pub const fn empty() -> Self {
         Self(ManuallyDrop::new(RefCell::new(None)))
@@ -118,9 +121,9 @@ impl<T> OpenFrames<T> {
 }
 
 /// A thread's unused frames, kept so that beginning a transaction allocates nothing.
-pub struct SpareFrames<T>(RefCell<Vec<Rc<Frame<T>>>>);
+pub struct SpareFrames<T: Transaction>(RefCell<Vec<Rc<Frame<T>>>>);
 
-impl<T> SpareFrames<T> {
+impl<T: Transaction> SpareFrames<T> {
     /// The initial value of the thread-local.
     pub const fn empty() -> Self {
         Self(RefCell::new(Vec::new()))
@@ -128,7 +131,7 @@ impl<T> SpareFrames<T> {
 }
 
 /// A transaction that was this thread's current one when it was looked up.
-pub struct Current<T>(pub(crate) Rc<Frame<T>>);
+pub struct Current<T: Transaction>(pub(crate) Rc<Frame<T>>);
 
 impl<T: Transaction> Current<T> {
     /// This thread's current transaction on `store`.
@@ -146,7 +149,7 @@ impl<T: Transaction> Current<T> {
     }
 }
 
-impl<T> Deref for Current<T> {
+impl<T: Transaction> Deref for Current<T> {
     type Target = T;
 
     #[inline]
@@ -158,11 +161,10 @@ impl<T> Deref for Current<T> {
 /// Keeps a frame on the stack, and the transaction that it hides suspended.
 pub(crate) struct Pushed<T: Transaction> {
     frame: Rc<Frame<T>>,
-    _suspension: Option<T::Suspension>,
 }
 
 impl<T: Transaction> Pushed<T> {
-    #[inline]
+    #[inline(always)]
     pub fn new(
         store: StoreId,
         transaction: Option<T>,
@@ -175,9 +177,12 @@ impl<T: Transaction> Pushed<T> {
         fields.store = store;
         fields.transaction = transaction;
         fields.declared = declared;
+        if suspension.is_some() {
+            fields.suspension = suspension;
+        }
         fields.below = T::OPEN.with(|open| open.0.take());
-        T::OPEN.with(|open| open.0.replace(Some(Rc::clone(&frame))));
-        Self { frame, _suspension: suspension }
+        T::OPEN.with(|open| *open.0.borrow_mut() = Some(Rc::clone(&frame)));
+        Self { frame }
     }
 }
 
@@ -191,12 +196,14 @@ impl<T: Transaction> Deref for Pushed<T> {
 }
 
 impl<T: Transaction> Drop for Pushed<T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
-        T::OPEN.with(|open| open.0.replace(self.frame.below.clone()));
+        let below = self.frame.below.clone();
+        T::OPEN.with(|open| open.0.replace(below));
         let Some(fields) = Rc::get_mut(&mut self.frame) else { return };
         fields.below = None;
         fields.transaction = None;
+        fields.suspension = None;
         *fields.completion.get_mut() = None;
         *fields.marked_by.get_mut() = None;
         fields.callbacks.clear();

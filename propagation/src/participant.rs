@@ -6,13 +6,13 @@ use crate::frame::Frame;
 use crate::{Current, Origin, Request, Transaction};
 
 /// A scope whose writes cannot be told from the rest, so that its failure dooms them all.
-pub(crate) struct Joined<T> {
+pub(crate) struct Joined<T: Transaction> {
     current: Current<T>,
     origin: Origin,
     succeeded: bool,
 }
 
-impl<T> Joined<T> {
+impl<T: Transaction> Joined<T> {
     #[inline]
     pub fn enter(current: Current<T>, request: &Request<'_>) -> Result<Self> {
         if request.validate_existing {
@@ -32,7 +32,7 @@ impl<T> Joined<T> {
     }
 }
 
-impl<T> Drop for Joined<T> {
+impl<T: Transaction> Drop for Joined<T> {
     #[inline]
     fn drop(&mut self) {
         if !self.succeeded {
@@ -41,7 +41,7 @@ impl<T> Drop for Joined<T> {
     }
 }
 
-fn validate<T>(frame: &Frame<T>, request: &Request<'_>) -> Result<()> {
+fn validate<T: Transaction>(frame: &Frame<T>, request: &Request<'_>) -> Result<()> {
     let (wanted, existing) = (request.declared, frame.declared);
     let clash = match (wanted.isolation, existing.isolation) {
         (Some(level), Some(other)) if level != other => {

@@ -27,7 +27,7 @@ enum Role<T: Transaction> {
 
 impl<T: Transaction> Scope<T> {
     /// Opens a scope on this thread, calling `begin` if it needs a transaction of its own.
-    #[inline]
+    #[inline(always)]
     pub fn enter(request: &Request<'_>, begin: impl FnOnce() -> Result<T>) -> Result<Self> {
         use Propagation::*;
         let &Request { store, propagation, declared, origin, .. } = request;

@@ -38,7 +38,6 @@ use crate::table::Table;
 pub struct Transaction {
     pub(crate) handle: Handle,
     age: Age,
-    shortcuts: Shortcuts,
 }
 
 /// A way to make calls on a transaction, which may outlive it.
@@ -46,6 +45,7 @@ pub struct Transaction {
 pub(crate) struct Handle {
     lease: Lease,
     slot: LockerId,
+    shortcuts: Shortcuts,
     id: TxId,
 }
 
@@ -66,7 +66,7 @@ pub(crate) struct Call<'a> {
 }
 
 impl Transaction {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(
         lease: &Lease,
         slot: &Slot,
@@ -111,7 +111,7 @@ impl Transaction {
             durability: options.durability.unwrap_or(defaults.durability),
         };
         let shortcuts = Shortcuts::of(&state.terms);
-        Self { handle: Handle { lease: Arc::clone(lease), slot: slot.id, id }, age, shortcuts }
+        Self { handle: Handle { lease: Arc::clone(lease), slot: slot.id, shortcuts, id }, age }
     }
 
     /// The transaction's name.

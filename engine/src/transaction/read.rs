@@ -21,7 +21,7 @@ impl Transaction {
     /// Reads a key into `out`. Returns whether it is present.
     #[inline(always)]
     pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        let quick = match self.shortcuts {
+        let quick = match self.handle.shortcuts {
             Shortcuts::Snapshot => self.try_get_at_snapshot(table, key, out),
             Shortcuts::AllReadsLock => self.try_get_locked((table, key), LockMode::Shared, out),
             Shortcuts::LockingReads | Shortcuts::None => None,
@@ -43,7 +43,7 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        let quick = match self.shortcuts {
+        let quick = match self.handle.shortcuts {
             Shortcuts::LockingReads | Shortcuts::AllReadsLock => {
                 self.try_get_locked((table, key), mode, out)
             }

@@ -17,6 +17,8 @@ use crate::value::Value;
 
 /// Which shortcuts a transaction's terms allow.
 #[derive(Clone, Copy, PartialEq, Eq)]
+// As wide as its neighbour in a handle, which is then moved in whole words.
+#[repr(u32)]
 pub(super) enum Shortcuts {
     None,
     /// Its plain reads are of one snapshot, and leave no marks.
