@@ -118,15 +118,21 @@ impl<T: Transaction> OpenFrames<T> {
     pub const fn empty() -> Self {
         Self(ManuallyDrop::new(RefCell::new(None)))
     }
+
+    /// `with` would not be inlined. This cannot fail, by invariant 3.
+    #[inline(always)]
+    fn replace_top(frame: Option<Rc<Frame<T>>>) -> Option<Rc<Frame<T>>> {
+        T::OPEN.try_with(|open| open.0.replace(frame)).ok().flatten()
+    }
 }
 
 /// A thread's unused frames, kept so that beginning a transaction allocates nothing.
-pub struct SpareFrames<T: Transaction>(RefCell<Vec<Rc<Frame<T>>>>);
+pub struct SpareFrames<T: Transaction>([Cell<Option<Rc<Frame<T>>>>; MAX_SPARE_FRAMES]);
 
 impl<T: Transaction> SpareFrames<T> {
     /// The initial value of the thread-local.
     pub const fn empty() -> Self {
-        Self(RefCell::new(Vec::new()))
+        Self([const { Cell::new(None) }; MAX_SPARE_FRAMES])
     }
 }
 
@@ -171,7 +177,7 @@ impl<T: Transaction> Pushed<T> {
         declared: Declared,
         suspension: Option<T::Suspension>,
     ) -> Self {
-        let spare = T::SPARE.try_with(|spare| spare.0.borrow_mut().pop());
+        let spare = T::SPARE.try_with(|spares| spares.0.iter().find_map(Cell::take));
         let mut frame = spare.ok().flatten().unwrap_or_else(Frame::allocate);
         let fields = Rc::get_mut(&mut frame).expect("nothing refers to a spare frame");
         fields.store = store;
@@ -180,8 +186,8 @@ impl<T: Transaction> Pushed<T> {
         if suspension.is_some() {
             fields.suspension = suspension;
         }
-        fields.below = T::OPEN.with(|open| open.0.take());
-        T::OPEN.with(|open| *open.0.borrow_mut() = Some(Rc::clone(&frame)));
+        fields.below = OpenFrames::replace_top(None);
+        OpenFrames::replace_top(Some(Rc::clone(&frame)));
         Self { frame }
     }
 }
@@ -198,8 +204,7 @@ impl<T: Transaction> Deref for Pushed<T> {
 impl<T: Transaction> Drop for Pushed<T> {
     #[inline(always)]
     fn drop(&mut self) {
-        let below = self.frame.below.clone();
-        T::OPEN.with(|open| open.0.replace(below));
+        OpenFrames::replace_top(self.frame.below.clone());
         let Some(fields) = Rc::get_mut(&mut self.frame) else { return };
         fields.below = None;
         fields.transaction = None;
@@ -208,11 +213,10 @@ impl<T: Transaction> Drop for Pushed<T> {
         *fields.marked_by.get_mut() = None;
         fields.callbacks.clear();
         // This fails only while the thread exits, and the frame is then simply freed.
-        let _ = T::SPARE.try_with(|spare| {
-            let mut spare = spare.0.borrow_mut();
-            if spare.len() < MAX_SPARE_FRAMES {
-                spare.push(Rc::clone(&self.frame));
-            }
+        let _ = T::SPARE.try_with(|spares| {
+            // Each spare moves up a place, until one is free.
+            let mut places = spares.0.iter();
+            places.try_fold(Rc::clone(&self.frame), |spare, place| place.replace(Some(spare)))
         });
     }
 }

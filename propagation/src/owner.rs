@@ -5,6 +5,7 @@ use std::panic::resume_unwind;
 use pentimento_engine::{Error, ErrorKind, Result};
 
 use crate::frame::Pushed;
+use crate::retry::Conflict;
 use crate::{Completion, Ending, Transaction};
 
 /// The frame stays on the stack until the last callback has run: those that follow the commit
@@ -70,7 +71,11 @@ impl<T: Transaction> Owner<T> {
         self.0.completion.set(Some(Completion::RolledBack));
         tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back");
         match conflict {
-            Some(conflict) => Ending::Conflict { conflict, age, result_stands: refusal.is_none() },
+            Some(error) => Ending::Conflict(Box::new(Conflict {
+                error,
+                age,
+                result_stands: refusal.is_none(),
+            })),
             None => refusal.map_or(Ending::Stands, Ending::Failed),
         }
     }

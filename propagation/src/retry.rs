@@ -23,14 +23,17 @@ pub enum Ending<T: Transaction> {
     /// This error takes its place.
     Failed(Error),
     /// The scope began a transaction, and a conflict ended it.
-    Conflict {
-        /// What the transaction reported.
-        conflict: Error,
-        /// The age to give a retry.
-        age: T::Age,
-        /// Whether the scope was rolling back anyway, so that its result claims no commit.
-        result_stands: bool,
-    },
+    Conflict(Box<Conflict<T>>),
+}
+
+/// Boxed, so that an [`Ending`] fits in two registers.
+pub struct Conflict<T: Transaction> {
+    /// What the transaction reported.
+    pub(crate) error: Error,
+    /// The age to give a retry.
+    pub(crate) age: T::Age,
+    /// Whether the scope was rolling back anyway, so that its result claims no commit.
+    pub(crate) result_stands: bool,
 }
 
 impl<T: Transaction> Ending<T> {
@@ -38,8 +41,10 @@ impl<T: Transaction> Ending<T> {
     #[inline]
     pub fn settle<V, E: From<Error>>(self, result: Result<V, E>) -> Result<V, E> {
         match self {
-            Self::Stands | Self::Conflict { result_stands: true, .. } => result,
-            Self::Failed(error) | Self::Conflict { conflict: error, .. } => Err(error.into()),
+            Self::Stands => result,
+            Self::Conflict(conflict) if conflict.result_stands => result,
+            Self::Conflict(conflict) => Err(conflict.error.into()),
+            Self::Failed(error) => Err(error.into()),
         }
     }
 }
@@ -71,11 +76,11 @@ impl<T: Transaction> Retry<T> {
         ending: Ending<T>,
         result: Result<V, E>,
     ) -> Option<Result<V, E>> {
-        let Ending::Conflict { conflict, age, .. } = ending else {
+        let Ending::Conflict(conflict) = ending else {
             return Some(ending.settle(result));
         };
         drop(result);
-        self.back_off(conflict, age).err().map(|error| Err(error.into()))
+        self.back_off(conflict.error, conflict.age).err().map(|error| Err(error.into()))
     }
 
     #[cold]

@@ -87,7 +87,7 @@ pub(super) fn draw(rows: &[RatioRow]) -> Result<String> {
     let mut top = PLOT_TOP;
     for group in groups {
         let RatioRow { workload, mode, .. } = group[0].row;
-        let label = format!("{workload} <tspan {faint}>{mode}</tspan>");
+        let label = format!("{workload}, {mode}");
         let middle = top + group.len() as f64 * BAR_PITCH / 2.0;
         svg.text(PLOT_LEFT - 12.0, middle + 3.0, "text-anchor='end'", &label)?;
         for &Bar { row, ratio, peer } in group {
