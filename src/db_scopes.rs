@@ -102,7 +102,7 @@ impl Db {
         let rolls_back = |error: &E| definition.rolls_back(error);
         let mut retry = retry(&definition);
         loop {
-            let entered = enter(self, &definition, Some(&retry));
+            let mut entered = enter(self, &definition, Some(&retry));
             if let Some(result) = entered.attempt(&mut retry, &mut body, rolls_back) {
                 return result;
             }

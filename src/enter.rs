@@ -4,14 +4,22 @@
 
 use std::panic::Location;
 
+use pentimento_engine::Age;
 use pentimento_propagation::{Ending, Origin};
 
+use crate::definition::Settings;
 use crate::scope_bridge::Scoped;
 use crate::{Db, Definition, Error, Result, Scope};
 
 /// A scope that is ready for its body, or why it was refused. It does not borrow the database.
 #[must_use]
-pub struct Entered(Result<Scope>);
+pub struct Entered(State);
+
+enum State {
+    Open(Scope),
+    Refused(Error),
+    Left,
+}
 
 /// The attempts of one call.
 pub struct Retry(pentimento_propagation::Retry<Scoped>);
@@ -27,16 +35,33 @@ pub fn retry<E>(definition: &Definition<E>) -> Retry {
 #[track_caller]
 pub fn enter<E>(db: &Db, definition: &Definition<E>, retry: Option<&Retry>) -> Entered {
     let settings = &definition.settings;
-    let origin = Origin { name: settings.name.clone(), location: Location::caller() };
     let first_age = retry.and_then(|retry| retry.0.first_age());
-    Entered(Scoped::enter(db, settings, &origin, first_age).map(Scope))
+    if !pentimento_propagation::Scope::<Scoped>::is_outermost_required(settings.propagation) {
+        return enter_any(db, settings, Location::caller(), first_age);
+    }
+    match Scoped::enter_outermost(db, &settings.options, first_age) {
+        Ok(scope) => Entered(State::Open(Scope(scope))),
+        Err(refusal) => Entered(State::Refused(refusal)),
+    }
 }
 
+fn enter_any(
+    db: &Db,
+    settings: &Settings,
+    location: &'static Location<'static>,
+    first_age: Option<Age>,
+) -> Entered {
+    let origin = Origin { name: settings.name.clone(), location };
+    let entered = Scoped::enter(db, settings, &origin, first_age);
+    Entered(entered.map(Scope).map_or_else(State::Refused, State::Open))
+}
+
+// These borrow it, since moving a scope takes longer than opening one.
 impl Entered {
     /// Runs `body` and ends the scope.
     #[inline]
     pub fn run<R: Fallible>(
-        self,
+        &mut self,
         body: impl FnOnce(&Scope) -> R,
         rolls_back: impl FnOnce(&R::Error) -> bool,
     ) -> R {
@@ -47,7 +72,7 @@ impl Entered {
     /// Like `run`, but returns `None` if the caller is to enter the scope again.
     #[inline]
     pub fn attempt<R: Fallible>(
-        self,
+        &mut self,
         retry: &mut Retry,
         body: impl FnOnce(&Scope) -> R,
         rolls_back: impl FnOnce(&R::Error) -> bool,
@@ -56,19 +81,22 @@ impl Entered {
         retry.0.settle(ending, result).map(R::from_result)
     }
 
-    #[inline]
+    #[inline(always)]
     fn finish<R: Fallible>(
-        mut self,
+        &mut self,
         body: impl FnOnce(&Scope) -> R,
         rolls_back: impl FnOnce(&R::Error) -> bool,
     ) -> (Ending<Scoped>, Result<R::Value, R::Error>) {
-        match &mut self.0 {
-            Ok(scope) => {
+        let outcome = match &mut self.0 {
+            State::Open(scope) => {
                 let result = body(scope).into_result();
                 (scope.0.exit(result.as_ref().is_err_and(rolls_back)), result)
             }
-            Err(refusal) => (Ending::Stands, Err(refusal.clone().into())),
-        }
+            State::Refused(refusal) => (Ending::Stands, Err(refusal.clone().into())),
+            State::Left => unreachable!("a scope runs one body"),
+        };
+        self.0 = State::Left;
+        outcome
     }
 }
 

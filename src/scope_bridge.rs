@@ -29,11 +29,17 @@ impl ScopeSettings {
     pub fn new(options: &DbOptions, validate_existing: bool) -> Self {
         Self { store: StoreId::unique(), validate_existing, read_only: options.read_only }
     }
+
+    #[inline]
+    fn declared(&self, options: &TxOptions) -> Declared {
+        let (isolation, read_only) = options::declared(options);
+        Declared { isolation, read_only: read_only || self.read_only }
+    }
 }
 
 impl Scoped {
     /// This thread's current transaction on `db`.
-    #[inline]
+    #[inline(always)]
     pub fn current(db: &Db) -> Option<Current<Self>> {
         Current::of(db.0.scopes.store)
     }
@@ -43,7 +49,18 @@ impl Scoped {
         db.0.engine.begin(options, first_age).map(|begun| Self(Transaction(begun)))
     }
 
+    /// For where [`Scope::is_outermost_required`] holds.
     #[inline(always)]
+    pub fn enter_outermost(
+        db: &Db,
+        options: &TxOptions,
+        first_age: Option<Age>,
+    ) -> Result<Scope<Self>> {
+        let transaction = Self::begin(db, options, first_age)?;
+        Ok(Scope::begin(db.0.scopes.store, transaction, db.0.scopes.declared(options)))
+    }
+
+    #[inline]
     pub fn enter(
         db: &Db,
         settings: &Settings,
@@ -52,12 +69,12 @@ impl Scoped {
     ) -> Result<Scope<Self>> {
         check_outside_predicate()?;
         let database = &db.0.scopes;
-        let (isolation, read_only) = options::declared(&settings.options);
+
         let request = Request {
             store: database.store,
             validate_existing: database.validate_existing,
             propagation: settings.propagation,
-            declared: Declared { isolation, read_only: read_only || database.read_only },
+            declared: database.declared(&settings.options),
             origin,
         };
         Scope::enter(&request, || Self::begin(db, &settings.options, first_age))

@@ -35,16 +35,16 @@ impl<K: Key, V: Value> Table<K, V> {
         decode: impl FnOnce(&engine::Value) -> Result<T, BoxError>,
     ) -> Result<Option<T>> {
         let (key, mut value) = (key.encode(), engine::Value::default());
+        // The closures take slices by value, so that a borrowed key stays in registers.
+        let (key, rows, out) = (&*key, &self.rows, &mut value);
         let found = match lock {
-            None => via.call(Access::Read, |tx| tx.get(&self.rows, &key, &mut value)),
-            Some(mode) => {
-                via.call(Access::Write, |tx| tx.get_locked(&self.rows, &key, mode, &mut value))
-            }
+            None => via.call(Access::Read, move |tx| tx.get(rows, key, out)),
+            Some(mode) => via.call(Access::Write, move |tx| tx.get_locked(rows, key, mode, out)),
         }?;
         found
             .then(|| decode(&value))
             .transpose()
-            .map_err(|cause| typed::undecodable(self.name(), &key, cause))
+            .map_err(|cause| typed::undecodable(self.name(), key, cause))
     }
 
     #[inline]
@@ -67,7 +67,7 @@ impl<K: Key, V: Value> Table<K, V> {
         self.read((via, None), key, |value| V::lend(value, read))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn write(
         &self,
         via: &impl Via,
@@ -75,9 +75,10 @@ impl<K: Key, V: Value> Table<K, V> {
         key: impl AsKey<K>,
         value: impl AsValue<V>,
     ) -> Result<()> {
-        let key = key.encode();
-        let value = value.encode().map_err(|cause| typed::unencodable(self.name(), &key, cause))?;
-        via.call(Access::Write, |tx| verb(tx, &self.rows, &key, &value))
+        let key = &*key.encode();
+        let value =
+            &*value.encode().map_err(|cause| typed::unencodable(self.name(), key, cause))?;
+        via.call(Access::Write, move |tx| verb(tx, &self.rows, key, value))
     }
 
     #[inline]

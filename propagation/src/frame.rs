@@ -111,18 +111,32 @@ fn marked(kind: ErrorKind, refused: &str, origin: &Origin) -> Error {
 }
 
 /// The top of a thread's stack.
-pub struct OpenFrames<T: Transaction>(ManuallyDrop<RefCell<Option<Rc<Frame<T>>>>>);
+pub struct OpenFrames<T: Transaction>(ManuallyDrop<Cell<Option<Rc<Frame<T>>>>>);
 
 impl<T: Transaction> OpenFrames<T> {
     /// The initial value of the thread-local.
     pub const fn empty() -> Self {
-        Self(ManuallyDrop::new(RefCell::new(None)))
+        Self(ManuallyDrop::new(Cell::new(None)))
     }
 
     /// `with` would not be inlined. This cannot fail, by invariant 3.
     #[inline(always)]
     fn replace_top(frame: Option<Rc<Frame<T>>>) -> Option<Rc<Frame<T>>> {
         T::OPEN.try_with(|open| open.0.replace(frame)).ok().flatten()
+    }
+
+    #[inline(always)]
+    fn top() -> Option<Rc<Frame<T>>> {
+        let top = Self::replace_top(None);
+        // What this replaces is `None`.
+        std::mem::forget(Self::replace_top(top.clone()));
+        top
+    }
+
+    /// Whether the thread has no frame, on any database.
+    #[inline(always)]
+    pub(crate) fn is_empty() -> bool {
+        Self::top().is_none()
     }
 }
 
@@ -141,17 +155,13 @@ pub struct Current<T: Transaction>(pub(crate) Rc<Frame<T>>);
 
 impl<T: Transaction> Current<T> {
     /// This thread's current transaction on `store`.
-    #[inline]
+    #[inline(always)]
     pub fn of(store: StoreId) -> Option<Self> {
-        T::OPEN.with(|open| {
-            let top = open.0.borrow();
-            let mut frame = top.as_ref()?;
-            while frame.store != store {
-                frame = frame.below.as_ref()?;
-            }
-            let is_live = frame.transaction.is_some() && frame.completion.get().is_none();
-            is_live.then(|| Self(Rc::clone(frame)))
-        })
+        let mut frame = OpenFrames::<T>::top()?;
+        while frame.store != store {
+            frame = frame.below.clone()?;
+        }
+        (frame.transaction.is_some() && frame.completion.get().is_none()).then_some(Self(frame))
     }
 }
 
@@ -181,13 +191,14 @@ impl<T: Transaction> Pushed<T> {
         let mut frame = spare.ok().flatten().unwrap_or_else(Frame::allocate);
         let fields = Rc::get_mut(&mut frame).expect("nothing refers to a spare frame");
         fields.store = store;
-        fields.transaction = transaction;
+        // A spare holds `None`, which needs no drop.
+        std::mem::forget(std::mem::replace(&mut fields.transaction, transaction));
         fields.declared = declared;
         if suspension.is_some() {
             fields.suspension = suspension;
         }
         fields.below = OpenFrames::replace_top(None);
-        OpenFrames::replace_top(Some(Rc::clone(&frame)));
+        std::mem::forget(OpenFrames::replace_top(Some(Rc::clone(&frame))));
         Self { frame }
     }
 }

@@ -4,10 +4,10 @@ use std::cell::Cell;
 
 use pentimento_engine::{Error, ErrorKind, Result, error};
 
-use crate::frame::{Frame, Pushed};
+use crate::frame::{Frame, OpenFrames, Pushed};
 use crate::owner::Owner;
 use crate::participant::{Joined, Nested};
-use crate::{Callback, Current, Declared, Ending, Propagation, Request, Transaction};
+use crate::{Callback, Current, Declared, Ending, Propagation, Request, StoreId, Transaction};
 
 /// An open scope. Dropping it without [`exit`](Self::exit), as a panic does, counts as failing.
 ///
@@ -26,8 +26,23 @@ enum Role<T: Transaction> {
 }
 
 impl<T: Transaction> Scope<T> {
-    /// Opens a scope on this thread, calling `begin` if it needs a transaction of its own.
+    /// Whether [`begin`](Self::begin) can stand in for [`enter`](Self::enter).
     #[inline(always)]
+    pub fn is_outermost_required(propagation: Propagation) -> bool {
+        propagation == Propagation::Required
+            && OpenFrames::<T>::is_empty()
+            && tracing::level_filters::LevelFilter::current() < tracing::Level::TRACE
+    }
+
+    /// Opens the commonest scope, in few enough steps to be built in its caller's place.
+    #[inline(always)]
+    pub fn begin(store: StoreId, transaction: T, declared: Declared) -> Self {
+        let owner = Owner(Pushed::new(store, Some(transaction), declared, None));
+        Self { role: Role::Owner(owner), own_mark: Cell::new(false) }
+    }
+
+    /// Opens a scope on this thread, calling `begin` if it needs a transaction of its own.
+    #[inline]
     pub fn enter(request: &Request<'_>, begin: impl FnOnce() -> Result<T>) -> Result<Self> {
         use Propagation::*;
         let &Request { store, propagation, declared, origin, .. } = request;

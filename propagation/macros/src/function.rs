@@ -55,7 +55,7 @@ pub fn wrap(
             let mut #retry = ::pentimento::__private::retry(&#definition);
             #before
             loop {
-                let #entered = #enter;
+                let mut #entered = #enter;
                 if let ::core::option::Option::Some(#result) = #attempt {
                     return #result;
                 }
@@ -68,7 +68,7 @@ pub fn wrap(
         let run = quote_spanned!(at_type=> #entered.run(#closure, #rule));
         quote! {
             let #definition = #define;
-            let #entered = #enter;
+            let mut #entered = #enter;
             #run
         }
     };
