@@ -1,6 +1,9 @@
 //! Entering a scope and running a body in it, as two steps.
 //!
 //! `Db::scope` is built on them, and so is `#[transactional]`, through `pentimento::__private`.
+//!
+//! Inlining is forced only in release builds. Without optimisation it would triple the stack that each
+//! nested scope takes.
 
 use std::panic::Location;
 
@@ -31,7 +34,7 @@ pub fn retry<E>(definition: &Definition<E>) -> Retry {
 }
 
 /// Opens a scope.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 #[track_caller]
 pub fn enter<E>(db: &Db, definition: &Definition<E>, retry: Option<&Retry>) -> Entered {
     let settings = &definition.settings;
@@ -81,7 +84,7 @@ impl Entered {
         retry.0.settle(ending, result).map(R::from_result)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn finish<R: Fallible>(
         &mut self,
         body: impl FnOnce(&Scope) -> R,

@@ -163,7 +163,7 @@ mod tests {
             let key = |n: u32| match seed {
                 0 => n.to_be_bytes().to_vec(),
                 1 => format!("{}{n}", "p".repeat(50)).into_bytes(),
-                _ => format!("{}/long/shared/middle/{}", n % 7, n / 7).into_bytes(),
+                _ => format!("{}/long/common/middle/{}", n % 7, n / 7).into_bytes(),
             };
             let (epoch, party, mut bag) = (Epoch::default(), Participant::new(), Bag::default());
             let (rows, mut model) = (Rows::new(), BTreeSet::new());
