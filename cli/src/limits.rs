@@ -5,6 +5,8 @@ use crate::failure::{Failure, Result};
 pub const TABLE_NAME: Limit = Limit { what: "table name", bytes: 255 };
 pub const KEY: Limit = Limit { what: "key", bytes: 65_535 };
 pub const VALUE: Limit = Limit { what: "value", bytes: 256 << 20 };
+/// Not the library's: it bounds what `load` holds of an unknown field's name.
+pub const FIELD_NAME: Limit = Limit { what: "field name", bytes: 255 };
 
 #[derive(Clone, Copy)]
 pub struct Limit {
@@ -14,12 +16,13 @@ pub struct Limit {
 
 impl Limit {
     pub fn check(self, given: &[u8]) -> Result<()> {
+        if given.len() > self.bytes { Err(self.exceeded()) } else { Ok(()) }
+    }
+
+    #[cold]
+    pub fn exceeded(self) -> Failure {
         let Self { what, bytes } = self;
-        if given.len() > bytes {
-            let message = format!("the {what} is longer than the limit of {bytes} bytes");
-            return Err(Failure::invalid(message));
-        }
-        Ok(())
+        Failure::invalid(format!("the {what} is longer than the limit of {bytes} bytes"))
     }
 }
 

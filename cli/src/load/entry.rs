@@ -1,9 +1,11 @@
 //! Parses and checks one line of a dump.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::fmt;
+use std::io::Read;
 
-use serde::de::{self, Deserialize, DeserializeSeed, Deserializer, MapAccess, Visitor};
+use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, Visitor};
 
 use crate::encoding::Encoding;
 use crate::escape::quoted;
@@ -11,14 +13,48 @@ use crate::failure::{Failure, Result};
 use crate::limits::{self, Limit};
 
 const FIELDS: [&str; 5] = ["table", "key", "key_base64", "value", "value_base64"];
+/// In the order of `FIELDS`.
+const STRING_LIMITS: [StringLimit; FIELDS.len()] = [
+    StringLimit::text(limits::TABLE_NAME),
+    StringLimit::text(limits::KEY),
+    StringLimit::base64(limits::KEY),
+    StringLimit::text(limits::VALUE),
+    StringLimit::base64(limits::VALUE),
+];
+const UTF8_ADVICE: &str = "save the file as UTF-8 or UTF-16, and give binary data as \
+                           \"key_base64\" or \"value_base64\"";
 const EXAMPLE: &str = r#"each line is one object, such as {"table":"t","key":"k","value":"v"}"#;
 
 type Bytes<'a> = Cow<'a, [u8]>;
 
 /// A row, or with none a table that must exist.
+#[derive(Debug)]
 pub struct Entry<'a> {
     pub table: Cow<'a, str>,
     pub row: Option<(Bytes<'a>, Bytes<'a>)>,
+}
+
+/// How long a JSON string can be, once unescaped, if what it spells is within a limit.
+#[derive(Clone, Copy)]
+pub struct StringLimit {
+    of: Limit,
+    bytes: usize,
+}
+
+impl StringLimit {
+    pub const FIELD_NAME: Self = Self::text(limits::FIELD_NAME);
+
+    const fn text(of: Limit) -> Self {
+        Self { of, bytes: of.bytes }
+    }
+
+    const fn base64(of: Limit) -> Self {
+        Self { of, bytes: of.bytes.div_ceil(3) * 4 }
+    }
+
+    pub fn check(self, bytes: usize) -> Result<()> {
+        if bytes > self.bytes { Err(self.of.exceeded()) } else { Ok(()) }
+    }
 }
 
 /// `None` for a blank line.
@@ -27,14 +63,27 @@ pub fn parse(line: &[u8]) -> Result<Option<Entry<'_>>> {
         return Ok(None);
     }
     let text = str::from_utf8(line).map_err(|error| {
-        Failure::invalid(format!(
-            "byte {} is not UTF-8; save the file as UTF-8 or UTF-16, and give binary data as \
-             \"key_base64\" or \"value_base64\"",
-            error.valid_up_to() + 1
-        ))
+        Failure::invalid(format!("byte {} is not UTF-8; {UTF8_ADVICE}", error.valid_up_to() + 1))
     })?;
-    let Fields([table, key, key_base64, value, value_base64]) =
-        serde_json::from_str(text).map_err(|error| explain(error, line))?;
+    let fields = read_fields(serde_json::Deserializer::from_str(text), None);
+    check(fields.map_err(|error| explain(error, line))?).map(Some)
+}
+
+/// Parses all of `line`, and keeps in `limit` that of the string which is being read.
+pub fn parse_stream(line: impl Read, limit: &Cell<StringLimit>) -> Result<Entry<'static>> {
+    let fields = read_fields(serde_json::Deserializer::from_reader(line), Some(limit));
+    check(fields.map_err(|error| explain(error, b""))?)
+}
+
+fn read_fields<'a>(
+    mut parser: serde_json::Deserializer<impl serde_json::de::Read<'a>>,
+    limit: Option<&Cell<StringLimit>>,
+) -> serde_json::Result<Fields<'a>> {
+    let fields = parser.deserialize_map(Object { limit })?;
+    parser.end().map(|()| fields)
+}
+
+fn check([table, key, key_base64, value, value_base64]: Fields<'_>) -> Result<Entry<'_>> {
     let table = table.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
     limits::TABLE_NAME.check(table.as_bytes())?;
     let key = either(("key", key), ("key_base64", key_base64), limits::KEY)?;
@@ -46,14 +95,14 @@ pub fn parse(line: &[u8]) -> Result<Option<Entry<'_>>> {
         (None, Some(_)) => {
             Err(Failure::invalid("it has a value, but no \"key\" or \"key_base64\""))
         }
-        _ => Ok(Some(Entry { table, row: key.zip(value) })),
+        _ => Ok(Entry { table, row: key.zip(value) }),
     }
 }
 
 /// Fails if no line that starts like this can be valid.
 pub fn check_start(start: &[u8]) -> Result<()> {
     opens_object(start)?;
-    match serde_json::from_slice::<Fields>(start) {
+    match read_fields(serde_json::Deserializer::from_slice(start), None) {
         Err(error) if !error.is_eof() => Err(explain(error, start)),
         _ => Ok(()),
     }
@@ -97,6 +146,8 @@ fn explain(error: serde_json::Error, line: &[u8]) -> Failure {
         format!("it ends before its object does; {EXAMPLE}")
     } else if cause.contains("hex escape") {
         format!("an escape is a lone surrogate (column {column}); give binary data in base64")
+    } else if cause.contains("unicode code point") {
+        format!("the string that ends at column {column} is not UTF-8; {UTF8_ADVICE}")
     } else if line.windows(2).any(|pair| pair == b"}\r") {
         "its objects are parted by a bare CR; save the file with LF or CRLF line endings".to_owned()
     } else {
@@ -104,36 +155,38 @@ fn explain(error: serde_json::Error, line: &[u8]) -> Failure {
     })
 }
 
-/// A line's strings, in the order of `FIELDS`. A derived parser would copy each string, take `null`
-/// for an absent field, and print an unknown field's name unescaped.
-#[derive(Default)]
-struct Fields<'a>([Option<Cow<'a, str>>; FIELDS.len()]);
+/// A line's strings, in the order of `FIELDS`.
+type Fields<'a> = [Option<Cow<'a, str>>; FIELDS.len()];
 
-impl<'a> Deserialize<'a> for Fields<'a> {
-    fn deserialize<D: Deserializer<'a>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_map(Self::default())
-    }
+/// Reads a line's object. A derived parser would copy each string, take `null` for an absent field,
+/// and print an unknown field's name unescaped.
+struct Object<'l> {
+    limit: Option<&'l Cell<StringLimit>>,
 }
 
-impl<'a> Visitor<'a> for Fields<'a> {
-    type Value = Self;
+impl<'a> Visitor<'a> for Object<'_> {
+    type Value = Fields<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an object")
     }
 
-    fn visit_map<M: MapAccess<'a>>(mut self, mut map: M) -> Result<Self, M::Error> {
+    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Fields<'a>, M::Error> {
+        let set_limit = |limit| self.limit.inspect(|current| current.set(limit));
+        let mut fields = Fields::default();
         while let Some(name) = map.next_key_seed(Text { of: "name" })? {
             let Some(index) = FIELDS.iter().position(|field| *field == name) else {
                 let (name, known) = (quoted(&*name), FIELDS.join(", "));
                 return Err(de::Error::custom(format!("unknown field {name}; use only {known}")));
             };
-            if self.0[index].is_some() {
+            if fields[index].is_some() {
                 return Err(de::Error::custom(format!("the field {name:?} appears twice")));
             }
-            self.0[index] = Some(map.next_value_seed(Text { of: FIELDS[index] })?);
+            set_limit(STRING_LIMITS[index]);
+            fields[index] = Some(map.next_value_seed(Text { of: FIELDS[index] })?);
+            set_limit(StringLimit::FIELD_NAME);
         }
-        Ok(self)
+        Ok(fields)
     }
 }
 

@@ -1,8 +1,9 @@
-//! Finds the input's encoding, and splits it into UTF-8 lines of bounded length.
+//! Finds the input's encoding, and parses it a line at a time in bounded memory.
 
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 
-use super::entry;
+use super::entry::{self, Entry};
+use super::long_line;
 use super::utf16::Utf16Reader;
 use crate::failure::{Failure, Result};
 use crate::limits;
@@ -13,6 +14,8 @@ const MAX_LINE_BYTES: usize =
 /// A line's start is checked at this length and at each doubling, so that a file of some other kind
 /// is refused long before it fills memory.
 const FIRST_CHECK_BYTES: usize = 1 << 20;
+/// A longer line is parsed as it is read, which is slower but holds no more than its row.
+const MAX_HELD_BYTES: usize = 8 << 20;
 const BUFFER_BYTES: usize = 64 << 10;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
@@ -20,6 +23,7 @@ pub struct Lines<'a> {
     reader: BufReader<Box<dyn Read + 'a>>,
     line: Vec<u8>,
     max_line_bytes: usize,
+    is_exhausted: bool,
 }
 
 impl<'a> Lines<'a> {
@@ -44,33 +48,38 @@ impl<'a> Lines<'a> {
             None => Box::new(whole),
         };
         let reader = BufReader::with_capacity(BUFFER_BYTES, utf8);
-        Ok(Self { reader, line: Vec::new(), max_line_bytes: MAX_LINE_BYTES })
+        Ok(Self { reader, line: Vec::new(), max_line_bytes: MAX_LINE_BYTES, is_exhausted: false })
     }
 
-    /// The next line without its ending, or `None` at the end of the input.
-    pub fn next(&mut self) -> Result<Option<&[u8]>> {
+    /// Whether `next` has met the end of the input.
+    pub fn is_exhausted(&self) -> bool {
+        self.is_exhausted
+    }
+
+    /// Parses the next line. `None` for a blank one, and at the end of the input.
+    pub fn next(&mut self) -> Result<Option<Entry<'_>>> {
         self.line.clear();
         self.line.shrink_to(FIRST_CHECK_BYTES);
         loop {
-            let so_far = self.line.len();
-            let room = so_far.max(FIRST_CHECK_BYTES).min(self.max_line_bytes - so_far);
+            let room = self.line.len().max(FIRST_CHECK_BYTES);
             let read = self.reader.by_ref().take(room as u64).read_until(b'\n', &mut self.line);
             let read = read.map_err(|cause| Failure::io("read it", cause))?;
             if read < room || self.line.ends_with(b"\n") {
-                return Ok((!self.line.is_empty()).then(|| self.content()));
+                self.is_exhausted = self.line.is_empty();
+                return entry::parse(unmarked(&self.line).trim_ascii_end());
             }
-            if self.line.len() == self.max_line_bytes {
-                let limit = self.max_line_bytes;
-                return Err(Failure::invalid(format!("it is longer than {limit} bytes")));
+            entry::check_start(unmarked(&self.line).trim_ascii_end())?;
+            if self.line.len() >= MAX_HELD_BYTES {
+                let line = unmarked(&self.line).chain(&mut self.reader);
+                return long_line::parse(line, self.max_line_bytes);
             }
-            entry::check_start(self.content())?;
         }
     }
+}
 
-    /// A mark may start any line, since files get joined together.
-    fn content(&self) -> &[u8] {
-        self.line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(&self.line).trim_ascii_end()
-    }
+/// A mark may start any line, since files get joined together.
+fn unmarked(line: &[u8]) -> &[u8] {
+    line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line)
 }
 
 #[cfg(test)]

@@ -10,6 +10,7 @@
 mod commit;
 mod entry;
 mod lines;
+mod long_line;
 mod signals;
 mod spool;
 mod utf16;
@@ -60,9 +61,11 @@ fn check(file: &Path, dir: &Path, spool_dir: Option<PathBuf>, bar: &ProgressBar)
         let mut lines = Lines::new(bar.wrap_read(&input)).map_err(|e| input.unreadable(e))?;
         for number in 1.. {
             let place = |failure: Failure| failure.at(format!("{}, line {number}", input.name));
-            let Some(line) = lines.next().map_err(place)? else { break };
-            if let Some(entry) = entry::parse(line).map_err(place)? {
+            if let Some(entry) = lines.next().map_err(place)? {
                 spool.push(number, &entry)?;
+            }
+            if lines.is_exhausted() {
+                break;
             }
         }
         Ok(())

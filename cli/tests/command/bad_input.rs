@@ -1,6 +1,8 @@
 //! A bad line is named with its cause, and nothing is written.
 
-use crate::support::{Scratch, line, rows};
+use std::io::Write;
+
+use crate::support::{Ran, Scratch, line, rows};
 
 #[track_caller]
 fn assert_refused(input: &[u8], saying: &[&str]) {
@@ -55,6 +57,37 @@ fn text_that_does_not_decode_is_refused() {
     assert_refused(b"\xff\xfe\n\0\n\0{", &["line 3: ", "middle of a character"]);
     assert_refused(b"\xff\xfe\n\0{\0\x00\xd8\n\0", &["line 2: ", "lone surrogate 0xd800"]);
     assert_refused(b"\0\n\0{\xdc\x00", &["line 2: ", "lone surrogate 0xdc00"]);
+}
+
+/// Sends a second line of `start` and then `filler` without end. The command must stop reading it
+/// within `most_mib` of input.
+#[track_caller]
+fn assert_endless_line_refused(start: &[u8], filler: &[u8], most_mib: usize, saying: &str) {
+    let scratch = Scratch::new();
+    let mut child = scratch.spawn("load db -");
+    let (mut input, mib) = (child.stdin.take().unwrap(), filler.repeat((1 << 20) / filler.len()));
+    input.write_all(start).unwrap();
+    let stopped = (0..most_mib).any(|_| input.write_all(&mib).is_err());
+    drop(input);
+    Ran::wait(child).fails(2, "standard input, line 2: ").fails(2, saying);
+    assert!(stopped, "it read over {most_mib} MiB");
+    assert!(scratch.files(".").is_empty());
+}
+
+#[test]
+fn an_endless_line_is_refused_at_the_limit_of_its_field() {
+    let utf16 = |text: &str| Vec::from_iter(text.encode_utf16().flat_map(u16::to_le_bytes));
+    for (start, filler, limit) in [
+        ("\n{\"", "a", "field name is longer than the limit of 255 bytes"),
+        ("\n{\"table\":\"", "é", "table name is longer than the limit of 255 bytes"),
+        ("\n{\"key\":\"", r"\u0000", "key is longer than the limit of 65535 bytes"),
+        ("\n{\"key_base64\":\"", "A", "key is longer than the limit of 65535 bytes"),
+    ] {
+        assert_endless_line_refused(start.as_bytes(), filler.as_bytes(), 10, limit);
+        assert_endless_line_refused(&utf16(start), &utf16(filler), 20, limit);
+    }
+    let limit = "value is longer than the limit of 268435456 bytes";
+    assert_endless_line_refused(b"\n{\"value\":\"", b"a", 260, limit);
 }
 
 #[test]

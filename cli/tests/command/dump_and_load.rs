@@ -79,3 +79,10 @@ fn the_longest_key_and_a_line_of_megabytes_load() {
     let dump = line(&"k".repeat(65_535), &r"é\u0001".repeat(400_000)) + &line("z", "");
     assert!(Scratch::with(&dump).run("dump db").ok() == dump);
 }
+
+#[test]
+fn a_line_too_long_to_hold_loads_among_others() {
+    let dump = line("a", "") + &line("b", &r#"é \u0001\""#.repeat(900_000)) + &line("c", "");
+    let saved = format!("{}\n{}", " ".repeat(9 << 20), dump.replace('\n', "\r\n\u{feff}"));
+    assert!(Scratch::with(&saved).run("dump db").ok() == dump);
+}
