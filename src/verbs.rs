@@ -76,8 +76,9 @@ impl<K: Key, V: Value> Table<K, V> {
         value: impl AsValue<V>,
     ) -> Result<()> {
         let key = &*key.encode();
-        let value =
-            &*value.encode().map_err(|cause| typed::unencodable(self.name(), key, cause))?;
+        let value = &*value
+            .encode_checked()
+            .map_err(|cause| typed::unencodable(self.name(), key, cause))?;
         via.call(Access::Write, move |tx| verb(tx, &self.rows, key, value))
     }
 

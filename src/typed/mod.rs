@@ -10,8 +10,12 @@
 //! | Values | whatever is `Serialize + DeserializeOwned` | [CBOR], with fields by name |
 //!
 //! Types are not stored, so a value can gain a `#[serde(default)]` field and an integer can widen. A
-//! row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key. CBOR
-//! stores `Some(None)` and `Some(())` as `None`, and a value nested over 256 deep is not read back.
+//! row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key.
+//!
+//! A write decodes its value once, and refuses with [`ErrorKind::Encoding`] one that would not read
+//! back: one nested over 256 deep, one with a `u128` or `i128` under `flatten`, `tag` or `untagged`, or
+//! one that its own `Deserialize` rejects. What a type chooses to lose is still lost: a skipped field
+//! comes back as its default, and an `untagged` enum as the first variant that fits.
 //!
 //! CBOR stores a `Vec<u8>` value as a list of numbers, at up to twice its size: use
 //! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass the integer or bytes inside.
@@ -114,6 +118,16 @@ pub(crate) mod sealed {
     pub trait Encode<T, R: Role> {
         #[doc(hidden)]
         fn encode(&self) -> R::Encoded<'_>;
+
+        /// Encodes for storing, and so fails for what would not decode.
+        #[doc(hidden)]
+        #[inline]
+        fn encode_checked(&self) -> R::Encoded<'_>
+        where
+            T: Decode<R>,
+        {
+            self.encode()
+        }
     }
 
     pub trait Decode<R>: 'static {
