@@ -37,25 +37,39 @@ pub fn for_retry<T: Repeatable>(argument: &T) -> T {
     argument.clone()
 }
 
-/// Asks the compiler whether `T` is a `Result`: an inherent method wins over a trait's.
+/// Asks the compiler whether `T` is a `Result`, or a future: an inherent method wins over a trait's.
 pub struct Returned<T: ?Sized>(PhantomData<T>);
 
 impl<T: ?Sized> Returned<T> {
-    /// The value to call `classify` on.
+    /// The value to call `classify` or `check_for_future` on.
     pub const PROBE: Self = Self(PhantomData);
 }
 
 impl<T, E> Returned<Result<T, E>> {
-    /// It is one.
+    /// It is a `Result`.
     pub fn classify(self) -> HiddenResult {
         HiddenResult
     }
 }
 
-/// The answer for every other type.
+impl<T: IntoFuture> Returned<T> {
+    /// It is a future, so the compiler warns.
+    #[deprecated(
+        note = "this method returns a future, so its block's #[transactional] skips it and \
+                         it runs in no scope of its own: move its database work into a plain \
+                         #[transactional] fn and call that through `spawn_blocking`, or mark this \
+                         method #[transactional(skip)]"
+    )]
+    pub fn check_for_future(self) {}
+}
+
+/// The answers for every other type.
 pub trait ClassifyOther: Sized {
-    /// It is not one.
+    /// It is not a `Result`.
     fn classify(self) {}
+
+    /// It is not a future.
+    fn check_for_future(self) {}
 }
 
 impl<T: ?Sized> ClassifyOther for Returned<T> {}

@@ -108,7 +108,28 @@ fn select(levels: &Levels<'_>, signature: &Signature, body: &mut Block) -> Optio
         Returns::Unknown => refuse_hidden_result(signature, body),
         Returns::Plain => {}
     }
+    warn_of_future(signature, body);
     None
+}
+
+/// A method that returns a future must not lose its transaction silently either. On stable Rust a
+/// macro can warn only by using something deprecated, which this does if the type is a future.
+fn warn_of_future(signature: &Signature, body: &mut Block) {
+    let returned = if signature::names_a_future(signature) {
+        parse_quote!(::core::future::Pending<()>)
+    } else if let Some(returned) = signature::possible_future(signature) {
+        returned
+    } else {
+        return;
+    };
+    let at_name = Ident::new("check_for_future", signature.ident.span());
+    let check = parse_quote_spanned! {Span::mixed_site()=>
+        {
+            use ::pentimento::__private::{ClassifyOther as _, Returned as __Returned};
+            __Returned::<#returned>::PROBE.#at_name();
+        };
+    };
+    body.stmts.insert(0, check);
 }
 
 /// A method that returns a `Result` under another name must not lose its transaction silently.

@@ -3,7 +3,8 @@
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::visit_mut::{self, VisitMut};
-use syn::{Expr, FnArg, Pat, ReturnType, Signature, Type, parse_quote};
+use syn::{Expr, FnArg, GenericArgument, Pat, PathArguments, ReturnType, Signature, TraitBound};
+use syn::{Type, parse_quote};
 
 /// Common types that are surely no alias of `Result`, for which we can give the best message.
 const PLAIN_TYPES: &[&str] = &[
@@ -23,6 +24,10 @@ pub enum Returns {
 
 pub fn returns(signature: &Signature) -> Returns {
     let ReturnType::Type(_, returned) = &signature.output else { return Returns::Plain };
+    classify(returned)
+}
+
+fn classify(returned: &Type) -> Returns {
     match ungrouped(returned) {
         Type::Path(returned) => {
             match returned.path.segments.last().map(|it| it.ident.to_string()) {
@@ -34,6 +39,40 @@ pub fn returns(signature: &Signature) -> Returns {
         Type::Macro(_) => Returns::Unknown,
         _ => Returns::Plain,
     }
+}
+
+/// Whether the function is `async`, or its return type has an `impl` or `dyn` of a trait whose name
+/// ends in `Future`.
+pub fn names_a_future(signature: &Signature) -> bool {
+    struct Search(bool);
+    impl VisitMut for Search {
+        // A bound's arguments are not searched: an iterator of futures is no future.
+        fn visit_trait_bound_mut(&mut self, bound: &mut TraitBound) {
+            let name = bound.path.segments.last().map(|segment| segment.ident.to_string());
+            self.0 |= name.is_some_and(|name| name.ends_with("Future"));
+        }
+    }
+    let mut search = Search(signature.asyncness.is_some());
+    search.visit_return_type_mut(&mut signature.output.clone());
+    search.0
+}
+
+/// The returned type, or the one in a returned `Option` or `Vec`, if only the compiler can tell
+/// whether it is a future, as with an alias such as `BoxFuture`.
+pub fn possible_future(signature: &Signature) -> Option<Type> {
+    let ReturnType::Type(_, returned) = &signature.output else { return None };
+    let mut returned = ungrouped(returned);
+    while let Type::Path(outer) = returned
+        && let Some(outer) = outer.path.segments.last()
+        && (outer.ident == "Option" || outer.ident == "Vec")
+        && let PathArguments::AngleBracketed(arguments) = &outer.arguments
+        && let Some(GenericArgument::Type(inner)) = arguments.args.first()
+    {
+        returned = ungrouped(inner);
+    }
+    // A body cannot name a type that has `impl Trait` in it.
+    let is_nameable = !mentions(returned.to_token_stream(), "impl");
+    (is_nameable && classify(returned) == Returns::Unknown).then(|| returned.clone())
 }
 
 /// Sees through parentheses, and the invisible ones around a `macro_rules` argument.

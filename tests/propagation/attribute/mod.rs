@@ -1,5 +1,6 @@
 //! `#[transactional]`. Its compile errors are tested in `propagation/macros`.
 
 mod blocks;
+mod futures;
 mod options;
 mod signatures;
