@@ -13,6 +13,7 @@ mod output;
 mod progress;
 mod read;
 mod rescue;
+mod typed;
 mod write;
 
 use std::process::ExitCode;

@@ -7,6 +7,7 @@ use pentimento::{Db, DbBuilder, Table};
 use crate::args::Settings;
 use crate::escape::quoted;
 use crate::failure::{Failure, Result, Status};
+use crate::typed;
 
 /// What the program itself, its buffers and its open transaction take.
 const OWN_MEMORY_BYTES: usize = 8 << 20;
@@ -31,9 +32,13 @@ pub fn existing_table(db: &Db, name: &str) -> Result<Table> {
     })
 }
 
-pub fn no_such_key(table: &Table, key: &[u8]) -> Failure {
-    let (table, key) = (quoted(table.name()), quoted(key));
-    Failure::new(Status::Absent, format!("table {table} has no key {key}"))
+pub fn no_such_key(db: &Db, table: &Table, key: &[u8]) -> Failure {
+    let name = table.name();
+    let mut message = format!("table {} has no key {}", quoted(name), quoted(key));
+    if !typed::is_tuple(key) && typed::is_typed(db, table) {
+        message += &format!("; {}: {}", typed::explain(name), typed::KEY_ADVICE);
+    }
+    Failure::new(Status::Absent, message)
 }
 
 /// The directory itself if it exists, or else the one that it would be created under.

@@ -58,7 +58,8 @@ pub fn get(settings: Settings, row: &args::Row) -> Result<()> {
     let (key, encoding) = (row.key()?, row.table.value_encoding);
     let db = open::read_only(settings, &row.table.dir)?;
     let table = open::existing_table(&db, &row.table.name)?;
-    let value = db.begin()?.get(&table, &key)?.ok_or_else(|| open::no_such_key(&table, &key))?;
+    let value =
+        db.begin()?.get(&table, &key)?.ok_or_else(|| open::no_such_key(&db, &table, &key))?;
     let mut output = Output::new();
     if settings.json {
         output.dump_line(table.name(), Some((&key, &value)))?;

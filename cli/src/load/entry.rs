@@ -32,6 +32,8 @@ type Bytes<'a> = Cow<'a, [u8]>;
 pub struct Entry<'a> {
     pub table: Cow<'a, str>,
     pub row: Option<(Bytes<'a>, Bytes<'a>)>,
+    /// Whether the key and the value were given as text, and not in base64.
+    pub is_text: [bool; 2],
 }
 
 /// How long a JSON string can be, once unescaped, if what it spells is within a limit.
@@ -86,6 +88,7 @@ fn read_fields<'a>(
 fn check([table, key, key_base64, value, value_base64]: Fields<'_>) -> Result<Entry<'_>> {
     let table = table.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
     limits::TABLE_NAME.check(table.as_bytes())?;
+    let is_text = [key.is_some(), value.is_some()];
     let key = either(("key", key), ("key_base64", key_base64), limits::KEY)?;
     let value = either(("value", value), ("value_base64", value_base64), limits::VALUE)?;
     match (&key, &value) {
@@ -95,7 +98,7 @@ fn check([table, key, key_base64, value, value_base64]: Fields<'_>) -> Result<En
         (None, Some(_)) => {
             Err(Failure::invalid("it has a value, but no \"key\" or \"key_base64\""))
         }
-        _ => Ok(Entry { table, row: key.zip(value) }),
+        _ => Ok(Entry { table, row: key.zip(value), is_text }),
     }
 }
 

@@ -1,4 +1,4 @@
-//! `load`: checks a whole dump, and only then opens the database and commits it in batches.
+//! `load`: checks a whole dump, and only then opens the database to write and commits it in batches.
 //!
 //! ```text
 //! input --lines--> UTF-8 lines --entry--> checked entries --spool--> disk --commit--> database
@@ -13,6 +13,7 @@ mod lines;
 mod long_line;
 mod signals;
 mod spool;
+mod typed_tables;
 mod utf16;
 
 use std::fs::Metadata;
@@ -25,6 +26,7 @@ use serde_json::json;
 use self::lines::Lines;
 use self::signals::Signals;
 use self::spool::{Spool, SpoolWriter};
+use self::typed_tables::TypedTables;
 use crate::args::{Load, Settings};
 use crate::failure::{Failure, Result, Status};
 use crate::input::Input;
@@ -41,7 +43,7 @@ pub fn run(settings: Settings, load: &Load) -> Result<()> {
     let bar =
         if is_typed { ProgressBar::hidden() } else { progress::bytes("checking", size(&file)) };
     let moved_bar = bar.clone();
-    let checked = signals.race(move || check(&file, &dir, spool_dir, &moved_bar));
+    let checked = signals.race(move || check(settings, &file, &dir, spool_dir, &moved_bar));
     bar.finish_and_clear();
     let spool = checked.map_err(|failure| failure.leaving(NOTHING_LOADED))?;
 
@@ -54,14 +56,22 @@ fn size(file: &Path) -> Option<u64> {
     file.metadata().ok().filter(Metadata::is_file).map(|metadata| metadata.len())
 }
 
-fn check(file: &Path, dir: &Path, spool_dir: Option<PathBuf>, bar: &ProgressBar) -> Result<Spool> {
+fn check(
+    settings: Settings,
+    file: &Path,
+    dir: &Path,
+    spool_dir: Option<PathBuf>,
+    bar: &ProgressBar,
+) -> Result<Spool> {
     let input = Input::open(file)?;
     let mut spool = SpoolWriter::create(dir, spool_dir)?;
+    let mut typed_tables = TypedTables::new(settings, dir.to_owned());
     unchanged_during(&input, || {
         let mut lines = Lines::new(bar.wrap_read(&input)).map_err(|e| input.unreadable(e))?;
         for number in 1.. {
             let place = |failure: Failure| failure.at(format!("{}, line {number}", input.name));
             if let Some(entry) = lines.next().map_err(place)? {
+                typed_tables.check(&entry).map_err(place)?;
                 spool.push(number, &entry)?;
             }
             if lines.is_exhausted() {

@@ -43,7 +43,7 @@ impl SpoolWriter {
         Ok(Self { file, dir, table: None, records: 0, rows: 0 })
     }
 
-    pub fn push(&mut self, line: u64, Entry { table, row }: &Entry<'_>) -> Result<()> {
+    pub fn push(&mut self, line: u64, Entry { table, row, .. }: &Entry<'_>) -> Result<()> {
         let is_new_table = self.table.as_deref() != Some(table);
         if is_new_table {
             self.table = Some(table.to_string());

@@ -7,3 +7,4 @@ mod process;
 mod rescue;
 mod rows;
 mod support;
+mod typed_tables;
