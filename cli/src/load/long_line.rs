@@ -60,12 +60,19 @@ struct BoundedLine<'a, R> {
 }
 
 impl<R: BufRead> BoundedLine<'_, R> {
+    #[inline]
     fn next_byte(&mut self) -> Result<Option<u8>> {
         if self.has_ended {
             return Ok(None);
         }
-        let byte = (&mut self.input).bytes().next().transpose();
-        let byte = byte.map_err(|cause| Failure::io("read it", cause))?;
+        let byte = loop {
+            match self.input.fill_buf() {
+                Ok(buffered) => break buffered.first().copied(),
+                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
+                Err(cause) => return Err(Failure::io("read it", cause)),
+            }
+        };
+        self.input.consume(usize::from(byte.is_some()));
         let Some(byte) = byte.filter(|&byte| byte != b'\n') else {
             self.has_ended = true;
             return Ok(None);
@@ -105,6 +112,7 @@ impl<R: BufRead> BoundedLine<'_, R> {
 
 impl<R: BufRead> Read for BoundedLine<'_, R> {
     /// Gives one byte at a time, so that it is never ahead of the parser that sets its limit.
+    #[inline]
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let Some(first) = buffer.first_mut() else { return Ok(0) };
         match self.next_byte() {
