@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pentimento_engine::{Database, DbOptions};
 
-use crate::scope_bridge::ScopeSettings;
+use crate::scope_bridge::{ScopeRules, ScopeSettings};
 use crate::{Db, Durability, Isolation, Result, SerializableMode};
 
 /// The settings of a database. None is stored, so each opening chooses its own.
@@ -26,7 +26,7 @@ use crate::{Db, Durability, Isolation, Result, SerializableMode};
 #[must_use]
 pub struct DbBuilder {
     pub(crate) options: DbOptions,
-    validate_existing: bool,
+    rules: ScopeRules,
 }
 
 impl DbBuilder {
@@ -75,7 +75,28 @@ impl DbBuilder {
     /// Whether a scope is refused when it would join a transaction of another level, or wants to
     /// write in a read-only one. The default is false, as in Spring.
     pub fn validate_existing(mut self, validate: bool) -> Self {
-        self.validate_existing = validate;
+        self.rules.validate_existing = validate;
+        self
+    }
+
+    /// Whether a write through a [`Table`](crate::Table) is refused with `IllegalState` when its
+    /// thread has no scope open on the database. The default is false: it commits by itself.
+    ///
+    /// This catches work that was meant for a transaction and was handed to another thread, or a
+    /// `#[transactional]` that was left off. Reads are not affected. A scope that runs with no
+    /// transaction, such as [`NotSupported`](crate::Propagation::NotSupported), counts as open.
+    ///
+    /// ```
+    /// use pentimento::{Db, ErrorKind};
+    ///
+    /// let db = Db::builder().require_scope(true).in_memory();
+    /// let orders = db.table("orders")?;
+    /// assert_eq!(orders.put("1", "ink").unwrap_err().kind(), ErrorKind::IllegalState);
+    /// db.transaction(|_| orders.put("1", "ink"))?;
+    /// # Ok::<(), pentimento::Error>(())
+    /// ```
+    pub fn require_scope(mut self, require: bool) -> Self {
+        self.rules.require_scope = require;
         self
     }
 
@@ -88,14 +109,14 @@ impl DbBuilder {
 
     /// Opens the database in `dir`, with the errors of [`Db::open`].
     pub fn open(self, dir: impl AsRef<Path>) -> Result<Db> {
-        let scopes = ScopeSettings::new(&self.options, self.validate_existing);
+        let scopes = ScopeSettings::new(&self.options, self.rules);
         Ok(Db::new(Database::open(dir.as_ref(), self.options)?, scopes))
     }
 
     /// Makes an empty database with no files.
     #[must_use]
     pub fn in_memory(self) -> Db {
-        let scopes = ScopeSettings::new(&self.options, self.validate_existing);
+        let scopes = ScopeSettings::new(&self.options, self.rules);
         Db::new(Database::in_memory(self.options), scopes)
     }
 }
@@ -111,7 +132,8 @@ impl fmt::Debug for DbBuilder {
             .field("memory_budget", &options.memory_budget)
             .field("max_transaction_bytes", &options.max_transaction_bytes)
             .field("read_only", &options.read_only)
-            .field("validate_existing", &self.validate_existing)
+            .field("validate_existing", &self.rules.validate_existing)
+            .field("require_scope", &self.rules.require_scope)
             .finish()
     }
 }

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use pentimento_engine::Database;
 
-use crate::scope_bridge::ScopeSettings;
+use crate::scope_bridge::{ScopeSettings, Scoped};
 use crate::{DbBuilder, LockWait, Result, Stats, Table, Transaction, TxOptions};
 
 /// A database: named tables of ordered keys and values, and transactions that span them.
 ///
 /// Clones are cheap and share the database. It closes when the last `Db` or [`Table`] is dropped,
-/// or on [`close`](Self::close).
+/// or on [`close`](Self::close). It stays in the directory that it opened, even if that is moved, and
+/// belongs to the process that opened it: in a forked child every call gives `IllegalState`.
 ///
 /// ```
 /// # let dir = tempfile::tempdir().unwrap();
@@ -63,30 +64,71 @@ impl Db {
 
     /// The table of this name, created at once and outside any transaction if it is missing.
     ///
+    /// If this thread's current transaction has [dropped](Self::drop_table) the table, this gives a
+    /// new, empty one, which takes its place when that commits and is gone if it rolls back.
+    ///
     /// # Errors
     ///
     /// `TooLarge` for a name over 255 bytes. Creating one fails as a commit can, and with `ReadOnly`
     /// in a read-only database.
     pub fn table(&self, name: &str) -> Result<Table> {
-        Ok(Table::new(self, self.0.engine.table(name)?))
+        let replacement = self.in_current(|tx| tx.replacement(name, true))?.flatten();
+        Ok(Table::new(self, replacement.map_or_else(|| self.0.engine.table(name), Ok)?))
     }
 
-    /// The table of this name, if there is one.
+    /// The table of this name, if there is one for this thread's current transaction.
     pub fn open_table(&self, name: &str) -> Result<Option<Table>> {
-        Ok(self.0.engine.open_table(name)?.map(|table| Table::new(self, table)))
+        let replacement = self.in_current(|tx| tx.replacement(name, false))?;
+        let found = replacement.map_or_else(|| self.0.engine.open_table(name), Ok)?;
+        Ok(found.map(|table| Table::new(self, table)))
     }
 
-    /// The names of the tables, sorted.
+    /// The names of the tables, sorted, without those that this thread's current transaction has
+    /// dropped.
     pub fn table_names(&self) -> Result<Vec<String>> {
-        self.0.engine.table_names()
+        let dropped = self.in_current(|tx| tx.dropped_names())?;
+        let mut names = self.0.engine.table_names()?;
+        names.retain(|name| !dropped.contains(name));
+        Ok(names)
     }
 
-    /// Drops a table with its rows, at once and outside any transaction. Returns whether it existed.
+    /// Drops a table with its rows. Returns whether it existed.
     ///
-    /// Its handles give `TableDropped` from then on, even if the name returns, and so does
-    /// committing a write to it. It fails as [`table`](Self::table) does.
+    /// Inside a [scope](Self::scope) the drop joins the transaction, as by
+    /// [`Transaction::drop_table`]. With no transaction it is immediate, waits for no lock, and fails
+    /// as [`table`](Self::table) does.
+    ///
+    /// The table's handles give `TableDropped` from then on, even if the name returns, and so does
+    /// committing a write to it.
+    ///
+    /// ```
+    /// # let db = pentimento::Db::in_memory();
+    /// let old = db.table("users")?;
+    /// old.put("ada", "Lovelace")?;
+    ///
+    /// // Either all of this happens or none, even across a crash.
+    /// db.transaction(|_| -> pentimento::Result<()> {
+    ///     let rows = old.iter().collect::<Result<Vec<_>, _>>()?;
+    ///     db.drop_table("users")?;
+    ///     let new = db.table("users")?;
+    ///     rows.into_iter().try_for_each(|(first, last)| new.put(last, first))
+    /// })?;
+    /// assert_eq!(db.table("users")?.get("Lovelace")?.unwrap(), "ada");
+    /// # Ok::<(), pentimento::Error>(())
+    /// ```
     pub fn drop_table(&self, name: &str) -> Result<bool> {
-        self.0.engine.drop_table(name)
+        match Scoped::current(self) {
+            Some(current) => current.0.drop_table(name),
+            None => self.0.engine.drop_table(name),
+        }
+    }
+
+    /// Asks this thread's current transaction, if there is one.
+    fn in_current<T: Default>(
+        &self,
+        ask: impl FnOnce(&pentimento_engine::Transaction) -> Result<T>,
+    ) -> Result<T> {
+        Scoped::current(self).map_or_else(|| Ok(T::default()), |current| ask(&current.0.0))
     }
 
     /// Begins a transaction with the database's settings, independent of any scope.
@@ -150,7 +192,8 @@ impl Db {
     ///
     /// # Errors
     ///
-    /// `Io` if the log has failed or the last checkpoint does. The directory is freed all the same.
+    /// `Io` if the log has failed, or the last checkpoint does for any reason but a lack of space or
+    /// descriptors. The directory is freed all the same.
     pub fn close(self) -> Result<()> {
         self.0.engine.close()
     }

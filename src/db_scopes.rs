@@ -48,6 +48,31 @@ impl Db {
         self.scope_retrying(definition, |scope| body(transaction_of(scope)))
     }
 
+    /// Like [`transaction`](Self::transaction), but always in a transaction of its own. One that this
+    /// thread has open is suspended meanwhile, as by [`RequiresNew`](Propagation::RequiresNew).
+    ///
+    /// Begin each job of a work-stealing pool with this. A worker that waits inside one job's scope
+    /// runs other jobs meanwhile, and `transaction` would join them to the first.
+    ///
+    /// ```
+    /// # let db = pentimento::Db::in_memory();
+    /// let audit = db.table("audit")?;
+    /// let outcome = db.transaction(|_| -> anyhow::Result<()> {
+    ///     db.new_transaction(|_| audit.put("1", "tried"))?;
+    ///     anyhow::bail!("no stock")
+    /// });
+    /// assert!(outcome.is_err() && audit.get("1")?.is_some());
+    /// # Ok::<(), pentimento::Error>(())
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn new_transaction<T, E: From<Error>>(
+        &self,
+        mut body: impl FnMut(&Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.scope_retrying(Propagation::RequiresNew, |scope| body(transaction_of(scope)))
+    }
+
     /// Runs `body` once, in a scope of any [`Propagation`] or [`Definition`].
     ///
     /// While it runs, [`Table`](crate::Table)'s own verbs on this thread use the scope's
@@ -69,7 +94,7 @@ impl Db {
     ///     }
     ///     Ok(())
     /// })?;
-    /// assert_eq!(users.iter().count(), 2);
+    /// assert_eq!(users.iter().try_count()?, 2);
     /// # Ok(())
     /// # }
     /// ```
@@ -135,5 +160,5 @@ impl Db {
 
 #[inline]
 fn transaction_of(scope: &Scope) -> &Transaction {
-    scope.transaction().expect("Required and Nested scopes always have a transaction")
+    scope.transaction().expect("Required, RequiresNew and Nested scopes always have a transaction")
 }

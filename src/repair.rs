@@ -27,18 +27,19 @@ use crate::Result;
 /// Reads every checksum of the database in `dir`, and changes nothing.
 ///
 /// Damage is not an error: look for it in [`Verification::damage`]. What a crash leaves behind,
-/// such as a torn end of the log, is not damage.
+/// such as a [torn tail](Verification::torn_tail), is not damage.
 ///
 /// # Errors
 ///
-/// `InvalidArgument` if `dir` holds no database, `AlreadyOpen` if it is open for writing, and
-/// `UnsupportedFormat` if a newer release wrote it.
+/// `InvalidArgument` if `dir` holds no database, `AlreadyOpen` if it is open for writing,
+/// `UnsupportedFormat` if a newer release wrote it, and `Io` if a file cannot be opened.
 pub fn verify(dir: impl AsRef<Path>) -> Result<Verification> {
     let found = storage::verify(Arc::new(OsFileSystem), dir.as_ref())?;
     Ok(Verification {
         data_files: found.data_files,
         logged_commits: found.logged_commits,
         damage: found.damage.into_iter().map(Damage).collect(),
+        torn_tail: found.torn_tail.map(TornTail),
     })
 }
 
@@ -54,6 +55,7 @@ pub fn salvage(dir: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Salvage>
         may_hold_stale_rows: done.older_values_may_have_resurfaced(),
         tables: done.tables,
         damage: done.damage.into_iter().map(Damage).collect(),
+        torn_tail: done.torn_tail.map(TornTail),
         losses: done.losses.into_iter().map(Loss).collect(),
     })
 }
@@ -65,6 +67,7 @@ pub struct Verification {
     data_files: u64,
     logged_commits: u64,
     damage: Vec<Damage>,
+    torn_tail: Option<TornTail>,
 }
 
 impl Verification {
@@ -73,11 +76,18 @@ impl Verification {
     pub fn damage(&self) -> &[Damage] {
         &self.damage
     }
+
+    /// What opening the database would drop from the end of its log.
+    #[must_use]
+    pub fn torn_tail(&self) -> Option<&TornTail> {
+        self.torn_tail.as_ref()
+    }
 }
 
 impl fmt::Display for Verification {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.damage.iter().try_for_each(|damage| writeln!(f, "{damage}"))?;
+        self.torn_tail.iter().try_for_each(|tail| writeln!(f, "opening will drop {tail}"))?;
         let verdict = if self.damage.is_empty() { "ok" } else { "damaged" };
         let files = Count(self.data_files, "data file");
         write!(f, "{verdict}: read {files} and {}", Count(self.logged_commits, "logged commit"))
@@ -90,6 +100,7 @@ impl fmt::Display for Verification {
 pub struct Salvage {
     tables: Vec<(String, u64)>,
     damage: Vec<Damage>,
+    torn_tail: Option<TornTail>,
     losses: Vec<Loss>,
     may_hold_stale_rows: bool,
 }
@@ -104,6 +115,13 @@ impl Salvage {
     #[must_use]
     pub fn damage(&self) -> &[Damage] {
         &self.damage
+    }
+
+    /// What opening the old database would drop from the end of its log. The whole commits in it
+    /// were saved, and the rest is among the [`losses`](Self::losses).
+    #[must_use]
+    pub fn torn_tail(&self) -> Option<&TornTail> {
+        self.torn_tail.as_ref()
     }
 
     /// What may be missing from the new database. Empty if it is a faithful copy.
@@ -125,6 +143,7 @@ impl fmt::Display for Salvage {
         for damage in &self.damage {
             writeln!(f, "damaged: {:?}", damage.path())?;
         }
+        self.torn_tail.iter().try_for_each(|tail| writeln!(f, "found: {tail}"))?;
         for (name, rows) in self.tables() {
             writeln!(f, "saved: {} of table {}", Count(rows, "row"), Quoted(name.as_bytes()))?;
         }
@@ -132,6 +151,8 @@ impl fmt::Display for Salvage {
         f.write_str(if self.may_hold_stale_rows {
             "where a write or delete was lost, a key's older value may be back, and a transaction \
              may be present in part"
+        } else if self.torn_tail.is_some() {
+            "no row was lost before the torn tail"
         } else {
             "no row was lost"
         })
@@ -152,7 +173,40 @@ impl Damage {
 
 impl fmt::Display for Damage {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.error.fmt(f)
+        write!(f, "{:#}", self.0.error)
+    }
+}
+
+/// An end of the log that does not continue it, and that nothing shows to have been on disk.
+///
+/// A crash leaves one, and its commits had then not been made durable. But damage to the commits of
+/// the last sync before a crash looks the same. `Display` says where it is and how large.
+#[derive(Clone, Debug)]
+pub struct TornTail(storage::TornTail);
+
+impl TornTail {
+    /// The file in which it begins.
+    #[must_use]
+    pub fn path(&self) -> &Path {
+        &self.0.path
+    }
+
+    /// Its size, without the zeros that the log writes ahead.
+    #[must_use]
+    pub fn bytes(&self) -> u64 {
+        self.0.bytes
+    }
+
+    /// How many whole commits lie in it, beyond a broken one. [`salvage`] keeps them.
+    #[must_use]
+    pub fn whole_commits(&self) -> u64 {
+        self.0.whole_frames
+    }
+}
+
+impl fmt::Display for TornTail {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
     }
 }
 

@@ -5,7 +5,7 @@ use std::iter::FusedIterator;
 use std::marker::PhantomData;
 use std::ops::ControlFlow;
 
-use pentimento_engine::{Direction, Row};
+use pentimento_engine::{Direction, Row, error};
 
 use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
 use crate::{BoxError, Bytes, Error, Result};
@@ -15,6 +15,16 @@ use crate::{BoxError, Bytes, Error, Result};
 /// It sees its transaction's writes ahead of its position. Where the level protects reads, it
 /// protects the stretch that it has passed over, gaps included, and not the rest of its range. After
 /// an error it ends.
+///
+/// Iterator methods that pass over items do not hide an error:
+///
+/// - `nth` and `nth_back` stop at it and return it. Adaptors such as `skip` discard what those
+///   return, so the scan yields it once more before it ends.
+/// - `last` returns it.
+/// - `count` cannot, so it makes the transaction's commit fail. Use [`try_count`](Self::try_count).
+///
+/// A scan cannot see what happens to an item that it has handed out: `flatten()`, `filter(..)` and
+/// `map(..).count()` lose an error as they would any other item.
 ///
 /// ```
 /// # let db = pentimento::Db::in_memory();
@@ -31,17 +41,19 @@ use crate::{BoxError, Bytes, Error, Result};
 pub struct Scan<'tx, K = Raw, V = Raw> {
     /// The engine's scan, or else the error that is still to be reported.
     state: Result<pentimento_engine::Scan<'tx>, Option<Error>>,
+    /// Whether its error has been put back once already.
+    repeats_error: bool,
     types: PhantomData<fn() -> (K, V)>,
 }
 
 impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     #[inline]
     pub(crate) fn new(scan: pentimento_engine::Scan<'tx>) -> Self {
-        Self { state: Ok(scan), types: PhantomData }
+        Self { state: Ok(scan), repeats_error: false, types: PhantomData }
     }
 
     pub(crate) fn failed(error: Error) -> Self {
-        Self { state: Err(Some(error)), types: PhantomData }
+        Self { state: Err(Some(error)), repeats_error: false, types: PhantomData }
     }
 
     #[inline]
@@ -59,9 +71,52 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
             Ok(decoded) => return Ok(Some(decoded)),
             Err(cause) => (row.key.to_vec(), cause),
         };
-        let error = scan.table_name().map(|table| typed::undecodable(&table, &key, cause));
-        self.state = Err(None);
+        let error = scan.table().map(|table| typed::undecodable(&table, &key, cause));
+        scan.end_with(None);
         Err(error?)
+    }
+
+    /// Passes over at most `rows` rows. Gives how many there were, and the error that ended them.
+    fn pass(&mut self, direction: Direction, rows: u64) -> (u64, Option<Error>) {
+        let decode = |row: Row| typed::lend_row::<K, V, _>((row.key, row.value), |_, _| ());
+        for passed in 0..rows {
+            match self.next_with(direction, decode) {
+                Ok(Some(())) => {}
+                ended => return (passed, ended.err()),
+            }
+        }
+        (rows, None)
+    }
+
+    fn nth_from(&mut self, direction: Direction, n: usize) -> Option<<Self as Iterator>::Item> {
+        let item = match self.pass(direction, n as u64) {
+            (_, Some(error)) => Some(Err(error)),
+            (_, None) => self.next_owned(direction),
+        };
+        if let Some(Err(error)) = &item
+            && !std::mem::replace(&mut self.repeats_error, true)
+        {
+            match &mut self.state {
+                Ok(scan) => scan.end_with(Some(error.clone())),
+                Err(unreported) => *unreported = Some(error.clone()),
+            }
+        }
+        item
+    }
+
+    /// Counts the remaining rows, or returns the error that cut them short.
+    ///
+    /// ```
+    /// # let db = pentimento::Db::in_memory();
+    /// let tickets = db.table("tickets")?;
+    /// tickets.put("open/1", "")?;
+    /// tickets.put("shut/2", "")?;
+    /// assert_eq!(tickets.prefix("open/").try_count()?, 1);
+    /// # Ok::<(), pentimento::Error>(())
+    /// ```
+    pub fn try_count(mut self) -> Result<u64> {
+        let (rows, error) = self.pass(Direction::Forward, u64::MAX);
+        error.map_or(Ok(rows), Err)
     }
 
     #[inline]
@@ -111,12 +166,29 @@ impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {
     fn next(&mut self) -> Option<Self::Item> {
         self.next_owned(Direction::Forward)
     }
+
+    fn nth(&mut self, n: usize) -> Option<Self::Item> {
+        self.nth_from(Direction::Forward, n)
+    }
+
+    fn count(mut self) -> usize {
+        let (rows, error) = self.pass(Direction::Forward, u64::MAX);
+        if let Some(error) = error {
+            let context = "`count` met an error, and so gave too few rows; use `try_count`";
+            self.state.iter().for_each(|scan| scan.doom(error::in_context(context, &error)));
+        }
+        usize::try_from(rows).unwrap_or(usize::MAX)
+    }
 }
 
 impl<K: Key, V: Value> DoubleEndedIterator for Scan<'_, K, V> {
     #[inline]
     fn next_back(&mut self) -> Option<Self::Item> {
         self.next_owned(Direction::Backward)
+    }
+
+    fn nth_back(&mut self, n: usize) -> Option<Self::Item> {
+        self.nth_from(Direction::Backward, n)
     }
 }
 

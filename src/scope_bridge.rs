@@ -2,13 +2,14 @@
 
 use std::thread::LocalKey;
 
-use pentimento_engine::{Age, DbOptions, Suspension, check_outside_predicate, options};
+use pentimento_engine::error::{self, Quoted};
+use pentimento_engine::{Age, DbOptions, Suspension, options};
 use pentimento_propagation::{
-    Current, Declared, OpenFrames, Origin, Request, Scope, SpareFrames, StoreId,
+    Current, Declared, OpenFrames, Origin, Request, Scope, SpareFrames, StoreId, has_frame,
 };
 
 use crate::definition::Settings;
-use crate::{Db, Error, Result, Savepoint, Transaction, TxOptions};
+use crate::{Db, Error, ErrorKind, Result, Savepoint, Transaction, TxOptions};
 
 /// A transaction that scopes share. Being private, it keeps their trait out of the public API.
 pub(crate) struct Scoped(pub Transaction);
@@ -21,13 +22,20 @@ thread_local! {
 /// What scopes need to know of a database.
 pub(crate) struct ScopeSettings {
     store: StoreId,
-    validate_existing: bool,
+    pub rules: ScopeRules,
     read_only: bool,
 }
 
+/// The settings of a database that concern scopes alone.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ScopeRules {
+    pub validate_existing: bool,
+    pub require_scope: bool,
+}
+
 impl ScopeSettings {
-    pub fn new(options: &DbOptions, validate_existing: bool) -> Self {
-        Self { store: StoreId::unique(), validate_existing, read_only: options.read_only }
+    pub fn new(options: &DbOptions, rules: ScopeRules) -> Self {
+        Self { store: StoreId::unique(), rules, read_only: options.read_only }
     }
 
     #[inline]
@@ -42,6 +50,20 @@ impl Scoped {
     #[inline(always)]
     pub fn current(db: &Db) -> Option<Current<Self>> {
         Current::of(db.0.scopes.store)
+    }
+
+    /// Fails if `db` takes writes only inside a scope, and this thread has none open on it.
+    pub fn check_may_write_alone(db: &Db, table: &str) -> Result<()> {
+        let ScopeSettings { store, rules, .. } = db.0.scopes;
+        if !rules.require_scope || has_frame::<Self>(store) {
+            return Ok(());
+        }
+        let message = format!(
+            "table {} was written with no scope open on this thread, and the database has \
+             `require_scope`; open one, or pass a `Transaction` to work on another thread",
+            Quoted(table.as_bytes())
+        );
+        Err(error::new(ErrorKind::IllegalState, message))
     }
 
     #[inline(always)]
@@ -67,12 +89,13 @@ impl Scoped {
         origin: &Origin,
         first_age: Option<Age>,
     ) -> Result<Scope<Self>> {
-        check_outside_predicate()?;
+        db.0.engine.check_caller()?;
         let database = &db.0.scopes;
 
         let request = Request {
             store: database.store,
-            validate_existing: database.validate_existing,
+            validate_existing: database.rules.validate_existing,
+            require_scope: database.rules.require_scope,
             propagation: settings.propagation,
             declared: database.declared(&settings.options),
             origin,

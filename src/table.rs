@@ -73,6 +73,7 @@ impl<K, V> Table<K, V> {
     /// ```
     #[must_use]
     pub fn typed<NewK: Key, NewV: Value>(&self) -> Table<NewK, NewV> {
+        NewK::KEY_FORMAT.into_iter().for_each(|format| self.rows.show_keys_with(format));
         Table::new(&self.db, Arc::clone(&self.rows))
     }
 

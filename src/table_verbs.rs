@@ -86,7 +86,7 @@ impl<K: Key, V: Value> Table<K, V> {
     /// Locks every key of a range until the current transaction ends. See
     /// [`Transaction::lock_range`](crate::Transaction::lock_range).
     pub fn lock_range(&self, range: impl KeyRange<K>, mode: LockMode) -> Result<()> {
-        self.call(Access::Write, |tx| tx.lock_range(&self.rows, range.span(), mode))
+        self.call(Access::Lock, |tx| tx.lock_range(&self.rows, range.span(), mode))
     }
 
     /// Out of line, so that each verb inside a scope stays small.
@@ -96,6 +96,9 @@ impl<K: Key, V: Value> Table<K, V> {
         access: Access,
         mut verb: impl FnMut(&Transaction) -> Result<T>,
     ) -> Result<T> {
+        if access == Access::Write {
+            Scoped::check_may_write_alone(&self.db, self.name())?;
+        }
         let options = access.options();
         autocommit(|age| Scoped::begin(&self.db, &options, age), |own| verb(&own.0.0))
     }
@@ -130,7 +133,7 @@ impl Access {
     fn options(self) -> TxOptions {
         match self {
             Self::Read => TxOptions::new().read_only(),
-            Self::Write => TxOptions::new(),
+            Self::Lock | Self::Write => TxOptions::new(),
         }
     }
 }

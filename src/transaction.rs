@@ -31,7 +31,7 @@ use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 /// tx.put(&stock, "nuts", "12")?;
 /// tx.rollback_to(&before_nuts)?;
 ///
-/// assert_eq!(tx.iter(&stock).count(), 1);
+/// assert_eq!(tx.iter(&stock).try_count()?, 1);
 /// tx.commit()?;
 /// # Ok::<(), pentimento::Error>(())
 /// ```
@@ -162,7 +162,7 @@ impl Transaction {
     /// # let db = pentimento::Db::in_memory();
     /// let tickets = db.table("tickets")?;
     /// let triage = db.begin()?;
-    /// assert_eq!(triage.range_where(&tickets, .., |_, state| state == b"open").count(), 0);
+    /// assert_eq!(triage.range_where(&tickets, .., |_, state| state == b"open").try_count()?, 0);
     ///
     /// // This does not wait for `triage`. Writing "open" would.
     /// db.begin()?.put(&tickets, "7", "closed")?;
@@ -187,12 +187,33 @@ impl Transaction {
         self.0.lock_range(&table.rows, range.span(), mode)
     }
 
+    /// Drops the table of this name, with its rows, when the transaction commits. Returns whether
+    /// there is one. A rollback undoes the drop, to a savepoint too.
+    ///
+    /// It counts as a write of every key: it locks the whole table exclusively, and a transaction that
+    /// reads a snapshot gets `WriteConflict` if any key has changed since. The table's handles give
+    /// `TableDropped` in this transaction at once, and in others from the commit.
+    ///
+    /// ```
+    /// # let db = pentimento::Db::in_memory();
+    /// db.table("drafts")?.put("1", "")?;
+    /// let tx = db.begin()?;
+    /// assert!(tx.drop_table("drafts")?);
+    /// assert_eq!(db.table_names()?, ["drafts"]);
+    /// tx.commit()?;
+    /// assert!(db.table_names()?.is_empty());
+    /// # Ok::<(), pentimento::Error>(())
+    /// ```
+    pub fn drop_table(&self, name: &str) -> Result<bool> {
+        self.0.drop_table(name)
+    }
+
     /// Marks a point to roll back to.
     pub fn savepoint(&self) -> Result<Savepoint> {
         self.0.savepoint()
     }
 
-    /// Undoes the writes made since `savepoint`, which stays usable, and discards later savepoints.
+    /// Undoes the writes and drops made since `savepoint`, which stays usable, and discards later savepoints.
     ///
     /// Locks taken since are freed, except at levels whose reads take locks: `RepeatableRead`, and
     /// `Serializable` with locks.

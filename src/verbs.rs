@@ -6,10 +6,11 @@ use pentimento_engine::{self as engine, Predicate};
 use crate::typed::{self, AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
 use crate::{BoxError, LockMode, Result, Table};
 
-/// What a verb needs of a transaction that is begun for it alone. Locking counts as writing.
-#[derive(Clone, Copy)]
+/// What a verb needs of a transaction that is begun for it alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Access {
     Read,
+    Lock,
     Write,
 }
 
@@ -39,12 +40,12 @@ impl<K: Key, V: Value> Table<K, V> {
         let (key, rows, out) = (&*key, &self.rows, &mut value);
         let found = match lock {
             None => via.call(Access::Read, move |tx| tx.get(rows, key, out)),
-            Some(mode) => via.call(Access::Write, move |tx| tx.get_locked(rows, key, mode, out)),
+            Some(mode) => via.call(Access::Lock, move |tx| tx.get_locked(rows, key, mode, out)),
         }?;
         found
             .then(|| decode(&value))
             .transpose()
-            .map_err(|cause| typed::undecodable(self.name(), key, cause))
+            .map_err(|cause| typed::undecodable(&self.rows, key, cause))
     }
 
     #[inline]
@@ -76,9 +77,8 @@ impl<K: Key, V: Value> Table<K, V> {
         value: impl AsValue<V>,
     ) -> Result<()> {
         let key = &*key.encode();
-        let value = &*value
-            .encode_checked()
-            .map_err(|cause| typed::unencodable(self.name(), key, cause))?;
+        let value =
+            &*value.encode_checked().map_err(|cause| typed::unencodable(&self.rows, key, cause))?;
         via.call(Access::Write, move |tx| verb(tx, &self.rows, key, value))
     }
 

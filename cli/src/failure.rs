@@ -80,6 +80,6 @@ impl From<pentimento::Error> for Failure {
             ErrorKind::Corruption => Status::Damaged,
             _ => Status::Failed,
         };
-        Self::new(status, error.to_string())
+        Self::new(status, format!("{error:#}"))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pentimento::repair::{self, Damage};
+use pentimento::repair::{self, Damage, TornTail};
 use serde_json::{Value, json};
 
 use crate::args::Settings;
@@ -12,7 +12,8 @@ use crate::{open, output, progress};
 pub fn verify(settings: Settings, dir: &Path) -> Result<()> {
     let found = with_spinner("verifying", || repair::verify(dir))?;
     let is_sound = found.damage().is_empty();
-    output::report(settings, &found, json!({"ok": is_sound, "damage": list(found.damage())}))?;
+    let json = json!({"ok": is_sound, "damage": list(found.damage())});
+    output::report(settings, &found, with_torn_tail(json, found.torn_tail()))?;
     if !is_sound {
         return Err(Failure::new(Status::Damaged, format!("the database at {dir:?} is damaged")));
     }
@@ -37,7 +38,7 @@ pub fn salvage(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {
         "losses": Value::from_iter(done.losses().iter().map(ToString::to_string)),
         "may_hold_stale_rows": done.may_hold_stale_rows(),
     });
-    output::report(settings, &done, json)
+    output::report(settings, &done, with_torn_tail(json, done.torn_tail()))
 }
 
 /// A copy inside its source would change the source, and be lost with it.
@@ -58,4 +59,13 @@ fn with_spinner<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
 fn list(damage: &[Damage]) -> Value {
     let entry = |it: &Damage| json!({"path": it.path().to_string_lossy(), "error": it.to_string()});
     damage.iter().map(entry).collect()
+}
+
+fn with_torn_tail(mut report: Value, tail: Option<&TornTail>) -> Value {
+    if let Some(tail) = tail {
+        let (path, bytes) = (tail.path().to_string_lossy(), tail.bytes());
+        report["torn_tail"] =
+            json!({"path": path, "bytes": bytes, "whole_commits": tail.whole_commits()});
+    }
+    report
 }

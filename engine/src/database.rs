@@ -7,8 +7,9 @@ use std::thread::{self, JoinHandle};
 use pentimento_isolation::Age;
 use pentimento_sync::CachePadded;
 
-use crate::engine::{Engine, check_outside_predicate};
+use crate::engine::Engine;
 use crate::error::{self, ErrorKind, Result};
+use crate::events;
 use crate::lock_wait::LockWait;
 use crate::options::{DbOptions, TxOptions};
 use crate::stats::Stats;
@@ -34,7 +35,7 @@ pub struct Database {
 impl Database {
     /// Opens the database in `dir`, creating it unless `options` say read-only.
     pub fn open(dir: &Path, options: DbOptions) -> Result<Self> {
-        Engine::open(dir, options).map(Self::start)
+        events::flushing(|| Engine::open(dir, options).map(Self::start))
     }
 
     /// An empty database with no files.
@@ -50,7 +51,8 @@ impl Database {
         };
         // Without the thread, transactions do its work whenever too much has gathered.
         let janitor = engine.options.background_threads.then(spawn).and_then(|spawned| {
-            spawned.inspect_err(|error| tracing::warn!(%error, "no maintenance thread")).ok()
+            let warn = |error| events::emit(|| tracing::warn!(%error, "no maintenance thread"));
+            spawned.map_err(warn).ok()
         });
         Self {
             leases: std::array::from_fn(|_| Arc::new(Arc::clone(&engine).into())),
@@ -70,7 +72,7 @@ impl Database {
 
     /// The table of this name, created if it is missing.
     pub fn table(&self, name: &str) -> Result<Arc<Table>> {
-        self.engine.find_or_create_table(name)
+        events::flushing(|| self.engine.find_or_create_table(name))
     }
 
     /// The table of this name, if there is one.
@@ -80,18 +82,17 @@ impl Database {
 
     /// The names of the tables, sorted.
     pub fn table_names(&self) -> Result<Vec<String>> {
-        self.engine.check_usable()?;
-        Ok(self.engine.tables().iter().map(|table| table.name().to_owned()).collect())
+        self.engine.table_names()
     }
 
-    /// Drops a table. Returns whether it existed.
+    /// Drops a table at once. Returns whether it existed.
     pub fn drop_table(&self, name: &str) -> Result<bool> {
-        self.engine.drop_table(name)
+        events::flushing(|| self.engine.drop_table(name))
     }
 
     fn on_storage(&self, work: impl FnOnce(&Storage) -> Result<()>) -> Result<()> {
         self.engine.check_usable()?;
-        self.engine.storage.as_ref().map_or(Ok(()), work)
+        events::flushing(|| self.engine.storage.as_ref().map_or(Ok(()), work))
     }
 
     /// Puts every commit so far on disk.
@@ -108,7 +109,7 @@ impl Database {
     pub fn backup(&self, dir: &Path) -> Result<()> {
         self.engine.check_usable()?;
         match &self.engine.storage {
-            Some(storage) => storage.backup(dir),
+            Some(storage) => events::flushing(|| storage.backup(dir)),
             None => Err(error::new(
                 ErrorKind::InvalidArgument,
                 "an in-memory database has no files to back up; open one in a directory instead",
@@ -118,18 +119,30 @@ impl Database {
 
     /// The counters and sizes, now.
     pub fn stats(&self) -> Stats {
-        Stats::of(&self.engine)
+        if self.engine.process.is_current() { Stats::of(&self.engine) } else { Stats::none() }
     }
 
     /// Every request that waits for a lock, at one moment.
     pub fn lock_waits(&self) -> Vec<LockWait> {
-        self.engine.locks.waiting().into_iter().map(LockWait).collect()
+        let waiting = self.engine.process.is_current().then(|| self.engine.locks.waiting());
+        waiting.into_iter().flatten().map(LockWait).collect()
+    }
+
+    /// Fails where no call may be made: inside a predicate, and in a forked child.
+    #[inline]
+    pub fn check_caller(&self) -> Result<()> {
+        self.engine.check_caller()
     }
 
     /// Closes the database for every handle. Closing again does nothing.
     pub fn close(&self) -> Result<()> {
-        check_outside_predicate()?;
-        self.shut_down()
+        self.check_caller()?;
+        if events::is_in_subscriber() {
+            let message = "a `tracing` subscriber cannot close the database, which may be waiting \
+                           for it; close it from another thread";
+            return Err(error::new(ErrorKind::IllegalState, message));
+        }
+        events::flushing(|| self.shut_down())
     }
 
     fn shut_down(&self) -> Result<()> {
@@ -141,12 +154,18 @@ impl Database {
         if let Some(handle) = janitor.take().filter(|_| !on_janitor)
             && handle.join().is_err()
         {
-            tracing::error!("the maintenance thread panicked");
+            events::defer(|| tracing::error!("the maintenance thread panicked"));
         }
         let closed = self.engine.storage.as_ref().map_or(Ok(()), Storage::close);
         drop(janitor);
         self.engine.forget_history_if_closed();
         closed
+    }
+
+    /// For a forked child, whose copy of the engine may be in any state, and so is never freed.
+    fn abandon(&mut self) {
+        std::mem::forget((Arc::clone(&self.engine), std::mem::take(&mut self.janitor)));
+        self.engine.storage.iter().for_each(Storage::abandon);
     }
 }
 
@@ -176,8 +195,12 @@ impl Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        if let Err(error) = self.shut_down() {
-            tracing::error!(%error, "closing the database failed");
+        if !self.engine.process.is_current() {
+            return self.abandon();
         }
+        if let Err(error) = self.shut_down() {
+            events::defer(move || tracing::error!(?error, "closing the database failed"));
+        }
+        events::flush();
     }
 }

@@ -6,6 +6,11 @@
 use std::fmt;
 use std::sync::Arc;
 
+use pentimento_isolation::locks::KeyFormat;
+
+/// A chain of causes is the user's, and may have no end.
+const MAX_SHOWN_CAUSES: usize = 16;
+
 /// The result of a Pentimento call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -14,15 +19,16 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a call failed. Match on [`kind`](Self::kind); the message says what to do.
 ///
-/// The message is whole by itself: it includes that of its [`source`](std::error::Error::source),
-/// which is there to be inspected. Its wording may change from one release to the next.
+/// `Display` leaves out the words of the [`source`](std::error::Error::source), which is the system's
+/// error or a callback's, so that a report of the whole chain has them once. `{:#}` and `Debug` add
+/// them. The wording may change from one release to the next.
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
 
 struct Details {
     kind: ErrorKind,
     message: String,
-    source: Option<BoxError>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
 /// The kinds of [`Error`].
@@ -97,21 +103,32 @@ pub fn new(kind: ErrorKind, message: impl Into<String>) -> Error {
     Error(Arc::new(Details { kind, message: message.into(), source: None }))
 }
 
-/// An error whose `source` is `cause`.
+/// An error whose `source` is `cause`, which `message` must not repeat.
 #[cold]
 pub fn caused_by(kind: ErrorKind, message: impl Into<String>, cause: impl Into<BoxError>) -> Error {
-    Error(Arc::new(Details { kind, message: message.into(), source: Some(cause.into()) }))
+    Error(Arc::new(Details { kind, message: message.into(), source: Some(cause.into().into()) }))
+}
+
+/// An error of the same kind and cause as `inner`, whose message follows `context`.
+#[cold]
+pub fn in_context(context: impl fmt::Display, inner: &Error) -> Error {
+    let Details { kind, message, source } = &*inner.0;
+    let (message, source) = (format!("{context}: {message}"), source.clone());
+    Error(Arc::new(Details { kind: *kind, message, source }))
 }
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.message)
+        f.write_str(&self.0.message)?;
+        let causes = std::iter::successors(std::error::Error::source(self), |cause| cause.source());
+        let shown = if f.alternate() { MAX_SHOWN_CAUSES } else { 0 };
+        causes.take(shown).try_for_each(|cause| write!(f, ": {cause}"))
     }
 }
 
 impl fmt::Debug for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}: {}", self.0.kind, self.0.message)
+        write!(f, "{:?}: {self:#}", self.0.kind)
     }
 }
 
@@ -136,5 +153,17 @@ impl fmt::Display for Quoted<'_> {
             write!(f, "... ({} bytes)", self.0.len())?;
         }
         Ok(())
+    }
+}
+
+/// Shows a key in a message: as its fields if its table has typed keys, and otherwise as bytes.
+pub struct ShownKey<'a>(pub Option<KeyFormat>, pub &'a [u8]);
+
+impl fmt::Display for ShownKey<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0.and_then(|format| format(self.1)) {
+            Some(fields) => f.write_str(&fields),
+            None => Quoted(self.1).fmt(f),
+        }
     }
 }

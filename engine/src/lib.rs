@@ -7,9 +7,12 @@
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![deny(unsafe_code)]
 
+mod catalog;
 mod database;
 mod engine;
 pub mod error;
+pub mod events;
+mod fork;
 mod keys;
 mod lock_wait;
 mod maintenance;
@@ -26,10 +29,10 @@ mod transaction;
 mod value;
 
 pub use database::Database;
-pub use engine::check_outside_predicate;
 pub use error::{Error, ErrorKind, Result};
 pub use lock_wait::LockWait;
 pub use options::{DbOptions, Durability, TxOptions};
+pub use pentimento_isolation::foreign;
 pub use pentimento_isolation::{
     Age, Direction, Isolation, LockMode, Predicate, SerializableMode, Span, TxId,
 };

@@ -5,7 +5,7 @@ use std::fmt;
 use pentimento_isolation::locks::WaitEdge;
 use pentimento_isolation::{LockMode, TxId};
 
-use crate::error::Quoted;
+use crate::error::{Quoted, ShownKey};
 
 /// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
 #[derive(Clone)]
@@ -41,7 +41,8 @@ impl LockWait {
 impl fmt::Display for LockWait {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mode = if self.mode() == LockMode::Shared { "a shared" } else { "an exclusive" };
-        let (key, table) = (Quoted(self.key()), Quoted(self.table().as_bytes()));
+        let key = ShownKey(self.0.table.key_format(), self.key());
+        let table = Quoted(self.table().as_bytes());
         write!(f, "{} waits for {}", self.waiter(), Names(self.blockers()))?;
         write!(f, " to get {mode} lock on key {key} of table {table}")
     }

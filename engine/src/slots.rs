@@ -35,6 +35,10 @@ pub(crate) struct Slot {
     /// What the participant's `bytes` was at the open transaction's first lock, or `i64::MAX`. Growth
     /// since then is outside the memory budget.
     pub bytes_before_locks: Tally,
+    /// The thread on which its last read-write transaction was begun.
+    pub begun_on: Tally,
+    /// How many tables the open transaction has dropped, counting drops that were undone.
+    pub tables_dropped: Tally,
     /// Its state holds garbage. Changed only under `state`.
     pub has_leftovers: AtomicBool,
     claimed: AtomicBool,
@@ -155,6 +159,8 @@ impl Slots {
             commits: Tally::default(),
             changes: Tally::default(),
             bytes_before_locks: Tally::default(),
+            begun_on: Tally::default(),
+            tables_dropped: Tally::default(),
             has_leftovers: AtomicBool::new(false),
             claimed: AtomicBool::new(true),
             state: Gate::new(TxState::new(held)),
@@ -164,4 +170,16 @@ impl Slots {
         self.count.store(index + 1, Ordering::Release);
         slot
     }
+}
+
+/// A number that no other thread has had. The standard library's takes longer to ask for.
+#[inline]
+pub(crate) fn this_thread() -> i64 {
+    use std::sync::atomic::AtomicI64;
+    static LAST: AtomicI64 = AtomicI64::new(0);
+    thread_local!(static NUMBER: Cell<i64> = const { Cell::new(0) });
+    if NUMBER.get() == 0 {
+        NUMBER.set(LAST.fetch_add(1, Ordering::Relaxed) + 1);
+    }
+    NUMBER.get()
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::engine::Engine;
 use crate::error::{Error, ErrorKind};
+use crate::fork;
 use crate::memory::Tally;
 use crate::slots::Slot;
 
@@ -44,6 +45,11 @@ macro_rules! stats {
 
         impl Stats {
             $($(#[$doc])* pub fn $name(&self) -> u64 { self.$name })*
+
+            /// What a forked child is told.
+            pub(crate) fn none() -> Self {
+                Self { $($name: 0,)* oldest_snapshot_age: None, background_error: Some(fork::in_child()) }
+            }
 
             fn numbers(&self) -> impl Iterator<Item = (&'static str, u64)> {
                 [$((stringify!($name), self.$name)),*].into_iter()
@@ -146,7 +152,9 @@ impl fmt::Display for Stats {
             Some(age) => write!(f, "{:<24}{:.2} s", "oldest snapshot", age.as_secs_f64())?,
             None => write!(f, "{:<24}none", "oldest snapshot")?,
         }
-        self.background_error.iter().try_for_each(|e| write!(f, "\n{:<24}{e}", "background error"))
+        self.background_error
+            .iter()
+            .try_for_each(|e| write!(f, "\n{:<24}{e:#}", "background error"))
     }
 }
 

@@ -11,11 +11,20 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::TableId;
-use pentimento_isolation::locks::TableLocks;
-use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use pentimento_isolation::locks::{KeyFormat, TableLocks};
+use pentimento_isolation::{TableId, Timestamp};
+use pentimento_sync::atomic::{AtomicU8, AtomicU64, Ordering};
 
+use crate::error::ShownKey;
 use crate::memory::Rows;
+use crate::storage::Batch;
+
+// In `Table::flags`.
+const DROPPED: u8 = 1;
+/// A transaction that has the whole table locked will drop it if it commits.
+const DROP_PENDING: u8 = 2;
+/// It has replaced another table, and a snapshot from before that may still be open.
+const RECENT: u8 = 4;
 
 /// How much of a table is in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +53,9 @@ pub struct Table {
     pub(crate) engine_id: u64,
     pub(crate) rows: Rows,
     pub(crate) locks: Arc<TableLocks>,
-    dropped: AtomicBool,
+    flags: AtomicU8,
+    /// The commit in which it replaced another table, or zero.
+    replaced_at: AtomicU64,
     residency: AtomicU64,
 }
 
@@ -55,7 +66,8 @@ impl Table {
             engine_id,
             rows: Rows::new(),
             locks: Arc::new(TableLocks::new(name)),
-            dropped: AtomicBool::new(false),
+            flags: AtomicU8::new(0),
+            replaced_at: AtomicU64::new(0),
             residency: AtomicU64::new(phase as u64),
         })
     }
@@ -65,13 +77,54 @@ impl Table {
         self.locks.name()
     }
 
+    /// Says how messages are to show its keys, unless that has been said.
+    pub fn show_keys_with(&self, format: KeyFormat) {
+        self.locks.set_key_format(format);
+    }
+
+    /// Shows one of its keys in a message.
+    pub fn show_key<'a>(&self, key: &'a [u8]) -> ShownKey<'a> {
+        ShownKey(self.locks.key_format(), key)
+    }
+
+    /// Whether it is there for every transaction: not dropped, about to be, or too new for some.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.flags.load(Ordering::Acquire) == 0
+    }
+
     #[inline]
     pub(crate) fn is_dropped(&self) -> bool {
-        self.dropped.load(Ordering::Acquire)
+        self.flags.load(Ordering::Acquire) & DROPPED != 0
+    }
+
+    #[inline]
+    pub(crate) fn has_drop_pending(&self) -> bool {
+        self.flags.load(Ordering::Acquire) & DROP_PENDING != 0
     }
 
     pub(crate) fn set_dropped(&self, dropped: bool) {
-        self.dropped.store(dropped, Ordering::Release);
+        self.set_flag(DROPPED, dropped);
+    }
+
+    pub(crate) fn set_drop_pending(&self, pending: bool) {
+        self.set_flag(DROP_PENDING, pending);
+    }
+
+    pub(crate) fn replaced_at(&self) -> Timestamp {
+        Timestamp(self.replaced_at.load(Ordering::Relaxed))
+    }
+
+    pub(crate) fn set_recent(&self, replaced_at: Option<Timestamp>) {
+        self.replaced_at.store(replaced_at.unwrap_or_default().0, Ordering::Relaxed);
+        self.set_flag(RECENT, replaced_at.is_some());
+    }
+
+    fn set_flag(&self, flag: u8, is_set: bool) {
+        match is_set {
+            true => self.flags.fetch_or(flag, Ordering::Release),
+            false => self.flags.fetch_and(!flag, Ordering::Release),
+        };
     }
 
     #[inline]
@@ -88,5 +141,36 @@ impl Table {
     pub(crate) fn enter(&self, phase: Phase) {
         let changes = self.residency().0 / 4 + 1;
         self.residency.store(changes * 4 + phase as u64, Ordering::Release);
+    }
+}
+
+/// A change to the catalog that is still to be committed.
+pub(crate) enum TableChange {
+    Create(Arc<Table>),
+    Drop(Arc<Table>),
+}
+
+impl TableChange {
+    pub fn table(&self) -> &Arc<Table> {
+        let (Self::Create(table) | Self::Drop(table)) = self;
+        table
+    }
+
+    pub fn created(&self) -> Option<&Arc<Table>> {
+        matches!(self, Self::Create(_)).then(|| self.table())
+    }
+
+    pub fn log_in(&self, batch: &mut Batch) {
+        match self {
+            Self::Create(table) => batch.create_table(table.id, table.name()),
+            Self::Drop(table) => batch.drop_table(table.id),
+        }
+    }
+
+    /// For a drop: marks the table, or takes the mark back.
+    pub fn set_dropped(&self, dropped: bool) {
+        if let Self::Drop(table) = self {
+            table.set_dropped(dropped);
+        }
     }
 }

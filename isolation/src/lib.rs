@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod detector;
+pub mod foreign;
 mod horizon;
 mod ids;
 mod level;

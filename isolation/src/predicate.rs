@@ -2,8 +2,9 @@
 
 use std::cell::Cell;
 use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+
+use crate::foreign::contain_panic;
 
 type Matches = dyn Fn(&[u8], &[u8]) -> bool + Send + Sync;
 
@@ -21,7 +22,7 @@ pub fn is_running() -> bool {
 /// Runs user code with calls to the database refused. `None` if it panicked.
 fn contained<T>(body: impl FnOnce() -> T) -> Option<T> {
     let outer = RUNNING.replace(true);
-    let result = catch_unwind(AssertUnwindSafe(body)).ok();
+    let result = contain_panic(body);
     RUNNING.set(outer);
     result
 }

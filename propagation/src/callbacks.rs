@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pentimento_engine::error::{self, BoxError};
-use pentimento_engine::{ErrorKind, Result};
+use pentimento_engine::{ErrorKind, Result, foreign};
 
 /// How a transaction ended, as told to an `after_completion` callback.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -87,17 +87,15 @@ impl Callbacks {
 
     pub fn before_commit(&self) -> Result<()> {
         self.run_until_failure(|it| matches!(it, Callback::BeforeCommit(_))).map_err(|cause| {
-            let message = format!("rolled back, because a before_commit callback failed: {cause}");
+            let message = "rolled back, because a before_commit callback failed";
             error::caused_by(ErrorKind::BeforeCommitFailed, message, cause)
         })
     }
 
     pub fn after_commit(&self) -> Result<()> {
         self.run_until_failure(|it| matches!(it, Callback::AfterCommit(_))).map_err(|cause| {
-            let message = format!(
-                "the transaction committed, so do not repeat it, but an after_commit callback \
-                 failed: {cause}"
-            );
+            let message =
+                "the transaction committed, so do not repeat it, but an after_commit callback failed";
             error::caused_by(ErrorKind::AfterCommitFailed, message, cause)
         })
     }
@@ -108,8 +106,11 @@ impl Callbacks {
         for (callback, undone) in self.drain(|it| matches!(it, Callback::AfterCompletion(_))) {
             if let Callback::AfterCompletion(run) = callback {
                 let completion = if undone { Completion::RolledBack } else { completion };
-                let panic = catch_unwind(AssertUnwindSafe(|| run(completion))).err();
-                first_panic = first_panic.or(panic);
+                match catch_unwind(AssertUnwindSafe(|| run(completion))) {
+                    Err(panic) if first_panic.is_some() => foreign::discard_panic(panic),
+                    Err(panic) => first_panic = Some(panic),
+                    Ok(()) => {}
+                }
             }
         }
         first_panic

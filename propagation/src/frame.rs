@@ -15,7 +15,7 @@ use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pentimento_engine::{Error, ErrorKind, error};
+use pentimento_engine::{Error, ErrorKind, error, events};
 
 use crate::callbacks::Callbacks;
 use crate::{Completion, Declared, Origin, Transaction};
@@ -78,8 +78,8 @@ impl<T: Transaction> Frame<T> {
 
     #[cold]
     pub fn mark(&self, origin: &Origin) {
-        tracing::debug!("{origin} marked its transaction rollback-only");
         self.marked_by.borrow_mut().get_or_insert_with(|| origin.clone());
+        events::emit(|| tracing::debug!("{origin} marked its transaction rollback-only"));
     }
 
     pub fn clear_mark(&self) {
@@ -138,6 +138,12 @@ impl<T: Transaction> OpenFrames<T> {
     pub(crate) fn is_empty() -> bool {
         Self::top().is_none()
     }
+}
+
+/// Whether this thread has a frame on `store`, with or without a transaction.
+pub fn has_frame<T: Transaction>(store: StoreId) -> bool {
+    std::iter::successors(OpenFrames::<T>::top(), |frame| frame.below.clone())
+        .any(|frame| frame.store == store)
 }
 
 /// A thread's unused frames, kept so that beginning a transaction allocates nothing.

@@ -23,7 +23,7 @@ mod scope;
 mod transaction;
 
 pub use callbacks::{Callback, Completion};
-pub use frame::{Current, OpenFrames, SpareFrames, StoreId};
+pub use frame::{Current, OpenFrames, SpareFrames, StoreId, has_frame};
 pub use request::{Declared, Origin, Propagation, Request};
 pub use retry::{DEFAULT_MAX_RETRIES, Ending, Retry, autocommit};
 pub use scope::Scope;

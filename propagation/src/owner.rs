@@ -2,7 +2,7 @@
 
 use std::panic::resume_unwind;
 
-use pentimento_engine::{Error, ErrorKind, Result};
+use pentimento_engine::{Error, ErrorKind, Result, events, foreign};
 
 use crate::frame::Pushed;
 use crate::retry::Conflict;
@@ -69,7 +69,9 @@ impl<T: Transaction> Owner<T> {
     fn rolled_back(&self, refusal: Option<Error>, conflict: Option<Error>) -> Ending<T> {
         let age = self.0.transaction().age();
         self.0.completion.set(Some(Completion::RolledBack));
-        tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back");
+        events::emit(|| {
+            tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back")
+        });
         match conflict {
             Some(error) => Ending::Conflict(Box::new(Conflict {
                 error,
@@ -104,7 +106,7 @@ impl<T: Transaction> Owner<T> {
             let _ = self.roll_back(None);
         }
         // The first panic is already on its way to the caller; a second would abort.
-        drop(self.0.callbacks.after_completion(self.completion()));
+        self.0.callbacks.after_completion(self.completion()).map(foreign::discard_panic);
     }
 }
 

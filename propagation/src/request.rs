@@ -37,6 +37,8 @@ pub struct Request<'a> {
     pub store: StoreId,
     /// Whether to refuse to join a transaction that was declared otherwise.
     pub validate_existing: bool,
+    /// Whether a scope with no transaction must still show as [open](crate::has_frame).
+    pub require_scope: bool,
     /// What to do about the current transaction.
     pub propagation: Propagation,
     /// The transaction that the scope would like.

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use pentimento_engine::{Error, Result, error};
+use pentimento_engine::{Error, Result, error, events};
 
 use crate::Transaction;
 
@@ -88,10 +88,12 @@ impl<T: Transaction> Retry<T> {
         if self.retries == self.max_retries {
             let attempts = u64::from(self.retries) + 1;
             let plural = if attempts == 1 { "" } else { "s" };
-            let message = format!("gave up after {attempts} attempt{plural}: {conflict}");
-            return Err(error::caused_by(conflict.kind(), message, conflict));
+            let context = format_args!("gave up after {attempts} attempt{plural}");
+            return Err(error::in_context(context, &conflict));
         }
-        tracing::debug!(retries = self.retries, %conflict, "retrying a transaction");
+        events::emit(
+            || tracing::debug!(retries = self.retries, %conflict, "retrying a transaction"),
+        );
         match self.retries.checked_sub(RETRIES_WITHOUT_SLEEP) {
             None if self.retries == 0 => {}
             None => thread::yield_now(),

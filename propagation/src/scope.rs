@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use pentimento_engine::{Error, ErrorKind, Result, error};
+use pentimento_engine::{Error, ErrorKind, Result, error, events};
 
 use crate::frame::{Frame, OpenFrames, Pushed};
 use crate::owner::Owner;
@@ -46,7 +46,9 @@ impl<T: Transaction> Scope<T> {
     pub fn enter(request: &Request<'_>, begin: impl FnOnce() -> Result<T>) -> Result<Self> {
         use Propagation::*;
         let &Request { store, propagation, declared, origin, .. } = request;
-        tracing::trace!(?propagation, "entering {origin}");
+        if tracing::level_filters::LevelFilter::current() >= tracing::Level::TRACE {
+            events::emit(|| tracing::trace!(?propagation, "entering {origin}"));
+        }
         let role = match (propagation, Current::<T>::of(store)) {
             (Required | Supports | Mandatory, Some(current)) => {
                 Role::Joined(Joined::enter(current, request)?)
@@ -60,7 +62,10 @@ impl<T: Transaction> Scope<T> {
                 let hiding = Pushed::new(store, None, declared, Some(current.suspend()));
                 Role::Outside { _hiding: Some(hiding) }
             }
-            (Supports | NotSupported | Never, None) => Role::Outside { _hiding: None },
+            (Supports | NotSupported | Never, None) => {
+                let frame = || Pushed::new(store, None, declared, None);
+                Role::Outside { _hiding: request.require_scope.then(frame) }
+            }
             (Mandatory, None) => return Err(refused(request, "no transaction", "inside")),
             (Never, Some(_)) => return Err(refused(request, "a transaction", "outside")),
         };

@@ -6,6 +6,7 @@ use std::ops::Bound;
 
 use foundationdb_tuple::{PackResult, TupleDepth, TupleUnpack, pack_into, unpack};
 use pentimento_engine::Span;
+use pentimento_engine::error::Quoted;
 
 use super::sealed::{Decode, Encode, KeyRole, Prefix};
 use crate::{BoxError, Bytes};
@@ -42,9 +43,26 @@ fn packed<K>(key: &impl AsField<K>) -> Vec<u8> {
     bytes
 }
 
+/// Writes a key as Rust source would, whatever its type: each element says what it is.
+fn show(mut bytes: &[u8]) -> Option<String> {
+    const SHOWN_FIELDS: usize = 16;
+    let mut fields = Vec::new();
+    while !bytes.is_empty() && fields.len() < SHOWN_FIELDS {
+        let field = (element::<u128>(&mut bytes).map(|number| number.to_string()))
+            .or_else(|_| element::<i128>(&mut bytes).map(|number| number.to_string()))
+            .or_else(|_| element::<bool>(&mut bytes).map(|flag| flag.to_string()))
+            .or_else(|_| element::<String>(&mut bytes).map(|it| Quoted(it.as_bytes()).to_string()))
+            .or_else(|_| element::<Vec<u8>>(&mut bytes).map(|it| format!("b{}", Quoted(&it))));
+        fields.push(field.ok()?);
+    }
+    fields.extend((!bytes.is_empty()).then(|| "..".to_owned()));
+    if fields.len() > 1 { Some(format!("({})", fields.join(", "))) } else { fields.pop() }
+}
+
 impl<K: Field> Decode<KeyRole> for K {
     type Owned = K;
     type Lent = K;
+    const KEY_FORMAT: Option<fn(&[u8]) -> Option<String>> = Some(show);
 
     fn own(mut bytes: &[u8], _: impl FnOnce() -> Bytes) -> Result<K, BoxError> {
         let key = K::read(&mut bytes)?;

@@ -30,8 +30,8 @@ mod values;
 
 use std::borrow::Cow;
 
-use pentimento_engine::Span;
 use pentimento_engine::error::{self, Quoted};
+use pentimento_engine::{Span, Table};
 
 use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
 use crate::{BoxError, Bytes, Error, ErrorKind};
@@ -133,6 +133,9 @@ pub(crate) mod sealed {
     pub trait Decode<R>: 'static {
         type Owned;
         type Lent: ?Sized;
+        /// How messages show it as a key, if not as bytes.
+        #[doc(hidden)]
+        const KEY_FORMAT: Option<fn(&[u8]) -> Option<String>> = None;
 
         /// `to_bytes` makes an owned copy of `bytes` in the cheapest way.
         #[doc(hidden)]
@@ -192,20 +195,21 @@ pub(crate) fn lend_row<K: Key, V: Value, T>(
     K::lend(key, |key| V::lend(value, |value| read(key, value)))?
 }
 
+/// The cause is of a private type, which nobody could inspect, so it is given in words alone.
 #[cold]
-pub(crate) fn undecodable(table: &str, key: &[u8], cause: BoxError) -> Error {
-    let (key, table) = (Quoted(key), Quoted(table.as_bytes()));
+pub(crate) fn undecodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
+    let (key, table) = (table.show_key(key), Quoted(table.name().as_bytes()));
     let message = format!(
         "the row at key {key} of table {table} does not decode: {}; check the table's types, or read \
          it through `Table::raw`",
         cause.to_string().escape_debug()
     );
-    error::caused_by(ErrorKind::Encoding, message, cause)
+    error::new(ErrorKind::Encoding, message)
 }
 
 #[cold]
-pub(crate) fn unencodable(table: &str, key: &[u8], cause: BoxError) -> Error {
-    let (key, table) = (Quoted(key), Quoted(table.as_bytes()));
+pub(crate) fn unencodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
+    let (key, table) = (table.show_key(key), Quoted(table.name().as_bytes()));
     let message = format!("the value for key {key} of table {table} does not encode: {cause}");
-    error::caused_by(ErrorKind::Encoding, message, cause)
+    error::new(ErrorKind::Encoding, message)
 }

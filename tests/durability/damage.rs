@@ -25,6 +25,8 @@ fn closed_database() -> (SimFileSystem, Contents) {
     let expected = contents(&db).unwrap();
     db.close().unwrap();
     assert_eq!(paths(&fs, is_data).len(), 2);
+    // It holds nothing, so it cannot be damaged.
+    fs.remove_file(reserve_path());
     (fs, expected)
 }
 
@@ -168,6 +170,7 @@ fn a_newer_format_in_any_file_is_unsupported_and_left_untouched() {
     let (sound, _) = closed_database();
     let db = open(&sound);
     put(&db, "tail", "that opening would repair").unwrap();
+    sound.remove_file(reserve_path());
     for (path, mut bytes) in sound.files() {
         // Every file starts with a magic number, a version, and their checksum.
         bytes[8] += 1;

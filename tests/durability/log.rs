@@ -206,7 +206,7 @@ fn a_failed_sync_stops_writes_and_leaves_its_commit_whole_or_absent_while_reads_
 fn a_failed_log_shows_in_the_stats() {
     let (fs, db) = create();
     assert!(db.stats().background_error().is_none());
-    fs.fail_at(fs.calls(), Fault::DiskFull);
+    fs.fail_from(fs.calls(), Fault::DiskFull);
     put(&db, "k", "v").unwrap_err();
     let stats = db.stats();
     assert!(names(stats.background_error().unwrap(), &newest_segment(&fs).0));

@@ -8,12 +8,17 @@ mod backup;
 mod basics;
 mod checkpoints;
 mod damage;
+mod directory;
 mod eviction;
 mod fixture;
+#[cfg(unix)]
+mod fork;
+mod full_disk;
 mod kill;
 mod lifecycle;
 mod log;
 mod read_only;
+mod rescue;
 mod stress;
 mod support;
 mod sweeps;

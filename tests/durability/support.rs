@@ -124,6 +124,10 @@ pub fn is_data(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension == "data")
 }
 
+pub fn reserve_path() -> PathBuf {
+    Path::new(DIR).join("pentimento.reserve")
+}
+
 /// Oldest first.
 pub fn paths(fs: &SimFileSystem, chosen: fn(&Path) -> bool) -> Vec<PathBuf> {
     fs.files().into_keys().filter(|path| chosen(path)).collect()

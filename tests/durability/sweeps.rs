@@ -1,4 +1,4 @@
-//! The workload, stopped at every I/O call by a power cut, a kill, an I/O error or a full disk.
+//! The workload, stopped at every I/O call by a power cut, a kill, an I/O error or a shortage.
 
 use std::error::Error as _;
 use std::path::Path;
@@ -147,30 +147,72 @@ fn survive_fault(fs: &SimFileSystem, seed: u64, call: u64) -> Verdict {
     recover_and_write(&killed, promises.after_kill())
 }
 
-fn sweep_faults(chosen: fn(CallKind) -> bool, inject: fn(&SimFileSystem, u64)) {
+/// Runs the workload through a shortage that lasts for a few refusals, and on to its end.
+fn resume_after_shortage(fs: &SimFileSystem, seed: u64, call: u64) -> Verdict {
+    let (mut workload, mut refusals_left) = (Workload::new(fs, seed), 1 + call % 3);
+    for step in script(seed) {
+        while let Err(error) = workload.run(step) {
+            assert_clear(&error);
+            if error.kind() != ErrorKind::Io || refusals_left == 0 {
+                return Err(format!("{step:?} fails with {error:?}"));
+            }
+            let promises = workload.promises();
+            recover(&fs.copy(), promises.after_kill())?;
+            recover(&fs.copy().power_cut(), promises.after_power_cut())?;
+            refusals_left -= 1;
+            if refusals_left == 0 {
+                fs.heal();
+            }
+            // Neither can be repeated: the one's directory is taken, and the other's is free.
+            if matches!(step, Step::Backup(_) | Step::Close) {
+                break;
+            }
+        }
+    }
+    fs.heal();
+    let promises = workload.promises();
+    check_backups(fs, &promises)?;
+    recover_and_write(&fs.kill(), promises.after_kill())
+}
+
+/// Aims `inject` at each call that `fault` can strike.
+fn sweep_faults(
+    fault: Fault,
+    inject: fn(&SimFileSystem, u64, Fault),
+    survive: fn(&SimFileSystem, u64, u64) -> Verdict,
+) {
     let (seed, fs) = (seed(), SimFileSystem::new(0));
     let (sender, calls) = std::sync::mpsc::channel();
     fs.before_call(move |call| sender.send((call.index, call.kind)).unwrap());
     let mut workload = Workload::new(&fs, seed);
     script(seed).into_iter().for_each(|step| workload.run(step).unwrap());
 
-    for (call, kind) in calls.try_iter().filter(|&(_, kind)| chosen(kind)) {
+    for (call, kind) in calls.try_iter().filter(|&(_, kind)| fault.strikes(kind)) {
         let fs = SimFileSystem::new(seed ^ call);
-        inject(&fs, call);
-        survive_fault(&fs, seed, call).unwrap_or_else(|broken| panic!("{kind:?} {call}: {broken}"));
+        inject(&fs, call, fault);
+        survive(&fs, seed, call).unwrap_or_else(|broken| panic!("{kind:?} {call}: {broken}"));
         assert!(fs.faults() > 0, "call {call} was never made");
     }
 }
 
 #[test]
 fn an_io_error_at_any_call_is_clear_and_loses_nothing() {
-    sweep_faults(|_| true, |fs, call| fs.fail_at(call, Fault::Io));
+    sweep_faults(Fault::Io, SimFileSystem::fail_at, survive_fault);
 }
 
 #[test]
 fn a_disk_that_fills_at_any_call_gives_clear_errors_and_loses_nothing() {
-    let needs_space = |kind: CallKind| kind.writes() && kind != CallKind::Remove;
-    sweep_faults(needs_space, |fs, call| fs.fail_from(call, Fault::DiskFull));
+    sweep_faults(Fault::DiskFull, SimFileSystem::fail_from, survive_fault);
+}
+
+#[test]
+fn after_a_lack_of_space_at_any_call_writes_resume_without_reopening() {
+    sweep_faults(Fault::NoSpace, SimFileSystem::fail_from, resume_after_shortage);
+}
+
+#[test]
+fn after_a_lack_of_descriptors_at_any_call_writes_resume_without_reopening() {
+    sweep_faults(Fault::NoDescriptors, SimFileSystem::fail_from, resume_after_shortage);
 }
 
 #[test]

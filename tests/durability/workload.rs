@@ -15,6 +15,9 @@ pub enum Step {
     Open(Durability),
     Create(&'static str),
     Drop(&'static str),
+    /// In one transaction: drops the first table, and moves its rows to a new one of that name and
+    /// to the second.
+    Migrate(&'static str, &'static str),
     /// A few small puts and deletes over all the tables.
     Commit(Durability),
     /// The same, with one value of this many bytes.
@@ -36,9 +39,11 @@ pub fn script(seed: u64) -> Vec<Step> {
     #[rustfmt::skip]
     let landmarks = [
         Open(Sync), Create("a"), Create("b"), Checkpoint, TakeSnapshot, CommitLarge(Sync, 5000),
-        Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Drop("a"), Compact, Close,
+        Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Migrate("b", "c"), Drop("a"),
+        Compact, Close,
         // These values overfill a segment, so the log rotates unasked.
         Open(Buffered), Create("a"), CommitLarge(Buffered, 33 << 10), Drop("c"), Compact,
+        Migrate("b", "a"),
         CommitLarge(Sync, 33 << 10), Backup("/backups/2"), Close,
     ];
     let (mut rng, mut steps) = (Rng::with_seed(seed), Vec::new());
@@ -127,6 +132,19 @@ impl Workload {
             Step::Drop(name) => {
                 next.remove(name);
                 self.change(next, self.table_durability, || db.drop_table(name).map(drop))
+            }
+            Step::Migrate(from, to) => {
+                let rows = next.remove(from).unwrap();
+                next.get_mut(to).unwrap().extend(rows.clone());
+                next.insert(from.into(), rows.clone().into_iter().step_by(2).collect());
+                let migrate = |_: &Transaction| {
+                    db.table(from)?.put("written", "and dropped")?;
+                    db.drop_table(from)?;
+                    let (new, other) = (db.table(from)?, db.table(to)?);
+                    rows.iter().step_by(2).try_for_each(|(key, value)| new.put(key, value))?;
+                    rows.iter().try_for_each(|(key, value)| other.put(key, value))
+                };
+                self.change(next, self.table_durability, || db.transaction(migrate))
             }
             Step::Commit(_) if next.is_empty() => Ok(()),
             Step::Commit(durability) => self.commit(&db, next, durability, 20),

@@ -14,6 +14,8 @@ pub struct Round<'a> {
     pub store: &'a Store,
     pub keys: Key,
     pub clock: AtomicU32,
+    /// Whether writes to the disk sometimes find no room.
+    pub is_short_of_space: bool,
 }
 
 impl Round<'_> {
@@ -73,6 +75,7 @@ impl Round<'_> {
                 ErrorKind::Deadlock => !read_only,
                 ErrorKind::WriteConflict => !read_only && mode.keeps_snapshot(),
                 ErrorKind::SerializationFailure => mode == Mode::Detector,
+                ErrorKind::Io => self.is_short_of_space && !read_only,
                 _ => false,
             };
             assert!(may_fail, "{} failed with {error:?}", log.label);
@@ -120,6 +123,7 @@ impl Client<'_> {
             15..17 => self.append(key, List::new()),
             17 => self.insert(key),
             18..20 => self.delete(key),
+            20 if self.rng.u8(..8) == 0 => self.drop_and_undo(),
             _ => self.savepoint_step(key),
         }
     }
@@ -130,9 +134,10 @@ impl Client<'_> {
         let store = self.round.store;
         let on_disk = store.medium != Medium::Memory;
         store.between_steps();
+        let tolerate = |error| assert!(self.round.is_short_of_space, "{error:?}");
         match self.rng.u8(..) {
-            0..8 if on_disk => store.db.evict_all().unwrap(),
-            8 if on_disk => store.db.compact().unwrap(),
+            0..8 if on_disk => store.db.evict_all().unwrap_or_else(tolerate),
+            8 if on_disk => store.db.compact().unwrap_or_else(tolerate),
             9..13 if on_disk => store.db.warm_up().unwrap(),
             13 => store.db.collect_garbage(),
             224.. => std::thread::yield_now(),
@@ -266,6 +271,15 @@ impl Client<'_> {
             self.wrote(key, None);
         }
         Ok(())
+    }
+
+    /// Waits for the whole table, and must leave no trace of that.
+    fn drop_and_undo(&mut self) -> Result<()> {
+        let savepoint = self.tx.savepoint()?;
+        assert!(self.tx.drop_table(self.round.store.table.name())?);
+        self.disturb();
+        self.tx.rollback_to(&savepoint)?;
+        self.tx.release(savepoint)
     }
 
     fn savepoint_step(&mut self, key: Key) -> Result<()> {

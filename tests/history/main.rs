@@ -1,5 +1,5 @@
 //! The history checker. Threads run random list-append transactions with scans, predicates,
-//! deletes, savepoints and rollbacks. From what they saw alone, it builds Adya's dependency graph
+//! deletes, undone drops, savepoints and rollbacks. From what they saw alone, it builds Adya's dependency graph
 //! and names each anomaly. A run fails on one that a level forbids, printing a short cycle and the
 //! seed, and also fails if it never meets those that the level permits.
 //!
@@ -26,8 +26,8 @@ mod history;
 mod known_histories;
 
 use std::collections::BTreeSet;
-use std::sync::Barrier;
 use std::sync::atomic::AtomicU32;
+use std::sync::{Barrier, Mutex};
 use std::time::Instant;
 
 use anomaly::Class::{self, G1a, G1b, G1c, G2, G2Item, GSingle, LostUpdate};
@@ -35,6 +35,7 @@ use client::Round;
 use common::{Medium, Mode, PATIENCE, Store};
 use fastrand::Rng;
 use history::Tx;
+use pentimento::testing::{Fault, SimFileSystem};
 
 /// Each round is checked by itself, which keeps time linear and memory flat.
 const ROUND_TRANSACTIONS: usize = 2_000;
@@ -53,6 +54,7 @@ fn expectations(levels: &[Mode]) -> (&'static [Class], &'static [Class]) {
 /// Runs one round on an empty table, and empties it again.
 fn play_round(
     store: &Store,
+    shortage: Option<&SimFileSystem>,
     levels: &[Mode],
     threads: usize,
     size: usize,
@@ -60,7 +62,16 @@ fn play_round(
 ) -> Vec<Tx> {
     // Few keys make conflicts; more let long chains of dependencies form without an abort.
     let keys = rng.choice([2, 4, 8]).unwrap() * threads.min(8) as u8;
-    let round = Round { store, keys, clock: AtomicU32::new(1) };
+    let is_short_of_space = shortage.is_some();
+    let round = Round { store, keys, clock: AtomicU32::new(1), is_short_of_space };
+    if let Some(fs) = shortage {
+        let (failing, rng) = (fs.clone(), Mutex::new(rng.fork()));
+        fs.before_call(move |call| {
+            if rng.lock().unwrap().u8(..12) == 0 {
+                failing.fail_at(call.index, Fault::NoSpace);
+            }
+        });
+    }
     let start = Barrier::new(threads);
     let mut history: Vec<Tx> = std::thread::scope(|scope| {
         let spawn = |_| {
@@ -74,6 +85,7 @@ fn play_round(
         let clients: Vec<_> = (0..threads).map(spawn).collect();
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
+    shortage.inspect(|fs| fs.before_call(|_| ()));
     history.push(round.audit(rng));
     // No lock may be left over, and this would meet it.
     let sweep = store.impatient();
@@ -83,20 +95,23 @@ fn play_round(
     history
 }
 
-fn check(mode: Mode, levels: &[Mode], medium: Medium) {
+/// With `short_of_space`, the disk refuses one write in twelve.
+fn check(mode: Mode, levels: &[Mode], medium: Medium, short_of_space: bool) {
     let slice = if medium == Medium::Memory { 2 * ROUND_TRANSACTIONS } else { 600 };
     let transactions = common::setting("PENTIMENTO_TRANSACTIONS").unwrap_or(slice);
     let (seed, (permitted, expected)) = (common::seed(), expectations(levels));
     let (mut rng, mut seen) = (Rng::with_seed(seed), BTreeSet::new());
     for threads in [2, 4, 16] {
-        let (store, start) = (Store::new(mode, medium), Instant::now());
+        let (fs, start) = (SimFileSystem::new(seed), Instant::now());
+        let store = Store::of(medium.open(mode, &fs, |builder| builder), mode, medium);
         let (mut ran, mut committed) = (0, 0);
         // Whether an anomaly happens is up to the scheduler, so the last run goes on until it has.
         while ran < transactions || (threads == 16 && !expected.iter().all(|c| seen.contains(c))) {
             let in_time = ran < transactions || start.elapsed() < PATIENCE;
             assert!(in_time, "met only {seen:?} of {expected:?}");
             let size = transactions.min(ROUND_TRANSACTIONS);
-            let history = play_round(&store, levels, threads, size, &mut rng);
+            let history =
+                play_round(&store, short_of_space.then_some(&fs), levels, threads, size, &mut rng);
             let mut wanted = Class::CYCLES.to_vec();
             wanted.retain(|class| !seen.contains(class));
             for anomaly in anomaly::anomalies(&history, &wanted) {
@@ -117,6 +132,7 @@ fn check(mode: Mode, levels: &[Mode], medium: Medium) {
             start.elapsed()
         );
         assert!(committed * 10 > ran, "refusing nearly everything proves nothing");
+        assert_eq!(fs.faults() > 0, short_of_space);
     }
 }
 
@@ -129,14 +145,19 @@ macro_rules! history_tests {
 
             #[test]
             fn keeps_its_promise_in_memory() {
-                check(Mode::$mode, LEVELS, Medium::Memory);
+                check(Mode::$mode, LEVELS, Medium::Memory, false);
             }
 
             #[test]
             fn keeps_its_promise_on_disk() {
                 for medium in [Medium::Evicted, Medium::Roomy, Medium::Unattended] {
-                    check(Mode::$mode, LEVELS, medium);
+                    check(Mode::$mode, LEVELS, medium, false);
                 }
+            }
+
+            #[test]
+            fn keeps_its_promise_while_commits_are_refused() {
+                check(Mode::$mode, LEVELS, Medium::Roomy, true);
             }
         }
     )*};

@@ -83,6 +83,14 @@ impl Machine {
             }
             &Action::Maintain(step) => self.maintain(step),
             Action::RecreateTable => self.recreate(table),
+            &Action::DropAndEnd(commit) => {
+                assert!(self.writer().tx.drop_table(&table.to_string()).unwrap());
+                self.end(commit);
+                if commit {
+                    self.create(table);
+                }
+            }
+            &Action::ReplaceTable(commit) => self.replace(table, commit),
             &Action::Reopen(close) => self.reopen(close),
         }
         if self.medium == Medium::Evicted {
@@ -155,6 +163,12 @@ impl Machine {
             Write::Clear(first, count) => {
                 (0..count).for_each(|i| self.set(table, first.plus(i).bytes(), None));
             }
+            Write::DropAndUndo => {
+                let (savepoint, name) = (tx.savepoint().unwrap(), table.to_string());
+                assert!(tx.drop_table(&name).unwrap() && !tx.drop_table(&name).unwrap());
+                fails(tx.get(&self.tables[table], ""), ErrorKind::TableDropped);
+                tx.rollback_to(&savepoint).and_then(|()| tx.release(savepoint)).unwrap();
+            }
             Write::Savepoint => {
                 let state = self.writer().state.clone();
                 self.savepoints.push((tx.savepoint().unwrap(), state));
@@ -197,6 +211,11 @@ impl Machine {
                 assert_eq!(tx.get(handle, key).unwrap().as_ref(), Some(value), "{key:?}");
             }
             assert_eq!(scan.next(), None);
+            assert_eq!(tx.iter(handle).try_count().unwrap(), map.len() as u64);
+            assert_eq!(
+                tx.iter(handle).nth_back(2).map(|row| row.unwrap().0).as_ref(),
+                map.keys().nth_back(2)
+            );
         }
     }
 
@@ -213,6 +232,30 @@ impl Machine {
     fn recreate(&mut self, table: usize) {
         self.end(true);
         assert!(self.db.drop_table(&table.to_string()).unwrap());
+        self.create(table);
+    }
+
+    fn replace(&mut self, table: usize, commit: bool) {
+        self.end(true);
+        std::mem::take(&mut self.snapshots).iter().for_each(|view| self.compare(view));
+        let (db, name) = (&self.db, table.to_string());
+        let kept: Map = Map::clone(&self.committed[table]).into_iter().step_by(2).collect();
+        let replace = |_: &Transaction| {
+            assert!(db.drop_table(&name)?);
+            let new = db.table(&name)?;
+            kept.iter().try_for_each(|(key, value)| new.put(key, value)).map(|()| new)
+        };
+        if commit {
+            self.tables[table] = db.transaction_with(self.level.options(), replace).unwrap();
+            self.committed[table] = Rc::new(kept);
+        } else {
+            fails(db.test_transaction(replace).unwrap().get(""), ErrorKind::TableDropped);
+        }
+    }
+
+    /// Makes a new table in the place of one that was dropped.
+    fn create(&mut self, table: usize) {
+        fails(self.tables[table].get(""), ErrorKind::TableDropped);
         self.tables[table] = self.db.table(&table.to_string()).unwrap();
         let held = self.snapshots.iter_mut().map(|view| &mut view.state);
         held.chain([&mut self.committed]).for_each(|state| state[table] = Rc::default());

@@ -64,6 +64,8 @@ pub enum Write {
     Fill(Key, u16, u16, bool, Value),
     /// Deletes so many keys in a row.
     Clear(Key, u16),
+    /// Drops the table under a savepoint, and rolls back to that.
+    DropAndUndo,
     Savepoint,
     RollbackTo(Index),
     Release(Index),
@@ -119,6 +121,10 @@ pub enum Action {
     ReleaseSnapshot(Index),
     Maintain(Maintenance),
     RecreateTable,
+    /// Drops the table in the open transaction, and commits or rolls back.
+    DropAndEnd(bool),
+    /// In one scope, replaces the table by one with every other row, and commits or rolls back.
+    ReplaceTable(bool),
     /// After `close`, or after dropping every handle.
     Reopen(bool),
 }
@@ -149,6 +155,7 @@ fn write() -> impl Strategy<Value = Write> {
         3 => (key(), count.clone(), 1..4u16, any::<bool>(), value(0..40))
             .prop_map(|(key, count, stride, down, value)| Write::Fill(key, count, stride, down, value)),
         2 => (key(), count).prop_map(|(key, count)| Write::Clear(key, count)),
+        1 => Just(Write::DropAndUndo),
         3 => Just(Write::Savepoint),
         2 => any::<Index>().prop_map(Write::RollbackTo),
         1 => any::<Index>().prop_map(Write::Release),
@@ -200,6 +207,8 @@ pub fn program() -> impl Strategy<Value = (Mode, Vec<Op>)> {
         2 => any::<Index>().prop_map(Action::ReleaseSnapshot),
         10 => maintenance().prop_map(Action::Maintain),
         1 => Just(Action::RecreateTable),
+        1 => any::<bool>().prop_map(Action::DropAndEnd),
+        1 => any::<bool>().prop_map(Action::ReplaceTable),
         2 => any::<bool>().prop_map(Action::Reopen),
     ];
     let table = prop_oneof![4 => Just(0), 1 => 0..TABLES];

@@ -35,7 +35,7 @@ fn a_refused_commit_completes_as_rolled_back_and_resumes_the_outer_transaction()
             journal.watch(scope)?;
             table.put("inner", "")?;
             db.table("doomed")?.put("k", "")?;
-            db.drop_table("doomed")
+            db.scope(pentimento::Propagation::NotSupported, |_| db.drop_table("doomed"))
         });
         assert_eq!(kind(inner), ErrorKind::TableDropped);
         within(&db, pentimento::Propagation::Mandatory, |_| table.put("outer", ""))

@@ -26,8 +26,10 @@ use crate::segment::SegmentInfo;
 pub struct Chain {
     pub directory: Directory,
     segments: Mutex<Segments>,
-    /// Held while syncing. Keeps the first failure.
+    /// Held while syncing. Keeps the first failure that leaves the disk in doubt.
     syncing: Mutex<Result<()>>,
+    /// The last frame in the files.
+    written: AtomicU64,
     synced: AtomicU64,
     /// The size of the full and the sealed segments.
     finished_bytes: AtomicU64,
@@ -48,12 +50,18 @@ struct Full {
 }
 
 impl Chain {
-    /// A chain that is wholly on disk, and whose current segment is empty.
-    pub fn new(directory: Directory, sealed: Vec<SegmentInfo>, current: Arc<SegmentFile>) -> Self {
+    /// A chain that is wholly on disk, and ends with `last_sequence`.
+    pub fn new(
+        directory: Directory,
+        sealed: Vec<SegmentInfo>,
+        current: Arc<SegmentFile>,
+        last_sequence: u64,
+    ) -> Self {
         Self {
             directory,
             syncing: Mutex::new(Ok(())),
-            synced: AtomicU64::new(current.header.first_sequence - 1),
+            written: AtomicU64::new(last_sequence),
+            synced: AtomicU64::new(last_sequence),
             finished_bytes: AtomicU64::new(sealed.iter().map(|info| info.bytes).sum()),
             segments: Mutex::new(Segments {
                 sealed: sealed.into(),
@@ -68,8 +76,16 @@ impl Chain {
         self.synced.load(Ordering::Acquire)
     }
 
+    pub fn note_written(&self, sequence: u64) {
+        self.written.store(sequence, Ordering::Release);
+    }
+
     pub fn finished_bytes(&self) -> u64 {
         self.finished_bytes.load(Ordering::Relaxed)
+    }
+
+    pub fn current(&self) -> Arc<SegmentFile> {
+        self.segments.lock().current.clone()
     }
 
     pub fn sealed(&self) -> Vec<SegmentInfo> {
@@ -91,16 +107,23 @@ impl Chain {
         self.syncing(|| self.seal_full().map(drop))
     }
 
-    /// Makes the frames up to `written` durable.
-    pub fn sync(&self, written: u64) -> Result<()> {
+    /// Makes the frames written so far durable.
+    pub fn sync(&self) -> Result<()> {
+        let written = self.written.load(Ordering::Acquire);
         self.syncing(|| {
             let current = self.seal_full()?;
-            if self.synced() < written {
-                current.sync()?;
-                self.synced.store(written, Ordering::Release);
+            if self.synced() >= written {
+                return current.check_present();
             }
+            current.sync()?;
+            self.synced.store(written, Ordering::Release);
             Ok(())
         })
+    }
+
+    /// For the writer: cuts the current segment to `bytes`, so that no crash brings back the rest.
+    pub fn cut_back(&self, bytes: u64) -> Result<()> {
+        self.syncing(|| self.current().trim_and_sync(bytes))
     }
 
     /// Makes everything durable, and records that the log ends at `info`.
@@ -125,10 +148,13 @@ impl Chain {
 
     fn syncing(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
         let mut outcome = self.syncing.lock();
-        if outcome.is_ok() {
-            *outcome = work();
-        }
-        outcome.clone()
+        outcome.clone()?;
+        // A mark that found no room reads as none, so the seal can be tried again.
+        work().inspect_err(|error| {
+            if !error.may_pass() {
+                *outcome = Err(error.clone());
+            }
+        })
     }
 
     /// Returns the segment that was current on entry, having sealed all before it.

@@ -6,9 +6,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::format::{Header, MARK_OFFSET, Mark};
-use crate::fs::{Access, File, FileSystem};
+use crate::fs::{Access, Dir, File, Shortage};
 use crate::segment::Start;
 
 /// The name of a segment's file. Recovery removes such files, so the name must not be one that
@@ -24,76 +24,123 @@ pub fn segment_number(file_name: &OsStr) -> Option<u64> {
     (number < 1 << 63 && *file_name == *segment_file_name(number)).then_some(number)
 }
 
+/// The unit in which a file that fails to be read whole is read again.
+const SECTOR_BYTES: usize = 4096;
+
 /// The directory that holds the segments, perhaps among other files.
 #[derive(Debug)]
-pub(crate) struct Directory {
-    fs: Arc<dyn FileSystem>,
-    pub path: PathBuf,
+pub(crate) struct Directory(pub Arc<dyn Dir>);
+
+/// What could be read of a file.
+pub(crate) struct Contents {
+    pub bytes: Vec<u8>,
+    /// Why some sectors could not be read. They are zeros in `bytes`.
+    pub fault: Option<Error>,
 }
 
 impl Directory {
-    pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Self {
-        Self { fs, path: path.to_owned() }
+    pub fn path(&self) -> &Path {
+        self.0.path()
     }
 
     pub fn path_of(&self, number: u64) -> PathBuf {
-        self.path.join(segment_file_name(number))
+        self.path().join(segment_file_name(number))
     }
 
     /// The segments present, in ascending order.
     pub fn list(&self) -> Result<Vec<u64>> {
-        let names = self.fs.list(&self.path).context("list", &self.path)?;
+        let names = self.0.list().context("list", self.path())?;
         let mut numbers: Vec<_> = names.iter().filter_map(|name| segment_number(name)).collect();
         numbers.sort_unstable();
         Ok(numbers)
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.fs.sync_dir(&self.path).context("sync", &self.path)
+        self.0.sync().context("sync", self.path())
     }
 
     /// A segment's whole file, or `None` if there is none.
     pub fn read(&self, number: u64) -> Result<Option<Vec<u8>>> {
-        let path = self.path_of(number);
-        match self.fs.open(&path, Access::Read) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            opened => opened.and_then(|file| read_whole(&*file)).map(Some).context("read", &path),
-        }
+        self.read_with(number, |file, bytes| file.read_at(bytes, 0).map(|()| None))
+            .map(|contents| contents.map(|contents| contents.bytes))
     }
 
-    /// Creates a segment with no frames. Nothing is synced.
+    /// As [`read`](Self::read), but carries on past sectors that the disk will not give.
+    pub fn read_past_faults(&self, number: u64) -> Result<Option<Contents>> {
+        self.read_with(number, |file, bytes| match file.read_at(bytes, 0) {
+            Err(error) if Shortage::of(&error).is_none() => {
+                let mut fault = None;
+                for (index, sector) in bytes.chunks_mut(SECTOR_BYTES).enumerate() {
+                    if let Err(error) = file.read_at(sector, (index * SECTOR_BYTES) as u64) {
+                        sector.fill(0);
+                        fault.get_or_insert(error);
+                    }
+                }
+                Ok(fault)
+            }
+            read => read.map(|()| None),
+        })
+    }
+
+    fn read_with(
+        &self,
+        number: u64,
+        fill: impl FnOnce(&dyn File, &mut [u8]) -> io::Result<Option<io::Error>>,
+    ) -> Result<Option<Contents>> {
+        let path = self.path_of(number);
+        let file = match self.0.open(&segment_file_name(number), Access::Read) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            opened => opened.context("open", &path)?,
+        };
+        let mut bytes = buffer_for(&*file).context("read", &path)?;
+        let fault = fill(&*file, &mut bytes).context("read", &path)?;
+        let fault = fault.map_or(Ok(()), Err).context("read", &path).err();
+        Ok(Some(Contents { bytes, fault }))
+    }
+
+    /// Creates a segment with no frames, in place of any that a failed attempt left. Nothing is
+    /// synced.
     pub fn create(&self, start: Start) -> Result<SegmentFile> {
-        let path = self.path_of(start.segment);
-        let file = self.fs.create(&path).context("create", &path)?;
+        let (name, path) = (segment_file_name(start.segment), self.path_of(start.segment));
+        let file = match self.0.create(&name) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                self.0.remove(&name).and_then(|()| self.0.create(&name))
+            }
+            created => created,
+        };
+        let file = file.context_passing("create", &path)?;
         let salt = RandomState::new().hash_one(start.segment);
         let header = Header { number: start.segment, first_sequence: start.sequence, salt };
         let segment = SegmentFile { file, path, header };
-        segment.write_at(&header.encode(), 0)?;
+        if let Err(error) = segment.write_at(&header.encode(), 0) {
+            drop(segment);
+            // Should this fail too, recovery takes the file for a torn tail.
+            let _ = self.0.remove(&name);
+            return Err(error);
+        }
         Ok(segment)
     }
 
     pub fn open_for_writing(&self, header: Header) -> Result<SegmentFile> {
-        let path = self.path_of(header.number);
-        let file = self.fs.open(&path, Access::ReadWrite).context("open", &path)?;
+        let (name, path) = (segment_file_name(header.number), self.path_of(header.number));
+        let file = self.0.open(&name, Access::ReadWrite).context("open", &path)?;
         Ok(SegmentFile { file, path, header })
     }
 
     /// Removes a segment, if it is there.
     pub fn remove(&self, number: u64) -> Result<()> {
-        let path = self.path_of(number);
-        match self.fs.remove(&path) {
+        match self.0.remove(&segment_file_name(number)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.context("remove", &path),
+            removed => removed.context("remove", &self.path_of(number)),
         }
     }
 }
 
-fn read_whole(file: &dyn File) -> io::Result<Vec<u8>> {
-    let size = usize::try_from(file.size()?).map_err(|_| io::ErrorKind::FileTooLarge)?;
+fn buffer_for(file: &dyn File) -> io::Result<Vec<u8>> {
+    let size = usize::try_from(file.size()?).map_err(|_| io::ErrorKind::OutOfMemory)?;
     let mut bytes = Vec::new();
     bytes.try_reserve_exact(size)?;
     bytes.resize(size, 0);
-    file.read_at(&mut bytes, 0)?;
     Ok(bytes)
 }
 
@@ -107,16 +154,26 @@ pub(crate) struct SegmentFile {
 
 impl SegmentFile {
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
-        self.file.write_at(data, offset).context("write", &self.path)
+        self.file.write_at(data, offset).context_passing("write", &self.path)
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.file.sync().context("sync", &self.path)
+        self.file.sync().context("sync", &self.path)?;
+        self.check_present()
     }
 
-    /// Drops whatever follows the last frame, and syncs the rest.
+    /// Writes and syncs succeed on a deleted file, though nobody will ever read them.
+    pub fn check_present(&self) -> Result<()> {
+        if self.file.is_removed() { Err(Error::removed(&self.path)) } else { Ok(()) }
+    }
+
+    /// Drops whatever follows the last frame.
+    pub fn trim(&self, bytes: u64) -> Result<()> {
+        self.file.set_size(bytes).context("trim", &self.path)
+    }
+
     pub fn trim_and_sync(&self, bytes: u64) -> Result<()> {
-        self.file.set_size(bytes).context("trim", &self.path)?;
+        self.trim(bytes)?;
         self.sync()
     }
 

@@ -83,11 +83,13 @@ pub fn newer_version(file: &[u8]) -> Option<u32> {
     Some(u32_at(bytes, 8)).filter(|&version| intact && version > VERSION)
 }
 
-/// Says that a segment is complete and on disk. It lies in front, where no shortening removes it.
+/// Says that a segment's frames are on disk, up to `last_sequence`. It lies in front, where no
+/// shortening removes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark {
     pub last_sequence: u64,
-    /// Whether the next segment is on disk too. If not, the log was closed here.
+    /// Whether the next segment is on disk too. If not, the log was closed here, though it may
+    /// have gone on since.
     pub sealed: bool,
 }
 
@@ -149,14 +151,25 @@ impl FrameHeader {
 
     /// The header of the frame at `offset`, if that frame is whole and was written for this place.
     pub fn decode(file: &[u8], offset: usize, salt: u64) -> Option<Self> {
-        let (bytes, rest) = file.get(offset..)?.split_at_checked(FRAME_HEADER_BYTES)?;
-        let payload = rest.get(..usize::try_from(u64_at(bytes, 8)).ok()?)?;
-        let header = Self::trusted(bytes);
-        let intact = header.synced < header.sequence
-            && is_sequence(header.sequence)
-            && u32_at(bytes, 0) == Self::checksum(bytes, salt, offset as u64)
-            && u32_at(bytes, 4) == checksum(payload);
+        let header = Self::plausible(file, offset)?;
+        let frame = file[offset..].get(..header.frame_bytes)?;
+        let intact = u32_at(frame, 0) == Self::checksum(frame, salt, offset as u64)
+            && Self::payload_is_intact(frame);
         intact.then_some(header)
+    }
+
+    /// The header at `offset`, if its fields could be a frame's. No checksum is looked at, and the
+    /// frame may reach past the end of the file.
+    pub fn plausible(file: &[u8], offset: usize) -> Option<Self> {
+        let bytes = file.get(offset..)?.get(..FRAME_HEADER_BYTES)?;
+        isize::try_from(u64_at(bytes, 8)).ok()?;
+        let header = Self::trusted(bytes);
+        (header.synced < header.sequence && is_sequence(header.sequence)).then_some(header)
+    }
+
+    /// Whether the payload of this frame matches its checksum, which needs no salt.
+    pub fn payload_is_intact(frame: &[u8]) -> bool {
+        u32_at(frame, 4) == checksum(&frame[FRAME_HEADER_BYTES..])
     }
 
     fn checksum(header: &[u8], salt: u64, offset: u64) -> u32 {

@@ -11,10 +11,12 @@
 //! 1. Frames are queued, written and published in sequence order. Only the leader publishes.
 //! 2. While the writer is in the queue, every frame is published, queued, or lost to a failure.
 //! 3. While anyone sleeps, some thread is bound to wake them: the leader, a claimant, the one with
-//!    the timer, or one that was woken to lead.
+//!    the timer, one that was woken to lead, or the last to withdraw.
 //! 4. No lead begins after a failure, and a frame is reported as failed only while nobody leads.
 //!    So a frame reported as failed is never published.
 //! 5. The queue's lock is never held across I/O or a wake-up.
+//! 6. After a batch is refused, nobody leads until the committer of each of its frames has
+//!    withdrawn. Only then does `published` pass their sequences, which stand for no commit.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -51,12 +53,40 @@ struct Queue {
     /// Threads waiting to rotate or close. Committers leave the lead to them, lest they starve.
     claimants: usize,
     gathering: Gathering,
+    refused: Option<Refused>,
     /// Why `append` fails: the log has failed or is closing.
-    refusal: Option<Error>,
+    ended: Option<Error>,
     failure: Option<Error>,
 }
 
-/// The right to write, with the frames that were queued. It must be given to [`Group::finish`].
+/// The frames that a leader took last, and found no room for.
+#[derive(Debug)]
+struct Refused {
+    error: Error,
+    /// How many of their committers have yet to withdraw.
+    committers: u64,
+    lead: Lead,
+}
+
+/// How a wait for a frame ends.
+pub enum Turn {
+    Published,
+    Lead(Lead),
+    /// The frame was refused. Its committer must call [`Group::withdraw`].
+    Refused(Error),
+}
+
+/// Who waits for a frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// The one thread that appended it.
+    Committer,
+    /// A thread that only needs it out of the way.
+    Bystander,
+}
+
+/// The right to write, with the frames that were queued. It must be given to [`Group::finish`] or
+/// [`Group::refuse`].
 #[derive(Debug)]
 #[must_use]
 pub struct Lead {
@@ -76,7 +106,8 @@ impl Group {
             sleepers: Vec::new(),
             claimants: 0,
             gathering: Gathering::default(),
-            refusal: None,
+            refused: None,
+            ended: None,
             failure: None,
         };
         let writing = CachePadded::new(AtomicBool::new(false));
@@ -107,12 +138,12 @@ impl Group {
         self.queue.lock().failure.as_ref().map(Error::stopping_writes)
     }
 
-    /// Waits until the frame is published (`None`), or it falls to this thread to write it.
-    pub fn follow(&self, sequence: u64) -> Result<Option<Lead>> {
+    /// Waits until the frame is published or refused, or it falls to this thread to write it.
+    pub fn follow(&self, sequence: u64, role: Role) -> Result<Turn> {
         let (mut may_spin, mut may_gather) = (true, true);
         loop {
             if self.is_published(sequence) {
-                return Ok(None);
+                return Ok(Turn::Published);
             }
             if may_spin && self.writing.load(Ordering::Relaxed) {
                 may_spin = spin_until(FOLLOWER_SPINS, || {
@@ -123,15 +154,21 @@ impl Group {
                     self.writing.store(false, Ordering::Relaxed);
                 }
                 if self.is_published(sequence) {
-                    return Ok(None);
+                    return Ok(Turn::Published);
                 }
             }
             let mut queue = self.queue.lock();
             if self.is_published(sequence) {
-                return Ok(None);
+                return Ok(Turn::Published);
             }
             assert!(sequence <= queue.last_appended, "frame {sequence} was never appended");
             let Some(writer) = &queue.writer else {
+                if let Some(refused) = &queue.refused
+                    && role == Role::Committer
+                    && sequence <= queue.last_taken
+                {
+                    return Ok(Turn::Refused(refused.error.clone()));
+                }
                 // Another thread may have begun a short write since this one looked.
                 if !(may_spin && !cfg!(loom) && self.writing.load(Ordering::Relaxed)) {
                     sleep(queue, sequence);
@@ -154,7 +191,7 @@ impl Group {
                 may_gather = false;
                 self.keep_timer(queue, sequence, limit);
             } else {
-                return Ok(Some(self.take_lead(&mut queue)));
+                return Ok(Turn::Lead(self.take_lead(&mut queue)));
             }
         }
     }
@@ -201,21 +238,46 @@ impl Group {
         woken.iter().rev().for_each(|sleeper| sleeper.wake());
     }
 
+    /// For a leader whose batch was refused, in place of [`finish`](Self::finish).
+    pub fn refuse(&self, lead: Lead, error: Error) {
+        let mut queue = self.queue.lock();
+        let committers = queue.last_taken - self.published.load(Ordering::Relaxed);
+        if committers == 0 {
+            drop(queue);
+            return self.finish(lead);
+        }
+        queue.refused = Some(Refused { error, committers, lead });
+        self.writing.store(false, Ordering::Relaxed);
+        wake_all(queue);
+    }
+
+    /// Says that a refused frame's committer no longer counts on its sequence.
+    pub fn withdraw(&self) {
+        let mut queue = self.queue.lock();
+        let all_withdrawn = queue.refused.take_if(|refused| {
+            refused.committers -= 1;
+            refused.committers == 0
+        });
+        if let Some(Refused { lead, .. }) = all_withdrawn {
+            self.publish(queue.last_taken);
+            drop(queue);
+            self.finish(lead);
+        }
+    }
+
     /// Stops writes for good. A leader calls this before [`finish`](Self::finish).
     pub fn fail(&self, failure: &Error) {
         let mut queue = self.queue.lock();
         if queue.failure.is_none() {
-            queue.refusal = Some(failure.stopping_writes());
+            queue.ended = Some(failure.stopping_writes());
             queue.failure = Some(failure.clone());
         }
-        let woken = std::mem::take(&mut queue.sleepers);
-        drop(queue);
-        woken.iter().for_each(|sleeper| sleeper.wake());
+        wake_all(queue);
     }
 
-    /// Refuses further frames. Those already queued are still written.
-    pub fn refuse(&self, reason: Error) {
-        self.queue.lock().refusal = Some(reason);
+    /// Accepts no further frames. Those already queued are still written.
+    pub fn end(&self, reason: Error) {
+        self.queue.lock().ended = Some(reason);
     }
 
     fn is_published(&self, sequence: u64) -> bool {
@@ -242,7 +304,7 @@ impl Group {
 
 impl Queue {
     fn accepting(&self) -> Result<()> {
-        self.refusal.clone().map_or(Ok(()), Err)
+        self.ended.clone().map_or(Ok(()), Err)
     }
 
     fn queued(&self) -> u64 {
@@ -258,4 +320,10 @@ fn enlist(mut queue: MutexGuard<'_, Queue>, sequence: u64) -> Arc<Sleeper> {
 
 fn sleep(queue: MutexGuard<'_, Queue>, sequence: u64) {
     enlist(queue, sequence).sleep();
+}
+
+fn wake_all(mut queue: MutexGuard<'_, Queue>) {
+    let woken = std::mem::take(&mut queue.sleepers);
+    drop(queue);
+    woken.iter().for_each(|sleeper| sleeper.wake());
 }

@@ -1,4 +1,4 @@
-//! Pentimento's write-ahead log, and the file-system trait that all its I/O goes through.
+//! Pentimento's write-ahead log, and the file-system traits that all its I/O goes through.
 //!
 //! The log holds opaque payloads, numbered without gaps, in numbered segment files. Its owner locks
 //! the directory, and keeps a [`Start`] somewhere durable, such as a manifest:
@@ -27,12 +27,13 @@ mod log;
 mod recovery;
 mod segment;
 mod sleeper;
+mod strays;
 mod survey;
 mod writer;
 
 pub use directory::{segment_file_name, segment_number};
-pub use error::{Error, ErrorKind, Result};
+pub use error::{Error, ErrorKind, Result, describe_failure};
 pub use log::{Log, LogOptions};
 pub use recovery::Recovery;
-pub use segment::{Frame, Segment, SegmentInfo, Start};
-pub use survey::Survey;
+pub use segment::{Frame, Frames, Segment, SegmentInfo, Start};
+pub use survey::{Survey, TornTail};

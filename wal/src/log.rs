@@ -1,7 +1,6 @@
 //! The log, open for writing.
 
 use std::fmt;
-use std::path::Path;
 use std::sync::Arc;
 
 use pentimento_sync::CachePadded;
@@ -11,36 +10,62 @@ use crate::chain::Chain;
 use crate::directory::{Directory, SegmentFile};
 use crate::error::{Error, Result};
 use crate::format::FRAMES_OFFSET;
-use crate::fs::FileSystem;
-use crate::group::{Group, Lead};
+use crate::fs::Dir;
+use crate::group::{Group, Lead, Role, Turn};
 use crate::segment::{Segment, SegmentInfo, Start};
-use crate::writer::Writer;
+use crate::writer::{MakeRoom, Outcome, Writer};
 
-/// How a [`Log`] divides itself into segments.
+/// [`LogOptions::on_growth`] is first called when a segment has reached this size.
+const FIRST_REPORTED_BYTES: u64 = 128 << 10;
+
+/// How a [`Log`] divides itself into segments, and whom it tells of what.
+///
+/// Each callback runs on a committer's thread, with no mutex held.
 pub struct LogOptions {
-    /// A segment ends with the batch of frames that brings it to this size.
+    /// A segment ends with the batch of frames that brings it to this size. While its successor
+    /// cannot be made, it goes on to twice the size.
     pub segment_bytes: u64,
-    /// Called after a segment has ended, on a committer's thread and with no lock held. It should
-    /// only wake the thread that will call [`Log::sealed_segments`].
+    /// Called after a segment has ended. It should only wake the thread that will call
+    /// [`Log::sealed_segments`].
     pub on_sealed: Box<dyn Fn() + Send + Sync>,
+    /// Given [`Log::bytes`] whenever a segment is an eighth larger than any was at the last call.
+    pub on_growth: Box<dyn Fn(u64) + Send + Sync>,
+    /// Called after frames were refused, before their committers hear of it.
+    pub on_refusal: Box<dyn Fn() + Send + Sync>,
+    /// Given frames that the disk has no room for, while other frames wait. If it says that it has
+    /// made some, they are tried again. Their sequences mean nothing yet.
+    pub make_room: Box<MakeRoom>,
 }
 
 impl LogOptions {
-    /// Options with no callback.
+    /// Options whose callbacks do nothing.
     pub fn new(segment_bytes: u64) -> Self {
-        Self { segment_bytes, on_sealed: Box::new(|| ()) }
+        Self {
+            segment_bytes,
+            on_sealed: Box::new(|| ()),
+            on_growth: Box::new(|_| ()),
+            on_refusal: Box::new(|| ()),
+            make_room: Box::new(|_| false),
+        }
     }
 }
 
 /// A write-ahead log that any number of threads append to.
 ///
-/// A failed write or sync stops it until it is reopened. Dropping it without
+/// A shortage of space or descriptors refuses the frames that meet it, and the log goes on. Any
+/// other failed write, and any failed sync, stops it until it is reopened. Dropping it without
 /// [`close`](Self::close) does no I/O, and leaves what a killed process would.
 pub struct Log {
     group: Group,
     chain: Chain,
-    current_bytes: CachePadded<AtomicU64>,
-    on_sealed: Box<dyn Fn() + Send + Sync>,
+    sizes: CachePadded<Sizes>,
+    options: LogOptions,
+}
+
+/// Only the leader changes these.
+struct Sizes {
+    current_bytes: AtomicU64,
+    next_reported_bytes: AtomicU64,
 }
 
 /// What a leader does after writing its batch.
@@ -51,6 +76,15 @@ enum Then {
     Close,
 }
 
+/// How a lead ended, if the log goes on.
+enum Led {
+    Done,
+    /// Its batch was refused.
+    Refused(Error),
+    /// Its batch was written, but the next segment could not be made.
+    NotRotated(Error),
+}
+
 impl Log {
     /// Makes an empty, durable log in an existing directory, and sets `published` to the sequence
     /// before `start`. Record `start` before the first append.
@@ -58,14 +92,13 @@ impl Log {
     /// What an interrupted `create` left is replaced. Any other segment is `Corruption`, since it
     /// means that the record of some log's start was lost.
     pub fn create(
-        fs: Arc<dyn FileSystem>,
-        dir: &Path,
+        dir: Arc<dyn Dir>,
         start: Start,
         options: LogOptions,
         published: Arc<CachePadded<AtomicU64>>,
     ) -> Result<Self> {
         assert!(start.sequence > 0, "sequences begin at one");
-        let directory = Directory::new(fs, dir);
+        let directory = Directory(dir);
         let present = directory.list()?;
         for &number in &present {
             if number != start.segment
@@ -75,34 +108,35 @@ impl Log {
                 return Err(Error::corruption(&directory.path_of(number), problem));
             }
         }
-        if !present.is_empty() {
-            directory.remove(start.segment)?;
-        }
         let current = directory.create(start)?;
         current.sync()?;
         directory.sync()?;
-        Ok(Self::new(directory, Vec::new(), current, options, published))
+        let extent = SegmentInfo::empty(current.header);
+        Ok(Self::new(directory, Vec::new(), (current, extent), options, published))
     }
 
     pub(crate) fn new(
         directory: Directory,
         sealed: Vec<SegmentInfo>,
-        current: SegmentFile,
+        (current, extent): (SegmentFile, SegmentInfo),
         options: LogOptions,
         published: Arc<CachePadded<AtomicU64>>,
     ) -> Self {
         let current = Arc::new(current);
-        let writer = Writer::new(current.clone(), options.segment_bytes);
+        let writer = Writer::new(current.clone(), extent, options.segment_bytes);
         Self {
-            current_bytes: CachePadded::new(AtomicU64::new(writer.bytes())),
+            sizes: CachePadded::new(Sizes {
+                current_bytes: AtomicU64::new(writer.bytes()),
+                next_reported_bytes: AtomicU64::new(FIRST_REPORTED_BYTES),
+            }),
             group: Group::new(writer, published),
-            chain: Chain::new(directory, sealed, current),
-            on_sealed: options.on_sealed,
+            chain: Chain::new(directory, sealed, current, extent.last_sequence),
+            options,
         }
     }
 
-    /// Queues a frame and returns its sequence, with no I/O and no wait for any. Follow it with
-    /// [`wait_published`](Self::wait_published).
+    /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be followed
+    /// by one [`wait_published`](Self::wait_published), or a refusal would hold up the log for ever.
     ///
     /// `assigned` runs under the log's lock, in sequence order, before the frame can be published.
     /// After an error (`Io` or `Closed`) it has not run, and nothing was queued.
@@ -114,39 +148,58 @@ impl Log {
     /// Returns once `published` covers an appended frame: it and all before it are written, and
     /// each that asked for a sync is on disk.
     ///
-    /// After an error the frame is never published. The kind is `OutcomeUnknown` if it may have
-    /// reached the file, and otherwise `Io`.
-    pub fn wait_published(&self, sequence: u64) -> Result<()> {
-        while let Some(lead) = self.group.follow(sequence)? {
-            // After a failure, following again tells what it means for this frame.
-            if self.lead(lead, Then::RotateIfFull).is_ok() {
-                break;
+    /// The error is `OutcomeUnknown` if the frame may have reached the file, and otherwise `Io`. If
+    /// the log has stopped, the frame is never published. If the frame was only refused, `withdraw`
+    /// runs, and `published` passes its sequence afterwards.
+    pub fn wait_published(&self, sequence: u64, withdraw: impl FnOnce()) -> Result<()> {
+        let Some(refusal) = self.follow(sequence, Role::Committer)? else { return Ok(()) };
+        withdraw();
+        self.group.withdraw();
+        Err(refusal.refusing_commit())
+    }
+
+    /// Returns why the frame was refused, if it was.
+    #[inline]
+    fn follow(&self, sequence: u64, role: Role) -> Result<Option<Error>> {
+        loop {
+            match self.group.follow(sequence, role)? {
+                Turn::Published => return Ok(None),
+                Turn::Refused(refusal) => return Ok(Some(refusal)),
+                // Following again tells what the outcome means for this frame.
+                Turn::Lead(lead) => drop(self.lead(lead, Then::RotateIfFull)),
             }
         }
-        Ok(())
     }
 
-    /// Puts every frame appended so far on disk. Buffered commits go on meanwhile.
+    /// Puts every frame appended so far on disk, but for any that are refused. Buffered commits go
+    /// on meanwhile.
     pub fn flush(&self) -> Result<()> {
-        let last = self.group.last_appended()?;
-        self.wait_published(last)?;
-        self.stop_on_failure(self.chain.sync(last))
+        self.follow(self.group.last_appended()?, Role::Bystander)?;
+        self.stop_if_in_doubt(self.chain.sync())
     }
 
-    /// Ends the current segment, unless it is empty. Every frame appended before the call is then
-    /// in one of the [`sealed_segments`](Self::sealed_segments).
+    /// Writes the empty frames that stand for refused ones. Fails while there is no room even for
+    /// them, and a caller that then appends nothing keeps their number bounded.
+    pub fn fill_refused(&self) -> Result<()> {
+        self.group.last_appended()?;
+        let led = self.lead(self.group.claim()?, Then::RotateIfFull)?;
+        if let Led::Refused(refusal) = led { Err(refusal.refusing_commit()) } else { Ok(()) }
+    }
+
+    /// Ends the current segment, unless it is empty. Every frame appended before the call, and not
+    /// refused, is then in one of the [`sealed_segments`](Self::sealed_segments).
     pub fn rotate(&self) -> Result<()> {
         self.group.last_appended()?;
-        self.lead(self.group.claim()?, Then::Rotate)
+        self.claim_until_done(Then::Rotate)
     }
 
     /// The segments that have ended and were not removed, oldest first. Their frames are all
     /// published and on disk, and each one's [`next_start`](SegmentInfo::next_start) is safe to
-    /// record. Those that recovery replayed are among them, and may be empty.
+    /// record. Those that recovery replayed may be empty.
     ///
     /// This does the syncs that ending a segment put off, so call it from a background thread.
     pub fn sealed_segments(&self) -> Result<Vec<SegmentInfo>> {
-        self.stop_on_failure(self.chain.seal())?;
+        self.stop_if_in_doubt(self.chain.seal())?;
         Ok(self.chain.sealed())
     }
 
@@ -157,7 +210,7 @@ impl Log {
 
     /// The size of all segments, without the zeros written ahead.
     pub fn bytes(&self) -> u64 {
-        self.sealed_bytes() + self.current_bytes.load(Ordering::Relaxed)
+        self.sealed_bytes() + self.sizes.current_bytes.load(Ordering::Relaxed)
     }
 
     /// Why the log has stopped, if a write or a sync has failed.
@@ -165,7 +218,7 @@ impl Log {
         self.group.failure()
     }
 
-    /// Reads a sealed segment into memory. Fails with `Corruption` unless every frame is intact.
+    /// Reads a sealed or replayed segment into memory. Fails with `Corruption` unless every frame is intact.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
         let directory = &self.chain.directory;
         match Segment::read(directory, info.number)? {
@@ -173,6 +226,14 @@ impl Log {
             Some(segment) => Err(segment.broken_off()),
             None => Err(Error::corruption(&directory.path_of(info.number), "is missing")),
         }
+    }
+
+    /// Flushes, and reads the current segment into memory. Also gives the last sequence that is on
+    /// disk: any later frame may yet be lost.
+    pub fn read_current(&self) -> Result<(Option<Segment>, u64)> {
+        self.flush()?;
+        let synced = self.chain.synced();
+        Ok((Segment::read(&self.chain.directory, self.chain.current().header.number)?, synced))
     }
 
     /// Removes the sealed segments before `start`, which must be durably recorded. A failure does
@@ -184,40 +245,86 @@ impl Log {
     /// Refuses new frames, publishes and syncs those appended, and records where the log ends, so
     /// that any later damage is noticed. Idempotent. A failed log writes nothing, and returns `Io`.
     pub fn close(&self) -> Result<()> {
-        self.group.refuse(Error::closed(&self.chain.directory.path));
-        self.lead(self.group.claim()?, Then::Close)
+        self.group.end(Error::closed(self.chain.directory.path()));
+        self.claim_until_done(Then::Close)
     }
 
-    fn lead(&self, mut lead: Lead, then: Then) -> Result<()> {
-        let rotated = self.stop_on_failure(self.write(&mut lead.writer, then));
-        self.current_bytes.store(lead.writer.bytes(), Ordering::Relaxed);
-        self.group.finish(lead);
-        if rotated? {
-            (self.on_sealed)();
-        }
-        Ok(())
-    }
-
-    /// Returns whether a segment ended.
-    fn write(&self, writer: &mut Writer, then: Then) -> Result<bool> {
-        self.group.publish(writer.write_batch(&self.chain)?);
-        match then {
-            Then::RotateIfFull if !writer.is_full() => Ok(false),
-            Then::RotateIfFull | Then::Rotate => writer.rotate(&self.chain),
-            Then::Close => writer.close(&self.chain).map(|()| false),
+    /// A lead whose frames are refused does nothing else, so it is claimed once more. Committers
+    /// leave it to a claimant, so a third time is rare.
+    fn claim_until_done(&self, then: Then) -> Result<()> {
+        const MAX_CLAIMS: usize = 64;
+        let mut claims = 1..;
+        loop {
+            match self.lead(self.group.claim()?, then)? {
+                Led::Done => return Ok(()),
+                Led::Refused(_) if claims.next() < Some(MAX_CLAIMS) => {}
+                Led::Refused(refusal) | Led::NotRotated(refusal) => return Err(refusal),
+            }
         }
     }
 
-    fn stop_on_failure<T>(&self, outcome: Result<T>) -> Result<T> {
-        outcome.map_err(|failure| {
-            self.group.fail(&failure);
-            failure.stopping_writes()
+    fn lead(&self, mut lead: Lead, then: Then) -> Result<Led> {
+        let led = self.write(&mut lead.writer, then).map_err(|failure| self.stop(&failure));
+        let has_rotated = std::mem::take(&mut lead.writer.has_rotated);
+        let has_grown = self.note_size(lead.writer.bytes());
+        match &led {
+            Ok(Led::Refused(refusal)) => {
+                (self.options.on_refusal)();
+                self.group.refuse(lead, refusal.clone());
+            }
+            _ => self.group.finish(lead),
+        }
+        if has_grown {
+            (self.options.on_growth)(self.bytes());
+        }
+        if has_rotated {
+            (self.options.on_sealed)();
+        }
+        led
+    }
+
+    /// Says whether the size is one to report.
+    fn note_size(&self, bytes: u64) -> bool {
+        self.sizes.current_bytes.store(bytes, Ordering::Relaxed);
+        let has_grown = bytes >= self.sizes.next_reported_bytes.load(Ordering::Relaxed);
+        if has_grown {
+            self.sizes.next_reported_bytes.store(bytes + bytes / 8, Ordering::Relaxed);
+        }
+        has_grown
+    }
+
+    fn write(&self, writer: &mut Writer, then: Then) -> Result<Led> {
+        // The empty frames can wait for a later batch, so they never stand in the way of the rest.
+        if !writer.batch.frames.is_empty() || matches!(then, Then::RotateIfFull) {
+            match writer.write_batch(&self.chain, &*self.options.make_room)? {
+                Outcome::Done => self.group.publish(writer.last_sequence()),
+                Outcome::Refused(refusal) => return Ok(Led::Refused(refusal)),
+            }
+        }
+        let outcome = match then {
+            Then::RotateIfFull if !writer.is_full() => Outcome::Done,
+            Then::RotateIfFull | Then::Rotate => writer.rotate(&self.chain)?,
+            Then::Close => writer.close(&self.chain).map(|()| Outcome::Done)?,
+        };
+        Ok(match outcome {
+            Outcome::Done => Led::Done,
+            Outcome::Refused(refusal) => Led::NotRotated(refusal),
         })
+    }
+
+    fn stop_if_in_doubt<T>(&self, outcome: Result<T>) -> Result<T> {
+        outcome.map_err(|failure| if failure.may_pass() { failure } else { self.stop(&failure) })
+    }
+
+    #[cold]
+    fn stop(&self, failure: &Error) -> Error {
+        self.group.fail(failure);
+        failure.stopping_writes()
     }
 }
 
 impl fmt::Debug for Log {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Log").field("dir", &self.chain.directory.path).finish_non_exhaustive()
+        f.debug_struct("Log").field("dir", &self.chain.directory.path()).finish_non_exhaustive()
     }
 }

@@ -1,8 +1,8 @@
 //! Reopens a log: first reads it and changes nothing, then makes it ready for writing.
 //!
-//! No step of the repair changes what a scan would find, so it may be interrupted anywhere.
+//! No step of the repair changes what a scan would find, so it may be interrupted anywhere. None
+//! needs more room on the disk.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use pentimento_sync::CachePadded;
@@ -11,10 +11,10 @@ use pentimento_sync::atomic::AtomicU64;
 use crate::directory::{Directory, SegmentFile};
 use crate::error::Result;
 use crate::format::Mark;
-use crate::fs::FileSystem;
+use crate::fs::Dir;
 use crate::log::{Log, LogOptions};
 use crate::segment::{Segment, Start};
-use crate::survey::Survey;
+use crate::survey::{Survey, TornTail};
 
 /// A log that has been read into memory and found undamaged. Nothing has been written yet, so a
 /// read-only opener just drops it.
@@ -29,9 +29,9 @@ impl Recovery {
     ///
     /// Fails with `Corruption` if anything known to have been synced is damaged or missing, the
     /// newest segment included.
-    pub fn scan(fs: Arc<dyn FileSystem>, dir: &Path, start: Start) -> Result<Self> {
-        let directory = Directory::new(fs, dir);
-        let survey = Survey::of(&directory, Some(start))?;
+    pub fn scan(dir: Arc<dyn Dir>, start: Start) -> Result<Self> {
+        let directory = Directory(dir);
+        let survey = Survey::of(&directory, Some(start), |n| Segment::read(&directory, n))?;
         match survey.damage().first() {
             Some(damage) => Err(damage.clone()),
             None => Ok(Self { directory, survey }),
@@ -48,8 +48,16 @@ impl Recovery {
         self.survey.intact_through()
     }
 
-    /// Drops the torn tail, makes every replayed segment durable and seals it, and starts a new
-    /// segment. Sets `published` to [`last_sequence`](Self::last_sequence).
+    /// What was left out.
+    pub fn torn_tail(&self) -> Option<TornTail> {
+        self.survey.torn_tail()
+    }
+
+    /// Drops the torn tail, makes every replayed segment and the directory durable, and seals all
+    /// segments but the last. Sets `published` to [`last_sequence`](Self::last_sequence).
+    ///
+    /// If the last segment has frames it takes no more: it ends at [`Log::rotate`], or when the next
+    /// frame comes.
     pub fn into_log(
         self,
         options: LogOptions,
@@ -59,14 +67,14 @@ impl Recovery {
         for torn in &self.survey.segments[self.survey.unbroken..] {
             self.directory.remove(torn.info().number)?;
         }
+        let (last, earlier) = self.segments().split_last().expect("there is at least one");
         let mut unsealed = Vec::new();
-        for segment in self.segments() {
+        for segment in earlier {
             if !segment.mark.is_some_and(|mark| mark.sealed) {
                 unsealed.push((self.make_durable(segment)?, segment.info().last_sequence));
             }
         }
-        let current = self.directory.create(self.survey.next)?;
-        current.sync()?;
+        let current = (self.make_durable(last)?, last.info());
         self.directory.sync()?;
         for (file, last_sequence) in unsealed {
             file.mark(Mark { last_sequence, sealed: true })?;
@@ -75,7 +83,7 @@ impl Recovery {
         for &number in &self.survey.stale {
             self.directory.remove(number)?;
         }
-        let sealed = self.segments().iter().map(Segment::info).collect();
+        let sealed = earlier.iter().map(Segment::info).collect();
         Ok(Log::new(self.directory, sealed, current, options, published))
     }
 
@@ -83,7 +91,7 @@ impl Recovery {
         let header = segment.header.expect("a replayed segment has a header");
         let file = self.directory.open_for_writing(header)?;
         let bytes = segment.info().bytes;
-        if segment.mark.is_none() {
+        if !segment.is_marked_whole() {
             // After a failed sync the cache can hold pages that the disk lacks, and that no later
             // sync writes unless they are dirtied again.
             file.write_at(&segment.bytes()[..bytes as usize], 0)?;

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use crate::directory::Directory;
 use crate::error::{Error, Result};
 use crate::format::{self, FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark};
+use crate::strays;
 
 /// Where a log begins. Recovery insists on this segment, and ignores earlier ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +36,20 @@ pub struct SegmentInfo {
 }
 
 impl SegmentInfo {
+    pub(crate) fn empty(header: Header) -> Self {
+        Self {
+            number: header.number,
+            first_sequence: header.first_sequence,
+            last_sequence: header.first_sequence - 1,
+            bytes: FRAMES_OFFSET as u64,
+        }
+    }
+
+    /// Whether it has no frames.
+    pub fn is_empty(&self) -> bool {
+        self.last_sequence < self.first_sequence
+    }
+
     /// Where the log begins without this segment and those before it.
     pub fn next_start(&self) -> Start {
         Start { segment: self.number + 1, sequence: self.last_sequence + 1 }
@@ -46,7 +61,7 @@ impl SegmentInfo {
 pub struct Frame<'a> {
     /// What `append` returned for it.
     pub sequence: u64,
-    /// What `append` was given.
+    /// What `append` was given, or nothing if that was refused.
     pub payload: &'a [u8],
 }
 
@@ -82,17 +97,32 @@ impl Segment {
 
     /// Its frames, in order and without gaps.
     pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        frames_in(self.bytes.get(FRAMES_OFFSET..self.info.bytes as usize).unwrap_or_default())
+        Frames::new(self.bytes.get(FRAMES_OFFSET..self.info.bytes as usize).unwrap_or_default())
+    }
+
+    /// Whether a mark says that all its frames are on disk.
+    pub(crate) fn is_marked_whole(&self) -> bool {
+        self.mark.is_some_and(|mark| mark.last_sequence >= self.info.last_sequence)
+    }
+
+    /// The bytes beyond its header and its frames, without the zeros that were written ahead.
+    pub(crate) fn leftover(&self) -> Range<usize> {
+        let start = FRAMES_OFFSET.max(self.info.bytes as usize);
+        let rest = self.bytes.get(start..).unwrap_or_default();
+        start..start + rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
     }
 
     /// The valid frames beyond the first invalid one.
     pub(crate) fn stray_frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        self.strays.iter().flat_map(|place| frames_in(&self.bytes[place.clone()]))
+        self.strays.iter().flat_map(|place| Frames::new(&self.bytes[place.clone()]))
     }
 
     /// Reads whatever is valid in a segment. Damage is for the caller to judge.
     pub(crate) fn read(directory: &Directory, number: u64) -> Result<Option<Self>> {
-        let Some(bytes) = directory.read(number)? else { return Ok(None) };
+        directory.read(number)?.map(|bytes| Self::parse(directory, number, bytes)).transpose()
+    }
+
+    pub(crate) fn parse(directory: &Directory, number: u64, bytes: Vec<u8>) -> Result<Self> {
         let path = directory.path_of(number);
         if let Some(version) = format::newer_version(&bytes) {
             return Err(Error::unsupported(&path, version));
@@ -114,7 +144,7 @@ impl Segment {
             }
             segment.find_strays(header.salt);
         }
-        Ok(Some(segment))
+        Ok(segment)
     }
 
     fn follow_frames(&mut self, header: Header) {
@@ -132,19 +162,17 @@ impl Segment {
         self.info.bytes = offset as u64;
     }
 
-    /// Tries every later offset, since a damaged length says nothing of where the next frame is.
     fn find_strays(&mut self, salt: u64) {
-        let mut offset = FRAMES_OFFSET.max(self.info.bytes as usize);
-        // No frame begins in the zeros that were written ahead.
-        let end = self.bytes.iter().rposition(|&byte| byte != 0).unwrap_or(0);
-        while offset < end {
-            let Some(frame) = FrameHeader::decode(&self.bytes, offset, salt) else {
-                offset += 1;
-                continue;
-            };
-            self.synced = self.synced.max(frame.synced);
-            self.strays.push(offset..offset + frame.frame_bytes);
-            offset += frame.frame_bytes;
+        self.strays = strays::with_salt(&self.bytes, self.leftover(), salt);
+        let synced = |place: &Range<usize>| FrameHeader::trusted(&self.bytes[place.start..]).synced;
+        self.synced = self.strays.iter().map(synced).fold(self.synced, u64::max);
+    }
+
+    /// Looks for frames without the salt, if that may have been lost with the header. They are less
+    /// sure than the others, so they count as no evidence of a sync.
+    pub(crate) fn find_strays_without_salt(&mut self) {
+        if self.header.is_none() && self.strays.is_empty() {
+            self.strays = strays::without_salt(&self.bytes, self.leftover());
         }
     }
 
@@ -159,10 +187,28 @@ impl Segment {
     }
 }
 
-fn frames_in(mut checked: &[u8]) -> impl Iterator<Item = Frame<'_>> {
-    std::iter::from_fn(move || {
-        let header = FrameHeader::trusted(checked.get(..FRAME_HEADER_BYTES)?);
-        let frame = checked.split_off(..header.frame_bytes)?;
+/// The frames in a run of bytes that is known to hold nothing else.
+#[derive(Clone, Debug)]
+pub struct Frames<'a>(&'a [u8]);
+
+impl<'a> Frames<'a> {
+    pub(crate) fn new(checked: &'a [u8]) -> Self {
+        Self(checked)
+    }
+
+    /// The size of those that are left, with their headers.
+    pub fn bytes(&self) -> u64 {
+        self.0.len() as u64
+    }
+}
+
+impl<'a> Iterator for Frames<'a> {
+    type Item = Frame<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Frame<'a>> {
+        let header = FrameHeader::trusted(self.0.get(..FRAME_HEADER_BYTES)?);
+        let frame = self.0.split_off(..header.frame_bytes)?;
         Some(Frame { sequence: header.sequence, payload: &frame[FRAME_HEADER_BYTES..] })
-    })
+    }
 }

@@ -5,13 +5,41 @@
 //! disk: a later frame or mark that records a sync beyond the break, or a seal or the owner's
 //! [`Start`] that promises the segment.
 
-use std::path::Path;
+use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::directory::Directory;
 use crate::error::{Error, Result};
-use crate::fs::FileSystem;
+use crate::format::FRAMES_OFFSET;
+use crate::fs::Dir;
 use crate::segment::{Frame, Segment, Start};
+
+/// The end of a log that does not continue it, and that nothing shows to have been on disk. A crash
+/// leaves one, but so does damage to the commits of the last sync before a crash.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TornTail {
+    /// The file in which it begins.
+    pub path: PathBuf,
+    /// Where in that file.
+    pub offset: u64,
+    /// Its size, in that file and any later ones.
+    pub bytes: u64,
+    /// How many whole frames lie in it, beyond the first broken one.
+    pub whole_frames: u64,
+}
+
+impl fmt::Display for TornTail {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { path, offset, bytes, whole_frames } = self;
+        let plural = |count: &u64| if *count == 1 { "" } else { "s" };
+        write!(f, "a torn tail of {bytes} byte{} at offset {offset} of {path:?}", plural(bytes))?;
+        if *whole_frames > 0 {
+            write!(f, ", with {whole_frames} whole commit{} in it", plural(whole_frames))?;
+        }
+        Ok(())
+    }
+}
 
 /// Everything that can be read of a log, damaged or not. Taking one writes nothing.
 #[derive(Debug)]
@@ -27,20 +55,36 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Reads the log from `start`, or from its oldest readable segment if the start is lost.
+    /// Reads the log from `start`, or from its oldest readable segment if the start is lost. It
+    /// carries on past sectors that cannot be read, and headers that are lost.
     ///
-    /// Fails only with `Io` or `UnsupportedFormat`.
-    pub fn take(fs: Arc<dyn FileSystem>, dir: &Path, start: Option<Start>) -> Result<Self> {
-        Self::of(&Directory::new(fs, dir), start)
+    /// Fails only with `UnsupportedFormat`, or with `Io` if a file cannot be opened.
+    pub fn take(dir: Arc<dyn Dir>, start: Option<Start>) -> Result<Self> {
+        let (directory, mut faults) = (Directory(dir), Vec::new());
+        let mut survey = Self::of(&directory, start, |number| {
+            let Some(contents) = directory.read_past_faults(number)? else { return Ok(None) };
+            faults.extend(contents.fault);
+            let mut segment = Segment::parse(&directory, number, contents.bytes)?;
+            segment.find_strays_without_salt();
+            Ok(Some(segment))
+        })?;
+        survey.damage.retain(|damage| faults.iter().all(|fault| fault.path() != damage.path()));
+        survey.damage.append(&mut faults);
+        survey.damage.sort_by(|a, b| a.path().cmp(b.path()));
+        Ok(survey)
     }
 
-    pub(crate) fn of(directory: &Directory, start: Option<Start>) -> Result<Self> {
+    pub(crate) fn of(
+        directory: &Directory,
+        start: Option<Start>,
+        mut read: impl FnMut(u64) -> Result<Option<Segment>>,
+    ) -> Result<Self> {
         let mut stale = directory.list()?;
         let first_live = start.map_or(0, |start| start.segment);
         let live = stale.split_off(stale.partition_point(|&number| number < first_live));
         let mut segments = Vec::new();
         for number in live {
-            segments.extend(Segment::read(directory, number)?);
+            segments.extend(read(number)?);
         }
         let next = start.or_else(|| segments.iter().find_map(start_of)).unwrap_or(Start::FIRST);
         let mut survey = Self { segments, unbroken: 0, stale, next, damage: Vec::new() };
@@ -48,9 +92,27 @@ impl Survey {
         Ok(survey)
     }
 
-    /// One `Corruption` for each damaged or missing file, oldest first. A torn tail is not damage.
+    /// One error for each file that is damaged, missing or partly unreadable, oldest first. A torn
+    /// tail is not damage.
     pub fn damage(&self) -> &[Error] {
         &self.damage
+    }
+
+    /// What opening would drop from the end of the log. `None` if there is damage.
+    pub fn torn_tail(&self) -> Option<TornTail> {
+        let last_unbroken = self.unbroken.checked_sub(1).filter(|_| self.damage.is_empty())?;
+        let (last, beyond) = self.segments[last_unbroken..].split_first()?;
+        let torn = std::iter::once((last, last.leftover()))
+            .chain(beyond.iter().map(|segment| (segment, FRAMES_OFFSET..segment.leftover().end)));
+        let torn: Vec<_> = torn.filter(|(_, place)| !place.is_empty()).collect();
+        let (first, place) = torn.first()?;
+        let is_beyond = |frame: &Frame<'_>| frame.sequence > self.intact_through();
+        Some(TornTail {
+            path: first.path().to_owned(),
+            offset: place.start as u64,
+            bytes: torn.iter().map(|(_, place)| place.len() as u64).sum(),
+            whole_frames: self.frames().filter(is_beyond).count() as u64,
+        })
     }
 
     /// The sequence of the last frame before the first gap.
@@ -85,7 +147,7 @@ impl Survey {
                 damage.push(match previous {
                     _ if info.number > number => missing(number),
                     _ if segment.header.is_none() => segment.broken_off(),
-                    Some(previous) if previous.mark.is_none() => previous.broken_off(),
+                    Some(previous) if !previous.is_marked_whole() => previous.broken_off(),
                     _ => Error::corruption(segment.path(), "does not continue the log"),
                 });
             }

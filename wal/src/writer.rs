@@ -1,13 +1,17 @@
 //! Puts batches of frames at the end of the current segment. One thread has the writer at a time.
+//!
+//! A batch that the system has no room for is refused: whatever reached the file is cut off again,
+//! durably. Its sequences have been given out, so they are filled with empty frames, which go in
+//! front of the next batch.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::chain::Chain;
 use crate::directory::SegmentFile;
-use crate::error::Result;
-use crate::format::{FRAMES_OFFSET, FrameHeader};
-use crate::segment::SegmentInfo;
+use crate::error::{Error, Result};
+use crate::format::FrameHeader;
+use crate::segment::{Frames, SegmentInfo};
 
 /// Zeros are written in pieces, because one large write can make the system cache them in one
 /// large page, which every later sync would then have to go through.
@@ -17,6 +21,10 @@ const MAX_ZERO_AHEAD_BYTES: u64 = 1 << 20;
 const MAX_ZEROED_BATCH_BYTES: usize = 64 << 10;
 /// A buffer that grew past this is freed after use.
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
+/// How often a batch is tried again after its owner has made room for it.
+const MAX_RETRIES: usize = 8;
+/// Asking whether the segment was deleted costs half a buffered commit, so it is asked this often.
+const PRESENCE_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Frames with unfinished headers, in sequence order.
 #[derive(Debug, Default)]
@@ -26,6 +34,17 @@ pub struct Batch {
     pub sync: bool,
 }
 
+/// What became of a batch or a rotation, if the log goes on.
+#[must_use]
+pub enum Outcome {
+    Done,
+    /// The system declined it, and the files are as they were.
+    Refused(Error),
+}
+
+/// Asked for room when these frames do not fit. Says whether it made any.
+pub type MakeRoom = dyn Fn(Frames<'_>) -> bool + Send + Sync;
+
 #[derive(Debug)]
 pub struct Writer {
     /// What to write next. It trades places with the queue's, so that neither allocates.
@@ -34,28 +53,41 @@ pub struct Writer {
     pub attempted: u64,
     /// How long the last sync took.
     pub sync_time: Duration,
+    /// Whether a segment has ended since this was last cleared.
+    pub has_rotated: bool,
     file: Arc<SegmentFile>,
     /// What has been written to the current segment.
     extent: SegmentInfo,
+    /// Whether the current segment is one that recovery replayed, which takes no more frames.
+    is_replayed: bool,
+    /// How many refused sequences still lack their empty frames.
+    unfilled: u64,
     segment_bytes: u64,
     zeroed_to: u64,
     zero_ahead_bytes: u64,
+    /// The disk has been full during this segment, so no room is spent on zeros.
+    is_short_of_space: bool,
+    found_present_at: Instant,
     closed: bool,
 }
 
 impl Writer {
-    /// A writer for an empty segment.
-    pub fn new(file: Arc<SegmentFile>, segment_bytes: u64) -> Self {
-        let extent = empty_extent(&file);
+    /// A writer for a segment that holds `extent`.
+    pub fn new(file: Arc<SegmentFile>, extent: SegmentInfo, segment_bytes: u64) -> Self {
         Self {
             batch: Batch::default(),
             attempted: extent.last_sequence,
             sync_time: Duration::ZERO,
+            has_rotated: false,
             file,
             extent,
+            is_replayed: !extent.is_empty(),
+            unfilled: 0,
             segment_bytes,
             zeroed_to: 0,
             zero_ahead_bytes: ZEROS.len() as u64,
+            is_short_of_space: false,
+            found_present_at: Instant::now(),
             closed: false,
         }
     }
@@ -69,41 +101,114 @@ impl Writer {
         self.extent.bytes >= self.segment_bytes
     }
 
-    /// Writes the batch, and syncs it if it asks for that. Returns the last sequence written.
-    pub fn write_batch(&mut self, chain: &Chain) -> Result<u64> {
+    /// The last sequence that was written or refused.
+    pub fn last_sequence(&self) -> u64 {
+        self.extent.last_sequence + self.unfilled
+    }
+
+    /// Writes the batch, and syncs it if it asks for that. An error leaves the file in doubt.
+    pub fn write_batch(&mut self, chain: &Chain, make_room: &MakeRoom) -> Result<Outcome> {
+        if self.unfilled > 0 && !self.closed {
+            let filler =
+                FrameHeader::begin(&[]).repeat(std::mem::take(&mut self.unfilled) as usize);
+            self.batch.frames.splice(..0, filler);
+        }
         if self.batch.frames.is_empty() {
-            return Ok(self.extent.last_sequence);
+            return Ok(Outcome::Done);
         }
-        let end = self.extent.bytes + self.batch.frames.len() as u64;
+        self.check_present_if_due()?;
+        let mut outcome = self.try_write(chain)?;
+        for _ in 0..MAX_RETRIES {
+            let is_out_of_space =
+                matches!(&outcome, Outcome::Refused(why) if why.is_out_of_space());
+            if !(is_out_of_space && make_room(Frames::new(&self.batch.frames))) {
+                break;
+            }
+            outcome = self.try_write(chain)?;
+        }
         let sync = std::mem::take(&mut self.batch.sync);
-        if sync && end > self.zeroed_to && self.batch.frames.len() <= MAX_ZEROED_BATCH_BYTES {
-            self.zero_ahead(end)?;
+        match outcome {
+            Outcome::Refused(_) => self.unfilled = Frames::new(&self.batch.frames).count() as u64,
+            Outcome::Done if sync => {
+                let began = Instant::now();
+                chain.sync()?;
+                self.sync_time = began.elapsed();
+            }
+            Outcome::Done => {}
         }
-        self.attempted = self.finish_headers(chain.synced());
-        self.file.write_at(&self.batch.frames, self.extent.bytes)?;
-        self.extent.bytes = end;
-        self.extent.last_sequence = self.attempted;
         self.batch.frames.clear();
         if self.batch.frames.capacity() > KEPT_BUFFER_BYTES {
             self.batch.frames = Vec::new();
         }
-        if sync {
-            let began = Instant::now();
-            chain.sync(self.attempted)?;
-            self.sync_time = began.elapsed();
-        }
-        Ok(self.attempted)
+        Ok(outcome)
     }
 
-    /// Starts a new segment, unless this one is empty. Returns whether it did.
-    pub fn rotate(&mut self, chain: &Chain) -> Result<bool> {
-        if self.closed || self.extent.last_sequence < self.extent.first_sequence {
-            return Ok(false);
+    fn check_present_if_due(&mut self) -> Result<()> {
+        let now = Instant::now();
+        if now - self.found_present_at >= PRESENCE_CHECK_INTERVAL {
+            self.file.check_present()?;
+            self.found_present_at = now;
         }
-        self.file = chain.extend(self.extent)?;
-        self.extent = empty_extent(&self.file);
-        self.zeroed_to = 0;
-        Ok(true)
+        Ok(())
+    }
+
+    #[inline]
+    fn try_write(&mut self, chain: &Chain) -> Result<Outcome> {
+        // A segment whose successor cannot be made goes on, but a checkpoint must fit it in memory.
+        if (self.is_replayed || self.extent.bytes / 2 >= self.segment_bytes)
+            && let refused @ Outcome::Refused(_) = self.rotate(chain)?
+        {
+            return Ok(refused);
+        }
+        // Sealing may need room too, and the batch can be refused only before it is written.
+        match if self.batch.sync { chain.seal() } else { Ok(()) } {
+            Err(error) if error.may_pass() => return Ok(Outcome::Refused(error)),
+            sealed => sealed?,
+        }
+        let end = self.extent.bytes + self.batch.frames.len() as u64;
+        if self.batch.sync
+            && end > self.zeroed_to
+            && self.batch.frames.len() <= MAX_ZEROED_BATCH_BYTES
+            && !self.is_short_of_space
+        {
+            self.zero_ahead(end)?;
+        }
+        self.attempted = self.finish_headers(chain.synced());
+        match self.file.write_at(&self.batch.frames, self.extent.bytes) {
+            Ok(()) => {
+                (self.extent.bytes, self.extent.last_sequence) = (end, self.attempted);
+                chain.note_written(self.attempted);
+                Ok(Outcome::Done)
+            }
+            Err(error) if error.may_pass() => {
+                (self.is_short_of_space, self.zeroed_to) = (true, 0);
+                chain.cut_back(self.extent.bytes)?;
+                self.attempted = self.extent.last_sequence;
+                Ok(Outcome::Refused(error))
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Starts a new segment, unless this one is empty. After a refusal, this one goes on.
+    pub fn rotate(&mut self, chain: &Chain) -> Result<Outcome> {
+        if self.closed || self.extent.is_empty() {
+            return Ok(Outcome::Done);
+        }
+        let mut extended = chain.extend(self.extent);
+        if extended.as_ref().is_err_and(Error::is_out_of_space) && self.give_back_zeros()? {
+            extended = chain.extend(self.extent);
+        }
+        match extended {
+            Ok(file) => {
+                (self.extent, self.file) = (SegmentInfo::empty(file.header), file);
+                (self.is_replayed, self.is_short_of_space, self.zeroed_to) = (false, false, 0);
+                self.has_rotated = true;
+                Ok(Outcome::Done)
+            }
+            Err(error) if error.may_pass() => Ok(Outcome::Refused(error)),
+            Err(error) => Err(error),
+        }
     }
 
     pub fn close(&mut self, chain: &Chain) -> Result<()> {
@@ -125,19 +230,23 @@ impl Writer {
     fn zero_ahead(&mut self, from: u64) -> Result<()> {
         self.zeroed_to = (from + self.zero_ahead_bytes).min(self.segment_bytes);
         self.zero_ahead_bytes = (self.zero_ahead_bytes * 2).min(MAX_ZERO_AHEAD_BYTES);
-        for offset in (from..self.zeroed_to).step_by(ZEROS.len()) {
+        let zeroed = (from..self.zeroed_to).step_by(ZEROS.len()).try_for_each(|offset| {
             let bytes = ZEROS.len().min((self.zeroed_to - offset) as usize);
-            self.file.write_at(&ZEROS[..bytes], offset)?;
+            self.file.write_at(&ZEROS[..bytes], offset)
+        });
+        match zeroed {
+            Err(error) if error.may_pass() => self.give_back_zeros().map(drop),
+            zeroed => zeroed,
         }
-        Ok(())
     }
-}
 
-fn empty_extent(file: &SegmentFile) -> SegmentInfo {
-    SegmentInfo {
-        number: file.header.number,
-        first_sequence: file.header.first_sequence,
-        last_sequence: file.header.first_sequence - 1,
-        bytes: FRAMES_OFFSET as u64,
+    /// Frees the room that zeros took. Says whether there were any.
+    fn give_back_zeros(&mut self) -> Result<bool> {
+        self.is_short_of_space = true;
+        let had_zeros = std::mem::take(&mut self.zeroed_to) > self.extent.bytes;
+        if had_zeros {
+            self.file.trim(self.extent.bytes)?;
+        }
+        Ok(had_zeros)
     }
 }

@@ -4,7 +4,6 @@ pentimento_sync::require_loom!();
 
 #[cfg(loom)]
 mod models {
-    use std::path::Path;
     use std::sync::Arc;
 
     use loom::thread::{self, JoinHandle};
@@ -28,8 +27,7 @@ mod models {
             let fs = SimFileSystem::new(1);
             let published = Arc::new(CachePadded::new(AtomicU64::new(0)));
             let options = LogOptions::new(segment_bytes);
-            let log =
-                Log::create(fs.shared(), Path::new("/"), Start::FIRST, options, published.clone());
+            let log = Log::create(fs.root(), Start::FIRST, options, published.clone());
             Arc::new(Self { fs, log: log.unwrap(), published })
         }
 
@@ -44,7 +42,7 @@ mod models {
         /// Commits, and checks at once what a success promises.
         fn commit(&self, sync: bool) -> Result<u64, ErrorKind> {
             let sequence = self.log.append(b"frame", sync, |_| ()).map_err(|error| error.kind())?;
-            self.log.wait_published(sequence).map_err(|error| error.kind())?;
+            self.log.wait_published(sequence, || ()).map_err(|error| error.kind())?;
             assert!(if sync { self.on_disk() } else { self.in_cache() } >= sequence);
             assert!(self.published() >= sequence);
             Ok(sequence)
@@ -64,7 +62,7 @@ mod models {
     }
 
     fn last_sequence(fs: &SimFileSystem) -> u64 {
-        Recovery::scan(fs.shared(), Path::new("/"), Start::FIRST).unwrap().last_sequence()
+        Recovery::scan(fs.root(), Start::FIRST).unwrap().last_sequence()
     }
 
     #[test]
@@ -92,7 +90,9 @@ mod models {
                 rig.spawn(move |rig| {
                     let note =
                         |frame: u64| assigned[frame as usize - 1].store(true, Ordering::Relaxed);
-                    rig.log.wait_published(rig.log.append(b"frame", SYNC, note).unwrap()).unwrap();
+                    rig.log
+                        .wait_published(rig.log.append(b"frame", SYNC, note).unwrap(), || ())
+                        .unwrap();
                 })
             });
             let reader = rig.spawn(move |rig| {
@@ -139,6 +139,27 @@ mod models {
             assert_eq!(count(ErrorKind::OutcomeUnknown), rig.in_cache());
             assert_eq!(count(ErrorKind::Io), 3 - rig.in_cache());
             assert_eq!(rig.published(), 0);
+        });
+    }
+
+    #[test]
+    fn a_refused_sequence_is_published_only_after_its_committer_has_withdrawn() {
+        model(2, || {
+            let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+            rig.fs.fail_at(rig.fs.calls(), Fault::NoSpace);
+            let commit = |rig: &Rig| {
+                let sequence = rig.log.append(b"frame", BUFFERED, |_| ()).unwrap();
+                let withdraw = || assert!(rig.published() < sequence);
+                rig.log.wait_published(sequence, withdraw).is_ok()
+            };
+            let other = rig.spawn(commit);
+            let flusher = rig.spawn(|rig| rig.log.flush().unwrap());
+            let stored = usize::from(commit(&rig)) + usize::from(other.join().unwrap());
+            flusher.join().unwrap();
+            assert_eq!(rig.commit(BUFFERED), Ok(3));
+            let log = Recovery::scan(rig.fs.root(), Start::FIRST).unwrap();
+            let with_payload = log.segments()[0].frames().filter(|it| !it.payload.is_empty());
+            assert!(stored < 2 && with_payload.count() == stored + 1);
         });
     }
 

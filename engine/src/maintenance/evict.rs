@@ -10,6 +10,7 @@ use super::Janitor;
 use super::budget::EVICT_TO_PERCENT;
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::events;
 use crate::memory::{Bag, Record, Records};
 use crate::storage::Storage;
 use crate::table::{Phase, Table};
@@ -29,11 +30,14 @@ impl Engine {
     /// Evicts if memory is at least `percent` full.
     pub(super) fn evict_if_over(&self, janitor: &mut Janitor, percent: usize) {
         if let Some(storage) = self.storage.as_ref().filter(|_| self.weigh() >= percent) {
-            tracing::debug!(bytes = self.record_bytes(), "evicting");
+            let bytes = self.record_bytes();
+            events::defer(move || tracing::debug!(bytes, "evicting"));
             let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
             // The storage layer tells the writers of a failure, and stops them.
             if let Err(error) = self.evict_to(storage, janitor, target_bytes) {
-                tracing::warn!(%error, "cannot evict until a checkpoint succeeds");
+                events::defer(move || {
+                    tracing::warn!(?error, "cannot evict until a checkpoint succeeds");
+                });
             }
             self.weigh();
         }
@@ -96,7 +100,8 @@ impl Engine {
         }
         table.enter(Phase::Partial);
         janitor.warmer.give_up_on(table.id, storage);
-        tracing::info!(table = ?table.name(), "the table no longer fits in memory");
+        let table = table.name().to_owned();
+        events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
         Ok(())
     }
 

@@ -18,6 +18,7 @@ mod warm;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pentimento_isolation::Timestamp;
 use pentimento_isolation::locks::LockerId;
 use pentimento_sync::{Condvar, Mutex};
 
@@ -28,6 +29,7 @@ pub(crate) use self::leftovers::Leftovers;
 use self::sweeper::Sweeper;
 use self::warm::Warmer;
 use crate::engine::Engine;
+use crate::events;
 use crate::memory::Bag;
 use crate::slots::Slot;
 use crate::table::Table;
@@ -60,6 +62,7 @@ struct Inbox {
     has_news: bool,
     garbage: GarbageList,
     dropped_tables: Vec<Arc<Table>>,
+    recent_tables: Vec<Arc<Table>>,
 }
 
 /// When a job wants its next turn.
@@ -116,6 +119,7 @@ impl Engine {
                 self.evict_if_over(janitor, budget::EVICT_FROM_PERCENT);
                 self.sweep_round(janitor, pause == LONGEST_PAUSE).min(self.warm_round(janitor))
             };
+            events::flush();
             let turn = turn.min(self.expire_history());
             pause = if turn == Turn::Later { (pause * 2).min(LONGEST_PAUSE) } else { BUSY_PAUSE };
             let mut inbox = inbox.lock();
@@ -148,8 +152,15 @@ impl Engine {
 
     /// Frees the records of a dropped table, though handles to it may live on.
     pub fn discard_table(&self, table: Arc<Table>) {
+        self.note_table_dropped();
         self.maintenance.inbox.lock().dropped_tables.push(table);
         self.maintenance.wake();
+    }
+
+    /// Marks a table that has replaced another in `commit`, until no snapshot is older.
+    pub fn hide_from_older_snapshots(&self, table: &Arc<Table>, commit: Timestamp) {
+        table.set_recent(Some(commit));
+        self.maintenance.inbox.lock().recent_tables.push(Arc::clone(table));
     }
 
     #[cfg(any(feature = "testing", loom))]

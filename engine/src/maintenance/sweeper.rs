@@ -9,6 +9,7 @@ use pentimento_sync::atomic::Ordering;
 use super::garbage::{GarbageList, Obstacle};
 use super::{Janitor, Turn};
 use crate::engine::Engine;
+use crate::events;
 use crate::memory::{Bag, Records};
 use crate::table::Table;
 
@@ -27,6 +28,7 @@ pub(super) struct Sweeper {
     slot_changes: Vec<i64>,
     rounds: u32,
     dropped_tables: Vec<Arc<Table>>,
+    recent_tables: Vec<Arc<Table>>,
     horizon: Horizon,
 }
 
@@ -53,6 +55,7 @@ impl Engine {
         let mut due = {
             let mut inbox = self.maintenance.inbox.lock();
             sweeper.dropped_tables.append(&mut inbox.dropped_tables);
+            sweeper.recent_tables.append(&mut inbox.recent_tables);
             std::mem::take(&mut inbox.garbage)
         };
         let slots_turn = self.empty_slots(sweeper, &mut due);
@@ -61,7 +64,9 @@ impl Engine {
             && sweeper.waiting.contains_key(&Obstacle::Checkpoint)
             && let Err(error) = storage.checkpoint()
         {
-            tracing::debug!(%error, "tombstones stay in memory until a checkpoint succeeds");
+            events::defer(move || {
+                tracing::debug!(?error, "tombstones stay in memory until a checkpoint succeeds");
+            });
         }
 
         self.snapshots.survey(&mut sweeper.horizon);
@@ -87,8 +92,11 @@ impl Engine {
 
         sweeper.dropped_tables.retain(|table| !self.clear_table(table, bag));
         self.free_retired(self.janitor_slot(), bag);
-        let is_done =
-            sweeper.waiting.is_empty() && sweeper.dropped_tables.is_empty() && bag.is_empty();
+        let oldest = sweeper.horizon.oldest();
+        let settled = sweeper.recent_tables.extract_if(.., |table| table.replaced_at() <= oldest);
+        settled.for_each(|table| table.set_recent(None));
+        let has_tables = !sweeper.dropped_tables.is_empty() || !sweeper.recent_tables.is_empty();
+        let is_done = sweeper.waiting.is_empty() && !has_tables && bag.is_empty();
         slots_turn.min(if is_done { Turn::WhenWoken } else { Turn::Later })
     }
 

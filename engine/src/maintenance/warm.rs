@@ -12,6 +12,7 @@ use super::budget::ROOMY_PERCENT;
 use super::{Janitor, Turn};
 use crate::engine::Engine;
 use crate::error::Result;
+use crate::events;
 use crate::memory::Bag;
 use crate::storage::{Storage, StoredVersion};
 use crate::table::{Phase, Table};
@@ -52,7 +53,7 @@ impl Engine {
         let Some(storage) = &self.storage else { return Turn::WhenWoken };
         self.try_warm_round(storage, janitor).unwrap_or_else(|error| {
             // Reads of the damaged rows will report it.
-            tracing::warn!(%error, "a table stays on disk");
+            events::defer(move || tracing::warn!(?error, "a table stays on disk"));
             Turn::Now
         })
     }
@@ -89,7 +90,8 @@ impl Engine {
                     <= self.snapshots.horizon().oldest()
             {
                 job.table.enter(Phase::Whole);
-                tracing::info!(table = ?job.table.name(), "the table is wholly in memory");
+                let table = job.table.name().to_owned();
+                events::defer(move || tracing::info!(?table, "the table is wholly in memory"));
                 warmer.jobs.remove(index);
             } else {
                 turn = turn.min(Turn::Later);

@@ -133,10 +133,16 @@ impl Guard<'_> {
 
     /// Runs something slow without the pin. Nothing borrowed under it survives this.
     pub fn unpinned<T>(&mut self, slow: impl FnOnce() -> T) -> T {
+        /// Pins again even if `slow` unwinds, as destructors further up may use the guard.
+        struct Repin<'a, 'g>(&'a Guard<'g>);
+        impl Drop for Repin<'_, '_> {
+            fn drop(&mut self) {
+                self.0.enter();
+            }
+        }
         self.leave();
-        let result = slow();
-        self.enter();
-        result
+        let _repin = Repin(self);
+        slow()
     }
 }
 

@@ -64,6 +64,8 @@ impl Progress {
             }
         };
         pause::reach(PausePoint::ScanAfterProtecting);
+        // The lock that it waited for may have been a drop's.
+        call.check_table(table)?;
         // A row could have been written, checkpointed and evicted before it was protected.
         if table.residency() != residency
             || self.cold.as_ref().is_some_and(|cold| !cold.is_current(call))
@@ -74,7 +76,7 @@ impl Progress {
 
         let Some(key) = stop.or(stored) else {
             self.unread = Span::empty();
-            return call.check_table(table);
+            return Ok(());
         };
         let mut value = Value::default();
         let found = match (call.state.terms.rule, self.predicate.clone()) {

@@ -31,6 +31,7 @@ use self::cold::ColdCursor;
 use self::locked::Stretch;
 use self::pace::Pace;
 use crate::error::{Error, Result};
+use crate::events;
 use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
 use crate::table::Table;
@@ -150,11 +151,24 @@ impl<'tx> Scan<'tx> {
         self.progress.advance(self.owner.handle(), direction)
     }
 
-    /// The name of its table.
-    pub fn table_name(&self) -> Result<String> {
-        self.owner
-            .handle()
-            .call(|call| Ok(call.state.tables[self.progress.table.0].name().to_owned()))
+    /// Its table.
+    pub fn table(&self) -> Result<Arc<Table>> {
+        self.owner.handle().call(|call| Ok(Arc::clone(&call.state.tables[self.progress.table.0])))
+    }
+
+    /// Ends the scan. If there is an `error`, it is the one item that is left.
+    pub fn end_with(&mut self, error: Option<Error>) {
+        self.progress.finish(self.owner.handle());
+        self.progress.failure = error;
+    }
+
+    /// Makes the commit of the scan's transaction fail with `error`, which the caller was not given.
+    pub fn doom(&self, error: Error) {
+        let shown = error.clone();
+        // A scan that owns its transaction has no commit, so this is all that tells of the error.
+        events::defer(move || tracing::warn!(error = ?shown, "a scan's error was discarded"));
+        self.owner.handle().doom(error);
+        events::flush();
     }
 }
 
@@ -213,6 +227,7 @@ impl Progress {
     #[inline]
     fn is_unchanged(&self, handle: &Handle, direction: Direction) -> bool {
         self.direction == direction
+            && handle.engine().process.is_current()
             && self.filled_at == Some((handle.slot().changes.get(), handle.engine().disruptions()))
     }
 

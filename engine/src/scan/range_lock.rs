@@ -43,28 +43,8 @@ enum Reached<'g> {
 
 impl Transaction {
     /// Locks every key of `span`, present or not.
-    pub fn lock_range(&self, table: &Arc<Table>, mut span: Span, mode: LockMode) -> Result<()> {
-        self.handle.call(|call| {
-            call.check_can_lock(table)?;
-            if span.is_empty() {
-                return Ok(());
-            }
-            call.state.enlist(table);
-            call.prepare_to_lock();
-            let (before, direction) = (call.lock_point(), Direction::Forward);
-            let range = call.open_range(table, &span, RangeKind::Keys(mode))?;
-            let growing = Growing { range, mode: Some(mode), direction, stop: Stop::WhenTired };
-            loop {
-                match call.grow_range(table, growing, span.clone()) {
-                    Ok(Some(key)) => span.skip_through(&key, direction),
-                    Ok(None) => return Ok(()),
-                    Err(error) => {
-                        call.release_to(before, &call.pin());
-                        return Err(error);
-                    }
-                }
-            }
-        })
+    pub fn lock_range(&self, table: &Arc<Table>, span: Span, mode: LockMode) -> Result<()> {
+        self.handle.call(|call| call.lock_range(table, span, mode))
     }
 }
 
@@ -98,6 +78,31 @@ fn walk<'g>(
 }
 
 impl Call<'_> {
+    /// Locks every key of `span`, or none.
+    pub fn lock_range(&mut self, table: &Arc<Table>, mut span: Span, mode: LockMode) -> Result<()> {
+        self.check_can_lock(table)?;
+        if span.is_empty() {
+            return Ok(());
+        }
+        self.state.enlist(table);
+        self.prepare_to_lock();
+        let (before, direction) = (self.lock_point(), Direction::Forward);
+        let range = self.open_range(table, &span, RangeKind::Keys(mode))?;
+        let growing = Growing { range, mode: Some(mode), direction, stop: Stop::WhenTired };
+        loop {
+            // The lock that it waited for may have been a drop's.
+            let grown = self.grow_range(table, growing, span.clone());
+            match grown.and_then(|last| self.check_table(table).map(|()| last)) {
+                Ok(Some(key)) => span.skip_through(&key, direction),
+                Ok(None) => return Ok(()),
+                Err(error) => {
+                    self.release_to(before, &self.pin());
+                    return Err(error);
+                }
+            }
+        }
+    }
+
     /// The next key of `window` that is worth locking as a row.
     pub(super) fn first_candidate(
         &self,

@@ -62,7 +62,7 @@ fn start(
     thread::Builder::new()
         .name(format!("pentimento-{job:?}").to_lowercase())
         .spawn(move || shared.schedule.work(job, || step(&shared)))
-        .map_err(errors::io("start a thread for", &maintainer.store.dir.path))
+        .map_err(errors::io("start a thread for", maintainer.store.dir.path()))
 }
 
 /// Work that waits for a counter to stand still.
@@ -94,8 +94,8 @@ struct Checkpointer {
 
 impl Checkpointer {
     fn step(&mut self, maintainer: &Maintainer) -> Result<Option<Duration>> {
-        if maintainer.log.sealed_bytes() > 0 || maintainer.awaits_drop() {
-            maintainer.checkpoint(maintainer.awaits_drop())?;
+        if maintainer.checkpoint_is_due() {
+            maintainer.checkpoint(false)?;
             (self.lull, self.tail) = (MIN_LULL, None);
         }
         // A few deletes in the log can hide any amount of data, so the tail cannot wait to fill up.

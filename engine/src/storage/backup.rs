@@ -1,26 +1,27 @@
 //! Copies a database's data files into a new database, checking every block on the way.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use super::directory::Directory;
 use super::file::{self, Output};
+use super::file_set::FileSet;
+use super::manifest::Manifest;
 use super::store::Store;
-use crate::Result;
+use crate::{Result, events};
 
-/// Copies what `store` holds once `prepare` has run. `pause` is called often, and may cancel.
+/// Copies the state of `store` that `prepare` gives. `pause` is called often, and may cancel.
 ///
 /// A failed copy gives its space back, but stays marked as unfinished so that it never opens.
 pub fn run(
     store: &Store,
     path: &Path,
-    prepare: impl FnOnce() -> Result<()>,
+    prepare: impl FnOnce() -> Result<(Manifest, Arc<FileSet>)>,
     pause: impl Fn() -> Result<()>,
 ) -> Result<()> {
-    let dest = Directory::new(store.dir.fs.clone(), path)?;
-    let _lock = dest.begin_copy()?;
-    prepare()?;
+    let (dest, _lock) = Directory::begin_copy(store.dir.fs.clone(), path)?;
     // Files that a compaction removes meanwhile can still be read through this set.
-    let (manifest, files) = store.state();
+    let (manifest, files) = prepare()?;
     let copied = files.files.iter().try_for_each(|source| {
         let mut copy = Output::new(dest.create_data(source.raw.number)?);
         file::check_every_byte(&source.raw, |bytes| pause().and_then(|()| copy.write(bytes)))?;
@@ -32,6 +33,7 @@ pub fn run(
     }
     copied?;
     dest.finish_copy(&manifest)?;
-    tracing::info!(dest = ?dest.path, data_bytes = files.size_bytes(), "backup");
+    let (dest, data_bytes) = (dest.path().to_owned(), files.size_bytes());
+    events::defer(move || tracing::info!(?dest, data_bytes, "backup"));
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The payload of a log frame: one commit's writes, or one change to the catalog.
+//! The payload of a log frame: one commit's writes and changes to the catalog.
 
 use pentimento_isolation::TableId;
 
@@ -9,6 +9,33 @@ const CREATE_TABLE: u8 = 2;
 const DROP_TABLE: u8 = 3;
 /// A batch that grew past this gives its memory back when cleared.
 const KEPT_BYTES: usize = 256 << 10;
+
+/// What a commit does to the room that the database takes, from the least to the most help.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Intent {
+    /// It stores a value or creates a table.
+    Add,
+    /// It deletes rows, and perhaps drops tables.
+    Delete,
+    /// It only drops tables.
+    Drop,
+}
+
+impl Intent {
+    /// `None` for an empty payload.
+    pub(super) fn of(payload: &[u8]) -> Option<Self> {
+        let mut least: Option<Self> = None;
+        decode(payload, |_, record| {
+            let intent = match record {
+                Record::DropTable => Self::Drop,
+                Record::Write(write) if write.key_and_value().1.is_none() => Self::Delete,
+                Record::Write(_) | Record::CreateTable(_) => Self::Add,
+            };
+            least = Some(least.map_or(intent, |least| least.min(intent)));
+        });
+        least
+    }
+}
 
 /// One commit's writes, in which a key appears once. Reusable.
 #[derive(Debug, Default)]
@@ -34,17 +61,15 @@ impl Batch {
         }
     }
 
-    pub(super) fn creating(table: TableId, name: &str) -> Self {
-        let mut batch = Self::default();
-        batch.begin(CREATE_TABLE, table);
-        codec::put_bytes(&mut batch.payload, name.as_bytes());
-        batch
+    /// Adds the creation of a table.
+    pub fn create_table(&mut self, table: TableId, name: &str) {
+        self.begin(CREATE_TABLE, table);
+        codec::put_bytes(&mut self.payload, name.as_bytes());
     }
 
-    pub(super) fn dropping(table: TableId) -> Self {
-        let mut batch = Self::default();
-        batch.begin(DROP_TABLE, table);
-        batch
+    /// Adds the end of a table.
+    pub fn drop_table(&mut self, table: TableId) {
+        self.begin(DROP_TABLE, table);
     }
 
     #[inline]

@@ -12,30 +12,58 @@ use super::limits::Limits;
 use super::manifest::Catalog;
 use super::sieve::Sieve;
 use super::sorter::Sorter;
-use super::store::{Change, NewFile, Store};
-use crate::Result;
+use super::store::{Advance, Change, Medium, NewFile, Store};
+use crate::{Result, events};
 
 /// Puts the segment at which the log starts into data files, and moves the start past it.
-pub fn run(store: &Store, segment: &Segment, horizon: &Horizon, limits: Limits) -> Result<()> {
+pub fn run(
+    store: &Store,
+    segment: &Segment,
+    horizon: &Horizon,
+    limits: Limits,
+    medium: Medium,
+) -> Result<()> {
+    let info = segment.info();
+    let (catalog, added) = replay(store, segment, info.last_sequence, horizon, limits, medium)?;
+    let data_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
+    let in_memory = medium == Medium::Memory;
+    if in_memory {
+        store.hold(info, catalog, added);
+    } else {
+        let advance = Some(Advance::To(info.next_start(), catalog));
+        store.install(Change { added, replaced: &[], advance })?;
+    }
+    let (commit, log_bytes) = (info.last_sequence, info.bytes);
+    events::defer(move || tracing::debug!(commit, log_bytes, data_bytes, in_memory, "checkpoint"));
+    Ok(())
+}
+
+/// Writes a segment's commits, up to `last`, to files that would go on top of the store's. Also
+/// gives the catalog after them.
+pub fn replay<'s>(
+    store: &'s Store,
+    segment: &Segment,
+    last: u64,
+    horizon: &Horizon,
+    limits: Limits,
+    medium: Medium,
+) -> Result<(Catalog, Vec<NewFile<'s>>)> {
     let (manifest, files) = store.state();
     let mut replay = Replay::new(store, horizon, limits, manifest.catalog, files.files.clone());
-    for frame in segment.frames() {
+    replay.medium = medium;
+    for frame in segment.frames().take_while(|frame| frame.sequence <= last) {
         if !replay.apply(frame)? {
             return Err(errors::undecodable(segment.path(), frame.sequence));
         }
     }
-    let (catalog, added) = replay.finish()?;
-    let info = segment.info();
-    let data_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
-    store.install(Change { added, replaced: &[], progress: Some((info.next_start(), catalog)) })?;
-    tracing::debug!(commit = info.last_sequence, log_bytes = info.bytes, data_bytes, "checkpoint");
-    Ok(())
+    replay.finish()
 }
 
 /// Applies frames to a catalog, and writes their rows to new files.
 pub struct Replay<'s, 'a> {
     store: &'s Store,
     horizon: &'a Horizon,
+    medium: Medium,
     catalog: Catalog,
     sorter: Sorter<'a>,
     below: Vec<Arc<DataFile>>,
@@ -52,7 +80,7 @@ impl<'s, 'a> Replay<'s, 'a> {
         below: Vec<Arc<DataFile>>,
     ) -> Self {
         let sorter = Sorter::new(limits.sort_bytes());
-        Self { store, horizon, catalog, sorter, below, written: Vec::new() }
+        Self { store, horizon, medium: Medium::Disk, catalog, sorter, below, written: Vec::new() }
     }
 
     /// Says whether the whole frame decoded.
@@ -76,7 +104,7 @@ impl<'s, 'a> Replay<'s, 'a> {
     }
 
     fn write_file(&mut self) -> Result<()> {
-        let mut sieve = Sieve::new(self.store, self.horizon, &self.below);
+        let mut sieve = Sieve::new(self.store, self.horizon, &self.below).on(self.medium);
         self.sorter.drain(|table| self.catalog.has(table), |table, row| sieve.push(table, row))?;
         if let Some(new) = sieve.finish(&self.catalog)? {
             self.below.push(new.file.clone());

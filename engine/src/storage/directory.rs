@@ -1,5 +1,8 @@
 //! A database's directory: its lock, the names in it, and the manifest's comings and goings.
 //!
+//! Every file is reached through the directory's handle, so a database stays in the directory that it
+//! opened, whatever its path comes to mean.
+//!
 //! A manifest is written under a draft's name and then renamed. The first one's draft is made
 //! before any other file, so a directory always tells an unfinished database from a damaged one.
 
@@ -8,7 +11,7 @@ use std::io::ErrorKind as Os;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_wal::fs::{Access, DirLock, File, FileSystem};
+use pentimento_wal::fs::{Access, Dir, DirLock, File, FileSystem, LOCK_FILE_NAME};
 use pentimento_wal::{Log, LogOptions, segment_number};
 
 use super::codec::{self, PREAMBLE_BYTES};
@@ -18,9 +21,11 @@ use super::manifest::{self, Manifest};
 use crate::error::{self, Error, ErrorKind, Result};
 
 const MANIFEST: &str = "MANIFEST";
+pub const RESERVE: &str = "pentimento.reserve";
 const MAX_MANIFEST_BYTES: u64 = 64 << 20;
 /// What systems and habits put in a directory that people would still call empty.
-const LITTER: [&str; 10] = [
+const LITTER: [&str; 11] = [
+    LOCK_FILE_NAME,
     "lost+found",
     ".DS_Store",
     ".gitignore",
@@ -66,11 +71,18 @@ pub struct Listing {
     is_used: bool,
 }
 
+impl Listing {
+    /// Whether there are other files, and no trace of a database.
+    fn is_foreign(&self) -> bool {
+        let is_ours = self.has_manifest || self.is_being_created || self.is_unfinished_copy;
+        self.has_strangers && !is_ours && !self.has_log && self.data_files.is_empty()
+    }
+}
+
 #[derive(Clone)]
 pub struct Directory {
     pub fs: Arc<dyn FileSystem>,
-    /// Absolute, so that a change of working directory does no harm.
-    pub path: PathBuf,
+    pub handle: Arc<dyn Dir>,
 }
 
 /// Unlisted files with such names are removed, so a bare number, which may be a date, will not do.
@@ -83,22 +95,56 @@ fn data_file_number(name: &OsStr) -> Option<u64> {
     (number < 1 << 61 && *name == *data_file_name(number)).then_some(number)
 }
 
+fn create_all(fs: &dyn FileSystem, path: &Path) -> std::io::Result<()> {
+    let created = match (fs.create_dir(path), path.parent()) {
+        (Err(cause), Some(parent)) if cause.kind() == Os::NotFound => {
+            create_all(fs, parent).and_then(|()| fs.create_dir(path))
+        }
+        (created, _) => created,
+    };
+    created.or_else(|cause| if cause.kind() == Os::AlreadyExists { Ok(()) } else { Err(cause) })
+}
+
 impl Directory {
-    pub fn new(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
+    /// For writing, first makes the directory and its parents if need be.
+    pub fn open(fs: Arc<dyn FileSystem>, path: &Path, access: Access) -> Result<Self> {
         if path.as_os_str().is_empty() {
             return Err(errors::unusable(path, "is an empty path; name a directory"));
         }
-        Ok(Self { fs, path: std::path::absolute(path).map_err(errors::io("resolve", path))? })
+        // Messages must make sense after a change of working directory.
+        let path = &std::path::absolute(path).map_err(errors::io("resolve", path))?;
+        let mut opened = fs.open_dir(path);
+        if access == Access::ReadWrite && opened.as_ref().is_err_and(|e| e.kind() == Os::NotFound) {
+            opened = create_all(&*fs, path).and_then(|()| fs.open_dir(path));
+        }
+        let handle = opened.map_err(|cause| match cause.kind() {
+            Os::NotADirectory => {
+                errors::unusable(path, "is a file, or lies under one; a database is a directory")
+            }
+            Os::NotFound => errors::unusable(path, "does not exist; check the path"),
+            Os::InvalidInput | Os::InvalidFilename => errors::unusable(path, "is not a valid path"),
+            _ => errors::io("open the directory", path)(cause),
+        })?;
+        Ok(Self { fs, handle })
     }
 
-    /// Takes the lock. For writing, first makes the directory and its parents if need be.
+    /// The absolute path that it was opened by, for messages.
+    #[inline]
+    pub fn path(&self) -> &Path {
+        self.handle.path()
+    }
+
+    pub fn path_of(&self, name: &str) -> PathBuf {
+        self.path().join(name)
+    }
+
     pub fn lock(&self, access: Access) -> Result<DirLock> {
-        let path = &self.path;
-        let mut locked = self.fs.lock_dir(path, access);
-        if access == Access::ReadWrite && locked.as_ref().is_err_and(|e| e.kind() == Os::NotFound) {
-            locked = self.create_all(path).and_then(|()| self.fs.lock_dir(path, access));
+        // There the lock is a file, which must not be left in somebody else's directory.
+        if cfg!(windows) && access == Access::ReadWrite && self.list()?.is_foreign() {
+            return Err(self.foreign());
         }
-        locked.map_err(|cause| match cause.kind() {
+        let path = self.path();
+        self.handle.lock(access).map_err(|cause| match cause.kind() {
             Os::WouldBlock => {
                 let message = format!(
                     "the database at {path:?} is held by another process, or by another handle in \
@@ -106,27 +152,12 @@ impl Directory {
                 );
                 error::new(ErrorKind::AlreadyOpen, message)
             }
-            Os::NotADirectory => {
-                errors::unusable(path, "is a file, or lies under one; a database is a directory")
-            }
-            Os::NotFound => errors::unusable(path, "does not exist; check the path"),
-            Os::InvalidInput | Os::InvalidFilename => errors::unusable(path, "is not a valid path"),
-            _ => errors::io("open the directory", path)(cause),
+            _ => errors::io("lock the directory", path)(cause),
         })
     }
 
-    fn create_all(&self, path: &Path) -> std::io::Result<()> {
-        let created = match (self.fs.create_dir(path), path.parent()) {
-            (Err(cause), Some(parent)) if cause.kind() == Os::NotFound => {
-                self.create_all(parent).and_then(|()| self.fs.create_dir(path))
-            }
-            (created, _) => created,
-        };
-        created.or_else(|cause| if cause.kind() == Os::AlreadyExists { Ok(()) } else { Err(cause) })
-    }
-
     pub fn sync(&self) -> Result<()> {
-        self.fs.sync_dir(&self.path).map_err(errors::io("sync", &self.path))
+        self.handle.sync().map_err(errors::io("sync", self.path()))
     }
 
     /// Syncs them all, since an attempt that was killed may have made any of them.
@@ -134,15 +165,17 @@ impl Directory {
         use Os::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
         const NOT_OURS_TO_SYNC: [Os; 4] =
             [InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported];
-        self.path.ancestors().skip(1).try_for_each(|parent| match self.fs.sync_dir(parent) {
-            Err(cause) if NOT_OURS_TO_SYNC.contains(&cause.kind()) => Ok(()),
-            synced => synced.map_err(errors::io("sync", parent)),
+        self.path().ancestors().skip(1).try_for_each(|parent| {
+            match self.fs.open_dir(parent).and_then(|parent| parent.sync()) {
+                Err(cause) if NOT_OURS_TO_SYNC.contains(&cause.kind()) => Ok(()),
+                synced => synced.map_err(errors::io("sync", parent)),
+            }
         })
     }
 
     pub fn list(&self) -> Result<Listing> {
         let mut listing = Listing::default();
-        for name in self.fs.list(&self.path).map_err(errors::io("list", &self.path))? {
+        for name in self.handle.list().map_err(errors::io("list", self.path()))? {
             if LITTER.iter().any(|litter| name == *litter) {
                 continue;
             }
@@ -157,7 +190,7 @@ impl Directory {
                 listing.is_being_created = true;
             } else if name == Draft::Copying.name() {
                 listing.is_unfinished_copy = true;
-            } else if name != Draft::Next.name() {
+            } else if name != Draft::Next.name() && name != RESERVE {
                 listing.has_strangers = true;
             }
         }
@@ -166,21 +199,21 @@ impl Directory {
     }
 
     pub fn manifest_path(&self) -> PathBuf {
-        self.path.join(MANIFEST)
+        self.path_of(MANIFEST)
     }
 
     /// The manifest, or `None` if the directory is free for a new database.
     pub fn find_manifest(&self, listing: &Listing) -> Result<Option<Manifest>> {
         let has_our_files = listing.has_log || !listing.data_files.is_empty();
-        let foreign = || {
-            let why = "holds other files and no database; choose an empty or a new directory";
-            errors::unusable(&self.path, why)
-        };
         if listing.has_manifest {
             return match self.read_manifest() {
                 // Other programs have files of that name too.
                 Err(error) if error.kind() == ErrorKind::Corruption => {
-                    Err(if listing.has_strangers && !has_our_files { foreign() } else { error })
+                    Err(if listing.has_strangers && !has_our_files {
+                        self.foreign()
+                    } else {
+                        error
+                    })
                 }
                 read => read.map(Some),
             };
@@ -197,16 +230,25 @@ impl Directory {
         } else if has_our_files {
             Err(errors::missing(&self.manifest_path()))
         } else {
-            Err(foreign())
+            Err(self.foreign())
         }
     }
 
+    fn foreign(&self) -> Error {
+        let why = "holds other files and no database; choose an empty or a new directory";
+        errors::unusable(self.path(), why)
+    }
+
+    pub fn has_lost_manifest(&self) -> bool {
+        self.handle.open(MANIFEST, Access::Read).is_err_and(|cause| cause.kind() == Os::NotFound)
+    }
+
     pub fn no_database(&self) -> Error {
-        errors::unusable(&self.path, "holds no database; check the path")
+        errors::unusable(self.path(), "holds no database; check the path")
     }
 
     fn read_manifest(&self) -> Result<Manifest> {
-        let raw = RawFile::open(&*self.fs, self.manifest_path(), 0)?;
+        let raw = RawFile::open(&*self.handle, MANIFEST, 0)?;
         codec::check_preamble(&raw.read(0, PREAMBLE_BYTES)?, manifest::MAGIC, &raw.path)?;
         if raw.size_bytes > MAX_MANIFEST_BYTES {
             return Err(errors::damaged(&raw.path, "it is too long"));
@@ -215,20 +257,19 @@ impl Directory {
     }
 
     fn open_draft(&self, draft: Draft) -> Result<Arc<dyn File>> {
-        let path = self.path.join(draft.name());
-        match self.fs.create(&path) {
+        match self.handle.create(draft.name()) {
             Err(cause) if cause.kind() == Os::AlreadyExists => {
-                let file = self.fs.open(&path, Access::ReadWrite);
+                let file = self.handle.open(draft.name(), Access::ReadWrite);
                 file.and_then(|file| file.set_size(0).map(|()| file))
             }
             created => created,
         }
-        .map_err(errors::io("create", &path))
+        .map_err(errors::io("create", &self.path_of(draft.name())))
     }
 
     /// Makes the draft durable, and with it the names of the files that it lists.
     pub fn write_draft(&self, draft: Draft, manifest: &Manifest) -> Result<()> {
-        let (path, bytes) = (self.path.join(draft.name()), manifest.encode());
+        let (path, bytes) = (self.path_of(draft.name()), manifest.encode());
         if bytes.len() as u64 > MAX_MANIFEST_BYTES {
             return Err(errors::unusable(&path, "cannot list so many tables; drop some"));
         }
@@ -240,9 +281,7 @@ impl Directory {
     /// Makes the draft the manifest. After an error, the disk may hold either.
     pub fn adopt_draft(&self, draft: Draft) -> Result<()> {
         let path = self.manifest_path();
-        self.fs
-            .rename(&self.path.join(draft.name()), &path)
-            .map_err(errors::io("replace", &path))?;
+        self.handle.rename(draft.name(), MANIFEST).map_err(errors::io("replace", &path))?;
         self.sync()
     }
 
@@ -254,23 +293,24 @@ impl Directory {
     }
 
     /// Claims an empty or missing directory for a copy.
-    pub fn begin_copy(&self) -> Result<DirLock> {
-        let not_empty = || errors::unusable(&self.path, "is not empty; copy into a new directory");
-        let lock = self.lock(Access::ReadWrite).map_err(|error| match error.kind() {
-            ErrorKind::AlreadyOpen => not_empty(),
+    pub fn begin_copy(fs: Arc<dyn FileSystem>, path: &Path) -> Result<(Self, DirLock)> {
+        let dir = Self::open(fs, path, Access::ReadWrite)?;
+        let not_empty = || errors::unusable(dir.path(), "is not empty; copy into a new directory");
+        let lock = dir.lock(Access::ReadWrite).map_err(|error| match error.kind() {
+            ErrorKind::AlreadyOpen | ErrorKind::InvalidArgument => not_empty(),
             _ => error,
         })?;
-        if self.list()?.is_used {
+        if dir.list()?.is_used {
             return Err(not_empty());
         }
-        self.begin(Draft::Copying)?;
-        Ok(lock)
+        dir.begin(Draft::Copying)?;
+        Ok((dir, lock))
     }
 
     /// Turns the data files copied here into a database, as if it had been closed.
     pub fn finish_copy(&self, manifest: &Manifest) -> Result<()> {
         let options = LogOptions::new(u64::MAX);
-        Log::create(self.fs.clone(), &self.path, manifest.log_start, options, Arc::default())
+        Log::create(self.handle.clone(), manifest.log_start, options, Arc::default())
             .and_then(|log| log.close())
             .map_err(errors::log)?;
         self.write_draft(Draft::Copying, manifest)?;
@@ -278,21 +318,21 @@ impl Directory {
     }
 
     pub fn data_path(&self, number: u64) -> PathBuf {
-        self.path.join(data_file_name(number))
+        self.path_of(&data_file_name(number))
     }
 
     pub fn open_data(&self, number: u64) -> Result<RawFile> {
-        RawFile::open(&*self.fs, self.data_path(number), number)
+        RawFile::open(&*self.handle, &data_file_name(number), number)
     }
 
     pub fn create_data(&self, number: u64) -> Result<RawFile> {
-        RawFile::create(&*self.fs, self.data_path(number), number)
+        RawFile::create(&*self.handle, &data_file_name(number), number)
     }
 
     /// Removes a data file, if it is there.
     pub fn remove_data(&self, number: u64) -> Result<()> {
         let path = self.data_path(number);
-        match self.fs.remove(&path) {
+        match self.handle.remove(&data_file_name(number)) {
             Err(cause) if cause.kind() == Os::NotFound => Ok(()),
             removed => removed.map_err(errors::io("remove", &path)),
         }

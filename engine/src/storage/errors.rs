@@ -4,15 +4,45 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
+use pentimento_wal::describe_failure;
+use pentimento_wal::fs::Shortage;
+
 use super::codec::FORMAT_VERSION;
-use crate::error::{self, Error, ErrorKind};
+use crate::error::{self, Error, ErrorKind, Result};
 
 const DAMAGE_ADVICE: &str = "restore a backup, or rescue what is left with `pentimento salvage`";
 
 /// Turns the failure of `action` on `path` into an error, for `map_err`.
 pub fn io<'a>(action: &'a str, path: &'a Path) -> impl FnOnce(io::Error) -> Error + 'a {
-    move |cause| {
-        error::caused_by(ErrorKind::Io, format!("cannot {action} {path:?}: {cause}"), cause)
+    move |cause| error::caused_by(ErrorKind::Io, describe_failure(action, path, &cause), cause)
+}
+
+pub fn no_reserve(path: &Path, cause: io::Error) -> Error {
+    let message = format!(
+        "{}; nothing was committed: until there is room, a commit may only delete rows or drop tables",
+        describe_failure("fill the reserve", path, &cause)
+    );
+    error::caused_by(ErrorKind::Io, message, cause)
+}
+
+/// What the system reported, if the failure began there.
+pub fn cause(error: &Error) -> Option<&io::Error> {
+    std::error::Error::source(error)?.downcast_ref()
+}
+
+pub fn shortage(error: &Error) -> Option<Shortage> {
+    Shortage::of(cause(error)?)
+}
+
+pub fn is_out_of_space(error: &Error) -> bool {
+    shortage(error) == Some(Shortage::Space)
+}
+
+/// Turns a shortage into `None`.
+pub fn unless_shortage<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if shortage(&error).is_some() => Ok(None),
+        outcome => outcome.map(Some),
     }
 }
 
@@ -72,7 +102,7 @@ pub fn log(failure: pentimento_wal::Error) -> Error {
         Log::UnsupportedFormat => ErrorKind::UnsupportedFormat,
         Log::Closed => ErrorKind::Closed,
     };
-    match std::error::Error::source(&failure).and_then(|cause| cause.downcast_ref::<io::Error>()) {
+    match failure.cause() {
         Some(cause) => {
             let code = cause.raw_os_error().map(io::Error::from_raw_os_error);
             let cause = code.unwrap_or_else(|| io::Error::new(cause.kind(), cause.to_string()));

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use pentimento_isolation::{TableId, Timestamp};
+use pentimento_isolation::{Horizon, KeyBuf, TableId, Timestamp};
 use smallvec::SmallVec;
 
 use super::file::{self, DataFile, KeyHash, Section, SectionCursor};
@@ -77,6 +77,38 @@ impl FileSet {
             }
         }
         Ok(None)
+    }
+
+    /// Some key of the table that was written or deleted after `snapshot`.
+    pub fn key_changed_after(&self, table: TableId, snapshot: Timestamp) -> Result<Option<KeyBuf>> {
+        for file in &self.files {
+            if file.section(table).is_some() {
+                let mut rows = Merge::new([SectionCursor::stream(file, table)].into_iter(), false)?;
+                while let Some(row) = rows.first().map(SectionCursor::row) {
+                    if row.commit > snapshot {
+                        return Ok(Some(KeyBuf::from_slice(row.key)));
+                    }
+                    rows.advance()?;
+                }
+            }
+            // The older files have only older commits.
+            if file.sections.iter().any(|section| section.oldest_commit <= snapshot) {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether every reader that could see the version from `commit` finds a newer one here.
+    pub(super) fn hides(
+        &self,
+        table: TableId,
+        key: &[u8],
+        commit: Timestamp,
+        horizon: &Horizon,
+    ) -> Result<bool> {
+        let first_reader = horizon.reader_between(commit, Timestamp::MAX).unwrap_or(Timestamp::MAX);
+        Ok(self.get(table, key, first_reader)?.is_some_and(|seen| seen.commit > commit))
     }
 
     /// The keys in `[lo, hi)`, each with its newest version at `snapshot`, tombstones included.

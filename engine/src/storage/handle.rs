@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::JoinHandle;
-use std::time::{Duration, Instant};
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use pentimento_isolation::{TableId, Timestamp};
@@ -16,11 +16,11 @@ use super::background::{self, CommitWatch};
 use super::limits::Limits;
 use super::maintainer::Maintainer;
 use super::manifest::Catalog;
-use super::recovery::{self, Recovered};
+use super::recovery::{self, Found};
 use super::schedule::{Job, Schedule};
 use super::store::Store;
-use super::{Batch, FileSet, HorizonSource, backup, errors};
-use crate::{Durability, Error, Result};
+use super::{Batch, FileSet, HorizonSource, Intent, backup, errors};
+use crate::{Durability, Error, Result, events};
 
 /// How to open a [`Storage`].
 #[derive(Clone, Debug)]
@@ -95,24 +95,21 @@ impl Storage {
     ) -> Result<Self> {
         let limits = Limits::new(options.memory_budget);
         let schedule = Arc::new(Schedule::default());
-        let on_sealed = {
-            let schedule = schedule.clone();
-            Box::new(move || schedule.request(Job::Checkpoint, Duration::ZERO))
+        let Found { lock, store, log } = recovery::find(dir, &options, limits)?;
+        let log_bytes = log.as_ref().map_or(0, recovery::bytes);
+        let maintainer = match log {
+            Some(log) if options.read_only => {
+                recovery::for_reading(&store, &log, limits, &published)?;
+                None
+            }
+            log => {
+                Some(Maintainer::open(&store, log, published.clone(), &schedule, horizon, limits)?)
+            }
         };
-        let Recovered { lock, store, log, log_bytes } =
-            recovery::open(dir, &options, published.clone(), on_sealed)?;
-        let store = Arc::new(store);
-        let maintainer = log.map(|log| Maintainer::new(&store, log, &schedule, horizon, limits));
-        if let Some(maintainer) = &maintainer {
-            maintainer.checkpoint_sealed(&recovery::no_snapshots)?;
-        }
         let mut storage = Self {
             catalog: Mutex::new(store.state().0.catalog),
             reserved_bytes: limits.cache_bytes
-                + match maintainer {
-                    Some(_) => limits.working_bytes(),
-                    None => store.files().files.iter().map(|file| file.raw.memory_bytes()).sum(),
-                },
+                + maintainer.as_ref().map_or(0, |_| limits.working_bytes()),
             maintainer: maintainer.map(Arc::new),
             watch: Arc::default(),
             running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
@@ -135,43 +132,42 @@ impl Storage {
         self.catalog.lock().tables.clone().into_iter().collect()
     }
 
-    /// Logs and publishes a new table. The caller serialises catalog changes, and checks names.
-    pub fn create_table(&self, name: &str, durability: Durability) -> Result<TableId> {
-        let table = TableId(self.catalog.lock().last_id + 1);
-        self.commit(&Batch::creating(table, name), durability)?;
+    /// An id that no table has had. It is spent, whether or not a table is created with it.
+    pub fn next_table_id(&self) -> TableId {
+        let last_id = &mut self.catalog.lock().last_id;
+        *last_id += 1;
+        TableId(*last_id)
+    }
+
+    /// Says that a published commit has created a table.
+    pub fn note_created(&self, table: TableId, name: &str) {
         self.catalog.lock().create(table, name);
-        Ok(table)
     }
 
-    /// Logs and publishes a table's end. Its space comes back soon, and later writes to it are
-    /// ignored.
-    pub fn drop_table(&self, table: TableId, durability: Durability) -> Result<()> {
-        let commit = self.commit(&Batch::dropping(table), durability)?;
+    /// Says that a published commit has dropped a table. Its space comes back soon, and later writes
+    /// to it are ignored.
+    pub fn note_dropped(&self, table: TableId, commit: Timestamp) {
         self.catalog.lock().tables.remove(&table);
-        self.maintainer()?.table_dropped(commit);
-        Ok(())
+        self.maintainer.iter().for_each(|maintainer| maintainer.table_dropped(commit));
     }
 
-    fn commit(&self, batch: &Batch, durability: Durability) -> Result<Timestamp> {
-        self.throttle(None)?;
+    /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
+    pub fn commit(&self, batch: &Batch, durability: Durability) -> Result<Timestamp> {
         let commit = self.append(batch, durability, |_| ())?;
-        self.wait_published(commit).map(|()| commit)
+        self.wait_published(commit, || ()).map(|()| commit)
     }
 
-    /// Call before each commit. Holds back writers that outrun checkpoints or compaction, at
-    /// most until `deadline`, and reports a background failure. One load when all is well.
+    /// Whether [`throttle`](Self::throttle) has anything to do.
     #[inline]
-    pub fn throttle(&self, deadline: Option<Instant>) -> Result<()> {
-        if self.schedule.needs_attention() { self.hold_back(deadline) } else { Ok(()) }
+    pub fn is_throttling(&self) -> bool {
+        self.schedule.needs_attention()
     }
 
-    #[cold]
-    fn hold_back(&self, deadline: Option<Instant>) -> Result<()> {
-        let maintainer = self.writable()?;
-        if self.background {
-            self.schedule.admit(deadline, || maintainer.overdue())?;
-        } else {
-            maintainer.catch_up()?;
+    /// Call before each commit, holding no mutex. Holds back writers that outrun checkpoints or
+    /// compaction, at most until `deadline`, and reports a shortage or a background failure.
+    pub fn throttle(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
+        if self.is_throttling() {
+            self.writable()?.admit(intent, deadline, self.background)?;
         }
         self.check_open()
     }
@@ -191,12 +187,15 @@ impl Storage {
         appended.map(Timestamp).map_err(errors::log)
     }
 
-    /// Returns once an appended commit is as durable as it asked to be, and published. After an
-    /// error (`OutcomeUnknown` or `Io`) it is never published.
+    /// Returns once an appended commit is as durable as it asked to be, and published. Each
+    /// appended commit must be waited for.
+    ///
+    /// After an error (`OutcomeUnknown` or `Io`) either the log has stopped and the commit is never
+    /// published, or `withdraw` has run and its timestamp is published afterwards, for no commit.
     #[inline]
-    pub fn wait_published(&self, commit: Timestamp) -> Result<()> {
+    pub fn wait_published(&self, commit: Timestamp, withdraw: impl FnOnce()) -> Result<()> {
         let maintainer = self.maintainer()?;
-        maintainer.log.wait_published(commit.0).map_err(errors::log)?;
+        maintainer.log.wait_published(commit.0, withdraw).map_err(errors::log)?;
         self.watch.notice(maintainer);
         Ok(())
     }
@@ -247,13 +246,15 @@ impl Storage {
     /// it.
     pub fn backup(&self, dir: &Path) -> Result<()> {
         self.check_open()?;
-        backup::run(&self.store, dir, || self.checkpoint(), || self.check_open())
+        let maintainer = self.maintainer.as_deref();
+        let prepare = || maintainer.map_or_else(|| Ok(self.store.state()), Maintainer::whole_state);
+        backup::run(&self.store, dir, prepare, || self.check_open())
     }
 
     /// What the block cache, the log, checkpoints and compactions may take. Rows cannot borrow what
     /// is unused: evicting them leaves holes in their pages, which the cache cannot fill.
     pub fn reserved_bytes(&self) -> usize {
-        self.reserved_bytes
+        self.reserved_bytes + self.store.held_bytes()
     }
 
     /// Sizes and counts. Does no I/O.
@@ -283,21 +284,31 @@ impl Storage {
         let mut state = self.running.lock();
         let Some(mut running) = state.take() else { return Ok(()) };
         self.schedule.close();
-        for thread in running.threads.drain(..) {
+        // A background thread gets here if a subscriber drops the last handle, between two jobs.
+        let is_other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
+        for thread in running.threads.drain(..).filter(is_other) {
             // A job's panic was caught, and reported as its failure.
             let _ = thread.join();
         }
         self.maintainer.as_deref().map_or(Ok(()), Maintainer::close)
     }
 
+    /// For a forked child: gives up its copy of the directory's lock, and touches nothing else.
+    pub fn abandon(&self) {
+        if let Some(running) = self.running.try_lock().and_then(|mut running| running.take()) {
+            // The threads do not exist in this process.
+            std::mem::forget(running.threads);
+        }
+    }
+
     #[inline]
     fn check_open(&self) -> Result<()> {
-        self.schedule.check_open(&self.store.dir.path)
+        self.schedule.check_open(self.store.dir.path())
     }
 
     #[inline]
     fn maintainer(&self) -> Result<&Maintainer> {
-        self.maintainer.as_deref().ok_or_else(|| errors::read_only(&self.store.dir.path))
+        self.maintainer.as_deref().ok_or_else(|| errors::read_only(self.store.dir.path()))
     }
 
     #[inline]
@@ -314,7 +325,7 @@ impl Storage {
 impl Drop for Storage {
     fn drop(&mut self) {
         if let Err(error) = self.close() {
-            tracing::warn!(%error, "closing failed");
+            events::defer(move || tracing::warn!(?error, "closing failed"));
         }
     }
 }

@@ -9,8 +9,10 @@
 //!
 //! A checkpoint is made from the log, not from memory: it sorts a sealed segment, drops the
 //! versions that no snapshot sees, and writes a file. Opening does the same to the log's tail, so
-//! the engine never replays anything. `docs/format.md` has the byte layouts.
+//! the engine never replays anything. A checkpoint that the disk has no room for is held in memory,
+//! and its segment stays, until there is room. `docs/format.md` has the byte layouts.
 
+mod admission;
 mod background;
 mod backup;
 mod batch;
@@ -22,12 +24,14 @@ mod directory;
 mod errors;
 mod file;
 mod file_set;
+mod full_disk;
 mod handle;
 mod limits;
 mod maintainer;
 mod manifest;
 mod merge;
 mod recovery;
+mod reserve;
 mod salvage;
 mod schedule;
 mod sieve;
@@ -36,9 +40,10 @@ mod store;
 mod verify;
 mod waste;
 
-pub use batch::Batch;
+pub use batch::{Batch, Intent};
 pub use file_set::{Cursor, FileSet, StoredRow, StoredVersion};
 pub use handle::{Storage, StorageOptions, StorageStats};
+pub use pentimento_wal::TornTail;
 pub use salvage::{Loss, Salvage, salvage};
 pub use verify::{Damage, Verification, verify};
 

@@ -10,22 +10,21 @@ use pentimento_isolation::{Horizon, Timestamp};
 use pentimento_sync::CachePadded;
 use pentimento_sync::atomic::{AtomicU64, Ordering};
 use pentimento_wal::fs::{Access, DirLock};
-use pentimento_wal::{Log, LogOptions, Recovery};
+use pentimento_wal::{Log, LogOptions, Recovery, SegmentInfo};
 
 use super::directory::{Directory, Draft};
 use super::limits::Limits;
 use super::manifest::Manifest;
-use super::store::Store;
+use super::store::{Medium, Store};
 use super::{StorageOptions, checkpoint, errors};
-use crate::Result;
+use crate::{Result, events};
 
-pub struct Recovered {
+/// A database that has been locked and read, and not yet written to.
+pub struct Found {
     pub lock: DirLock,
-    pub store: Store,
-    /// `None` if read-only. Otherwise its sealed segments still await their checkpoint.
-    pub log: Option<Log>,
-    /// The size of the log as it was found.
-    pub log_bytes: u64,
+    pub store: Arc<Store>,
+    /// `None` for a database that is still to be created.
+    pub log: Option<Recovery>,
 }
 
 /// Before a database is open, nobody reads anything but the newest versions.
@@ -33,50 +32,74 @@ pub fn no_snapshots() -> Horizon {
     Horizon::new(Timestamp::MAX, [])
 }
 
-pub fn open(
-    path: &Path,
-    options: &StorageOptions,
-    published: Arc<CachePadded<AtomicU64>>,
-    on_sealed: Box<dyn Fn() + Send + Sync>,
-) -> Result<Recovered> {
-    let (read_only, limits) = (options.read_only, Limits::new(options.memory_budget));
-    let log_options = LogOptions { segment_bytes: limits.segment_bytes as u64, on_sealed };
-    let dir = Directory::new(options.fs.clone(), path)?;
-    let lock = dir.lock(if read_only { Access::Read } else { Access::ReadWrite })?;
+pub fn find(path: &Path, options: &StorageOptions, limits: Limits) -> Result<Found> {
+    let read_only = options.read_only;
+    let access = if read_only { Access::Read } else { Access::ReadWrite };
+    let dir = Directory::open(options.fs.clone(), path, access)?;
+    let lock = dir.lock(access)?;
     let listing = dir.list()?;
-    let open_store = |manifest| {
-        Store::open(dir.clone(), manifest, &listing.data_files, limits.cache_bytes, read_only)
-    };
-
+    let open_store =
+        |manifest| Store::open(dir.clone(), manifest, &listing.data_files, limits.cache_bytes);
     let Some(manifest) = dir.find_manifest(&listing)? else {
-        if read_only {
-            return Err(dir.no_database());
-        }
-        let manifest = Manifest::empty();
-        dir.begin(Draft::Creating)?;
-        let log =
-            Log::create(dir.fs.clone(), &dir.path, manifest.log_start, log_options, published);
-        let log = Some(log.map_err(errors::log)?);
-        dir.write_draft(Draft::Creating, &manifest)?;
-        dir.adopt_draft(Draft::Creating)?;
-        tracing::info!(dir = ?dir.path, "database created");
-        return Ok(Recovered { lock, store: open_store(manifest)?, log, log_bytes: 0 });
+        return match read_only {
+            true => Err(dir.no_database()),
+            false => Ok(Found { lock, store: open_store(Manifest::empty())?.into(), log: None }),
+        };
     };
 
     let start = manifest.log_start;
-    let store = open_store(manifest)?;
-    let recovery = Recovery::scan(dir.fs.clone(), &dir.path, start).map_err(errors::log)?;
-    let last_commit = recovery.last_sequence();
-    let log_bytes = recovery.segments().iter().map(|segment| segment.info().bytes).sum();
+    let store = open_store(manifest)?.into();
+    let log = Recovery::scan(dir.handle.clone(), start).map_err(errors::log)?;
+    let (dir, last_commit, log_bytes) = (dir.path().to_owned(), log.last_sequence(), bytes(&log));
     let replayed = last_commit + 1 - start.sequence;
-    tracing::info!(dir = ?dir.path, last_commit, replayed, log_bytes, read_only, "recovery");
-    if !read_only {
-        let log = Some(recovery.into_log(log_options, published).map_err(errors::log)?);
-        return Ok(Recovered { lock, store, log, log_bytes });
+    events::defer(move || {
+        tracing::info!(?dir, last_commit, replayed, log_bytes, read_only, "recovery");
+    });
+    if let Some(tail) = log.torn_tail() {
+        let verb = if read_only { "ignores" } else { "drops" };
+        events::defer(move || tracing::warn!(bytes = tail.bytes, "recovery {verb} {tail}"));
     }
-    for segment in recovery.segments() {
-        checkpoint::run(&store, segment, &no_snapshots(), limits)?;
+    Ok(Found { lock, store, log: Some(log) })
+}
+
+/// The size of the log as it was found.
+pub fn bytes(log: &Recovery) -> u64 {
+    log.segments().iter().map(|segment| segment.info().bytes).sum()
+}
+
+/// Checkpoints the log in memory, and writes nothing.
+pub fn for_reading(
+    store: &Store,
+    log: &Recovery,
+    limits: Limits,
+    published: &AtomicU64,
+) -> Result<()> {
+    for segment in log.segments() {
+        checkpoint::run(store, segment, &no_snapshots(), limits, Medium::Memory)?;
     }
-    published.store(last_commit, Ordering::Release);
-    Ok(Recovered { lock, store, log: None, log_bytes })
+    published.store(log.last_sequence(), Ordering::Release);
+    Ok(())
+}
+
+/// Creates the database, or repairs its log. Also gives the last segment that was replayed, if any.
+pub fn for_writing(
+    store: &Store,
+    log: Option<Recovery>,
+    options: LogOptions,
+    published: Arc<CachePadded<AtomicU64>>,
+) -> Result<(Log, Option<SegmentInfo>)> {
+    if let Some(log) = log {
+        store.remove_orphans()?;
+        let last = log.segments().last().map(|segment| segment.info());
+        return Ok((log.into_log(options, published).map_err(errors::log)?, last));
+    }
+    let (dir, manifest) = (&store.dir, Manifest::empty());
+    dir.begin(Draft::Creating)?;
+    let log = Log::create(dir.handle.clone(), manifest.log_start, options, published);
+    let log = log.map_err(errors::log)?;
+    dir.write_draft(Draft::Creating, &manifest)?;
+    dir.adopt_draft(Draft::Creating)?;
+    let dir = dir.path().to_owned();
+    events::defer(move || tracing::info!(?dir, "database created"));
+    Ok((log, None))
 }

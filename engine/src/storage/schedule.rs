@@ -3,12 +3,13 @@
 //! Invariants:
 //! 1. Whatever may hold a writer back happens first, and `attention` is then raised under the lock.
 //!    It is lowered only under the lock, having found all well. So no writer misses it.
-//! 2. The lock is never held across I/O.
+//! 2. The lock is never held across I/O or an event.
 //! 3. A job with no due time sleeps with no timer.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -16,6 +17,7 @@ use pentimento_sync::CachePadded;
 
 use super::errors;
 use crate::error::{self, Error, ErrorKind, Result};
+use crate::events;
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(100);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
@@ -41,6 +43,8 @@ pub struct Schedule {
 #[derive(Default)]
 struct Flags {
     attention: AtomicBool,
+    /// How many shortages were met since a writer last found them all over.
+    shortages: AtomicU64,
     closing: AtomicBool,
 }
 
@@ -56,8 +60,9 @@ struct Failure {
     attempt: u64,
     /// When this run of failures began.
     since: Instant,
-    /// Whether a writer has been told.
+    /// Whether a writer has been told, or need not be.
     reported: bool,
+    is_shortage: bool,
 }
 
 impl JobState {
@@ -71,7 +76,26 @@ impl Schedule {
     /// Whether writers must call [`admit`](Self::admit).
     #[inline]
     pub fn needs_attention(&self) -> bool {
-        self.flags.attention.load(Relaxed)
+        self.flags.attention.load(Relaxed) | (self.flags.shortages.load(Relaxed) > 0)
+    }
+
+    /// Calls for the attention of every writer, until [`end_shortages`](Self::end_shortages).
+    pub fn note_shortage(&self) {
+        self.flags.shortages.fetch_add(1, Release);
+    }
+
+    /// How many shortages have been noted, if any.
+    pub fn shortages(&self) -> Option<u64> {
+        Some(self.flags.shortages.load(Acquire)).filter(|&count| count > 0)
+    }
+
+    /// Says that the `noted` shortages are over. That is ignored if there has been another, or a job
+    /// still fails for one.
+    pub fn end_shortages(&self, noted: u64) {
+        let jobs = self.jobs.lock();
+        if jobs.iter().filter_map(|job| job.failure.as_ref()).all(|failure| !failure.is_shortage) {
+            let _ = self.flags.shortages.compare_exchange(noted, 0, Relaxed, Relaxed);
+        }
     }
 
     /// Asks whether writers are still needed, and if not stops calling for their attention.
@@ -103,8 +127,17 @@ impl Schedule {
     /// Says that a job has new work, and that writers should look again at what is overdue.
     /// A job that is failing keeps to its own retry time.
     pub fn request(&self, job: Job, delay: Duration) {
+        self.wake(job, delay, |_| false);
+    }
+
+    /// As [`request`](Self::request), with news that may end a shortage for which the job fails.
+    pub fn hasten(&self, job: Job, delay: Duration) {
+        self.wake(job, delay, |failure| failure.is_shortage);
+    }
+
+    fn wake(&self, job: Job, delay: Duration, may_be_cured: fn(&Failure) -> bool) {
         let state = &mut self.jobs.lock()[job as usize];
-        if state.failure.is_none() {
+        if state.failure.as_ref().is_none_or(may_be_cured) {
             state.run_within(delay);
             self.due[job as usize].notify_one();
         }
@@ -128,10 +161,12 @@ impl Schedule {
 
     /// Holds a writer back while `overdue` names a job, or until closing or `deadline`.
     ///
-    /// Each failure of a job fails one write. Later writes go on, since they may be what frees the
-    /// disk, until the job is overdue: then each has it tried again, and shares its outcome.
+    /// Each failure of a job fails one write. Later writes go on until the job is overdue: then each
+    /// has it tried again, and shares its outcome. A shortage may have passed, so it fails a write
+    /// only after a fresh try, and never one that `frees_room`.
     pub fn admit(
         &self,
+        frees_room: bool,
         deadline: Option<Instant>,
         overdue: impl Fn() -> Option<Job>,
     ) -> Result<()> {
@@ -140,23 +175,35 @@ impl Schedule {
         let mut stalled = false;
         while !self.is_closing() {
             let mut failures = jobs.iter_mut().filter_map(|job| job.failure.as_mut());
-            if let Some(failure) = failures.find(|failure| !failure.reported) {
+            if let Some(failure) =
+                failures.find(|failure| !failure.reported && !failure.is_shortage)
+            {
                 failure.reported = true;
                 return Err(failure.error.clone());
             }
-            let Some(job) = overdue() else {
+            let untold = &jobs[Job::Checkpoint as usize].failure;
+            let untold =
+                untold.as_ref().filter(|failure| !failure.reported).map(|_| Job::Checkpoint);
+            let Some(job) = overdue().or(untold) else {
                 self.flags.attention.store(false, Relaxed);
                 break;
             };
             let (state, attempts_before) = (&mut jobs[job as usize], attempts_before[job as usize]);
-            if let Some(failure) = state.failure.as_ref().filter(|f| f.attempt > attempts_before) {
-                return Err(failure.error.clone());
+            match &mut state.failure {
+                Some(failure) if failure.is_shortage && frees_room => break,
+                Some(failure) if failure.attempt > attempts_before => {
+                    failure.reported = true;
+                    return Err(failure.error.clone());
+                }
+                _ if events::is_in_subscriber() => break,
+                _ => state.run_within(Duration::ZERO),
             }
-            state.run_within(Duration::ZERO);
             self.due[job as usize].notify_one();
             if !std::mem::replace(&mut stalled, true) {
                 self.stalls.fetch_add(1, Relaxed);
-                tracing::info!(waiting_for = ?job, "write stalled");
+                let event = || tracing::info!(waiting_for = ?job, "write stalled");
+                MutexGuard::unlocked(&mut jobs, || events::emit(event));
+                continue;
             }
             match deadline {
                 None => self.progressed.wait(&mut jobs),
@@ -183,6 +230,7 @@ impl Schedule {
                     state.attempts_begun += 1;
                     let outcome = MutexGuard::unlocked(&mut jobs, || without_panic(job, &mut step));
                     self.record(job, &mut jobs[job as usize], outcome);
+                    MutexGuard::unlocked(&mut jobs, events::flush);
                 }
             }
         }
@@ -198,10 +246,21 @@ impl Schedule {
                 // By time and not by count, since stalled writers force attempts of their own.
                 let since = earlier.map_or_else(Instant::now, |earlier| earlier.since);
                 let retry_delay = since.elapsed().clamp(FIRST_RETRY_DELAY, MAX_RETRY_DELAY);
-                tracing::warn!(?job, %error, ?retry_delay, "background work failed");
-                state.due_at = Some(Instant::now() + retry_delay);
-                let attempt = state.attempts_begun;
-                state.failure = Some(Failure { error, attempt, since, reported: false });
+                let is_shortage = errors::shortage(&error).is_some();
+                if is_shortage {
+                    self.note_shortage();
+                } else {
+                    // Only a shortage can be cured by the news that came during the attempt.
+                    state.due_at = None;
+                }
+                state.run_within(retry_delay);
+                // A merge can lack room for as long as a database takes half its disk.
+                let reported = is_shortage && matches!(job, Job::Compaction);
+                let (attempt, shown) = (state.attempts_begun, error.clone());
+                state.failure = Some(Failure { error, attempt, since, reported, is_shortage });
+                events::defer(move || {
+                    tracing::warn!(?job, error = ?shown, ?retry_delay, "background work failed");
+                });
                 self.flags.attention.store(true, Relaxed);
             }
         }

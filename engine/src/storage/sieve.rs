@@ -5,8 +5,9 @@ use std::sync::Arc;
 use pentimento_isolation::{Horizon, TableId, Timestamp};
 
 use super::file::{DataFile, FileWriter};
+use super::file_set::FileSet;
 use super::manifest::Catalog;
-use super::store::{NewFile, Store, Unlisted};
+use super::store::{Medium, NewFile, Store, Unlisted};
 use crate::Result;
 use crate::storage::StoredRow;
 
@@ -15,6 +16,9 @@ pub struct Sieve<'s, 'a> {
     horizon: &'a Horizon,
     /// Every file with older commits.
     below: &'a [Arc<DataFile>],
+    /// Files with newer commits, if the versions that they hide are to be left out too.
+    above: Option<&'a FileSet>,
+    medium: Medium,
     /// Made for the first version kept, so that no file is empty.
     output: Option<(FileWriter, Unlisted<'s>)>,
     last_key: Vec<u8>,
@@ -23,7 +27,26 @@ pub struct Sieve<'s, 'a> {
 
 impl<'s, 'a> Sieve<'s, 'a> {
     pub fn new(store: &'s Store, horizon: &'a Horizon, below: &'a [Arc<DataFile>]) -> Self {
-        Self { store, horizon, below, output: None, last_key: Vec::new(), last: None }
+        let (above, medium) = (None, Medium::Disk);
+        Self {
+            store,
+            horizon,
+            below,
+            above,
+            medium,
+            output: None,
+            last_key: Vec::new(),
+            last: None,
+        }
+    }
+
+    /// Also leaves out what these newer files hide, at the cost of a look-up for each version.
+    pub fn under(self, above: &'a FileSet) -> Self {
+        Self { above: Some(above), ..self }
+    }
+
+    pub fn on(self, medium: Medium) -> Self {
+        Self { medium, ..self }
     }
 
     /// Takes versions in order of table and key, and then newest first.
@@ -38,13 +61,14 @@ impl<'s, 'a> Sieve<'s, 'a> {
                 row.value.is_some() || self.needs_tombstone(table, row)
             }
         };
-        if !keep {
+        let hides = |above: &FileSet| above.hides(table, row.key, row.commit, self.horizon);
+        if !keep || self.above.map_or(Ok(false), hides)? {
             return Ok(());
         }
         let (writer, _) = match &mut self.output {
             Some(output) => output,
             None => {
-                let (raw, unlisted) = self.store.create_file()?;
+                let (raw, unlisted) = self.store.create_file(self.medium)?;
                 self.output.insert((FileWriter::new(raw)?, unlisted))
             }
         };

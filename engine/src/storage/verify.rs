@@ -1,10 +1,11 @@
 //! Reads every checksum of a closed database, and changes nothing.
 
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_wal::Survey;
 use pentimento_wal::fs::{Access, DirLock, FileSystem};
+use pentimento_wal::{Survey, TornTail};
 
 use super::directory::Directory;
 use super::file::{self, RawFile};
@@ -17,11 +18,12 @@ use crate::{Error, ErrorKind, Result};
 pub struct Verification {
     /// How many data files were read.
     pub data_files: u64,
-
     /// How many commits were read from the log.
     pub logged_commits: u64,
     /// One for each file that is damaged, missing or unreadable. Empty if the database is sound.
     pub damage: Vec<Damage>,
+    /// What opening would drop from the end of the log.
+    pub torn_tail: Option<TornTail>,
 }
 
 /// The first fault found in a file.
@@ -29,14 +31,15 @@ pub struct Verification {
 pub struct Damage {
     /// The file.
     pub path: PathBuf,
-    /// `Corruption`, or `Io` if the file could not be read. Its message names the file.
+    /// `Corruption`, or `Io` if the disk would not give part of the file. Its message names the file.
     pub error: Error,
 }
 
 /// Checks the manifest, every block of every data file, and the log.
 ///
 /// What a crash leaves behind, such as a torn tail or an unlisted file, is not damage. Fails if
-/// `dir` holds no database, is open for writing, or is in a newer format.
+/// `dir` holds no database, is open for writing, is in a newer format, or has a file that cannot be
+/// opened.
 pub fn verify(fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Verification> {
     Ok(Inspection::take(fs, dir)?.found)
 }
@@ -45,18 +48,18 @@ pub fn verify(fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Verification> {
 pub struct Inspection {
     pub dir: Directory,
     pub manifest: Option<Manifest>,
-    /// The files that the manifest lists or, with none, all that are there. Those that would not
-    /// open are left out.
+    /// The files that the manifest lists or, with none, all that are there. Those that are
+    /// missing are left out.
     pub files: Vec<RawFile>,
-    pub unopened: Vec<PathBuf>,
-    pub log: Option<Survey>,
+    pub missing: Vec<PathBuf>,
+    pub log: Survey,
     pub found: Verification,
     _lock: DirLock,
 }
 
 impl Inspection {
     pub fn take(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
-        let dir = Directory::new(fs, path)?;
+        let dir = Directory::open(fs, path, Access::Read)?;
         let _lock = dir.lock(Access::Read)?;
         let listing = dir.list()?;
         let mut found = Verification::default();
@@ -71,29 +74,40 @@ impl Inspection {
             None => listing.data_files.iter().map(|&number| (number, None)).collect(),
         };
 
-        let (mut files, mut unopened) = (Vec::new(), Vec::new());
+        let (mut files, mut missing) = (Vec::new(), Vec::new());
         for (number, size_bytes) in listed {
             let path = dir.data_path(number);
-            let Some(raw) = found.note(&path, dir.open_data(number))? else {
-                unopened.push(path);
+            let opened = match dir.open_data(number) {
+                Err(error) if error.kind() == ErrorKind::Io => return Err(error),
+                opened => opened,
+            };
+            let Some(raw) = found.note(&path, opened)? else {
+                missing.push(path);
                 continue;
             };
             let outline = raw.check_outline(size_bytes.unwrap_or(raw.size_bytes));
             found.note(&path, outline.and_then(|()| file::check_every_byte(&raw, |_| Ok(()))))?;
             found.data_files += 1;
-
             files.push(raw);
         }
         let log = found.check_log(&dir, manifest.as_ref())?;
-        Ok(Self { dir, manifest, files, unopened, log, found, _lock })
+        Ok(Self { dir, manifest, files, missing, log, found, _lock })
     }
+}
+
+/// A failed read may be a bad sector. A refusal or a shortage says nothing of the file.
+fn is_damage(error: &Error) -> bool {
+    let is_refusal = errors::shortage(error).is_some()
+        || errors::cause(error)
+            .is_some_and(|cause| cause.kind() == io::ErrorKind::PermissionDenied);
+    error.kind() == ErrorKind::Corruption || (error.kind() == ErrorKind::Io && !is_refusal)
 }
 
 impl Verification {
     /// Records a file's damage. Any other error ends the inspection.
     fn note<T>(&mut self, path: &Path, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
-            Err(error) if matches!(error.kind(), ErrorKind::Corruption | ErrorKind::Io) => {
+            Err(error) if is_damage(&error) => {
                 self.damage.push(Damage { path: path.to_owned(), error });
                 Ok(None)
             }
@@ -101,28 +115,21 @@ impl Verification {
         }
     }
 
-    fn check_log(
-        &mut self,
-        dir: &Directory,
-        manifest: Option<&Manifest>,
-    ) -> Result<Option<Survey>> {
+    fn check_log(&mut self, dir: &Directory, manifest: Option<&Manifest>) -> Result<Survey> {
         let start = manifest.map(|manifest| manifest.log_start);
-        let mut note = |damage: &pentimento_wal::Error| {
-            self.note::<()>(damage.path(), Err(errors::log(damage.clone())))
-        };
-        let survey = match Survey::take(dir.fs.clone(), &dir.path, start) {
-            Ok(survey) => survey,
-            Err(failure) => return note(&failure).map(|_| None),
-        };
-        survey.damage().iter().try_for_each(|damage| note(damage).map(drop))?;
+        let survey = Survey::take(dir.handle.clone(), start).map_err(errors::log)?;
+        for damage in survey.damage() {
+            self.note::<()>(damage.path(), Err(errors::log(damage.clone())))?;
+        }
         let intact =
             || survey.frames().take_while(|frame| frame.sequence <= survey.intact_through());
         if let Some(frame) =
             intact().find(|frame| batch::decode(frame.payload, |_, _| ()).is_none())
         {
-            self.note::<()>(&dir.path, Err(errors::undecodable(&dir.path, frame.sequence)))?;
+            self.note::<()>(dir.path(), Err(errors::undecodable(dir.path(), frame.sequence)))?;
         }
-        self.logged_commits = intact().count() as u64;
-        Ok(Some(survey))
+        self.logged_commits = intact().filter(|frame| !frame.payload.is_empty()).count() as u64;
+        self.torn_tail = survey.torn_tail();
+        Ok(survey)
     }
 }

@@ -13,8 +13,11 @@ use super::state::{TxState, Write};
 use super::{Call, errors};
 use crate::engine::closed;
 use crate::error::Result;
+use crate::events;
 use crate::memory::{Guard, Stamp};
 use crate::pause::{self, PausePoint};
+use crate::storage::Intent;
+use crate::table::TableChange;
 
 /// How many old versions of a row a committer walks past before it leaves the rest to the sweeper.
 const PRUNING_PATIENCE: usize = 16;
@@ -31,7 +34,7 @@ impl Call<'_> {
             return Err(doom);
         }
         pause::reach(PausePoint::CommitStarted);
-        if !self.state.writes.is_empty() {
+        if self.has_changes() {
             self.commit_writes()?;
         } else if self.is_watched_writer() {
             self.check_and_order()?;
@@ -41,36 +44,55 @@ impl Call<'_> {
     }
 
     #[inline]
+    fn has_changes(&self) -> bool {
+        !self.state.writes.is_empty() || !self.state.table_changes.is_empty()
+    }
+
+    /// What the commit would do to the room on the disk. `None` if it would log nothing.
+    pub(super) fn intent(&self) -> Option<Intent> {
+        let (guard, TxState { writes, tables, table_changes, doom, .. }) =
+            (self.pin(), &*self.state);
+        let of_writes =
+            writes.iter().filter(|it| !self.has_dropped(&tables[it.table.0])).map(|it| {
+                let deletes = it.row.record(&guard).newest().is_some_and(|it| it.is_tombstone());
+                if deletes { Intent::Delete } else { Intent::Add }
+            });
+        let of_changes = table_changes.iter().map(|change| match change {
+            TableChange::Create(_) => Intent::Add,
+            TableChange::Drop(_) => Intent::Drop,
+        });
+        of_writes.chain(of_changes).min().filter(|_| doom.is_none())
+    }
+
+    #[inline]
     fn is_watched_writer(&self) -> bool {
         self.state.terms.rule == ReadRule::MarkedSnapshot && !self.state.terms.read_only
     }
 
     fn commit_writes(&mut self) -> Result<()> {
         let storage = self.engine.storage.as_ref();
-        if let Some(storage) = storage {
-            storage.throttle(self.state.terms.deadline)?;
-            if self.state.terms.is_overdue() {
-                return Err(errors::timed_out(self.id()));
-            }
-        }
-        for write in &self.state.writes {
-            self.check_table(&self.state.tables[write.table.0])?;
+        let TxState { writes, tables, .. } = &*self.state;
+        if let Some(write) = writes.iter().find(|write| tables[write.table.0].is_dropped()) {
+            return Err(errors::dropped(&tables[write.table.0]));
         }
         let watched = self.is_watched_writer();
+        let changes_tables = !self.state.table_changes.is_empty();
+        let changing = changes_tables.then(|| self.seal_table_changes(watched)).transpose()?;
         if storage.is_some() || watched || self.state.savepoints_made > 0 {
             self.seal_writes(watched);
         }
-        let commit = if watched { self.check_and_order()? } else { self.order()? };
-        self.slot.end_snapshot();
-        pause::reach(PausePoint::CommitOrdered);
-        if let Some(storage) = storage {
-            storage.wait_published(commit).inspect_err(|_| {
-                // The log has stopped, so the clock will never reach this commit.
-                if let Some(detector) = &self.engine.detector {
-                    detector.end_history_at(self.engine.snapshots.now());
+        let published = self.publish(watched);
+        if let Some(changing) = changing {
+            match published {
+                Ok(commit) => {
+                    let created = self.state.table_changes.iter().filter_map(TableChange::created);
+                    created.for_each(|table| self.engine.hide_from_older_snapshots(table, commit));
+                    self.engine.show_changes(changing, self.state.table_changes.drain(..), commit);
                 }
-            })?;
+                Err(_) => self.state.table_changes.iter().for_each(|it| it.set_dropped(false)),
+            }
         }
+        let commit = published?;
 
         let guard = self.pin();
         let TxState { writes, tables, leftovers, .. } = &mut *self.state;
@@ -90,6 +112,26 @@ impl Call<'_> {
         }
         self.release_all(&guard);
         Ok(())
+    }
+
+    /// Takes the transaction's place in the commit order, and waits until others can see it.
+    #[inline(always)]
+    fn publish(&mut self, watched: bool) -> Result<Timestamp> {
+        let commit = if watched { self.check_and_order()? } else { self.order()? };
+        self.slot.end_snapshot();
+        pause::reach(PausePoint::CommitOrdered);
+        let Some(storage) = &self.engine.storage else { return Ok(commit) };
+        // The detector goes on counting a withdrawn commit, which can only add conflicts.
+        let mut is_withdrawn = false;
+        let published = storage.wait_published(commit, || {
+            self.slot.commit.store(0, Ordering::Release);
+            is_withdrawn = true;
+        });
+        if let (Err(_), Some(detector), false) = (&published, &self.engine.detector, is_withdrawn) {
+            // The log has stopped, so the clock will never reach this commit.
+            detector.end_history_at(self.engine.snapshots.now());
+        }
+        published.map(|()| commit)
     }
 
     /// Leaves one write for each row, and tells the log's batch and the detector of them.
@@ -112,7 +154,8 @@ impl Call<'_> {
             {
                 record.chain(own, &guard).drop_second(&mut leftovers.bag);
             }
-            if self.engine.storage.is_some() {
+            // Whoever writes to a table whose drop is pending has the lock, and so is the dropper.
+            if self.engine.storage.is_some() && !tables[write.table.0].has_drop_pending() {
                 batch.push(table, record.key(), newest.value().map(|value| value.bytes()));
             }
             if let Some(detector) = detector {
@@ -126,6 +169,7 @@ impl Call<'_> {
     #[inline]
     fn order(&self) -> Result<Timestamp> {
         let (slot, terms) = (self.slot, &self.state.terms);
+        self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
         match &self.engine.storage {
             None => Ok(self.engine.snapshots.order(slot, terms.number)),
             Some(storage) => storage.append(&self.state.batch, terms.durability, |commit| {
@@ -145,7 +189,7 @@ impl Call<'_> {
         let order = || check_open().and_then(|()| self.order());
         let mut outcome =
             detector.commit((member, &mut footprint), oldest, &mut |q| self.answer(q), order);
-        if self.state.writes.is_empty() {
+        if !self.has_changes() {
             outcome = outcome.map(|ordered| check_open().and(ordered));
         }
         self.state.footprint = Some(footprint);
@@ -166,6 +210,9 @@ impl Call<'_> {
         if !self.state.locks.is_empty() {
             let guard = self.pin();
             self.undo_to(0, &guard);
+            if !self.state.table_changes.is_empty() {
+                self.undo_table_changes(0);
+            }
             self.release_all(&guard);
         }
         if self.state.terms.rule == ReadRule::MarkedSnapshot {
@@ -190,13 +237,14 @@ impl Call<'_> {
     pub(super) fn end(mut self) {
         self.abort();
         let (engine, slot, state) = (self.engine, self.slot, &mut *self.state);
-        (state.failure, state.savepoints_made) = (None, 0);
+        (state.failure, state.doom, state.savepoints_made) = (None, None, 0);
         state.savepoints.clear();
         if !state.terms.read_only {
-            (state.doom, state.retry_is_futile, state.write_bytes) = (None, false, 0);
+            (state.retry_is_futile, state.write_bytes) = (false, 0);
             state.batch.clear();
             state.writes.shrink_to(KEPT_CAPACITY);
             slot.bytes_before_locks.set(i64::MAX);
+            slot.tables_dropped.set(0);
         }
         if state.tables.len() > KEPT_TABLES {
             state.tables.clear();
@@ -209,5 +257,6 @@ impl Call<'_> {
         if overloaded {
             engine.help_maintenance();
         }
+        events::flush();
     }
 }

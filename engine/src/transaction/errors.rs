@@ -17,13 +17,25 @@ pub(super) struct Place<'a>(pub &'a Table, pub &'a [u8]);
 
 impl fmt::Display for Place<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "key {} of table {}", Quoted(self.1), Quoted(self.0.name().as_bytes()))
+        write!(f, "key {} of table {}", self.0.show_key(self.1), Quoted(self.0.name().as_bytes()))
     }
 }
 
 #[cold]
-pub(super) fn about_table(kind: ErrorKind, table: &Table, reason: impl fmt::Display) -> Error {
-    error::new(kind, format!("table {} {reason}", Quoted(table.name().as_bytes())))
+pub(super) fn about_table(kind: ErrorKind, name: &str, reason: impl fmt::Display) -> Error {
+    error::new(kind, format!("table {} {reason}", Quoted(name.as_bytes())))
+}
+
+#[cold]
+pub(super) fn dropped(table: &Table) -> Error {
+    let reason = "was dropped; call `Db::table` for a handle to a new table of that name";
+    about_table(ErrorKind::TableDropped, table.name(), reason)
+}
+
+#[cold]
+pub(super) fn dropped_after_snapshot(tx: TxId, table: &Table) -> Error {
+    let reason = format_args!("was dropped after the snapshot of {tx}; retry the transaction");
+    about_table(ErrorKind::WriteConflict, table.name(), reason)
 }
 
 #[cold]
@@ -40,7 +52,7 @@ pub(super) fn timed_out(tx: TxId) -> Error {
 }
 
 #[cold]
-pub(super) fn read_only(tx: TxId, table: &Table, engine: &Engine) -> Error {
+pub(super) fn read_only(tx: TxId, table: &str, engine: &Engine) -> Error {
     let why = match engine.options.read_only {
         true => "the database was opened read-only",
         false => "it was begun read-only",
@@ -87,13 +99,18 @@ pub(super) fn saw_past_snapshot(tx: TxId, place: Place) -> Error {
     error::new(ErrorKind::SerializationFailure, message)
 }
 
+/// `own` is a blocker that was begun on the waiter's thread.
 #[cold]
-pub(super) fn lock_timeout(tx: TxId, place: Place, blockers: &[TxId]) -> Error {
-    let message = format!(
-        "{tx} could not lock {place} in time, because of {}; try the call again, or raise \
-         `lock_timeout`",
-        Names(blockers)
-    );
+pub(super) fn lock_timeout(tx: TxId, place: Place, blockers: &[TxId], own: Option<TxId>) -> Error {
+    let advice = match own {
+        Some(own) => format!(
+            "{own} was begun on this thread: unless it has moved to another, end it first, or make \
+             the call through it"
+        ),
+        None => "try the call again, or raise `lock_timeout`".to_owned(),
+    };
+    let message =
+        format!("{tx} could not lock {place} in time, because of {}; {advice}", Names(blockers));
     error::new(ErrorKind::LockTimeout, message)
 }
 

@@ -13,6 +13,7 @@ use crate::engine::closed;
 use crate::error::{Error, Result};
 use crate::memory::{Guard, Record, RowHandle};
 use crate::table::Table;
+use crate::{events, slots};
 
 /// What each lock and each write counts for, besides its key or value.
 pub(super) const ENTRY_BYTES: usize = 16;
@@ -71,7 +72,7 @@ impl Call<'_> {
     pub fn check_can_lock(&self, table: &Table) -> Result<()> {
         self.check_table(table)?;
         match self.state.terms.read_only {
-            true => Err(errors::read_only(self.id(), table, self.engine)),
+            true => Err(errors::read_only(self.id(), table.name(), self.engine)),
             false => Ok(()),
         }
     }
@@ -243,10 +244,17 @@ impl Call<'_> {
     fn explain(&mut self, refusal: Refusal, place: Place) -> Error {
         match refusal {
             Refusal::TimedOut(_) if self.state.terms.is_overdue() => errors::timed_out(self.id()),
-            Refusal::TimedOut(blockers) => errors::lock_timeout(self.id(), place, &blockers),
+            Refusal::TimedOut(blockers) => {
+                let slots = self.engine.snapshots.slots.iter();
+                let mut own = slots.filter(|slot| slot.begun_on.get() == slots::this_thread());
+                let own = own.find_map(|slot| blockers.iter().find(|&&tx| tx == slot.locker.tx()));
+                errors::lock_timeout(self.id(), place, &blockers, own.copied())
+            }
             Refusal::SelfDeadlock(suspended) => errors::self_deadlock(self.id(), place, suspended),
             Refusal::Deadlock { cycle, retry_can_help } => {
                 self.state.retry_is_futile = !retry_can_help;
+                let (victim, members) = (self.id(), cycle.len());
+                events::defer(move || tracing::debug!(%victim, members, "deadlock"));
                 errors::deadlock(self.id(), cycle, retry_can_help)
             }
             Refusal::Closed => closed(),

@@ -13,6 +13,7 @@ mod savepoint;
 mod shortcut;
 mod state;
 mod suspension;
+mod tables;
 mod write;
 
 use std::sync::Arc;
@@ -31,8 +32,10 @@ use crate::engine::{Engine, check_outside_predicate, closed};
 use crate::error::{Error, ErrorKind, Result};
 use crate::memory::{Entered, Guard};
 use crate::options::TxOptions;
-use crate::slots::Slot;
+use crate::slots::{self, Slot};
+use crate::storage::Storage;
 use crate::table::Table;
+use crate::{events, fork};
 
 /// A transaction. Dropping it rolls it back.
 pub struct Transaction {
@@ -83,6 +86,9 @@ impl Transaction {
         let id = tx_id(number);
         let age = first_age.unwrap_or(Age(id));
         slot.locker.assign(number);
+        if !read_only {
+            slot.begun_on.set(slots::this_thread());
+        }
         let mut snapshot = Timestamp::MAX;
         if rule.keeps_snapshot() {
             snapshot = engine.snapshots.register(slot, rule == ReadRule::MarkedSnapshot);
@@ -148,10 +154,22 @@ impl Transaction {
         let engine = self.handle.engine();
         let never_waits = engine.storage.is_none() && engine.detector.is_none();
         let start = if never_waits { Start::Pinned } else { Start::Unpinned };
-        let mut call = self.handle.enter(start).ok_or_else(|| errors::ended(self.id()))?;
-        let result = call.run(Call::commit);
+        let admitted = match &engine.storage {
+            Some(storage) if storage.is_throttling() => self.wait_for_admission(storage),
+            _ => Ok(()),
+        };
+        let mut call = self.handle.enter(start).ok_or_else(|| self.handle.why_not_entered())?;
+        let result = call.run(|call| admitted.and_then(|()| call.commit()));
         call.end();
         result
+    }
+
+    /// Lets storage hold the commit back. That happens outside the gate, as it may emit events.
+    #[cold]
+    fn wait_for_admission(&self, storage: &Storage) -> Result<()> {
+        let terms = self.handle.call(|call| Ok((call.intent(), call.state.terms.deadline)))?;
+        let (Some(intent), deadline) = terms else { return Ok(()) };
+        storage.throttle(intent, deadline)
     }
 
     /// Rolls back, unless the transaction is over already.
@@ -181,15 +199,29 @@ impl Handle {
         self.engine().snapshots.slots.get(self.slot)
     }
 
-    /// `None` once the transaction is over.
+    /// `None` once the transaction is over, and in a forked child.
     #[inline(always)]
     fn enter(&self, start: Start) -> Option<Call<'_>> {
+        if !self.engine().process.is_current() {
+            return None;
+        }
         let (slot, pin_in) =
             (self.slot(), (start == Start::Pinned).then_some(&self.engine().epoch));
         // The slot's next transaction may be in a long wait, which this must not join.
         let is_live = || slot.locker.tx() == self.id;
         let state = is_live().then(|| slot.state.enter(pin_in, is_live))??;
         is_live().then_some(Call { engine: self.engine(), slot, state, waits_until: None })
+    }
+
+    #[cold]
+    fn why_not_entered(&self) -> Error {
+        if self.engine().process.is_current() { errors::ended(self.id) } else { fork::in_child() }
+    }
+
+    /// Lets the transaction go on, but not commit.
+    pub fn doom(&self, error: Error) {
+        // A transaction that refuses the call cannot commit either.
+        let _ = self.call(|call| Ok(_ = call.state.doom.get_or_insert(error)));
     }
 
     #[inline]
@@ -204,7 +236,8 @@ impl Handle {
         body: impl FnOnce(&mut Call<'_>) -> Result<T>,
     ) -> Result<T> {
         check_outside_predicate()?;
-        self.enter(start).ok_or_else(|| errors::ended(self.id))?.run(body)
+        let result = self.enter(start).ok_or_else(|| self.why_not_entered())?.run(body);
+        result.inspect_err(|_| events::flush())
     }
 }
 
@@ -247,12 +280,21 @@ impl<'a> Call<'a> {
 
     #[inline]
     pub fn check_table(&self, table: &Table) -> Result<()> {
+        let is_usable = table.engine_id == self.engine.id && table.is_settled();
+        if is_usable { Ok(()) } else { self.check_unsettled_table(table) }
+    }
+
+    #[cold]
+    fn check_unsettled_table(&self, table: &Table) -> Result<()> {
         if table.engine_id != self.engine.id {
             let reason = "belongs to another database, or to an earlier opening of this one";
-            Err(errors::about_table(ErrorKind::InvalidArgument, table, reason))
-        } else if table.is_dropped() {
-            let reason = "was dropped; call `Db::table` for a handle to a new table of that name";
-            Err(errors::about_table(ErrorKind::TableDropped, table, reason))
+            Err(errors::about_table(ErrorKind::InvalidArgument, table.name(), reason))
+        } else if table.is_dropped() || self.has_dropped(table) {
+            Err(errors::dropped(table))
+        } else if table.replaced_at() > self.state.terms.snapshot {
+            // Its snapshot would show the new table as empty, which neither table need ever have been.
+            let reason = "was dropped and replaced after this transaction's snapshot; begin again";
+            Err(errors::about_table(ErrorKind::TableDropped, table.name(), reason))
         } else {
             Ok(())
         }

@@ -1,4 +1,4 @@
-//! Savepoints: places in a transaction's lists of writes and locks.
+//! Savepoints: places in a transaction's lists of writes, changes to tables, and locks.
 
 use pentimento_isolation::TxId;
 
@@ -21,6 +21,7 @@ pub(super) struct SavedPoint {
     serial: u64,
     pub writes: usize,
     write_bytes: usize,
+    table_changes: usize,
     locks: LockPoint,
 }
 
@@ -36,6 +37,7 @@ impl Transaction {
                 serial,
                 writes,
                 write_bytes: state.write_bytes,
+                table_changes: state.table_changes.len(),
                 locks,
             });
             Ok(Savepoint { engine_id: call.engine.id, tx: call.id(), serial })
@@ -47,8 +49,12 @@ impl Transaction {
         self.handle.call(|call| {
             let position = call.position_of(savepoint)?;
             call.state.savepoints.truncate(position + 1);
-            let SavedPoint { writes, write_bytes, locks, .. } = call.state.savepoints[position];
+            let SavedPoint { writes, write_bytes, table_changes, locks, .. } =
+                call.state.savepoints[position];
             call.undo_to(writes, &call.pin());
+            if call.state.table_changes.len() > table_changes {
+                call.undo_table_changes(table_changes);
+            }
             call.state.write_bytes = write_bytes;
             let keeps_locks = call.state.terms.rule.locks_reads();
             call.release_early(if keeps_locks { call.lock_point() } else { locks });

@@ -50,7 +50,7 @@ impl Transaction {
         let is_usable = !call.engine.is_closed()
             && call.state.failure.is_none()
             && table.engine_id == call.engine.id
-            && !table.is_dropped();
+            && table.is_settled();
         is_usable.then_some(call)
     }
 
@@ -84,7 +84,8 @@ impl Transaction {
         let guard = call.pin();
         let (record, before) = (table.rows.find_inline(key, &guard)?, call.lock_point());
         call.try_lock_free((table, key), record, mode)?;
-        match record.newest().and_then(|latest| latest.value()) {
+        // A drop may have committed between the look at the table and the lock.
+        match record.newest().and_then(|latest| latest.value()).filter(|_| table.is_settled()) {
             None => {
                 call.release_to(before, &guard);
                 None

@@ -15,7 +15,7 @@ use crate::maintenance::Leftovers;
 use crate::memory::RowHandle;
 use crate::options::Durability;
 use crate::storage::Batch;
-use crate::table::Table;
+use crate::table::{Table, TableChange};
 
 /// What is settled at `begin`.
 #[derive(Default)]
@@ -66,6 +66,8 @@ pub(crate) struct TxState {
     pub(super) lock_bytes: usize,
     pub(super) write_bytes: usize,
     pub(super) writes: Vec<Write>,
+    /// The tables that it has dropped and replaced, in order.
+    pub(super) table_changes: Vec<TableChange>,
     pub(super) savepoints: Vec<SavedPoint>,
     pub(super) savepoints_made: u64,
     /// Keeps alive the tables that it locks or scans. The next transaction inherits the list, so that
@@ -94,6 +96,7 @@ impl TxState {
             lock_bytes: 0,
             write_bytes: 0,
             writes: Vec::new(),
+            table_changes: Vec::new(),
             savepoints: Vec::new(),
             savepoints_made: 0,
             tables: Vec::new(),

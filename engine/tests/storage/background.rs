@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 
+use pentimento_engine::storage::Intent;
 use pentimento_engine::{Durability, ErrorKind};
 use pentimento_isolation::{TableId, Timestamp};
 use pentimento_wal::fs::{Call, CallKind, Fault, SimFileSystem};
@@ -38,7 +39,7 @@ fn space_comes_back_after_overwrites_by_smaller_values() {
 
 #[test]
 fn space_comes_back_after_a_table_is_dropped() {
-    space_comes_back_after(|rig, table| rig.storage.drop_table(table, Durability::Sync).unwrap());
+    space_comes_back_after(|rig, table| rig.drop_table(table, Durability::Sync).unwrap());
 }
 
 #[test]
@@ -143,7 +144,7 @@ fn a_long_merge_lets_short_ones_by_and_is_cancelled_by_close() {
         {
             let rig = inner.clone();
             *closing = Some(thread::spawn(move || rig.storage.close()));
-            wait_until("closing", || inner.storage.throttle(None).is_err());
+            wait_until("closing", || inner.storage.throttle(Intent::Add, None).is_err());
         }
     });
     assert_eq!(rig.storage.compact().unwrap_err().kind(), ErrorKind::Closed);

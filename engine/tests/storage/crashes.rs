@@ -41,11 +41,11 @@ impl History {
             }
             0 | 1 | 20 => {
                 state.insert(format!("table {step}"), Default::default());
-                storage.create_table(&format!("table {step}"), durability).map(drop)
+                rig.create_table(&format!("table {step}"), durability).map(drop)
             }
             18 => {
                 state.remove(&tables[0].1);
-                storage.drop_table(tables[0].0, durability)
+                rig.drop_table(tables[0].0, durability)
             }
             _ => {
                 let first = rng.u32(..12);

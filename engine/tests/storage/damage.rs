@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use pentimento_engine::storage::{Loss, Salvage, salvage, verify};
 use pentimento_engine::{Durability, ErrorKind};
 use pentimento_isolation::Timestamp;
-use pentimento_wal::fs::SimFileSystem;
+use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
 
 use crate::rig::{Contents, DIR, Rig, key};
 
@@ -25,6 +25,8 @@ fn database(rows: u32) -> (SimFileSystem, Contents) {
     rig.fill(a, 0..1, Some(b"newer"));
     rig.fill(a, 1..2, None);
     rig.storage.close().unwrap();
+    // It holds nothing, so it cannot be damaged.
+    fs.remove_file("/srv/db/pentimento.reserve");
     (fs, rig.contents().unwrap())
 }
 
@@ -248,4 +250,26 @@ fn nonsense_under_valid_checksums_causes_no_panic_or_hang() {
         }
     }
     assert!(refused > 1000);
+}
+
+#[test]
+fn a_file_that_cannot_be_opened_is_an_error_and_no_damage() {
+    let (sound, _) = database(10);
+    for fault in [Fault::NoDescriptors, Fault::Io] {
+        for path in [NEWER, "/srv/db/segment-00000003.log"] {
+            let fs = sound.copy();
+            let failing = fs.clone();
+            fs.before_call(move |call| {
+                if call.kind == CallKind::Open && call.path == Path::new(path) {
+                    failing.fail_at(call.index, fault);
+                }
+            });
+            let verified = verify(fs.shared(), DIR.as_ref()).map(drop);
+            let salvaged = salvage(fs.shared(), DIR.as_ref(), "/saved".as_ref()).map(drop);
+            for outcome in [verified, salvaged] {
+                assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Io, "{path}");
+            }
+            assert!(Rig::read_only(&fs, "/saved").is_err());
+        }
+    }
 }

@@ -81,7 +81,7 @@ impl Run {
             93..96 => drop(self.tables.insert(self.rig.table("any"), BTreeMap::new())),
             96..98 if self.tables.len() > 1 => {
                 let table = self.table();
-                self.rig.storage.drop_table(table, Durability::Buffered).unwrap();
+                self.rig.drop_table(table, Durability::Buffered).unwrap();
                 self.tables.remove(&table);
             }
             _ => self.reopen(),

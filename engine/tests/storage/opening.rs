@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use pentimento_engine::storage::{Batch, StorageOptions};
+use pentimento_engine::storage::{Batch, Intent, StorageOptions};
 use pentimento_engine::{Durability, ErrorKind, Result};
 use pentimento_wal::fs::{OsFileSystem, SimFileSystem};
 
@@ -61,9 +61,12 @@ fn a_second_opener_is_refused_until_the_first_closes() {
     let _second = open(dir.path(), false).unwrap();
     first.storage.close().unwrap();
     let storage = &first.storage;
-    for outcome in
-        [storage.throttle(None), storage.checkpoint(), storage.compact(), storage.flush()]
-    {
+    for outcome in [
+        storage.throttle(Intent::Add, None),
+        storage.checkpoint(),
+        storage.compact(),
+        storage.flush(),
+    ] {
         assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Closed);
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use pentimento_engine::storage::{Batch, Storage, StorageOptions};
+use pentimento_engine::storage::{Batch, Intent, Storage, StorageOptions};
 use pentimento_engine::{Durability, Result};
 use pentimento_isolation::{Horizon, TableId, Timestamp};
 use pentimento_sync::CachePadded;
@@ -72,15 +72,32 @@ impl Rig {
     }
 
     pub fn table(&self, name: &str) -> TableId {
-        self.storage.create_table(name, Durability::Sync).unwrap()
+        self.create_table(name, Durability::Sync).unwrap()
+    }
+
+    pub fn create_table(&self, name: &str, durability: Durability) -> Result<TableId> {
+        self.storage.throttle(Intent::Add, None)?;
+        let (table, mut batch) = (self.storage.next_table_id(), Batch::default());
+        batch.create_table(table, name);
+        self.storage.commit(&batch, durability)?;
+        self.storage.note_created(table, name);
+        Ok(table)
+    }
+
+    pub fn drop_table(&self, table: TableId, durability: Durability) -> Result<()> {
+        self.storage.throttle(Intent::Drop, None)?;
+        let mut batch = Batch::default();
+        batch.drop_table(table);
+        let commit = self.storage.commit(&batch, durability)?;
+        self.storage.note_dropped(table, commit);
+        Ok(())
     }
 
     pub fn commit(&self, writes: &[Write], durability: Durability) -> Result<Timestamp> {
         let mut batch = Batch::default();
         writes.iter().for_each(|(table, key, value)| batch.push(*table, key, value.as_deref()));
-        self.storage.throttle(None)?;
-        let commit = self.storage.append(&batch, durability, |_| ())?;
-        self.storage.wait_published(commit).map(|()| commit)
+        self.storage.throttle(Intent::Add, None)?;
+        self.storage.commit(&batch, durability)
     }
 
     /// Sets the numbered keys to `value`, a hundred to a commit.

@@ -42,7 +42,7 @@ pub use self::footprint::{Footprint, Mark, Question};
 use self::history::{Entry, History, OutEdge};
 pub use self::reader::Reader;
 use self::reader::{Hazard, Marks};
-use crate::{TableId, Timestamp, TxId};
+use crate::{Span, TableId, Timestamp, TxId};
 
 /// A serializable transaction.
 #[derive(Clone, Copy, Debug)]
@@ -120,6 +120,11 @@ impl Detector {
     pub fn note_write(&self, footprint: &mut Footprint, table: TableId, key: &[u8]) {
         footprint.writes.add_key(table, key);
         footprint.writes.fit(self.key_set_limit_bytes());
+    }
+
+    /// Notes a write of every key of a table, by a transaction that is about to commit.
+    pub fn note_table_write(&self, footprint: &mut Footprint, table: TableId) {
+        footprint.writes.add_span(table, &Span::default());
     }
 
     /// Checks a read-write transaction and, if it may commit and wrote something, has `order` give

@@ -41,7 +41,6 @@ pub(super) fn resolve<R: Row>(queues: &mut Queues<R>, newcomer: LockerId) {
         cycle.rotate_left(victim);
         let edges: Vec<_> =
             cycle.iter().map(|link| queues.describe(link.waiter, &[link.blocker])).collect();
-        tracing::debug!(victim = %edges[0].waiter, members = edges.len(), "deadlock");
         queues.refuse(cycle[0].waiter, Refusal::Deadlock { cycle: edges, retry_can_help });
     }
 }

@@ -70,6 +70,35 @@ pub struct Request {
     pub deadline: Option<Instant>,
 }
 
+/// A request that has joined a queue. However its thread leaves the wait, even by unwinding, the
+/// request leaves the queue, and a lock that it was granted is on its holder's list.
+struct Wait<'a, R: Row> {
+    manager: &'a LockManager<R>,
+    held: &'a mut HeldLocks<R>,
+    row: R,
+    mode: LockMode,
+    holds: Option<LockMode>,
+    answer: Option<Result<(), Refusal>>,
+}
+
+impl<R: Row> Wait<'_, R> {
+    fn receive(&mut self, deadline: Option<Instant>) {
+        let answer = self.manager.receive(&self.held.locker, deadline);
+        if answer.is_ok() && !covers(self.holds, self.mode) {
+            self.held.stack.push(Held::Row { row: self.row, before: self.holds });
+        }
+        self.answer = Some(answer);
+    }
+}
+
+impl<R: Row> Drop for Wait<'_, R> {
+    fn drop(&mut self) {
+        if self.answer.is_none() {
+            self.receive(Some(Instant::now()));
+        }
+    }
+}
+
 impl<R: Row> Default for LockManager<R> {
     fn default() -> Self {
         Self {
@@ -224,13 +253,9 @@ impl<R: Row> LockManager<R> {
         }
         drop(queues);
 
-        let mut answer = None;
-        sleep(&mut || answer = Some(self.receive(&held.locker, deadline)));
-        answer.expect("`sleep` runs the wait")?;
-        if !covers(holds, mode) {
-            held.stack.push(Held::Row { row, before: holds });
-        }
-        Ok(true)
+        let mut wait = Wait { manager: self, held, row, mode, holds, answer: None };
+        sleep(&mut || wait.receive(deadline));
+        wait.answer.replace(Ok(())).expect("`sleep` runs the wait").map(|()| true)
     }
 
     fn receive(&self, locker: &Locker, deadline: Option<Instant>) -> Result<(), Refusal> {

@@ -1,5 +1,7 @@
 //! The range and predicate locks of one table.
 
+use std::sync::OnceLock;
+
 use pentimento_sync::atomic::{AtomicU8, Ordering, fence};
 use pentimento_sync::{CachePadded, Mutex, MutexGuard};
 
@@ -60,10 +62,14 @@ struct Ranges {
     awaited: bool,
 }
 
+/// Writes a key as its caller wrote it, or gives `None` for bytes that are no such key.
+pub type KeyFormat = fn(&[u8]) -> Option<String>;
+
 /// A table, as the lock manager knows it.
 #[derive(Debug)]
 pub struct TableLocks {
     name: Box<str>,
+    key_format: OnceLock<KeyFormat>,
     /// The kinds in `ranges`, so that a row locker needs one load when there are none.
     kinds: AtomicU8,
     ranges: CachePadded<Mutex<Ranges>>,
@@ -74,12 +80,27 @@ impl TableLocks {
     pub fn new(name: &str) -> Self {
         let ranges =
             Ranges { tree: IntervalTree::new(), last_serial: 0, counts: [0; 3], awaited: false };
-        Self { name: name.into(), kinds: AtomicU8::new(0), ranges: Mutex::new(ranges).into() }
+        Self {
+            name: name.into(),
+            key_format: OnceLock::new(),
+            kinds: AtomicU8::new(0),
+            ranges: Mutex::new(ranges).into(),
+        }
     }
 
     /// The table's name.
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// How messages show its keys, if not as bytes.
+    pub fn key_format(&self) -> Option<KeyFormat> {
+        self.key_format.get().copied()
+    }
+
+    /// Sets [`key_format`](Self::key_format), unless it has one.
+    pub fn set_key_format(&self, format: KeyFormat) {
+        self.key_format.get_or_init(|| format);
     }
 
     /// Holds off every row locker's look at the ranges, so that the caller can inspect rows and

@@ -1,4 +1,4 @@
-//! The file-system trait. All I/O goes through it, so that tests can lose or fail any call.
+//! The file-system traits. All I/O goes through them, so that tests can lose or fail any call.
 
 mod os;
 #[cfg(feature = "testing")]
@@ -7,35 +7,43 @@ mod sim;
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-pub use os::OsFileSystem;
+pub use os::{LOCK_FILE_NAME, OsFileSystem};
 #[cfg(feature = "testing")]
 pub use sim::{Call, CallKind, Fault, SimFileSystem};
 
-/// Directories and the files in them.
-///
-/// Creating, renaming or removing an entry is durable only after [`sync_dir`](Self::sync_dir) on
-/// the directory that holds it.
+/// The calls that take a path. Files are reached only through a [`Dir`].
 pub trait FileSystem: Debug + Send + Sync + 'static {
     /// Creates one directory. Fails with `AlreadyExists` if the path is taken.
-    fn create_dir(&self, dir: &Path) -> io::Result<()>;
-    /// The names in a directory, in no order. Fails with `NotFound` or `NotADirectory`.
-    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>>;
-    /// Makes the directory's entries durable.
-    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
-    /// Takes the exclusive or shared lock on a directory, creating nothing, until the result is
-    /// dropped or the process dies. Fails with `WouldBlock` if it is held, even by this process.
-    fn lock_dir(&self, dir: &Path, access: Access) -> io::Result<DirLock>;
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    /// Opens a directory. Fails with `NotFound` or `NotADirectory`.
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>>;
+}
+
+/// An open directory. It stays the same directory if it is moved, or its path leads elsewhere.
+///
+/// Creating, renaming or removing an entry is durable only after [`sync`](Self::sync).
+pub trait Dir: Debug + Send + Sync {
+    /// The path that it was opened by, for messages.
+    fn path(&self) -> &Path;
+    /// Takes the exclusive or shared lock, until the result is dropped or the process dies. Fails
+    /// with `WouldBlock` if it is held, even by this process. The shared lock creates nothing.
+    fn lock(&self, access: Access) -> io::Result<DirLock>;
+    /// The names of its entries, in no order.
+    fn list(&self) -> io::Result<Vec<OsString>>;
+    /// Makes its entries durable.
+    fn sync(&self) -> io::Result<()>;
     /// Creates an empty file for reading and writing. Fails with `AlreadyExists`.
-    fn create(&self, path: &Path) -> io::Result<Arc<dyn File>>;
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
     /// Opens an existing file.
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
-    /// Renames a file atomically within a directory, replacing `to`.
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Renames a file atomically, replacing `to`.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file. Those who have it open can still read it.
-    fn remove(&self, path: &Path) -> io::Result<()>;
+    fn remove(&self, name: &str) -> io::Result<()>;
 }
 
 /// An open file. Its contents and size are durable only after [`sync`](Self::sync).
@@ -50,6 +58,25 @@ pub trait File: Debug + Send + Sync {
     fn set_size(&self, size: u64) -> io::Result<()>;
     /// Makes the contents and the size durable.
     fn sync(&self) -> io::Result<()>;
+    /// Whether the file is known to have been removed, so that what it holds ends with its handle.
+    fn is_removed(&self) -> bool;
+
+    /// Takes space on the disk for `range`, whose bytes are then arbitrary. After an error, any part
+    /// of it may have been taken.
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        write_filler(self, range)
+    }
+}
+
+/// Zeros would take no space on a file system that compresses.
+fn write_filler(file: &(impl File + ?Sized), range: Range<u64>) -> io::Result<()> {
+    const CHUNK_BYTES: u64 = 64 << 10;
+    let word = |offset: u64| twox_hash::XxHash3_64::oneshot(&offset.to_le_bytes()).to_le_bytes();
+    range.clone().step_by(CHUNK_BYTES as usize).try_for_each(|start| {
+        let end = range.end.min(start + CHUNK_BYTES);
+        let filler: Vec<u8> = (start..end).step_by(8).flat_map(word).collect();
+        file.write_at(&filler[..(end - start) as usize], start)
+    })
 }
 
 /// What an opener may do.
@@ -63,3 +90,28 @@ pub enum Access {
 
 /// Holds a directory's lock until dropped.
 pub type DirLock = Box<dyn Debug + Send + Sync>;
+
+/// Something that the system has run out of. Unlike a fault of the disk, a shortage passes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shortage {
+    /// Blocks or inodes, on the disk or under a quota or a limit on the size of files.
+    Space,
+    /// File descriptors, in the process or the system.
+    Descriptors,
+    /// Memory.
+    Memory,
+}
+
+impl Shortage {
+    /// The shortage that made a call fail, if one did.
+    pub fn of(error: &io::Error) -> Option<Self> {
+        use io::ErrorKind::{FileTooLarge, OutOfMemory, QuotaExceeded, StorageFull};
+        match error.kind() {
+            StorageFull | QuotaExceeded | FileTooLarge => Some(Self::Space),
+            OutOfMemory => Some(Self::Memory),
+            _ => (error.raw_os_error())
+                .filter(|code| os::OUT_OF_DESCRIPTORS.contains(code))
+                .map(|_| Self::Descriptors),
+        }
+    }
+}

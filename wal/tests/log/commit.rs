@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
-use pentimento_wal::fs::{CallKind, Fault, OsFileSystem, SimFileSystem};
+use pentimento_wal::fs::{CallKind, Fault, FileSystem, OsFileSystem, SimFileSystem};
 use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Start};
 
 use crate::support::*;
@@ -61,7 +61,8 @@ fn frames_queued_during_a_sync_share_the_next_write_and_sync() {
         }
         pause.wait();
     });
-    let calls = calls_during(&fs, || (2..=16).for_each(|frame| log.wait_published(frame).unwrap()));
+    let calls =
+        calls_during(&fs, || (2..=16).for_each(|frame| log.wait_published(frame, || ()).unwrap()));
     assert_eq!(calls, [CallKind::Write, CallKind::Sync]);
     assert_eq!(replay(&fs.power_cut_keeping(|_| false)).len(), 16);
 }
@@ -71,7 +72,7 @@ fn buffered_commits_neither_do_nor_wait_for_a_full_segment_s_sync() {
     let (fs, notices) = (SimFileSystem::new(1), Arc::new(AtomicUsize::new(0)));
     let noticed = notices.clone();
     let on_sealed = Box::new(move || _ = noticed.fetch_add(1, Ordering::Relaxed));
-    let options = LogOptions { segment_bytes: 1024, on_sealed };
+    let options = LogOptions { on_sealed, ..LogOptions::new(1024) };
     let log = create_with(&fs, options, Published::default()).unwrap();
 
     let calls = calls_during(&fs, || _ = commit(&log, &[7; 5000], BUFFERED));
@@ -117,7 +118,7 @@ fn a_failure_leaves_written_frames_unknown_fails_the_rest_and_stops_writes() {
             pause.wait();
             let queued = log.append(b"queued", SYNC, |_| ()).unwrap();
             pause.wait();
-            assert_eq!(log.wait_published(queued).unwrap_err().kind(), ErrorKind::Io);
+            assert_eq!(log.wait_published(queued, || ()).unwrap_err().kind(), ErrorKind::Io);
             assert_eq!(leader.join().unwrap().kind(), ErrorKind::OutcomeUnknown);
         });
         let calls = calls_during(&fs, || {
@@ -128,7 +129,7 @@ fn a_failure_leaves_written_frames_unknown_fails_the_rest_and_stops_writes() {
         });
         assert_eq!(calls, []);
         assert_eq!(published.load(Ordering::Acquire), 1);
-        log.wait_published(1).unwrap();
+        log.wait_published(1, || ()).unwrap();
         assert!(replay(&fs).len() <= 2);
     }
 }
@@ -138,7 +139,7 @@ fn closing_finishes_queued_frames_and_refuses_new_ones() {
     let (fs, log) = new_log(LARGE_SEGMENT_BYTES);
     let queued = log.append(b"queued", BUFFERED, |_| ()).unwrap();
     log.close().unwrap();
-    log.wait_published(queued).unwrap();
+    log.wait_published(queued, || ()).unwrap();
     assert_eq!(calls_during(&fs, || log.close().unwrap()), []);
     for outcome in [commit(&log, b"late", SYNC).map(drop), log.flush(), log.rotate()] {
         assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Closed);
@@ -150,9 +151,9 @@ fn closing_finishes_queued_frames_and_refuses_new_ones() {
 fn many_threads_commit_in_one_order_on_the_real_file_system() {
     const THREADS: u8 = 16;
     let temporary = tempfile::tempdir().unwrap();
-    let (fs, dir, published) = (Arc::new(OsFileSystem), temporary.path(), Published::default());
+    let (dir, published) = (OsFileSystem.open_dir(temporary.path()).unwrap(), Published::default());
     let options = LogOptions::new(32 << 10);
-    let log = Log::create(fs.clone(), dir, Start::FIRST, options, published.clone()).unwrap();
+    let log = Log::create(dir.clone(), Start::FIRST, options, published.clone()).unwrap();
     let order = Mutex::new(Vec::new());
     let commit = |thread: u8, round: u8| {
         let payload = [thread, round].repeat(round.into());
@@ -161,7 +162,7 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
             order.lock().unwrap().push(payload.clone());
         };
         let sequence = log.append(&payload, round % 8 == thread % 2, assigned).unwrap();
-        log.wait_published(sequence).unwrap();
+        log.wait_published(sequence, || ()).unwrap();
         assert!(published.load(Ordering::Acquire) >= sequence);
         match (thread, round % 32) {
             (0, 0) => log.rotate().unwrap(),
@@ -177,7 +178,7 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
     });
     drop(log);
 
-    let recovery = Recovery::scan(fs, dir, Start::FIRST).unwrap();
+    let recovery = Recovery::scan(dir, Start::FIRST).unwrap();
     assert_eq!(payloads(&recovery), order.into_inner().unwrap());
     let published = Published::default();
     recovery.into_log(LogOptions::new(4096), published.clone()).unwrap().close().unwrap();

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
 use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Result, Start};
 
-use crate::support::{Published, SYNC, create_with, dir, payloads};
+use crate::support::{Published, SYNC, create_with, payloads};
 
 const SEGMENT_BYTES: u64 = 2048;
 const STEPS: usize = 40;
@@ -26,16 +26,18 @@ impl Owner {
     fn run(&mut self, fs: &SimFileSystem, seed: u64, steps: usize) -> Result<()> {
         let log = self.open(fs)?;
         let mut rng = Rng::with_seed(seed);
-        for _ in 0..steps {
-            match rng.u8(..16) {
-                0 => log.flush().map(|()| self.durable = self.acknowledged)?,
-                1 => log.rotate()?,
-                2 => self.checkpoint(&log)?,
-                3..7 => self.commit(&log, &mut rng, SYNC)?,
-                _ => self.commit(&log, &mut rng, !SYNC)?,
-            }
-        }
+        (0..steps).try_for_each(|_| self.step(&log, &mut rng))?;
         log.close().map(|()| self.durable = self.acknowledged)
+    }
+
+    fn step(&mut self, log: &Log, rng: &mut Rng) -> Result<()> {
+        match rng.u8(..16) {
+            0 => log.flush().map(|()| self.durable = self.acknowledged),
+            1 => log.rotate(),
+            2 => self.checkpoint(log),
+            3..7 => self.commit(log, rng, SYNC),
+            _ => self.commit(log, rng, !SYNC),
+        }
     }
 
     fn open(&mut self, fs: &SimFileSystem) -> Result<Log> {
@@ -45,7 +47,7 @@ impl Owner {
             self.start = Some(Start::FIRST);
             return Ok(log);
         };
-        let recovery = Recovery::scan(fs.shared(), dir(), start)?;
+        let recovery = Recovery::scan(fs.root(), start)?;
         let recovered = recovery.last_sequence() as usize;
         let log = recovery.into_log(options, Published::default())?;
         self.history.truncate(recovered);
@@ -55,6 +57,7 @@ impl Owner {
 
     /// Commits a batch of one to three frames.
     fn commit(&mut self, log: &Log, rng: &mut Rng, sync: bool) -> Result<()> {
+        let first = self.history.len();
         for _ in 0..rng.usize(1..=3) {
             let limit = if rng.u8(..16) == 0 { 2 * SEGMENT_BYTES as usize } else { 300 };
             let mut payload = vec![0; rng.usize(..limit)];
@@ -62,9 +65,17 @@ impl Owner {
             assert_eq!(log.append(&payload, sync, |_| ())?, self.history.len() as u64 + 1);
             self.history.push(payload);
         }
-        if let Err(error) = log.wait_published(self.history.len() as u64) {
+        let mut withdrawn = 0;
+        let wait = |index| log.wait_published(index as u64 + 1, || withdrawn += 1);
+        let outcomes: Vec<_> = (first..self.history.len()).map(wait).collect();
+        if let Some(error) = outcomes.into_iter().find_map(Result::err) {
+            if withdrawn > 0 {
+                assert_eq!((error.kind(), first + withdrawn), (ErrorKind::Io, self.history.len()));
+                self.history[first..].fill(Vec::new());
+                return Err(error);
+            }
             if error.kind() != ErrorKind::OutcomeUnknown {
-                self.history.truncate(self.acknowledged);
+                self.history.truncate(first);
             }
             assert_eq!(log.append(b"", sync, |_| ()).unwrap_err().kind(), ErrorKind::Io);
             return Err(error);
@@ -91,7 +102,7 @@ impl Owner {
     /// Whether the log holds a prefix of the history, of at least `promised` commits.
     fn check(&self, fs: &SimFileSystem, promised: usize) -> Result<(), String> {
         let Some(start) = self.start else { return Ok(()) };
-        let recovery = Recovery::scan(fs.shared(), dir(), start).map_err(|e| e.to_string())?;
+        let recovery = Recovery::scan(fs.root(), start).map_err(|e| e.to_string())?;
         let recovered = recovery.last_sequence() as usize;
         if recovered < promised {
             return Err(format!("{recovered} commits are left of {promised}"));
@@ -169,6 +180,33 @@ fn a_fault_at_any_call_is_reported_and_loses_nothing() {
     for seed in 10..14 {
         sweep(seed, |fs, call| fs.fail_at(call, Fault::Io), survives_either_restart);
         sweep(seed, |fs, call| fs.fail_from(call, Fault::DiskFull), survives_either_restart);
+    }
+}
+
+#[test]
+fn a_shortage_at_any_call_refuses_only_what_meets_it_and_the_log_goes_on() {
+    for (seed, fault) in [(40, Fault::NoSpace), (41, Fault::NoSpace), (42, Fault::NoDescriptors)] {
+        let mut refusals = 0;
+        for call in 0..150 {
+            let (mut owner, fs) = (Owner::default(), SimFileSystem::new(seed << 32 | call));
+            let (case, mut rng) = (format!("seed {seed}, call {call}"), Rng::with_seed(seed));
+            let log = owner.open(&fs).unwrap();
+            fs.fail_from(fs.calls() + call, fault);
+            for _ in 0..STEPS {
+                if let Err(error) = owner.step(&log, &mut rng) {
+                    assert_eq!((error.kind(), log.failure().is_none()), (ErrorKind::Io, true));
+                    // A refused frame must not come back, whatever happens next.
+                    owner.after_kill(&fs.copy(), &case);
+                    owner.after_power_cut(&fs.copy(), &case);
+                    refusals += 1;
+                }
+            }
+            fs.heal();
+            (0..10).try_for_each(|_| owner.step(&log, &mut rng)).expect(&case);
+            owner.commit(&log, &mut rng, SYNC).expect(&case);
+            survives_either_restart(&owner, &fs, &case);
+        }
+        assert!(refusals > 100, "{fault:?} was met only {refusals} times");
     }
 }
 

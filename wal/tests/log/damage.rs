@@ -1,6 +1,7 @@
 //! Telling damage from a torn tail.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
 use pentimento_wal::{ErrorKind, LogOptions, Recovery, Start, Survey};
@@ -143,7 +144,7 @@ fn a_removed_segment_is_reported_even_the_newest() {
 #[test]
 fn a_log_that_does_not_begin_where_its_owner_says_is_corruption() {
     let start = Start { segment: 2, sequence: 3 };
-    let error = Recovery::scan(written(8, SYNC, true).shared(), dir(), start).unwrap_err();
+    let error = Recovery::scan(written(8, SYNC, true).root(), start).unwrap_err();
     assert_eq!((error.kind(), error.path()), (ErrorKind::Corruption, &*path_of(2)));
 }
 
@@ -212,7 +213,7 @@ fn a_survey_lists_each_damaged_file_and_every_valid_frame() {
     let fs = altered(&fs, &path_of(2), |bytes| bytes[0] ^= 1);
     fs.remove_file(path_of(4));
     for start in [Some(Start::FIRST), None] {
-        let survey = Survey::take(fs.shared(), dir(), start).unwrap();
+        let survey = Survey::take(fs.root(), start).unwrap();
         let damaged: Vec<_> = survey.damage().iter().map(|error| error.path()).collect();
         assert_eq!(damaged, [path_of(1), path_of(2), path_of(4)]);
         assert_eq!(survey.intact_through(), 1);
@@ -222,4 +223,67 @@ fn a_survey_lists_each_damaged_file_and_every_valid_frame() {
             survey.frames().all(|frame| frame.payload == [frame.sequence as u8; PAYLOAD_BYTES])
         );
     }
+}
+
+fn surveyed(fs: &SimFileSystem) -> (Survey, Vec<u64>) {
+    let survey = Survey::take(fs.root(), Some(Start::FIRST)).unwrap();
+    let found = survey.frames().map(|frame| frame.sequence).collect();
+    (survey, found)
+}
+
+/// One unsealed segment of these payloads.
+fn one_segment(payloads: impl IntoIterator<Item = Vec<u8>>, sync: bool) -> SimFileSystem {
+    let (fs, log) = new_log(LARGE_SEGMENT_BYTES);
+    payloads.into_iter().for_each(|payload| _ = commit(&log, &payload, sync).unwrap());
+    fs
+}
+
+#[test]
+fn a_survey_finds_the_frames_of_a_segment_whose_salt_is_lost() {
+    let fs = one_segment(history(40), SYNC);
+    for at in 32..40 {
+        let (survey, found) = surveyed(&altered(&fs, &path_of(1), |bytes| bytes[at] ^= 0xff));
+        assert_eq!((survey.damage().len(), found), (1, Vec::from_iter(1..=40)));
+    }
+    let wiped = altered(&fs, &path_of(1), |bytes| {
+        bytes[..frame_offset(6) - 1].fill(0);
+        bytes[frame_offset(20) + 40] ^= 1;
+        bytes[frame_offset(30)..frame_offset(32)].fill(0xff);
+    });
+    assert_eq!(surveyed(&wiped).1, Vec::from_iter((7..=20).chain(22..=30).chain(33..=40)));
+}
+
+#[test]
+fn without_the_salt_a_log_stored_as_a_value_is_not_taken_for_frames() {
+    let inner = one_segment(history(30), BUFFERED).read_file(path_of(1)).unwrap();
+    let fs = one_segment([inner.clone(), b"second".into(), b"third".into(), inner], BUFFERED);
+    let damaged = altered(&fs, &path_of(1), |bytes| {
+        bytes[..frame_offset(0) + FRAME_HEADER_BYTES].fill(0);
+        bytes.pop();
+    });
+    assert_eq!(surveyed(&damaged).1, [2, 3]);
+}
+
+#[test]
+fn a_survey_reads_past_a_sector_that_the_disk_will_not_give() {
+    let fs = one_segment(history(200), SYNC);
+    let (failing, reads) = (fs.clone(), AtomicUsize::new(0));
+    // The file is read whole, and then a sector at a time.
+    fs.before_call(move |call| {
+        if call.kind == CallKind::Read && matches!(reads.fetch_add(1, Relaxed), 0 | 2) {
+            failing.fail_at(call.index, Fault::Io);
+        }
+    });
+    let (survey, found) = surveyed(&fs);
+    assert_eq!(Vec::from_iter(survey.damage().iter().map(|it| it.kind())), [ErrorKind::Io]);
+    assert_eq!(found, Vec::from_iter((1..=56).chain(114..=200)));
+}
+
+#[test]
+fn a_torn_tail_is_measured_and_zeros_written_ahead_are_none() {
+    assert_eq!(scan(&one_segment(history(5), SYNC)).unwrap().torn_tail(), None);
+    let fs = altered(&written(5, BUFFERED, false), &path_of(1), |it| it[frame_offset(1)] ^= 1);
+    let tail = scan(&fs).unwrap().torn_tail().unwrap();
+    assert_eq!((&tail.path, tail.offset), (&path_of(1), frame_offset(1) as u64));
+    assert_eq!((tail.bytes, tail.whole_frames), (4 * FRAME_BYTES as u64, 3));
 }

@@ -4,46 +4,57 @@ use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
 use std::path::Path;
 
-use pentimento_wal::fs::{Access, Fault, FileSystem, OsFileSystem, SimFileSystem};
+use pentimento_wal::fs::{
+    Access, Fault, FileSystem, LOCK_FILE_NAME, OsFileSystem, Shortage, SimFileSystem,
+};
 
 fn kind<T: std::fmt::Debug>(outcome: io::Result<T>) -> ErrorKind {
     outcome.unwrap_err().kind()
 }
 
 fn keeps_the_contract(fs: &dyn FileSystem, root: &Path) {
-    let dir = &root.join("db");
-    let (a, b) = (&dir.join("a"), &dir.join("b"));
-    assert_eq!(kind(fs.list(dir)), ErrorKind::NotFound);
-    assert_eq!(kind(fs.create(a)), ErrorKind::NotFound);
-    fs.create_dir(dir).unwrap();
-    assert_eq!(kind(fs.create_dir(dir)), ErrorKind::AlreadyExists);
+    let path = &root.join("db");
+    assert_eq!(kind(fs.open_dir(path)), ErrorKind::NotFound);
+    fs.create_dir(path).unwrap();
+    assert_eq!(kind(fs.create_dir(path)), ErrorKind::AlreadyExists);
+    let (dir, again) = (fs.open_dir(path).unwrap(), fs.open_dir(path).unwrap());
+    drop(dir.lock(Access::Read).unwrap());
+    assert!(dir.list().unwrap().is_empty(), "a reader's lock creates nothing");
 
-    let writer = fs.lock_dir(dir, Access::ReadWrite).unwrap();
-    assert_eq!(kind(fs.lock_dir(dir, Access::ReadWrite)), ErrorKind::WouldBlock);
-    assert_eq!(kind(fs.lock_dir(dir, Access::Read)), ErrorKind::WouldBlock);
+    let writer = dir.lock(Access::ReadWrite).unwrap();
+    for dir in [&dir, &again] {
+        assert_eq!(kind(dir.lock(Access::ReadWrite)), ErrorKind::WouldBlock);
+        assert_eq!(kind(dir.lock(Access::Read)), ErrorKind::WouldBlock);
+    }
     drop(writer);
-    let _readers = [(); 2].map(|()| fs.lock_dir(dir, Access::Read).unwrap());
-    assert_eq!(kind(fs.lock_dir(dir, Access::ReadWrite)), ErrorKind::WouldBlock);
-    assert!(fs.list(dir).unwrap().is_empty(), "locking creates nothing");
+    let _readers = [(); 2].map(|()| dir.lock(Access::Read).unwrap());
+    assert_eq!(kind(dir.lock(Access::ReadWrite)), ErrorKind::WouldBlock);
+    let list = || {
+        let mut names = dir.list().unwrap();
+        names.retain(|name| !(cfg!(windows) && name == LOCK_FILE_NAME));
+        names
+    };
+    assert!(list().is_empty());
 
-    let file = fs.create(a).unwrap();
-    assert_eq!(kind(fs.create(a)), ErrorKind::AlreadyExists);
-    assert_eq!(kind(fs.list(a)), ErrorKind::NotADirectory);
-    assert_eq!(kind(fs.lock_dir(a, Access::Read)), ErrorKind::NotADirectory);
+    let file = dir.create("a").unwrap();
+    assert_eq!(kind(dir.create("a")), ErrorKind::AlreadyExists);
+    assert_eq!(kind(fs.open_dir(&path.join("a"))), ErrorKind::NotADirectory);
     file.write_at(b"xyz", 2).unwrap();
     file.set_size(4).unwrap();
     file.set_size(5).unwrap();
     file.sync().unwrap();
     assert_eq!(kind(file.read_at(&mut [0; 2], 4)), ErrorKind::UnexpectedEof);
 
-    fs.create(b).unwrap();
-    fs.rename(a, b).unwrap();
-    fs.sync_dir(dir).unwrap();
-    assert_eq!(fs.list(dir).unwrap(), ["b"]);
-    let reader = fs.open(b, Access::Read).unwrap();
-    assert!(reader.write_at(b"no", 0).is_err());
-    fs.remove(b).unwrap();
-    assert_eq!(kind(fs.open(b, Access::Read)), ErrorKind::NotFound);
+    dir.create("b").unwrap().allocate(0..100_000).unwrap();
+    assert_eq!(dir.open("b", Access::Read).unwrap().size().unwrap(), 100_000);
+    dir.rename("a", "b").unwrap();
+    dir.sync().unwrap();
+    assert_eq!(list(), ["b"]);
+    let reader = dir.open("b", Access::Read).unwrap();
+    assert!(reader.write_at(b"no", 0).is_err() && !reader.is_removed());
+    dir.remove("b").unwrap();
+    assert!(reader.is_removed());
+    assert_eq!(kind(dir.open("b", Access::Read)), ErrorKind::NotFound);
     let mut bytes = [9; 5];
     reader.read_at(&mut bytes, 0).unwrap();
     assert_eq!((reader.size().unwrap(), &bytes), (5, b"\0\0xy\0"));
@@ -64,7 +75,7 @@ fn outcomes<T: Ord>(fs: &SimFileSystem, observe: impl Fn(SimFileSystem) -> T) ->
 fn a_power_cut_leaves_each_sector_and_the_size_in_any_unsynced_state() {
     let fs = SimFileSystem::new(1);
     fs.write_file("/f", [1; 512]);
-    let file = fs.open("/f".as_ref(), Access::ReadWrite).unwrap();
+    let file = fs.root().open("f", Access::ReadWrite).unwrap();
     file.write_at(&[2; 1024], 0).unwrap();
     file.write_at(&[3; 512], 0).unwrap();
     let sectors = outcomes(&fs, |image| {
@@ -80,16 +91,16 @@ fn a_power_cut_leaves_each_sector_and_the_size_in_any_unsynced_state() {
 fn a_power_cut_forgets_any_unsynced_entries_but_never_half_a_rename() {
     let fs = SimFileSystem::new(1);
     fs.write_file("/a", []);
-    fs.rename("/a".as_ref(), "/b".as_ref()).unwrap();
+    fs.root().rename("a", "b").unwrap();
     fs.create_dir("/d".as_ref()).unwrap();
-    fs.create("/d/c".as_ref()).unwrap();
-    fs.sync_dir("/d".as_ref()).unwrap();
+    let inner = fs.open_dir("/d".as_ref()).unwrap();
+    inner.create("c").and_then(|_| inner.sync()).unwrap();
     let names = |image: SimFileSystem| {
         image.files().keys().map(|path| path.to_str().unwrap()).collect::<String>()
     };
     let synced = fs.copy();
     assert_eq!(outcomes(&fs, names), ["/a", "/a/d/c", "/b", "/b/d/c"]);
-    synced.sync_dir("/".as_ref()).unwrap();
+    synced.root().sync().unwrap();
     assert_eq!(outcomes(&synced, names), ["/b/d/c"]);
 }
 
@@ -98,7 +109,7 @@ fn a_sync_after_a_failed_one_does_not_write_what_that_dropped() {
     let on_disk = (0..50).map(|seed| {
         let fs = SimFileSystem::new(seed);
         fs.write_file("/f", b"old");
-        let file = fs.open("/f".as_ref(), Access::ReadWrite).unwrap();
+        let file = fs.root().open("f", Access::ReadWrite).unwrap();
         file.write_at(b"new", 0).unwrap();
         fs.fail_at(fs.calls(), Fault::DiskFull);
         assert_eq!(kind(file.sync()), ErrorKind::StorageFull);
@@ -107,4 +118,22 @@ fn a_sync_after_a_failed_one_does_not_write_what_that_dropped() {
         fs.power_cut().read_file("/f").unwrap()
     });
     assert_eq!(on_disk.collect::<BTreeSet<_>>(), [b"new".to_vec(), b"old".to_vec()].into());
+}
+
+#[test]
+fn the_simulator_runs_out_of_space_and_descriptors() {
+    let fs = SimFileSystem::new(1);
+    let shortage = |outcome: io::Result<()>| Shortage::of(&outcome.unwrap_err());
+    let [first, second] = ["a", "b"].map(|name| fs.root().create(name).unwrap());
+    fs.set_capacity(8192);
+    first.allocate(0..1).unwrap();
+    assert_eq!(shortage(second.write_at(&[1; 5000], 0)), Some(Shortage::Space));
+    assert_eq!(second.size().unwrap(), 4096, "what fits is stored");
+    assert_eq!(shortage(first.allocate(1..4097)), Some(Shortage::Space));
+    second.write_at(b"in place", 0).and_then(|()| second.sync()).unwrap();
+    first.set_size(0).and_then(|()| second.write_at(&[1; 5000], 0)).unwrap();
+
+    fs.fail_from(0, Fault::NoDescriptors);
+    assert_eq!(shortage(fs.root().create("c").map(drop)), Some(Shortage::Descriptors));
+    second.write_at(b"still open", 0).and_then(|()| fs.root().sync()).unwrap();
 }

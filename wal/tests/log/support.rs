@@ -17,16 +17,12 @@ pub const FRAME_HEADER_BYTES: usize = 32;
 
 pub type Published = Arc<CachePadded<AtomicU64>>;
 
-pub fn dir() -> &'static Path {
-    Path::new("/")
-}
-
 pub fn path_of(segment: u64) -> PathBuf {
-    dir().join(segment_file_name(segment))
+    Path::new("/").join(segment_file_name(segment))
 }
 
 pub fn create_with(fs: &SimFileSystem, options: LogOptions, published: Published) -> Result<Log> {
-    Log::create(fs.shared(), dir(), Start::FIRST, options, published)
+    Log::create(fs.root(), Start::FIRST, options, published)
 }
 
 pub fn new_log(segment_bytes: u64) -> (SimFileSystem, Log) {
@@ -36,7 +32,7 @@ pub fn new_log(segment_bytes: u64) -> (SimFileSystem, Log) {
 }
 
 pub fn scan(fs: &SimFileSystem) -> Result<Recovery> {
-    Recovery::scan(fs.shared(), dir(), Start::FIRST)
+    Recovery::scan(fs.root(), Start::FIRST)
 }
 
 pub fn reopen(fs: &SimFileSystem) -> Log {
@@ -53,7 +49,7 @@ pub fn replay(fs: &SimFileSystem) -> Vec<Vec<u8>> {
 
 pub fn commit(log: &Log, payload: &[u8], sync: bool) -> Result<u64> {
     let sequence = log.append(payload, sync, |_| ())?;
-    log.wait_published(sequence).map(|()| sequence)
+    log.wait_published(sequence, || ()).map(|()| sequence)
 }
 
 /// A copy of `fs` in which one file has been changed.

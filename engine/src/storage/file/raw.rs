@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use pentimento_wal::fs::{Access, File, FileSystem};
+use pentimento_wal::fs::{Access, Dir, File};
 
 use super::filter::LINE_BYTES;
 use super::frame::{self, HEADER_BYTES, Handle, Kind, MAX_FRAME_BYTES};
@@ -24,29 +24,37 @@ pub struct RawFile {
     pub path: PathBuf,
     pub number: u64,
     pub size_bytes: u64,
-    in_memory: bool,
+    pub is_in_memory: bool,
 }
 
 impl RawFile {
-    pub fn open(fs: &dyn FileSystem, path: PathBuf, number: u64) -> Result<Self> {
-        let file = fs.open(&path, Access::Read).map_err(errors::reading(&path))?;
+    pub fn open(dir: &dyn Dir, name: &str, number: u64) -> Result<Self> {
+        let path = dir.path().join(name);
+        let file = dir.open(name, Access::Read).map_err(errors::reading(&path))?;
         let size_bytes = file.size().map_err(errors::reading(&path))?;
-        Ok(Self { file, path, number, size_bytes, in_memory: false })
+        Ok(Self { file, path, number, size_bytes, is_in_memory: false })
     }
 
     /// An empty file, to be written.
-    pub fn create(fs: &dyn FileSystem, path: PathBuf, number: u64) -> Result<Self> {
-        let file = fs.create(&path).map_err(errors::io("create", &path))?;
-        Ok(Self { file, path, number, size_bytes: 0, in_memory: false })
+    pub fn create(dir: &dyn Dir, name: &str, number: u64) -> Result<Self> {
+        let path = dir.path().join(name);
+        let file = dir.create(name).map_err(errors::io("create", &path))?;
+        Ok(Self { file, path, number, size_bytes: 0, is_in_memory: false })
     }
 
-    /// An empty file that lives in memory, for a database that may not write.
+    /// An empty file that lives in memory, for a database that may not write or has no room.
     pub fn in_memory(path: PathBuf, number: u64) -> Self {
-        Self { file: Arc::new(MemoryFile::default()), path, number, size_bytes: 0, in_memory: true }
+        Self {
+            file: Arc::new(MemoryFile::default()),
+            path,
+            number,
+            size_bytes: 0,
+            is_in_memory: true,
+        }
     }
 
     pub fn memory_bytes(&self) -> usize {
-        if self.in_memory { self.size_bytes as usize } else { 0 }
+        if self.is_in_memory { self.size_bytes as usize } else { 0 }
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
@@ -155,5 +163,9 @@ impl File for MemoryFile {
 
     fn sync(&self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn is_removed(&self) -> bool {
+        false
     }
 }

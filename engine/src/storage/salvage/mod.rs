@@ -25,9 +25,9 @@ use super::manifest::{Catalog, Manifest};
 use super::recovery::no_snapshots;
 use super::sieve::Sieve;
 use super::store::{NewFile, Store};
-use super::verify::Inspection;
+use super::verify::{Inspection, Verification};
 use super::{FileSet, compaction};
-use crate::Result;
+use crate::{Result, events};
 
 const MEMORY_BUDGET_BYTES: usize = 256 << 20;
 
@@ -35,9 +35,8 @@ const MEMORY_BUDGET_BYTES: usize = 256 << 20;
 /// missing directory `dest`. An interrupted copy never opens.
 pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salvage> {
     let mut source = Inspection::take(fs.clone(), dir)?;
-    let dest = Directory::new(fs, dest)?;
-    let _lock = dest.begin_copy()?;
-    let store = Store::open(dest, Manifest::empty(), &[], 0, false)?;
+    let (dest, _lock) = Directory::begin_copy(fs, dest)?;
+    let store = Store::open(dest, Manifest::empty(), &[], 0)?;
     let known = source.manifest.as_ref();
     let mut rescue = Rescue {
         store: &store,
@@ -49,19 +48,21 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
         rewritten: Vec::new(),
         losses: Vec::from_iter(known.is_none().then_some(Loss::Manifest)),
     };
-    rescue.losses.extend(source.unopened.drain(..).map(|path| Loss::File { path }));
+    rescue.losses.extend(source.missing.drain(..).map(|path| Loss::File { path }));
 
     let mut gaps = Vec::new();
     for raw in source.files {
         let is_damaged = source.found.damage.iter().any(|damage| damage.path == raw.path);
         gaps.extend(rescue.add_file(raw, is_damaged)?);
     }
-    rescue.add_log(source.log.as_ref(), known.map(|manifest| manifest.log_start.sequence))?;
+    rescue.add_log(&source.log, known.map(|manifest| manifest.log_start.sequence))?;
     rescue.settle_names();
     rescue.losses.extend(gaps.into_iter().flat_map(|gaps| gaps.losses(&rescue.catalog)));
     let tables = rescue.finish()?;
-    tracing::info!(dir = ?source.dir.path, losses = rescue.losses.len(), "salvage");
-    Ok(Salvage { tables, damage: source.found.damage, losses: rescue.losses })
+    let (dir, losses) = (source.dir.path().to_owned(), rescue.losses.len());
+    events::emit(|| tracing::info!(?dir, losses, "salvage"));
+    let Verification { damage, torn_tail, .. } = source.found;
+    Ok(Salvage { tables, damage, torn_tail, losses: rescue.losses })
 }
 
 struct Rescue<'s> {
@@ -111,17 +112,10 @@ impl Rescue<'_> {
         Ok(Some(gaps))
     }
 
-    fn add_log(&mut self, log: Option<&Survey>, first: Option<u64>) -> Result<()> {
-        let Some(log) = log else {
-            self.losses.push(Loss::Commits { first: first.unwrap_or(1), last: None });
-            return Ok(());
-        };
-        // What follows a torn tail was never durable, and opening would drop it too.
-        let is_damaged = !log.damage().is_empty();
-        let last = if is_damaged { Timestamp::MAX.0 - 1 } else { log.intact_through() };
-        let is_wanted = |frame: &Frame<'_>| {
-            frame.sequence <= last && batch::decode(frame.payload, |_, _| ()).is_some()
-        };
+    /// Takes the frames beyond a gap too, even in a torn tail. Nothing tells a tail that never
+    /// reached the disk from one that the last flush covered, and that was damaged afterwards.
+    fn add_log(&mut self, log: &Survey, first: Option<u64>) -> Result<()> {
+        let is_wanted = |frame: &Frame<'_>| batch::decode(frame.payload, |_, _| ()).is_some();
         let frames = || log.frames().filter(is_wanted);
         for frame in frames() {
             batch::decode(frame.payload, |table, record| match record {
@@ -142,8 +136,13 @@ impl Rescue<'_> {
             replay.apply(frame)?;
             next = Some(frame.sequence + 1);
         }
-        if is_damaged || next.is_some_and(|next| next <= last) {
+        let last = log.frames().map(|frame| frame.sequence).fold(log.intact_through(), u64::max);
+        let torn_tail = log.torn_tail();
+        let has_gap = torn_tail.as_ref().is_some_and(|tail| tail.whole_frames > 0);
+        if has_gap || !log.damage().is_empty() || next.is_some_and(|next| next <= last) {
             self.losses.push(Loss::Commits { first: next.unwrap_or(1), last: None });
+        } else {
+            self.losses.extend(torn_tail.map(Loss::TornTail));
         }
         let (catalog, written) = replay.finish()?;
         self.catalog = catalog;

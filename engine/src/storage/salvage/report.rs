@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 
 use crate::error::Quoted;
-use crate::storage::Damage;
+use crate::storage::{Damage, TornTail};
 
 /// What [`salvage`](super::salvage) did.
 #[derive(Clone, Debug)]
@@ -13,6 +13,8 @@ pub struct Salvage {
     pub tables: Vec<(String, u64)>,
     /// The damaged files. Damage to an index or a header loses nothing.
     pub damage: Vec<Damage>,
+    /// What opening the old database would drop from its log. The whole commits in it were saved.
+    pub torn_tail: Option<TornTail>,
     /// What may be missing from the new database. Empty if it is a faithful copy.
     pub losses: Vec<Loss>,
 }
@@ -21,7 +23,7 @@ impl Salvage {
     /// Whether a lost write or delete may have uncovered a key's older value. A transaction may
     /// then also be present in part.
     pub fn older_values_may_have_resurfaced(&self) -> bool {
-        self.losses.iter().any(|loss| !matches!(loss, Loss::TableName { .. }))
+        self.losses.iter().any(|loss| !matches!(loss, Loss::TableName { .. } | Loss::TornTail(_)))
     }
 }
 
@@ -54,6 +56,8 @@ pub enum Loss {
         /// The last, or `None` for however many there were from `first` on.
         last: Option<u64>,
     },
+    /// The end of the log, which holds no whole commit.
+    TornTail(TornTail),
     /// A table's name. Its rows were saved under another.
     TableName {
         /// Its name in the new database.
@@ -82,6 +86,9 @@ impl fmt::Display for Loss {
                 write!(f, "commit {first}")
             }
             Self::Commits { first, last: Some(last) } => write!(f, "commits {first} to {last}"),
+            Self::TornTail(tail) => {
+                write!(f, "any commit in the last {} bytes of the log", tail.bytes)
+            }
             Self::TableName { given } => {
                 write!(f, "the name of the table now called {}", Quoted(given.as_bytes()))
             }

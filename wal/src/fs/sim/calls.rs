@@ -1,14 +1,16 @@
-//! The simulator's side of the [`FileSystem`] and [`File`] traits.
+//! The simulator's side of the [`FileSystem`], [`Dir`] and [`File`] traits.
 
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, MutexGuard};
 
-use super::inode::SECTOR_BYTES;
+use super::inode::{SECTOR_BYTES, taken_bytes};
 use super::tree::{Node, SharedInode};
 use super::{Call, CallKind, Fault, SimFileSystem, State, lock};
-use crate::fs::{Access, DirLock, File, FileSystem};
+use crate::fs::os::OUT_OF_DESCRIPTORS;
+use crate::fs::{Access, Dir, DirLock, File, FileSystem};
 
 /// What becomes of a call.
 enum Fate {
@@ -29,7 +31,10 @@ impl Fate {
         match self {
             Self::Succeeds | Self::Ignored => Ok(()),
             Self::Fails(Fault::Io) => Err(io::Error::other("simulated I/O error")),
-            Self::Fails(Fault::DiskFull) => Err(ErrorKind::StorageFull.into()),
+            Self::Fails(Fault::DiskFull | Fault::NoSpace) => Err(ErrorKind::StorageFull.into()),
+            Self::Fails(Fault::NoDescriptors) => {
+                Err(io::Error::from_raw_os_error(OUT_OF_DESCRIPTORS[0]))
+            }
             Self::Interrupted => Err(halted()),
         }
     }
@@ -58,7 +63,7 @@ impl SimFileSystem {
             Fate::Interrupted
         } else if let Some((calls, fault)) = state.fault.clone()
             && calls.contains(&call.index)
-            && (fault == Fault::Io || kind.needs_space())
+            && fault.strikes(kind)
         {
             state.faults += 1;
             Fate::Fails(fault)
@@ -76,64 +81,101 @@ impl SimFileSystem {
         fate.outcome().map(|()| state)
     }
 
+    /// The root directory. Opening it counts as no call, and cannot fail.
+    pub fn root(&self) -> Arc<dyn Dir> {
+        Arc::new(SimDir { fs: self.clone(), path: "/".into() })
+    }
+
     fn handle(&self, path: &Path, inode: SharedInode, access: Access) -> Arc<dyn File> {
         Arc::new(SimFile { fs: self.clone(), path: path.to_owned(), inode, access })
     }
 }
 
-impl FileSystem for SimFileSystem {
-    fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        self.atomic(CallKind::CreateDir, dir)?.tree.create(dir, Node::Dir)
+impl State {
+    /// How many more bytes fit on the disk.
+    fn free_bytes(&self) -> usize {
+        self.capacity.map_or(usize::MAX, |bytes| bytes.saturating_sub(self.tree.used_bytes()))
     }
 
-    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
-        let state = &mut *self.atomic(CallKind::List, dir)?;
-        let children = state.tree.children(dir)?;
+    fn out_of_space(&mut self) -> io::Error {
+        self.faults += 1;
+        ErrorKind::StorageFull.into()
+    }
+}
+
+impl FileSystem for SimFileSystem {
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        self.atomic(CallKind::CreateDir, path)?.tree.create(path, Node::Dir)
+    }
+
+    fn open_dir(&self, path: &Path) -> io::Result<Arc<dyn Dir>> {
+        self.atomic(CallKind::OpenDir, path)?.tree.check_dir(path)?;
+        Ok(Arc::new(SimDir { fs: self.clone(), path: path.to_owned() }))
+    }
+}
+
+/// A simulated directory never moves, so its path names it for good.
+#[derive(Debug)]
+struct SimDir {
+    fs: SimFileSystem,
+    path: PathBuf,
+}
+
+impl Dir for SimDir {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    fn lock(&self, access: Access) -> io::Result<DirLock> {
+        let dir = &self.path;
+        let mut state = self.fs.atomic(CallKind::LockDir, dir)?;
+        state.locks.retain(|holder| holder.strong_count() > 0);
+        let mut holders = state.locks.iter().filter_map(|holder| holder.upgrade());
+        if holders.any(|held| held.0 == *dir && (held.1, access) != (Access::Read, Access::Read)) {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        let holder = Arc::new((dir.clone(), access));
+        state.locks.push(Arc::downgrade(&holder));
+        Ok(Box::new(holder))
+    }
+
+    fn list(&self) -> io::Result<Vec<OsString>> {
+        let state = &mut *self.fs.atomic(CallKind::List, &self.path)?;
+        let children = state.tree.children(&self.path)?;
         let mut names: Vec<_> =
             children.iter().filter_map(|path| Some(path.file_name()?.to_owned())).collect();
         state.rng.shuffle(&mut names);
         Ok(names)
     }
 
-    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        let (mut state, fate) = self.begin(CallKind::SyncDir, dir)?;
-        state.tree.check_dir(dir)?;
+    fn sync(&self) -> io::Result<()> {
+        let (mut state, fate) = self.fs.begin(CallKind::SyncDir, &self.path)?;
         if let Fate::Succeeds = fate {
-            state.tree.sync(dir);
+            state.tree.sync(&self.path);
         }
         fate.outcome()
     }
 
-    fn lock_dir(&self, dir: &Path, access: Access) -> io::Result<DirLock> {
-        let mut state = self.atomic(CallKind::LockDir, dir)?;
-        state.tree.check_dir(dir)?;
-        state.locks.retain(|holder| holder.strong_count() > 0);
-        let mut holders = state.locks.iter().filter_map(|holder| holder.upgrade());
-        if holders.any(|held| held.0 == dir && (held.1, access) != (Access::Read, Access::Read)) {
-            return Err(ErrorKind::WouldBlock.into());
-        }
-        let holder = Arc::new((dir.to_owned(), access));
-        state.locks.push(Arc::downgrade(&holder));
-        Ok(Box::new(holder))
+    fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
+        let (path, inode) = (&self.path.join(name), SharedInode::default());
+        self.fs.atomic(CallKind::Create, path)?.tree.create(path, Node::File(inode.clone()))?;
+        Ok(self.fs.handle(path, inode, Access::ReadWrite))
     }
 
-    fn create(&self, path: &Path) -> io::Result<Arc<dyn File>> {
-        let inode = SharedInode::default();
-        self.atomic(CallKind::Create, path)?.tree.create(path, Node::File(inode.clone()))?;
-        Ok(self.handle(path, inode, Access::ReadWrite))
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
+        let path = &self.path.join(name);
+        let inode = self.fs.atomic(CallKind::Open, path)?.tree.file(path)?;
+        Ok(self.fs.handle(path, inode, access))
     }
 
-    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
-        let inode = self.atomic(CallKind::Open, path)?.tree.file(path)?;
-        Ok(self.handle(path, inode, access))
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        let (from, to) = (&self.path.join(from), &self.path.join(to));
+        self.fs.atomic(CallKind::Rename, to)?.tree.rename(from, to)
     }
 
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.atomic(CallKind::Rename, to)?.tree.rename(from, to)
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.atomic(CallKind::Remove, path)?.tree.remove(path)
+    fn remove(&self, name: &str) -> io::Result<()> {
+        let path = &self.path.join(name);
+        self.fs.atomic(CallKind::Remove, path)?.tree.remove(path)
     }
 }
 
@@ -179,8 +221,11 @@ impl File for SimFile {
                 (end - end % SECTOR_BYTES).saturating_sub(offset)
             }
         };
-        lock(&self.inode).write(&data[..written], offset);
-        fate.outcome()
+        let free_bytes = state.free_bytes();
+        let mut inode = lock(&self.inode);
+        let fitting = taken_bytes(&inode).saturating_add(free_bytes).saturating_sub(offset);
+        inode.write(&data[..written.min(fitting)], offset);
+        if fitting < written { Err(state.out_of_space()) } else { fate.outcome() }
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
@@ -198,6 +243,24 @@ impl File for SimFile {
             Fate::Ignored | Fate::Interrupted => {}
         }
         fate.outcome()
+    }
+
+    /// This counts as no call, because the log asks it by the clock, and runs must repeat exactly.
+    fn is_removed(&self) -> bool {
+        !self.fs.state().tree.files().any(|(_, inode)| Arc::ptr_eq(inode, &self.inode))
+    }
+
+    fn allocate(&self, range: Range<u64>) -> io::Result<()> {
+        self.check_writable()?;
+        let mut state = self.fs.atomic(CallKind::Allocate, &self.path)?;
+        let free_bytes = state.free_bytes();
+        let mut inode = lock(&self.inode);
+        let size = inode.bytes().len().max(range.end as usize);
+        if size > taken_bytes(&inode).saturating_add(free_bytes) {
+            return Err(state.out_of_space());
+        }
+        inode.resize(size);
+        Ok(())
     }
 }
 

@@ -8,6 +8,9 @@ use fastrand::Rng;
 /// The unit that reaches the disk whole or not at all.
 pub const SECTOR_BYTES: usize = 512;
 
+/// The unit in which files take space.
+const BLOCK_BYTES: usize = 4096;
+
 type Sector = [u8; SECTOR_BYTES];
 
 /// How much of what was not synced outlives a power cut.
@@ -126,4 +129,9 @@ fn store(disk: &mut Vec<u8>, index: usize, sector: Option<&Sector>) {
         disk.resize(disk.len().max(end), 0);
         disk[end - SECTOR_BYTES..end].copy_from_slice(sector);
     }
+}
+
+/// What a file takes of the disk's capacity.
+pub fn taken_bytes(inode: &Inode) -> usize {
+    inode.bytes().len().next_multiple_of(BLOCK_BYTES)
 }

@@ -24,11 +24,11 @@ use tree::Tree;
 /// [`calls`](Self::calls), then repeat the run with a crash or a fault at each:
 ///
 /// ```
-/// use pentimento_wal::fs::{FileSystem, SimFileSystem};
+/// use pentimento_wal::fs::SimFileSystem;
 ///
 /// let fs = SimFileSystem::new(7);
 /// fs.halt_at(2);
-/// let file = fs.create("/a".as_ref())?;
+/// let file = fs.root().create("a")?;
 /// file.write_at(b"unsynced", 0)?;
 /// assert!(file.sync().is_err());
 ///
@@ -50,6 +50,7 @@ struct State {
     halted: bool,
     fault: Option<(Range<u64>, Fault)>,
     faults: u64,
+    capacity: Option<usize>,
     hook: Option<Observer<()>>,
     ignored: Option<Observer<bool>>,
 }
@@ -65,11 +66,12 @@ pub struct Call<'a> {
     pub path: &'a Path,
 }
 
-/// The methods of [`FileSystem`] and [`File`](super::File).
+/// The methods of [`FileSystem`], [`Dir`](super::Dir) and [`File`](super::File).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[expect(missing_docs, reason = "each is named after its method")]
 pub enum CallKind {
     CreateDir,
+    OpenDir,
     List,
     SyncDir,
     LockDir,
@@ -81,17 +83,15 @@ pub enum CallKind {
     Read,
     Write,
     SetSize,
+    Allocate,
     Sync,
 }
 
 impl CallKind {
     /// Whether such a call can change anything, in the cache or on disk.
     pub fn writes(self) -> bool {
-        !matches!(self, Self::List | Self::LockDir | Self::Open | Self::Size | Self::Read)
-    }
-
-    fn needs_space(self) -> bool {
-        self.writes() && self != Self::Remove
+        use CallKind::*;
+        !matches!(self, OpenDir | List | LockDir | Open | Size | Read)
     }
 }
 
@@ -101,8 +101,26 @@ impl CallKind {
 pub enum Fault {
     /// An I/O error, from any call.
     Io,
-    /// `StorageFull`. Calls that only read or remove still succeed.
+    /// `StorageFull`, even from a sync, as on a network or copy-on-write file system. Calls that
+    /// only read or remove still succeed.
     DiskFull,
+    /// `StorageFull`, from calls that create or write. Cutting a file and syncing still succeed.
+    NoSpace,
+    /// "Too many open files", from calls that need a descriptor.
+    NoDescriptors,
+}
+
+impl Fault {
+    /// Whether a call of this kind can fail in this way.
+    pub fn strikes(self, kind: CallKind) -> bool {
+        use CallKind::*;
+        match self {
+            Self::Io => true,
+            Self::DiskFull => kind.writes() && kind != Remove,
+            Self::NoSpace => matches!(kind, CreateDir | Create | Write | Allocate),
+            Self::NoDescriptors => matches!(kind, OpenDir | LockDir | List | Create | Open),
+        }
+    }
 }
 
 /// A test that panics in a hook should not hide its message behind a poisoned lock.
@@ -141,8 +159,8 @@ impl SimFileSystem {
     ///
     /// Each unsynced 512-byte sector and each size is in any state that it has had since its last
     /// sync, and any subset of the unsynced changes to directories is lost. Calling it again draws
-    /// another outcome of the same cut. The new file system has no locks, faults or hooks, and
-    /// counts calls from zero.
+    /// another outcome of the same cut. The new file system has no locks, faults, hooks or
+    /// capacity, and counts calls from zero.
     pub fn power_cut(&self) -> Self {
         self.restart(|tree, rng| tree.after_power_cut(rng, |_, rng| Luck::draw(rng)))
     }
@@ -180,7 +198,18 @@ impl SimFileSystem {
         self.state().fault = None;
     }
 
-    /// How many calls have failed with a [`Fault`].
+    /// Lets files grow only while they take at most `bytes` in all, in blocks of 4 KiB. A write that
+    /// does not fit stores what does, and fails with `StorageFull`.
+    pub fn set_capacity(&self, bytes: usize) {
+        self.state().capacity = Some(bytes);
+    }
+
+    /// What the files take of the capacity.
+    pub fn used_bytes(&self) -> usize {
+        self.state().tree.used_bytes()
+    }
+
+    /// How many calls have failed with a [`Fault`], or for lack of capacity.
     pub fn faults(&self) -> u64 {
         self.state().faults
     }
@@ -234,6 +263,7 @@ impl SimFileSystem {
             halted: false,
             fault: None,
             faults: 0,
+            capacity: None,
             hook: None,
             ignored: None,
         })))

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 
-use super::inode::{Inode, Luck};
+use super::inode::{Inode, Luck, taken_bytes};
 use super::lock;
 
 pub type SharedInode = Arc<Mutex<Inode>>;
@@ -85,6 +85,10 @@ impl Tree {
             Node::Dir => None,
             Node::File(inode) => Some((path, inode)),
         })
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.files().map(|(_, inode)| taken_bytes(&lock(inode))).sum()
     }
 
     pub fn children(&self, dir: &Path) -> io::Result<Vec<&PathBuf>> {

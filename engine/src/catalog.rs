@@ -1,0 +1,180 @@
+//! The tables of an open database: finding, creating and dropping them.
+//!
+//! # Invariants
+//!
+//! 1. `changing` is held from before a change is logged until `tables` shows it.
+//! 2. A table is marked as dropped before its drop is logged, so that nobody reads it as empty once
+//!    its files have gone. The mark is taken back if the drop fails.
+//! 3. So whoever finds a marked table in `tables` waits for `changing`, and looks again.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use pentimento_isolation::{TableId, Timestamp};
+use pentimento_sync::{Mutex, MutexGuard};
+
+use crate::engine::Engine;
+use crate::error::{self, ErrorKind, Quoted, Result};
+use crate::options::MAX_TABLE_NAME_BYTES;
+use crate::storage::{Intent, Storage};
+use crate::table::{Phase, Table, TableChange};
+
+pub(crate) struct Catalog {
+    tables: Mutex<BTreeMap<Box<str>, Arc<Table>>>,
+    changing: Mutex<()>,
+    /// The last id given out, in a database with no storage to do so.
+    last_id: Mutex<u64>,
+}
+
+/// The right to change the catalog.
+pub(crate) struct Changing<'a> {
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl Catalog {
+    pub fn new(engine_id: u64, storage: Option<&Storage>) -> Self {
+        let mut tables = BTreeMap::new();
+        if let Some(storage) = storage {
+            let files = storage.files();
+            for (table, name) in storage.tables() {
+                let phase = if files.has_table(table) { Phase::Partial } else { Phase::Whole };
+                tables.insert(name.as_str().into(), Table::new(table, &name, engine_id, phase));
+            }
+        }
+        Self { tables: Mutex::new(tables), changing: Mutex::new(()), last_id: Mutex::new(0) }
+    }
+
+    pub fn begin_change(&self) -> Changing<'_> {
+        Changing { _guard: self.changing.lock() }
+    }
+}
+
+impl Engine {
+    pub fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+        match self.listed_table(name)? {
+            Some(table) if table.is_dropped() => {
+                let _changing = self.catalog.begin_change();
+                self.listed_table(name)
+            }
+            found => Ok(found),
+        }
+    }
+
+    fn listed_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+        self.check_usable()?;
+        if name.len() > MAX_TABLE_NAME_BYTES {
+            let (name, limit) = (Quoted(name.as_bytes()), MAX_TABLE_NAME_BYTES);
+            let message =
+                format!("the table name {name} is longer than the limit of {limit} bytes");
+            return Err(error::new(ErrorKind::TooLarge, message));
+        }
+        Ok(self.catalog.tables.lock().get(name).cloned())
+    }
+
+    /// In the order of their names. Some may be in the middle of being dropped.
+    pub fn tables(&self) -> Vec<Arc<Table>> {
+        self.catalog.tables.lock().values().cloned().collect()
+    }
+
+    /// Sorted.
+    pub fn table_names(&self) -> Result<Vec<String>> {
+        self.check_usable()?;
+        let mut tables = self.tables();
+        if tables.iter().any(|table| table.is_dropped()) {
+            let _changing = self.catalog.begin_change();
+            tables = self.tables();
+        }
+        Ok(tables.iter().map(|table| table.name().to_owned()).collect())
+    }
+
+    pub fn table_with_id(&self, id: TableId) -> Option<Arc<Table>> {
+        self.catalog.tables.lock().values().find(|table| table.id == id).cloned()
+    }
+
+    /// An empty table that is not in the catalog yet.
+    pub fn new_table(&self, name: &str) -> Arc<Table> {
+        let id = self.storage.as_ref().map(Storage::next_table_id).unwrap_or_else(|| {
+            let last_id = &mut *self.catalog.last_id.lock();
+            *last_id += 1;
+            TableId(*last_id)
+        });
+        Table::new(id, name, self.id, Phase::Whole)
+    }
+
+    pub fn find_or_create_table(&self, name: &str) -> Result<Arc<Table>> {
+        if let Some(table) = self.find_table(name)? {
+            return Ok(table);
+        }
+        self.check_writable("create", name)?;
+        self.throttle(Intent::Add)?;
+        let changing = self.catalog.begin_change();
+        if let Some(table) = self.listed_table(name)? {
+            return Ok(table);
+        }
+        let table = self.new_table(name);
+        self.change_alone(changing, TableChange::Create(Arc::clone(&table))).map(|()| table)
+    }
+
+    /// Drops a table at once, whoever has locks in it.
+    pub fn drop_table(&self, name: &str) -> Result<bool> {
+        self.check_usable()?;
+        self.check_writable("drop", name)?;
+        if self.find_table(name)?.is_none() {
+            return Ok(false);
+        }
+        self.throttle(Intent::Drop)?;
+        let changing = self.catalog.begin_change();
+        let Some(table) = self.listed_table(name)? else { return Ok(false) };
+        self.change_alone(changing, TableChange::Drop(table)).map(|()| true)
+    }
+
+    fn throttle(&self, intent: Intent) -> Result<()> {
+        self.storage.as_ref().map_or(Ok(()), |storage| storage.throttle(intent, None))
+    }
+
+    /// Commits one change, in no transaction.
+    fn change_alone(&self, changing: Changing, change: TableChange) -> Result<()> {
+        let mut commit = Timestamp::ZERO;
+        change.set_dropped(true);
+        if let Some(storage) = &self.storage {
+            let mut batch = Default::default();
+            change.log_in(&mut batch);
+            let logged = storage.commit(&batch, self.options.durability);
+            commit = logged.inspect_err(|_| change.set_dropped(false))?;
+        }
+        self.show_changes(changing, [change], commit);
+        Ok(())
+    }
+
+    /// Makes the catalog show the changes of a published commit, all at once.
+    pub fn show_changes(
+        &self,
+        _: Changing,
+        changes: impl IntoIterator<Item = TableChange>,
+        commit: Timestamp,
+    ) {
+        let mut tables = self.catalog.tables.lock();
+        for change in changes {
+            match change {
+                TableChange::Create(table) => {
+                    self.storage.iter().for_each(|it| it.note_created(table.id, table.name()));
+                    tables.insert(table.name().into(), table);
+                }
+                TableChange::Drop(table) => {
+                    self.storage.iter().for_each(|it| it.note_dropped(table.id, commit));
+                    tables.remove(table.name());
+                    self.discard_table(table);
+                }
+            }
+        }
+    }
+
+    fn check_writable(&self, verb: &str, name: &str) -> Result<()> {
+        if !self.options.read_only {
+            return Ok(());
+        }
+        let name = Quoted(name.as_bytes());
+        let message = format!("cannot {verb} table {name}: the database was opened read-only");
+        Err(error::new(ErrorKind::ReadOnly, message))
+    }
+}
