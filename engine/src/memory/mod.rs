@@ -32,7 +32,6 @@ mod epoch;
 mod gate;
 mod hashed;
 mod heap;
-
 mod ordered;
 mod os;
 mod record;

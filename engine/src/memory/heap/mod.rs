@@ -6,13 +6,15 @@
 //! serve any size, and an empty chunk goes back to the system.
 //!
 //! With `--cfg pentimento_system_alloc` every block comes from the global allocator instead, where
-//! valgrind and the sanitizers can see it.
+//! valgrind can see it. With `--cfg pentimento_asan` this heap stays, and informs AddressSanitizer.
 //!
 //! # Invariants
 //!
 //! 1. A page's header and free list are touched only under the mutex of its size class.
 //! 2. A block in a thread's cache counts as in use, so its page stays.
 //! 3. A class's mutex is taken before the pool's.
+
+mod sanitizer;
 
 use std::alloc::Layout;
 use std::cell::Cell;
@@ -96,7 +98,9 @@ pub(super) fn allocate(bytes: usize) -> NonNull<u8> {
         list.pop().unwrap_or_else(|| list.refill(class, block_bytes))
     };
     let block = (class < CACHED_CLASSES).then(|| CACHE.try_with(cached).ok()).flatten();
-    block.unwrap_or_else(|| lock(&SIZE_CLASSES[class]).take(block_bytes)).cast()
+    let block = block.unwrap_or_else(|| lock(&SIZE_CLASSES[class]).take(block_bytes));
+    sanitizer::unpoison(block, bytes);
+    block.cast()
 }
 
 /// Frees a block.
@@ -106,6 +110,22 @@ pub(super) fn allocate(bytes: usize) -> NonNull<u8> {
 /// It came from `allocate(bytes)`, and is not used again.
 #[inline]
 pub(super) unsafe fn free(block: NonNull<u8>, bytes: usize) {
+    if cfg!(pentimento_asan) && class_of(bytes).is_some() {
+        // SAFETY: the caller's promise, and a block that has a class lies in a chunk.
+        unsafe { sanitizer::quarantine(block, bytes) }
+    } else {
+        // SAFETY: the caller's promise.
+        unsafe { recycle(block, bytes) }
+    }
+}
+
+/// Lets a freed block be handed out again.
+///
+/// # Safety
+///
+/// As for [`free`].
+#[inline]
+unsafe fn recycle(block: NonNull<u8>, bytes: usize) {
     let Some((class, _)) = class_of(bytes) else {
         // A model keeps freed memory, so that its canaries can report a late use.
         if !cfg!(loom) {
@@ -144,8 +164,10 @@ impl FreeList {
     #[inline]
     fn pop(&self) -> Option<NonNull<Block>> {
         let block = NonNull::new(self.first.get())?;
+        sanitizer::unpoison(block, size_of::<Block>());
         // SAFETY: the list owns its blocks, and `push` wrote each one's link.
         let next = unsafe { block.read().0 };
+        sanitizer::poison(block, size_of::<Block>());
         os::prefetch(next);
         self.first.set(next);
         self.length.set(self.length.get() - 1);
@@ -157,8 +179,10 @@ impl FreeList {
     /// The caller gives up `block`, which is of the list's size.
     #[inline]
     unsafe fn push(&self, block: NonNull<Block>) {
+        sanitizer::unpoison(block, size_of::<Block>());
         // SAFETY: every block has the size and alignment of a link.
         unsafe { block.write(Block(self.first.replace(block.as_ptr()))) };
+        sanitizer::poison(block, size_of::<Block>());
         self.length.set(self.length.get() + 1);
     }
 
@@ -228,6 +252,7 @@ impl SizeClass {
             let start = lock(&POOL).take().cast();
             let page =
                 Page { free: FreeList::new(), fresh: HEADER_BYTES, in_use: 0, place: Some(0) };
+            sanitizer::unpoison(start, size_of::<Page>());
             // SAFETY: the pool gave us the whole page.
             unsafe { start.write(page) };
             self.open.push(start);
@@ -267,6 +292,7 @@ impl SizeClass {
                 if let Some(moved) = self.open.get(place) {
                     (*moved.as_ptr()).place = Some(place);
                 }
+                sanitizer::poison(start, size_of::<Page>());
                 lock(&POOL).give(start.cast());
             }
         }
@@ -292,7 +318,9 @@ impl Pool {
     fn take(&mut self) -> NonNull<u8> {
         if self.chunks.is_empty() {
             // A small database should not cost a whole huge page.
-            self.chunks.insert(os::map_chunk(self.mapped > 0), u32::MAX);
+            let chunk = os::map_chunk(self.mapped > 0);
+            sanitizer::poison(chunk, CHUNK_BYTES);
+            self.chunks.insert(chunk, u32::MAX);
             self.mapped += 1;
         }
         let mut chunk = self.chunks.last_entry().expect("one was just added");
@@ -318,6 +346,8 @@ impl Pool {
         if *free_pages == u32::MAX && self.chunks.len() > 1 {
             self.chunks.remove(&start);
             self.mapped -= 1;
+            // The system may give these addresses to someone else.
+            sanitizer::unpoison(start, CHUNK_BYTES);
             // SAFETY: all of its pages are free, and the pool has forgotten it.
             unsafe { os::unmap_chunk(start) };
         }
