@@ -16,6 +16,7 @@
 //! 4. A segment's mutex is taken before the directory's.
 
 mod hint;
+mod packed;
 mod segment;
 
 use std::hash::{BuildHasher, Hasher};
@@ -26,13 +27,14 @@ use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use pentimento_sync::{Mutex, MutexGuard};
 
 use self::hint::Hint;
-use self::segment::{FULL_SIZE_SLOTS, Fill, MIN_SLOTS, Segment, Slot, TAG_MASK};
+use self::packed::TAG_MASK;
+use self::segment::{FULL_SIZE_SLOTS, Fill, MIN_SLOTS, Segment, Slot};
 use super::{Bag, Guard, Record, Version};
 
 /// Beyond this the directory stops doubling, and segments grow instead.
 const MAX_DEPTH: u32 = 24;
 
-/// A key's hash. The low half places it, and the top 16 bits are its tag.
+/// A key's hash. The low half places it, and the bits in [`TAG_MASK`] are its tag.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct KeyHash(u64);
 

@@ -1,7 +1,7 @@
 //! A segment of the hash index: an open-addressed table of records, in one block behind its header.
 
 use std::marker::PhantomData;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::atomic::AtomicU32;
 
 use pentimento_sync::Mutex;
@@ -9,15 +9,15 @@ use pentimento_sync::atomic::{AtomicU64, Ordering};
 
 use super::KeyHash;
 use super::hint::Hint;
+use super::packed::{TAG_MASK, TAG_SHIFT, pack, unpack};
 use crate::memory::{Record, heap, os};
 
 const EMPTY: u64 = 0;
 /// A slot whose record was removed. Searches go on past it.
 const VACATED: u64 = 1;
-const ADDRESS_BITS: u32 = 48;
-/// The bits above an address. In a slot they hold hash bits, which spare most visits to the wrong
-/// record. In the directory they hold the segment's capacity, which spares a visit to its header.
-pub(super) const TAG_MASK: u64 = u64::MAX << ADDRESS_BITS;
+/// Whether a tag has room for any capacity. If not, it only tells whether a segment is of full size,
+/// as nearly all those of a large table are.
+const TAG_HOLDS_CAPACITY: bool = TAG_MASK >> TAG_SHIFT >= u16::MAX as u64;
 
 /// With the padding that keeps slots from straddling cache lines.
 const HEADER_BYTES: usize = size_of::<Header>().next_multiple_of(size_of::<Slot>());
@@ -31,7 +31,7 @@ pub(super) const FULL_SIZE_SLOTS: usize = match cfg!(loom) {
 /// No protocol rests on `place` and `hint`, so models are spared them.
 #[derive(Default)]
 pub(super) struct Slot {
-    /// A tag above a record's address.
+    /// A record's address, tagged with hash bits, which spare most visits to the wrong record.
     entry: AtomicU64,
     /// The record's, so that a rebuild need not visit it. Used only under the segment's mutex.
     place: AtomicU32,
@@ -86,34 +86,25 @@ const fn block_bytes(capacity: usize) -> usize {
     HEADER_BYTES + capacity * size_of::<Slot>()
 }
 
-fn pack<T>(tag: u64, block: NonNull<T>) -> u64 {
-    let address = block.as_ptr().expose_provenance() as u64;
-    assert!(address & TAG_MASK == 0, "heap addresses must fit in 48 bits");
-    tag & TAG_MASK | address
-}
-
-#[inline]
-fn unpack<T>(word: u64) -> *mut T {
-    ptr::with_exposed_provenance_mut((word & !TAG_MASK & !VACATED) as usize)
-}
-
-/// A segment, valid for as long as the guard `'g`: its capacity above its address.
+/// A segment, valid for as long as the guard `'g`: its address, tagged with its capacity to spare
+/// a visit to its header.
 #[derive(Clone, Copy)]
 pub(super) struct Segment<'g>(u64, PhantomData<&'g Header>);
 
 impl<'g> Segment<'g> {
     /// A segment that nothing points to yet.
     pub fn new(depth: u32, capacity: usize, occupied: &[&Slot]) -> Self {
-        let tag = u16::try_from(capacity).expect("a segment splits long before this size");
+        let slots = u16::try_from(capacity).expect("a segment splits long before this size");
+        let tag = if TAG_HOLDS_CAPACITY { slots } else { (capacity == FULL_SIZE_SLOTS).into() };
         let header = heap::allocate(block_bytes(capacity)).cast::<Header>();
         let fill = Fill { records: occupied.len(), used: occupied.len(), replaced: false };
         // SAFETY: the block has room for the header and then `capacity` slots.
         unsafe {
-            header.write(Header { fill: Mutex::new(fill), depth, capacity: tag.into() });
+            header.write(Header { fill: Mutex::new(fill), depth, capacity: slots.into() });
             let slots = header.byte_add(HEADER_BYTES).cast::<Slot>();
             (0..capacity).for_each(|index| slots.add(index).write(Slot::default()));
         }
-        let segment = Self(pack(u64::from(tag) << ADDRESS_BITS, header), PhantomData);
+        let segment = Self(pack(u64::from(tag) << TAG_SHIFT, header), PhantomData);
         for old in occupied {
             let (entry, place) = (old.entry.load(Ordering::Relaxed), old.place());
             segment.free_slot(place).fill(entry, place, old.hint());
@@ -146,7 +137,11 @@ impl<'g> Segment<'g> {
 
     #[inline]
     pub fn slots(self) -> &'g [Slot] {
-        let capacity = (self.0 >> ADDRESS_BITS) as usize;
+        let capacity = match (self.0 & TAG_MASK) >> TAG_SHIFT {
+            tag if TAG_HOLDS_CAPACITY => tag as usize,
+            0 => self.header().capacity as usize,
+            _ => FULL_SIZE_SLOTS,
+        };
         // SAFETY: `new` wrote that many after the header.
         unsafe {
             std::slice::from_raw_parts(unpack::<Slot>(self.0).byte_add(HEADER_BYTES), capacity)
