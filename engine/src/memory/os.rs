@@ -62,24 +62,10 @@ mod imp {
         // SAFETY: the caller gives up a whole chunk from `map_chunk`.
         unsafe { libc::munmap(chunk.as_ptr().cast(), CHUNK_BYTES) };
     }
-
-    #[inline]
-    pub fn coarse_millis() -> u64 {
-        let mut now = std::mem::MaybeUninit::<libc::timespec>::zeroed();
-        // SAFETY: zeros are a valid `timespec`, and the call writes nothing else.
-        let now = unsafe {
-            libc::clock_gettime(libc::CLOCK_MONOTONIC_COARSE, now.as_mut_ptr());
-            now.assume_init()
-        };
-        now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
-    }
 }
 
 #[cfg(not(any(target_os = "linux", target_os = "android")))]
 mod imp {
-    use std::sync::LazyLock;
-    use std::time::Instant;
-
     use super::{NonNull, chunk_layout};
 
     pub fn map_chunk(_huge: bool) -> *mut u8 {
@@ -90,11 +76,6 @@ mod imp {
     pub unsafe fn unmap_chunk(chunk: NonNull<u8>) {
         // SAFETY: the caller gives up a whole chunk from `map_chunk`.
         unsafe { std::alloc::dealloc(chunk.as_ptr(), chunk_layout()) }
-    }
-
-    pub fn coarse_millis() -> u64 {
-        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        START.elapsed().as_millis() as u64
     }
 }
 
@@ -115,7 +96,29 @@ pub(super) unsafe fn unmap_chunk(chunk: NonNull<u8>) {
 }
 
 /// A monotonic clock, good to a few milliseconds and cheap enough to read at every `begin`.
+#[cfg(unix)]
 #[inline]
 pub(crate) fn coarse_millis() -> u64 {
-    imp::coarse_millis()
+    #[cfg(not(any(target_os = "linux", target_os = "android")))]
+    use libc::CLOCK_MONOTONIC as CLOCK;
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    use libc::CLOCK_MONOTONIC_COARSE as CLOCK;
+
+    let mut now = std::mem::MaybeUninit::<libc::timespec>::zeroed();
+    // SAFETY: zeros are a valid `timespec`, and the call writes nothing else.
+    let now = unsafe {
+        libc::clock_gettime(CLOCK, now.as_mut_ptr());
+        now.assume_init()
+    };
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}
+
+/// As above. Its start is set under a lock, which is harmless only where there is no `fork`.
+#[cfg(not(unix))]
+pub(crate) fn coarse_millis() -> u64 {
+    use std::sync::LazyLock;
+    use std::time::Instant;
+
+    static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+    START.elapsed().as_millis() as u64
 }

@@ -12,8 +12,11 @@
 //!
 //! 1. A page's header and free list are touched only under the mutex of its size class.
 //! 2. A block in a thread's cache counts as in use, so its page stays.
-//! 3. A class's mutex is taken before the pool's.
+//! 3. A class's mutex is taken before the pool's. Only a `fork` holds those of several classes, which
+//!    it takes in order.
 
+#[cfg(unix)]
+mod fork;
 mod sanitizer;
 
 use std::alloc::Layout;
@@ -243,6 +246,12 @@ static SIZE_CLASSES: [Mutex<SizeClass>; CLASSES] =
     [const { Mutex::new(SizeClass { open: Vec::new() }) }; CLASSES];
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    #[cfg(unix)]
+    fork::install_handlers();
+    lock_ignoring_poison(mutex)
+}
+
+fn lock_ignoring_poison<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
