@@ -25,9 +25,13 @@ static INSTALLED: AtomicBool = AtomicBool::new(false);
 /// Installs the handlers, unless that was done. Call it before taking a mutex of the heap.
 #[inline]
 pub(super) fn install_handlers() {
-    if INSTALLED.load(Ordering::Acquire) {
-        return;
+    if !INSTALLED.load(Ordering::Acquire) {
+        install();
     }
+}
+
+#[cold]
+fn install() {
     // SAFETY: the handlers are safe functions, which any thread may call.
     if unsafe { libc::pthread_atfork(Some(lock_all), Some(unlock_all), Some(unlock_all)) } == 0 {
         INSTALLED.store(true, Ordering::Release);
