@@ -112,7 +112,7 @@ impl Directory {
             return Err(errors::unusable(path, "is an empty path; name a directory"));
         }
         // Messages must make sense after a change of working directory.
-        let path = &std::path::absolute(path).map_err(errors::io("resolve", path))?;
+        let path = &fs.absolute(path).map_err(errors::io("resolve", path))?;
         let mut opened = fs.open_dir(path);
         if access == Access::ReadWrite && opened.as_ref().is_err_and(|e| e.kind() == Os::NotFound) {
             opened = create_all(&*fs, path).and_then(|()| fs.open_dir(path));

@@ -74,7 +74,7 @@ fn any_damage_gives_the_right_value_or_corruption_naming_the_file() {
     each_damage(&sound, |fs, path| {
         let names_the_file = |error: pentimento_engine::Error| {
             assert_eq!(error.kind(), ErrorKind::Corruption, "{error}");
-            assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
+            assert!(error.to_string().contains(&format!("{path:?}")), "{error}");
         };
         let damaged: Vec<_> = verify(fs.shared(), DIR.as_ref()).unwrap().damage;
         // The mark of an empty log segment says nothing that the manifest does not.
@@ -172,7 +172,7 @@ fn verify_names_every_damaged_file_and_changes_none() {
     fs.remove_file(NEWER);
     fs.before_call(|call| assert!(!call.kind.writes()));
     let damage = verify(fs.shared(), DIR.as_ref()).unwrap().damage;
-    assert!(damage.iter().map(|damage| damage.path.to_str().unwrap()).eq([NEWER, OLDER]));
+    assert!(damage.iter().map(|damage| &damage.path).eq([NEWER, OLDER].map(Path::new)));
 }
 
 #[test]

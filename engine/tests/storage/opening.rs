@@ -74,7 +74,7 @@ fn a_second_opener_is_refused_until_the_first_closes() {
 #[test]
 fn a_relative_path_is_resolved_once_at_opening() {
     let fs = SimFileSystem::new(0);
-    fs.before_call(|call| assert!(call.path.is_absolute()));
+    fs.before_call(|call| assert!(call.path.has_root()));
     let rig = Rig::open_with("relative/db", manual(fs.shared())).unwrap();
     rig.fill(rig.table("t"), 0..10, Some(b"value"));
     rig.storage.close().unwrap();

@@ -8,7 +8,7 @@ use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 pub use os::{LOCK_FILE_NAME, OsFileSystem};
@@ -17,6 +17,10 @@ pub use sim::{Call, CallKind, Fault, SimFileSystem};
 
 /// The calls that take a path. Files are reached only through a [`Dir`].
 pub trait FileSystem: Debug + Send + Sync + 'static {
+    /// The same path, made independent of the working directory.
+    fn absolute(&self, path: &Path) -> io::Result<PathBuf> {
+        std::path::absolute(path)
+    }
     /// Creates one directory. Fails with `AlreadyExists` if the path is taken.
     fn create_dir(&self, path: &Path) -> io::Result<()>;
     /// Opens a directory. Fails with `NotFound` or `NotADirectory`.

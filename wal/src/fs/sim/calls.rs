@@ -104,6 +104,11 @@ impl State {
 }
 
 impl FileSystem for SimFileSystem {
+    /// The simulator has one root and no drives, even on Windows.
+    fn absolute(&self, path: &Path) -> io::Result<PathBuf> {
+        Ok(Path::new("/").join(path))
+    }
+
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         self.atomic(CallKind::CreateDir, path)?.tree.create(path, Node::Dir)
     }
