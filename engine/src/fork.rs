@@ -24,10 +24,11 @@ impl Process {
                 FORKS.fetch_add(1, Ordering::Relaxed);
             }
             static REGISTERED: std::sync::Once = std::sync::Once::new();
-            // SAFETY: the handler only changes an atomic, which is allowed in a forked child. The call
-            // fails only for lack of memory, and children then go unnoticed.
-            REGISTERED
-                .call_once(|| _ = unsafe { libc::pthread_atfork(None, None, Some(in_child)) });
+            REGISTERED.call_once(|| {
+                // SAFETY: the handler only changes an atomic, which is allowed in a forked child.
+                // The call fails only for lack of memory, and children then go unnoticed.
+                unsafe { libc::pthread_atfork(None, None, Some(in_child)) };
+            });
         }
         Self(FORKS.load(Ordering::Relaxed))
     }

@@ -33,6 +33,7 @@ pub use error::{Error, ErrorKind, Result};
 pub use lock_wait::LockWait;
 pub use options::{DbOptions, Durability, TxOptions};
 pub use pentimento_isolation::foreign;
+pub use pentimento_isolation::locks::KeyFormat;
 pub use pentimento_isolation::{
     Age, Direction, Isolation, LockMode, Predicate, SerializableMode, Span, TxId,
 };

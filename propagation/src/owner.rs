@@ -106,7 +106,9 @@ impl<T: Transaction> Owner<T> {
             let _ = self.roll_back(None);
         }
         // The first panic is already on its way to the caller; a second would abort.
-        self.0.callbacks.after_completion(self.completion()).map(foreign::discard_panic);
+        if let Some(second) = self.0.callbacks.after_completion(self.completion()) {
+            foreign::discard_panic(second);
+        }
     }
 }
 

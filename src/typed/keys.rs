@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use std::ops::Bound;
 
 use foundationdb_tuple::{PackResult, TupleDepth, TupleUnpack, pack_into, unpack};
-use pentimento_engine::Span;
 use pentimento_engine::error::Quoted;
+use pentimento_engine::{KeyFormat, Span};
 
 use super::sealed::{Decode, Encode, KeyRole, Prefix};
 use crate::{BoxError, Bytes};
@@ -62,7 +62,7 @@ fn show(mut bytes: &[u8]) -> Option<String> {
 impl<K: Field> Decode<KeyRole> for K {
     type Owned = K;
     type Lent = K;
-    const KEY_FORMAT: Option<fn(&[u8]) -> Option<String>> = Some(show);
+    const KEY_FORMAT: Option<KeyFormat> = Some(show);
 
     fn own(mut bytes: &[u8], _: impl FnOnce() -> Bytes) -> Result<K, BoxError> {
         let key = K::read(&mut bytes)?;

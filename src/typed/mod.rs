@@ -31,7 +31,7 @@ mod values;
 use std::borrow::Cow;
 
 use pentimento_engine::error::{self, Quoted};
-use pentimento_engine::{Span, Table};
+use pentimento_engine::{KeyFormat, Span, Table};
 
 use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
 use crate::{BoxError, Bytes, Error, ErrorKind};
@@ -96,7 +96,7 @@ pub type LentKey<K> = <K as Decode<KeyRole>>::Lent;
 pub type LentValue<V> = <V as Decode<ValueRole>>::Lent;
 
 pub(crate) mod sealed {
-    use super::{BoxError, Bytes, Cow, Span};
+    use super::{BoxError, Bytes, Cow, KeyFormat, Span};
 
     /// A type such as `u64` is encoded one way as a key and another as a value.
     pub trait Role {
@@ -135,7 +135,7 @@ pub(crate) mod sealed {
         type Lent: ?Sized;
         /// How messages show it as a key, if not as bytes.
         #[doc(hidden)]
-        const KEY_FORMAT: Option<fn(&[u8]) -> Option<String>> = None;
+        const KEY_FORMAT: Option<KeyFormat> = None;
 
         /// `to_bytes` makes an owned copy of `bytes` in the cheapest way.
         #[doc(hidden)]

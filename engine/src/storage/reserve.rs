@@ -182,10 +182,9 @@ impl ReserveFile {
             Some(handle) => handle,
             None => self.handle.insert(dir.handle.create(RESERVE)?),
         };
-        handle.allocate(self.bytes..bytes).or_else(|cause| {
+        handle.allocate(self.bytes..bytes).inspect_err(|_| {
             // The error to report is the first.
             let _ = handle.set_size(self.bytes);
-            Err(cause)
         })?;
         self.bytes = bytes;
         Ok(())

@@ -53,8 +53,11 @@ fn keeps_the_contract(fs: &dyn FileSystem, root: &Path) {
     let reader = dir.open("b", Access::Read).unwrap();
     assert!(reader.write_at(b"no", 0).is_err() && !reader.is_removed());
     dir.remove("b").unwrap();
-    assert!(reader.is_removed());
-    assert_eq!(kind(dir.open("b", Access::Read)), ErrorKind::NotFound);
+    // Some of Windows' file systems keep the name until the last handle is closed.
+    if cfg!(unix) {
+        assert!(reader.is_removed());
+        assert_eq!(kind(dir.open("b", Access::Read)), ErrorKind::NotFound);
+    }
     let mut bytes = [9; 5];
     reader.read_at(&mut bytes, 0).unwrap();
     assert_eq!((reader.size().unwrap(), &bytes), (5, b"\0\0xy\0"));
