@@ -1,6 +1,8 @@
-//! A real directory is moved, replaced or deleted while its database is open.
+//! A real directory is moved, replaced or deleted while its database is open. Windows refuses most of
+//! that.
 
 use std::fs;
+use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use pentimento::{Db, Durability, ErrorKind};
@@ -12,7 +14,6 @@ fn open_real(dir: &Path) -> Db {
 }
 
 /// Writes through several segments and checkpoints, which must all land in `own` and not in `other`.
-#[cfg(unix)]
 fn keeps_to_its_directory(db: Db, own: &Path, other: &Path) {
     let files = || {
         let paths = fs::read_dir(other).unwrap().map(|entry| entry.unwrap().path());
@@ -27,7 +28,6 @@ fn keeps_to_its_directory(db: Db, own: &Path, other: &Path) {
     assert_eq!(keys(&open_real(own)), numbered(40));
 }
 
-#[cfg(unix)]
 #[test]
 fn a_database_follows_its_directory_when_a_backup_takes_its_place() {
     let root = tempfile::tempdir().unwrap();
@@ -38,10 +38,8 @@ fn a_database_follows_its_directory_when_a_backup_takes_its_place() {
     keeps_to_its_directory(db, &aside, &live);
 }
 
-#[cfg(unix)]
 #[test]
 fn a_database_stays_in_its_directory_when_a_link_is_switched() {
-    use std::os::unix::fs::symlink;
     let root = tempfile::tempdir().unwrap();
     let [blue, green, link] = ["blue", "green", "link"].map(|name| root.path().join(name));
     [&blue, &green].iter().for_each(|dir| drop(open_real(dir)));
@@ -72,7 +70,6 @@ fn once_the_log_is_deleted_no_sync_is_acknowledged_and_buffered_commits_soon_fai
     }
 }
 
-#[cfg(unix)]
 #[test]
 fn flush_and_close_fail_in_a_deleted_directory_even_with_nothing_to_write() {
     for call in [|db: Db| db.flush(), Db::close] {

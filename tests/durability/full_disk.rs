@@ -34,7 +34,7 @@ fn fill(db: &Db, names: &[&str]) -> usize {
     let tables: Vec<_> = names.iter().map(|name| db.table(name).unwrap()).collect();
     let put = |row: usize| tables[row % tables.len()].put(key(row), noise(row as u64, VALUE_BYTES));
     let rows = (0..).find(|&row| keeps_failing(|| put(row))).unwrap();
-    assert!((DISK_BYTES / 2..DISK_BYTES).contains(&(rows * VALUE_BYTES)), "{rows} rows fit");
+    assert!((DISK_BYTES / 3..DISK_BYTES).contains(&(rows * VALUE_BYTES)), "{rows} rows fit");
     rows
 }
 
@@ -206,5 +206,18 @@ fn a_disk_filled_by_one_segment_has_room_to_rewrite_half_of_it() {
     let db = manual(&fs).memory_budget(1 << 30).open(DIR).unwrap();
     let rows = fill(&db, &["t", "big"]);
     db.drop_table("big").and_then(|_| db.checkpoint()).unwrap();
-    assert!(fs.used_bytes() < DISK_BYTES / 2 && keys(&db).len() == rows.div_ceil(2));
+    assert!(fs.used_bytes() < DISK_BYTES / 3 * 2 && keys(&db).len() == rows.div_ceil(2));
+}
+
+#[test]
+fn a_merge_that_cannot_fit_is_not_begun() {
+    let (fs, db) = create();
+    for round in 0..2 {
+        put(&db, &key(round), noise(0, 400_000)).and_then(|()| db.checkpoint()).unwrap();
+    }
+    fs.set_capacity(fs.used_bytes() + 500_000);
+    fails(db.compact(), ErrorKind::Io);
+    assert_eq!(fs.faults(), 0, "the disk was filled");
+    delete(&db, &key(0)).and_then(|()| db.checkpoint()).and_then(|()| db.compact()).unwrap();
+    assert_eq!(db.stats().data_files(), 1);
 }

@@ -8,6 +8,7 @@ mod backup;
 mod basics;
 mod checkpoints;
 mod damage;
+#[cfg(unix)]
 mod directory;
 mod eviction;
 mod fixture;

@@ -71,14 +71,6 @@ pub struct Listing {
     is_used: bool,
 }
 
-impl Listing {
-    /// Whether there are other files, and no trace of a database.
-    fn is_foreign(&self) -> bool {
-        let is_ours = self.has_manifest || self.is_being_created || self.is_unfinished_copy;
-        self.has_strangers && !is_ours && !self.has_log && self.data_files.is_empty()
-    }
-}
-
 #[derive(Clone)]
 pub struct Directory {
     pub fs: Arc<dyn FileSystem>,
@@ -140,8 +132,13 @@ impl Directory {
 
     pub fn lock(&self, access: Access) -> Result<DirLock> {
         // There the lock is a file, which must not be left in somebody else's directory.
-        if cfg!(windows) && access == Access::ReadWrite && self.list()?.is_foreign() {
-            return Err(self.foreign());
+        if cfg!(windows)
+            && access == Access::ReadWrite
+            && let listing @ Listing { has_strangers: true, .. } = self.list()?
+            && let Err(error) = self.find_manifest(&listing)
+            && error.kind() == ErrorKind::InvalidArgument
+        {
+            return Err(error);
         }
         let path = self.path();
         self.handle.lock(access).map_err(|cause| match cause.kind() {

@@ -8,6 +8,7 @@
 //! A version may be dropped for a newer one that is only in the log, provided that this is on disk.
 //! Readers find that one in memory, which keeps every commit until its checkpoint.
 
+use std::io::ErrorKind;
 use std::sync::Arc;
 
 use super::file::DataFile;
@@ -99,12 +100,28 @@ impl Maintainer {
         Ok(())
     }
 
+    /// Refuses a merge that would not fit. Before it failed it would fill the disk, and so fail
+    /// commits, and other programs too.
+    pub(super) fn check_room_to_merge(&self, inputs: &[Arc<DataFile>], pause: Pause) -> Result<()> {
+        let (dir, inputs) = (&self.store.dir, FileSet { generation: 0, files: inputs.to_vec() });
+        let free_bytes = dir.handle.free_bytes().unwrap_or(u64::MAX);
+        // Some room is left for the commits that come meanwhile.
+        let fits = |bytes| bytes <= free_bytes - free_bytes / 8;
+        if fits(inputs.size_bytes()) || fits(self.kept_among(&inputs.files, &inputs, pause)?) {
+            return Ok(());
+        }
+        Err(errors::io("merge the data files in", dir.path())(ErrorKind::StorageFull.into()))
+    }
+
     /// About how much of these files a rewrite would keep.
     fn kept_bytes(&self, inputs: &[Arc<DataFile>], tail: &Tail, pause: Pause) -> Result<u64> {
-        let ((manifest, files), horizon) = (self.store.state(), (self.horizon)());
-        let files = FileSet { generation: 0, files: [tail, &files.files].concat() };
-        let kept = |file| waste::kept_bytes(file, &files, &manifest.catalog, &horizon, pause);
-        inputs.iter().map(|file| kept(file)).sum()
+        let files = FileSet { generation: 0, files: [tail, &self.store.files().files].concat() };
+        self.kept_among(inputs, &files, pause)
+    }
+
+    fn kept_among(&self, inputs: &[Arc<DataFile>], files: &FileSet, pause: Pause) -> Result<u64> {
+        let (catalog, horizon) = (self.store.state().0.catalog, (self.horizon)());
+        inputs.iter().map(|file| waste::kept_bytes(file, files, &catalog, &horizon, pause)).sum()
     }
 
     /// The files on disk that are worth rewriting, those that need the least room first. They are

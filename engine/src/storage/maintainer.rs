@@ -322,6 +322,7 @@ impl Maintainer {
         let mut generation = files.generation;
         drop(files);
 
+        self.check_room_to_merge(inputs, &|| self.check_open())?;
         let began = Instant::now();
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
         let horizon = (self.horizon)();

@@ -40,6 +40,10 @@ pub trait Dir: Debug + Send + Sync {
     fn list(&self) -> io::Result<Vec<OsString>>;
     /// Makes its entries durable.
     fn sync(&self) -> io::Result<()>;
+    /// The most that its file system has room for, if that is known.
+    fn free_bytes(&self) -> Option<u64> {
+        None
+    }
     /// Creates an empty file for reading and writing. Fails with `AlreadyExists`.
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>>;
     /// Opens an existing file.

@@ -71,6 +71,12 @@ impl Dir for OsDir {
         or_plain_sync(self.handle.sync_all(), &self.handle)
     }
 
+    fn free_bytes(&self) -> Option<u64> {
+        // Some FUSE file systems give zeros for everything.
+        let status = rustix::fs::fstatvfs(&self.handle).ok().filter(|it| it.f_blocks > 0)?;
+        Some(status.f_bfree.saturating_mul(status.f_frsize))
+    }
+
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         self.open_file(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
     }

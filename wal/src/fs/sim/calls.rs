@@ -161,6 +161,10 @@ impl Dir for SimDir {
         fate.outcome()
     }
 
+    fn free_bytes(&self) -> Option<u64> {
+        Some(self.fs.state().free_bytes() as u64)
+    }
+
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
         let (path, inode) = (&self.path.join(name), SharedInode::default());
         self.fs.atomic(CallKind::Create, path)?.tree.create(path, Node::File(inode.clone()))?;
