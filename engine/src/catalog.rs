@@ -6,6 +6,10 @@
 //! 2. A table is marked as dropped before its drop is logged, so that nobody reads it as empty once
 //!    its files have gone. The mark is taken back if the drop fails.
 //! 3. So whoever finds a marked table in `tables` waits for `changing`, and looks again.
+//! 4. While a snapshot is older than a transaction's drop of a name, that name is in `recent_drops`,
+//!    and any table that has it since is hidden from such snapshots. They would see it as empty,
+//!    and the rows that the transaction moved nowhere at all.
+//! 5. `tables` is taken before `recent_drops`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,6 +26,7 @@ use crate::table::{Phase, Table, TableChange};
 pub(crate) struct Catalog {
     tables: Mutex<BTreeMap<Box<str>, Arc<Table>>>,
     changing: Mutex<()>,
+    recent_drops: Mutex<BTreeMap<Box<str>, Timestamp>>,
     /// The last id given out, in a database with no storage to do so.
     last_id: Mutex<u64>,
 }
@@ -41,7 +46,12 @@ impl Catalog {
                 tables.insert(name.as_str().into(), Table::new(table, &name, engine_id, phase));
             }
         }
-        Self { tables: Mutex::new(tables), changing: Mutex::new(()), last_id: Mutex::new(0) }
+        Self {
+            tables: Mutex::new(tables),
+            changing: Mutex::new(()),
+            recent_drops: Mutex::default(),
+            last_id: Mutex::new(0),
+        }
     }
 
     pub fn begin_change(&self) -> Changing<'_> {
@@ -146,8 +156,30 @@ impl Engine {
         Ok(())
     }
 
+    /// Makes the catalog show the changes that a transaction has committed.
+    pub fn show_committed(&self, changing: Changing, changes: Vec<TableChange>, commit: Timestamp) {
+        // Each of its creations follows a drop of that name.
+        let drops = changes.iter().map(|change| (change.table().name().into(), commit));
+        self.catalog.recent_drops.lock().extend(drops);
+        self.show_changes(changing, changes, commit);
+    }
+
+    /// When a transaction last dropped a table of this name, if a snapshot may be older.
+    pub fn dropped_at(&self, name: &str) -> Option<Timestamp> {
+        self.catalog.recent_drops.lock().get(name).copied()
+    }
+
+    /// Forgets the drops that every snapshot sees. Says whether any are left.
+    pub fn forget_drops_through(&self, oldest: Timestamp) -> bool {
+        let (tables, mut drops) = (self.catalog.tables.lock(), self.catalog.recent_drops.lock());
+        for (name, _) in drops.extract_if(.., |_, commit| *commit <= oldest) {
+            tables.get(&name).inspect(|table| table.set_recent(None));
+        }
+        !drops.is_empty()
+    }
+
     /// Makes the catalog show the changes of a published commit, all at once.
-    pub fn show_changes(
+    fn show_changes(
         &self,
         _: Changing,
         changes: impl IntoIterator<Item = TableChange>,
@@ -158,6 +190,7 @@ impl Engine {
             match change {
                 TableChange::Create(table) => {
                     self.storage.iter().for_each(|it| it.note_created(table.id, table.name()));
+                    table.set_recent(self.dropped_at(table.name()));
                     tables.insert(table.name().into(), table);
                 }
                 TableChange::Drop(table) => {

@@ -23,7 +23,7 @@ use crate::storage::Batch;
 const DROPPED: u8 = 1;
 /// A transaction that has the whole table locked will drop it if it commits.
 const DROP_PENDING: u8 = 2;
-/// It has replaced another table, and a snapshot from before that may still be open.
+/// A transaction dropped a table of its name, and a snapshot from before that may still be open.
 const RECENT: u8 = 4;
 
 /// How much of a table is in memory.
@@ -54,7 +54,7 @@ pub struct Table {
     pub(crate) rows: Rows,
     pub(crate) locks: Arc<TableLocks>,
     flags: AtomicU8,
-    /// The commit in which it replaced another table, or zero.
+    /// The commit that dropped that table, or zero.
     replaced_at: AtomicU64,
     residency: AtomicU64,
 }

@@ -46,7 +46,7 @@ fn killed_and_full(fs: &SimFileSystem) -> SimFileSystem {
 }
 
 /// Fills a disk with two tables, of which "big" has seven rows in eight, and lets `free` make room.
-fn room_comes_back(free: fn(&Db, usize)) {
+fn room_comes_back(free: impl Fn(&Db, usize)) {
     for (index, builder) in BUILDERS.iter().enumerate() {
         for reopens in [false, true] {
             println!("builder {index}, reopens: {reopens}");
@@ -84,8 +84,9 @@ fn dropping_a_table_gets_its_room_back() {
 }
 
 #[test]
-fn dropping_a_table_in_a_transaction_gets_its_room_back() {
-    room_comes_back(|db, _| assert!(db.transaction(|_| db.drop_table("big")).unwrap()));
+fn emptying_a_table_by_replacing_it_gets_its_room_back() {
+    let replace = |db: &Db| db.transaction(|_| db.drop_table("big").and_then(|_| db.table("big")));
+    room_comes_back(|db, _| drop(replace(db).unwrap()));
 }
 
 #[test]
@@ -220,4 +221,21 @@ fn a_merge_that_cannot_fit_is_not_begun() {
     assert_eq!(fs.faults(), 0, "the disk was filled");
     delete(&db, &key(0)).and_then(|()| db.checkpoint()).and_then(|()| db.compact()).unwrap();
     assert_eq!(db.stats().data_files(), 1);
+}
+
+#[test]
+fn rows_whose_keys_are_half_their_size_can_all_be_deleted() {
+    let fs = SimFileSystem::new(seed());
+    fs.set_capacity(DISK_BYTES);
+    let db = manual(&fs).memory_budget(1 << 30).open(DIR).unwrap();
+    let (table, key) = (db.table("t").unwrap(), |row: usize| format!("{row:0200}"));
+    let rows = (0..).find(|&row| keeps_failing(|| table.put(key(row), noise(0, 200)))).unwrap();
+    for first in (0..rows).step_by(50) {
+        db.transaction(|_| {
+            (first..first + 50).try_for_each(|row| table.delete(key(row)).map(drop))
+        })
+        .unwrap();
+    }
+    put(&db, "new", "v").unwrap();
+    assert_eq!(keys(&db), ["new"]);
 }

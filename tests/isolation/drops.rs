@@ -7,7 +7,7 @@ use pentimento::ErrorKind::{
 };
 use pentimento::{Result, Transaction};
 
-use crate::common::{Call, Medium, Mode, Session, Store, fails, for_each};
+use crate::common::{Call, Medium, Mode, Session, Store, Worker, fails, for_each};
 
 fn drop_stock(session: &Session) -> Call<bool> {
     session.run(|w| w.tx().drop_table("stock"))
@@ -66,6 +66,37 @@ fn a_drop_waits_for_every_lock_and_holds_up_every_locker() {
         let writing = writer.get_for_update("new").waits();
         dropper.commit().ok();
         writing.fails(TableDropped);
+    });
+}
+
+#[test]
+fn a_drop_and_a_predicate_that_matches_no_row_wait_for_each_other() {
+    let none_match =
+        |w: &mut Worker| w.tx().range_where(&w.table, "m".., |_, v| v == b"yes").try_count();
+    for_each(&[Mode::Locks], "x=no", |s| {
+        let [earlier, dropper, later] = s.sessions();
+        assert_eq!(earlier.run(none_match).ok(), 0);
+        fails(s.impatient().drop_table("stock"), LockTimeout);
+        assert_eq!(earlier.run(none_match).ok(), 0, "a drop that gave up is not pending");
+        let dropping = drop_stock(&dropper).waits();
+        earlier.commit().ok();
+        assert!(dropping.ok());
+        let scanning = later.run(none_match).waits();
+        dropper.commit().ok();
+        scanning.fails(TableDropped);
+    });
+}
+
+#[test]
+fn a_snapshot_from_before_a_drop_cannot_drop_again_or_read_a_later_table_of_that_name() {
+    for_each(Mode::SNAPSHOTS, "a=1", |s| {
+        let [dropper, reader] = [s.impatient(), s.impatient()];
+        s.db.transaction(|_| s.db.drop_table("stock")).unwrap();
+        s.db.collect_garbage();
+        fails(dropper.drop_table("stock"), WriteConflict);
+        let later = s.db.table("stock").unwrap();
+        fails(reader.get(&later, "a"), TableDropped);
+        assert!(later.get("a").unwrap().is_none());
     });
 }
 

@@ -88,6 +88,7 @@ impl Machine {
                 self.end(commit);
                 if commit {
                     self.create(table);
+                    self.end_snapshots_older_than(table);
                 }
             }
             &Action::ReplaceTable(commit) => self.replace(table, commit),
@@ -237,7 +238,6 @@ impl Machine {
 
     fn replace(&mut self, table: usize, commit: bool) {
         self.end(true);
-        std::mem::take(&mut self.snapshots).iter().for_each(|view| self.compare(view));
         let (db, name) = (&self.db, table.to_string());
         let kept: Map = Map::clone(&self.committed[table]).into_iter().step_by(2).collect();
         let replace = |_: &Transaction| {
@@ -248,8 +248,16 @@ impl Machine {
         if commit {
             self.tables[table] = db.transaction_with(self.level.options(), replace).unwrap();
             self.committed[table] = Rc::new(kept);
+            self.end_snapshots_older_than(table);
         } else {
             fails(db.test_transaction(replace).unwrap().get(""), ErrorKind::TableDropped);
+        }
+    }
+
+    /// A transaction has dropped the table's forerunner, so the held snapshots can read neither.
+    fn end_snapshots_older_than(&mut self, table: usize) {
+        for view in self.snapshots.drain(..) {
+            fails(view.tx.get(&self.tables[table], ""), ErrorKind::TableDropped);
         }
     }
 

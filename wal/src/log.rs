@@ -1,6 +1,7 @@
 //! The log, open for writing.
 
 use std::fmt;
+use std::io::ErrorKind::UnexpectedEof;
 use std::sync::Arc;
 
 use pentimento_sync::CachePadded;
@@ -228,12 +229,17 @@ impl Log {
         }
     }
 
-    /// Flushes, and reads the current segment into memory. Also gives the last sequence that is on
+    /// Flushes, and reads the current segment into memory if it can. Also gives the last sequence that is on
     /// disk: any later frame may yet be lost.
     pub fn read_current(&self) -> Result<(Option<Segment>, u64)> {
+        const MAX_READS: usize = 8;
         self.flush()?;
-        let synced = self.chain.synced();
-        Ok((Segment::read(&self.chain.directory, self.chain.current().header.number)?, synced))
+        let (synced, number) = (self.chain.synced(), self.chain.current().header.number);
+        // A leader may cut the file between the look at its size and the read.
+        let was_cut = |error: &Error| error.cause().is_some_and(|it| it.kind() == UnexpectedEof);
+        let mut reads = (0..MAX_READS).map(|_| Segment::read(&self.chain.directory, number));
+        let read = reads.find(|read| !read.as_ref().is_err_and(was_cut));
+        Ok((read.transpose()?.flatten(), synced))
     }
 
     /// Removes the sealed segments before `start`, which must be durably recorded. A failure does

@@ -170,9 +170,9 @@ impl Segment {
 
     /// Looks for frames without the salt, if that may have been lost with the header. They are less
     /// sure than the others, so they count as no evidence of a sync.
-    pub(crate) fn find_strays_without_salt(&mut self) {
+    pub(crate) fn find_strays_without_salt(&mut self, first_sequence: Option<u64>) {
         if self.header.is_none() && self.strays.is_empty() {
-            self.strays = strays::without_salt(&self.bytes, self.leftover());
+            self.strays = strays::without_salt(&self.bytes, self.leftover(), first_sequence);
         }
     }
 

@@ -43,8 +43,13 @@ impl Run {
 /// The places of runs of frames that begin in `within`, known by their payloads' checksums alone.
 ///
 /// A value may hold a copy of some other log, whose frames pass that test too. They are met only
-/// inside a damaged frame, and are left out unless their sequences fit in with those that follow.
-pub fn without_salt(file: &[u8], within: Range<usize>) -> Vec<Range<usize>> {
+/// inside a damaged frame, and are left out unless their sequences fit in with those that follow,
+/// and with the segment's `first_sequence` if that is known.
+pub fn without_salt(
+    file: &[u8],
+    within: Range<usize>,
+    first_sequence: Option<u64>,
+) -> Vec<Range<usize>> {
     let (mut offset, mut runs) = (within.start, Vec::<Run>::new());
     let mut bytes_to_waste = file.len().saturating_mul(MAX_WASTED_PASSES);
     while offset < within.end {
@@ -72,6 +77,11 @@ pub fn without_salt(file: &[u8], within: Range<usize>) -> Vec<Range<usize>> {
             }
         }
         offset = end;
+    }
+    if let Some(first) = first_sequence {
+        let start = Run { place: within.start..within.start, sequences: first..first };
+        let is_first = |run: &Run| (run.place.start, run.sequences.start) == (within.start, first);
+        runs.retain(|run| is_first(run) || start.may_precede(run));
     }
     let mut fitting: Vec<Run> = Vec::new();
     for run in runs.into_iter().rev() {

@@ -61,11 +61,18 @@ impl Survey {
     /// Fails only with `UnsupportedFormat`, or with `Io` if a file cannot be opened.
     pub fn take(dir: Arc<dyn Dir>, start: Option<Start>) -> Result<Self> {
         let (directory, mut faults) = (Directory(dir), Vec::new());
+        // Where the next segment starts, if the last one is sure of that.
+        let mut next = start;
         let mut survey = Self::of(&directory, start, |number| {
             let Some(contents) = directory.read_past_faults(number)? else { return Ok(None) };
             faults.extend(contents.fault);
             let mut segment = Segment::parse(&directory, number, contents.bytes)?;
-            segment.find_strays_without_salt();
+            segment.find_strays_without_salt(
+                next.filter(|it| it.segment == number).map(|it| it.sequence),
+            );
+            let info = segment.info();
+            let is_whole = segment.header.is_some() && info.last_sequence >= segment.synced;
+            next = (is_whole && segment.is_marked_whole()).then(|| info.next_start());
             Ok(Some(segment))
         })?;
         survey.damage.retain(|damage| faults.iter().all(|fault| fault.path() != damage.path()));

@@ -41,6 +41,8 @@ fn put_takes_encoded_bytes_however_they_are_given() {
 
 #[test]
 fn a_table_is_typed_only_if_both_its_ends_decode_wholly() {
+    // A command line on Windows has at most 32,767 characters.
+    const LONG_BYTES: usize = if cfg!(windows) { 12_000 } else { 60_000 };
     let deep = format!("{}00", "81".repeat(10_000));
     let wide = format!("1d10{}", "ff".repeat(16));
     for (key, value, is_typed) in [
@@ -49,7 +51,7 @@ fn a_table_is_typed_only_if_both_its_ends_decode_wholly() {
         ("", "00", false),
         ("0261", "00", false),
         ("1503ff", "00", false),
-        (&"05".repeat(60_000), "00", false),
+        (&"05".repeat(LONG_BYTES), "00", false),
         ("14", "", false),
         ("1503", "0000", false),
         ("1503", "5b7fffffffffffffff", false),

@@ -18,7 +18,6 @@ mod warm;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pentimento_isolation::Timestamp;
 use pentimento_isolation::locks::LockerId;
 use pentimento_sync::{Condvar, Mutex};
 
@@ -62,7 +61,6 @@ struct Inbox {
     has_news: bool,
     garbage: GarbageList,
     dropped_tables: Vec<Arc<Table>>,
-    recent_tables: Vec<Arc<Table>>,
 }
 
 /// When a job wants its next turn.
@@ -155,12 +153,6 @@ impl Engine {
         self.note_table_dropped();
         self.maintenance.inbox.lock().dropped_tables.push(table);
         self.maintenance.wake();
-    }
-
-    /// Marks a table that has replaced another in `commit`, until no snapshot is older.
-    pub fn hide_from_older_snapshots(&self, table: &Arc<Table>, commit: Timestamp) {
-        table.set_recent(Some(commit));
-        self.maintenance.inbox.lock().recent_tables.push(Arc::clone(table));
     }
 
     #[cfg(any(feature = "testing", loom))]

@@ -28,7 +28,6 @@ pub(super) struct Sweeper {
     slot_changes: Vec<i64>,
     rounds: u32,
     dropped_tables: Vec<Arc<Table>>,
-    recent_tables: Vec<Arc<Table>>,
     horizon: Horizon,
 }
 
@@ -55,7 +54,6 @@ impl Engine {
         let mut due = {
             let mut inbox = self.maintenance.inbox.lock();
             sweeper.dropped_tables.append(&mut inbox.dropped_tables);
-            sweeper.recent_tables.append(&mut inbox.recent_tables);
             std::mem::take(&mut inbox.garbage)
         };
         let slots_turn = self.empty_slots(sweeper, &mut due);
@@ -92,10 +90,8 @@ impl Engine {
 
         sweeper.dropped_tables.retain(|table| !self.clear_table(table, bag));
         self.free_retired(self.janitor_slot(), bag);
-        let oldest = sweeper.horizon.oldest();
-        let settled = sweeper.recent_tables.extract_if(.., |table| table.replaced_at() <= oldest);
-        settled.for_each(|table| table.set_recent(None));
-        let has_tables = !sweeper.dropped_tables.is_empty() || !sweeper.recent_tables.is_empty();
+        let has_drops = self.forget_drops_through(sweeper.horizon.oldest());
+        let has_tables = has_drops || !sweeper.dropped_tables.is_empty();
         let is_done = sweeper.waiting.is_empty() && !has_tables && bag.is_empty();
         slots_turn.min(if is_done { Turn::WhenWoken } else { Turn::Later })
     }

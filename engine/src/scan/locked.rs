@@ -54,6 +54,9 @@ impl Progress {
         let stop = match (call.state.terms.rule, self.predicate.is_some()) {
             (ReadRule::LockRows, _) => call.first_candidate(table, window, direction),
             (_, filtered) => {
+                if filtered {
+                    call.wait_for_pending_drop(table)?;
+                }
                 let range = self.stretch(call, table)?.range;
                 let mode = (!filtered).then_some(LockMode::Shared);
                 call.grow_range(
@@ -64,6 +67,10 @@ impl Progress {
             }
         };
         pause::reach(PausePoint::ScanAfterProtecting);
+        if call.state.terms.rule == ReadRule::LockPredicates && self.predicate.is_some() {
+            // A drop may have looked for predicate locks just before this one grew.
+            call.wait_for_pending_drop(table)?;
+        }
         // The lock that it waited for may have been a drop's.
         call.check_table(table)?;
         // A row could have been written, checkpointed and evicted before it was protected.

@@ -13,27 +13,28 @@ const KEPT_BYTES: usize = 256 << 10;
 /// What a commit does to the room that the database takes, from the least to the most help.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Intent {
-    /// It stores a value or creates a table.
+    /// It stores a value, or creates a table and drops none.
     Add,
     /// It deletes rows, and perhaps drops tables.
     Delete,
-    /// It only drops tables.
+    /// It only drops tables, and perhaps puts empty ones in their place.
     Drop,
 }
 
 impl Intent {
     /// `None` for an empty payload.
     pub(super) fn of(payload: &[u8]) -> Option<Self> {
-        let mut least: Option<Self> = None;
+        let (mut least, mut creates) = (None::<Self>, false);
         decode(payload, |_, record| {
             let intent = match record {
                 Record::DropTable => Self::Drop,
                 Record::Write(write) if write.key_and_value().1.is_none() => Self::Delete,
-                Record::Write(_) | Record::CreateTable(_) => Self::Add,
+                Record::Write(_) => Self::Add,
+                Record::CreateTable(_) => return creates = true,
             };
             least = Some(least.map_or(intent, |least| least.min(intent)));
         });
-        least
+        least.or(creates.then_some(Self::Add))
     }
 }
 

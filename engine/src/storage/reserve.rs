@@ -6,8 +6,8 @@
 //! it is whole again.
 //!
 //! ```text
-//!   0          1/4          1/2                      whole
-//!   | rewriting |   drops    |         deletes         |
+//!   0          1/8          1/4                                   whole
+//!   | rewriting |   drops    |               deletes                |
 //! ```
 //!
 //! Each claim may take its own part and those to its right.
@@ -31,6 +31,8 @@ use super::schedule::Schedule;
 use crate::Result;
 
 const MIN_BYTES: u64 = 64 << 10;
+/// A segment, a manifest and a small data file.
+const MIN_REWRITING_BYTES: u64 = 24 << 10;
 const MAX_BYTES: u64 = 64 << 20;
 /// The size moves in whole blocks, and by at least `STEP_BYTES` for a commit.
 const BLOCK_BYTES: u64 = 4 << 10;
@@ -108,8 +110,8 @@ impl Reserve {
         let file = &mut *self.file.lock();
         let kept_bytes = match intent {
             Intent::Add => return false,
-            Intent::Delete => file.whole_bytes / 2,
-            Intent::Drop => file.whole_bytes / 4,
+            Intent::Delete => (file.whole_bytes / 4).max(MIN_BYTES / 2),
+            Intent::Drop => (file.whole_bytes / 8).max(MIN_REWRITING_BYTES),
         };
         let wanted = (bytes + BLOCK_BYTES).next_multiple_of(BLOCK_BYTES).max(STEP_BYTES);
         let target = file.bytes.saturating_sub(wanted).max(kept_bytes);

@@ -17,7 +17,6 @@ use crate::events;
 use crate::memory::{Guard, Stamp};
 use crate::pause::{self, PausePoint};
 use crate::storage::Intent;
-use crate::table::TableChange;
 
 /// How many old versions of a row a committer walks past before it leaves the rest to the sweeper.
 const PRUNING_PATIENCE: usize = 16;
@@ -57,10 +56,7 @@ impl Call<'_> {
                 let deletes = it.row.record(&guard).newest().is_some_and(|it| it.is_tombstone());
                 if deletes { Intent::Delete } else { Intent::Add }
             });
-        let of_changes = table_changes.iter().map(|change| match change {
-            TableChange::Create(_) => Intent::Add,
-            TableChange::Drop(_) => Intent::Drop,
-        });
+        let of_changes = table_changes.iter().map(|_| Intent::Drop);
         of_writes.chain(of_changes).min().filter(|_| doom.is_none())
     }
 
@@ -85,9 +81,8 @@ impl Call<'_> {
         if let Some(changing) = changing {
             match published {
                 Ok(commit) => {
-                    let created = self.state.table_changes.iter().filter_map(TableChange::created);
-                    created.for_each(|table| self.engine.hide_from_older_snapshots(table, commit));
-                    self.engine.show_changes(changing, self.state.table_changes.drain(..), commit);
+                    let changes = std::mem::take(&mut self.state.table_changes);
+                    self.engine.show_committed(changing, changes, commit);
                 }
                 Err(_) => self.state.table_changes.iter().for_each(|it| it.set_dropped(false)),
             }

@@ -33,9 +33,9 @@ pub(super) fn dropped(table: &Table) -> Error {
 }
 
 #[cold]
-pub(super) fn dropped_after_snapshot(tx: TxId, table: &Table) -> Error {
+pub(super) fn dropped_after_snapshot(tx: TxId, table: &str) -> Error {
     let reason = format_args!("was dropped after the snapshot of {tx}; retry the transaction");
-    about_table(ErrorKind::WriteConflict, table.name(), reason)
+    about_table(ErrorKind::WriteConflict, table, reason)
 }
 
 #[cold]

@@ -292,8 +292,7 @@ impl<'a> Call<'a> {
         } else if table.is_dropped() || self.has_dropped(table) {
             Err(errors::dropped(table))
         } else if table.replaced_at() > self.state.terms.snapshot {
-            // Its snapshot would show the new table as empty, which neither table need ever have been.
-            let reason = "was dropped and replaced after this transaction's snapshot; begin again";
+            let reason = "was dropped and made anew after this transaction's snapshot; begin again";
             Err(errors::about_table(ErrorKind::TableDropped, table.name(), reason))
         } else {
             Ok(())

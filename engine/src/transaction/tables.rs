@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use pentimento_isolation::locks::RangeId;
 use pentimento_isolation::{Direction, KeyBuf, LockMode, Span};
 
 use super::errors::{self, Place};
@@ -68,29 +69,57 @@ impl Call<'_> {
         }
         loop {
             let found = self.replacement(name).map_or_else(|| self.engine.find_table(name), Ok)?;
-            let Some(table) = found else { return Ok(false) };
+            let Some(table) = found else {
+                return match self.engine.dropped_at(name) > Some(self.state.terms.snapshot) {
+                    true => Err(errors::dropped_after_snapshot(self.id(), name)),
+                    false => Ok(false),
+                };
+            };
             self.prepare_to_lock();
             let before = self.lock_point();
-            let outcome = self.lock_range(&table, Span::default(), LockMode::Exclusive);
-            let outcome = outcome.and_then(|()| self.check_unchanged_since_snapshot(&table));
-            // The table may have been dropped, and even replaced, while this waited for it.
-            let was_dropped = table.is_dropped();
-            if outcome.is_ok() && !was_dropped {
-                table.set_drop_pending(true);
+            let Err(error) = self.lock_for_drop(&table) else {
                 self.slot.tables_dropped.add(1);
                 self.slot.changes.add(1);
                 self.state.table_changes.push(TableChange::Drop(table));
                 return Ok(true);
-            }
+            };
             self.release_to(before, &self.pin());
-            match outcome {
-                Err(error) if error.kind() != ErrorKind::TableDropped => return Err(error),
-                _ if self.state.terms.rule.keeps_snapshot() => {
-                    return Err(errors::dropped_after_snapshot(self.id(), &table));
-                }
-                _ => {}
+            // The table may have been dropped, and even replaced, while this waited for it.
+            if error.kind() != ErrorKind::TableDropped {
+                return Err(error);
+            } else if self.state.terms.rule.keeps_snapshot() {
+                return Err(errors::dropped_after_snapshot(self.id(), name));
             }
         }
+    }
+
+    fn lock_for_drop(&mut self, table: &Arc<Table>) -> Result<()> {
+        self.lock_range(table, Span::default(), LockMode::Exclusive)?;
+        self.check_unchanged_since_snapshot(table)?;
+        // A predicate lock does not stop a range, but a replacement may hold rows that match it. The
+        // flag comes first: a scan that takes its lock later then sees the flag, and waits.
+        table.set_drop_pending(true);
+        while let Some((predicate, key)) = table.locks.any_predicate(self.slot.id) {
+            let waited = self.wait_at((table, &key), (LockMode::Exclusive, &[predicate]));
+            waited.inspect_err(|_| table.set_drop_pending(false))?;
+        }
+        Ok(())
+    }
+
+    /// For a predicate scan, which the lock of another transaction's drop would not stop.
+    pub fn wait_for_pending_drop(&mut self, table: &Arc<Table>) -> Result<()> {
+        if table.has_drop_pending() {
+            self.wait_at((table, &[]), (LockMode::Shared, &[]))?;
+        }
+        Ok(())
+    }
+
+    /// Waits until a key could be locked, and leaves it as it was.
+    fn wait_at(&mut self, row: (&Arc<Table>, &[u8]), how: (LockMode, &[RangeId])) -> Result<()> {
+        let (before, mut guard) = (self.lock_point(), self.pin());
+        self.lock_row(row, how, &mut guard)?;
+        self.give_up_row(row, before, &guard);
+        Ok(())
     }
 
     /// Others may be given the new table's handle, so it is locked as the old one is.

@@ -127,6 +127,17 @@ impl TableLocks {
         found
     }
 
+    /// Any one predicate lock that is not `locker`'s, with a key that it covers.
+    pub fn any_predicate(&self, locker: LockerId) -> Option<(RangeId, KeyBuf)> {
+        let mut found = None;
+        self.ranges.lock().tree.visit(&[], None, |span, lock| {
+            if lock.owner != locker && lock.kind.bit() == MATCHING && !span.is_empty() {
+                found.get_or_insert_with(|| (lock.id, span.lo.clone()));
+            }
+        });
+        found
+    }
+
     #[inline]
     fn has(&self, kinds: u8) -> bool {
         self.kinds.load(Ordering::Acquire) & kinds != 0

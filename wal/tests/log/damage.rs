@@ -262,6 +262,10 @@ fn without_the_salt_a_log_stored_as_a_value_is_not_taken_for_frames() {
         bytes.pop();
     });
     assert_eq!(surveyed(&damaged).1, [2, 3]);
+
+    let inner = one_segment(history(30), BUFFERED).read_file(path_of(1)).unwrap();
+    let last = altered(&one_segment([inner], BUFFERED), &path_of(1), |bytes| bytes[..100].fill(0));
+    assert_eq!(surveyed(&last).1, []);
 }
 
 #[test]
