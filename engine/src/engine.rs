@@ -13,7 +13,7 @@ use crate::catalog::Catalog;
 use crate::error::{self, ErrorKind, Result};
 use crate::fork::{self, Process};
 use crate::maintenance::Maintenance;
-use crate::memory::{Epoch, RowHandle};
+use crate::memory::{Epoch, RowHandle, coarse_millis};
 use crate::options::DbOptions;
 use crate::snapshots::Snapshots;
 use crate::stats::Aborts;
@@ -54,6 +54,7 @@ impl Engine {
             read_only: options.read_only,
             memory_budget: options.memory_budget,
             background: options.background_threads,
+            tick: coarse_millis,
         };
         let (clock, surveyed) = (Arc::clone(&snapshots.clock), Arc::clone(&snapshots));
         let storage =

@@ -36,10 +36,12 @@ pub struct LogOptions {
     /// Given frames that the disk has no room for, while other frames wait. If it says that it has
     /// made some, they are tried again. Their sequences mean nothing yet.
     pub make_room: Box<MakeRoom>,
+    /// A cheap clock. Between syncs, the log notices that it was deleted only after this has moved.
+    pub tick: fn() -> u64,
 }
 
 impl LogOptions {
-    /// Options whose callbacks do nothing.
+    /// Options whose callbacks do nothing, and whose clock stands still.
     pub fn new(segment_bytes: u64) -> Self {
         Self {
             segment_bytes,
@@ -47,6 +49,7 @@ impl LogOptions {
             on_growth: Box::new(|_| ()),
             on_refusal: Box::new(|| ()),
             make_room: Box::new(|_| false),
+            tick: || 0,
         }
     }
 }
@@ -166,8 +169,12 @@ impl Log {
             match self.group.follow(sequence, role)? {
                 Turn::Published => return Ok(None),
                 Turn::Refused(refusal) => return Ok(Some(refusal)),
-                // Following again tells what the outcome means for this frame.
-                Turn::Lead(lead) => drop(self.lead(lead, Then::RotateIfFull)),
+                Turn::Lead(lead) => {
+                    // Otherwise, following again tells what the outcome means for this frame.
+                    if let Ok(Led::Done) = self.lead(lead, Then::RotateIfFull) {
+                        return Ok(None);
+                    }
+                }
             }
         }
     }
@@ -302,7 +309,11 @@ impl Log {
     fn write(&self, writer: &mut Writer, then: Then) -> Result<Led> {
         // The empty frames can wait for a later batch, so they never stand in the way of the rest.
         if !writer.batch.frames.is_empty() || matches!(then, Then::RotateIfFull) {
-            match writer.write_batch(&self.chain, &*self.options.make_room)? {
+            match writer.write_batch(
+                &self.chain,
+                &*self.options.make_room,
+                (self.options.tick)(),
+            )? {
                 Outcome::Done => self.group.publish(writer.last_sequence()),
                 Outcome::Refused(refusal) => return Ok(Led::Refused(refusal)),
             }

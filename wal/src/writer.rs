@@ -23,8 +23,6 @@ const MAX_ZEROED_BATCH_BYTES: usize = 64 << 10;
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 /// How often a batch is tried again after its owner has made room for it.
 const MAX_RETRIES: usize = 8;
-/// Asking whether the segment was deleted costs half a buffered commit, so it is asked this often.
-const PRESENCE_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 
 /// Frames with unfinished headers, in sequence order.
 #[derive(Debug, Default)]
@@ -67,7 +65,8 @@ pub struct Writer {
     zero_ahead_bytes: u64,
     /// The disk has been full during this segment, so no room is spent on zeros.
     is_short_of_space: bool,
-    found_present_at: Instant,
+    /// The tick at which the segment was last found not to have been deleted.
+    present_at: Option<u64>,
     closed: bool,
 }
 
@@ -87,7 +86,7 @@ impl Writer {
             zeroed_to: 0,
             zero_ahead_bytes: ZEROS.len() as u64,
             is_short_of_space: false,
-            found_present_at: Instant::now(),
+            present_at: None,
             closed: false,
         }
     }
@@ -107,7 +106,12 @@ impl Writer {
     }
 
     /// Writes the batch, and syncs it if it asks for that. An error leaves the file in doubt.
-    pub fn write_batch(&mut self, chain: &Chain, make_room: &MakeRoom) -> Result<Outcome> {
+    pub fn write_batch(
+        &mut self,
+        chain: &Chain,
+        make_room: &MakeRoom,
+        tick: u64,
+    ) -> Result<Outcome> {
         if self.unfilled > 0 && !self.closed {
             let filler =
                 FrameHeader::begin(&[]).repeat(std::mem::take(&mut self.unfilled) as usize);
@@ -116,16 +120,20 @@ impl Writer {
         if self.batch.frames.is_empty() {
             return Ok(Outcome::Done);
         }
-        self.check_present_if_due()?;
-        let mut outcome = self.try_write(chain)?;
-        for _ in 0..MAX_RETRIES {
+        // Asking costs half as much as a buffered commit, so it is done once a tick.
+        if self.present_at.replace(tick) != Some(tick) {
+            self.file.check_present()?;
+        }
+        let mut retries = 0..MAX_RETRIES;
+        let outcome = loop {
+            let outcome = self.try_write(chain)?;
             let is_out_of_space =
                 matches!(&outcome, Outcome::Refused(why) if why.is_out_of_space());
-            if !(is_out_of_space && make_room(Frames::new(&self.batch.frames))) {
-                break;
+            let may_retry = is_out_of_space && retries.next().is_some();
+            if !(may_retry && make_room(Frames::new(&self.batch.frames))) {
+                break outcome;
             }
-            outcome = self.try_write(chain)?;
-        }
+        };
         let sync = std::mem::take(&mut self.batch.sync);
         match outcome {
             Outcome::Refused(_) => self.unfilled = Frames::new(&self.batch.frames).count() as u64,
@@ -143,16 +151,7 @@ impl Writer {
         Ok(outcome)
     }
 
-    fn check_present_if_due(&mut self) -> Result<()> {
-        let now = Instant::now();
-        if now - self.found_present_at >= PRESENCE_CHECK_INTERVAL {
-            self.file.check_present()?;
-            self.found_present_at = now;
-        }
-        Ok(())
-    }
-
-    #[inline]
+    #[inline(always)]
     fn try_write(&mut self, chain: &Chain) -> Result<Outcome> {
         // A segment whose successor cannot be made goes on, but a checkpoint must fit it in memory.
         if (self.is_replayed || self.extent.bytes / 2 >= self.segment_bytes)

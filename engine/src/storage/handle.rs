@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use pentimento_isolation::{TableId, Timestamp};
 use pentimento_sync::CachePadded;
 use pentimento_sync::atomic::AtomicU64;
-use pentimento_wal::fs::{DirLock, FileSystem};
+use pentimento_wal::fs::DirLock;
 
 use super::background::{self, CommitWatch};
 use super::limits::Limits;
@@ -19,21 +19,8 @@ use super::manifest::Catalog;
 use super::recovery::{self, Found};
 use super::schedule::{Job, Schedule};
 use super::store::Store;
-use super::{Batch, FileSet, HorizonSource, Intent, backup, errors};
+use super::{Batch, FileSet, HorizonSource, Intent, StorageOptions, backup, errors};
 use crate::{Durability, Error, Result, events};
-
-/// How to open a [`Storage`].
-#[derive(Clone, Debug)]
-pub struct StorageOptions {
-    /// What all I/O goes through.
-    pub fs: Arc<dyn FileSystem>,
-    /// Create, repair and write nothing. The log's tail is then held in memory.
-    pub read_only: bool,
-    /// The whole database's budget in bytes, of which storage takes at most half.
-    pub memory_budget: usize,
-    /// If false there are no threads, and [`Storage::throttle`] does the overdue work itself.
-    pub background: bool,
-}
 
 /// Sizes as they are now, and counts since opening.
 #[derive(Clone, Debug, Default)]
@@ -102,9 +89,14 @@ impl Storage {
                 recovery::for_reading(&store, &log, limits, &published)?;
                 None
             }
-            log => {
-                Some(Maintainer::open(&store, log, published.clone(), &schedule, horizon, limits)?)
-            }
+            log => Some(Maintainer::open(
+                &store,
+                log,
+                published.clone(),
+                &schedule,
+                horizon,
+                &options,
+            )?),
         };
         let mut storage = Self {
             catalog: Mutex::new(store.state().0.catalog),

@@ -28,7 +28,7 @@ use super::schedule::{Job, Schedule};
 use super::sieve::Sieve;
 use super::store::{Change, Medium, Store};
 use super::waste::{self, Waste};
-use super::{HorizonSource, checkpoint, compaction, errors, recovery};
+use super::{HorizonSource, StorageOptions, checkpoint, compaction, errors, recovery};
 use crate::{Result, events};
 
 /// While room is short, a smaller tail stays in its segment, as each new file takes a whole block.
@@ -68,7 +68,7 @@ fn log_options(
     schedule: &Arc<Schedule>,
     reserve: &Arc<Reserve>,
     signals: &Arc<Signals>,
-    limits: Limits,
+    options: &StorageOptions,
 ) -> LogOptions {
     let on_sealed = {
         let schedule = schedule.clone();
@@ -92,8 +92,8 @@ fn log_options(
         let intent = frames.clone().filter_map(|frame| Intent::of(frame.payload)).max();
         intent.is_some_and(|intent| reserve.release(intent, frames.bytes()))
     });
-    let segment_bytes = limits.segment_bytes as u64;
-    LogOptions { segment_bytes, on_sealed, on_growth, on_refusal, make_room }
+    let segment_bytes = Limits::new(options.memory_budget).segment_bytes as u64;
+    LogOptions { segment_bytes, on_sealed, on_growth, on_refusal, make_room, tick: options.tick }
 }
 
 impl Maintainer {
@@ -104,11 +104,12 @@ impl Maintainer {
         published: Arc<CachePadded<pentimento_sync::atomic::AtomicU64>>,
         schedule: &Arc<Schedule>,
         horizon: HorizonSource,
-        limits: Limits,
+        options: &StorageOptions,
     ) -> Result<Self> {
+        let limits = Limits::new(options.memory_budget);
         let reserve = Arc::new(Reserve::open(&store.dir, schedule, limits.segment_bytes as u64)?);
         let signals = Arc::default();
-        let options = log_options(store, schedule, &reserve, &signals, limits);
+        let options = log_options(store, schedule, &reserve, &signals, options);
         let (log, last_replayed) = recovery::for_writing(store, log, options, published)?;
         let maintainer = Self {
             store: store.clone(),

@@ -30,6 +30,7 @@ mod limits;
 mod maintainer;
 mod manifest;
 mod merge;
+mod options;
 mod recovery;
 mod reserve;
 mod salvage;
@@ -42,7 +43,8 @@ mod waste;
 
 pub use batch::{Batch, Intent};
 pub use file_set::{Cursor, FileSet, StoredRow, StoredVersion};
-pub use handle::{Storage, StorageOptions, StorageStats};
+pub use handle::{Storage, StorageStats};
+pub use options::StorageOptions;
 pub use pentimento_wal::TornTail;
 pub use salvage::{Loss, Salvage, salvage};
 pub use verify::{Damage, Verification, verify};

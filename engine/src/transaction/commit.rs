@@ -245,13 +245,16 @@ impl Call<'_> {
             state.tables.clear();
         }
         // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
-        let overloaded = state.leftovers.tidy(engine, slot) && !state.terms.read_only;
+        let may_help = !state.terms.read_only;
+        let overloaded = state.leftovers.tidy(engine, slot);
         slot.locker.assign(0);
         drop(self);
         slot.vacate();
-        if overloaded {
-            engine.help_maintenance();
+        if may_help {
+            if overloaded {
+                engine.help_maintenance();
+            }
+            events::flush();
         }
-        events::flush();
     }
 }

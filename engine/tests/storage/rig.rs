@@ -29,7 +29,7 @@ pub struct Rig {
 
 /// No threads, and the smallest segments.
 pub fn manual(fs: Arc<dyn FileSystem>) -> StorageOptions {
-    StorageOptions { fs, read_only: false, memory_budget: 0, background: false }
+    StorageOptions { fs, read_only: false, memory_budget: 0, background: false, tick: || 0 }
 }
 
 impl Rig {
