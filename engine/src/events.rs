@@ -1,7 +1,7 @@
 //! `tracing` events, kept away from the engine's locks.
 //!
 //! A subscriber is the user's code: it may block, panic, or call the database. So code that may run
-//! under a mutex or a transaction's gate only [`defer`]s an event, and its thread calls [`flush`] once
+//! under a mutex or a transaction's gate only calls `defer`, and its thread calls `flush` once
 //! it holds none. A subscriber's panic ends with its event, since the work that it reports is done.
 
 use std::cell::{Cell, RefCell};
