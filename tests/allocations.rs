@@ -63,5 +63,7 @@ fn a_visit_allocates_nothing() {
 fn an_update_allocates_nothing() {
     let counts =
         allocations(&TxOptions::new(), |tx, table, key| tx.put(table, key, [1; 100]).unwrap());
-    assert_eq!(counts, [0; 3]);
+    // Windows finds a deleted log by looking up its path, which allocates, once per clock tick.
+    let kinds = if cfg!(windows) { 2 } else { 3 };
+    assert_eq!(counts[..kinds], [0; 3][..kinds]);
 }

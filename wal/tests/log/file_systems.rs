@@ -99,7 +99,8 @@ fn a_power_cut_forgets_any_unsynced_entries_but_never_half_a_rename() {
     let inner = fs.open_dir("/d".as_ref()).unwrap();
     inner.create("c").and_then(|_| inner.sync()).unwrap();
     let names = |image: SimFileSystem| {
-        image.files().keys().map(|path| path.to_str().unwrap()).collect::<String>()
+        let paths = image.files().into_keys();
+        paths.map(|path| path.to_str().unwrap().replace('\\', "/")).collect::<String>()
     };
     let synced = fs.copy();
     assert_eq!(outcomes(&fs, names), ["/a", "/a/d/c", "/b", "/b/d/c"]);
