@@ -7,7 +7,7 @@
 
 use std::panic::Location;
 
-use pentimento_engine::Age;
+use pentimento_base::Age;
 use pentimento_propagation::{Ending, Origin};
 
 use crate::definition::Settings;

@@ -54,10 +54,10 @@ pub use builder::DbBuilder;
 pub use bytes::Bytes;
 pub use db::Db;
 pub use definition::Definition;
-pub use pentimento_engine::error::BoxError;
+pub use pentimento_base::error::BoxError;
+pub use pentimento_base::{Durability, Error, ErrorKind, Result, TxId};
 pub use pentimento_engine::{
-    Durability, Error, ErrorKind, Isolation, LockMode, LockWait, Result, Savepoint,
-    SerializableMode, Stats, TxId, TxOptions,
+    Isolation, LockMode, LockWait, Savepoint, SerializableMode, Stats, TxOptions,
 };
 /// Runs a function in a scope, as [`Db::scope`] would.
 ///

@@ -4,7 +4,7 @@ use std::ops::{
     Bound, Range, RangeBounds, RangeFrom, RangeFull, RangeInclusive, RangeTo, RangeToInclusive,
 };
 
-use pentimento_engine::Span;
+use pentimento_base::Span;
 
 use crate::typed::{AsKey, Raw};
 

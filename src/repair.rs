@@ -18,9 +18,9 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use pentimento_engine::error::Quoted;
-use pentimento_engine::fs::OsFileSystem;
-use pentimento_engine::storage;
+use pentimento_base::error::Quoted;
+use pentimento_storage as storage;
+use pentimento_storage::fs::OsFileSystem;
 
 use crate::Result;
 

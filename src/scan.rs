@@ -5,9 +5,12 @@ use std::iter::FusedIterator;
 use std::marker::PhantomData;
 use std::ops::ControlFlow;
 
-use pentimento_engine::{Direction, Row, error};
+use pentimento_base::{Direction, error};
+use pentimento_engine::Row;
 
-use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
+use crate::typed::{
+    Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value, {self},
+};
 use crate::{BoxError, Bytes, Error, Result};
 
 /// A lazy scan, in key order from either end.
@@ -175,7 +178,9 @@ impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {
         let (rows, error) = self.pass(Direction::Forward, u64::MAX);
         if let Some(error) = error {
             let context = "`count` met an error, and so gave too few rows; use `try_count`";
-            self.state.iter().for_each(|scan| scan.doom(error::in_context(context, &error)));
+            self.state
+                .iter()
+                .for_each(|scan| scan.fail_commit_with(error::in_context(context, &error)));
         }
         usize::try_from(rows).unwrap_or(usize::MAX)
     }

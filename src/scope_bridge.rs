@@ -2,8 +2,11 @@
 
 use std::thread::LocalKey;
 
-use pentimento_engine::error::{self, Quoted};
-use pentimento_engine::{Age, DbOptions, Suspension, options};
+use pentimento_base::Age;
+use pentimento_base::error::{
+    Quoted, {self},
+};
+use pentimento_engine::{DbOptions, Suspension, options};
 use pentimento_propagation::{
     Current, Declared, OpenFrames, Origin, Request, Scope, SpareFrames, StoreId, has_frame,
 };

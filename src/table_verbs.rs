@@ -1,6 +1,7 @@
 //! A table's own verbs, which find their transaction by themselves.
 
-use pentimento_engine::{Predicate, Span, Transaction};
+use pentimento_base::Span;
+use pentimento_engine::{Predicate, Transaction};
 use pentimento_propagation::autocommit;
 
 use crate::scope_bridge::Scoped;

@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-pub use pentimento_engine::fs::*;
 pub use pentimento_engine::pause::{PausePoint, pause_at};
+pub use pentimento_storage::fs::*;
 
 use crate::{Db, DbBuilder, Result};
 

@@ -1,9 +1,13 @@
 //! What the verbs of a transaction and of a table share: encoding on the way in, and decoding on the
 //! way out, after the engine has let go of everything.
 
-use pentimento_engine::{self as engine, Predicate};
+use pentimento_engine::{
+    Predicate, {self as engine},
+};
 
-use crate::typed::{self, AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::typed::{
+    AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value, {self},
+};
 use crate::{BoxError, LockMode, Result, Table};
 
 /// What a verb needs of a transaction that is begun for it alone.

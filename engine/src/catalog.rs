@@ -14,20 +14,22 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pentimento_isolation::{TableId, Timestamp};
-use pentimento_sync::{Mutex, MutexGuard};
+use pentimento_base::error::{
+    Quoted, {self},
+};
+use pentimento_base::sync::{Mutex, MutexGuard};
+use pentimento_base::{ErrorKind, Result, TableId, Timestamp};
+use pentimento_storage::{Intent, Storage};
 
 use crate::engine::Engine;
-use crate::error::{self, ErrorKind, Quoted, Result};
 use crate::options::MAX_TABLE_NAME_BYTES;
-use crate::storage::{Intent, Storage};
 use crate::table::{Phase, Table, TableChange};
 
 pub(crate) struct Catalog {
     tables: Mutex<BTreeMap<Box<str>, Arc<Table>>>,
     changing: Mutex<()>,
     recent_drops: Mutex<BTreeMap<Box<str>, Timestamp>>,
-    /// The last id given out, in a database with no storage to do so.
+    /// The last id given out.
     last_id: Mutex<u64>,
 }
 
@@ -37,11 +39,11 @@ pub(crate) struct Changing<'a> {
 }
 
 impl Catalog {
-    pub fn new(engine_id: u64, storage: Option<&Storage>) -> Self {
+    pub fn new(engine_id: pentimento_base::DatabaseId, storage: Option<&Storage>) -> Self {
         let mut tables = BTreeMap::new();
         if let Some(storage) = storage {
             let files = storage.files();
-            for (table, name) in storage.tables() {
+            for (table, name) in storage.tables().tables {
                 let phase = if files.has_table(table) { Phase::Partial } else { Phase::Whole };
                 tables.insert(name.as_str().into(), Table::new(table, &name, engine_id, phase));
             }
@@ -50,7 +52,7 @@ impl Catalog {
             tables: Mutex::new(tables),
             changing: Mutex::new(()),
             recent_drops: Mutex::default(),
-            last_id: Mutex::new(0),
+            last_id: Mutex::new(storage.map_or(0, |storage| storage.tables().last_id)),
         }
     }
 
@@ -103,11 +105,11 @@ impl Engine {
 
     /// An empty table that is not in the catalog yet.
     pub fn new_table(&self, name: &str) -> Arc<Table> {
-        let id = self.storage.as_ref().map(Storage::next_table_id).unwrap_or_else(|| {
+        let id = {
             let last_id = &mut *self.catalog.last_id.lock();
             *last_id += 1;
             TableId(*last_id)
-        });
+        };
         Table::new(id, name, self.id, Phase::Whole)
     }
 
@@ -189,12 +191,11 @@ impl Engine {
         for change in changes {
             match change {
                 TableChange::Create(table) => {
-                    self.storage.iter().for_each(|it| it.note_created(table.id, table.name()));
                     table.set_recent(self.dropped_at(table.name()));
                     tables.insert(table.name().into(), table);
                 }
                 TableChange::Drop(table) => {
-                    self.storage.iter().for_each(|it| it.note_dropped(table.id, commit));
+                    self.storage.iter().for_each(|it| it.note_dropped(commit));
                     tables.remove(table.name());
                     self.discard_table(table);
                 }

@@ -2,18 +2,19 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::{
+    JoinHandle, {self},
+};
 
-use pentimento_isolation::Age;
-use pentimento_sync::CachePadded;
+use pentimento_base::error::{self};
+use pentimento_base::sync::CachePadded;
+use pentimento_base::{Age, ErrorKind, Result, events};
+use pentimento_storage::Storage;
 
 use crate::engine::Engine;
-use crate::error::{self, ErrorKind, Result};
-use crate::events;
 use crate::lock_wait::LockWait;
 use crate::options::{DbOptions, TxOptions};
 use crate::stats::Stats;
-use crate::storage::Storage;
 use crate::table::Table;
 use crate::transaction::Transaction;
 
@@ -60,6 +61,18 @@ impl Database {
             janitor: janitor.into(),
             engine,
         }
+    }
+
+    /// Tells this database from every other of the process.
+    #[inline]
+    pub fn id(&self) -> pentimento_base::DatabaseId {
+        self.engine.id
+    }
+
+    /// The settings that it was opened with.
+    #[inline]
+    pub fn options(&self) -> &DbOptions {
+        &self.engine.options
     }
 
     /// Begins a transaction. A retry passes the age of its first attempt.

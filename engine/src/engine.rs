@@ -3,28 +3,31 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use pentimento_base::error::{self};
+use pentimento_base::sync::CachePadded;
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::{ErrorKind, Result, Timestamp, foreign};
+use pentimento_isolation::SerializableMode;
 use pentimento_isolation::detector::Detector;
 use pentimento_isolation::locks::LockManager;
-use pentimento_isolation::{SerializableMode, Timestamp, predicate};
-use pentimento_sync::CachePadded;
-use pentimento_sync::atomic::{AtomicU64, Ordering};
+use pentimento_storage::{Storage, StorageOptions};
 
 use crate::catalog::Catalog;
-use crate::error::{self, ErrorKind, Result};
-use crate::fork::{self, Process};
+use crate::fork::{
+    Process, {self},
+};
 use crate::maintenance::Maintenance;
 use crate::memory::{Epoch, RowHandle, coarse_millis};
 use crate::options::DbOptions;
 use crate::snapshots::Snapshots;
 use crate::stats::Aborts;
-use crate::storage::{Storage, StorageOptions};
 
 /// In `Engine::disruptions`.
 const CLOSED: u64 = 1;
 
 pub(crate) struct Engine {
     /// Tells this database's tables and savepoints from another's.
-    pub id: u64,
+    pub id: pentimento_base::DatabaseId,
     pub options: DbOptions,
     pub snapshots: Arc<Snapshots>,
     pub epoch: Epoch,
@@ -63,8 +66,7 @@ impl Engine {
     }
 
     fn new(options: DbOptions, snapshots: Arc<Snapshots>, storage: Option<Storage>) -> Self {
-        static OPENED: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(0);
-        let id = OPENED.fetch_add(1, Ordering::Relaxed);
+        let id = pentimento_base::DatabaseId::unique();
         let detector = (options.serializable == SerializableMode::Detector)
             .then(|| Detector::new((options.memory_budget / 16).clamp(64 << 10, 32 << 20)));
         let locks = LockManager::default();
@@ -137,7 +139,7 @@ impl Engine {
 /// Fails inside a `range_where` predicate.
 #[inline]
 pub(crate) fn check_outside_predicate() -> Result<()> {
-    if !predicate::is_running() {
+    if !foreign::is_in_predicate() {
         return Ok(());
     }
     let message = "a `range_where` predicate must not call the database; capture what it needs";

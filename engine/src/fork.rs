@@ -6,7 +6,8 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::error::{self, Error, ErrorKind};
+use pentimento_base::error::{self};
+use pentimento_base::{Error, ErrorKind};
 
 /// How many forks lie between the first process and this one.
 static FORKS: AtomicU64 = AtomicU64::new(0);

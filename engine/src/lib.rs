@@ -10,10 +10,7 @@
 mod catalog;
 mod database;
 mod engine;
-pub mod error;
-pub mod events;
 mod fork;
-mod keys;
 mod lock_wait;
 mod maintenance;
 mod memory;
@@ -23,21 +20,14 @@ mod scan;
 mod slots;
 mod snapshots;
 mod stats;
-pub mod storage;
 mod table;
 mod transaction;
 mod value;
 
 pub use database::Database;
-pub use error::{Error, ErrorKind, Result};
 pub use lock_wait::LockWait;
-pub use options::{DbOptions, Durability, TxOptions};
-pub use pentimento_isolation::foreign;
-pub use pentimento_isolation::locks::KeyFormat;
-pub use pentimento_isolation::{
-    Age, Direction, Isolation, LockMode, Predicate, SerializableMode, Span, TxId,
-};
-pub use pentimento_wal::fs;
+pub use options::{DbOptions, TxOptions};
+pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
 pub use scan::{Row, Scan};
 pub use stats::Stats;
 pub use table::Table;

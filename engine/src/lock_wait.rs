@@ -2,10 +2,10 @@
 
 use std::fmt;
 
+use pentimento_base::TxId;
+use pentimento_base::error::{Quoted, ShownKey};
+use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::WaitEdge;
-use pentimento_isolation::{LockMode, TxId};
-
-use crate::error::{Quoted, ShownKey};
 
 /// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
 #[derive(Clone)]

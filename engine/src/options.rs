@@ -3,20 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use pentimento_isolation::MAX_KEY_BYTES;
+use pentimento_base::Durability;
 use pentimento_isolation::{Isolation, SerializableMode};
 use pentimento_wal::fs::{FileSystem, OsFileSystem};
-
-/// What a commit survives once it has returned.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Durability {
-    /// A power cut. The commit returns, and others see it, only once it is on disk.
-    #[default]
-    Sync,
-    /// A killed process. A power cut may lose the latest commits, but never part of one.
-    Buffered,
-}
 
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 256 << 20;

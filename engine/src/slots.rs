@@ -13,9 +13,9 @@
 use std::cell::Cell;
 use std::sync::{Arc, OnceLock};
 
+use pentimento_base::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use pentimento_base::sync::{CachePadded, Mutex};
 use pentimento_isolation::locks::{HeldLocks, LockManager, Locker, LockerId};
-use pentimento_sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
-use pentimento_sync::{CachePadded, Mutex};
 
 use crate::memory::{Gate, RowHandle, Tally};
 use crate::transaction::TxState;
@@ -90,7 +90,7 @@ thread_local! {
     static LAST_CLAIMED: Cell<usize> = const { Cell::new(0) };
 }
 #[cfg(loom)]
-pentimento_sync::thread_local! {
+pentimento_base::sync::thread_local! {
     static LAST_CLAIMED: Cell<usize> = Cell::new(0);
 }
 

@@ -23,13 +23,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use pentimento_base::sync::atomic::{Ordering, fence};
+use pentimento_base::{CommitClock, Horizon, Timestamp};
 use pentimento_isolation::locks::LockerId;
-use pentimento_isolation::{Horizon, Timestamp};
-use pentimento_sync::CachePadded;
-use pentimento_sync::atomic::{AtomicU64, Ordering, fence};
 
 use crate::memory::{Record, Stamp, Version, coarse_millis};
-use crate::pause::{self, PausePoint};
+use crate::pause::{
+    PausePoint, {self},
+};
 use crate::slots::{Slot, Slots};
 
 // A slot's snapshot word is zero, or a timestamp above these flags.
@@ -63,7 +64,7 @@ impl View {
 }
 
 pub(crate) struct Snapshots {
-    pub clock: Arc<CachePadded<AtomicU64>>,
+    pub clock: Arc<CommitClock>,
     pub slots: Slots,
 }
 
@@ -88,7 +89,7 @@ impl Snapshots {
 
     #[inline]
     pub fn now(&self) -> Timestamp {
-        Timestamp(self.clock.load(Ordering::Acquire))
+        self.clock.now()
     }
 
     /// Takes a snapshot, whose versions stay until [`Slot::end_snapshot`].
@@ -165,7 +166,7 @@ impl Snapshots {
     /// Returns what the slot's `commit` holds afterwards.
     #[inline]
     fn offer_timestamp(&self, slot: &Slot, announcement: u64) -> u64 {
-        let offer = self.clock.fetch_add(1, Ordering::AcqRel) + 1;
+        let offer = self.clock.advance().0;
         let taken =
             slot.commit.compare_exchange(announcement, offer, Ordering::AcqRel, Ordering::Acquire);
         taken.map_or_else(|other| other, |_| offer)

@@ -4,8 +4,9 @@ use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
+use pentimento_base::{Error, ErrorKind};
+
 use crate::engine::Engine;
-use crate::error::{Error, ErrorKind};
 use crate::fork;
 use crate::memory::Tally;
 use crate::slots::Slot;

@@ -11,13 +11,13 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::locks::{KeyFormat, TableLocks};
-use pentimento_isolation::{TableId, Timestamp};
-use pentimento_sync::atomic::{AtomicU8, AtomicU64, Ordering};
+use pentimento_base::error::{KeyFormat, ShownKey};
+use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
+use pentimento_base::{TableId, Timestamp};
+use pentimento_isolation::locks::TableLocks;
+use pentimento_storage::Batch;
 
-use crate::error::ShownKey;
 use crate::memory::Rows;
-use crate::storage::Batch;
 
 // In `Table::flags`.
 const DROPPED: u8 = 1;
@@ -50,7 +50,7 @@ impl Residency {
 pub struct Table {
     pub(crate) id: TableId,
     /// Which open database it belongs to.
-    pub(crate) engine_id: u64,
+    pub(crate) engine_id: pentimento_base::DatabaseId,
     pub(crate) rows: Rows,
     pub(crate) locks: Arc<TableLocks>,
     flags: AtomicU8,
@@ -60,7 +60,12 @@ pub struct Table {
 }
 
 impl Table {
-    pub(crate) fn new(id: TableId, name: &str, engine_id: u64, phase: Phase) -> Arc<Self> {
+    pub(crate) fn new(
+        id: TableId,
+        name: &str,
+        engine_id: pentimento_base::DatabaseId,
+        phase: Phase,
+    ) -> Arc<Self> {
         Arc::new(Self {
             id,
             engine_id,

@@ -66,7 +66,7 @@ pub enum ReadRule {
     #[default]
     Snapshot,
     /// The snapshot taken at `begin`, leaving marks for the conflict detector.
-    MarkedSnapshot,
+    TrackedSnapshot,
 }
 
 impl ReadRule {
@@ -77,7 +77,7 @@ impl ReadRule {
             (Isolation::ReadUncommitted, _) => Self::Dirty,
             (Isolation::ReadCommitted, _) => Self::FreshSnapshot,
             (Isolation::Snapshot, _) => Self::Snapshot,
-            (Isolation::Serializable, SerializableMode::Detector) => Self::MarkedSnapshot,
+            (Isolation::Serializable, SerializableMode::Detector) => Self::TrackedSnapshot,
             // Lock holders commit in a serial order, so any snapshot is a prefix of that order.
             _ if read_only => Self::Snapshot,
             (Isolation::RepeatableRead, _) => Self::LockRows,
@@ -88,7 +88,7 @@ impl ReadRule {
     /// Whether the transaction keeps one snapshot, which also makes the first updater win.
     #[inline]
     pub fn keeps_snapshot(self) -> bool {
-        matches!(self, Self::Snapshot | Self::MarkedSnapshot)
+        matches!(self, Self::Snapshot | Self::TrackedSnapshot)
     }
 
     /// Whether reads take locks. Those outlive a savepoint rollback, as the caller saw the values.

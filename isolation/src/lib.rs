@@ -5,16 +5,9 @@
 #![forbid(unsafe_code)]
 
 pub mod detector;
-pub mod foreign;
-mod horizon;
-mod ids;
 mod level;
 pub mod locks;
-pub mod predicate;
-mod span;
+mod predicate;
 
-pub use horizon::Horizon;
-pub use ids::{Age, TableId, Timestamp, TxId, tx_id};
 pub use level::{Isolation, LockMode, ReadRule, SerializableMode};
 pub use predicate::Predicate;
-pub use span::{Direction, KeyBuf, MAX_KEY_BYTES, Span};

@@ -1,31 +1,11 @@
 //! A user's row filter, made safe to run on other transactions' threads.
 
-use std::cell::Cell;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::foreign::contain_panic;
+use pentimento_base::foreign::run_as_predicate;
 
 type Matches = dyn Fn(&[u8], &[u8]) -> bool + Send + Sync;
-
-// Loom's threads share one real thread, but never switch inside a predicate.
-thread_local! {
-    static RUNNING: Cell<bool> = const { Cell::new(false) };
-}
-
-/// Whether this thread is inside a predicate, from where it must not call the database.
-#[inline]
-pub fn is_running() -> bool {
-    RUNNING.get()
-}
-
-/// Runs user code with calls to the database refused. `None` if it panicked.
-fn contained<T>(body: impl FnOnce() -> T) -> Option<T> {
-    let outer = RUNNING.replace(true);
-    let result = contain_panic(body);
-    RUNNING.set(outer);
-    result
-}
 
 /// The filter of a `range_where` scan.
 ///
@@ -44,7 +24,11 @@ impl Predicate {
 
     /// Whether the row matches. A panic counts as a match, which can only add conflicts.
     pub fn matches(&self, key: &[u8], value: &[u8]) -> bool {
-        self.0.0.as_ref().and_then(|matches| contained(|| matches(key, value))).unwrap_or(true)
+        self.0
+            .0
+            .as_ref()
+            .and_then(|matches| run_as_predicate(|| matches(key, value)))
+            .unwrap_or(true)
     }
 
     /// Tells predicates apart while they live.
@@ -55,7 +39,7 @@ impl Predicate {
 
 impl Drop for Contained {
     fn drop(&mut self) {
-        contained(|| self.0 = None);
+        run_as_predicate(|| self.0 = None);
     }
 }
 

@@ -1,20 +1,24 @@
 //! Model checks of the lock word with its queue. A lost wake-up shows as a deadlock, and a lock that
 //! lets two in, or orders nothing, shows as a race on the row's cell.
 
-pentimento_sync::require_loom!();
+pentimento_base::require_loom!();
 
 #[cfg(loom)]
 mod models {
     use std::sync::Arc;
 
     use loom::cell::Cell;
-    use loom::thread::{self, JoinHandle};
-    use pentimento_isolation::LockMode::{self, Exclusive, Shared};
+    use loom::thread::{
+        JoinHandle, {self},
+    };
+    use pentimento_base::sync::model;
+    use pentimento_base::{Age, tx_id};
+    use pentimento_isolation::LockMode::{
+        Exclusive, Shared, {self},
+    };
     use pentimento_isolation::locks::{
         Attempt, HeldLocks, LockManager, LockMark, LockWord, Refusal, Request, Row, TableLocks,
     };
-    use pentimento_isolation::{Age, tx_id};
-    use pentimento_sync::model;
 
     #[derive(Default)]
     struct Record {
@@ -60,7 +64,7 @@ mod models {
 
         fn begin(&'static self, number: u64) -> Tx {
             let locker = self.manager.add_locker();
-            locker.assign(number);
+            locker.assign(Some(tx_id(number)));
             Tx { rig: self, held: HeldLocks::new(locker), age: Age(tx_id(number)) }
         }
     }
@@ -77,7 +81,7 @@ mod models {
                     suspended: vec![],
                     deadline: None,
                 };
-                assert!(manager.wait_for(&mut self.held, (table, word), request, |wait| wait())?);
+                assert!(manager.wait_for(&mut self.held, table, word, request, |wait| wait())?);
             }
             Ok(&rows[row].value)
         }

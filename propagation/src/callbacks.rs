@@ -4,8 +4,10 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use pentimento_engine::error::{self, BoxError};
-use pentimento_engine::{ErrorKind, Result, foreign};
+use pentimento_base::error::{
+    BoxError, {self},
+};
+use pentimento_base::{ErrorKind, Result, foreign};
 
 /// How a transaction ended, as told to an `after_completion` callback.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -15,7 +15,7 @@ use std::ops::Deref;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pentimento_engine::{Error, ErrorKind, error, events};
+use pentimento_base::{Error, ErrorKind, error, events};
 
 use crate::callbacks::Callbacks;
 use crate::{Completion, Declared, Origin, Transaction};

@@ -2,7 +2,7 @@
 
 use std::panic::resume_unwind;
 
-use pentimento_engine::{Error, ErrorKind, Result, events, foreign};
+use pentimento_base::{Error, ErrorKind, Result, events, foreign};
 
 use crate::frame::Pushed;
 use crate::retry::Conflict;

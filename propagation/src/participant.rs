@@ -1,6 +1,6 @@
 //! The scopes that take part in a transaction which another scope began.
 
-use pentimento_engine::{Error, ErrorKind, Result, error};
+use pentimento_base::{Error, ErrorKind, Result, error};
 
 use crate::frame::Frame;
 use crate::{Current, Origin, Request, Transaction};

@@ -3,7 +3,7 @@
 use std::thread;
 use std::time::Duration;
 
-use pentimento_engine::{Error, Result, error, events};
+use pentimento_base::{Error, Result, error, events};
 
 use crate::Transaction;
 

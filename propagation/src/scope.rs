@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use pentimento_engine::{Error, ErrorKind, Result, error, events};
+use pentimento_base::{Error, ErrorKind, Result, error, events};
 
 use crate::frame::{Frame, OpenFrames, Pushed};
 use crate::owner::Owner;

@@ -2,7 +2,7 @@
 
 use std::thread::LocalKey;
 
-use pentimento_engine::{Error, Result};
+use pentimento_base::{Error, Result};
 
 use crate::{OpenFrames, SpareFrames};
 

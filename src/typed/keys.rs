@@ -5,8 +5,8 @@ use std::borrow::Cow;
 use std::ops::Bound;
 
 use foundationdb_tuple::{PackResult, TupleDepth, TupleUnpack, pack_into, unpack};
-use pentimento_engine::error::Quoted;
-use pentimento_engine::{KeyFormat, Span};
+use pentimento_base::Span;
+use pentimento_base::error::{KeyFormat, Quoted};
 
 use super::sealed::{Decode, Encode, KeyRole, Prefix};
 use crate::{BoxError, Bytes};

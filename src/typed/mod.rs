@@ -30,8 +30,11 @@ mod values;
 
 use std::borrow::Cow;
 
-use pentimento_engine::error::{self, Quoted};
-use pentimento_engine::{KeyFormat, Span, Table};
+use pentimento_base::Span;
+use pentimento_base::error::{
+    KeyFormat, Quoted, {self},
+};
+use pentimento_engine::Table;
 
 use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
 use crate::{BoxError, Bytes, Error, ErrorKind};

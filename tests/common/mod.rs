@@ -4,9 +4,8 @@ mod basics;
 mod session;
 mod store;
 
-use pentimento::{Bytes, Result};
-
 pub use basics::{PATIENCE, eventually, fails, seed, setting};
+use pentimento::{Bytes, Result};
 pub use session::{Call, Session, Worker};
 pub use store::{Medium, Mode, Store, for_each, for_each_with};
 

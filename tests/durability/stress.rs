@@ -1,7 +1,8 @@
 //! Transfers, deletes and audits on many threads, while the background threads checkpoint, compact
 //! and evict under a budget far smaller than the data.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread;
 
 use fastrand::Rng;

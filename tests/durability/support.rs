@@ -1,9 +1,9 @@
 //! Databases on the simulated file system, their contents as maps, and ways to hold up the disk.
 
 use std::collections::BTreeMap;
-
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Condvar, Mutex};
 
 use pentimento::testing::{Call, Fault, SimFileSystem};

@@ -1,7 +1,7 @@
 //! Which errors end a transaction and which fail one call, and the limits.
 
 use pentimento::ErrorKind::{
-    self, Deadlock, DuplicateKey, InvalidArgument, LockTimeout, TooLarge, WriteConflict,
+    Deadlock, DuplicateKey, InvalidArgument, LockTimeout, TooLarge, WriteConflict, {self},
 };
 use pentimento::{Db, DbBuilder, LockMode, Result, Table, Transaction};
 

@@ -11,10 +11,9 @@ mod machine;
 mod program;
 mod scan;
 
-use proptest::test_runner::{Config, RngSeed, TestRunner};
-
 use common::Medium;
 use machine::Machine;
+use proptest::test_runner::{Config, RngSeed, TestRunner};
 
 fn check(medium: Medium, programs: u32) {
     let mut runner = TestRunner::new(Config {

@@ -1,10 +1,14 @@
 //! A panic counts as an error that rolls back, and leaves the thread's scopes in order.
 
-use pentimento::Propagation::{self, *};
+use pentimento::Propagation::{
+    *, {self},
+};
 use pentimento::{Db, Definition, ErrorKind, Result, Scope, Table};
 
-use crate::fixture::{AppError, Journal, assert_planned_panic, in_transaction, keys, kind};
-use crate::fixture::{open, planned_panic, within};
+use crate::fixture::{
+    AppError, Journal, assert_planned_panic, in_transaction, keys, kind, open, planned_panic,
+    within,
+};
 
 const ALL: [Propagation; 7] =
     [Required, RequiresNew, Nested, Supports, NotSupported, Mandatory, Never];

@@ -5,8 +5,9 @@ use std::thread;
 use pentimento::Propagation::{Nested, Required, RequiresNew};
 use pentimento::{Db, Definition, ErrorKind, Isolation, Result, Scope, SerializableMode, Table};
 
-use crate::fixture::{AppError, Journal, keys, kind, lose_a_conflict, open_at_snapshot};
-use crate::fixture::{open_with, within};
+use crate::fixture::{
+    AppError, Journal, keys, kind, lose_a_conflict, open_at_snapshot, open_with, within,
+};
 
 /// Checks that a first attempt which ends as `first` does is retried, and leaves no trace.
 #[track_caller]
@@ -136,7 +137,8 @@ fn the_last_error_says_how_often_it_tried() {
 
 #[test]
 fn contended_increments_all_land() {
-    use {Isolation::*, SerializableMode::*};
+    use Isolation::*;
+    use SerializableMode::*;
     const THREADS: usize = 4;
     const EACH: usize = 200;
     for (level, mode) in [(Snapshot, Locks), (Serializable, Locks), (Serializable, Detector)] {

@@ -14,8 +14,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use pentimento_sync::Mutex;
-use pentimento_sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::sync::Mutex;
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 
 use crate::directory::{Directory, SegmentFile};
 use crate::error::Result;

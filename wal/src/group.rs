@@ -21,8 +21,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use pentimento_sync::{CachePadded, Mutex, MutexGuard, spin_until};
+use pentimento_base::CommitClock;
+use pentimento_base::sync::atomic::{AtomicBool, Ordering};
+use pentimento_base::sync::{CachePadded, Mutex, MutexGuard, spin_until};
 
 use crate::error::{Error, Result};
 use crate::format::FrameHeader;
@@ -38,7 +39,7 @@ pub struct Group {
     queue: CachePadded<Mutex<Queue>>,
     /// Whether a leader is at work that needs no sync, and so is worth spinning for. Only a hint.
     writing: CachePadded<AtomicBool>,
-    published: Arc<CachePadded<AtomicU64>>,
+    published: Arc<CommitClock>,
 }
 
 #[derive(Debug)]
@@ -96,8 +97,8 @@ pub struct Lead {
 }
 
 impl Group {
-    pub fn new(writer: Writer, published: Arc<CachePadded<AtomicU64>>) -> Self {
-        published.store(writer.attempted, Ordering::Release);
+    pub fn new(writer: Writer, published: Arc<CommitClock>) -> Self {
+        published.publish(pentimento_base::Timestamp(writer.attempted));
         let queue = Queue {
             batch: Batch::default(),
             last_appended: writer.attempted,
@@ -214,7 +215,7 @@ impl Group {
 
     /// For the leader, once the frames up to `sequence` are as durable as they asked to be.
     pub fn publish(&self, sequence: u64) {
-        self.published.store(sequence, Ordering::Release);
+        self.published.publish(pentimento_base::Timestamp(sequence));
     }
 
     /// Puts the lead down. Wakes those whose frames are published, and one more to lead the rest.
@@ -241,7 +242,7 @@ impl Group {
     /// For a leader whose batch was refused, in place of [`finish`](Self::finish).
     pub fn refuse(&self, lead: Lead, error: Error) {
         let mut queue = self.queue.lock();
-        let committers = queue.last_taken - self.published.load(Ordering::Relaxed);
+        let committers = queue.last_taken - self.published.now().0;
         if committers == 0 {
             drop(queue);
             return self.finish(lead);
@@ -281,7 +282,7 @@ impl Group {
     }
 
     fn is_published(&self, sequence: u64) -> bool {
-        self.published.load(Ordering::Acquire) >= sequence
+        self.published.now().0 >= sequence
     }
 
     fn take_lead(&self, queue: &mut Queue) -> Lead {

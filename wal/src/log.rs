@@ -4,8 +4,9 @@ use std::fmt;
 use std::io::ErrorKind::UnexpectedEof;
 use std::sync::Arc;
 
-use pentimento_sync::CachePadded;
-use pentimento_sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::CommitClock;
+use pentimento_base::sync::CachePadded;
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 
 use crate::chain::Chain;
 use crate::directory::{Directory, SegmentFile};
@@ -99,7 +100,7 @@ impl Log {
         dir: Arc<dyn Dir>,
         start: Start,
         options: LogOptions,
-        published: Arc<CachePadded<AtomicU64>>,
+        published: Arc<CommitClock>,
     ) -> Result<Self> {
         assert!(start.sequence > 0, "sequences begin at one");
         let directory = Directory(dir);
@@ -124,7 +125,7 @@ impl Log {
         sealed: Vec<SegmentInfo>,
         (current, extent): (SegmentFile, SegmentInfo),
         options: LogOptions,
-        published: Arc<CachePadded<AtomicU64>>,
+        published: Arc<CommitClock>,
     ) -> Self {
         let current = Arc::new(current);
         let writer = Writer::new(current.clone(), extent, options.segment_bytes);

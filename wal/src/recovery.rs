@@ -5,8 +5,7 @@
 
 use std::sync::Arc;
 
-use pentimento_sync::CachePadded;
-use pentimento_sync::atomic::AtomicU64;
+use pentimento_base::CommitClock;
 
 use crate::directory::{Directory, SegmentFile};
 use crate::error::Result;
@@ -58,11 +57,7 @@ impl Recovery {
     ///
     /// If the last segment has frames it takes no more: it ends at [`Log::rotate`], or when the next
     /// frame comes.
-    pub fn into_log(
-        self,
-        options: LogOptions,
-        published: Arc<CachePadded<AtomicU64>>,
-    ) -> Result<Log> {
+    pub fn into_log(self, options: LogOptions, published: Arc<CommitClock>) -> Result<Log> {
         // The directory is synced before any new frame, which one of these might seem to follow.
         for torn in &self.survey.segments[self.survey.unbroken..] {
             self.directory.remove(torn.info().number)?;

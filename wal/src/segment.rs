@@ -5,7 +5,9 @@ use std::path::{Path, PathBuf};
 
 use crate::directory::Directory;
 use crate::error::{Error, Result};
-use crate::format::{self, FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark};
+use crate::format::{
+    FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark, {self},
+};
 use crate::strays;
 
 /// Where a log begins. Recovery insists on this segment, and ignores earlier ones.

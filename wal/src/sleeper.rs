@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use pentimento_sync::{Condvar, Mutex};
+use pentimento_base::sync::{Condvar, Mutex};
 
 /// One sleep of one thread. A wake-up that comes first is kept.
 #[derive(Debug)]

@@ -1,14 +1,17 @@
 //! Model checks of group commit. A lost wake-up shows as a deadlock.
 
-pentimento_sync::require_loom!();
+pentimento_base::require_loom!();
 
 #[cfg(loom)]
 mod models {
     use std::sync::Arc;
 
-    use loom::thread::{self, JoinHandle};
-    use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
-    use pentimento_sync::{CachePadded, model};
+    use loom::thread::{
+        JoinHandle, {self},
+    };
+    use pentimento_base::CommitClock;
+    use pentimento_base::sync::atomic::{AtomicBool, Ordering};
+    use pentimento_base::sync::model;
     use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
     use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Start};
 
@@ -19,13 +22,13 @@ mod models {
     struct Rig {
         fs: SimFileSystem,
         log: Log,
-        published: Arc<CachePadded<AtomicU64>>,
+        published: Arc<CommitClock>,
     }
 
     impl Rig {
         fn new(segment_bytes: u64) -> Arc<Self> {
             let fs = SimFileSystem::new(1);
-            let published = Arc::new(CachePadded::new(AtomicU64::new(0)));
+            let published = Arc::new(CommitClock::default());
             let options = LogOptions::new(segment_bytes);
             let log = Log::create(fs.root(), Start::FIRST, options, published.clone());
             Arc::new(Self { fs, log: log.unwrap(), published })
@@ -49,7 +52,7 @@ mod models {
         }
 
         fn published(&self) -> u64 {
-            self.published.load(Ordering::Acquire)
+            self.published.now().0
         }
 
         fn in_cache(&self) -> u64 {

@@ -5,13 +5,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use pentimento_isolation::Timestamp;
+use pentimento_base::Timestamp;
+use pentimento_storage::FileSet;
 
 use super::Leftovers;
 use crate::engine::Engine;
 use crate::memory::{Bag, Guard};
 use crate::slots::Slot;
-use crate::storage::FileSet;
 use crate::table::Table;
 
 // Percentages of what the budget leaves for records. At 100, writers must help to evict.

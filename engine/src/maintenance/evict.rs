@@ -3,16 +3,14 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::{Direction, Span, TableId};
-use pentimento_sync::atomic::{Ordering, fence};
+use pentimento_base::sync::atomic::{Ordering, fence};
+use pentimento_base::{Direction, Result, Span, TableId, events};
+use pentimento_storage::Storage;
 
 use super::Janitor;
 use super::budget::EVICT_TO_PERCENT;
 use crate::engine::Engine;
-use crate::error::Result;
-use crate::events;
 use crate::memory::{Bag, Record, Records};
-use crate::storage::Storage;
 use crate::table::{Phase, Table};
 
 /// The table that eviction has got to, and the part of it that lies ahead.

@@ -11,8 +11,8 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::{Horizon, Timestamp};
-use pentimento_sync::atomic::{Ordering, fence};
+use pentimento_base::sync::atomic::{Ordering, fence};
+use pentimento_base::{Horizon, Timestamp};
 
 use crate::engine::Engine;
 use crate::memory::{Bag, Guard};

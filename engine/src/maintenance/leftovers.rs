@@ -3,8 +3,8 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::{Horizon, Timestamp};
-use pentimento_sync::atomic::Ordering;
+use pentimento_base::sync::atomic::Ordering;
+use pentimento_base::{Horizon, Timestamp};
 
 use super::garbage::GarbageList;
 use crate::engine::Engine;

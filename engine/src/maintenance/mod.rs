@@ -18,8 +18,9 @@ mod warm;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pentimento_base::events;
+use pentimento_base::sync::{Condvar, Mutex};
 use pentimento_isolation::locks::LockerId;
-use pentimento_sync::{Condvar, Mutex};
 
 use self::budget::Gauge;
 use self::evict::ClockHand;
@@ -28,7 +29,6 @@ pub(crate) use self::leftovers::Leftovers;
 use self::sweeper::Sweeper;
 use self::warm::Warmer;
 use crate::engine::Engine;
-use crate::events;
 use crate::memory::Bag;
 use crate::slots::Slot;
 use crate::table::Table;

@@ -3,13 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pentimento_isolation::{Direction, Horizon, Span, Timestamp};
-use pentimento_sync::atomic::Ordering;
+use pentimento_base::sync::atomic::Ordering;
+use pentimento_base::{Direction, Horizon, Span, Timestamp, events};
 
 use super::garbage::{GarbageList, Obstacle};
 use super::{Janitor, Turn};
 use crate::engine::Engine;
-use crate::events;
 use crate::memory::{Bag, Records};
 use crate::table::Table;
 

@@ -6,15 +6,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pentimento_isolation::{Direction, KeyBuf, Span, TableId, Timestamp};
+use pentimento_base::{Direction, KeyBuf, Result, Span, TableId, Timestamp, events};
+use pentimento_storage::{Storage, StoredVersion};
 
 use super::budget::ROOMY_PERCENT;
 use super::{Janitor, Turn};
 use crate::engine::Engine;
-use crate::error::Result;
-use crate::events;
 use crate::memory::Bag;
-use crate::storage::{Storage, StoredVersion};
 use crate::table::{Phase, Table};
 
 const ROWS_PER_ROUND: usize = 4096;
@@ -141,7 +139,7 @@ impl Engine {
             }
             return Ok(());
         }
-        let mut cursor = files.cursor(table.id, &unread.lo, None, false, Timestamp::MAX);
+        let mut cursor = files.cursor(table.id, unread, Direction::Forward, Timestamp::MAX);
         let mut bytes_left = self.record_limit_bytes() / 64;
         for _ in 0..ROWS_PER_ROUND {
             cursor.advance()?;

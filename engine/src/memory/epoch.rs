@@ -15,8 +15,8 @@
 use std::collections::VecDeque;
 use std::ptr::NonNull;
 
-use pentimento_sync::atomic::{AtomicU64, Ordering, fence};
-use pentimento_sync::{CachePadded, fence_after_rmw};
+use pentimento_base::sync::atomic::{AtomicU64, Ordering, fence};
+use pentimento_base::sync::{CachePadded, fence_after_rmw};
 
 // A participant's word is one of these two, or twice the epoch that it is pinned at.
 const VACANT: u64 = u64::MAX;

@@ -13,7 +13,7 @@ use std::cell::UnsafeCell;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use pentimento_sync::{Backoff, Canary};
+use pentimento_base::sync::{Backoff, Canary};
 
 use super::{Epoch, Participant};
 

@@ -2,12 +2,14 @@
 
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::ptr::{self, NonNull};
+use std::ptr::{
+    NonNull, {self},
+};
 
+use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
+use pentimento_base::sync::{Canary, fence_after_rmw};
+use pentimento_base::{Horizon, Timestamp};
 use pentimento_isolation::locks::{LockWord, LockerId, Row};
-use pentimento_isolation::{Horizon, Timestamp};
-use pentimento_sync::atomic::{AtomicPtr, Ordering};
-use pentimento_sync::{Canary, fence_after_rmw};
 
 use super::{Bag, Guard, Stamp, Version, heap, os, version};
 
@@ -342,11 +344,11 @@ impl<'g> Chain<'g> {
         let mut kept = self.record.newest()?;
         let (mut replaced_at, mut keeper, mut count) = (commit(kept), None, 0);
         while let Some(version) = kept.older().filter(|_| count < patience) {
-            match horizon.reader_between(commit(version), replaced_at) {
-                Some(reader) => {
+            match horizon.retain_replaced(commit(version), replaced_at) {
+                pentimento_base::Retention::ForSnapshot(reader) => {
                     (kept, keeper, count) = (version, keeper.or(Some(reader)), count + 1)
                 }
-                None => self.unlink(&kept.header().older, bag),
+                _ => self.unlink(&kept.header().older, bag),
             }
             replaced_at = commit(version);
         }

@@ -5,7 +5,7 @@
 //! 1. A key is added or removed under the mutex of its hash segment, so it has at most one record.
 //! 2. A record enters the ordered index first. So whoever found it by key can be seen by a scan.
 
-use pentimento_isolation::{Direction, Span};
+use pentimento_base::{Direction, Span};
 
 use super::hashed::HashIndex;
 use super::ordered::OrderedIndex;
@@ -150,7 +150,7 @@ impl Rows {
 mod tests {
     use std::collections::BTreeSet;
 
-    use pentimento_isolation::KeyBuf;
+    use pentimento_base::KeyBuf;
 
     use super::*;
     use crate::memory::{Epoch, Participant};

@@ -3,10 +3,10 @@
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 
-use pentimento_isolation::Timestamp;
+use pentimento_base::Timestamp;
+use pentimento_base::sync::Canary;
+use pentimento_base::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use pentimento_isolation::locks::LockerId;
-use pentimento_sync::Canary;
-use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 
 use super::{Bag, Blob, Guard, INLINE_VALUE_BYTES, heap, os};
 

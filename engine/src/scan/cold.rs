@@ -1,9 +1,8 @@
 //! A scan's place in the data files.
 
-use pentimento_isolation::{Direction, Span, Timestamp};
+use pentimento_base::{Direction, Result, Span, Timestamp};
+use pentimento_storage::{Cursor, StoredRow};
 
-use crate::error::Result;
-use crate::storage::{Cursor, StoredRow};
 use crate::table::Table;
 use crate::transaction::Call;
 
@@ -27,9 +26,8 @@ impl ColdCursor {
         let cold = match kept {
             Some(kept) => place.insert(kept),
             None => {
-                let (files, backward) = (call.files(), direction == Direction::Backward);
-                let mut cursor =
-                    files.cursor(table.id, &span.lo, span.hi.as_deref(), backward, snapshot);
+                let files = call.files();
+                let mut cursor = files.cursor(table.id, span, direction, snapshot);
                 cursor.advance()?;
                 place.insert(Box::new(Self { cursor, generation: files.generation(), direction }))
             }

@@ -4,15 +4,17 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
+use pentimento_base::{KeyBuf, Result, Span, Timestamp};
 use pentimento_isolation::locks::{RangeId, RangeKind};
-use pentimento_isolation::{KeyBuf, LockMode, Predicate, ReadRule, Span, Timestamp};
+use pentimento_isolation::{LockMode, Predicate, ReadRule};
 
 use super::Progress;
 use super::buffer::Buffer;
 use super::cold::ColdCursor;
 use super::range_lock::{Growing, Stop};
-use crate::error::Result;
-use crate::pause::{self, PausePoint};
+use crate::pause::{
+    PausePoint, {self},
+};
 use crate::snapshots::View;
 use crate::table::{Phase, Table};
 use crate::transaction::Call;

@@ -21,18 +21,19 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_isolation::detector::Mark;
+use pentimento_base::{Direction, Error, Result, Span, TableId, events};
+use pentimento_isolation::detector::Read;
 use pentimento_isolation::locks::LockerId;
-use pentimento_isolation::{Direction, Predicate, ReadRule, Span, TableId};
+use pentimento_isolation::{Predicate, ReadRule};
 
 use self::buffer::Buffer;
 pub use self::buffer::Row;
 use self::cold::ColdCursor;
 use self::locked::Stretch;
 use self::pace::Pace;
-use crate::error::{Error, Result};
-use crate::events;
-use crate::pause::{self, PausePoint};
+use crate::pause::{
+    PausePoint, {self},
+};
 use crate::snapshots::View;
 use crate::table::Table;
 use crate::transaction::{Call, Handle, TableIndex, Transaction};
@@ -163,7 +164,7 @@ impl<'tx> Scan<'tx> {
     }
 
     /// Makes the commit of the scan's transaction fail with `error`, which the caller was not given.
-    pub fn doom(&self, error: Error) {
+    pub fn fail_commit_with(&self, error: Error) {
         let shown = error.clone();
         // A scan that owns its transaction has no commit, so this is all that tells of the error.
         events::defer(move || tracing::warn!(error = ?shown, "a scan's error was discarded"));
@@ -193,7 +194,7 @@ impl Progress {
         self.method = match call.state.terms.rule {
             ReadRule::Dirty => Method::Unlocked(View::Newest),
             ReadRule::Snapshot => Method::Unlocked(view),
-            ReadRule::MarkedSnapshot => Method::Marked(view, table.id),
+            ReadRule::TrackedSnapshot => Method::Marked(view, table.id),
             ReadRule::LockRows | ReadRule::LockPredicates => Method::Locked,
             ReadRule::FreshSnapshot => {
                 let slot = snapshots.slots.claim(&call.engine.locks);
@@ -340,10 +341,10 @@ impl Progress {
             pause::reach(PausePoint::ScanBeforeProtecting);
             match &self.predicate {
                 _ if passed.is_empty() => {}
-                None => call.mark(Mark::Span(table, passed))?,
+                None => call.mark(Read::Span(table, passed))?,
                 Some(predicate) => {
-                    call.mark(Mark::Matching(table, passed, predicate))?;
-                    returned.map_or(Ok(()), |key| call.mark(Mark::Key(table, key)))?;
+                    call.mark(Read::Matching(table, passed, predicate))?;
+                    returned.map_or(Ok(()), |key| call.mark(Read::Key(table, key)))?;
                 }
             }
             pause::reach(PausePoint::ScanAfterProtecting);

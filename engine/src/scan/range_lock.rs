@@ -5,10 +5,10 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
+use pentimento_base::{Direction, KeyBuf, Result, Span};
+use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::{RangeId, RangeKind};
-use pentimento_isolation::{Direction, KeyBuf, LockMode, Span};
 
-use crate::error::Result;
 use crate::memory::{Guard, Record, Records};
 use crate::table::Table;
 use crate::transaction::{Call, Transaction};

@@ -1,13 +1,11 @@
 //! Reading ahead for a scan that takes no locks: a leaf's worth of rows at a time, merged with the
 //! data files if the table is not wholly in memory.
 
-use pentimento_isolation::{Direction, Span};
+use pentimento_base::{Direction, Result, Span};
 
 use super::Progress;
 use super::buffer::Buffer;
 use super::cold::ColdCursor;
-use crate::error::Result;
-
 use crate::snapshots::View;
 use crate::table::{Phase, Table};
 use crate::transaction::Call;

@@ -4,19 +4,20 @@
 //! where there are any), waits to be published, stamps its versions, prunes the chains that it
 //! holds, and lets its locks go. Until it is published, a failure is a plain rollback.
 
-use pentimento_isolation::detector::Member;
-use pentimento_isolation::{ReadRule, Timestamp};
-use pentimento_sync::atomic::Ordering;
+use pentimento_base::sync::atomic::Ordering;
+use pentimento_base::{Result, Timestamp, events};
+use pentimento_isolation::ReadRule;
+use pentimento_isolation::detector::SerializableTx;
+use pentimento_storage::Intent;
 
 use super::locking::LockPoint;
 use super::state::{TxState, Write};
 use super::{Call, errors};
 use crate::engine::closed;
-use crate::error::Result;
-use crate::events;
 use crate::memory::{Guard, Stamp};
-use crate::pause::{self, PausePoint};
-use crate::storage::Intent;
+use crate::pause::{
+    PausePoint, {self},
+};
 
 /// How many old versions of a row a committer walks past before it leaves the rest to the sweeper.
 const PRUNING_PATIENCE: usize = 16;
@@ -62,7 +63,7 @@ impl Call<'_> {
 
     #[inline]
     fn is_watched_writer(&self) -> bool {
-        self.state.terms.rule == ReadRule::MarkedSnapshot && !self.state.terms.read_only
+        self.state.terms.rule == ReadRule::TrackedSnapshot && !self.state.terms.read_only
     }
 
     fn commit_writes(&mut self) -> Result<()> {
@@ -176,14 +177,14 @@ impl Call<'_> {
     /// Orders the transaction if the detector lets it commit. Without writes, it has no timestamp.
     fn check_and_order(&mut self) -> Result<Timestamp> {
         let detector = self.engine.detector.as_ref().expect("only the detector watches");
-        let member = Member { tx: self.id(), snapshot: self.state.terms.snapshot };
+        let member = SerializableTx { tx: self.id(), snapshot: self.state.terms.snapshot };
         let oldest = self.state.leftovers.oldest_member(self.engine);
         let mut footprint = self.state.footprint.take().unwrap_or_default();
         // Closing empties the history, so a check that may have come after it counts for nothing.
         let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
         let order = || check_open().and_then(|()| self.order());
         let mut outcome =
-            detector.commit((member, &mut footprint), oldest, &mut |q| self.answer(q), order);
+            detector.commit(member, &mut footprint, oldest, &mut |q| self.answer(q), order);
         if !self.has_changes() {
             outcome = outcome.map(|ordered| check_open().and(ordered));
         }
@@ -210,7 +211,7 @@ impl Call<'_> {
             }
             self.release_all(&guard);
         }
-        if self.state.terms.rule == ReadRule::MarkedSnapshot {
+        if self.state.terms.rule == ReadRule::TrackedSnapshot {
             self.leave_detector();
         }
         if self.state.terms.rule.keeps_snapshot() {
@@ -247,7 +248,7 @@ impl Call<'_> {
         // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
         let may_help = !state.terms.read_only;
         let overloaded = state.leftovers.tidy(engine, slot);
-        slot.locker.assign(0);
+        slot.locker.assign(None);
         drop(self);
         slot.vacate();
         if may_help {

@@ -1,13 +1,17 @@
 //! What a transaction says when it fails: who, where, and what to do.
 
-use std::fmt::{self, Write};
+use std::fmt::{
+    Write, {self},
+};
 
-use pentimento_isolation::TxId;
-use pentimento_isolation::detector::{Anomaly, Dependency};
+use pentimento_base::error::{
+    Quoted, {self},
+};
+use pentimento_base::{Error, ErrorKind, TxId};
+use pentimento_isolation::detector::{DangerousStructure, Dependency};
 use pentimento_isolation::locks::WaitEdge;
 
 use crate::engine::Engine;
-use crate::error::{self, Error, ErrorKind, Quoted};
 use crate::lock_wait::{LockWait, Names};
 use crate::table::Table;
 
@@ -145,7 +149,11 @@ pub(super) fn deadlock(tx: TxId, cycle: Vec<WaitEdge>, retry_can_help: bool) -> 
 }
 
 #[cold]
-pub(super) fn serialization_failure(tx: TxId, anomaly: &Anomaly, engine: &Engine) -> Error {
+pub(super) fn serialization_failure(
+    tx: TxId,
+    anomaly: &DangerousStructure,
+    engine: &Engine,
+) -> Error {
     let name = |tx: Option<TxId>| tx.map_or("an older transaction".into(), |tx| tx.to_string());
     let [into_pivot, out_of_pivot] = anomaly.0.each_ref().map(|edge| {
         let Dependency { reader, writer, table, key } = edge;

@@ -3,17 +3,19 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use pentimento_base::sync::Backoff;
+use pentimento_base::{Error, Result, Span, events};
+use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::{Attempt, LockMark, RangeId, RangeKind, Refusal, Request};
-use pentimento_isolation::{LockMode, Span};
-use pentimento_sync::Backoff;
 
-use super::errors::{self, Place};
+use super::errors::{
+    Place, {self},
+};
 use super::{Call, TxState, suspension};
 use crate::engine::closed;
-use crate::error::{Error, Result};
 use crate::memory::{Guard, Record, RowHandle};
+use crate::slots;
 use crate::table::Table;
-use crate::{events, slots};
 
 /// What each lock and each write counts for, besides its key or value.
 pub(super) const ENTRY_BYTES: usize = 16;
@@ -234,11 +236,8 @@ impl Call<'_> {
         let request =
             Request { mode, age: terms.age, matched: matched.to_vec(), suspended, deadline };
         let held = &mut self.state.locks;
-        (self
-            .engine
-            .locks
-            .wait_for(held, (&table.locks, row), request, |wait| guard.unpinned(wait)))
-        .map_err(|refusal| self.explain(refusal, Place(table, key)))
+        (self.engine.locks.wait_for(held, &table.locks, row, request, |wait| guard.unpinned(wait)))
+            .map_err(|refusal| self.explain(refusal, Place(table, key)))
     }
 
     fn explain(&mut self, refusal: Refusal, place: Place) -> Error {

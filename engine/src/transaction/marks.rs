@@ -1,24 +1,24 @@
 //! What a transaction tells the conflict detector of its reads, and how it answers its questions.
 
+use pentimento_base::Result;
 use pentimento_isolation::ReadRule;
-use pentimento_isolation::detector::{Mark, Question};
+use pentimento_isolation::detector::{PredicateCheck, Read};
 
 use super::{Call, errors};
-use crate::error::Result;
 use crate::value::Value;
 
 impl Call<'_> {
     /// Tells the detector of a read, if it is watching this transaction.
     #[inline(always)]
-    pub fn mark(&mut self, mark: Mark) -> Result<()> {
-        if self.state.terms.rule == ReadRule::MarkedSnapshot {
+    pub fn mark(&mut self, mark: Read) -> Result<()> {
+        if self.state.terms.rule == ReadRule::TrackedSnapshot {
             self.leave_mark(mark)
         } else {
             Ok(())
         }
     }
 
-    fn leave_mark(&mut self, mark: Mark) -> Result<()> {
+    fn leave_mark(&mut self, mark: Read) -> Result<()> {
         let detector = self.engine.detector.as_ref().expect("only the detector watches");
         match &self.state.reader {
             None => {
@@ -32,7 +32,10 @@ impl Call<'_> {
 
     /// Whether the write that the detector asks about matches its predicate, or is no longer known.
     #[cold]
-    pub(super) fn answer(&self, Question { predicate, table, key, commit }: &Question) -> bool {
+    pub(super) fn answer(
+        &self,
+        PredicateCheck { predicate, table, key, commit }: &PredicateCheck,
+    ) -> bool {
         let Some(table) = self.engine.table_with_id(*table) else { return true };
         let (snapshots, mut value) = (&self.engine.snapshots, Value::default());
         let guard = self.pin();

@@ -19,9 +19,11 @@ mod write;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_isolation::detector::Member;
+use pentimento_base::{Age, Error, ErrorKind, Result, Timestamp, TxId, events, tx_id};
+use pentimento_isolation::ReadRule;
+use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
-use pentimento_isolation::{Age, ReadRule, Timestamp, TxId, tx_id};
+use pentimento_storage::Storage;
 
 pub use self::savepoint::Savepoint;
 use self::shortcut::Shortcuts;
@@ -29,13 +31,13 @@ pub(crate) use self::state::{TableIndex, TxState};
 pub use self::suspension::Suspension;
 use crate::database::Lease;
 use crate::engine::{Engine, check_outside_predicate, closed};
-use crate::error::{Error, ErrorKind, Result};
+use crate::fork;
 use crate::memory::{Entered, Guard};
 use crate::options::TxOptions;
-use crate::slots::{self, Slot};
-use crate::storage::Storage;
+use crate::slots::{
+    Slot, {self},
+};
 use crate::table::Table;
-use crate::{events, fork};
 
 /// A transaction. Dropping it rolls it back.
 pub struct Transaction {
@@ -85,22 +87,22 @@ impl Transaction {
         let number = state.next_number(&engine.last_tx_number, read_only);
         let id = tx_id(number);
         let age = first_age.unwrap_or(Age(id));
-        slot.locker.assign(number);
+        slot.locker.assign(Some(id));
         if !read_only {
             slot.begun_on.set(slots::this_thread());
         }
         let mut snapshot = Timestamp::MAX;
         if rule.keeps_snapshot() {
-            snapshot = engine.snapshots.register(slot, rule == ReadRule::MarkedSnapshot);
+            snapshot = engine.snapshots.register(slot, rule == ReadRule::TrackedSnapshot);
         }
         if let Some(detector) =
-            engine.detector.as_ref().filter(|_| read_only && rule == ReadRule::MarkedSnapshot)
+            engine.detector.as_ref().filter(|_| read_only && rule == ReadRule::TrackedSnapshot)
         {
             // Only a pivot that began before this snapshot and commits after it can spoil it.
             if engine.snapshots.may_have_member_before(snapshot)
                 || detector.has_pivot_after(snapshot)
             {
-                state.reader = Some(detector.add_reader(Member { tx: id, snapshot }));
+                state.reader = Some(detector.add_reader(SerializableTx { tx: id, snapshot }));
             } else {
                 rule = ReadRule::Snapshot;
             }

@@ -2,18 +2,21 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::detector::Mark;
-use pentimento_isolation::{LockMode, ReadRule, Timestamp};
+use pentimento_base::{MAX_KEY_BYTES, Result, Timestamp};
+use pentimento_isolation::detector::Read;
+use pentimento_isolation::{LockMode, ReadRule};
+use pentimento_storage::{FileSet, StoredVersion};
 
-use super::errors::{self, Place};
+use super::errors::{
+    Place, {self},
+};
 use super::shortcut::Shortcuts;
 use super::{Call, Start, Transaction};
-use crate::error::Result;
 use crate::memory::{Guard, RowHandle, Version};
-use crate::options::MAX_KEY_BYTES;
-use crate::pause::{self, PausePoint};
+use crate::pause::{
+    PausePoint, {self},
+};
 use crate::snapshots::View;
-use crate::storage::{FileSet, StoredVersion};
 use crate::table::{Phase, Table};
 use crate::value::Value;
 
@@ -86,7 +89,7 @@ impl Call<'_> {
         if !rule.keeps_snapshot() {
             return self.get_latest(row, out);
         }
-        self.mark(Mark::Key(table.id, key))?;
+        self.mark(Read::Key(table.id, key))?;
         self.look_up(row, View::At(self.state.terms.snapshot, own), out)
     }
 
@@ -193,7 +196,7 @@ impl Call<'_> {
         if self.is_past_snapshot(latest) {
             return Err(errors::write_conflict(self.id(), Place(table, key)));
         }
-        self.mark(Mark::Key(table.id, key))?;
+        self.mark(Read::Key(table.id, key))?;
         Ok(out.set(latest.and_then(Version::value)))
     }
 

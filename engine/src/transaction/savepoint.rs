@@ -1,10 +1,10 @@
 //! Savepoints: places in a transaction's lists of writes, changes to tables, and locks.
 
-use pentimento_isolation::TxId;
+use pentimento_base::error::{self};
+use pentimento_base::{ErrorKind, Result, TxId};
 
 use super::locking::LockPoint;
 use super::{Call, Transaction};
-use crate::error::{self, ErrorKind, Result};
 
 /// A point in a transaction that it can roll back to.
 ///
@@ -12,7 +12,7 @@ use crate::error::{self, ErrorKind, Result};
 /// rolled back to, or the transaction ends.
 #[derive(Debug)]
 pub struct Savepoint {
-    engine_id: u64,
+    engine_id: pentimento_base::DatabaseId,
     tx: TxId,
     serial: u64,
 }

@@ -6,7 +6,8 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::{LockMode, ReadRule, predicate};
+use pentimento_base::foreign;
+use pentimento_isolation::{LockMode, ReadRule};
 
 use super::state::Terms;
 use super::{Call, Start, Transaction};
@@ -35,7 +36,7 @@ impl Shortcuts {
         match terms.rule {
             _ if terms.deadline.is_some() => Self::None,
             ReadRule::Snapshot => Self::Snapshot,
-            ReadRule::MarkedSnapshot => Self::None,
+            ReadRule::TrackedSnapshot => Self::None,
             _ if terms.read_only => Self::None,
             ReadRule::Dirty | ReadRule::FreshSnapshot => Self::LockingReads,
             ReadRule::LockRows | ReadRule::LockPredicates => Self::AllReadsLock,
@@ -46,7 +47,7 @@ impl Shortcuts {
 impl Transaction {
     #[inline(always)]
     fn enter_if_usable(&self, table: &Table) -> Option<Call<'_>> {
-        let call = (!predicate::is_running()).then(|| self.handle.enter(Start::Pinned))??;
+        let call = (!foreign::is_in_predicate()).then(|| self.handle.enter(Start::Pinned))??;
         let is_usable = !call.engine.is_closed()
             && call.state.failure.is_none()
             && table.engine_id == call.engine.id

@@ -4,17 +4,16 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use pentimento_isolation::detector::{Footprint, Reader};
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::{Age, Durability, Error, TableId, Timestamp};
+use pentimento_isolation::ReadRule;
+use pentimento_isolation::detector::{ReadOnlyTx, ReadWriteSet};
 use pentimento_isolation::locks::HeldLocks;
-use pentimento_isolation::{Age, ReadRule, TableId, Timestamp};
-use pentimento_sync::atomic::{AtomicU64, Ordering};
+use pentimento_storage::Batch;
 
 use super::savepoint::SavedPoint;
-use crate::error::Error;
 use crate::maintenance::Leftovers;
 use crate::memory::RowHandle;
-use crate::options::Durability;
-use crate::storage::Batch;
 use crate::table::{Table, TableChange};
 
 /// What is settled at `begin`.
@@ -74,9 +73,9 @@ pub(crate) struct TxState {
     /// it seldom touches a table's shared reference count.
     pub tables: Vec<Arc<Table>>,
     /// A read-write transaction's marks for the detector.
-    pub(super) footprint: Option<Box<Footprint>>,
+    pub(super) footprint: Option<Box<ReadWriteSet>>,
     /// A read-only transaction's.
-    pub(super) reader: Option<Arc<Reader>>,
+    pub(super) reader: Option<Arc<ReadOnlyTx>>,
     pub(super) batch: Batch,
     pub leftovers: Leftovers,
     /// Numbers set aside for read-only transactions.

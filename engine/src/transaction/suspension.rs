@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::marker::PhantomData;
 
-use pentimento_isolation::TxId;
+use pentimento_base::TxId;
 use pentimento_isolation::locks::LockerId;
 
 use super::Transaction;
@@ -12,7 +12,7 @@ use crate::engine::Engine;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Suspended {
-    engine_id: u64,
+    engine_id: pentimento_base::DatabaseId,
     slot: LockerId,
     tx: TxId,
 }

@@ -6,13 +6,15 @@
 
 use std::sync::Arc;
 
+use pentimento_base::{Direction, ErrorKind, KeyBuf, Result, Span};
+use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::RangeId;
-use pentimento_isolation::{Direction, KeyBuf, LockMode, Span};
 
-use super::errors::{self, Place};
+use super::errors::{
+    Place, {self},
+};
 use super::{Call, Transaction};
 use crate::catalog::Changing;
-use crate::error::{ErrorKind, Result};
 use crate::memory::Records;
 use crate::table::{Table, TableChange};
 

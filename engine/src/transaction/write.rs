@@ -3,17 +3,18 @@
 
 use std::sync::Arc;
 
-use pentimento_isolation::LockMode;
-use pentimento_isolation::ReadRule;
-use pentimento_isolation::detector::Mark;
+use pentimento_base::{Error, Result};
+use pentimento_isolation::detector::Read;
 use pentimento_isolation::locks::RangeId;
+use pentimento_isolation::{LockMode, ReadRule};
 
-use super::errors::{self, Place};
+use super::errors::{
+    Place, {self},
+};
 use super::locking::{ENTRY_BYTES, LockPoint};
 use super::read::check_key;
 use super::state::Write;
 use super::{Call, Start, Transaction};
-use crate::error::{Error, Result};
 use crate::memory::{Guard, RowHandle, Stamp};
 use crate::options::MAX_VALUE_BYTES;
 use crate::table::Table;
@@ -145,12 +146,12 @@ impl Call<'_> {
         if self.is_past_snapshot(latest) {
             if !duplicate {
                 return Err(errors::write_conflict(self.id(), Place(table, key)));
-            } else if rule == ReadRule::MarkedSnapshot {
+            } else if rule == ReadRule::TrackedSnapshot {
                 self.state.doom = Some(errors::saw_past_snapshot(self.id(), Place(table, key)));
             }
         }
         if !matches!(change, Change::Put(_)) {
-            self.mark(Mark::Key(table.id, key))?;
+            self.mark(Read::Key(table.id, key))?;
         }
         Ok(if matches!(change, Change::Delete) { present } else { !duplicate })
     }

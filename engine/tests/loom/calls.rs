@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use pentimento_engine::{Direction, ErrorKind, Isolation, Span};
+use pentimento_base::{Direction, ErrorKind, Span};
+use pentimento_engine::Isolation;
 
 use crate::rig::{Kind, check};
 

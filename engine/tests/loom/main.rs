@@ -1,7 +1,7 @@
 //! Model checks of the whole engine, through its own API. Under loom, index nodes hold four entries,
 //! and freed memory keeps a canary that reports any later or racing use.
 
-pentimento_sync::require_loom!();
+pentimento_base::require_loom!();
 
 #[cfg(loom)]
 mod calls;

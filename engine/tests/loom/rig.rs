@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use loom::thread::{Builder, JoinHandle};
-use pentimento_engine::fs::SimFileSystem;
+use pentimento_base::{Direction, Durability, Result, Span};
 use pentimento_engine::{
-    Database, DbOptions, Direction, Durability, Isolation, Predicate, Result, SerializableMode,
-    Span, Table, Transaction, TxOptions, Value,
+    Database, DbOptions, Isolation, Predicate, SerializableMode, Table, Transaction, TxOptions,
+    Value,
 };
+use pentimento_storage::fs::SimFileSystem;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -28,7 +29,7 @@ fn spawn<T: 'static + Send>(body: impl FnOnce() -> T + Send + 'static) -> JoinHa
 
 /// Runs `body` on a database that holds `rows`, under every schedule within the bound.
 pub fn check(preemptions: usize, kind: Kind, rows: &'static [(u8, u8)], body: fn(&Arc<Rig>)) {
-    pentimento_sync::model(preemptions, move || {
+    pentimento_base::sync::model(preemptions, move || {
         // Loom's first thread has too small a stack.
         spawn(move || body(&Rig::new(kind, rows))).join().unwrap();
     });

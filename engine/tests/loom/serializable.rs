@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use pentimento_engine::{Isolation, Predicate, Result, Transaction};
+use pentimento_base::Result;
+use pentimento_engine::{Isolation, Predicate, Transaction};
 
 use crate::rig::{Kind, Rig, check};
 

@@ -3,9 +3,10 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use pentimento_base::{Timestamp, TxId};
+
 use super::Dependency;
-use super::footprint::Footprint;
-use crate::{Timestamp, TxId};
+use super::read_write_set::ReadWriteSet;
 
 /// How many of the oldest entries are summarised at a time.
 const SUMMARY_BATCH: usize = 256;
@@ -30,7 +31,7 @@ pub(super) struct Entry {
     /// The greatest `reach` so far, so that a search from the back knows where to stop.
     pub order: Timestamp,
     pub out: Option<Arc<OutEdge>>,
-    pub footprint: Box<Footprint>,
+    pub footprint: Box<ReadWriteSet>,
 }
 
 #[derive(Debug, Default)]
@@ -62,7 +63,7 @@ impl History {
 
     /// Takes out the oldest entry, if every snapshot that matters is at or after `oldest`.
     #[inline]
-    pub fn pop_expired(&mut self, oldest: Timestamp) -> Option<Box<Footprint>> {
+    pub fn pop_expired(&mut self, oldest: Timestamp) -> Option<Box<ReadWriteSet>> {
         let end = self.end.unwrap_or(Timestamp::MAX);
         let entry = self.entries.pop_front_if(|entry| entry.order.min(end) <= oldest)?;
         self.bytes -= entry.footprint.bytes();

@@ -2,7 +2,7 @@
 
 use std::ops::Bound;
 
-use crate::{Span, TableId};
+use pentimento_base::{Span, TableId};
 
 /// Up to this many keys and spans are searched one by one, unsorted.
 const SMALL: usize = 16;

@@ -13,7 +13,7 @@
 //! then, so no victim is wasted on a transaction that would have failed anyway, and a retry does not
 //! meet them again.
 //!
-//! A running transaction only adds to its own [`Footprint`]. At commit, its reads are compared with
+//! A running transaction only adds to its own [`ReadWriteSet`]. At commit, its reads are compared with
 //! the writes committed since its snapshot. That finds its out-edges, and whether it is the In of a
 //! committed pivot. Only if it has an out-edge are its writes compared with others' reads. None of
 //! this looks at versions, so pruning and eviction cannot hide an edge.
@@ -25,28 +25,28 @@
 //!    snapshot may still commit or register. The caller says which is the oldest.
 //! 3. Summaries only ever add conflicts.
 //! 4. Predicates run, and are dropped, outside every mutex here.
-//! 5. The detector's mutex is taken before any [`Reader`]'s.
+//! 5. The detector's mutex is taken before any [`ReadOnlyTx`]'s.
 
-mod footprint;
 mod history;
 mod key_set;
+mod read_write_set;
 mod reader;
 
 use std::sync::Arc;
 
-use pentimento_sync::atomic::{AtomicU64, Ordering};
-use pentimento_sync::{CachePadded, Mutex, MutexGuard};
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::sync::{CachePadded, Mutex, MutexGuard};
+use pentimento_base::{Span, TableId, Timestamp, TxId};
 
-use self::footprint::{Answers, Reads};
-pub use self::footprint::{Footprint, Mark, Question};
 use self::history::{Entry, History, OutEdge};
-pub use self::reader::Reader;
+use self::read_write_set::{Answers, ReadSet};
+pub use self::read_write_set::{PredicateCheck, Read, ReadWriteSet};
+pub use self::reader::ReadOnlyTx;
 use self::reader::{Hazard, Marks};
-use crate::{Span, TableId, Timestamp, TxId};
 
 /// A serializable transaction.
 #[derive(Clone, Copy, Debug)]
-pub struct Member {
+pub struct SerializableTx {
     /// Its name.
     pub tx: TxId,
     /// What it reads.
@@ -74,9 +74,9 @@ impl Dependency {
 
 /// The edges into and out of a pivot.
 #[derive(Debug)]
-pub struct Anomaly(pub Box<[Dependency; 2]>);
+pub struct DangerousStructure(pub Box<[Dependency; 2]>);
 
-impl Anomaly {
+impl DangerousStructure {
     fn new(into_pivot: Dependency, out: &OutEdge) -> Self {
         Self(Box::new([into_pivot, out.dependency.clone()]))
     }
@@ -85,7 +85,7 @@ impl Anomaly {
 #[derive(Debug, Default)]
 struct Shared {
     history: History,
-    readers: Vec<Arc<Reader>>,
+    readers: Vec<Arc<ReadOnlyTx>>,
 }
 
 /// The conflict detector of one database.
@@ -111,19 +111,19 @@ impl Detector {
 
     /// Notes a read of a read-write transaction.
     #[inline]
-    pub fn note_read(&self, footprint: &mut Footprint, mark: Mark<'_>) {
+    pub fn note_read(&self, footprint: &mut ReadWriteSet, mark: Read<'_>) {
         footprint.reads.add(mark, self.key_set_limit_bytes());
     }
 
     /// Notes a write of a transaction that is about to commit.
     #[inline]
-    pub fn note_write(&self, footprint: &mut Footprint, table: TableId, key: &[u8]) {
+    pub fn note_write(&self, footprint: &mut ReadWriteSet, table: TableId, key: &[u8]) {
         footprint.writes.add_key(table, key);
         footprint.writes.fit(self.key_set_limit_bytes());
     }
 
     /// Notes a write of every key of a table, by a transaction that is about to commit.
-    pub fn note_table_write(&self, footprint: &mut Footprint, table: TableId) {
+    pub fn note_table_write(&self, footprint: &mut ReadWriteSet, table: TableId) {
         footprint.writes.add_span(table, &Span::default());
     }
 
@@ -132,11 +132,12 @@ impl Detector {
     /// to be cleared and reused.
     pub fn commit<E>(
         &self,
-        (member, footprint): (Member, &mut Box<Footprint>),
+        member: SerializableTx,
+        footprint: &mut Box<ReadWriteSet>,
         oldest: Timestamp,
-        answer: &mut dyn FnMut(&Question) -> bool,
+        answer: &mut dyn FnMut(&PredicateCheck) -> bool,
         order: impl FnOnce() -> Result<Timestamp, E>,
-    ) -> Result<Result<Timestamp, E>, Anomaly> {
+    ) -> Result<Result<Timestamp, E>, DangerousStructure> {
         // The first updater wins, so nobody concurrent can have written a key that this one wrote.
         footprint.reads.keys.drop_keys_of(&footprint.writes);
         footprint.reads.keys.prepare();
@@ -188,7 +189,7 @@ impl Detector {
         &self,
         mut shared: MutexGuard<'_, Shared>,
         oldest: Timestamp,
-        entry: impl FnOnce(Box<Footprint>) -> Entry,
+        entry: impl FnOnce(Box<ReadWriteSet>) -> Entry,
     ) {
         let history = &mut shared.history;
         let spare = history.pop_expired(oldest).unwrap_or_default();
@@ -208,23 +209,24 @@ impl Detector {
     }
 
     /// Starts to watch a read-only transaction.
-    pub fn add_reader(&self, member: Member) -> Arc<Reader> {
+    pub fn add_reader(&self, member: SerializableTx) -> Arc<ReadOnlyTx> {
         let mut shared = self.shared.lock();
         let hazards = shared.history.after(member.snapshot).filter_map(|entry| {
             let out = entry.out.clone().filter(|out| out.commit <= member.snapshot)?;
             let writes = entry.footprint.writes.clone();
             Some(Arc::new(Hazard { tx: entry.tx, commit: entry.commit, out, writes }))
         });
-        let marks = Mutex::new(Marks { reads: Reads::default(), hazards: hazards.collect() });
-        let reader = Arc::new(Reader { member, limit_bytes: self.key_set_limit_bytes(), marks });
+        let marks = Mutex::new(Marks { reads: ReadSet::default(), hazards: hazards.collect() });
+        let reader =
+            Arc::new(ReadOnlyTx { member, limit_bytes: self.key_set_limit_bytes(), marks });
         shared.readers.push(Arc::clone(&reader));
         reader
     }
 
     /// Moves a read-only transaction's marks to the history, however it ended: its caller may have
     /// acted on what it read.
-    pub fn end_reader(&self, reader: &Arc<Reader>, oldest: Timestamp) {
-        let Member { tx, snapshot } = reader.member;
+    pub fn end_reader(&self, reader: &Arc<ReadOnlyTx>, oldest: Timestamp) {
+        let SerializableTx { tx, snapshot } = reader.member;
         let mut shared = self.shared.lock();
         shared.readers.retain(|other| !Arc::ptr_eq(other, reader));
         if snapshot > oldest {
@@ -262,10 +264,10 @@ impl Detector {
 #[inline]
 fn find_out_edge(
     history: &History,
-    member: Member,
-    Footprint { reads, writes }: &Footprint,
+    member: SerializableTx,
+    ReadWriteSet { reads, writes }: &ReadWriteSet,
     answers: &mut Answers,
-) -> Result<Option<Arc<OutEdge>>, Anomaly> {
+) -> Result<Option<Arc<OutEdge>>, DangerousStructure> {
     if reads.is_empty() {
         return Ok(None);
     }
@@ -278,7 +280,10 @@ fn find_out_edge(
                 reads.changed_by(&entry.footprint.writes, Some(entry.commit), answers)
         {
             if let Some(out) = pivot {
-                return Err(Anomaly::new(Dependency::new(Some(member.tx), entry.tx, row), out));
+                return Err(DangerousStructure::new(
+                    Dependency::new(Some(member.tx), entry.tx, row),
+                    out,
+                ));
             }
             earliest = Some((entry, row));
         }
@@ -294,15 +299,17 @@ fn find_out_edge(
 /// of the running readers that could still become its In, locked.
 fn check_pivot<'a>(
     shared: &'a Shared,
-    (pivot, footprint): (TxId, &Footprint),
+    (pivot, footprint): (TxId, &ReadWriteSet),
     out: &OutEdge,
     answers: &mut Answers,
-) -> Result<Vec<MutexGuard<'a, Marks>>, Anomaly> {
-    let mut check = |reader, reads: &Reads| match reads.changed_by(&footprint.writes, None, answers)
-    {
-        Some(row) => Err(Anomaly::new(Dependency::new(reader, Some(pivot), row), out)),
-        None => Ok(()),
-    };
+) -> Result<Vec<MutexGuard<'a, Marks>>, DangerousStructure> {
+    let mut check =
+        |reader, reads: &ReadSet| match reads.changed_by(&footprint.writes, None, answers) {
+            Some(row) => {
+                Err(DangerousStructure::new(Dependency::new(reader, Some(pivot), row), out))
+            }
+            None => Ok(()),
+        };
     let ended = shared.history.after(Timestamp(out.commit.0 - 1));
     for entry in ended.filter(|entry| entry.reach >= out.commit) {
         check(entry.tx, &entry.footprint.reads)?;

@@ -6,13 +6,13 @@
 
 use std::sync::Arc;
 
-use pentimento_sync::Mutex;
+use pentimento_base::sync::Mutex;
+use pentimento_base::{Timestamp, TxId};
 
-use super::footprint::{Answers, Mark, Question, Reads};
 use super::history::OutEdge;
 use super::key_set::KeySet;
-use super::{Anomaly, Dependency, Member};
-use crate::{Timestamp, TxId};
+use super::read_write_set::{Answers, PredicateCheck, Read, ReadSet};
+use super::{DangerousStructure, Dependency, SerializableTx};
 
 /// A pivot that committed after the reader's snapshot, whose out-neighbour committed before it.
 #[derive(Debug)]
@@ -25,26 +25,26 @@ pub(super) struct Hazard {
 
 #[derive(Debug, Default)]
 pub(super) struct Marks {
-    pub reads: Reads,
+    pub reads: ReadSet,
     /// At most one for each transaction that was running when the snapshot was taken.
     pub hazards: Vec<Arc<Hazard>>,
 }
 
 /// A read-only transaction whose snapshot is not known to be safe.
 #[derive(Debug)]
-pub struct Reader {
-    pub(super) member: Member,
+pub struct ReadOnlyTx {
+    pub(super) member: SerializableTx,
     pub(super) limit_bytes: usize,
     pub(super) marks: Mutex<Marks>,
 }
 
-impl Reader {
+impl ReadOnlyTx {
     /// Notes a read, unless showing its result would be an anomaly.
     pub fn read(
         &self,
-        mark: Mark<'_>,
-        answer: &mut dyn FnMut(&Question) -> bool,
-    ) -> Result<(), Anomaly> {
+        mark: Read<'_>,
+        answer: &mut dyn FnMut(&PredicateCheck) -> bool,
+    ) -> Result<(), DangerousStructure> {
         let mut marks = self.marks.lock();
         marks.reads.add(mark, self.limit_bytes);
         if marks.hazards.is_empty() {
@@ -53,7 +53,7 @@ impl Reader {
         let hazards = marks.hazards.clone();
         drop(marks);
 
-        let mut read = Reads::default();
+        let mut read = ReadSet::default();
         read.add(mark, usize::MAX);
         let mut answers = Answers::default();
         loop {
@@ -62,7 +62,7 @@ impl Reader {
                     read.changed_by(&hazard.writes, Some(hazard.commit), &mut answers)
                 {
                     let into_pivot = Dependency::new(Some(self.member.tx), hazard.tx, row);
-                    return Err(Anomaly::new(into_pivot, &hazard.out));
+                    return Err(DangerousStructure::new(into_pivot, &hazard.out));
                 }
             }
             if answers.are_complete() {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pentimento_sync::fence_after_rmw;
+use pentimento_base::sync::fence_after_rmw;
 
 use super::word::State;
 use super::{LockWord, Locker, LockerId, RangeId, RangeKind, Row, TableLocks};

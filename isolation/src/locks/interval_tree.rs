@@ -5,7 +5,7 @@
 use std::cmp::Ordering;
 use std::hash::BuildHasher;
 
-use crate::Span;
+use pentimento_base::Span;
 
 const NONE: u32 = u32::MAX;
 
@@ -197,8 +197,9 @@ impl<T> IntervalTree<T> {
 
 #[cfg(test)]
 mod tests {
+    use pentimento_base::KeyBuf;
+
     use super::*;
-    use crate::KeyBuf;
 
     #[test]
     fn finds_the_same_spans_as_a_list() {

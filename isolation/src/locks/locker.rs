@@ -4,11 +4,11 @@
 use std::time::Instant;
 
 use foldhash::HashSet;
-use pentimento_sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use pentimento_sync::{Condvar, Mutex};
+use pentimento_base::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use pentimento_base::sync::{Condvar, Mutex};
+use pentimento_base::{TxId, tx_id};
 
 use super::Refusal;
-use crate::{TxId, tx_id};
 
 /// Names a [`Locker`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,10 +30,10 @@ impl Locker {
         Self { id, tx: AtomicU64::new(0), shared: Mutex::default(), signal: Signal::default() }
     }
 
-    /// Says which transaction, by number, its next locks belong to.
+    /// Says which transaction its next locks belong to.
     #[inline]
-    pub fn assign(&self, tx_number: u64) {
-        self.tx.store(tx_number, Ordering::Relaxed);
+    pub fn assign(&self, tx: Option<TxId>) {
+        self.tx.store(tx.map_or(0, pentimento_base::tx_number), Ordering::Relaxed);
     }
 
     /// The transaction that it was last assigned.

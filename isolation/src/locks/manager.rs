@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use pentimento_sync::{CachePadded, Mutex, MutexGuard, fence_after_rmw, spin_until};
+use pentimento_base::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use pentimento_base::sync::{CachePadded, Mutex, MutexGuard, fence_after_rmw, spin_until};
+use pentimento_base::{Age, Span};
 
 use super::held::{Held, covers};
 use super::queue::{Queues, Waiter};
@@ -12,7 +13,7 @@ use super::word::State;
 use super::{
     HeldLocks, LockMark, Locker, LockerId, RangeId, Refusal, Row, TableLocks, WaitEdge, deadlock,
 };
-use crate::{Age, LockMode, Span};
+use crate::LockMode;
 
 /// How long a request watches a held word before it queues. Most holders finish in less.
 const SPINS_BEFORE_QUEUEING: u32 = 64;
@@ -214,7 +215,8 @@ impl<R: Row> LockManager<R> {
     pub fn wait_for(
         &self,
         held: &mut HeldLocks<R>,
-        (table, row): (&Arc<TableLocks>, R),
+        table: &Arc<TableLocks>,
+        row: R,
         request: Request,
         sleep: impl FnOnce(&mut dyn FnMut()),
     ) -> Result<bool, Refusal> {

@@ -37,7 +37,7 @@ pub use held::{HeldLocks, LockMark};
 pub use locker::{Locker, LockerId};
 pub use manager::{Attempt, LockManager, Request};
 pub use refusal::{Refusal, WaitEdge};
-pub use table::{Growth, KeyFormat, RangeId, RangeKind, TableLocks};
+pub use table::{Growth, RangeId, RangeKind, TableLocks};
 pub use word::LockWord;
 
 /// A handle to a row that can be locked.

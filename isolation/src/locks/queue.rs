@@ -5,8 +5,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use pentimento_base::Age;
+
 use super::{Locker, LockerId, RangeId, Refusal, Row, TableLocks, WaitEdge};
-use crate::{Age, LockMode};
+use crate::LockMode;
 
 #[derive(Debug)]
 pub(super) struct Waiter {

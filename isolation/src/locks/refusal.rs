@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use pentimento_base::TxId;
+
 use super::TableLocks;
-use crate::{LockMode, TxId};
+use crate::LockMode;
 
 /// Why a request was not granted.
 #[derive(Debug)]

@@ -2,12 +2,14 @@
 
 use std::sync::OnceLock;
 
-use pentimento_sync::atomic::{AtomicU8, Ordering, fence};
-use pentimento_sync::{CachePadded, Mutex, MutexGuard};
+use pentimento_base::error::KeyFormat;
+use pentimento_base::sync::atomic::{AtomicU8, Ordering, fence};
+use pentimento_base::sync::{CachePadded, Mutex, MutexGuard};
+use pentimento_base::{KeyBuf, Span};
 
 use super::interval_tree::IntervalTree;
 use super::{LockerId, Row};
-use crate::{KeyBuf, LockMode, Predicate, Span};
+use crate::{LockMode, Predicate};
 
 /// What a range lock keeps out.
 #[derive(Clone, Debug)]
@@ -61,9 +63,6 @@ struct Ranges {
     /// A queued request was held back by a range, so the next to shrink must look at the queues.
     awaited: bool,
 }
-
-/// Writes a key as its caller wrote it, or gives `None` for bytes that are no such key.
-pub type KeyFormat = fn(&[u8]) -> Option<String>;
 
 /// A table, as the lock manager knows it.
 #[derive(Debug)]

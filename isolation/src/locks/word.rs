@@ -1,6 +1,6 @@
 //! The lock word: a row's holders in 32 bits.
 
-use pentimento_sync::atomic::{AtomicU32, Ordering};
+use pentimento_base::sync::atomic::{AtomicU32, Ordering};
 
 use super::LockerId;
 use crate::LockMode;

@@ -3,13 +3,21 @@
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote};
 use syn::spanned::Spanned;
-use syn::{Block, Error, Ident, ImplItem, Item, ItemImpl, ItemTrait, Result, Signature};
-use syn::{TraitItem, Type, parse_quote, parse_quote_spanned};
+use syn::{
+    Block, Error, Ident, ImplItem, Item, ItemImpl, ItemTrait, Result, Signature, TraitItem, Type,
+    parse_quote, parse_quote_spanned,
+};
 
 use crate::function;
-use crate::inherit::{self, Inherited};
-use crate::options::{self, Options};
-use crate::signature::{self, Returns};
+use crate::inherit::{
+    Inherited, {self},
+};
+use crate::options::{
+    Options, {self},
+};
+use crate::signature::{
+    Returns, {self},
+};
 
 /// The attributes that bear on one method, nearest first.
 struct Levels<'a> {

@@ -6,11 +6,15 @@
 use proc_macro2::{Span, TokenStream};
 use quote::{format_ident, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Block, Error, FnArg, Ident, Pat, Result, ReturnType, Signature, Stmt, Type};
-use syn::{Receiver, ReceiverKind, parse_quote, parse_quote_spanned};
+use syn::{
+    Block, Error, FnArg, Ident, Pat, Receiver, ReceiverKind, Result, ReturnType, Signature, Stmt,
+    Type, parse_quote, parse_quote_spanned,
+};
 
 use crate::options::Options;
-use crate::signature::{self, Returns};
+use crate::signature::{
+    Returns, {self},
+};
 
 /// Rewrites `body`. `owner` is the type or trait that the function belongs to, if that is known.
 pub fn wrap(

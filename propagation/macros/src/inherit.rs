@@ -9,10 +9,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use proc_macro2::{Group, Span, TokenStream, TokenTree};
 use quote::{ToTokens, format_ident, quote};
 use syn::parse::{Parse, ParseStream};
-use syn::{Ident, ItemImpl, ItemTrait, PathArguments, Result, Signature, Visibility};
-use syn::{braced, parenthesized};
+use syn::{
+    Ident, ItemImpl, ItemTrait, PathArguments, Result, Signature, Visibility, braced, parenthesized,
+};
 
-use crate::options::{self, Options};
+use crate::options::{
+    Options, {self},
+};
 
 /// Defines the trait's macro. `methods` are those with an attribute of their own.
 pub fn publish(

@@ -2,9 +2,13 @@
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::visit_mut::{self, VisitMut};
-use syn::{Expr, FnArg, GenericArgument, Pat, PathArguments, ReturnType, Signature, TraitBound};
-use syn::{Type, parse_quote};
+use syn::visit_mut::{
+    VisitMut, {self},
+};
+use syn::{
+    Expr, FnArg, GenericArgument, Pat, PathArguments, ReturnType, Signature, TraitBound, Type,
+    parse_quote,
+};
 
 /// Common types that are surely no alias of `Result`, for which we can give the best message.
 const PLAIN_TYPES: &[&str] = &[

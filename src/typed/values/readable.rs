@@ -8,7 +8,9 @@ use std::fmt;
 
 use ciborium::Value;
 use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer};
-use serde::de::{self, DeserializeOwned, Deserializer, Error as _, IntoDeserializer, Visitor};
+use serde::de::{
+    DeserializeOwned, Deserializer, Error as _, IntoDeserializer, Visitor, {self},
+};
 
 use super::compact;
 use crate::BoxError;

@@ -6,7 +6,9 @@
 use std::cell::Cell;
 
 use ciborium::tag::Required;
-use serde::ser::{self, Serialize, Serializer};
+use serde::ser::{
+    Serialize, Serializer, {self},
+};
 
 use super::readable::{PREFIX, SOME_TAG};
 use crate::BoxError;

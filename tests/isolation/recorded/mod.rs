@@ -6,9 +6,10 @@ mod serial;
 
 use std::fmt::Write;
 
-use crate::common::{Medium, Mode};
 use case::{Case, Check};
 use replay::{Played, Replay, replay};
+
+use crate::common::{Medium, Mode};
 
 fn judge(case: &Case, replay: &Replay) -> Result<(), &'static str> {
     let (holds, complaint) = match case.check {

@@ -3,7 +3,9 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use pentimento::Propagation::{self, Required};
+use pentimento::Propagation::{
+    Required, {self},
+};
 use pentimento::{Db, ErrorKind, Isolation, Result, Table, transactional};
 
 use crate::fixture::{AppError, keys, kind, lose_a_conflict, open_at_snapshot, within};

@@ -13,7 +13,13 @@ use std::sync::Arc;
 
 pub use os::{LOCK_FILE_NAME, OsFileSystem};
 #[cfg(feature = "testing")]
-pub use sim::{Call, CallKind, Fault, SimFileSystem};
+pub use sim::Call;
+#[cfg(feature = "testing")]
+pub use sim::CallKind;
+#[cfg(feature = "testing")]
+pub use sim::Fault;
+#[cfg(feature = "testing")]
+pub use sim::SimFileSystem;
 
 /// The calls that take a path. Files are reached only through a [`Dir`].
 pub trait FileSystem: Debug + Send + Sync + 'static {

@@ -128,7 +128,7 @@ fn a_failure_leaves_written_frames_unknown_fails_the_rest_and_stops_writes() {
             }
         });
         assert_eq!(calls, []);
-        assert_eq!(published.load(Ordering::Acquire), 1);
+        assert_eq!(published.now().0, 1);
         log.wait_published(1, || ()).unwrap();
         assert!(replay(&fs).len() <= 2);
     }
@@ -158,12 +158,12 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
     let commit = |thread: u8, round: u8| {
         let payload = [thread, round].repeat(round.into());
         let assigned = |sequence| {
-            assert!(published.load(Ordering::Acquire) < sequence);
+            assert!(published.now().0 < sequence);
             order.lock().unwrap().push(payload.clone());
         };
         let sequence = log.append(&payload, round % 8 == thread % 2, assigned).unwrap();
         log.wait_published(sequence, || ()).unwrap();
-        assert!(published.load(Ordering::Acquire) >= sequence);
+        assert!(published.now().0 >= sequence);
         match (thread, round % 32) {
             (0, 0) => log.rotate().unwrap(),
             (1, 0) => log.flush().unwrap(),
@@ -182,5 +182,5 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
     assert_eq!(payloads(&recovery), order.into_inner().unwrap());
     let published = Published::default();
     recovery.into_log(LogOptions::new(4096), published.clone()).unwrap().close().unwrap();
-    assert_eq!(published.load(Ordering::Acquire), u64::from(THREADS) * 128);
+    assert_eq!(published.now().0, u64::from(THREADS) * 128);
 }

@@ -1,7 +1,8 @@
 //! Telling damage from a torn tail.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
 use pentimento_wal::{ErrorKind, LogOptions, Recovery, Start, Survey};

@@ -1,7 +1,9 @@
 //! The simulator behaves as the real file system does, and crashes as badly as one may.
 
 use std::collections::BTreeSet;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::Path;
 
 use pentimento_wal::fs::{

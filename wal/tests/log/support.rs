@@ -3,8 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_sync::CachePadded;
-use pentimento_sync::atomic::AtomicU64;
+use pentimento_base::CommitClock;
 use pentimento_wal::fs::SimFileSystem;
 use pentimento_wal::{Log, LogOptions, Recovery, Result, Segment, Start, segment_file_name};
 
@@ -15,7 +14,7 @@ pub const LARGE_SEGMENT_BYTES: u64 = 32 << 20;
 pub const SEGMENT_HEADER_BYTES: usize = 64;
 pub const FRAME_HEADER_BYTES: usize = 32;
 
-pub type Published = Arc<CachePadded<AtomicU64>>;
+pub type Published = Arc<CommitClock>;
 
 pub fn path_of(segment: u64) -> PathBuf {
     Path::new("/").join(segment_file_name(segment))

@@ -23,8 +23,8 @@ use std::hash::{BuildHasher, Hasher};
 use std::ptr::NonNull;
 
 use foldhash::quality::{FixedState, RandomState};
-use pentimento_sync::atomic::{AtomicPtr, AtomicU64, Ordering};
-use pentimento_sync::{Mutex, MutexGuard};
+use pentimento_base::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+use pentimento_base::sync::{Mutex, MutexGuard};
 
 use self::hint::Hint;
 use self::packed::TAG_MASK;

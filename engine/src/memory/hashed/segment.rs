@@ -4,8 +4,8 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU32;
 
-use pentimento_sync::Mutex;
-use pentimento_sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::sync::Mutex;
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 
 use super::KeyHash;
 use super::hint::Hint;

@@ -22,10 +22,14 @@ mod sanitizer;
 use std::alloc::Layout;
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::ptr::{self, NonNull};
+use std::ptr::{
+    NonNull, {self},
+};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::os::{self, CHUNK_BYTES};
+use super::os::{
+    CHUNK_BYTES, {self},
+};
 
 const PAGE_BYTES: usize = 64 << 10;
 const HEADER_BYTES: usize = 64;

@@ -1,12 +1,14 @@
 //! An inner node of the ordered index. Only its child pointers ever change.
 
-use std::ptr::{self, NonNull};
+use std::ptr::{
+    NonNull, {self},
+};
 
-use pentimento_isolation::KeyBuf;
-use pentimento_sync::atomic::{AtomicPtr, Ordering};
+use pentimento_base::KeyBuf;
+use pentimento_base::keys::shared_bytes;
+use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
 
 use super::{CAPACITY, head};
-use crate::keys::shared_bytes;
 use crate::memory::os;
 
 /// A leaf or an inner node: its parent's `height` says which.

@@ -7,13 +7,15 @@
 //!    replaced. So a reader that races with a writer reads nonsense at worst, and then retries.
 
 use std::ops::Range;
-use std::ptr::{self, NonNull};
+use std::ptr::{
+    NonNull, {self},
+};
 
-use pentimento_isolation::Span;
-use pentimento_sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
+use pentimento_base::Span;
+use pentimento_base::keys::shared_bytes;
+use pentimento_base::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
 
 use super::{CAPACITY, head};
-use crate::keys::shared_bytes;
 use crate::memory::{Record, heap, os, record};
 
 const LOCKED: u64 = 1;

@@ -16,14 +16,13 @@ mod reshape;
 use std::ptr::NonNull;
 
 use arrayvec::ArrayVec;
-use pentimento_isolation::{Direction, KeyBuf, Span};
-use pentimento_sync::atomic::{AtomicPtr, Ordering};
-use pentimento_sync::{Backoff, CachePadded, Mutex};
+use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
+use pentimento_base::sync::{Backoff, CachePadded, Mutex};
+use pentimento_base::{Direction, KeyBuf, Span, keys};
 
 use self::inner::{Inner, Node};
 use self::leaf::{Leaf, LockedLeaf};
 use super::{Bag, Guard, Record, record};
-use crate::keys;
 
 /// The entries of a node. Models use tiny nodes, to reach splits in a few steps.
 const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };

@@ -2,14 +2,14 @@
 
 use std::ops::Range;
 
-use pentimento_isolation::{KeyBuf, Span};
-use pentimento_sync::Backoff;
-use pentimento_sync::atomic::Ordering;
+use pentimento_base::keys::shared_bytes;
+use pentimento_base::sync::Backoff;
+use pentimento_base::sync::atomic::Ordering;
+use pentimento_base::{KeyBuf, Span};
 
 use super::inner::{Branch, Inner, Node};
 use super::leaf::{Leaf, LockedLeaf};
 use super::{CAPACITY, OrderedIndex, SPARSE, as_inner, as_leaf};
-use crate::keys::shared_bytes;
 use crate::memory::{Bag, Guard};
 
 /// The most that a merge leaves in one node, so that it does not split again at once.

@@ -1,8 +1,9 @@
 //! The operating system's file system.
 
-#[cfg_attr(unix, path = "unix.rs")]
-#[cfg_attr(windows, path = "windows.rs")]
-mod platform;
+#[cfg(unix)]
+mod unix;
+#[cfg(windows)]
+mod windows;
 
 use std::io;
 use std::path::Path;
@@ -10,6 +11,10 @@ use std::sync::Arc;
 
 pub(super) use platform::OUT_OF_DESCRIPTORS;
 
+#[cfg(unix)]
+use self::unix as platform;
+#[cfg(windows)]
+use self::windows as platform;
 use super::{Dir, FileSystem};
 
 /// The file that stands for a directory's lock on Windows. It may travel to any other system.

@@ -1,7 +1,9 @@
 //! The simulator's side of the [`FileSystem`], [`Dir`] and [`File`] traits.
 
 use std::ffi::OsString;
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, MutexGuard};

@@ -13,10 +13,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use fastrand::Rng;
-
-use super::{Access, FileSystem};
 use inode::Luck;
 use tree::Tree;
+
+use super::{Access, FileSystem};
 
 /// A seeded, simulated file system. Clones share it. It starts with only the root directory.
 ///

@@ -1,7 +1,9 @@
 //! The simulated directories: the entries in the cache, those on disk, and the changes between.
 
 use std::collections::{BTreeMap, HashMap};
-use std::io::{self, ErrorKind};
+use std::io::{
+    ErrorKind, {self},
+};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 

@@ -1,0 +1,22 @@
+//! What Pentimento's crates share: errors, ids, key ranges, which versions must be kept, one way to
+//! wait, and the primitives that loom replaces.
+//!
+//! This crate is internal and has no stable API: depend on `pentimento`.
+#![forbid(unsafe_code)]
+
+mod commit;
+pub mod error;
+pub mod events;
+pub mod foreign;
+mod horizon;
+mod ids;
+pub mod keys;
+mod span;
+pub mod sync;
+pub mod wait;
+
+pub use commit::{CommitClock, Durability};
+pub use error::{Error, ErrorKind, Result};
+pub use horizon::{Horizon, Retention};
+pub use ids::{Age, DatabaseId, TableId, Timestamp, TxId, tx_id, tx_number};
+pub use span::{Direction, KeyBuf, MAX_KEY_BYTES, Span};

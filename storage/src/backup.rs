@@ -1,0 +1,42 @@
+//! Copies a database's data files into a new database, checking every block on the way.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use pentimento_base::{Result, events};
+
+use crate::directory::Directory;
+use crate::file::{
+    Output, {self},
+};
+use crate::file_set::FileSet;
+use crate::manifest::Manifest;
+use crate::store::Store;
+
+/// Copies the state of `store` that `prepare` gives. `pause` is called often, and may cancel.
+///
+/// A failed copy gives its space back, but stays marked as unfinished so that it never opens.
+pub fn run(
+    store: &Store,
+    path: &Path,
+    prepare: impl FnOnce() -> Result<(Manifest, Arc<FileSet>)>,
+    pause: impl Fn() -> Result<()>,
+) -> Result<()> {
+    let (dest, _lock) = Directory::begin_copy(store.dir.fs.clone(), path)?;
+    // Files that a compaction removes meanwhile can still be read through this set.
+    let (manifest, files) = prepare()?;
+    let copied = files.files.iter().try_for_each(|source| {
+        let mut copy = Output::new(dest.create_data(source.raw.number)?);
+        file::check_every_byte(&source.raw, |bytes| pause().and_then(|()| copy.write(bytes)))?;
+        copy.finish().map(drop)
+    });
+    if copied.is_err() {
+        // The error to report is the copy's.
+        let _ = manifest.files.iter().try_for_each(|file| dest.remove_data(file.number));
+    }
+    copied?;
+    dest.finish_copy(&manifest)?;
+    let (dest, data_bytes) = (dest.path().to_owned(), files.size_bytes());
+    events::defer(move || tracing::info!(?dest, data_bytes, "backup"));
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! The payload of a log frame: one commit's writes and changes to the catalog.
+
+use pentimento_base::TableId;
+
+use crate::codec::{
+    Reader, {self},
+};
+
+const WRITE: u8 = 1;
+const CREATE_TABLE: u8 = 2;
+const DROP_TABLE: u8 = 3;
+/// A batch that grew past this gives its memory back when cleared.
+const KEPT_BYTES: usize = 256 << 10;
+
+/// What a commit does to the room that the database takes, from the least to the most help.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Intent {
+    /// It stores a value, or creates a table and drops none.
+    Add,
+    /// It deletes rows, and perhaps drops tables.
+    Delete,
+    /// It only drops tables, and perhaps puts empty ones in their place.
+    Drop,
+}
+
+impl Intent {
+    /// `None` for an empty payload.
+    pub(super) fn of(payload: &[u8]) -> Option<Self> {
+        let (mut least, mut creates) = (None::<Self>, false);
+        decode(payload, |_, record| {
+            let intent = match record {
+                Record::DropTable => Self::Drop,
+                Record::Write(write) if write.key_and_value().1.is_none() => Self::Delete,
+                Record::Write(_) => Self::Add,
+                Record::CreateTable(_) => return creates = true,
+            };
+            least = Some(least.map_or(intent, |least| least.min(intent)));
+        });
+        least.or(creates.then_some(Self::Add))
+    }
+}
+
+/// One commit's writes, in which a key appears once. Reusable.
+#[derive(Debug, Default)]
+pub struct Batch {
+    payload: Vec<u8>,
+}
+
+impl Batch {
+    /// Adds a write. `None` deletes the key.
+    #[inline]
+    pub fn push(&mut self, table: TableId, key: &[u8], value: Option<&[u8]>) {
+        self.begin(WRITE, table);
+        codec::put_bytes(&mut self.payload, key);
+        codec::put_value(&mut self.payload, value);
+    }
+
+    /// Empties the batch, and sheds its buffer if that is large.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.payload.clear();
+        if self.payload.capacity() > KEPT_BYTES {
+            self.payload = Vec::new();
+        }
+    }
+
+    /// Adds the creation of a table.
+    pub fn create_table(&mut self, table: TableId, name: &str) {
+        self.begin(CREATE_TABLE, table);
+        codec::put_bytes(&mut self.payload, name.as_bytes());
+    }
+
+    /// Adds the end of a table.
+    pub fn drop_table(&mut self, table: TableId) {
+        self.begin(DROP_TABLE, table);
+    }
+
+    #[inline]
+    pub(super) fn payload(&self) -> &[u8] {
+        &self.payload
+    }
+
+    #[inline]
+    fn begin(&mut self, tag: u8, table: TableId) {
+        self.payload.push(tag);
+        codec::put_varint(&mut self.payload, table.0);
+    }
+}
+
+pub enum Record<'a> {
+    Write(Write<'a>),
+    CreateTable(&'a str),
+    DropTable,
+}
+
+/// A key and its value, still encoded but known to decode.
+#[derive(Clone, Copy)]
+pub struct Write<'a>(&'a [u8]);
+
+impl<'a> Write<'a> {
+    #[inline]
+    pub fn key(self) -> &'a [u8] {
+        Reader::new(self.0).bytes().unwrap_or_default()
+    }
+
+    /// Loads the cache lines of a short write, for the caller to discard the result.
+    #[inline]
+    pub fn touch(self) -> u8 {
+        let last = self.0.len() - 1;
+        self.0[0] ^ self.0[last / 2] ^ self.0[last]
+    }
+
+    #[inline]
+    pub fn key_and_value(self) -> (&'a [u8], Option<&'a [u8]>) {
+        let mut reader = Reader::new(self.0);
+        (reader.bytes().unwrap_or_default(), reader.value().flatten())
+    }
+}
+
+/// Shows `each` the records of a payload, up to the first that does not decode: then `None`.
+#[inline]
+pub fn decode<'a>(payload: &'a [u8], mut each: impl FnMut(TableId, Record<'a>)) -> Option<()> {
+    let mut reader = Reader::new(payload);
+    while !reader.is_empty() {
+        let (tag, table) = (reader.byte()?, TableId(reader.varint()?));
+        let start = reader.position();
+        let record = match tag {
+            WRITE => {
+                reader.bytes()?;
+                reader.value_span()?;
+                Record::Write(Write(&payload[start..reader.position()]))
+            }
+            CREATE_TABLE => Record::CreateTable(reader.text()?),
+            DROP_TABLE => Record::DropTable,
+            _ => return None,
+        };
+        each(table, record);
+    }
+    Some(())
+}

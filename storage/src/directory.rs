@@ -1,0 +1,342 @@
+//! A database's directory: its lock, the names in it, and the manifest's comings and goings.
+//!
+//! Every file is reached through the directory's handle, so a database stays in the directory that it
+//! opened, whatever its path comes to mean.
+//!
+//! A manifest is written under a draft's name and then renamed. The first one's draft is made
+//! before any other file, so a directory always tells an unfinished database from a damaged one.
+
+use std::ffi::OsStr;
+use std::io::ErrorKind as Os;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use pentimento_base::error::{self};
+use pentimento_base::{Error, ErrorKind, Result};
+use pentimento_wal::fs::{Access, Dir, DirLock, File, FileSystem, LOCK_FILE_NAME};
+use pentimento_wal::{Log, LogOptions, segment_number};
+
+use crate::codec::{
+    PREAMBLE_BYTES, {self},
+};
+use crate::errors;
+use crate::file::RawFile;
+use crate::manifest::{
+    Manifest, {self},
+};
+
+const MANIFEST: &str = "MANIFEST";
+pub const RESERVE: &str = "pentimento.reserve";
+const MAX_MANIFEST_BYTES: u64 = 64 << 20;
+/// What systems and habits put in a directory that people would still call empty.
+const LITTER: [&str; 11] = [
+    LOCK_FILE_NAME,
+    "lost+found",
+    ".DS_Store",
+    ".gitignore",
+    ".gitkeep",
+    ".keep",
+    ".snapshot",
+    ".zfs",
+    "desktop.ini",
+    "System Volume Information",
+    "Thumbs.db",
+];
+
+/// The names that a manifest has before it takes effect.
+#[derive(Clone, Copy)]
+pub enum Draft {
+    /// Of a new database.
+    Creating,
+    /// Of a backup or a salvaged copy.
+    Copying,
+    /// To replace the present one.
+    Next,
+}
+
+impl Draft {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Creating => "MANIFEST.creating",
+            Self::Copying => "MANIFEST.copying",
+            Self::Next => "MANIFEST.next",
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Listing {
+    pub data_files: Vec<u64>,
+    has_log: bool,
+    has_manifest: bool,
+    is_being_created: bool,
+    is_unfinished_copy: bool,
+    has_strangers: bool,
+    /// Whether it has anything but litter.
+    is_used: bool,
+}
+
+#[derive(Clone)]
+pub struct Directory {
+    pub fs: Arc<dyn FileSystem>,
+    pub handle: Arc<dyn Dir>,
+}
+
+/// Unlisted files with such names are removed, so a bare number, which may be a date, will not do.
+fn data_file_name(number: u64) -> String {
+    format!("sorted-{number:08}.data")
+}
+
+fn data_file_number(name: &OsStr) -> Option<u64> {
+    let number = name.to_str()?.strip_prefix("sorted-")?.strip_suffix(".data")?.parse().ok()?;
+    (number < 1 << 61 && *name == *data_file_name(number)).then_some(number)
+}
+
+fn create_all(fs: &dyn FileSystem, path: &Path) -> std::io::Result<()> {
+    let created = match (fs.create_dir(path), path.parent()) {
+        (Err(cause), Some(parent)) if cause.kind() == Os::NotFound => {
+            create_all(fs, parent).and_then(|()| fs.create_dir(path))
+        }
+        (created, _) => created,
+    };
+    created.or_else(|cause| if cause.kind() == Os::AlreadyExists { Ok(()) } else { Err(cause) })
+}
+
+impl Directory {
+    /// For writing, first makes the directory and its parents if need be.
+    pub fn open(fs: Arc<dyn FileSystem>, path: &Path, access: Access) -> Result<Self> {
+        if path.as_os_str().is_empty() {
+            return Err(errors::unusable(path, "is an empty path; name a directory"));
+        }
+        // Messages must make sense after a change of working directory.
+        let path = &fs.absolute(path).map_err(errors::io("resolve", path))?;
+        let mut opened = fs.open_dir(path);
+        if access == Access::ReadWrite && opened.as_ref().is_err_and(|e| e.kind() == Os::NotFound) {
+            opened = create_all(&*fs, path).and_then(|()| fs.open_dir(path));
+        }
+        let handle = opened.map_err(|cause| match cause.kind() {
+            Os::NotADirectory => {
+                errors::unusable(path, "is a file, or lies under one; a database is a directory")
+            }
+            Os::NotFound => errors::unusable(path, "does not exist; check the path"),
+            Os::InvalidInput | Os::InvalidFilename => errors::unusable(path, "is not a valid path"),
+            _ => errors::io("open the directory", path)(cause),
+        })?;
+        Ok(Self { fs, handle })
+    }
+
+    /// The absolute path that it was opened by, for messages.
+    #[inline]
+    pub fn path(&self) -> &Path {
+        self.handle.path()
+    }
+
+    pub fn path_of(&self, name: &str) -> PathBuf {
+        self.path().join(name)
+    }
+
+    pub fn lock(&self, access: Access) -> Result<DirLock> {
+        // There the lock is a file, which must not be left in somebody else's directory.
+        if cfg!(windows)
+            && access == Access::ReadWrite
+            && let listing @ Listing { has_strangers: true, .. } = self.list()?
+            && let Err(error) = self.find_manifest(&listing)
+            && error.kind() == ErrorKind::InvalidArgument
+        {
+            return Err(error);
+        }
+        let path = self.path();
+        self.handle.lock(access).map_err(|cause| match cause.kind() {
+            Os::WouldBlock => {
+                let message = format!(
+                    "the database at {path:?} is held by another process, or by another handle in \
+                     this one; close that one first"
+                );
+                error::new(ErrorKind::AlreadyOpen, message)
+            }
+            _ => errors::io("lock the directory", path)(cause),
+        })
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.handle.sync().map_err(errors::io("sync", self.path()))
+    }
+
+    /// Syncs them all, since an attempt that was killed may have made any of them.
+    fn sync_parents(&self) -> Result<()> {
+        use Os::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
+        const NOT_OURS_TO_SYNC: [Os; 4] =
+            [InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported];
+        self.path().ancestors().skip(1).try_for_each(|parent| {
+            match self.fs.open_dir(parent).and_then(|parent| parent.sync()) {
+                Err(cause) if NOT_OURS_TO_SYNC.contains(&cause.kind()) => Ok(()),
+                synced => synced.map_err(errors::io("sync", parent)),
+            }
+        })
+    }
+
+    pub fn list(&self) -> Result<Listing> {
+        let mut listing = Listing::default();
+        for name in self.handle.list().map_err(errors::io("list", self.path()))? {
+            if LITTER.iter().any(|litter| name == *litter) {
+                continue;
+            }
+            listing.is_used = true;
+            if let Some(number) = data_file_number(&name) {
+                listing.data_files.push(number);
+            } else if segment_number(&name).is_some() {
+                listing.has_log = true;
+            } else if name == MANIFEST {
+                listing.has_manifest = true;
+            } else if name == Draft::Creating.name() {
+                listing.is_being_created = true;
+            } else if name == Draft::Copying.name() {
+                listing.is_unfinished_copy = true;
+            } else if name != Draft::Next.name() && name != RESERVE {
+                listing.has_strangers = true;
+            }
+        }
+        listing.data_files.sort_unstable();
+        Ok(listing)
+    }
+
+    pub fn manifest_path(&self) -> PathBuf {
+        self.path_of(MANIFEST)
+    }
+
+    /// The manifest, or `None` if the directory is free for a new database.
+    pub fn find_manifest(&self, listing: &Listing) -> Result<Option<Manifest>> {
+        let has_our_files = listing.has_log || !listing.data_files.is_empty();
+        if listing.has_manifest {
+            return match self.read_manifest() {
+                // Other programs have files of that name too.
+                Err(error) if error.kind() == ErrorKind::Corruption => {
+                    Err(if listing.has_strangers && !has_our_files {
+                        self.foreign()
+                    } else {
+                        error
+                    })
+                }
+                read => read.map(Some),
+            };
+        }
+        if listing.is_unfinished_copy {
+            let message = format!(
+                "{:?} is missing, because the copy into this directory never finished; \
+                 remove the directory and copy again",
+                self.manifest_path()
+            );
+            Err(error::new(ErrorKind::Corruption, message))
+        } else if listing.is_being_created && listing.data_files.is_empty() || !listing.is_used {
+            Ok(None)
+        } else if has_our_files {
+            Err(errors::missing(&self.manifest_path()))
+        } else {
+            Err(self.foreign())
+        }
+    }
+
+    fn foreign(&self) -> Error {
+        let why = "holds other files and no database; choose an empty or a new directory";
+        errors::unusable(self.path(), why)
+    }
+
+    pub fn has_lost_manifest(&self) -> bool {
+        self.handle.open(MANIFEST, Access::Read).is_err_and(|cause| cause.kind() == Os::NotFound)
+    }
+
+    pub fn no_database(&self) -> Error {
+        errors::unusable(self.path(), "holds no database; check the path")
+    }
+
+    fn read_manifest(&self) -> Result<Manifest> {
+        let raw = RawFile::open(&*self.handle, MANIFEST, 0)?;
+        codec::check_preamble(&raw.read(0, PREAMBLE_BYTES)?, manifest::MAGIC, &raw.path)?;
+        if raw.size_bytes > MAX_MANIFEST_BYTES {
+            return Err(errors::damaged(&raw.path, "it is too long"));
+        }
+        Manifest::decode(&raw.read(0, raw.size_bytes as usize)?, &raw.path)
+    }
+
+    fn open_draft(&self, draft: Draft) -> Result<Arc<dyn File>> {
+        match self.handle.create(draft.name()) {
+            Err(cause) if cause.kind() == Os::AlreadyExists => {
+                let file = self.handle.open(draft.name(), Access::ReadWrite);
+                file.and_then(|file| file.set_size(0).map(|()| file))
+            }
+            created => created,
+        }
+        .map_err(errors::io("create", &self.path_of(draft.name())))
+    }
+
+    /// Makes the draft durable, and with it the names of the files that it lists.
+    pub fn write_draft(&self, draft: Draft, manifest: &Manifest) -> Result<()> {
+        let (path, bytes) = (self.path_of(draft.name()), manifest.encode());
+        if bytes.len() as u64 > MAX_MANIFEST_BYTES {
+            return Err(errors::unusable(&path, "cannot list so many tables; drop some"));
+        }
+        let file = self.open_draft(draft)?;
+        file.write_at(&bytes, 0).and_then(|()| file.sync()).map_err(errors::io("write", &path))?;
+        self.sync()
+    }
+
+    /// Makes the draft the manifest. After an error, the disk may hold either.
+    pub fn adopt_draft(&self, draft: Draft) -> Result<()> {
+        let path = self.manifest_path();
+        self.handle.rename(draft.name(), MANIFEST).map_err(errors::io("replace", &path))?;
+        self.sync()
+    }
+
+    /// Durably marks the directory as a database in the making.
+    pub fn begin(&self, draft: Draft) -> Result<()> {
+        self.open_draft(draft)?;
+        self.sync()?;
+        self.sync_parents()
+    }
+
+    /// Claims an empty or missing directory for a copy.
+    pub fn begin_copy(fs: Arc<dyn FileSystem>, path: &Path) -> Result<(Self, DirLock)> {
+        let dir = Self::open(fs, path, Access::ReadWrite)?;
+        let not_empty = || errors::unusable(dir.path(), "is not empty; copy into a new directory");
+        let lock = dir.lock(Access::ReadWrite).map_err(|error| match error.kind() {
+            ErrorKind::AlreadyOpen | ErrorKind::InvalidArgument => not_empty(),
+            _ => error,
+        })?;
+        if dir.list()?.is_used {
+            return Err(not_empty());
+        }
+        dir.begin(Draft::Copying)?;
+        Ok((dir, lock))
+    }
+
+    /// Turns the data files copied here into a database, as if it had been closed.
+    pub fn finish_copy(&self, manifest: &Manifest) -> Result<()> {
+        let options = LogOptions::new(u64::MAX);
+        Log::create(self.handle.clone(), manifest.log_start, options, Arc::default())
+            .and_then(|log| log.close())
+            .map_err(errors::log)?;
+        self.write_draft(Draft::Copying, manifest)?;
+        self.adopt_draft(Draft::Copying)
+    }
+
+    pub fn data_path(&self, number: u64) -> PathBuf {
+        self.path_of(&data_file_name(number))
+    }
+
+    pub fn open_data(&self, number: u64) -> Result<RawFile> {
+        RawFile::open(&*self.handle, &data_file_name(number), number)
+    }
+
+    pub fn create_data(&self, number: u64) -> Result<RawFile> {
+        RawFile::create(&*self.handle, &data_file_name(number), number)
+    }
+
+    /// Removes a data file, if it is there.
+    pub fn remove_data(&self, number: u64) -> Result<()> {
+        let path = self.data_path(number);
+        match self.handle.remove(&data_file_name(number)) {
+            Err(cause) if cause.kind() == Os::NotFound => Ok(()),
+            removed => removed.map_err(errors::io("remove", &path)),
+        }
+    }
+}

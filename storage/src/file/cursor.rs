@@ -1,0 +1,222 @@
+//! Walks every version in one section, in one direction.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pentimento_base::{Result, TableId, Timestamp};
+
+use super::DataFile;
+use super::block::{Block, Entry};
+use super::frame::{Handle, Kind};
+use crate::StoredRow;
+use crate::cache::Class;
+
+/// A cursor reads this many data blocks through the cache. Then it counts as a long scan, which
+/// reads ahead and leaves the cache alone.
+const CACHED_BLOCKS: usize = 6;
+const MAX_READ_AHEAD_BYTES: usize = 64 << 10;
+
+pub struct SectionCursor {
+    file: Arc<DataFile>,
+    table: TableId,
+    backward: bool,
+    /// The index blocks from the root down to `data`.
+    path: Vec<Node>,
+    data: Node,
+    entry: Entry,
+    blocks_read: usize,
+    ahead: Bytes,
+    ahead_offset: u64,
+}
+
+/// A block without its filter, and a place in it.
+#[derive(Default)]
+struct Node {
+    bytes: Bytes,
+    offset: u64,
+    index: usize,
+    count: usize,
+}
+
+impl Node {
+    #[inline]
+    fn step(&mut self, backward: bool) -> bool {
+        self.index = if backward { self.index.wrapping_sub(1) } else { self.index + 1 };
+        self.index < self.count
+    }
+}
+
+impl SectionCursor {
+    /// At the first version whose key is not before `from`, or going backward at the last whose key
+    /// is. With no `from`, at the very first or last. `None` if there is no such version.
+    pub fn seek(
+        file: &Arc<DataFile>,
+        table: TableId,
+        from: Option<&[u8]>,
+        backward: bool,
+    ) -> Result<Option<Box<Self>>> {
+        Self::start(file, table, from, backward, 0)
+    }
+
+    /// At the first version, for a pass over them all.
+    pub fn stream(file: &Arc<DataFile>, table: TableId) -> Result<Option<Box<Self>>> {
+        Self::start(file, table, None, false, CACHED_BLOCKS)
+    }
+
+    fn start(
+        file: &Arc<DataFile>,
+        table: TableId,
+        from: Option<&[u8]>,
+        backward: bool,
+        blocks_read: usize,
+    ) -> Result<Option<Box<Self>>> {
+        let mut cursor = Box::new(Self {
+            file: file.clone(),
+            table,
+            backward,
+            path: Vec::new(),
+            data: Node::default(),
+            entry: Entry::default(),
+            blocks_read,
+            ahead: Bytes::new(),
+            ahead_offset: 0,
+        });
+        if !cursor.descend(from)? {
+            return Ok(None);
+        }
+        let found = if from.is_some() && backward || cursor.data.index == cursor.data.count {
+            cursor.advance()?
+        } else {
+            cursor.decode()?
+        };
+        Ok(found.then_some(cursor))
+    }
+
+    #[inline]
+    pub fn key(&self) -> &[u8] {
+        &self.data.bytes[self.entry.key.clone()]
+    }
+
+    #[inline]
+    pub fn commit(&self) -> Timestamp {
+        self.entry.commit
+    }
+
+    #[inline]
+    pub fn row(&self) -> StoredRow<'_> {
+        self.entry.row(&self.data.bytes)
+    }
+
+    /// Whether this is the file's newest version of its key at `snapshot`.
+    #[inline]
+    pub fn is_seen_at(&self, snapshot: Timestamp) -> bool {
+        self.entry.commit <= snapshot && self.entry.outlives(snapshot)
+    }
+
+    /// Moves on, and says whether there was a version to move to.
+    #[inline]
+    pub fn advance(&mut self) -> Result<bool> {
+        if self.data.step(self.backward) || self.next_block()? { self.decode() } else { Ok(false) }
+    }
+
+    #[inline]
+    fn decode(&mut self) -> Result<bool> {
+        let entry = Block::parse(&self.data.bytes).and_then(|block| block.entry(self.data.index));
+        self.entry = entry.ok_or_else(|| self.file.raw.bad_block(self.data.offset))?;
+        Ok(true)
+    }
+
+    fn next_block(&mut self) -> Result<bool> {
+        while self.path.last_mut().is_some_and(|node| !node.step(self.backward)) {
+            self.path.pop();
+        }
+        let left = self.data.offset;
+        if self.path.is_empty() || !self.descend(None)? {
+            return Ok(false);
+        }
+        // An index that led back to a block could keep a scan going for ever.
+        let onward = if self.backward { self.data.offset < left } else { self.data.offset > left };
+        if onward { Ok(true) } else { Err(self.file.raw.bad_block(self.data.offset)) }
+    }
+
+    /// Goes down from the end of `path` to a data block: towards `key`, or along the near edge.
+    /// False if the file has no such table.
+    fn descend(&mut self, key: Option<&[u8]>) -> Result<bool> {
+        let file = self.file.clone();
+        let Some(section) = file.section(self.table) else { return Ok(false) };
+        let streaming = self.blocks_read >= CACHED_BLOCKS;
+        loop {
+            let handle = match self.path.last() {
+                None => section.root,
+                Some(node) => Block::parse(&node.bytes)
+                    .and_then(|block| block.child(node.index))
+                    .ok_or_else(|| file.raw.bad_block(node.offset))?,
+            };
+            let is_data = self.path.len() == section.height;
+            let bytes = match (is_data, streaming) {
+                (true, true) => self.read_ahead(handle, section.start, section.root.offset)?,
+                (true, false) => file.with_block(handle, Class::Data, Bytes::clone)?,
+                (false, true) => file.raw.read_block(handle, Kind::Index)?,
+                (false, false) => {
+                    let root = &section.pinned_root;
+                    let slot = self.path.iter().try_fold(root, |slot, node| slot.child(node.index));
+                    file.with_index(
+                        slot,
+                        handle,
+                        self.path.len() + 1 == section.height,
+                        Bytes::clone,
+                    )?
+                }
+            };
+            let node = self.enter(bytes, handle, is_data, key);
+            let node = node.ok_or_else(|| file.raw.bad_block(handle.offset))?;
+            if is_data {
+                self.data = node;
+                self.blocks_read += 1;
+                return Ok(true);
+            }
+            self.path.push(node);
+        }
+    }
+
+    fn enter(
+        &self,
+        mut bytes: Bytes,
+        at: Handle,
+        is_data: bool,
+        key: Option<&[u8]>,
+    ) -> Option<Node> {
+        let block = Block::parse(bytes.get(at.filter_bytes as usize..)?)?;
+        let count = block.count();
+        let index = match key {
+            Some(key) if is_data => block.find_version(key, Timestamp::MAX)?,
+            Some(key) => block.find_child(key, Timestamp::MAX)?,
+            None if self.backward => count - 1,
+            None => 0,
+        };
+        bytes::Buf::advance(&mut bytes, at.filter_bytes as usize);
+        Some(Node { bytes, offset: at.offset, index, count })
+    }
+
+    /// Reads a data block along with those that follow it within `start..end`, more each time.
+    fn read_ahead(&mut self, handle: Handle, start: u64, end: u64) -> Result<Bytes> {
+        let raw = &self.file.raw;
+        let length = raw.frame_bytes(handle)?;
+        let held = self.ahead_offset..self.ahead_offset + self.ahead.len() as u64;
+        if handle.offset < held.start || handle.end() > held.end {
+            let wanted = (2 * self.ahead.len()).clamp(16 << 10, MAX_READ_AHEAD_BYTES);
+            // Whole blocks of this size, so that large ones are not read twice.
+            let extra = (wanted / length.max(1)).saturating_sub(1) as u64 * length as u64;
+            let span = match self.backward {
+                true => {
+                    handle.offset - extra.min(handle.offset.saturating_sub(start))..handle.end()
+                }
+                false => handle.offset..handle.end() + extra.min(end.saturating_sub(handle.end())),
+            };
+            self.ahead = raw.read(span.start, (span.end - span.start) as usize)?.into();
+            self.ahead_offset = span.start;
+        }
+        let skip = (handle.offset - self.ahead_offset) as usize;
+        raw.unframe(self.ahead.slice(skip..skip + length), Kind::Data, handle.offset)
+    }
+}

@@ -1,0 +1,111 @@
+//! The frame round every block of a data file.
+//!
+//! A frame describes itself and is stamped with its place, so a block that lands in the wrong spot
+//! or file is refused, and salvage finds the next good block with no index.
+
+use std::ops::Range;
+
+use pentimento_base::TableId;
+use twox_hash::XxHash3_64;
+
+use crate::codec::{
+    CHECKSUM_BYTES, Reader, {self},
+};
+
+pub const HEADER_BYTES: usize = FIELD_BYTES + 4;
+const FIELD_BYTES: usize = 8 + 4 + 1;
+pub const OVERHEAD_BYTES: usize = HEADER_BYTES + CHECKSUM_BYTES;
+/// Room for the longest key with the longest value.
+pub const MAX_FRAME_BYTES: usize = 257 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Data = 1,
+    Index = 2,
+    Contents = 3,
+}
+
+/// Where a block is.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Handle {
+    pub offset: u64,
+    /// With its frame.
+    pub length: u32,
+    /// How much of the block is a filter. Only the lowest index blocks have one.
+    pub filter_bytes: u32,
+}
+
+impl Handle {
+    pub fn end(self) -> u64 {
+        self.offset.saturating_add(self.length.into())
+    }
+
+    /// The filter with which this handle's block begins.
+    #[inline]
+    pub fn filter_of(self, block: &[u8]) -> &[u8] {
+        block.get(..self.filter_bytes as usize).unwrap_or_default()
+    }
+
+    pub fn encode(self, out: &mut Vec<u8>) {
+        for field in [self.offset, self.length.into(), self.filter_bytes.into()] {
+            codec::put_varint(out, field);
+        }
+    }
+
+    #[inline]
+    pub fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        Some(Self {
+            offset: reader.varint()?,
+            length: reader.varint()?.try_into().ok()?,
+            filter_bytes: reader.varint()?.try_into().ok()?,
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Header {
+    pub table: TableId,
+    /// Of the whole frame.
+    pub length: u32,
+    pub kind: Kind,
+}
+
+impl Header {
+    pub fn encode(self, file: u64, offset: u64) -> [u8; HEADER_BYTES] {
+        let mut bytes = [0; HEADER_BYTES];
+        bytes[..8].copy_from_slice(&self.table.0.to_le_bytes());
+        bytes[8..12].copy_from_slice(&self.length.to_le_bytes());
+        bytes[12] = self.kind as u8;
+
+        let mut stamped = [0; 16 + FIELD_BYTES];
+        stamped[..8].copy_from_slice(&file.to_le_bytes());
+        stamped[8..16].copy_from_slice(&offset.to_le_bytes());
+        stamped[16..].copy_from_slice(&bytes[..FIELD_BYTES]);
+        bytes[FIELD_BYTES..].copy_from_slice(&(XxHash3_64::oneshot(&stamped) as u32).to_le_bytes());
+        bytes
+    }
+
+    /// The header that `bytes` start with, if it was written at this very place.
+    pub fn decode(bytes: &[u8], file: u64, offset: u64) -> Option<Self> {
+        let (table, rest) = bytes.split_first_chunk()?;
+        let (length, rest) = rest.split_first_chunk()?;
+        let kind = *rest.first()?;
+        let header = Self {
+            table: TableId(u64::from_le_bytes(*table)),
+            length: u32::from_le_bytes(*length),
+            kind: [Kind::Data, Kind::Index, Kind::Contents]
+                .into_iter()
+                .find(|k| *k as u8 == kind)?,
+        };
+        let sound = (OVERHEAD_BYTES..=MAX_FRAME_BYTES).contains(&(header.length as usize))
+            && bytes.starts_with(&header.encode(file, offset));
+        sound.then_some(header)
+    }
+}
+
+/// Where the block lies in `frame`, if that is one whole, sound frame of this kind and place.
+pub fn block_span(frame: &[u8], kind: Kind, file: u64, offset: u64) -> Option<Range<usize>> {
+    let header = Header::decode(frame, file, offset)?;
+    let end = codec::checked(frame)?.len();
+    (header.kind == kind && header.length as usize == frame.len()).then_some(HEADER_BYTES..end)
+}

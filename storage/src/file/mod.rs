@@ -1,0 +1,207 @@
+//! Immutable sorted data files, and point reads from them.
+//!
+//! ```text
+//! preamble | section of table 1 | section of table 2 | ... | contents | footer
+//!
+//! section: data data .. leaf  data data .. leaf  ..  branch  ..  root
+//! ```
+//!
+//! A section is a tree written bottom up. A leaf indexes about 300 KiB of data blocks and carries
+//! the filter of their keys, so one cache look-up gives both. Opening reads only the contents.
+
+mod block;
+mod cursor;
+mod filter;
+mod frame;
+mod output;
+mod pinned;
+mod raw;
+mod scan;
+mod section;
+mod writer;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use pentimento_base::{Result, TableId, Timestamp};
+
+use self::block::Block;
+pub use self::cursor::SectionCursor;
+pub use self::filter::{KeyHash, may_hold};
+use self::frame::{Handle, Kind};
+pub use self::output::Output;
+use self::pinned::Slot;
+pub use self::raw::RawFile;
+pub use self::scan::{Held, Piece, Scanner, check_every_byte};
+pub use self::section::Section;
+pub use self::writer::FileWriter;
+use super::StoredVersion;
+use super::cache::{BlockCache, BlockKey, Class};
+
+pub struct DataFile {
+    pub raw: RawFile,
+    /// In order of table.
+    pub sections: Vec<Section>,
+    cache: Arc<BlockCache>,
+    /// What the cache has granted to this file's pinned blocks.
+    pinned_bytes: AtomicUsize,
+}
+
+/// The version that some byte of a file belongs to.
+pub struct Sample {
+    pub key: Vec<u8>,
+    pub commit: Timestamp,
+    pub is_tombstone: bool,
+    /// The offset in the file at which the version ends.
+    pub end: u64,
+}
+
+impl DataFile {
+    pub fn new(raw: RawFile, sections: Vec<Section>, cache: Arc<BlockCache>) -> Self {
+        Self { raw, sections, cache, pinned_bytes: AtomicUsize::new(0) }
+    }
+
+    pub fn is_among(&self, files: &[Arc<Self>]) -> bool {
+        files.iter().any(|file| file.raw.number == self.raw.number)
+    }
+
+    #[inline]
+    pub fn section(&self, table: TableId) -> Option<&Section> {
+        let found = self.sections.binary_search_by_key(&table, |section| section.table);
+        Some(&self.sections[found.ok()?])
+    }
+
+    /// The newest version of `key` at `snapshot` in this file.
+    #[inline]
+    pub fn get(
+        &self,
+        section: &Section,
+        key: &[u8],
+        hash: KeyHash,
+        snapshot: Timestamp,
+    ) -> Result<Option<StoredVersion>> {
+        let Some(handle) = self.find_data_block(section, key, hash, snapshot)? else {
+            return Ok(None);
+        };
+        let found =
+            self.with_block(handle, Class::Data, |bytes| version_in(bytes, key, snapshot))?;
+        found.ok_or_else(|| self.raw.bad_block(handle.offset))
+    }
+
+    /// Goes down the index, reading and pinning blocks. `None` if the filter rules the key out.
+    fn find_data_block(
+        &self,
+        section: &Section,
+        key: &[u8],
+        hash: KeyHash,
+        snapshot: Timestamp,
+    ) -> Result<Option<Handle>> {
+        let (mut slot, mut handle, height) = match section.pinned_root.find_leaf(key, snapshot) {
+            Some((slot, leaf)) => (Some(slot), leaf.handle, 1),
+            None => (Some(&section.pinned_root), section.root, section.height),
+        };
+        for level in (0..height).rev() {
+            let child = self.with_index(slot, handle, level == 0, |bytes| {
+                let passes = filter::may_hold(handle.filter_of(bytes), hash);
+                passes.then(|| route(bytes, handle, key, snapshot))
+            })?;
+            let Some(child) = child else { return Ok(None) };
+            let (index, child) = child.ok_or_else(|| self.raw.bad_block(handle.offset))?;
+            (handle, slot) = (child, slot.and_then(|slot| slot.child(index)));
+        }
+        Ok(Some(handle))
+    }
+
+    /// The version at `offset`, which lies in `section`. Leaves the cache alone.
+    pub fn sample(&self, section: &Section, offset: u64) -> Result<Sample> {
+        let mut handle = section.root;
+        for _ in 0..section.height {
+            let bytes = self.raw.read_block(handle, Kind::Index)?;
+            let block = bytes.get(handle.filter_bytes as usize..).and_then(Block::parse);
+            let child = block.and_then(|block| block.child_covering(offset));
+            handle = child.ok_or_else(|| self.raw.bad_block(handle.offset))?;
+        }
+        let bytes = self.raw.read_block(handle, Kind::Data)?;
+        let start = handle.offset + frame::HEADER_BYTES as u64;
+        let within = offset.saturating_sub(start) as usize;
+        let entry = Block::parse(&bytes).and_then(|block| block.entry_covering(within));
+        let entry = entry.ok_or_else(|| self.raw.bad_block(handle.offset))?;
+        Ok(Sample {
+            key: entry.row(&bytes).key.to_vec(),
+            commit: entry.commit,
+            is_tombstone: entry.value.is_none(),
+            end: start + entry.value.unwrap_or(entry.key).end as u64,
+        })
+    }
+
+    /// Shows `look` an index block. It has a slot if its parent is pinned.
+    fn with_index<R>(
+        &self,
+        slot: Option<&Slot>,
+        handle: Handle,
+        is_leaf: bool,
+        look: impl Fn(&Bytes) -> R,
+    ) -> Result<R> {
+        if let Some(pinned) = slot.and_then(Slot::get) {
+            return Ok(look(&pinned.bytes));
+        }
+        let charge_bytes = pinned::charge_bytes(handle, is_leaf);
+        let Some(slot) = slot.filter(|_| self.cache.try_pin(charge_bytes, is_leaf)) else {
+            return self.with_block(handle, Class::Index, look);
+        };
+        let block = self.raw.read_block(handle, Kind::Index);
+        if block.as_ref().is_ok_and(|block| slot.fill(block.clone(), handle, is_leaf)) {
+            self.pinned_bytes.fetch_add(charge_bytes, Relaxed);
+        } else {
+            self.cache.unpin(charge_bytes);
+        }
+        Ok(look(&block?))
+    }
+
+    #[inline]
+    fn with_block<R>(&self, handle: Handle, class: Class, look: impl Fn(&Bytes) -> R) -> Result<R> {
+        let key = BlockKey { file: self.raw.number, offset: handle.offset };
+        if let Some(seen) = self.cache.with(key, &look) {
+            return Ok(seen);
+        }
+        let kind = if class == Class::Data { Kind::Data } else { Kind::Index };
+        let block = self.raw.read_block(handle, kind)?;
+        self.cache.offer(key, class, &block);
+        Ok(look(&block))
+    }
+}
+
+/// The place and the handle of an index block's child for this version. `None` means bad bytes.
+fn route(bytes: &[u8], at: Handle, key: &[u8], snapshot: Timestamp) -> Option<(usize, Handle)> {
+    let block = Block::parse(bytes.get(at.filter_bytes as usize..)?)?;
+    let index = block.find_child(key, snapshot)?;
+    Some((index, block.child(index)?))
+}
+
+/// Searches a data block. The outer `None` means bad bytes.
+fn version_in(bytes: &Bytes, key: &[u8], snapshot: Timestamp) -> Option<Option<StoredVersion>> {
+    let block = Block::parse(bytes)?;
+    let index = block.find_version(key, snapshot)?;
+    if index == block.count() {
+        return Some(None);
+    }
+    let row = block.entry(index)?.row(bytes);
+    // A small value is copied, or whoever keeps it would keep its whole block alive.
+    let detach = |value: &[u8]| match value.len() > bytes.len() - bytes.len() / 8 {
+        true => bytes.slice_ref(value),
+        false => Bytes::copy_from_slice(value),
+    };
+    Some(
+        (row.key == key)
+            .then(|| StoredVersion { commit: row.commit, value: row.value.map(detach) }),
+    )
+}
+
+impl Drop for DataFile {
+    fn drop(&mut self) {
+        self.cache.unpin(*self.pinned_bytes.get_mut());
+        self.cache.forget(self.raw.number);
+    }
+}

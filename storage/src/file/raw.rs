@@ -1,0 +1,177 @@
+//! A data file as bytes and frames, with no knowledge of its index.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use pentimento_base::{Error, Result};
+use pentimento_wal::fs::{Access, Dir, File};
+
+use super::filter::LINE_BYTES;
+use super::frame::{
+    HEADER_BYTES, Handle, Kind, MAX_FRAME_BYTES, {self},
+};
+use super::section::{
+    Section, {self},
+};
+use crate::codec::{
+    CHECKSUM_BYTES, PREAMBLE_BYTES, {self},
+};
+use crate::errors;
+
+pub const MAGIC: &[u8; 8] = b"PENTDATA";
+/// The offset of the table of contents, and its checksum.
+pub const FOOTER_BYTES: usize = 8 + CHECKSUM_BYTES;
+
+pub struct RawFile {
+    pub file: Arc<dyn File>,
+    pub path: PathBuf,
+    pub number: u64,
+    pub size_bytes: u64,
+    pub is_in_memory: bool,
+}
+
+impl RawFile {
+    pub fn open(dir: &dyn Dir, name: &str, number: u64) -> Result<Self> {
+        let path = dir.path().join(name);
+        let file = dir.open(name, Access::Read).map_err(errors::reading(&path))?;
+        let size_bytes = file.size().map_err(errors::reading(&path))?;
+        Ok(Self { file, path, number, size_bytes, is_in_memory: false })
+    }
+
+    /// An empty file, to be written.
+    pub fn create(dir: &dyn Dir, name: &str, number: u64) -> Result<Self> {
+        let path = dir.path().join(name);
+        let file = dir.create(name).map_err(errors::io("create", &path))?;
+        Ok(Self { file, path, number, size_bytes: 0, is_in_memory: false })
+    }
+
+    /// An empty file that lives in memory, for a database that may not write or has no room.
+    pub fn in_memory(path: PathBuf, number: u64) -> Self {
+        Self {
+            file: Arc::new(MemoryFile::default()),
+            path,
+            number,
+            size_bytes: 0,
+            is_in_memory: true,
+        }
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        if self.is_in_memory { self.size_bytes as usize } else { 0 }
+    }
+
+    pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
+        self.file.write_at(bytes, self.size_bytes).map_err(errors::io("write", &self.path))?;
+        self.size_bytes += bytes.len() as u64;
+        Ok(())
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync().map_err(errors::io("sync", &self.path))
+    }
+
+    pub fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.file.read_at(&mut bytes, offset).map_err(errors::reading(&self.path))?;
+        Ok(bytes)
+    }
+
+    pub fn bad_block(&self, offset: u64) -> Error {
+        errors::damaged_block(&self.path, offset)
+    }
+
+    /// The frame's length, if a frame could lie there.
+    pub fn frame_bytes(&self, handle: Handle) -> Result<usize> {
+        let fits = handle.end() <= self.size_bytes && handle.length as usize <= MAX_FRAME_BYTES;
+        if fits { Ok(handle.length as usize) } else { Err(self.bad_block(handle.offset)) }
+    }
+
+    /// Checks a frame, and strips it from its block.
+    pub fn unframe(&self, mut frame: Bytes, kind: Kind, offset: u64) -> Result<Bytes> {
+        let span = frame::block_span(&frame, kind, self.number, offset);
+        let span = span.ok_or_else(|| self.bad_block(offset))?;
+        frame.truncate(span.end);
+        bytes::Buf::advance(&mut frame, span.start);
+        Ok(frame)
+    }
+
+    /// Reads and checks one block. A filter comes back aligned to its cache lines.
+    pub fn read_block(&self, handle: Handle, kind: Kind) -> Result<Bytes> {
+        let length = self.frame_bytes(handle)?;
+        let slack = if handle.filter_bytes > 0 { LINE_BYTES } else { 0 };
+        let mut buffer = vec![0; length + slack];
+        let skip = (buffer.as_ptr().addr() + HEADER_BYTES).wrapping_neg() % slack.max(1);
+        buffer.truncate(skip + length);
+        self.file
+            .read_at(&mut buffer[skip..], handle.offset)
+            .map_err(errors::reading(&self.path))?;
+        let mut frame = Bytes::from(buffer);
+        bytes::Buf::advance(&mut frame, skip);
+        self.unframe(frame, kind, handle.offset)
+    }
+
+    /// Checks the preamble, and that the file has the size that a manifest gives it.
+    pub fn check_outline(&self, size_bytes: u64) -> Result<()> {
+        codec::check_preamble(&self.read(0, PREAMBLE_BYTES)?, MAGIC, &self.path)?;
+        if self.size_bytes != size_bytes {
+            let how = format!("it has {} bytes and should have {size_bytes}", self.size_bytes);
+            return Err(errors::damaged(&self.path, how));
+        }
+        Ok(())
+    }
+
+    pub fn read_contents(&self) -> Result<Vec<Section>> {
+        let end = self.size_bytes.saturating_sub(FOOTER_BYTES as u64);
+        let footer = self.read(end, FOOTER_BYTES)?;
+        let handle = codec::checked(&footer).and_then(|offset| {
+            let offset = u64::from_le_bytes(offset.try_into().ok()?);
+            Some(Handle {
+                offset,
+                length: end.checked_sub(offset)?.try_into().ok()?,
+                filter_bytes: 0,
+            })
+        });
+        let handle =
+            handle.ok_or_else(|| errors::damaged(&self.path, "its footer is not valid"))?;
+        let contents = self.read_block(handle, Kind::Contents)?;
+        section::decode_contents(&contents, handle.offset)
+            .ok_or_else(|| self.bad_block(handle.offset))
+    }
+}
+
+#[derive(Debug, Default)]
+struct MemoryFile(RwLock<Vec<u8>>);
+
+impl File for MemoryFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.0.read().len() as u64)
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        let bytes = self.0.read();
+        io::Read::read_exact(&mut bytes.get(offset as usize..).unwrap_or_default(), buffer)
+    }
+
+    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
+        let mut bytes = self.0.write();
+        let mut cursor = io::Cursor::new(&mut *bytes);
+        cursor.set_position(offset);
+        io::Write::write_all(&mut cursor, data)
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.0.write().resize(size as usize, 0);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn is_removed(&self) -> bool {
+        false
+    }
+}

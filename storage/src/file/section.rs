@@ -1,0 +1,103 @@
+//! A data file's table of contents: one section for each table that has rows in it.
+
+use pentimento_base::{TableId, Timestamp};
+
+use super::frame::Handle;
+use super::pinned::Slot;
+use crate::codec::{
+    Reader, {self},
+};
+
+/// Key bounds stay in memory, so they are cut to this length.
+const MAX_BOUND_BYTES: usize = 128;
+/// Every index block above the lowest level has two children or more, but for a level's last.
+const MAX_HEIGHT: u64 = 64;
+
+pub struct Section {
+    pub table: TableId,
+    /// Lets salvage name the table when the manifest is lost.
+    pub name: String,
+    /// The section runs from here to the end of its root.
+    pub start: u64,
+    pub root: Handle,
+    /// The number of index levels.
+    pub height: usize,
+    /// The total length of its keys and values.
+    pub row_bytes: u64,
+    pub oldest_commit: Timestamp,
+    pub first_bound: Vec<u8>,
+    pub last_bound: Vec<u8>,
+    pub pinned_root: Slot,
+}
+
+/// What a section remembers of its first or last key.
+#[inline]
+pub fn bound(key: &[u8]) -> &[u8] {
+    &key[..key.len().min(MAX_BOUND_BYTES)]
+}
+
+impl Section {
+    pub fn size_bytes(&self) -> u64 {
+        self.root.end() - self.start
+    }
+
+    #[inline]
+    pub fn may_hold(&self, key: &[u8]) -> bool {
+        key >= &self.first_bound[..] && bound(key) <= &self.last_bound[..]
+    }
+
+    /// The filter that covers this version if it is pinned, or else an empty one.
+    #[inline]
+    pub fn pinned_filter(&self, key: &[u8], snapshot: Timestamp) -> &[u8] {
+        let leaf = self.pinned_root.find_leaf(key, snapshot);
+        leaf.map_or(&[], |(_, leaf)| leaf.handle.filter_of(&leaf.bytes))
+    }
+
+    /// Whether it may hold a key in `[lo, hi)`.
+    pub fn may_overlap(&self, lo: &[u8], hi: Option<&[u8]>) -> bool {
+        bound(lo) <= &self.last_bound[..] && hi.is_none_or(|hi| hi > &self.first_bound[..])
+    }
+
+    fn decode(reader: &mut Reader<'_>) -> Option<Self> {
+        Some(Self {
+            table: TableId(reader.varint()?),
+            name: reader.text()?.to_owned(),
+            start: reader.varint()?,
+            root: Handle::decode(reader)?,
+            height: reader.varint().filter(|height| (1..=MAX_HEIGHT).contains(height))? as usize,
+            row_bytes: reader.varint()?,
+            oldest_commit: Timestamp(reader.varint()?),
+            first_bound: reader.bytes()?.to_vec(),
+            last_bound: reader.bytes()?.to_vec(),
+            pinned_root: Slot::default(),
+        })
+    }
+}
+
+pub fn encode_contents(sections: &[Section]) -> Vec<u8> {
+    let mut out = Vec::new();
+    codec::put_varint(&mut out, sections.len() as u64);
+    for section in sections {
+        codec::put_varint(&mut out, section.table.0);
+        codec::put_bytes(&mut out, section.name.as_bytes());
+        codec::put_varint(&mut out, section.start);
+        section.root.encode(&mut out);
+        for field in [section.height as u64, section.row_bytes, section.oldest_commit.0] {
+            codec::put_varint(&mut out, field);
+        }
+        codec::put_bytes(&mut out, &section.first_bound);
+        codec::put_bytes(&mut out, &section.last_bound);
+    }
+    out
+}
+
+/// The sections, if they are in order and lie before `end`.
+pub fn decode_contents(bytes: &[u8], end: u64) -> Option<Vec<Section>> {
+    let mut reader = Reader::new(bytes);
+    let sections = reader.list(Section::decode)?;
+    let sound = reader.is_empty()
+        && sections.is_sorted_by(|a, b| a.table < b.table && a.root.end() <= b.start)
+        && sections.iter().all(|s| s.start <= s.root.offset && s.root.end() <= end)
+        && sections.iter().all(|s| s.row_bytes <= s.size_bytes());
+    sound.then_some(sections)
+}

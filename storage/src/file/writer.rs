@@ -1,0 +1,182 @@
+//! Writes a data file in one pass, holding one block for each index level.
+
+use pentimento_base::{Result, TableId, Timestamp, keys};
+
+use super::block::BlockBuilder;
+use super::filter::{
+    KeyHash, {self},
+};
+use super::frame::{Handle, Kind};
+use super::output::Output;
+use super::pinned::Slot;
+use super::raw::{MAGIC, RawFile};
+use super::section::{
+    Section, {self},
+};
+use crate::{StoredRow, codec};
+
+/// A row that does not fit gets a block of its own, so that no read pays for a large neighbour.
+const DATA_BLOCK_BYTES: usize = 4096;
+/// The lowest index blocks, each with the filter of the keys under it.
+const LEAF_BYTES: usize = 4096;
+const BRANCH_BYTES: usize = 16 << 10;
+
+/// Takes tables in order of id, and each table's rows in order of key and then newest first.
+pub struct FileWriter {
+    output: Output,
+    sections: Vec<Section>,
+    /// The section being written.
+    open: Option<Section>,
+    /// The unfinished block of each level: data, leaf, and branches above.
+    levels: Vec<Level>,
+    /// The keys under the unfinished leaf.
+    hashes: Vec<KeyHash>,
+    last_key: Vec<u8>,
+    last_commit: Option<Timestamp>,
+    /// The block last written, which in the end is the root.
+    last_block: Handle,
+    scratch: Vec<u8>,
+}
+
+#[derive(Default)]
+struct Level {
+    block: BlockBuilder,
+    /// The block's lower bound: after every entry before the block, and not after its first.
+    bound_key: Vec<u8>,
+    bound_replaced: Option<Timestamp>,
+}
+
+impl FileWriter {
+    pub fn new(raw: RawFile) -> Result<Self> {
+        let mut output = Output::new(raw);
+        output.write(&codec::preamble(MAGIC))?;
+        Ok(Self {
+            output,
+            sections: Vec::new(),
+            open: None,
+            levels: vec![Level::default()],
+            hashes: Vec::new(),
+            last_key: Vec::new(),
+            last_commit: None,
+            last_block: Handle::default(),
+            scratch: Vec::new(),
+        })
+    }
+
+    #[inline]
+    pub fn push(&mut self, table: TableId, row: StoredRow<'_>) -> Result<()> {
+        if self.open.as_ref().is_some_and(|section| section.table != table) {
+            self.end_section()?;
+        }
+        let row_bytes = row.key.len() + row.value.map_or(0, <[u8]>::len);
+        let data = &self.levels[0].block;
+        if data.count() > 0 && data.size_bytes() + row_bytes > DATA_BLOCK_BYTES {
+            self.end_block(0)?;
+        }
+        let section = self.open.get_or_insert_with(|| Section {
+            table,
+            name: String::new(),
+            start: self.output.offset(),
+            root: Handle::default(),
+            height: 0,
+            row_bytes: 0,
+            oldest_commit: row.commit,
+            first_bound: section::bound(row.key).to_vec(),
+            last_bound: Vec::new(),
+            pinned_root: Slot::default(),
+        });
+        section.row_bytes += row_bytes as u64;
+        section.oldest_commit = section.oldest_commit.min(row.commit);
+
+        let replaced = self.last_commit.filter(|_| self.last_key == row.key);
+        let data = &mut self.levels[0];
+        if data.block.count() == 0 {
+            let shared = keys::shared_bytes(&self.last_key, row.key);
+            row.key[..row.key.len().min(shared + 1)].clone_into(&mut data.bound_key);
+            data.bound_replaced = replaced;
+        }
+        if replaced.is_none() || self.hashes.is_empty() {
+            self.hashes.push(KeyHash::of(row.key));
+        }
+        data.block.push(row, replaced);
+        row.key.clone_into(&mut self.last_key);
+        self.last_commit = Some(row.commit);
+        Ok(())
+    }
+
+    /// Writes the unfinished block of `level`, and enters it in the level above.
+    fn end_block(&mut self, level: usize) -> Result<()> {
+        let Some(section) = &self.open else { return Ok(()) };
+        if self.levels.len() == level + 1 {
+            self.levels.push(Level::default());
+        }
+        let (below, above) = self.levels.split_at_mut(level + 1);
+        let (child, parent) = (&mut below[level], &mut above[0]);
+
+        self.scratch.clear();
+        if level == 1 {
+            filter::build(&self.hashes, &mut self.scratch);
+            self.hashes.clear();
+        }
+        let kind = if level == 0 { Kind::Data } else { Kind::Index };
+        self.last_block =
+            self.output.frame(section.table, kind, &self.scratch, child.block.finish())?;
+        child.block.clear();
+
+        if parent.block.count() == 0 {
+            parent.bound_key.clone_from(&child.bound_key);
+            parent.bound_replaced = child.bound_replaced;
+        }
+        self.scratch.clear();
+        self.last_block.encode(&mut self.scratch);
+        let value = Some(&self.scratch[..]);
+        let entry = StoredRow { key: &child.bound_key, commit: Timestamp::ZERO, value };
+        parent.block.push(entry, child.bound_replaced);
+
+        let full = match level {
+            0 => parent.block.size_bytes() + filter::size_bytes(self.hashes.len()) >= LEAF_BYTES,
+            _ => parent.block.size_bytes() >= BRANCH_BYTES && parent.block.count() > 1,
+        };
+        if full { self.end_block(level + 1) } else { Ok(()) }
+    }
+
+    fn end_section(&mut self) -> Result<()> {
+        if self.open.is_none() {
+            return Ok(());
+        }
+        // Ends blocks upwards until a level is left with a lone index block under it: the root.
+        let mut level = 0;
+        while level < 2 || level + 1 < self.levels.len() || self.levels[level].block.count() > 1 {
+            if self.levels[level].block.count() > 0 {
+                self.end_block(level)?;
+            }
+            level += 1;
+        }
+        self.sections.extend(self.open.take().map(|section| Section {
+            root: self.last_block,
+            height: level - 1,
+            last_bound: section::bound(&self.last_key).to_vec(),
+            ..section
+        }));
+        self.levels.truncate(1);
+        self.last_key.clear();
+        self.last_commit = None;
+        Ok(())
+    }
+
+    /// Completes and syncs the file.
+    pub fn finish(
+        mut self,
+        name_of: impl Fn(TableId) -> String,
+    ) -> Result<(RawFile, Vec<Section>)> {
+        self.end_section()?;
+        let Self { mut output, mut sections, .. } = self;
+        sections.iter_mut().for_each(|section| section.name = name_of(section.table));
+        let contents = section::encode_contents(&sections);
+        let contents = output.frame(TableId(0), Kind::Contents, &[], &contents)?;
+        let mut footer = contents.offset.to_le_bytes().to_vec();
+        codec::put_checksum(&mut footer, 0);
+        output.write(&footer)?;
+        Ok((output.finish()?, sections))
+    }
+}

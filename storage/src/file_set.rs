@@ -1,0 +1,198 @@
+//! What readers see of storage: an immutable set of data files, with point reads and cursors.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pentimento_base::{Horizon, KeyBuf, Result, TableId, Timestamp};
+use smallvec::SmallVec;
+
+use crate::file::{
+    DataFile, KeyHash, Section, SectionCursor, {self},
+};
+use crate::merge::Merge;
+
+/// A version of a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredVersion {
+    /// The commit that wrote it.
+    pub commit: Timestamp,
+    /// `None` is a tombstone. Holding it keeps alive little more than its own length.
+    pub value: Option<Bytes>,
+}
+
+/// A version with its key, borrowed from a cursor.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoredRow<'a> {
+    /// The key.
+    pub key: &'a [u8],
+    /// The commit that wrote it.
+    pub commit: Timestamp,
+    /// `None` is a tombstone.
+    pub value: Option<&'a [u8]>,
+}
+
+/// The data files at one moment. They stay readable for as long as this is held.
+#[derive(Default)]
+pub struct FileSet {
+    pub(super) generation: u64,
+    /// Newest first: each file's commits are all later than the next one's.
+    pub(super) files: Vec<Arc<DataFile>>,
+}
+
+impl FileSet {
+    /// Grows with each new set.
+    #[inline]
+    pub fn generation(&self) -> u64 {
+        self.generation
+    }
+
+    /// Whether any file has versions of the table. Does no I/O.
+    pub fn has_table(&self, table: TableId) -> bool {
+        self.sections(table).next().is_some()
+    }
+
+    /// The length of the table's stored keys and values, old versions included. Does no I/O.
+    pub fn table_bytes(&self, table: TableId) -> u64 {
+        self.sections(table).map(|(_, section)| section.row_bytes).sum()
+    }
+
+    /// The newest version committed at or before `snapshot`.
+    pub fn get(
+        &self,
+        table: TableId,
+        key: &[u8],
+        snapshot: Timestamp,
+    ) -> Result<Option<StoredVersion>> {
+        let hash = KeyHash::of(key);
+        let mut candidates: SmallVec<[_; 16]> = (self.sections(table))
+            .filter(|(_, section)| section.oldest_commit <= snapshot)
+            .map(|(file, section)| (file, section, section.pinned_filter(key, snapshot)))
+            .collect();
+        // In a loop of their own, the filters' cache misses overlap.
+        candidates.retain(|(_, _, filter)| file::may_hold(filter, hash));
+        for (file, section, _) in candidates {
+            if section.may_hold(key)
+                && let Some(version) = file.get(section, key, hash, snapshot)?
+            {
+                return Ok(Some(version));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Some key of the table that was written or deleted after `snapshot`.
+    pub fn key_changed_after(&self, table: TableId, snapshot: Timestamp) -> Result<Option<KeyBuf>> {
+        for file in &self.files {
+            if file.section(table).is_some() {
+                let mut rows = Merge::new([SectionCursor::stream(file, table)].into_iter(), false)?;
+                while let Some(row) = rows.first().map(SectionCursor::row) {
+                    if row.commit > snapshot {
+                        return Ok(Some(KeyBuf::from_slice(row.key)));
+                    }
+                    rows.advance()?;
+                }
+            }
+            // The older files have only older commits.
+            if file.sections.iter().any(|section| section.oldest_commit <= snapshot) {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether every reader that could see the version from `commit` finds a newer one here.
+    pub(super) fn hides(
+        &self,
+        table: TableId,
+        key: &[u8],
+        commit: Timestamp,
+        horizon: &Horizon,
+    ) -> Result<bool> {
+        let first_reader = horizon.first_reader_of(commit);
+        Ok(self.get(table, key, first_reader)?.is_some_and(|seen| seen.commit > commit))
+    }
+
+    /// The keys in `[lo, hi)`, each with its newest version at `snapshot`, tombstones included.
+    /// Does no I/O until [`Cursor::advance`].
+    pub fn cursor(
+        self: &Arc<Self>,
+        table: TableId,
+        span: &pentimento_base::Span,
+        direction: pentimento_base::Direction,
+        snapshot: Timestamp,
+    ) -> Cursor {
+        let (lo, hi) = (span.lo[..].into(), span.hi.as_deref().map(Into::into));
+        let backward = direction == pentimento_base::Direction::Backward;
+        let unopened = Some(self.clone());
+        Cursor { unopened, merge: Merge::default(), table, lo, hi, backward, snapshot }
+    }
+
+    pub(super) fn size_bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.raw.size_bytes).sum()
+    }
+
+    #[inline]
+    fn sections(&self, table: TableId) -> impl Iterator<Item = (&Arc<DataFile>, &Section)> {
+        self.files.iter().filter_map(move |file| Some((file, file.section(table)?)))
+    }
+}
+
+type Bound = SmallVec<[u8; 32]>;
+
+/// Walks a range of keys in one direction. It ends after an error.
+pub struct Cursor {
+    unopened: Option<Arc<FileSet>>,
+    merge: Merge,
+    table: TableId,
+    lo: Bound,
+    hi: Option<Bound>,
+    backward: bool,
+    snapshot: Timestamp,
+}
+
+impl Cursor {
+    /// Moves to the next row. The first call finds the first row.
+    #[inline]
+    pub fn advance(&mut self) -> Result<()> {
+        let found = self.find_next();
+        if !matches!(found, Ok(true)) {
+            self.merge = Merge::default();
+        }
+        found.map(drop)
+    }
+
+    /// The row reached, or `None` before the first and after the last.
+    #[inline]
+    pub fn current(&self) -> Option<StoredRow<'_>> {
+        self.merge.first().map(SectionCursor::row)
+    }
+
+    fn find_next(&mut self) -> Result<bool> {
+        match self.unopened.take() {
+            Some(files) => self.merge = self.open(&files)?,
+            None => self.merge.advance_all_files()?,
+        }
+        while let Some(first) = self.merge.first() {
+            let in_range = match self.backward {
+                true => first.key() >= &self.lo[..],
+                false => self.hi.as_deref().is_none_or(|hi| first.key() < hi),
+            };
+            if !in_range || first.is_seen_at(self.snapshot) {
+                return Ok(in_range);
+            }
+            self.merge.advance()?;
+        }
+        Ok(false)
+    }
+
+    fn open(&self, files: &FileSet) -> Result<Merge> {
+        let (lo, hi) = (&self.lo[..], self.hi.as_deref());
+        let from = if self.backward { hi } else { Some(lo) };
+        let cursors = files
+            .sections(self.table)
+            .filter(|(_, section)| section.oldest_commit <= self.snapshot)
+            .filter(|(_, section)| section.may_overlap(lo, hi))
+            .map(|(file, _)| SectionCursor::seek(file, self.table, from, self.backward));
+        Merge::new(cursors, self.backward)
+    }
+}

@@ -1,0 +1,310 @@
+//! [`Storage`], the engine's handle on an open directory.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{
+    JoinHandle, {self},
+};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
+use pentimento_wal::fs::DirLock;
+
+use crate::background::{
+    CommitWatch, {self},
+};
+use crate::limits::Limits;
+use crate::maintainer::Maintainer;
+use crate::manifest::ListedTables;
+use crate::recovery::{
+    Found, {self},
+};
+use crate::schedule::{Job, Schedule};
+use crate::store::Store;
+use crate::{Batch, FileSet, HorizonSource, Intent, StorageOptions, backup, errors};
+
+/// Sizes as they are now, and counts since opening.
+#[derive(Clone, Debug, Default)]
+pub struct StorageStats {
+    /// The size of the log.
+    pub log_bytes: u64,
+    /// The size of the data files.
+    pub data_bytes: u64,
+    /// How many data files there are.
+    pub data_files: u64,
+    /// Log segments turned into data files.
+    pub checkpoints: u64,
+    /// Merges of data files.
+    pub compactions: u64,
+    /// What the block cache holds.
+    pub cache_bytes: u64,
+    /// Blocks found in the cache.
+    pub cache_hits: u64,
+    /// Blocks looked for in the cache and then read.
+    pub cache_misses: u64,
+    /// Commits that had to wait for a checkpoint or a compaction.
+    pub write_stalls: u64,
+    /// Why the log has stopped, or else why background work last failed, until it succeeds.
+    pub background_error: Option<Error>,
+}
+
+/// An open database directory. Dropping it closes it.
+pub struct Storage {
+    store: Arc<Store>,
+    /// `None` if read-only.
+    maintainer: Option<Arc<Maintainer>>,
+    schedule: Arc<Schedule>,
+    watch: Arc<CommitWatch>,
+    /// `None` once closed.
+    running: Mutex<Option<Running>>,
+    background: bool,
+    reserved_bytes: usize,
+    log_bytes_at_open: u64,
+}
+
+struct Running {
+    threads: Vec<JoinHandle<()>>,
+    _lock: DirLock,
+}
+
+impl Storage {
+    /// Opens or creates the database in `dir`, and sets `published` to its last commit, which
+    /// [`files`](Self::files) then covers.
+    ///
+    /// `horizon` is called afresh for each checkpoint and compaction, mostly on background threads.
+    /// It must not keep this `Storage` alive.
+    pub fn open(
+        dir: &Path,
+        options: StorageOptions,
+        published: Arc<CommitClock>,
+        horizon: HorizonSource,
+    ) -> Result<Self> {
+        let limits = Limits::new(options.memory_budget);
+        let schedule = Arc::new(Schedule::default());
+        let Found { lock, store, log } = recovery::find(dir, &options, limits)?;
+        let log_bytes = log.as_ref().map_or(0, recovery::bytes);
+        let maintainer = match log {
+            Some(log) if options.read_only => {
+                recovery::for_reading(&store, &log, limits, &published)?;
+                None
+            }
+            log => Some(Maintainer::open(
+                &store,
+                log,
+                published.clone(),
+                &schedule,
+                horizon,
+                &options,
+            )?),
+        };
+        let mut storage = Self {
+            reserved_bytes: limits.cache_bytes
+                + maintainer.as_ref().map_or(0, |_| limits.working_bytes()),
+            maintainer: maintainer.map(Arc::new),
+            watch: Arc::default(),
+            running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
+            background: options.background,
+            log_bytes_at_open: log_bytes,
+            store,
+            schedule,
+        };
+        if options.background
+            && let (Some(maintainer), Some(running)) =
+                (&storage.maintainer, storage.running.get_mut())
+        {
+            background::spawn(maintainer, storage.watch.clone(), published, &mut running.threads)?;
+        }
+        Ok(storage)
+    }
+
+    /// The tables as of [`checkpointed`](Self::checkpointed), which after opening is every commit.
+    pub fn tables(&self) -> ListedTables {
+        self.store.state().0.catalog
+    }
+
+    /// Says that a published commit has dropped a table. Its space comes back soon, and later writes
+    /// to it are ignored.
+    pub fn note_dropped(&self, commit: Timestamp) {
+        self.maintainer.iter().for_each(|maintainer| maintainer.table_dropped(commit));
+    }
+
+    /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
+    pub fn commit(&self, batch: &Batch, durability: Durability) -> Result<Timestamp> {
+        let commit = self.append(batch, durability, |_| ())?;
+        self.wait_published(commit, || ()).map(|()| commit)
+    }
+
+    /// Whether [`throttle`](Self::throttle) has anything to do.
+    #[inline]
+    pub fn is_throttling(&self) -> bool {
+        self.schedule.needs_attention()
+    }
+
+    /// Call before each commit, holding no mutex. Holds back writers that outrun checkpoints or
+    /// compaction, at most until `deadline`, and reports a shortage or a background failure.
+    pub fn throttle(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
+        if self.is_throttling() {
+            self.writable()?.admit(intent, deadline, self.background)?;
+        }
+        self.check_open()
+    }
+
+    /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit
+    /// can be published. After an error nothing is committed.
+    #[inline]
+    pub fn append(
+        &self,
+        batch: &Batch,
+        durability: Durability,
+        assigned: impl FnOnce(Timestamp),
+    ) -> Result<Timestamp> {
+        let sync = durability == Durability::Sync;
+        let appended =
+            self.writable()?.log.append(batch.payload(), sync, |n| assigned(Timestamp(n)));
+        appended.map(Timestamp).map_err(errors::log)
+    }
+
+    /// Returns once an appended commit is as durable as it asked to be, and published. Each
+    /// appended commit must be waited for.
+    ///
+    /// After an error (`OutcomeUnknown` or `Io`) either the log has stopped and the commit is never
+    /// published, or `withdraw` has run and its timestamp is published afterwards, for no commit.
+    #[inline]
+    pub fn wait_published(&self, commit: Timestamp, withdraw: impl FnOnce()) -> Result<()> {
+        let maintainer = self.maintainer()?;
+        maintainer.log.wait_published(commit.0, withdraw).map_err(errors::log)?;
+        self.watch.notice(maintainer);
+        Ok(())
+    }
+
+    /// Puts every commit so far on disk.
+    pub fn flush(&self) -> Result<()> {
+        self.unless_read_only(|maintainer| maintainer.log.flush().map_err(errors::log))
+    }
+
+    /// Makes [`checkpointed`](Self::checkpointed) cover every commit published before the call.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.unless_read_only(|maintainer| {
+            maintainer.checkpoint(true)?;
+            self.schedule.recovered(Job::Checkpoint);
+            Ok(())
+        })
+    }
+
+    /// Merges all data files into one. Commits that are only in the log stay there.
+    pub fn compact(&self) -> Result<()> {
+        self.unless_read_only(|maintainer| {
+            maintainer.compact_all()?;
+            self.schedule.recovered(Job::Compaction);
+            Ok(())
+        })
+    }
+
+    /// [`files`](Self::files), called afterwards, holds every commit up to this one.
+    #[inline]
+    pub fn checkpointed(&self) -> Timestamp {
+        self.store.checkpointed()
+    }
+
+    /// The data files as they are now.
+    #[inline]
+    pub fn files(&self) -> Arc<FileSet> {
+        self.store.files()
+    }
+
+    /// Changes whenever [`files`](Self::files) does, and before
+    /// [`checkpointed`](Self::checkpointed).
+    #[inline]
+    pub fn files_generation(&self) -> u64 {
+        self.store.generation()
+    }
+
+    /// Copies every commit published before the call into an empty or missing directory, and syncs
+    /// it.
+    pub fn backup(&self, dir: &Path) -> Result<()> {
+        self.check_open()?;
+        let maintainer = self.maintainer.as_deref();
+        let prepare = || maintainer.map_or_else(|| Ok(self.store.state()), Maintainer::whole_state);
+        backup::run(&self.store, dir, prepare, || self.check_open())
+    }
+
+    /// What the block cache, the log, checkpoints and compactions may take. Rows cannot borrow what
+    /// is unused: evicting them leaves holes in their pages, which the cache cannot fill.
+    pub fn reserved_bytes(&self) -> usize {
+        self.reserved_bytes + self.store.held_bytes()
+    }
+
+    /// Sizes and counts. Does no I/O.
+    pub fn stats(&self) -> StorageStats {
+        let (files, cache, maintainer) =
+            (self.files(), &self.store.cache, self.maintainer.as_deref());
+        let (cache_hits, cache_misses) = cache.hits_and_misses();
+        let log_failure = maintainer.and_then(|maintainer| maintainer.log.failure());
+        StorageStats {
+            log_bytes: maintainer
+                .map_or(self.log_bytes_at_open, |maintainer| maintainer.log.bytes()),
+            data_bytes: files.size_bytes(),
+            data_files: files.files.len() as u64,
+            checkpoints: maintainer.map_or(0, |maintainer| maintainer.checkpoints.load(Relaxed)),
+            compactions: maintainer.map_or(0, |maintainer| maintainer.compactions.load(Relaxed)),
+            cache_bytes: cache.used_bytes() as u64,
+            cache_hits,
+            cache_misses,
+            write_stalls: self.schedule.stalls(),
+            background_error: log_failure.map(errors::log).or_else(|| self.schedule.failure()),
+        }
+    }
+
+    /// Cancels any compaction, finishes the appended commits, checkpoints the log's tail and frees
+    /// the directory, the last even after an error. Later calls do nothing.
+    pub fn close(&self) -> Result<()> {
+        let mut state = self.running.lock();
+        let Some(mut running) = state.take() else { return Ok(()) };
+        self.schedule.close();
+        // A background thread gets here if a subscriber drops the last handle, between two jobs.
+        let is_other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
+        for thread in running.threads.drain(..).filter(is_other) {
+            // A job's panic was caught, and reported as its failure.
+            let _ = thread.join();
+        }
+        self.maintainer.as_deref().map_or(Ok(()), Maintainer::close)
+    }
+
+    /// For a forked child: gives up its copy of the directory's lock, and touches nothing else.
+    pub fn abandon(&self) {
+        if let Some(running) = self.running.try_lock().and_then(|mut running| running.take()) {
+            // The threads do not exist in this process.
+            std::mem::forget(running.threads);
+        }
+    }
+
+    #[inline]
+    fn check_open(&self) -> Result<()> {
+        self.schedule.check_open(self.store.dir.path())
+    }
+
+    #[inline]
+    fn maintainer(&self) -> Result<&Maintainer> {
+        self.maintainer.as_deref().ok_or_else(|| errors::read_only(self.store.dir.path()))
+    }
+
+    #[inline]
+    fn writable(&self) -> Result<&Maintainer> {
+        self.check_open().and_then(|()| self.maintainer())
+    }
+
+    fn unless_read_only(&self, work: impl FnOnce(&Maintainer) -> Result<()>) -> Result<()> {
+        self.check_open()?;
+        self.maintainer.as_deref().map_or(Ok(()), work)
+    }
+}
+
+impl Drop for Storage {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            events::defer(move || tracing::warn!(?error, "closing failed"));
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! The manifest: the tables, the data files, and where the log takes over from them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
+
+use pentimento_base::{Result, TableId};
+use pentimento_wal::Start;
+
+use crate::codec::{
+    PREAMBLE_BYTES, Reader, {self},
+};
+use crate::errors;
+
+pub const MAGIC: &[u8; 8] = b"PENTMANI";
+/// Bounds every counter, so that none can overflow.
+const MAX_NUMBER: u64 = 1 << 60;
+
+/// The tables that exist as of some commit.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ListedTables {
+    /// Each table's name.
+    pub tables: BTreeMap<TableId, String>,
+    /// The greatest id ever given out.
+    pub last_id: u64,
+}
+
+impl ListedTables {
+    pub(crate) fn create(&mut self, table: TableId, name: &str) {
+        self.tables.insert(table, name.to_owned());
+        self.last_id = self.last_id.max(table.0);
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, table: TableId) -> bool {
+        self.tables.contains_key(&table)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListedFile {
+    pub number: u64,
+    pub size_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Manifest {
+    /// `catalog` and `files` hold every commit before this.
+    pub log_start: Start,
+    pub next_file: u64,
+    pub catalog: ListedTables,
+    /// Newest first.
+    pub files: Vec<ListedFile>,
+}
+
+impl Manifest {
+    pub fn empty() -> Self {
+        let catalog = ListedTables::default();
+        Self { log_start: Start::FIRST, next_file: 1, catalog, files: Vec::new() }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = codec::preamble(MAGIC);
+        let Start { segment, sequence } = self.log_start;
+        let tables = &self.catalog.tables;
+        for field in [segment, sequence, self.next_file, self.catalog.last_id, tables.len() as u64]
+        {
+            codec::put_varint(&mut out, field);
+        }
+        for (table, name) in tables {
+            codec::put_varint(&mut out, table.0);
+            codec::put_bytes(&mut out, name.as_bytes());
+        }
+        codec::put_varint(&mut out, self.files.len() as u64);
+        for file in &self.files {
+            codec::put_varint(&mut out, file.number);
+            codec::put_varint(&mut out, file.size_bytes);
+        }
+        codec::put_checksum(&mut out, PREAMBLE_BYTES);
+        out
+    }
+
+    pub fn decode(bytes: &[u8], path: &Path) -> Result<Self> {
+        codec::check_preamble(bytes, MAGIC, path)?;
+        let body = codec::checked(&bytes[PREAMBLE_BYTES..]);
+        body.and_then(Self::decode_body).ok_or_else(|| errors::damaged(path, "it fails its checks"))
+    }
+
+    fn decode_body(body: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(body);
+        let mut counter = || reader.varint().filter(|number| (1..=MAX_NUMBER).contains(number));
+        let log_start = Start { segment: counter()?, sequence: counter()? };
+        let next_file = counter()?;
+        let last_id = reader.varint().filter(|&id| id <= MAX_NUMBER)?;
+        let tables = reader.list(|reader| {
+            let table = reader.varint().filter(|&id| id <= last_id)?;
+            Some((TableId(table), reader.text()?.to_owned()))
+        })?;
+        let files = reader.list(|reader| {
+            let number = reader.varint().filter(|&number| number < next_file)?;
+            Some(ListedFile { number, size_bytes: reader.varint()? })
+        })?;
+        let numbers: BTreeSet<_> = files.iter().map(|file| file.number).collect();
+        let is_sound = reader.is_empty() && numbers.len() == files.len();
+        let catalog = ListedTables { tables: tables.into_iter().collect(), last_id };
+        is_sound.then_some(Self { log_start, next_file, catalog, files })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_is_listed_twice_is_damage() {
+        let decodes = |numbers: [u64; 2]| {
+            let files = numbers.map(|number| ListedFile { number, size_bytes: 100 }).into();
+            let manifest = Manifest { next_file: 9, files, ..Manifest::empty() };
+            Manifest::decode(&manifest.encode(), Path::new("MANIFEST")).is_ok()
+        };
+        assert!(decodes([2, 1]) && !decodes([2, 2]));
+    }
+}

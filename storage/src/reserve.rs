@@ -1,0 +1,211 @@
+//! Room on the disk that is set aside for getting room back.
+//!
+//! Freeing space takes space: a delete must be logged, and a file must be rewritten before the old
+//! one can go. So one file holds a share of the database's size and nothing else. It is cut short when
+//! the disk is full and the work at hand will free room, and commits that add data are refused until
+//! it is whole again.
+//!
+//! ```text
+//!   0          1/8          1/4                                   whole
+//!   | rewriting |   drops    |               deletes                |
+//! ```
+//!
+//! Each claim may take its own part and those to its right.
+//!
+//! Invariants:
+//! 1. Whoever cuts the file tells the schedule first, under `file`, so that writers come to refill it.
+//! 2. `loan` is taken before `file`. The log's leader takes only `file`, because a borrower may be
+//!    waiting for the log.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::{Mutex, MutexGuard};
+use pentimento_base::Result;
+use pentimento_wal::fs::{Access, File, Shortage};
+
+use crate::batch::Intent;
+use crate::directory::{Directory, RESERVE};
+use crate::errors;
+use crate::schedule::Schedule;
+
+const MIN_BYTES: u64 = 64 << 10;
+/// A segment, a manifest and a small data file.
+const MIN_REWRITING_BYTES: u64 = 24 << 10;
+const MAX_BYTES: u64 = 64 << 20;
+/// The size moves in whole blocks, and by at least `STEP_BYTES` for a commit.
+const BLOCK_BYTES: u64 = 4 << 10;
+const STEP_BYTES: u64 = 16 << 10;
+
+pub struct Reserve {
+    dir: Directory,
+    schedule: Arc<Schedule>,
+    segment_bytes: u64,
+    /// Held while a rewrite has the room.
+    loan: Mutex<()>,
+    file: Mutex<ReserveFile>,
+}
+
+struct ReserveFile {
+    /// `None` until the file has been made.
+    handle: Option<Arc<dyn File>>,
+    bytes: u64,
+    whole_bytes: u64,
+    /// The largest that the log has been since opening.
+    peak_log_bytes: u64,
+    /// The directory may be somebody else's by now.
+    is_closed: bool,
+}
+
+impl Reserve {
+    /// Takes over the file, if there is one. Creates nothing.
+    pub fn open(dir: &Directory, schedule: &Arc<Schedule>, segment_bytes: u64) -> Result<Self> {
+        let opened = match dir.handle.open(RESERVE, Access::ReadWrite) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok((0, None)),
+            opened => opened.and_then(|handle| Ok((handle.size()?, Some(handle)))),
+        };
+        let (bytes, handle) = opened.map_err(errors::io("open", &dir.path_of(RESERVE)))?;
+        let file = ReserveFile {
+            handle,
+            bytes,
+            whole_bytes: bytes.max(MIN_BYTES),
+            peak_log_bytes: 0,
+            is_closed: false,
+        };
+        if bytes < MIN_BYTES {
+            schedule.note_shortage();
+        }
+        Ok(Self {
+            dir: dir.clone(),
+            schedule: schedule.clone(),
+            segment_bytes,
+            loan: Mutex::default(),
+            file: Mutex::new(file),
+        })
+    }
+
+    /// Follows the size of the database. A reserve that has no room to grow stays as it is.
+    pub fn fit(&self, data_bytes: u64, log_bytes: u64) {
+        let Some(_loan) = self.loan.try_lock() else { return };
+        let (file, database_bytes) = (&mut *self.file.lock(), data_bytes + log_bytes);
+        file.peak_log_bytes = file.peak_log_bytes.max(log_bytes);
+        // A segment is rewritten whole, so a database of few segments needs a larger share.
+        let segment_bytes = file.peak_log_bytes.min(self.segment_bytes).min(database_bytes);
+        let share = (database_bytes / 4).max(segment_bytes / 4 * 3);
+        let target = share.next_multiple_of(BLOCK_BYTES).clamp(MIN_BYTES, MAX_BYTES);
+        // The size of the log swings with each checkpoint, and the reserve need not swing with it.
+        let is_oversized = target < file.whole_bytes - file.whole_bytes / 4;
+        if is_oversized && file.cut_to(target).is_ok()
+            || target > file.whole_bytes
+                && file.bytes == file.whole_bytes
+                && file.extend_to(&self.dir, target).is_ok()
+        {
+            file.whole_bytes = target;
+        }
+    }
+
+    /// Frees room for `bytes` of log, as far as commits of this intent may. Says whether it freed any.
+    pub fn release(&self, intent: Intent, bytes: u64) -> bool {
+        let file = &mut *self.file.lock();
+        let kept_bytes = match intent {
+            Intent::Add => return false,
+            Intent::Delete => (file.whole_bytes / 4).max(MIN_BYTES / 2),
+            Intent::Drop => (file.whole_bytes / 8).max(MIN_REWRITING_BYTES),
+        };
+        let wanted = (bytes + BLOCK_BYTES).next_multiple_of(BLOCK_BYTES).max(STEP_BYTES);
+        let target = file.bytes.saturating_sub(wanted).max(kept_bytes);
+        if target >= file.bytes {
+            return false;
+        }
+        self.schedule.note_shortage();
+        file.cut_to(target).is_ok()
+    }
+
+    /// Runs `work` with all the room, and takes back what is left. Writers wait meanwhile.
+    pub fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let _loan = self.loan.lock();
+        let mut file = self.file.lock();
+        self.schedule.note_shortage();
+        file.cut_to(0).map_err(errors::io("shorten", &self.dir.path_of(RESERVE)))?;
+        let outcome = MutexGuard::unlocked(&mut file, work);
+        // A writer tries again, and reports a failure.
+        let _ = file.refill(&self.dir);
+        outcome
+    }
+
+    /// Fits the file to the database at rest, and then leaves it alone, whatever a late writer asks.
+    pub fn close(&self, data_bytes: u64, log_bytes: u64) {
+        self.file.lock().peak_log_bytes = 0;
+        self.fit(data_bytes, log_bytes);
+        self.file.lock().is_closed = true;
+    }
+
+    /// Waits until nobody has borrowed the room, and keeps it so. `None` after the deadline.
+    pub fn wait_for_loan(&self, deadline: Option<Instant>) -> Option<Unlent<'_>> {
+        let loan =
+            deadline.map_or_else(|| Some(self.loan.lock()), |at| self.loan.try_lock_until(at));
+        loan.map(|_loan| Unlent { reserve: self, _loan })
+    }
+}
+
+/// The reserve, while nobody can borrow it.
+pub struct Unlent<'a> {
+    reserve: &'a Reserve,
+    _loan: MutexGuard<'a, ()>,
+}
+
+impl Unlent<'_> {
+    /// Makes the reserve whole, or takes what room there is and fails.
+    pub fn refill(self) -> Result<()> {
+        let dir = &self.reserve.dir;
+        let refilled = self.reserve.file.lock().refill(dir);
+        refilled.map_err(|cause| errors::no_reserve(&dir.path_of(RESERVE), cause))
+    }
+}
+
+impl ReserveFile {
+    fn cut_to(&mut self, bytes: u64) -> io::Result<()> {
+        if let Some(handle) = self.handle.as_ref().filter(|_| bytes < self.bytes && !self.is_closed)
+        {
+            handle.set_size(bytes)?;
+            self.bytes = bytes;
+        }
+        Ok(())
+    }
+
+    /// Takes all the room or none.
+    fn extend_to(&mut self, dir: &Directory, bytes: u64) -> io::Result<()> {
+        if self.is_closed {
+            self.bytes = bytes;
+            return Ok(());
+        }
+        let handle = match &self.handle {
+            Some(handle) => handle,
+            None => self.handle.insert(dir.handle.create(RESERVE)?),
+        };
+        handle.allocate(self.bytes..bytes).inspect_err(|_| {
+            // The error to report is the first.
+            let _ = handle.set_size(self.bytes);
+        })?;
+        self.bytes = bytes;
+        Ok(())
+    }
+
+    fn refill(&mut self, dir: &Directory) -> io::Result<()> {
+        let mut step_bytes = u64::MAX;
+        while self.bytes < self.whole_bytes {
+            step_bytes = step_bytes.min(self.whole_bytes - self.bytes);
+            match self.extend_to(dir, self.bytes + step_bytes) {
+                Err(cause)
+                    if step_bytes > BLOCK_BYTES
+                        && Shortage::of(&cause) == Some(Shortage::Space) =>
+                {
+                    step_bytes = (step_bytes / 2).next_multiple_of(BLOCK_BYTES);
+                }
+                extended => extended?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,99 @@
+//! Reads the rows of a damaged data file, and works out which keys fell into the gaps.
+
+use std::path::PathBuf;
+
+use pentimento_base::{Result, TableId};
+
+use super::Loss;
+use crate::StoredRow;
+use crate::file::{Held, Piece, RawFile, Scanner};
+use crate::manifest::ListedTables;
+
+/// A file with more gaps than this is reported as a whole.
+const MAX_GAPS: usize = 100;
+
+type Position = (TableId, Vec<u8>);
+
+/// The gaps in one file.
+pub struct Gaps {
+    path: PathBuf,
+    /// The file's tables, if its contents could be read.
+    tables: Option<Vec<TableId>>,
+    gaps: Vec<Gap>,
+}
+
+/// Damage between two rows that were read, or an end of the file.
+struct Gap {
+    before: Option<Position>,
+    after: Option<Position>,
+    held: Held,
+}
+
+/// Shows `each` every row that can be read, in order.
+pub fn rescue(
+    raw: &RawFile,
+    mut each: impl FnMut(TableId, StoredRow<'_>) -> Result<()>,
+) -> Result<Gaps> {
+    let mut gaps: Vec<Gap> = Vec::new();
+    let mut last: Option<Position> = None;
+    let open_gap = |gaps: &mut Vec<Gap>, last: &Option<Position>, held| {
+        let has_room = gaps.len() <= MAX_GAPS;
+        match gaps.last_mut().filter(|gap| gap.after.is_none()) {
+            Some(gap) if gap.held != held => gap.held = Held::Unknown,
+            None if has_room => gaps.push(Gap { before: last.clone(), after: None, held }),
+            _ => {}
+        }
+    };
+    let mut scanner = Scanner::new(raw);
+    for piece in &mut scanner {
+        match piece {
+            Piece::Sound { rows: None, .. } | Piece::Damaged { held: Held::NoRows, .. } => {}
+            Piece::Damaged { held, .. } => open_gap(&mut gaps, &last, held),
+            Piece::Sound { rows: Some(rows), .. } => {
+                rows.iter().try_for_each(|row| each(rows.table, row))?;
+                let position = |row: StoredRow<'_>| (rows.table, row.key.to_vec());
+                if let Some(gap) = gaps.last_mut().filter(|gap| gap.after.is_none()) {
+                    gap.after = rows.iter().next().map(position);
+                }
+                last = rows.iter().last().map(position);
+            }
+        }
+    }
+    if !scanner.reached_contents() {
+        open_gap(&mut gaps, &last, Held::Unknown);
+    }
+    let tables =
+        raw.read_contents().ok().map(|sections| sections.iter().map(|s| s.table).collect());
+    Ok(Gaps { path: raw.path.clone(), tables, gaps })
+}
+
+impl Gaps {
+    /// The gaps as they touch the tables in `catalog`.
+    pub fn losses(self, catalog: &ListedTables) -> Vec<Loss> {
+        let is_whole_file =
+            |gap: &Gap| gap.before.is_none() && gap.after.is_none() && self.tables.is_none();
+        if self.gaps.len() > MAX_GAPS || self.gaps.iter().any(is_whole_file) {
+            return vec![Loss::File { path: self.path }];
+        }
+        let mut losses = Vec::new();
+        for gap in &self.gaps {
+            for (&table, name) in catalog.tables.iter().filter(|(id, _)| self.touches(gap, **id)) {
+                let key = |side: &Option<Position>| {
+                    side.as_ref().filter(|(of, _)| *of == table).map(|(_, key)| key.clone())
+                };
+                let (from, to) = (key(&gap.before), key(&gap.after));
+                losses.push(Loss::Keys { path: self.path.clone(), table: name.clone(), from, to });
+            }
+        }
+        losses
+    }
+
+    fn touches(&self, gap: &Gap, table: TableId) -> bool {
+        if let Held::RowsOf(only) = gap.held {
+            return table == only;
+        }
+        self.tables.as_ref().is_none_or(|tables| tables.contains(&table))
+            && gap.before.as_ref().is_none_or(|(first, _)| table >= *first)
+            && gap.after.as_ref().is_none_or(|(last, _)| table <= *last)
+    }
+}

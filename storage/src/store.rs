@@ -1,0 +1,315 @@
+//! The data files of an open database, and the one way to change them: a manifest swap.
+//!
+//! Invariants:
+//! 1. Readers are shown a set of files only once it can be recovered, and swaps run one at a time.
+//! 2. A file is removed only when no manifest that may be on disk lists it. After a swap that
+//!    failed halfway, both manifests may be, until another swap succeeds.
+//! 3. `files` changes first, then `generation`, then `checkpointed`.
+//! 4. Checkpoints that are held in memory are the newest. The manifest on disk leaves out their
+//!    files, and starts the log at the oldest of their segments.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+use pentimento_base::sync::CachePadded;
+use pentimento_base::{Result, Timestamp};
+use pentimento_wal::{SegmentInfo, Start};
+
+use crate::cache::BlockCache;
+use crate::directory::{Directory, Draft};
+use crate::file::{DataFile, RawFile};
+use crate::file_set::FileSet;
+use crate::manifest::{ListedFile, ListedTables, Manifest};
+
+pub struct Store {
+    pub dir: Directory,
+    pub cache: Arc<BlockCache>,
+    ledger: Mutex<Ledger>,
+    files: RwLock<Arc<FileSet>>,
+    progress: CachePadded<Progress>,
+    next_file: AtomicU64,
+    /// Files to remove once a swap has succeeded.
+    obsolete: Mutex<Vec<u64>>,
+}
+
+struct Ledger {
+    /// As it would be if every checkpoint were on disk.
+    manifest: Manifest,
+    /// Oldest first.
+    held: Vec<Held>,
+    /// Whether the disk may hold another manifest.
+    in_doubt: bool,
+}
+
+/// Where new files go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Medium {
+    Disk,
+    /// For a database that is read-only, or whose disk is full.
+    Memory,
+}
+
+/// The checkpoint of one segment, whose files are in memory alone.
+#[derive(Clone)]
+pub struct Held {
+    /// Where the segment starts.
+    pub log_start: Start,
+    pub log_bytes: u64,
+    pub files: Vec<Arc<DataFile>>,
+}
+
+struct Progress {
+    generation: AtomicU64,
+    checkpointed: AtomicU64,
+    held_bytes: AtomicUsize,
+}
+
+/// Removes a new file when dropped, unless a manifest may have listed it.
+pub struct Unlisted<'a> {
+    store: &'a Store,
+    number: Option<u64>,
+}
+
+impl Unlisted<'_> {
+    /// Lets the file stay, and returns its number.
+    pub fn keep(&mut self) -> Option<u64> {
+        self.number.take()
+    }
+}
+
+impl Drop for Unlisted<'_> {
+    fn drop(&mut self) {
+        if let Some(number) = self.number
+            && self.store.dir.remove_data(number).is_err()
+        {
+            self.store.obsolete.lock().push(number);
+        }
+    }
+}
+
+/// A complete, synced file that no manifest lists yet.
+pub struct NewFile<'a> {
+    pub file: Arc<DataFile>,
+    pub unlisted: Unlisted<'a>,
+}
+
+#[derive(Default)]
+pub struct Change<'a> {
+    /// Newest first. They take the place of `replaced`, or go on top if that is empty.
+    pub added: Vec<NewFile<'a>>,
+    pub replaced: &'a [Arc<DataFile>],
+    pub advance: Option<Advance>,
+}
+
+/// How a change moves the start of the log.
+pub enum Advance {
+    /// To this point, which has this catalog. No checkpoint may be held.
+    To(Start, ListedTables),
+    /// Past the oldest checkpoint that is held, whose files the change replaces.
+    PastHeld,
+}
+
+impl Store {
+    /// Opens the files that `manifest` lists. Others among `present` are orphans.
+    pub fn open(
+        dir: Directory,
+        manifest: Manifest,
+        present: &[u64],
+        cache_bytes: usize,
+    ) -> Result<Self> {
+        let cache = Arc::new(BlockCache::new(cache_bytes));
+        let open = |listed: &ListedFile| {
+            let raw = dir.open_data(listed.number)?;
+            raw.check_outline(listed.size_bytes)?;
+            let sections = raw.read_contents()?;
+            Ok(Arc::new(DataFile::new(raw, sections, cache.clone())))
+        };
+        let files = manifest.files.iter().map(open).collect::<Result<_>>()?;
+        let is_orphan = |number: &u64| manifest.files.iter().all(|file| file.number != *number);
+        Ok(Self {
+            files: RwLock::new(Arc::new(FileSet { generation: 1, files })),
+            progress: CachePadded::new(Progress {
+                generation: AtomicU64::new(1),
+                checkpointed: AtomicU64::new(manifest.log_start.sequence - 1),
+                held_bytes: AtomicUsize::new(0),
+            }),
+            next_file: present.iter().fold(manifest.next_file, |next, n| next.max(n + 1)).into(),
+            obsolete: Mutex::new(present.iter().copied().filter(is_orphan).collect()),
+            ledger: Mutex::new(Ledger { manifest, held: Vec::new(), in_doubt: false }),
+            dir,
+            cache,
+        })
+    }
+
+    /// Removes the files that an earlier process left unlisted. It takes no room to do so.
+    pub fn remove_orphans(&self) -> Result<()> {
+        let orphans = std::mem::take(&mut *self.obsolete.lock());
+        if !orphans.is_empty() {
+            // The manifest that was read may not have been durable, and its forerunner may list them.
+            self.dir.sync()?;
+        }
+        self.remove(orphans)
+    }
+
+    #[inline]
+    pub fn files(&self) -> Arc<FileSet> {
+        self.files.read().clone()
+    }
+
+    #[inline]
+    pub fn generation(&self) -> u64 {
+        self.progress.generation.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    pub fn checkpointed(&self) -> Timestamp {
+        Timestamp(self.progress.checkpointed.load(Ordering::Acquire))
+    }
+
+    /// Where the commits begin that [`files`](Self::files) lacks.
+    pub fn log_start(&self) -> Start {
+        self.ledger.lock().manifest.log_start
+    }
+
+    /// Where the commits begin that the files on disk lack.
+    pub fn durable_log_start(&self) -> Start {
+        let ledger = self.ledger.lock();
+        ledger.held.first().map_or(ledger.manifest.log_start, |held| held.log_start)
+    }
+
+    /// The checkpoints that are held in memory, oldest first.
+    pub fn held(&self) -> Vec<Held> {
+        self.ledger.lock().held.clone()
+    }
+
+    pub fn held_count(&self) -> usize {
+        self.ledger.lock().held.len()
+    }
+
+    /// The size of the data files that are on disk.
+    pub fn disk_bytes(&self) -> u64 {
+        self.files().size_bytes().saturating_sub(self.held_bytes() as u64)
+    }
+
+    /// The memory that the files of the held checkpoints take.
+    #[inline]
+    pub fn held_bytes(&self) -> usize {
+        self.progress.held_bytes.load(Ordering::Relaxed)
+    }
+
+    /// The manifest, and the files that it lists.
+    pub fn state(&self) -> (Manifest, Arc<FileSet>) {
+        let ledger = self.ledger.lock();
+        (ledger.manifest.clone(), self.files())
+    }
+
+    pub fn create_file(&self, medium: Medium) -> Result<(RawFile, Unlisted<'_>)> {
+        let is_on_disk = medium == Medium::Disk;
+        // Otherwise each retry of a failing swap would leave one more file behind.
+        if is_on_disk && self.ledger.lock().in_doubt {
+            self.install(Change::default())?;
+        }
+        let number = self.next_file.fetch_add(1, Ordering::Relaxed);
+        let unlisted = Unlisted { store: self, number: is_on_disk.then_some(number) };
+        let raw = match medium {
+            Medium::Disk => self.dir.create_data(number)?,
+            Medium::Memory => RawFile::in_memory(self.dir.data_path(number), number),
+        };
+        Ok((raw, unlisted))
+    }
+
+    /// Shows readers the checkpoint of a durable segment, whose files are in memory. Does no I/O.
+    pub fn hold(&self, segment: SegmentInfo, catalog: ListedTables, added: Vec<NewFile<'_>>) {
+        let ledger = &mut *self.ledger.lock();
+        let added: Vec<_> = added.into_iter().map(|new| new.file).collect();
+        let files = [&added[..], &self.files().files].concat();
+        let (log_start, log_bytes) = (ledger.manifest.log_start, segment.bytes);
+        ledger.held.push(Held { log_start, log_bytes, files: added });
+        self.show(ledger, segment.next_start(), catalog, files);
+    }
+
+    /// Applies a change, and leaves out any file whose tables are all dropped.
+    ///
+    /// After an error the change has taken effect only if it was a removal that failed.
+    pub fn install(&self, mut change: Change<'_>) -> Result<()> {
+        let mut ledger = self.ledger.lock();
+        let saved = usize::from(matches!(change.advance, Some(Advance::PastHeld)));
+        let (log_start, catalog) = match change.advance.take() {
+            Some(Advance::To(log_start, catalog)) => (log_start, catalog),
+            _ => (ledger.manifest.log_start, ledger.manifest.catalog.clone()),
+        };
+
+        let mut files = self.files().files.clone();
+        let place = files.iter().position(|file| file.is_among(change.replaced)).unwrap_or(0);
+        files.splice(place..place, change.added.iter().map(|new| new.file.clone()));
+        let (files, unwanted): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| {
+            !file.is_among(change.replaced) && file.sections.iter().any(|s| catalog.has(s.table))
+        });
+
+        // The catalog may be ahead of the log's start. Replaying the log leads back to it.
+        let is_on_disk = |file: &&Arc<DataFile>| !file.raw.is_in_memory;
+        let on_disk: Vec<_> = files.iter().filter(is_on_disk).cloned().collect();
+        let durable_start = ledger.held.get(saved).map_or(log_start, |held| held.log_start);
+        let durable = self.manifest_of(durable_start, catalog, &on_disk);
+        self.dir.write_draft(Draft::Next, &durable)?;
+        let added: Vec<_> = change.added.iter_mut().filter_map(|new| new.unlisted.keep()).collect();
+        let adopted = self.dir.adopt_draft(Draft::Next);
+        ledger.in_doubt = adopted.is_err();
+        adopted.inspect_err(|_| self.obsolete.lock().extend(added))?;
+
+        let mut obsolete = std::mem::take(&mut *self.obsolete.lock());
+        obsolete.extend(unwanted.iter().filter(is_on_disk).map(|file| file.raw.number));
+        ledger.held.drain(..saved);
+        self.show(&mut ledger, log_start, durable.catalog, files);
+        drop(ledger);
+        self.remove(obsolete)
+    }
+
+    fn show(
+        &self,
+        ledger: &mut Ledger,
+        log_start: Start,
+        catalog: ListedTables,
+        files: Vec<Arc<DataFile>>,
+    ) {
+        let held_files = ledger.held.iter().flat_map(|held| &held.files);
+        let held_bytes = held_files.map(|file| file.raw.memory_bytes()).sum();
+        self.progress.held_bytes.store(held_bytes, Ordering::Relaxed);
+        ledger.manifest = self.manifest_of(log_start, catalog, &files);
+        let generation = self.generation() + 1;
+        *self.files.write() = Arc::new(FileSet { generation, files });
+        self.progress.generation.store(generation, Ordering::Release);
+        self.progress.checkpointed.store(log_start.sequence - 1, Ordering::Release);
+    }
+
+    pub fn manifest_of(
+        &self,
+        log_start: Start,
+        catalog: ListedTables,
+        files: &[Arc<DataFile>],
+    ) -> Manifest {
+        let listed = |file: &Arc<DataFile>| ListedFile {
+            number: file.raw.number,
+            size_bytes: file.raw.size_bytes,
+        };
+        let next_file = self.next_file.load(Ordering::Relaxed);
+        Manifest { log_start, next_file, catalog, files: files.iter().map(listed).collect() }
+    }
+
+    /// Tries again the removals that failed.
+    pub fn tidy(&self) -> Result<()> {
+        if self.obsolete.lock().is_empty() { Ok(()) } else { self.install(Change::default()) }
+    }
+
+    fn remove(&self, numbers: Vec<u64>) -> Result<()> {
+        let mut outcome = Ok(());
+        for number in numbers {
+            if let Err(error) = self.dir.remove_data(number) {
+                self.obsolete.lock().push(number);
+                outcome = Err(error);
+            }
+        }
+        outcome
+    }
+}
