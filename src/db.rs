@@ -149,7 +149,7 @@ impl Db {
     ///
     /// `Io` if the log cannot be synced, which stops writes until the database is reopened.
     pub fn flush(&self) -> Result<()> {
-        self.0.engine.flush()
+        self.0.engine.with_storage(pentimento_storage::Storage::flush)
     }
 
     /// Moves every commit so far from the log to the data files. This also happens by itself, in the
@@ -159,7 +159,7 @@ impl Db {
     ///
     /// `Io` or `Corruption`, naming the file. The commits then stay in the log.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.engine.checkpoint()
+        self.0.engine.with_storage(pentimento_storage::Storage::checkpoint)
     }
 
     /// Copies the database into `dir` while it stays in use. The copy holds every commit that

@@ -37,7 +37,7 @@ impl Db {
 
     /// Merges all data files.
     pub fn compact(&self) -> Result<()> {
-        self.0.engine.compact()
+        self.0.engine.with_storage(pentimento_storage::Storage::compact)
     }
 
     /// Loads the tables that fit the budget.

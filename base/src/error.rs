@@ -20,6 +20,11 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 /// `Display` leaves out the words of the [`source`](std::error::Error::source), which is the system's
 /// error or a callback's, so that a report of the whole chain has them once. `{:#}` and `Debug` add
 /// them. The wording may change from one release to the next.
+///
+/// ```
+/// let error = pentimento::Db::in_memory().table(&"n".repeat(300)).unwrap_err();
+/// assert!(!error.is_retryable() && error.to_string().contains("255 bytes"));
+/// ```
 #[derive(Clone)]
 pub struct Error(Arc<Details>);
 
@@ -30,6 +35,13 @@ struct Details {
 }
 
 /// The kinds of [`Error`].
+///
+/// ```
+/// let users = pentimento::Db::in_memory().table("users")?;
+/// users.insert("ada", "")?;
+/// assert_eq!(users.insert("ada", "").unwrap_err().kind(), pentimento::ErrorKind::DuplicateKey);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {

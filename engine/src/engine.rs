@@ -1,48 +1,48 @@
-//! What the handles, transactions and background thread of one open database share.
+//! What the handles, the transactions and the background thread of one open database share.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use pentimento_base::error::{self};
+use pentimento_base::error::{self, Quoted};
 use pentimento_base::sync::CachePadded;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
-use pentimento_base::{ErrorKind, Result, Timestamp, foreign};
+use pentimento_base::{DatabaseId, Error, ErrorKind, Result, Timestamp, foreign};
 use pentimento_isolation::SerializableMode;
 use pentimento_isolation::detector::Detector;
-use pentimento_isolation::locks::LockManager;
 use pentimento_storage::{Storage, StorageOptions};
 
 use crate::catalog::Catalog;
-use crate::fork::{
-    Process, {self},
-};
-use crate::maintenance::Maintenance;
-use crate::memory::{Epoch, RowHandle, coarse_millis};
-use crate::options::DbOptions;
+use crate::fork::{self, Process};
+use crate::memory::{LockTable, Table, coarse_millis};
+use crate::options::{DbOptions, MAX_TABLE_NAME_BYTES};
+use crate::slots::Slots;
 use crate::snapshots::Snapshots;
-use crate::stats::Aborts;
 
-/// In `Engine::disruptions`.
+/// The lowest bit of [`Engine::status`].
 const CLOSED: u64 = 1;
 
+/// The errors that abort a transaction.
+pub(crate) const ABORT_KINDS: [ErrorKind; 4] = [
+    ErrorKind::WriteConflict,
+    ErrorKind::SerializationFailure,
+    ErrorKind::Deadlock,
+    ErrorKind::TimedOut,
+];
+
 pub(crate) struct Engine {
-    /// Tells this database's tables and savepoints from another's.
-    pub id: pentimento_base::DatabaseId,
+    pub id: DatabaseId,
     pub options: DbOptions,
     pub snapshots: Arc<Snapshots>,
-    pub epoch: Epoch,
-    pub locks: LockManager<RowHandle>,
+    pub locks: Arc<LockTable>,
     pub detector: Option<Detector>,
     pub storage: Option<Storage>,
-    pub maintenance: Maintenance,
+    pub catalog: Catalog,
     pub last_tx_number: CachePadded<AtomicU64>,
-    pub aborts: CachePadded<Aborts>,
-    /// The `CLOSED` bit, under a count of the tables dropped: one load tells a scan that the rows it
-    /// read ahead still stand.
-    disruptions: AtomicU64,
+    /// How many transactions each of [`ABORT_KINDS`] has ended.
+    pub aborts: CachePadded<[std::sync::atomic::AtomicU64; ABORT_KINDS.len()]>,
+    status: AtomicU64,
     /// The process that opened the database.
     pub process: Process,
-    pub catalog: Catalog,
 }
 
 impl Engine {
@@ -59,56 +59,76 @@ impl Engine {
             background: options.background_threads,
             tick: coarse_millis,
         };
-        let (clock, surveyed) = (Arc::clone(&snapshots.clock), Arc::clone(&snapshots));
+        let (clock, shared) = (Arc::clone(&snapshots.clock), Arc::clone(&snapshots));
         let storage =
-            Storage::open(dir, storage_options, clock, Box::new(move || surveyed.horizon()))?;
+            Storage::open(dir, storage_options, clock, Box::new(move || shared.horizon()))?;
         Ok(Self::new(options, snapshots, Some(storage)))
     }
 
     fn new(options: DbOptions, snapshots: Arc<Snapshots>, storage: Option<Storage>) -> Self {
-        let id = pentimento_base::DatabaseId::unique();
         let detector = (options.serializable == SerializableMode::Detector)
             .then(|| Detector::new((options.memory_budget / 16).clamp(64 << 10, 32 << 20)));
-        let locks = LockManager::default();
+        let locks = Arc::clone(&snapshots.slots.lock_table);
         Self {
-            id,
-            maintenance: Maintenance::new(snapshots.slots.claim(&locks).id),
-            catalog: Catalog::new(id, storage.as_ref()),
+            id: locks.database(),
+            catalog: Catalog::new(locks.database(), storage.as_ref()),
             options,
             snapshots,
-            epoch: Epoch::default(),
             locks,
             detector,
             storage,
             last_tx_number: CachePadded::default(),
             aborts: CachePadded::default(),
-            disruptions: AtomicU64::new(0),
+            status: AtomicU64::new(0),
             process: Process::current(),
         }
     }
 
     #[inline]
-    pub fn disruptions(&self) -> u64 {
-        self.disruptions.load(Ordering::Acquire)
+    pub fn slots(&self) -> &Slots {
+        &self.snapshots.slots
     }
 
-    /// Makes every scan look again at its table.
+    /// Every commit up to this one is in the data files.
+    pub fn checkpointed(&self) -> Timestamp {
+        self.storage.as_ref().map_or(Timestamp::ZERO, Storage::checkpointed)
+    }
+
+    pub fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+        self.check_usable()?;
+        if name.len() > MAX_TABLE_NAME_BYTES {
+            let (name, limit) = (Quoted(name.as_bytes()), MAX_TABLE_NAME_BYTES);
+            let message =
+                format!("the table name {name} is longer than the limit of {limit} bytes");
+            return Err(error::new(ErrorKind::TooLarge, message));
+        }
+        Ok(self.catalog.find(name))
+    }
+
+    /// A word that changes when a table is dropped or the database is closed. One load of it tells
+    /// a scan that neither has happened since it read ahead.
+    #[inline]
+    pub fn status(&self) -> u64 {
+        self.status.load(Ordering::Acquire)
+    }
+
     pub fn note_table_dropped(&self) {
-        self.disruptions.fetch_add(CLOSED << 1, Ordering::AcqRel);
+        self.status.fetch_add(CLOSED << 1, Ordering::AcqRel);
     }
 
     #[inline]
     pub fn is_closed(&self) -> bool {
-        self.disruptions() & CLOSED != 0
+        self.status() & CLOSED != 0
     }
 
     /// Refuses new calls, and wakes every lock waiter.
     pub fn mark_closed(&self) {
-        self.disruptions.fetch_or(CLOSED, Ordering::AcqRel);
+        self.status.fetch_or(CLOSED, Ordering::AcqRel);
         self.locks.close();
     }
 
-    /// A predicate in the detector's history may hold a handle, which would keep the memory for ever.
+    /// Empties the detector's history after closing. A predicate in it may hold a handle to the
+    /// database, and that cycle of references would never be freed.
     #[inline]
     pub fn forget_history_if_closed(&self) {
         if let Some(detector) = self.detector.as_ref().filter(|_| self.is_closed()) {
@@ -116,36 +136,25 @@ impl Engine {
         }
     }
 
-    /// What every call checks first.
+    /// Fails as [`check_caller`](Self::check_caller) does, and once the database is closed.
     #[inline]
     pub fn check_usable(&self) -> Result<()> {
         self.check_caller()?;
         if self.is_closed() { Err(closed()) } else { Ok(()) }
     }
 
-    /// Fails inside a predicate, and in a forked child.
+    /// Fails inside a `range_where` predicate, and in a forked child.
     #[inline]
     pub fn check_caller(&self) -> Result<()> {
-        check_outside_predicate()?;
+        if foreign::is_in_predicate() {
+            let message =
+                "a `range_where` predicate must not call the database; capture what it needs";
+            return Err(error::new(ErrorKind::IllegalState, message));
+        }
         if self.process.is_current() { Ok(()) } else { Err(fork::in_child()) }
     }
-
-    /// Every commit up to this one is in the data files.
-    pub fn checkpointed(&self) -> Timestamp {
-        self.storage.as_ref().map_or(Timestamp::ZERO, Storage::checkpointed)
-    }
 }
 
-/// Fails inside a `range_where` predicate.
-#[inline]
-pub(crate) fn check_outside_predicate() -> Result<()> {
-    if !foreign::is_in_predicate() {
-        return Ok(());
-    }
-    let message = "a `range_where` predicate must not call the database; capture what it needs";
-    Err(error::new(ErrorKind::IllegalState, message))
-}
-
-pub(crate) fn closed() -> error::Error {
+pub(crate) fn closed() -> Error {
     error::new(ErrorKind::Closed, "the database was closed, or its last handle was dropped")
 }

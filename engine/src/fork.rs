@@ -6,7 +6,7 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use pentimento_base::error::{self};
+use pentimento_base::error;
 use pentimento_base::{Error, ErrorKind};
 
 /// How many forks lie between the first process and this one.

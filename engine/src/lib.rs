@@ -1,12 +1,18 @@
-//! Pentimento's engine: records and version chains, indexes, snapshots, commit, garbage
-//! collection, checkpoints, data files and recovery.
+//! Pentimento's engine: multi-version concurrency control (MVCC) over the rows in memory, with an
+//! LSM tree from `pentimento-storage` below it.
 //!
-//! To read it, start at `memory` for the data, `snapshots` for time, and `transaction` for the
-//! verbs. `storage` is everything durable, and knows nothing of the rest.
+//! Each module imports only those to its right:
+//!
+//! ```text
+//! database -> scan -> transaction -> maintenance -> engine -> catalog -> snapshots -> slots -> memory
+//! ```
+//!
+//! To read it, start at `memory` for the data, `snapshots` for time, and `transaction` for the verbs.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![deny(unsafe_code)]
 
+mod append_only;
 mod catalog;
 mod database;
 mod engine;
@@ -20,16 +26,15 @@ mod scan;
 mod slots;
 mod snapshots;
 mod stats;
-mod table;
 mod transaction;
 mod value;
 
 pub use database::Database;
 pub use lock_wait::LockWait;
+pub use memory::Table;
 pub use options::{DbOptions, TxOptions};
 pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
 pub use scan::{Row, Scan};
 pub use stats::Stats;
-pub use table::Table;
 pub use transaction::{Savepoint, Suspension, Transaction};
 pub use value::Value;

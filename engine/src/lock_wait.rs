@@ -8,6 +8,18 @@ use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::WaitEdge;
 
 /// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
+///
+/// ```
+/// # let db = pentimento::Db::in_memory();
+/// let (seats, holder) = (db.table("seats")?, db.begin()?);
+/// holder.put(&seats, "12A", "ada")?;
+/// let waiter = std::thread::spawn(move || seats.put("12A", "bo"));
+/// let wait = std::iter::repeat_with(|| db.lock_waits().pop()).flatten().next().unwrap();
+/// assert_eq!((wait.key(), wait.blockers()), (&b"12A"[..], &[holder.id()][..]));
+/// holder.commit()?;
+/// waiter.join().unwrap()?;
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct LockWait(pub(crate) WaitEdge);
 

@@ -13,6 +13,16 @@ pub const MAX_VALUE_BYTES: usize = 256 << 20;
 pub const MAX_TABLE_NAME_BYTES: usize = 255;
 
 /// The settings of one transaction. Whatever is not set follows the database.
+///
+/// ```
+/// use pentimento::{Db, ErrorKind, Isolation, TxOptions};
+///
+/// let db = Db::in_memory();
+/// let report = db.begin_with(TxOptions::new().isolation(Isolation::Snapshot).read_only())?;
+/// let refused = report.put(&db.table("sales")?, "ink", "2").unwrap_err();
+/// assert_eq!(refused.kind(), ErrorKind::ReadOnly);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct TxOptions {

@@ -6,9 +6,9 @@
 pub enum PausePoint {
     /// `begin` has read the clock, and has not yet registered its snapshot.
     SnapshotChosen,
-    /// A scan is about to lock or mark a stretch.
+    /// A scan is about to lock some keys, or add them to its read set.
     ScanBeforeProtecting,
-    /// A scan has just locked or marked a stretch.
+    /// A scan has just done so.
     ScanAfterProtecting,
     /// A commit is about to be checked and ordered.
     CommitStarted,

@@ -1,4 +1,6 @@
-//! Time: the commit clock, the registry of snapshots, and which version a snapshot sees.
+//! The time of MVCC: the commit clock, the registry of snapshots, and which version a snapshot sees.
+//!
+//! Whoever prunes old versions must know of every snapshot, even one that is just being taken:
 //!
 //! ```text
 //!   reader                          pruner
@@ -15,8 +17,8 @@
 //! 1. Every commit up to `clock` is whole: its versions are on their chains, and each is either
 //!    stamped or resolved through its writer's slot.
 //! 2. With a log, the log advances `clock`, once a commit is as durable as it asked to be.
-//! 3. With none, a committer announces itself in its slot and then steps `clock`. A reader that
-//!    meets the announcement steps the clock for it instead of waiting, so a committer that loses
+//! 3. With no log, a committer announces itself in its slot and then advances `clock`. A reader
+//!    that meets the announcement advances it for it instead of waiting, so a committer that loses
 //!    its core holds nobody up.
 //! 4. A slot's `commit` is cleared only after the transaction's versions are stamped or gone.
 
@@ -24,24 +26,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pentimento_base::sync::atomic::{Ordering, fence};
-use pentimento_base::{CommitClock, Horizon, Timestamp};
+use pentimento_base::{CommitClock, Horizon, Timestamp, TxId, tx_number};
 use pentimento_isolation::locks::LockerId;
 
 use crate::memory::{Record, Stamp, Version, coarse_millis};
-use crate::pause::{
-    PausePoint, {self},
-};
+use crate::pause::{self, PausePoint};
 use crate::slots::{Slot, Slots};
 
 // A slot's snapshot word is zero, or a timestamp above these flags.
 const REGISTERED: u64 = 1;
 /// The snapshot is this timestamp or a later one.
 const CHOOSING: u64 = 2;
-/// Its transaction will compare itself with the detector's history.
+/// The transaction will compare itself with the detector's history.
 const NEEDS_HISTORY: u64 = 4;
 const FLAG_BITS: u32 = 3;
 
-/// In a slot's `commit`, above the transaction's number: it has no timestamp yet.
+/// Set in a slot's `commit`, with the transaction's number, while it commits but has no timestamp.
 const ORDERING: u64 = 1 << 63;
 
 /// Which version of a row a read sees.
@@ -106,18 +106,18 @@ impl Snapshots {
         snapshot
     }
 
-    /// Refills `horizon`. Returns the oldest snapshot that may need the detector's history.
+    /// Fills `horizon` with the live snapshots. Returns the oldest snapshot that may need the detector's history.
     #[inline]
-    pub fn survey(&self, horizon: &mut Horizon) -> Timestamp {
+    pub fn read_horizon(&self, horizon: &mut Horizon) -> Timestamp {
         let mut floor = self.now();
-        let mut oldest_member = floor;
+        let mut oldest_tracked = floor;
         fence(Ordering::SeqCst);
         horizon.refill(|snapshots| {
             let words = self.slots.iter().map(|slot| slot.snapshot.load(Ordering::Acquire));
             for word in words.filter(|&word| word != 0) {
                 let snapshot = Timestamp(word >> FLAG_BITS);
                 if word & NEEDS_HISTORY != 0 {
-                    oldest_member = oldest_member.min(snapshot);
+                    oldest_tracked = oldest_tracked.min(snapshot);
                 }
                 if word & CHOOSING != 0 {
                     floor = floor.min(snapshot);
@@ -127,19 +127,19 @@ impl Snapshots {
             }
             floor
         });
-        oldest_member
+        oldest_tracked
     }
 
     pub fn horizon(&self) -> Horizon {
         let mut horizon = Horizon::default();
-        self.survey(&mut horizon);
+        self.read_horizon(&mut horizon);
         horizon
     }
 
-    /// Whether a detector transaction may be running on a snapshot before `snapshot`, which the
+    /// Whether a transaction that the detector tracks may be running on a snapshot before `snapshot`, which the
     /// caller has just registered.
     #[inline]
-    pub fn may_have_member_before(&self, snapshot: Timestamp) -> bool {
+    pub fn may_have_tracked_before(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
         // Orders the caller's last look at the clock before these loads.
         fence(Ordering::SeqCst);
@@ -158,12 +158,14 @@ impl Snapshots {
 
     /// Commits the transaction in `slot`, in a database with no log (invariant 3).
     #[inline]
-    pub fn order(&self, slot: &Slot, tx_number: u64) -> Timestamp {
-        slot.commit.store(ORDERING | tx_number, Ordering::Release);
-        Timestamp(self.offer_timestamp(slot, ORDERING | tx_number))
+    pub fn order(&self, slot: &Slot, tx: TxId) -> Timestamp {
+        let announcement = ORDERING | tx_number(tx);
+        slot.commit.store(announcement, Ordering::Release);
+        Timestamp(self.offer_timestamp(slot, announcement))
     }
 
-    /// Returns what the slot's `commit` holds afterwards.
+    /// Tries to replace the announcement in `slot` by the next timestamp. The committer and any
+    /// readers race to do so. Returns what the slot's `commit` holds afterwards.
     #[inline]
     fn offer_timestamp(&self, slot: &Slot, announcement: u64) -> u64 {
         let offer = self.clock.advance().0;

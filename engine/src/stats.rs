@@ -1,42 +1,27 @@
 //! What a database shows of its inner state.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use pentimento_base::{Error, ErrorKind};
+use pentimento_base::Error;
 
 use crate::engine::Engine;
 use crate::fork;
-use crate::memory::Tally;
+use crate::memory::Counter;
 use crate::slots::Slot;
-
-/// Failures by cause. They are rare, so one shared count each is enough.
-#[derive(Debug, Default)]
-pub(crate) struct Aborts {
-    write_conflicts: AtomicU64,
-    serialization_failures: AtomicU64,
-    deadlocks: AtomicU64,
-    timed_out: AtomicU64,
-}
-
-impl Aborts {
-    pub fn count(&self, kind: ErrorKind) {
-        let count = match kind {
-            ErrorKind::WriteConflict => &self.write_conflicts,
-            ErrorKind::SerializationFailure => &self.serialization_failures,
-            ErrorKind::Deadlock => &self.deadlocks,
-            ErrorKind::TimedOut => &self.timed_out,
-            _ => return,
-        };
-        count.fetch_add(1, Ordering::Relaxed);
-    }
-}
 
 macro_rules! stats {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// A database's counts since it was opened, and its present sizes. They are read one by
         /// one while it runs, so they need not add up exactly. `Display` prints them as a table.
+        ///
+        /// ```
+        /// let db = pentimento::Db::in_memory();
+        /// db.table("fruit")?.put("apple", "red")?;
+        /// assert_eq!((db.stats().commits(), db.stats().records()), (1, 1));
+        /// # Ok::<(), pentimento::Error>(())
+        /// ```
         #[derive(Clone, Debug)]
         pub struct Stats {
             $($name: u64,)*
@@ -62,13 +47,13 @@ macro_rules! stats {
 stats! {
     /// Transactions committed, whether or not they wrote.
     commits,
-    /// Transactions ended by [`ErrorKind::WriteConflict`].
+    /// Transactions ended by [`WriteConflict`](pentimento_base::ErrorKind::WriteConflict).
     write_conflicts,
-    /// Transactions ended by [`ErrorKind::SerializationFailure`].
+    /// Transactions ended by [`SerializationFailure`](pentimento_base::ErrorKind::SerializationFailure).
     serialization_failures,
-    /// Transactions ended by [`ErrorKind::Deadlock`].
+    /// Transactions ended by [`Deadlock`](pentimento_base::ErrorKind::Deadlock).
     deadlocks,
-    /// Transactions ended by [`ErrorKind::TimedOut`].
+    /// Transactions ended by [`TimedOut`](pentimento_base::ErrorKind::TimedOut).
     timed_out,
     /// Lock requests that had to queue.
     lock_waits,
@@ -100,21 +85,21 @@ stats! {
 
 impl Stats {
     pub(crate) fn of(engine: &Engine) -> Self {
-        let sum = |tally: fn(&Slot) -> &Tally| {
-            engine.snapshots.slots.iter().map(|slot| tally(slot).get()).sum::<i64>().max(0) as u64
-        };
-        let aborts = |count: &AtomicU64| count.load(Ordering::Relaxed);
+        let sum =
+            |share: fn(&Slot) -> &Counter| engine.slots().sum(|slot| share(slot).get()) as u64;
+        let [write_conflicts, serialization_failures, deadlocks, timed_out] =
+            engine.aborts.each_ref().map(|count| count.load(Ordering::Relaxed));
         let disk = engine.storage.as_ref().map(|storage| storage.stats()).unwrap_or_default();
         Self {
             commits: sum(|slot| &slot.commits),
-            write_conflicts: aborts(&engine.aborts.write_conflicts),
-            serialization_failures: aborts(&engine.aborts.serialization_failures),
-            deadlocks: aborts(&engine.aborts.deadlocks),
-            timed_out: aborts(&engine.aborts.timed_out),
+            write_conflicts,
+            serialization_failures,
+            deadlocks,
+            timed_out,
             lock_waits: engine.locks.wait_count(),
-            records: sum(|slot| &slot.state.participant.records),
-            versions: sum(|slot| &slot.state.participant.versions),
-            memory_bytes: sum(|slot| &slot.state.participant.bytes) + disk.cache_bytes,
+            records: sum(|slot| &slot.state.usage().records),
+            versions: sum(|slot| &slot.state.usage().versions),
+            memory_bytes: sum(|slot| &slot.state.usage().bytes) + disk.cache_bytes,
             detector_bytes: engine.detector.as_ref().map_or(0, |detector| detector.bytes() as u64),
             log_bytes: disk.log_bytes,
             data_bytes: disk.data_bytes,

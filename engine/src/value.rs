@@ -1,11 +1,11 @@
-//! A value on its way to the caller, who must never be lent memory that a pruner can free.
+//! A value on its way to the caller. It is a copy or a counted reference, so it needs no pin.
 
 use std::ops::Deref;
 
 use arrayvec::ArrayVec;
 use bytes::Bytes;
 
-use crate::memory::{Blob, INLINE_VALUE_BYTES, Payload};
+use crate::memory::{Blob, INLINE_VALUE_BYTES, Payload, Record, Table, Version};
 
 /// A place for a read to leave its value, with no allocation.
 #[derive(Debug, Default)]
@@ -39,7 +39,7 @@ impl Shared {
 }
 
 impl Value {
-    /// Returns whether there was a value.
+    /// Takes the value, and returns whether there was one.
     #[inline(always)]
     pub(crate) fn set(&mut self, payload: Option<Payload>) -> bool {
         match payload {
@@ -50,13 +50,23 @@ impl Value {
         payload.is_some()
     }
 
-    /// A short value is copied, so that a caller who keeps it does not keep its whole block.
-    pub(crate) fn set_from_file(&mut self, value: Bytes) {
-        if value.len() <= INLINE_VALUE_BYTES {
-            self.copy_from(&value);
-        } else {
-            self.shared = Some(Shared::FromFile(value));
+    /// As [`set`](Self::set) with a version of `record`, noting for eviction that it was read.
+    #[inline(always)]
+    pub(crate) fn set_from(&mut self, table: &Table, record: Record, version: Version) -> bool {
+        if table.is_partial() {
+            record.mark_referenced();
         }
+        self.set(version.value())
+    }
+
+    /// As [`set`](Self::set). A short value is copied, so that keeping it does not keep its block.
+    pub(crate) fn set_from_file(&mut self, value: Option<Bytes>) -> bool {
+        match value {
+            Some(value) if value.len() <= INLINE_VALUE_BYTES => self.copy_from(&value),
+            Some(value) => self.shared = Some(Shared::FromFile(value)),
+            None => return false,
+        }
+        true
     }
 
     #[inline(always)]

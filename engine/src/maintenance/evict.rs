@@ -1,87 +1,97 @@
-//! Eviction: a clock hand goes round the tables that are partly on disk, and removes records that
-//! are unlocked, checkpointed, and unused since it last came by.
+//! Eviction: removing records from memory when it nears the budget, by the CLOCK algorithm.
+//!
+//! A hand moves through the tables in key order. A read sets a record's reference bit, and the hand
+//! clears it, so the hand evicts the records that nobody has read since it last came by. A later
+//! read finds such a row in the data files.
+//!
+//! Only partial tables are evicted from. Reads of a resident table never look at the files, so the
+//! table must first be *spilled*, which makes it partial.
+//!
+//! # Invariants
+//!
+//! 1. A record is evicted only under its latch, so never while a transaction holds its row.
+//! 2. A record is evicted only if its newest version is checkpointed. Its older versions go with
+//!    it, because a checkpoint keeps every version that a snapshot needs.
 
 use std::sync::Arc;
 
 use pentimento_base::sync::atomic::{Ordering, fence};
-use pentimento_base::{Direction, Result, Span, TableId, events};
+use pentimento_base::{Result, Span, TableId, events};
 use pentimento_storage::Storage;
 
-use super::Janitor;
 use super::budget::EVICT_TO_PERCENT;
-use crate::engine::Engine;
-use crate::memory::{Bag, Record, Records};
-use crate::table::{Phase, Table};
+use super::{Jobs, Worker};
+use crate::memory::{Residency, Table};
 
-/// The table that eviction has got to, and the part of it that lies ahead.
+/// The table that the hand is in, and the keys of it that lie ahead.
 #[derive(Default)]
 pub(super) struct ClockHand(Option<(TableId, Span)>);
 
-/// What a lap had to pass over.
+/// Why a revolution of the hand left some unlocked records in memory.
 #[derive(Default)]
-struct Spared {
+struct Skipped {
     recently_used: bool,
     not_checkpointed: bool,
 }
 
-impl Engine {
+impl Worker<'_> {
     /// Evicts if memory is at least `percent` full.
-    pub(super) fn evict_if_over(&self, janitor: &mut Janitor, percent: usize) {
-        if let Some(storage) = self.storage.as_ref().filter(|_| self.weigh() >= percent) {
-            let bytes = self.record_bytes();
-            events::defer(move || tracing::debug!(bytes, "evicting"));
-            let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
-            // The storage layer tells the writers of a failure, and stops them.
-            if let Err(error) = self.evict_to(storage, janitor, target_bytes) {
-                events::defer(move || {
-                    tracing::warn!(?error, "cannot evict until a checkpoint succeeds");
-                });
-            }
-            self.weigh();
+    pub(super) fn evict_if_over(self, jobs: &mut Jobs, percent: usize) {
+        let Some(storage) = &self.engine.storage else { return };
+        if self.measure_percent_full() < percent {
+            return;
         }
+        let bytes = self.record_bytes();
+        events::defer(move || tracing::debug!(bytes, "evicting"));
+        let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
+        // Storage itself reports a failed checkpoint to the writers, so a warning is enough here.
+        if let Err(error) = self.evict_to(storage, jobs, target_bytes) {
+            events::defer(move || {
+                tracing::warn!(?error, "cannot evict until a checkpoint succeeds")
+            });
+        }
+        self.measure_percent_full();
     }
 
+    /// Checkpoints, and then evicts every record that is not locked.
     #[cfg(any(feature = "testing", loom))]
-    pub fn evict_all(&self, storage: &Storage) -> Result<()> {
-        let janitor = &mut *self.maintenance.janitor.lock();
+    pub fn evict_all(self, storage: &Storage, jobs: &mut Jobs) -> Result<()> {
         storage.checkpoint()?;
-        for table in self.tables().iter().filter(|table| !table.is_partial()) {
-            self.spill(storage, janitor, table)?;
+        for table in self.engine.catalog.tables().iter().filter(|table| !table.is_partial()) {
+            self.spill(storage, jobs, table)?;
         }
-        self.evict_to(storage, janitor, 0)?;
-        self.weigh();
+        self.evict_to(storage, jobs, 0)?;
+        self.measure_percent_full();
         Ok(())
     }
 
-    /// Each remedy is tried once, so this ends even if locks keep memory full.
-    fn evict_to(
-        &self,
-        storage: &Storage,
-        janitor: &mut Janitor,
-        target_bytes: usize,
-    ) -> Result<()> {
-        let guard = self.janitor_slot().state.participant.pin(&self.epoch);
-        let mut tables: Vec<_> =
-            self.tables().into_iter().map(|table| (table.rows.len(&guard), table)).collect();
-        drop(guard);
-        tables.sort_by_key(|(records, _)| *records);
-        let all_records: usize = tables.iter().map(|(records, _)| records).sum();
-        tables.retain(|(_, table)| !table.is_partial());
-        // Small tables stay whole, and so fast, as long as they leave the others half of memory.
-        while tables.iter().map(|(records, _)| records).sum::<usize>() > all_records / 2
-            && let Some((_, largest)) = tables.pop()
+    /// Evicts until records take at most `target_bytes`, or nothing more can be done.
+    fn evict_to(self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Result<()> {
+        let with_count = |table: Arc<Table>| (table.rows.len(&self.participant.pin()), table);
+        let mut resident: Vec<_> =
+            self.engine.catalog.tables().into_iter().map(with_count).collect();
+        let records_of =
+            |tables: &[(usize, _)]| tables.iter().map(|(count, _)| count).sum::<usize>();
+        let all_records = records_of(&resident);
+        resident.retain(|(_, table)| !table.is_partial());
+        resident.sort_by_key(|(records, _)| *records);
+        // Small tables stay resident, and so fast, while they hold at most half of the records.
+        while records_of(&resident) > all_records / 2
+            && let Some((_, largest)) = resident.pop()
         {
-            self.spill(storage, janitor, &largest)?;
+            self.spill(storage, jobs, &largest)?;
         }
 
-        let (mut may_lap_again, mut may_checkpoint) = (true, true);
-        while let Some(spared) = self.lap(janitor, target_bytes) {
-            if spared.recently_used && std::mem::take(&mut may_lap_again) {
+        // If a revolution falls short, the cheapest remedy comes first. Each is tried only once, so
+        // that this ends even if locked rows keep memory full.
+        let (mut may_repeat, mut may_checkpoint) = (true, true);
+        while let Some(skipped) = self.revolve(storage, jobs, target_bytes) {
+            if skipped.recently_used && std::mem::take(&mut may_repeat) {
                 continue;
-            } else if spared.not_checkpointed && std::mem::take(&mut may_checkpoint) {
+            } else if skipped.not_checkpointed && std::mem::take(&mut may_checkpoint) {
                 storage.checkpoint()?;
-            } else if let Some((_, largest)) = tables.pop() {
-                self.spill(storage, janitor, &largest)?;
+            } else if let Some((_, largest)) = resident.pop() {
+                self.spill(storage, jobs, &largest)?;
             } else {
                 break;
             }
@@ -89,76 +99,72 @@ impl Engine {
         Ok(())
     }
 
-    /// Lets a table's records be evicted: invariant 3 of `table`.
-    fn spill(&self, storage: &Storage, janitor: &mut Janitor, table: &Table) -> Result<()> {
-        table.enter(Phase::Spilling);
+    /// Makes a resident table partial.
+    ///
+    /// Garbage collection removes a resident table's tombstones early, while the files may still
+    /// hold the values that they deleted. So the files must catch up before reads look at them.
+    fn spill(self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
+        // From here on garbage collection keeps tombstones. The fence pairs with the one in `sweep`.
+        table.set_residency(Residency::Spilling);
         fence(Ordering::SeqCst);
-        if storage.checkpointed() < self.snapshots.now() {
+        if storage.checkpointed() < self.engine.snapshots.now() {
             storage.checkpoint()?;
         }
-        table.enter(Phase::Partial);
-        janitor.warmer.give_up_on(table.id, storage);
+        table.set_residency(Residency::Partial);
+        jobs.warm_up.give_up_on(table.id, storage);
         let table = table.name().to_owned();
         events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
         Ok(())
     }
 
-    /// Goes once round, or until memory is down to the target. `None` if it is.
-    fn lap(&self, janitor: &mut Janitor, target_bytes: usize) -> Option<Spared> {
-        let mut tables = self.tables();
-        tables.retain(|table| table.is_partial());
-        tables.sort_by_key(|table| table.id);
-        // The stretch behind the hand comes last.
-        let mut stretches: Vec<(Arc<Table>, Span)> =
-            tables.into_iter().map(|table| (table, Span::default())).collect();
-        if let Some((id, ahead)) = janitor.hand.0.take()
-            && let Some(index) = stretches.iter().position(|(table, _)| table.id == id)
+    /// Moves the hand once round the partial tables. Returns `None` if it stopped early, because
+    /// memory is down to the target or the database is closed. A target of zero is never met.
+    fn revolve(self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Option<Skipped> {
+        let partial = self.engine.catalog.tables().into_iter().filter(|table| table.is_partial());
+        let mut route: Vec<_> = partial.map(|table| (table, Span::default())).collect();
+        // The route starts at the hand, and ends with the keys of that table that lie behind it.
+        if let Some((id, ahead)) = jobs.clock_hand.0.take()
+            && let Some(index) = route.iter().position(|(table, _)| table.id == id)
         {
-            stretches.rotate_left(index);
+            route.rotate_left(index);
             let behind = Span { hi: Some(ahead.lo.clone()), ..Span::default() };
-            stretches.push((Arc::clone(&stretches[0].0), behind));
-            stretches[0].1.lo = ahead.lo;
+            route.push((Arc::clone(&route[0].0), behind));
+            route[0].1.lo = ahead.lo;
         }
 
-        let mut spared = Spared::default();
-        for (table, mut span) in stretches {
-            janitor.warmer.interrupt(table.id, self.storage.as_ref()?);
-            while !span.is_empty() {
-                if self.record_bytes().saturating_sub(janitor.bag.bytes()) <= target_bytes
-                    && target_bytes > 0
-                    || self.is_closed()
-                {
-                    janitor.hand.0 = Some((table.id, span));
-                    self.free_retired(self.janitor_slot(), &mut janitor.bag);
+        let mut skipped = Skipped::default();
+        for (table, mut ahead) in route {
+            jobs.warm_up.interrupt(table.id, storage);
+            while !ahead.is_empty() {
+                // Evicted records count as in use until they are freed, a little later.
+                let bytes = self.record_bytes().saturating_sub(self.participant.retired_bytes());
+                if (target_bytes > 0 && bytes <= target_bytes) || self.engine.is_closed() {
+                    jobs.clock_hand.0 = Some((table.id, ahead));
+                    self.participant.free_retired();
                     return None;
                 }
-                self.evict_from(&table, &mut span, &mut spared, &mut janitor.bag);
+                self.evict_from_leaf(&table, &mut ahead, &mut skipped);
+                self.participant.free_retired_if_due();
             }
         }
-        self.free_retired(self.janitor_slot(), &mut janitor.bag);
-        Some(spared)
+        self.participant.free_retired();
+        Some(skipped)
     }
 
-    fn evict_from(&self, table: &Table, span: &mut Span, spared: &mut Spared, bag: &mut Bag) {
-        let (slot, checkpointed) = (self.janitor_slot(), self.checkpointed());
-        let (guard, mut records) = (slot.state.participant.pin(&self.epoch), Records::new());
-        table.rows.take((span, Direction::Forward), usize::MAX, &mut records, &guard);
-        records.iter().for_each(|record| record.prefetch_newest());
-        let is_dirty = |record: Record| {
-            record.newest().and_then(|newest| newest.stamp().commit()) > Some(checkpointed)
-        };
-        for record in records {
-            if record.take_reference() {
-                spared.recently_used = true;
-            } else if let Some(latch) = record.try_latch(&guard) {
-                if is_dirty(record) {
-                    spared.not_checkpointed = true;
+    /// Passes the hand over one index leaf at the start of `ahead`, and takes its keys out of that.
+    fn evict_from_leaf(self, table: &Table, ahead: &mut Span, skipped: &mut Skipped) {
+        let (checkpointed, guard) = (self.engine.checkpointed(), self.participant.pin());
+        for entry in table.rows.take_entries(ahead, &guard) {
+            if entry.record().take_referenced() {
+                skipped.recently_used = true;
+            } else if let Some(latch) = entry.try_latch() {
+                let commit = entry.record().newest().and_then(|newest| newest.stamp().commit());
+                if commit.is_some_and(|commit| commit > checkpointed) {
+                    skipped.not_checkpointed = true;
                 } else {
-                    table.rows.remove(latch, &guard, bag);
+                    latch.remove();
                 }
             }
         }
-        drop(guard);
-        self.free_if_due(slot, bag);
     }
 }

@@ -1,163 +1,172 @@
-//! The work that no transaction waits for: garbage collection, eviction and warming up.
+//! The work that keeps memory within bounds: garbage collection, eviction and warming up.
 //!
-//! One background thread does it, and sleeps without a timer when there is none. If it falls behind,
-//! transactions that have just ended take turns at it, which slows them to its pace.
+//! Transactions clear most of their own garbage (`local_gc`). One background thread does the rest,
+//! and sleeps without a timer when there is nothing to do. If it falls behind, transactions that
+//! have just ended take turns at its work, which slows them to its speed.
 //!
 //! # Invariants
 //!
-//! 1. Only the holder of the `janitor` mutex evicts, warms up, or changes a table's phase.
-//! 2. The janitor only ever tries a slot's gate or a row's latch, so their holders may wait for it.
+//! 1. Only the holder of the `jobs` mutex evicts, warms up, or changes a table's residency.
+//! 2. That holder never waits for another slot's mutex or for a row, but only tries them. So a
+//!    transaction may wait for `jobs` while it holds both.
 
+mod background_gc;
 mod budget;
 mod evict;
-mod garbage;
-mod leftovers;
-mod sweeper;
-mod warm;
+mod local_gc;
+mod sweep;
+mod warm_up;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-use pentimento_base::events;
-use pentimento_base::sync::{Condvar, Mutex};
+use crossbeam_queue::SegQueue;
+use pentimento_base::wait::{QueuedMutex, Waiter};
+use pentimento_base::{Timestamp, events};
 use pentimento_isolation::locks::LockerId;
 
-use self::budget::Gauge;
+use self::background_gc::BackgroundGc;
 use self::evict::ClockHand;
-use self::garbage::GarbageList;
-pub(crate) use self::leftovers::Leftovers;
-use self::sweeper::Sweeper;
-use self::warm::Warmer;
+use self::warm_up::WarmUp;
 use crate::engine::Engine;
-use crate::memory::Bag;
-use crate::slots::Slot;
-use crate::table::Table;
+use crate::memory::{Participant, Pinning, Table};
+use crate::slots::{GarbageList, Slot};
 
 /// The pause between rounds while transactions are leaving garbage.
 const BUSY_PAUSE: Duration = Duration::from_millis(20);
 /// The pause grows to this while garbage only waits for an open transaction.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-/// Transactions help once this many keys wait for the janitor.
-const BACKLOG_KEYS: usize = 32 << 10;
+/// Transactions help once this many keys wait for the background thread.
+const MAX_BACKLOG_KEYS: usize = 32 << 10;
 
 pub(crate) struct Maintenance {
+    engine: Arc<Engine>,
+    /// The slot through which the holder of `jobs` pins memory.
     slot: LockerId,
-    janitor: Mutex<Janitor>,
-    inbox: Mutex<Inbox>,
-    woken: Condvar,
-    gauge: Gauge,
+    jobs: QueuedMutex<Jobs>,
+    background_thread: Waiter,
+    /// Garbage that transactions could not clear, and how many keys that is.
+    backlog: SegQueue<GarbageList>,
+    backlog_keys: AtomicUsize,
+    dropped_tables: SegQueue<Arc<Table>>,
+    /// How full memory was when it was last measured.
+    percent_full: AtomicUsize,
 }
 
+/// What each job remembers from one round to the next.
 #[derive(Default)]
-struct Janitor {
-    bag: Bag,
-    sweeper: Sweeper,
-    hand: ClockHand,
-    warmer: Warmer,
+pub(crate) struct Jobs {
+    gc: BackgroundGc,
+    clock_hand: ClockHand,
+    warm_up: WarmUp,
 }
 
-#[derive(Default)]
-struct Inbox {
-    has_news: bool,
-    garbage: GarbageList,
-    dropped_tables: Vec<Arc<Table>>,
+/// A thread that does maintenance, with the slot that it has locked: a transaction's own, or the
+/// one that goes with `jobs`. The other files here give it its methods.
+#[derive(Clone, Copy)]
+pub(crate) struct Worker<'a> {
+    pub engine: &'a Engine,
+    pub maintenance: &'a Maintenance,
+    pub slot: &'a Slot,
+    pub participant: &'a Participant<'a>,
 }
 
-/// When a job wants its next turn.
+/// When a job wants to run again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Turn {
+enum NextRun {
     Now,
     Soon,
-    /// It waits for a transaction to end, of which nobody tells it.
+    /// The job waits for a transaction to end. Nobody reports that, so it looks less and less often.
     Later,
     WhenWoken,
 }
 
 impl Maintenance {
-    /// `slot` is the janitor's for good.
-    pub fn new(slot: LockerId) -> Self {
+    pub fn new(engine: &Arc<Engine>) -> Self {
         Self {
-            slot,
-            janitor: Mutex::default(),
-            inbox: Mutex::default(),
-            woken: Condvar::new(),
-            gauge: Gauge::default(),
+            engine: Arc::clone(engine),
+            slot: engine.slots().claim().id,
+            jobs: QueuedMutex::default(),
+            background_thread: Waiter::default(),
+            backlog: SegQueue::new(),
+            backlog_keys: AtomicUsize::new(0),
+            dropped_tables: SegQueue::new(),
+            percent_full: AtomicUsize::new(0),
         }
     }
 
     #[cold]
     pub fn wake(&self) {
-        // A model has no thread to wake.
+        // A loom model has no background thread to wake.
         if !cfg!(loom) {
-            self.inbox.lock().has_news = true;
-            self.woken.notify_one();
+            self.background_thread.wake();
         }
     }
 
-    /// Returns true if the backlog is too long.
-    fn hand_over(&self, garbage: &mut GarbageList) -> bool {
-        let mut inbox = self.inbox.lock();
-        inbox.garbage.append(garbage);
-        inbox.garbage.len() > BACKLOG_KEYS
-    }
-}
-
-impl Engine {
-    fn janitor_slot(&self) -> &Slot {
-        self.snapshots.slots.get(self.maintenance.slot)
+    /// Runs `work` as the holder of the `jobs` mutex.
+    pub fn with_jobs<T>(&self, work: impl FnOnce(Worker, &mut Jobs) -> T) -> T {
+        let (mut jobs, slot) = (self.jobs.lock(), self.engine.slots().get(self.slot));
+        let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
+        let participant = locked.split().0;
+        work(Worker { engine: &self.engine, maintenance: self, slot, participant }, &mut jobs.value)
     }
 
-    /// The background thread's whole life.
-    pub fn maintain(&self) {
-        let Maintenance { janitor, inbox, woken, .. } = &self.maintenance;
+    /// The body of the background thread. It returns when the database is closed.
+    pub fn run(&self) {
         let mut pause = BUSY_PAUSE;
-        while !self.is_closed() {
-            let turn = {
-                let janitor = &mut *janitor.lock();
-                self.evict_if_over(janitor, budget::EVICT_FROM_PERCENT);
-                self.sweep_round(janitor, pause == LONGEST_PAUSE).min(self.warm_round(janitor))
-            };
+        while !self.engine.is_closed() {
+            let next = self.with_jobs(|worker, jobs| {
+                worker.evict_if_over(jobs, budget::EVICT_FROM_PERCENT);
+                let is_quiet = pause == LONGEST_PAUSE;
+                worker
+                    .collect_garbage(&mut jobs.gc, is_quiet)
+                    .min(worker.warm_up(&mut jobs.warm_up))
+            });
             events::flush();
-            let turn = turn.min(self.expire_history());
-            pause = if turn == Turn::Later { (pause * 2).min(LONGEST_PAUSE) } else { BUSY_PAUSE };
-            let mut inbox = inbox.lock();
-            match turn {
-                _ if inbox.has_news => {}
-                Turn::Now => {}
-                Turn::Soon | Turn::Later => drop(woken.wait_for(&mut inbox, pause)),
-                Turn::WhenWoken => woken.wait(&mut inbox),
+            let next = next.min(self.expire_history());
+            pause =
+                if next == NextRun::Later { (pause * 2).min(LONGEST_PAUSE) } else { BUSY_PAUSE };
+            if next != NextRun::Now {
+                let deadline = (next != NextRun::WhenWoken).then(|| Instant::now() + pause);
+                self.background_thread.wait(deadline);
             }
-            inbox.has_news = false;
         }
     }
 
-    /// Outside the janitor's mutex, since dropping a predicate runs user code.
-    fn expire_history(&self) -> Turn {
-        let Some(detector) = &self.detector else { return Turn::WhenWoken };
-        detector.expire(self.snapshots.survey(&mut Default::default()));
-        if detector.bytes() > 0 { Turn::Later } else { Turn::WhenWoken }
+    /// Trims the detector's history. That may drop a user's predicate, so no mutex may be held.
+    fn expire_history(&self) -> NextRun {
+        let Some(detector) = &self.engine.detector else { return NextRun::WhenWoken };
+        detector.expire(self.engine.snapshots.read_horizon(&mut Default::default()));
+        if detector.bytes() > 0 { NextRun::Later } else { NextRun::WhenWoken }
     }
 
-    /// Does a round of the janitor's work, or waits for whoever is doing one.
+    /// For a transaction that found memory full or the backlog too long: waits for its turn, and
+    /// then does whatever is still overdue.
     #[cold]
-    pub fn help_maintenance(&self) {
-        let janitor = &mut *self.maintenance.janitor.lock();
-        if self.maintenance.inbox.lock().garbage.len() > BACKLOG_KEYS {
-            self.sweep_round(janitor, false);
-        }
-        self.evict_if_over(janitor, 100);
+    pub fn help(&self) {
+        self.with_jobs(|worker, jobs| {
+            if self.backlog_keys.load(Relaxed) > MAX_BACKLOG_KEYS {
+                worker.collect_garbage(&mut jobs.gc, false);
+            }
+            worker.evict_if_over(jobs, 100);
+        });
     }
 
-    /// Frees the records of a dropped table, though handles to it may live on.
-    pub fn discard_table(&self, table: Arc<Table>) {
-        self.note_table_dropped();
-        self.maintenance.inbox.lock().dropped_tables.push(table);
-        self.maintenance.wake();
+    /// Frees the records of a dropped table, though handles to it may live on. If its drop was logged
+    /// as `commit`, storage frees its space too.
+    pub fn discard_table(&self, table: Arc<Table>, commit: Option<Timestamp>) {
+        if let (Some(storage), Some(commit)) = (&self.engine.storage, commit) {
+            storage.note_dropped(commit);
+        }
+        self.engine.note_table_dropped();
+        self.dropped_tables.push(table);
+        self.wake();
     }
 
     #[cfg(any(feature = "testing", loom))]
     pub fn collect_all_garbage(&self) {
-        self.sweep_everything(&mut self.maintenance.janitor.lock());
+        self.with_jobs(|worker, jobs| worker.collect_all_garbage(&mut jobs.gc));
         self.expire_history();
     }
 }

@@ -1,58 +1,65 @@
 //! Epoch-based reclamation: memory that left a shared structure is freed once no reader can be
 //! looking at it.
 //!
-//! This stands in for `crossbeam-epoch`, whose deferred frees belong to threads and can be neither
-//! counted against a budget nor drained by another thread. Here they sit in a [`Bag`], a plain
-//! value.
+//! The words are those of `crossbeam-epoch`. We do not use that crate, because its deferred frees
+//! belong to threads, and can be neither counted against a budget nor run by another thread.
 //!
 //! # Invariants
 //!
 //! 1. A reader publishes the epoch that it saw, then fences, and only then follows pointers.
-//! 2. A batch is stamped by stepping the epoch, after its items became unreachable. A reader that
-//!    saw a later epoch, or whose pin a collector missed after its own fence, cannot reach them.
-//! 3. One thread at a time uses a [`Participant`].
+//! 2. A batch of retired items is sealed by advancing the epoch, after they became unreachable. So
+//!    a reader that saw a later epoch, or whose pin the collector missed, cannot reach them.
+//! 3. A [`Local`] has at most one [`Participant`] at a time, and only that touches its retired list.
+//! 4. A participant is pinned while it has any [`Guard`], and each guard borrows it.
 
-use std::collections::VecDeque;
+use std::cell::{Cell, RefCell};
 use std::ptr::NonNull;
+use std::sync::Arc;
 
+use pentimento_base::DatabaseId;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering, fence};
 use pentimento_base::sync::{CachePadded, fence_after_rmw};
 
-// A participant's word is one of these two, or twice the epoch that it is pinned at.
+use super::retired::{Retired, RetiredList};
+use crate::append_only::AppendOnly;
+
+// A pin holds one of these two, or the epoch that its participant is pinned at.
 const VACANT: u64 = u64::MAX;
 const UNPINNED: u64 = u64::MAX - 1;
-/// Added to a pin that was made on entering a gate, and that no guard owns yet.
-const UNOWNED: u64 = 1;
 
-/// A database's epoch counter.
-#[derive(Debug, Default)]
-pub(crate) struct Epoch(CachePadded<AtomicU64>);
-
-impl Epoch {
-    #[inline]
-    fn pin_word(&self) -> u64 {
-        self.0.load(Ordering::Acquire) * 2
-    }
+/// A database's epoch, and the state of all who take part in it.
+pub(super) struct Collector {
+    pub database: DatabaseId,
+    epoch: CachePadded<AtomicU64>,
+    locals: AppendOnly<Arc<Local>>,
 }
 
-/// One party's pin, and its share of the memory counts. A share may be negative, since one party
-/// frees what another made.
-#[derive(Debug)]
-pub(crate) struct Participant {
-    pinned_at: AtomicU64,
-    pub bytes: Tally,
-    pub records: Tally,
-    pub versions: Tally,
+/// The state that one participant after another uses.
+#[repr(align(128))]
+pub(super) struct Local {
+    pin: AtomicU64,
+    pub usage: MemoryUsage,
+    retired: RefCell<RetiredList>,
 }
 
-/// A count with one writer.
-#[derive(Debug, Default)]
-pub(crate) struct Tally(
-    // No protocol rests on it, so models are spared its interleavings.
-    std::sync::atomic::AtomicI64,
-);
+// SAFETY: by invariant 3, one thread at a time uses `retired`, and `pin` orders them like a mutex.
+unsafe impl Sync for Local {}
 
-impl Tally {
+/// One participant's share of what memory holds. A share may be negative, because one participant
+/// frees what another allocated.
+#[derive(Default)]
+pub(crate) struct MemoryUsage {
+    pub bytes: Counter,
+    pub records: Counter,
+    pub versions: Counter,
+}
+
+/// A number that one thread at a time writes, and any may read. It orders no other memory, so loom
+/// does not model it.
+#[derive(Debug, Default)]
+pub(crate) struct Counter(std::sync::atomic::AtomicI64);
+
+impl Counter {
     #[inline]
     pub fn get(&self) -> i64 {
         self.0.load(Ordering::Relaxed)
@@ -69,128 +76,169 @@ impl Tally {
     }
 }
 
-impl Participant {
+impl Collector {
     pub fn new() -> Self {
-        let [bytes, records, versions] = Default::default();
-        Self { pinned_at: AtomicU64::new(VACANT), bytes, records, versions }
-    }
-
-    /// Keeps whatever this party can reach from being freed.
-    #[inline]
-    pub fn pin<'a>(&'a self, epoch: &'a Epoch) -> Guard<'a> {
-        let word = self.pinned_at.load(Ordering::Relaxed);
-        let guard =
-            Guard { participant: self, epoch, outermost: word >= UNPINNED || word & UNOWNED != 0 };
-        if word >= UNPINNED {
-            guard.enter();
-        } else {
-            self.pinned_at.store(word & !UNOWNED, Ordering::Release);
+        Self {
+            database: DatabaseId::unique(),
+            epoch: Default::default(),
+            locals: AppendOnly::new(),
         }
-        guard
     }
 
-    /// The locking half of a [`Gate`](super::Gate).
-    #[inline]
-    pub(super) fn try_occupy(&self, pin_in: Option<&Epoch>) -> bool {
-        let word = pin_in.map_or(UNPINNED, |epoch| epoch.pin_word() | UNOWNED);
-        let taken =
-            self.pinned_at.compare_exchange(VACANT, word, Ordering::SeqCst, Ordering::Relaxed);
-        if pin_in.is_some() {
+    pub fn register(&self) -> Arc<Local> {
+        let (usage, retired) = Default::default();
+        let local = || Arc::new(Local { pin: AtomicU64::new(VACANT), usage, retired });
+        Arc::clone(self.locals.push(local))
+    }
+
+    /// Becomes the participant of `local`, unless it has one. The same atomic instruction can pin
+    /// it, until its first guard is dropped.
+    ///
+    /// # Safety
+    ///
+    /// `local` came from this collector's [`register`](Self::register).
+    #[inline(always)]
+    pub unsafe fn try_occupy<'a>(&'a self, local: &'a Local, pin: bool) -> Option<Participant<'a>> {
+        let word = if pin { self.epoch.load(Ordering::Acquire) } else { UNPINNED };
+        local.pin.compare_exchange(VACANT, word, Ordering::SeqCst, Ordering::Relaxed).ok()?;
+        if pin {
             fence_after_rmw();
         }
-        taken.is_ok()
-    }
-
-    #[inline]
-    pub(super) fn vacate(&self) {
-        self.pinned_at.store(VACANT, Ordering::Release);
+        Some(Participant { collector: self, local, guards: Cell::new(0), is_pinned: pin.into() })
     }
 }
 
-/// A pin. Never hold one across a wait, file I/O or a user's code: see [`Guard::unpinned`].
-#[derive(Debug)]
-pub(crate) struct Guard<'a> {
-    pub(super) participant: &'a Participant,
-    epoch: &'a Epoch,
-    outermost: bool,
+impl Drop for Collector {
+    fn drop(&mut self) {
+        for local in self.locals.iter() {
+            let mut retired = local.retired.borrow_mut();
+            retired.seal(|| 0);
+            // SAFETY: every participant and guard borrows the collector, so none is left.
+            unsafe { retired.free_before(u64::MAX) };
+        }
+    }
 }
 
-impl Guard<'_> {
-    #[inline]
-    fn enter(&self) {
-        if self.outermost {
-            self.participant.pinned_at.store(self.epoch.pin_word(), Ordering::Release);
+/// The right to pin, and to free retired memory. It comes from locking an
+/// [`EpochMutex`](super::EpochMutex).
+pub(crate) struct Participant<'a> {
+    collector: &'a Collector,
+    local: &'a Local,
+    guards: Cell<u32>,
+    is_pinned: Cell<bool>,
+}
+
+impl Participant<'_> {
+    /// Keeps all that the participant can reach from being freed, until the guard is dropped.
+    #[inline(always)]
+    pub fn pin(&self) -> Guard<'_> {
+        self.add_guard();
+        Guard(self)
+    }
+
+    #[inline(always)]
+    fn add_guard(&self) {
+        self.guards.set(self.guards.get() + 1);
+        if !self.is_pinned.replace(true) {
+            self.local.pin.store(self.collector.epoch.load(Ordering::Acquire), Ordering::Release);
             fence(Ordering::SeqCst);
         }
     }
 
-    #[inline]
-    fn leave(&self) {
-        if self.outermost {
-            self.participant.pinned_at.store(UNPINNED, Ordering::Release);
+    #[inline(always)]
+    fn remove_guard(&self) {
+        self.guards.set(self.guards.get() - 1);
+        if self.guards.get() == 0 {
+            self.is_pinned.set(false);
+            self.local.pin.store(UNPINNED, Ordering::Release);
         }
     }
 
-    /// Runs something slow without the pin. Nothing borrowed under it survives this.
+    #[inline]
+    pub fn has_retired(&self) -> bool {
+        !self.local.retired.borrow().is_empty()
+    }
+
+    /// By how much freeing all of its retired memory will lower the usage.
+    pub fn retired_bytes(&self) -> usize {
+        self.local.retired.borrow().bytes()
+    }
+
+    /// Calls [`free_retired`](Self::free_retired) if enough has gathered to pay for it.
+    #[inline]
+    pub fn free_retired_if_due(&self) {
+        if self.local.retired.borrow().is_due(self.collector.locals.len()) {
+            self.free_retired();
+        }
+    }
+
+    /// Frees whatever it has retired that no reader can be looking at.
+    #[inline(never)]
+    pub fn free_retired(&self) {
+        let (Collector { epoch, locals, .. }, mut retired) =
+            (self.collector, self.local.retired.borrow_mut());
+        match retired.seal(|| epoch.fetch_add(1, Ordering::SeqCst)) {
+            true => fence_after_rmw(),
+            false => fence(Ordering::SeqCst),
+        }
+        let oldest_pin = locals.iter().map(|local| local.pin.load(Ordering::Acquire)).min();
+        // SAFETY: invariant 2, and the promises of `retire`'s callers.
+        let bytes = unsafe { retired.free_before(oldest_pin.unwrap_or(UNPINNED)) };
+        self.local.usage.bytes.add(-(bytes as i64));
+    }
+}
+
+impl Drop for Participant<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.local.pin.store(VACANT, Ordering::Release);
+    }
+}
+
+/// Proof that a participant is pinned. A pin holds back all freeing, so wrap each wait, file I/O
+/// and call of a user's code in [`unpinned`](Self::unpinned).
+pub(crate) struct Guard<'a>(&'a Participant<'a>);
+
+impl Guard<'_> {
+    /// Runs something slow without this guard's pin. Nothing borrowed from the guard survives it.
     pub fn unpinned<T>(&mut self, slow: impl FnOnce() -> T) -> T {
-        /// Pins again even if `slow` unwinds, as destructors further up may use the guard.
-        struct Repin<'a, 'g>(&'a Guard<'g>);
-        impl Drop for Repin<'_, '_> {
+        /// Pins again even if `slow` unwinds, because destructors further up may use the guard.
+        struct Repin<'a>(&'a Participant<'a>);
+        impl Drop for Repin<'_> {
             fn drop(&mut self) {
-                self.0.enter();
+                self.0.add_guard();
             }
         }
-        self.leave();
-        let _repin = Repin(self);
+        self.0.remove_guard();
+        let _repin = Repin(self.0);
         slow()
     }
-}
 
-impl Drop for Guard<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.leave();
+    /// Panics if the guard is of another database, whose memory it would not protect.
+    #[inline(always)]
+    pub(super) fn assert_protects(&self, database: DatabaseId) {
+        assert!(self.0.collector.database == database, "the guard is of another database");
     }
-}
 
-struct Retired {
-    item: NonNull<u8>,
-    free: unsafe fn(NonNull<u8>),
-}
+    #[inline]
+    pub(super) fn usage(&self) -> &MemoryUsage {
+        &self.0.local.usage
+    }
 
-// SAFETY: a retired item has no other owner, and every kind of item may be freed on any thread.
-unsafe impl Send for Retired {}
-
-/// Retired memory, waiting for its readers to leave.
-#[derive(Default)]
-pub(crate) struct Bag {
-    /// Oldest first. The last `unstamped.items` of them are in no batch yet.
-    items: VecDeque<Retired>,
-    batches: VecDeque<(u64, Size)>,
-    unstamped: Size,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Size {
-    items: usize,
-    /// As counted in [`Participant::bytes`].
-    bytes: usize,
-}
-
-impl Bag {
+    /// Has `item` freed once no reader can be looking at it. It counts for `bytes` until then.
+    ///
     /// # Safety
     ///
-    /// No new reader can reach `item`, it is retired only this once, and `free` frees it.
+    /// Only guards of this database could reach `item`, and no new one can. It is retired only this
+    /// once, and `free` frees it.
     #[inline]
     pub(super) unsafe fn retire<T>(
-        &mut self,
+        &self,
         item: NonNull<T>,
-        counted_bytes: usize,
+        bytes: usize,
         free: unsafe fn(NonNull<u8>),
     ) {
-        self.items.push_back(Retired { item: item.cast(), free });
-        self.unstamped.items += 1;
-        self.unstamped.bytes += counted_bytes;
+        self.0.local.retired.borrow_mut().push(Retired { item: item.cast(), free }, bytes);
     }
 
     /// Retires a leaked `Box`.
@@ -198,68 +246,15 @@ impl Bag {
     /// # Safety
     ///
     /// As for [`retire`](Self::retire).
-    pub(super) unsafe fn retire_box<T>(&mut self, item: NonNull<T>) {
+    pub(super) unsafe fn retire_box<T>(&self, item: NonNull<T>) {
         // SAFETY: the caller's promise, and the item is a `Box<T>`.
         unsafe { self.retire(item, 0, |item| drop(Box::from_raw(item.cast::<T>().as_ptr()))) }
     }
-
-    #[inline]
-    pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
-    }
-
-    /// What freeing all of it will take off the memory count.
-    pub fn bytes(&self) -> usize {
-        self.batches.iter().map(|(_, size)| size.bytes).sum::<usize>() + self.unstamped.bytes
-    }
-
-    /// Whether enough has gathered to pay for a look at that many participants.
-    #[inline]
-    pub fn is_due(&self, participants: usize) -> bool {
-        self.unstamped.items >= participants.max(64) || self.unstamped.bytes >= 128 << 10
-    }
-
-    /// Frees what no reader can be looking at, and counts that against `own`. `everyone` must yield
-    /// every participant of `epoch`.
-    pub fn collect<'a, I: Iterator<Item = &'a Participant>>(
-        &mut self,
-        (epoch, own): (&Epoch, &Participant),
-        everyone: impl FnOnce() -> I,
-    ) {
-        if self.unstamped.items > 0 {
-            let stamp = epoch.0.fetch_add(1, Ordering::SeqCst);
-            fence_after_rmw();
-            self.batches.push_back((stamp, std::mem::take(&mut self.unstamped)));
-        } else {
-            fence(Ordering::SeqCst);
-        }
-        let pins = everyone().map(|party| party.pinned_at.load(Ordering::Acquire));
-        let oldest_pin = pins.min().unwrap_or(UNPINNED) / 2;
-        while let Some((_, size)) = self.batches.pop_front_if(|(stamp, _)| *stamp < oldest_pin) {
-            // SAFETY: invariant 2.
-            unsafe { self.free_oldest(size.items) };
-            own.bytes.add(-(size.bytes as i64));
-        }
-        if self.items.is_empty() {
-            self.items.shrink_to(1024);
-        }
-    }
-
-    /// # Safety
-    ///
-    /// Nobody can be looking at them.
-    unsafe fn free_oldest(&mut self, count: usize) {
-        for Retired { item, free } in self.items.drain(..count) {
-            // SAFETY: the promises of this function's caller, and of `retire`'s.
-            unsafe { free(item) };
-        }
-    }
 }
 
-/// A bag lives in its database's slots, and every guard borrows from those.
-impl Drop for Bag {
+impl Drop for Guard<'_> {
+    #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: so no guard is left.
-        unsafe { self.free_oldest(self.items.len()) };
+        self.0.remove_guard();
     }
 }

@@ -1,4 +1,4 @@
-//! The rows in memory: records, their version chains, and the two indexes over them.
+//! The tables in memory: records, their chains of versions, and the two indexes over them.
 //!
 //! ```text
 //!   hash index ──┐      record              versions, newest first
@@ -9,43 +9,50 @@
 //!                     └───────────┘
 //! ```
 //!
-//! A snapshot at 12 passes the first two versions and reads "a". Once no snapshot lies between 9
-//! and 16, "a" is pruned. Readers take no lock and write nothing shared.
-//!
-//! All of the engine's `unsafe` code is in this module, but for one call that follows rule 4.
+//! This is the data of multi-version concurrency control (MVCC). A snapshot at 12 passes the first
+//! two versions and reads "a". Once no snapshot lies between 9 and 16, "a" is pruned. Readers take
+//! no lock on a record, and do not write to one.
 //!
 //! # Access rules
 //!
-//! 1. A record, version or index node is read only under a [`Guard`], through a reference that
-//!    cannot outlive it.
-//! 2. It is retired exactly once, by whoever made it unreachable, and freed only after every guard
-//!    that existed then has gone.
-//! 3. A chain is changed only through a [`Chain`](record::Chain), which needs the row's exclusive lock or its
-//!    latch. The exception is the first version of an empty chain, which any holder may swap in.
-//! 4. A record leaves the indexes only under its latch, so never while it is locked or waited for.
-//!    That keeps a [`RowHandle`] valid with no guard.
+//! The engine's `unsafe` code is in this folder, apart from the `fork` handler. It rests on these
+//! rules, and the types named in each enforce it, so no code outside the folder can break one.
+//!
+//! 1. A record, version or index node is read only through a reference that borrows a [`Guard`] of
+//!    its own database. [`Rows`](rows::Rows) checks the database, and lifetimes do the rest.
+//! 2. Whoever makes such a thing unreachable retires it, once, and it is freed only after every
+//!    guard that existed then has gone. The retired lists are private to the collector.
+//! 3. A chain is changed only through a [`Chain`], which borrows the row's exclusive lock or its
+//!    latch. The exception is the first version of an empty chain, which is swapped in atomically.
+//! 4. A record leaves the indexes only through its [`Latch`](rows::Latch), so never while it is
+//!    locked or waited for. That lets [`LockedRows`] keep pointers with no guard. It lends them
+//!    only for as long as it is borrowed, and so cannot release their locks meanwhile.
 //! 5. Keys, values, and the bounds of index nodes never change once published.
 #![allow(unsafe_code)]
 
 mod blob;
+mod chain;
 mod epoch;
-mod gate;
+mod epoch_mutex;
 mod hashed;
 mod heap;
+mod locked_rows;
 mod ordered;
 mod os;
 mod record;
+mod retired;
 mod rows;
+mod table;
 mod version;
 
 pub(crate) use blob::Blob;
-pub(crate) use epoch::{Bag, Epoch, Guard, Participant, Tally};
-pub(crate) use gate::{Entered, Gate};
+pub(crate) use chain::Chain;
+pub(crate) use epoch::{Counter, Guard, Participant};
+pub(crate) use epoch_mutex::{EpochMutex, EpochMutexGuard, Pinning};
+pub(crate) use locked_rows::{LockTable, LockedRows, TableIndex};
 pub(crate) use ordered::Records;
 pub(crate) use os::coarse_millis;
-pub(crate) use record::{Latch, Record, RowHandle};
-pub(crate) use rows::Rows;
-pub(crate) use version::{Payload, Stamp, Version};
-
-/// The longest value kept inside its version. Longer ones are shared, so that reads need no copy.
-pub(crate) const INLINE_VALUE_BYTES: usize = 480;
+pub(crate) use record::Record;
+pub use table::Table;
+pub(crate) use table::{Residency, TableChange, TableKey};
+pub(crate) use version::{INLINE_VALUE_BYTES, Payload, Stamp, Version};

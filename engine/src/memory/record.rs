@@ -1,17 +1,14 @@
 //! A row's record: its lock word, its key, and the head of its chain of versions.
 
 use std::marker::PhantomData;
-use std::ops::Deref;
-use std::ptr::{
-    NonNull, {self},
-};
+use std::ptr::{self, NonNull};
 
+use pentimento_base::Timestamp;
+use pentimento_base::sync::Canary;
 use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
-use pentimento_base::sync::{Canary, fence_after_rmw};
-use pentimento_base::{Horizon, Timestamp};
-use pentimento_isolation::locks::{LockWord, LockerId, Row};
+use pentimento_isolation::locks::LockWord;
 
-use super::{Bag, Guard, Stamp, Version, heap, os, version};
+use super::{Guard, Stamp, Version, heap, os, version};
 
 /// A record's share of the two indexes, on average.
 const INDEX_BYTES: usize = 60;
@@ -21,17 +18,17 @@ const INDEX_BYTES: usize = 60;
 pub(super) struct Header {
     newest: AtomicPtr<version::Header>,
     word: LockWord,
-    /// The key's length, above the flags. The lock word orders `LISTED`, and the others are hints,
-    /// so models are spared it.
+    /// The key's length, above the flags. The lock word orders `QUEUED`, and the other flags are
+    /// hints, so loom does not model this word.
     length_and_flags: std::sync::atomic::AtomicU32,
     canary: Canary,
 }
 
 /// Its key is on a list for the garbage collector. Cleared only under the latch.
-const LISTED: u32 = 1;
+const QUEUED: u32 = 1;
 /// It was read since eviction last passed it.
 const REFERENCED: u32 = 2;
-/// Its slot in the hash index may hint at a version.
+/// Its bucket in the hash index may hint at a version.
 const HINTED: u32 = 4;
 const FLAG_BITS: u32 = 3;
 
@@ -46,13 +43,13 @@ impl Header {
         self.length_and_flags.load(Ordering::Relaxed) & flag != 0
     }
 
-    /// Returns whether that changed it. A flag that is right already costs no write.
+    /// Sets a flag, and returns whether it was clear. If it is set already, nothing is written.
     #[inline]
     fn raise(&self, flag: u32) -> bool {
         !self.has(flag) && self.length_and_flags.fetch_or(flag, Ordering::Relaxed) & flag == 0
     }
 
-    /// As [`raise`](Self::raise).
+    /// Clears a flag, and returns whether it was set.
     #[inline]
     fn lower(&self, flag: u32) -> bool {
         self.has(flag) && self.length_and_flags.fetch_and(!flag, Ordering::Relaxed) & flag != 0
@@ -80,8 +77,8 @@ impl<'g> Record<'g> {
             header.add(1).cast::<u8>().as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());
         }
         let record = Self(header, PhantomData);
-        guard.participant.records.add(1);
-        guard.participant.bytes.add(record.counted_bytes() as i64);
+        guard.usage().records.add(1);
+        guard.usage().bytes.add(record.counted_bytes() as i64);
         record
     }
 
@@ -120,7 +117,12 @@ impl<'g> Record<'g> {
     }
 
     #[inline]
-    pub fn word(self) -> &'g LockWord {
+    pub(super) fn head(self) -> &'g AtomicPtr<version::Header> {
+        &self.header().newest
+    }
+
+    #[inline]
+    pub(super) fn word(self) -> &'g LockWord {
         &self.header().word
     }
 
@@ -155,25 +157,30 @@ impl<'g> Record<'g> {
         }
     }
 
-    /// Returns true if the caller must now put its key on a garbage list.
+    /// Marks the record as queued for garbage collection. Returns true if it was not, and the caller
+    /// must then put its key on a garbage list.
     #[inline]
-    pub fn enlist(self) -> bool {
-        self.header().raise(LISTED)
+    pub fn mark_queued(self) -> bool {
+        self.header().raise(QUEUED)
     }
 
     /// Whether its key is on a garbage list.
-    pub fn is_listed(self) -> bool {
-        self.header().has(LISTED)
+    pub fn is_queued(self) -> bool {
+        self.header().has(QUEUED)
     }
 
-    /// Notes a use, writing only if none is noted.
+    pub(super) fn clear_queued(self) {
+        self.header().lower(QUEUED);
+    }
+
+    /// Sets the reference bit, which makes eviction pass the record over once.
     #[inline]
-    pub fn reference(self) {
+    pub fn mark_referenced(self) {
         self.header().raise(REFERENCED);
     }
 
-    /// Whether it was used since the last call.
-    pub fn take_reference(self) -> bool {
+    /// Clears the reference bit, and returns whether it was set.
+    pub fn take_referenced(self) -> bool {
         self.header().lower(REFERENCED)
     }
 
@@ -186,39 +193,16 @@ impl<'g> Record<'g> {
         hinted || self.header().lower(HINTED)
     }
 
-    /// Gives an empty chain its version from the data files. The caller holds the row in some way.
-    pub fn load(self, commit: Timestamp, value: Option<&[u8]>, guard: &Guard, bag: &mut Bag) {
+    /// Gives an empty chain its version from the data files. The caller has the row locked, in
+    /// either mode, or latched.
+    pub fn load(self, commit: Timestamp, value: Option<&[u8]>, guard: &Guard) {
         let (newest, empty) = (&self.header().newest, ptr::null_mut());
         let version = Version::new(Stamp::Committed(commit), value, empty, guard);
         let loaded = version.0.as_ptr();
         if newest.compare_exchange(empty, loaded, Ordering::Release, Ordering::Relaxed).is_err() {
             // SAFETY: it was never reachable.
-            unsafe { version.retire(guard, bag) };
+            unsafe { version.retire(guard) };
         }
-    }
-
-    /// Takes the row for maintenance, if nobody holds it or waits for it.
-    #[inline]
-    pub fn try_latch(self, guard: &'g Guard<'g>) -> Option<Latch<'g>> {
-        self.word().try_latch().then(|| Latch(Chain { record: self, guard }))
-    }
-
-    /// The chain of a row that `locker` holds exclusively.
-    #[inline]
-    pub fn chain(self, locker: LockerId, guard: &'g Guard<'g>) -> Chain<'g> {
-        assert!(self.word().is_owned_by(locker), "only a row's holder changes its chain");
-        Chain { record: self, guard }
-    }
-
-    /// A handle that needs no guard.
-    ///
-    /// # Safety
-    ///
-    /// After `'g`, the handle and its copies are used only while the caller holds the row or waits
-    /// for it, and keeps its table alive (access rule 4).
-    #[inline]
-    pub unsafe fn handle(self) -> RowHandle {
-        RowHandle(self.0)
     }
 
     fn counted_bytes(self) -> usize {
@@ -230,15 +214,15 @@ impl<'g> Record<'g> {
     /// # Safety
     ///
     /// The caller has just removed it from both indexes, under its latch.
-    pub(super) unsafe fn retire(self, guard: &Guard, bag: &mut Bag) {
+    pub(super) unsafe fn retire(self, guard: &Guard) {
         let mut bytes = self.counted_bytes();
         for version in self.versions() {
-            guard.participant.versions.add(-1);
+            guard.usage().versions.add(-1);
             bytes += version.counted_bytes();
         }
-        guard.participant.records.add(-1);
+        guard.usage().records.add(-1);
         // SAFETY: the caller's promise. Nobody can lock the row again, so its chain is final.
-        unsafe { bag.retire(self.0, bytes, free) };
+        unsafe { guard.retire(self.0, bytes, free) };
     }
 }
 
@@ -258,131 +242,5 @@ pub(super) unsafe fn free(record: NonNull<u8>) {
         }
         header.canary.kill();
         heap::free(record, size_of::<Header>() + header.key_length());
-    }
-}
-
-/// A row that a transaction holds or waits for: see [`Record::handle`].
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct RowHandle(NonNull<Header>);
-
-// SAFETY: a record's fields are atomic or never change.
-unsafe impl Send for RowHandle {}
-
-impl RowHandle {
-    #[inline]
-    pub fn record<'g>(self, _: &'g Guard) -> Record<'g> {
-        // Not removed yet, so it cannot be freed before the guard goes.
-        Record(self.0, PhantomData)
-    }
-}
-
-impl Row for RowHandle {
-    #[inline]
-    fn word(&self) -> &LockWord {
-        Record(self.0, PhantomData).word()
-    }
-
-    #[inline]
-    fn key(&self) -> &[u8] {
-        Record(self.0, PhantomData).key()
-    }
-}
-
-/// The right to change a record's versions (access rule 3).
-pub(crate) struct Chain<'g> {
-    pub record: Record<'g>,
-    guard: &'g Guard<'g>,
-}
-
-impl<'g> Chain<'g> {
-    /// Adds a newest version, and fences so that the caller can then look for predicate locks.
-    #[inline(always)]
-    pub fn push(&self, stamp: Stamp, value: Option<&[u8]>) {
-        let newest = &self.record.header().newest;
-        let version = Version::new(stamp, value, newest.load(Ordering::Relaxed), self.guard);
-        newest.swap(version.0.as_ptr(), Ordering::SeqCst);
-        fence_after_rmw();
-    }
-
-    /// Drops the newest version.
-    #[inline]
-    pub fn pop(&self, bag: &mut Bag) {
-        self.unlink(&self.record.header().newest, bag);
-    }
-
-    /// Drops the version below the newest.
-    #[inline]
-    pub fn drop_second(&self, bag: &mut Bag) {
-        if let Some(newest) = self.record.newest() {
-            self.unlink(&newest.header().older, bag);
-        }
-    }
-
-    /// A reader standing on the dropped version still finds its way down the chain.
-    #[inline]
-    fn unlink(&self, link: &'g AtomicPtr<version::Header>, bag: &mut Bag) {
-        if let Some(version) = Version::follow(link) {
-            link.store(version.header().older.load(Ordering::Relaxed), Ordering::Release);
-            // SAFETY: `link` is on the chain, and was the one way to the version.
-            unsafe { version.retire(self.guard, bag) };
-        }
-    }
-
-    /// Marks the newest version committed.
-    #[inline]
-    pub fn commit(&self, commit: Timestamp) {
-        if let Some(newest) = self.record.newest() {
-            newest.set_stamp(Stamp::Committed(commit));
-        }
-    }
-
-    /// Drops the old versions that no reader can see, giving up after keeping `patience` of them.
-    /// Returns a reader that keeps one, if any is left. Every version must be committed.
-    #[inline]
-    pub fn prune(&self, horizon: &Horizon, patience: usize, bag: &mut Bag) -> Option<Timestamp> {
-        let commit = |version: Version| version.stamp().commit().expect("a settled chain");
-        let mut kept = self.record.newest()?;
-        let (mut replaced_at, mut keeper, mut count) = (commit(kept), None, 0);
-        while let Some(version) = kept.older().filter(|_| count < patience) {
-            match horizon.retain_replaced(commit(version), replaced_at) {
-                pentimento_base::Retention::ForSnapshot(reader) => {
-                    (kept, keeper, count) = (version, keeper.or(Some(reader)), count + 1)
-                }
-                _ => self.unlink(&kept.header().older, bag),
-            }
-            replaced_at = commit(version);
-        }
-        keeper
-    }
-}
-
-/// A row held for a moment by maintenance. Lockers spin, so do nothing slow with it.
-pub(crate) struct Latch<'g>(Chain<'g>);
-
-impl Latch<'_> {
-    /// Notes that its key has left the garbage lists.
-    pub fn delist(&self) {
-        self.record.header().lower(LISTED);
-    }
-
-    /// Ends the latch so that the row can never be held again.
-    pub(super) fn mark_removed(self) {
-        self.record.word().mark_removed();
-        std::mem::forget(self);
-    }
-}
-
-impl<'g> Deref for Latch<'g> {
-    type Target = Chain<'g>;
-
-    fn deref(&self) -> &Chain<'g> {
-        &self.0
-    }
-}
-
-impl Drop for Latch<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.record.word().unlatch();
     }
 }

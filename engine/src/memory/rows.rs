@@ -5,20 +5,86 @@
 //! 1. A key is added or removed under the mutex of its hash segment, so it has at most one record.
 //! 2. A record enters the ordered index first. So whoever found it by key can be seen by a scan.
 
-use pentimento_base::{Direction, Span};
+use pentimento_base::{DatabaseId, Direction, Span};
 
 use super::hashed::HashIndex;
 use super::ordered::OrderedIndex;
-use super::{Bag, Guard, Latch, Record, Records};
+use super::{Chain, Guard, Record, Records};
 
 pub(crate) struct Rows {
+    /// Only this database's guards may be used here (access rule 1).
+    database: DatabaseId,
     by_hash: HashIndex,
     in_order: OrderedIndex,
 }
 
+/// A record together with the table and the guard that found it, which latching it needs.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'g> {
+    rows: &'g Rows,
+    record: Record<'g>,
+    guard: &'g Guard<'g>,
+}
+
+impl<'g> Entry<'g> {
+    #[inline]
+    pub fn record(self) -> Record<'g> {
+        self.record
+    }
+
+    /// Takes the row for maintenance, if nobody holds it or waits for it.
+    #[inline]
+    pub fn try_latch(self) -> Option<Latch<'g>> {
+        // SAFETY: `Rows` checked the guard, and the chain is lent only while the latch lasts.
+        let chain = || unsafe { Chain::new(self.record, self.guard) };
+        self.record.word().try_latch().then(|| Latch { entry: self, chain: chain() })
+    }
+}
+
+/// A row held for a moment by maintenance. Lockers spin meanwhile, so do nothing slow with it.
+pub(crate) struct Latch<'g> {
+    entry: Entry<'g>,
+    chain: Chain<'g>,
+}
+
+impl<'g> Latch<'g> {
+    #[inline]
+    pub fn chain(&self) -> &Chain<'g> {
+        &self.chain
+    }
+
+    /// Notes that the record holds no garbage, and is on no garbage list any more.
+    pub fn clear_queued(&self) {
+        self.entry.record.clear_queued();
+    }
+
+    /// Removes the record from its table, with its versions.
+    pub fn remove(self) {
+        let Entry { rows, record, guard } = std::mem::ManuallyDrop::new(self).entry;
+        let writer = rows.by_hash.lock(rows.by_hash.hash(record.key()), guard);
+        record.word().mark_removed();
+        rows.in_order.remove(record, guard);
+        writer.remove(record);
+        // SAFETY: it has just left both indexes, and was latched until it was marked removed.
+        unsafe { record.retire(guard) };
+    }
+}
+
+impl Drop for Latch<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.entry.record.word().unlatch();
+    }
+}
+
 impl Rows {
-    pub fn new() -> Self {
-        Self { by_hash: HashIndex::new(), in_order: OrderedIndex::new() }
+    pub fn new(database: DatabaseId) -> Self {
+        Self { database, by_hash: HashIndex::new(), in_order: OrderedIndex::new() }
+    }
+
+    #[inline]
+    pub fn database(&self) -> DatabaseId {
+        self.database
     }
 
     pub fn find<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Record<'g>> {
@@ -27,64 +93,76 @@ impl Rows {
 
     #[inline(always)]
     pub fn find_inline<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Record<'g>> {
+        guard.assert_protects(self.database);
         self.by_hash.find(key, self.by_hash.hash(key), guard)
     }
 
-    /// The key's record, which is new and empty if it had none. Whoever leaves it empty must list it
-    /// for the garbage collector.
-    #[inline]
-    pub fn find_or_add<'g>(&'g self, key: &[u8], guard: &'g Guard, bag: &mut Bag) -> Record<'g> {
-        self.find(key, guard).unwrap_or_else(|| self.add(key, guard, bag))
+    pub fn entry<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Option<Entry<'g>> {
+        self.find(key, guard).map(|record| Entry { rows: self, record, guard })
     }
 
-    /// As [`find_or_add`](Self::find_or_add), for a key that was just found to be missing.
-    pub fn add<'g>(&'g self, key: &[u8], guard: &'g Guard, bag: &mut Bag) -> Record<'g> {
-        let hash = self.by_hash.hash(key);
-        let writer = self.by_hash.lock(hash, guard);
+    /// The key's record, which is new and empty if it had none. Whoever leaves it empty must queue
+    /// it for garbage collection.
+    pub fn entry_or_add<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Entry<'g> {
+        let record = self.find(key, guard).unwrap_or_else(|| self.add(key, guard));
+        Entry { rows: self, record, guard }
+    }
+
+    /// As [`entry_or_add`](Self::entry_or_add), for a key that was just found to be missing.
+    pub(super) fn add<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Record<'g> {
+        guard.assert_protects(self.database);
+        let writer = self.by_hash.lock(self.by_hash.hash(key), guard);
         writer.find(key).unwrap_or_else(|| {
             let record = Record::new(key, guard);
-            self.in_order.insert(record, guard, bag);
-            writer.insert(record, bag);
+            // SAFETY: the record is new, and `Latch::remove` takes it out of both before retiring it.
+            unsafe {
+                self.in_order.insert(record, guard);
+                writer.insert(record);
+            }
             record
         })
     }
 
-    /// Says whether finding `record` should also fetch the version that is now its newest. That is worth
-    /// a store to the index unless the row changes so often that it stays in the cache anyway.
+    /// Says whether finding `record` should also prefetch the version that is now its newest. That is
+    /// worth a store to the index, unless the row changes so often that it stays in the cache anyway.
     #[inline(always)]
     pub fn hint(&self, record: Record, fetch_newest: bool, guard: &Guard) {
         if record.set_hinted(fetch_newest) {
-            self.by_hash.aim(record, record.newest().filter(|_| fetch_newest), guard);
+            guard.assert_protects(self.database);
+            self.by_hash.set_hint(record, record.newest().filter(|_| fetch_newest), guard);
         }
     }
 
-    /// Removes a record of this table, with its versions.
-    pub fn remove(&self, latch: Latch, guard: &Guard, bag: &mut Bag) {
-        let record = latch.record;
-        let writer = self.by_hash.lock(self.by_hash.hash(record.key()), guard);
-        latch.mark_removed();
-        self.in_order.remove(record, guard, bag);
-        writer.remove(record, bag);
-        // SAFETY: it has just left both indexes, and had its latch until it was marked removed.
-        unsafe { record.retire(guard, bag) };
-    }
-
-    /// Fills `out` with up to `limit` records from one end of `span`, and takes the stretch that it
-    /// looked at out of `span`. Returns false once `span` is empty.
+    /// Fills `out` with up to `limit` records of one leaf, from one end of `span`, and takes the keys
+    /// that it passed out of `span`. Returns false once `span` is empty.
     #[inline]
     pub fn take<'g>(
         &'g self,
-        (span, direction): (&mut Span, Direction),
+        span: &mut Span,
+        direction: Direction,
         limit: usize,
         out: &mut Records<'g>,
         guard: &'g Guard,
     ) -> bool {
+        guard.assert_protects(self.database);
         let more = !span.is_empty();
         if more {
-            self.in_order.take((span, direction), limit, out, guard);
+            self.in_order.take(span, direction, limit, out, guard);
             out.iter().for_each(|record| record.prefetch());
         }
         more
+    }
+
+    /// Takes the records of one leaf from the start of `span`, as [`take`](Self::take) does.
+    pub fn take_entries<'g>(
+        &'g self,
+        span: &mut Span,
+        guard: &'g Guard,
+    ) -> impl Iterator<Item = Entry<'g>> + use<'g> {
+        let mut records = Records::new();
+        self.take(span, Direction::Forward, usize::MAX, &mut records, guard);
+        records.iter().for_each(|record| record.prefetch_newest());
+        records.into_iter().map(move |record| Entry { rows: self, record, guard })
     }
 
     /// As [`take`](Self::take), showing each record to `read` once it and its newest version have had
@@ -94,18 +172,20 @@ impl Rows {
     #[inline]
     pub fn read<'g>(
         &'g self,
-        (span, direction): (&mut Span, Direction),
+        span: &mut Span,
+        direction: Direction,
         limit: usize,
         guard: &'g Guard,
         mut read: impl FnMut(Record<'g>),
     ) {
         const VERSIONS_AHEAD: usize = 8;
         const RECORDS_AHEAD: usize = 18;
+        guard.assert_protects(self.database);
         if span.is_empty() {
             return;
         }
         let mut records = Records::new();
-        self.in_order.take((span, direction), limit, &mut records, guard);
+        self.in_order.take(span, direction, limit, &mut records, guard);
         let at = |index: usize| records.get(index).copied();
         records.iter().take(RECORDS_AHEAD).for_each(|record| record.prefetch());
         records.iter().take(VERSIONS_AHEAD).for_each(|record| record.prefetch_newest());
@@ -120,12 +200,13 @@ impl Rows {
     /// Returns how many that is, at most `limit`.
     pub fn prefetch(
         &self,
-        (span, direction): (&Span, Direction),
+        span: &Span,
+        direction: Direction,
         limit: usize,
         guard: &Guard,
     ) -> usize {
         let mut records = Records::new();
-        self.take((&mut span.clone(), direction), limit, &mut records, guard);
+        self.take(&mut span.clone(), direction, limit, &mut records, guard);
         for record in &records {
             record.prefetch_newest();
             self.by_hash.prefetch(self.by_hash.hash(record.key()), guard);
@@ -135,13 +216,15 @@ impl Rows {
 
     /// Starts loading what adding `key` will need of both indexes, side by side.
     #[inline]
-    pub fn prefetch_for_adding(&self, key: &[u8], guard: &Guard) {
+    pub(super) fn prefetch_for_adding(&self, key: &[u8], guard: &Guard) {
+        guard.assert_protects(self.database);
         self.by_hash.prefetch(self.by_hash.hash(key), guard);
         self.in_order.prefetch(key, guard);
     }
 
     /// Roughly how many records there are.
     pub fn len(&self, guard: &Guard) -> usize {
+        guard.assert_protects(self.database);
         self.by_hash.len(guard)
     }
 }
@@ -153,7 +236,7 @@ mod tests {
     use pentimento_base::KeyBuf;
 
     use super::*;
-    use crate::memory::{Epoch, Participant};
+    use crate::memory::{LockTable, Pinning};
 
     /// Grows to three levels and several hash segments, and shrinks to nothing.
     #[test]
@@ -165,22 +248,25 @@ mod tests {
                 1 => format!("{}{n}", "p".repeat(50)).into_bytes(),
                 _ => format!("{}/long/common/middle/{}", n % 7, n / 7).into_bytes(),
             };
-            let (epoch, party, mut bag) = (Epoch::default(), Participant::new(), Bag::default());
-            let (rows, mut model) = (Rows::new(), BTreeSet::new());
+            let lock_table = LockTable::new();
+            let (_, mutex) = lock_table.add_locker(drop);
+            let mut locked = mutex.try_lock(Pinning::OnDemand).unwrap();
+            let (participant, ()) = locked.split();
+            let (rows, mut model) = (Rows::new(lock_table.database()), BTreeSet::new());
             let mut order: Vec<u32> = (0..20_000).collect();
             for adding in [true, false] {
                 if seed > 0 {
                     random.shuffle(&mut order);
                 }
                 for (step, &n) in order.iter().enumerate() {
-                    bag.collect((&epoch, &party), || [&party].into_iter());
-                    let guard = party.pin(&epoch);
+                    participant.free_retired();
+                    let guard = participant.pin();
                     assert_eq!(rows.find(&key(n), &guard).is_none(), adding, "seed {seed}");
-                    let record = rows.find_or_add(&key(n), &guard, &mut bag);
+                    let entry = rows.entry_or_add(&key(n), &guard);
                     if adding {
                         model.insert(key(n));
                     } else {
-                        rows.remove(record.try_latch(&guard).unwrap(), &guard, &mut bag);
+                        entry.try_latch().unwrap().remove();
                         model.remove(&key(n));
                     }
                     if step % 499 != 0 {
@@ -194,7 +280,8 @@ mod tests {
                         let (mut rest, mut batch, mut found) =
                             (span.clone(), Records::new(), vec![]);
                         while rows.take(
-                            (&mut rest, direction),
+                            &mut rest,
+                            direction,
                             random.usize(1..80),
                             &mut batch,
                             &guard,
@@ -206,8 +293,8 @@ mod tests {
                     }
                 }
             }
-            bag.collect((&epoch, &party), || [&party].into_iter());
-            assert_eq!((party.records.get(), party.bytes.get()), (0, 0));
+            participant.free_retired();
+            assert_eq!((mutex.usage().records.get(), mutex.usage().bytes.get()), (0, 0));
         }
     }
 }

@@ -8,13 +8,16 @@ use pentimento_base::sync::Canary;
 use pentimento_base::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use pentimento_isolation::locks::LockerId;
 
-use super::{Bag, Blob, Guard, INLINE_VALUE_BYTES, heap, os};
+use super::{Blob, Guard, heap, os};
+
+/// The longest value kept inside its version. Longer ones are shared, so that reads need no copy.
+pub(crate) const INLINE_VALUE_BYTES: usize = 480;
 
 /// Who wrote a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stamp {
     Committed(Timestamp),
-    /// The transaction in `writer`'s slot, as entry `write` of its list of writes.
+    /// The transaction in `writer`'s slot, as entry `write` of its undo log.
     Uncommitted {
         writer: LockerId,
         write: usize,
@@ -124,8 +127,8 @@ impl<'g> Version<'g> {
             }
         }
         let version = Self(header, PhantomData);
-        guard.participant.versions.add(1);
-        guard.participant.bytes.add(version.counted_bytes() as i64);
+        guard.usage().versions.add(1);
+        guard.usage().bytes.add(version.counted_bytes() as i64);
         version
     }
 
@@ -206,10 +209,10 @@ impl<'g> Version<'g> {
     ///
     /// The caller has just made it unreachable.
     #[inline]
-    pub(super) unsafe fn retire(self, guard: &Guard, bag: &mut Bag) {
-        guard.participant.versions.add(-1);
+    pub(super) unsafe fn retire(self, guard: &Guard) {
+        guard.usage().versions.add(-1);
         // SAFETY: the caller's promise.
-        unsafe { bag.retire(self.0, self.counted_bytes(), free) };
+        unsafe { guard.retire(self.0, self.counted_bytes(), free) };
     }
 }
 

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use bytes::Bytes;
 
 use crate::memory::Payload;
-use crate::value::Shared;
+use crate::value::{Shared, Value};
 
 /// A scan stops reading ahead once it holds this much.
 const FULL_BYTES: usize = 64 << 10;
@@ -16,11 +16,11 @@ struct Entry {
     start: usize,
     key_end: usize,
     end: usize,
-    value: Place,
+    value: Location,
 }
 
 #[derive(Clone, Copy)]
-enum Place {
+enum Location {
     Copied,
     Shared(u32),
     /// A tombstone, which hides the key in the data files.
@@ -75,7 +75,7 @@ impl Buffer {
     }
 
     #[inline(always)]
-    fn push_entry(&mut self, key: &[u8], copied: &[u8], value: Place) {
+    fn push_entry(&mut self, key: &[u8], copied: &[u8], value: Location) {
         let start = self.bytes.len();
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(copied);
@@ -85,12 +85,12 @@ impl Buffer {
 
     #[inline(always)]
     pub fn push_copy(&mut self, key: &[u8], value: &[u8]) {
-        self.push_entry(key, value, Place::Copied);
+        self.push_entry(key, value, Location::Copied);
     }
 
     #[inline(never)]
     pub fn push_shared(&mut self, key: &[u8], value: Shared) {
-        self.push_entry(key, &[], Place::Shared(self.shared.len() as u32));
+        self.push_entry(key, &[], Location::Shared(self.shared.len() as u32));
         self.shared.push(value);
     }
 
@@ -99,7 +99,15 @@ impl Buffer {
         match value {
             Some(Payload::Inline(value)) => self.push_copy(key, value),
             Some(Payload::Shared(value)) => self.push_shared(key, Shared::InMemory(value.clone())),
-            None => self.push_entry(key, &[], Place::Deleted),
+            None => self.push_entry(key, &[], Location::Deleted),
+        }
+    }
+
+    #[inline]
+    pub fn push_value(&mut self, key: &[u8], value: &Value) {
+        match value.shared() {
+            Some(shared) => self.push_shared(key, shared.clone()),
+            None => self.push_copy(key, value),
         }
     }
 
@@ -107,9 +115,9 @@ impl Buffer {
     pub fn push_from(&mut self, other: &Self, index: usize) {
         let Row { key, value, .. } = other.row(index);
         match other.entries[index].value {
-            Place::Copied => self.push_copy(key, value),
-            Place::Shared(index) => self.push_shared(key, other.shared[index as usize].clone()),
-            Place::Deleted => {}
+            Location::Copied => self.push_copy(key, value),
+            Location::Shared(index) => self.push_shared(key, other.shared[index as usize].clone()),
+            Location::Deleted => {}
         }
     }
 
@@ -118,7 +126,7 @@ impl Buffer {
         let Entry { start, key_end, end, value } = self.entries[index];
         let (key, copied) = self.bytes[start..end].split_at(key_end - start);
         match value {
-            Place::Shared(index) => {
+            Location::Shared(index) => {
                 let shared = &self.shared[index as usize];
                 Row { key, value: shared.bytes(), shared: Some(shared) }
             }

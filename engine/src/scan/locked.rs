@@ -1,5 +1,20 @@
-//! One step of a scan that locks: find the next key that may hold a row, protect the way there, and
-//! read it. Such a scan never reads ahead, so it protects only what its caller has seen.
+//! One step of a scan that takes locks.
+//!
+//! A step finds the next key that may hold a row, locks what the level asks for, and reads the key:
+//!
+//! | Level | Locks |
+//! |---|---|
+//! | `RepeatableRead` | the row, if it is returned |
+//! | `Serializable` | the keys passed so far, gaps included, by growing one shared range lock |
+//! | `Serializable`, with a predicate | the row if it matches, and the keys passed by a predicate lock |
+//!
+//! A predicate lock stops only the later writes whose new value matches. It does not wait for those
+//! already made, nor stop a change away from a match, which is why matching rows are locked too.
+//!
+//! # Invariants
+//!
+//! 1. The scan never reads ahead, so it locks no further than its caller has got.
+//! 2. A key is read only after it is covered, so no row can appear behind the scan.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -8,29 +23,28 @@ use pentimento_base::{KeyBuf, Result, Span, Timestamp};
 use pentimento_isolation::locks::{RangeId, RangeKind};
 use pentimento_isolation::{LockMode, Predicate, ReadRule};
 
-use super::Progress;
+use super::ScanState;
 use super::buffer::Buffer;
-use super::cold::ColdCursor;
-use super::range_lock::{Growing, Stop};
-use crate::pause::{
-    PausePoint, {self},
-};
+use super::file_cursor::FileCursor;
+use crate::memory::{Residency, Table, TableKey};
+use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
-use crate::table::{Phase, Table};
-use crate::transaction::Call;
+use crate::transaction::{Call, GrowingLock, Stop};
 use crate::value::Value;
 
 const PREFETCHED_ROWS: usize = 12;
 
-/// The range lock over one end of a scan.
-pub(super) struct Stretch {
+/// The range or predicate lock that grows from one end of a scan.
+pub(super) struct ScanLock {
     range: RangeId,
-    /// What the scan has passed over. The lock may reach further during a step.
+    /// For a predicate lock, the keys that the scan is done with. The lock covers one more while the
+    /// scan looks at it.
     passed: Span,
 }
 
-impl Progress {
-    /// Puts the next row, if this step finds one, in `rows`, and sets `unread`.
+impl ScanState {
+    /// Puts the next row of `remaining` in `rows`, and sets `unread` to the keys after it. A step may
+    /// find no row, and the caller then takes another, until `unread` is empty.
     pub(super) fn step_with_locks(
         &mut self,
         call: &mut Call,
@@ -38,182 +52,185 @@ impl Progress {
         rows: &mut Buffer,
     ) -> Result<()> {
         call.prepare_to_lock();
-        let direction = self.direction;
-        if self.prefetched_rows == 0 && !cfg!(loom) {
-            let ahead = (&self.remaining, direction);
-            self.prefetched_rows = table.rows.prefetch(ahead, PREFETCHED_ROWS, &call.pin());
-        }
-        self.prefetched_rows = self.prefetched_rows.saturating_sub(1);
+        self.prefetch(call, table);
         self.unread.clone_from(&self.remaining);
-        let residency = table.residency();
-        let stored = match residency.is(Phase::Partial) {
-            true => self.next_stored_key(call, table)?,
-            false => None,
-        };
-        let window = self.remaining.up_to(through(&stored), direction);
 
-        pause::reach(PausePoint::ScanBeforeProtecting);
-        let stop = match (call.state.terms.rule, self.predicate.is_some()) {
-            (ReadRule::LockRows, _) => call.first_candidate(table, window, direction),
-            (_, filtered) => {
-                if filtered {
-                    call.wait_for_pending_drop(table)?;
-                }
-                let range = self.stretch(call, table)?.range;
-                let mode = (!filtered).then_some(LockMode::Shared);
-                call.grow_range(
-                    table,
-                    Growing { range, mode, direction, stop: Stop::AtRow },
-                    window,
+        // The next key is in the files or in memory, whichever comes first. So memory is searched,
+        // and locked, only up to the next key of the files.
+        let residency = table.residency();
+        let next_in_files = match &call.engine.storage {
+            Some(storage) if residency.is(Residency::Partial) => {
+                let cursor = &mut self.file_cursor;
+                FileCursor::seek(
+                    cursor,
+                    storage,
+                    table.id,
+                    &self.remaining,
+                    self.direction,
+                    Timestamp::MAX,
                 )?
+                .next_live_key()?
             }
+            _ => None,
         };
-        pause::reach(PausePoint::ScanAfterProtecting);
-        if call.state.terms.rule == ReadRule::LockPredicates && self.predicate.is_some() {
-            // A drop may have looked for predicate locks just before this one grew.
-            call.wait_for_pending_drop(table)?;
-        }
-        // The lock that it waited for may have been a drop's.
+        let limit = next_in_files.as_deref().map_or(Bound::Unbounded, Bound::Included);
+        let next_in_memory =
+            self.cover_next_record(call, table, self.remaining.up_to(limit, self.direction))?;
+        // The step may have waited for a transaction that has now dropped the table.
         call.check_table(table)?;
-        // A row could have been written, checkpointed and evicted before it was protected.
-        if table.residency() != residency
-            || self.cold.as_ref().is_some_and(|cold| !cold.is_current(call))
-        {
-            self.cold = None;
+
+        // Before the gap was covered, a row in it may have been written, checkpointed and evicted, so
+        // that both searches missed it. The files or the residency have then changed: step again.
+        let is_stale =
+            |cursor: &FileCursor| call.engine.storage.iter().any(|it| !cursor.is_current(it));
+        if table.residency() != residency || self.file_cursor.as_deref().is_some_and(is_stale) {
+            self.file_cursor = None;
             return Ok(());
         }
-
-        let Some(key) = stop.or(stored) else {
+        let Some(key) = next_in_memory.or(next_in_files) else {
             self.unread = Span::empty();
             return Ok(());
         };
-        let mut value = Value::default();
-        let found = match (call.state.terms.rule, self.predicate.clone()) {
+
+        let (row, mut value) = (TableKey { table, key: &key }, Value::default());
+        let is_returned = match (call.state.settings.rule, self.predicate.clone()) {
             (ReadRule::LockRows, predicate) => {
-                call.lock_if_wanted((table, &key), predicate.as_ref(), &mut value, || {})?
+                lock_if_wanted(call, row, predicate.as_ref(), &mut value, || {})?
             }
-            (_, Some(predicate)) => {
-                self.read_if_matching(call, (table, &key), &predicate, &mut value)?
-            }
-            (_, None) => call.look_up((table, &key), View::Newest, &mut value)?,
+            (_, Some(predicate)) => self.read_if_matching(call, row, &predicate, &mut value)?,
+            // The range lock keeps other writers out, so the newest version is committed or our own.
+            (_, None) => call.read(row, View::Newest, &mut value)?,
         };
-        match value.shared() {
-            _ if !found => {}
-            Some(shared) => rows.push_shared(&key, shared.clone()),
-            None => rows.push_copy(&key, &value),
+        if is_returned {
+            rows.push_value(&key, &value);
         }
-        self.unread.skip_through(&key, direction);
+        self.unread.skip_through(&key, self.direction);
         Ok(())
     }
 
-    fn next_stored_key(&mut self, call: &Call, table: &Table) -> Result<Option<KeyBuf>> {
-        let cold = ColdCursor::seek(
-            &mut self.cold,
-            (call, table),
-            (&self.remaining, self.direction),
-            Timestamp::MAX,
-        )?;
-        while cold.row().is_some_and(|row| row.value.is_none()) {
-            cold.advance()?;
+    /// Starts to load the next few records into the processor's cache, once the last few are used up.
+    fn prefetch(&mut self, call: &Call, table: &Table) {
+        if self.prefetched_rows == 0 && !cfg!(loom) {
+            self.prefetched_rows =
+                table.rows.prefetch(&self.remaining, self.direction, PREFETCHED_ROWS, &call.pin());
         }
-        Ok(cold.row().map(|row| KeyBuf::from_slice(row.key)))
+        self.prefetched_rows = self.prefetched_rows.saturating_sub(1);
     }
 
-    fn stretch(&mut self, call: &mut Call, table: &Table) -> Result<&mut Stretch> {
-        let stretch = &mut self.stretches[self.direction as usize];
-        let opened = match stretch.take() {
-            Some(opened) => opened,
-            None => {
+    /// Finds the next key of `window` that is worth reading in memory. At `Serializable` it grows the
+    /// scan's lock up to and including that key, or over the whole window if there is none.
+    fn cover_next_record(
+        &mut self,
+        call: &mut Call,
+        table: &Arc<Table>,
+        window: Span,
+    ) -> Result<Option<KeyBuf>> {
+        pause::reach(PausePoint::ScanBeforeProtecting);
+        if call.state.settings.rule == ReadRule::LockRows {
+            let next = call.first_candidate(table, window, self.direction);
+            pause::reach(PausePoint::ScanAfterProtecting);
+            return Ok(next);
+        }
+        // A transaction that drops the table locks all of its keys, but that does not stop a predicate
+        // lock. So the scan waits for such a drop itself: before growing, so as not to hold it up, and
+        // after, in case the drop looked for predicate locks just before this one grew.
+        let has_predicate = self.predicate.is_some();
+        let wait_for_drop = |call: &mut Call| {
+            if has_predicate { call.wait_for_pending_drop(table) } else { Ok(()) }
+        };
+        wait_for_drop(call)?;
+        let (range, mode) =
+            (self.scan_lock(call, table)?.range, (!has_predicate).then_some(LockMode::Shared));
+        let lock = GrowingLock { range, mode, direction: self.direction, stop: Stop::AtFirstRow };
+        let next = call.grow_range(table, lock, window)?;
+        pause::reach(PausePoint::ScanAfterProtecting);
+        wait_for_drop(call).map(|()| next)
+    }
+
+    /// The lock of the end that the scan is moving from, which the first step from that end opens.
+    fn scan_lock(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<&mut ScanLock> {
+        Ok(match &mut self.locks[self.direction as usize] {
+            Some(lock) => lock,
+            unopened => {
                 let kind = self
                     .predicate
                     .clone()
                     .map_or(RangeKind::Keys(LockMode::Shared), RangeKind::Matching);
-                Box::new(Stretch {
-                    range: call.open_range(table, &self.remaining, kind)?,
-                    passed: Span::empty(),
-                })
+                let range = call.open_range(table, &self.remaining, kind)?;
+                unopened.insert(Box::new(ScanLock { range, passed: Span::empty() }))
             }
-        };
-        Ok(stretch.insert(opened))
+        })
     }
 
-    /// Reads a key that the predicate lock has just grown over, locking the row if it matches.
+    /// Reads a key that the predicate lock has just grown over, and locks the row if it matches.
     fn read_if_matching(
         &mut self,
         call: &mut Call,
-        (table, key): (&Arc<Table>, &[u8]),
+        row: TableKey,
         predicate: &Predicate,
         value: &mut Value,
     ) -> Result<bool> {
-        let [before, including] = [Bound::Excluded(key), Bound::Included(key)]
+        let [before_key, through_key] = [Bound::Excluded(row.key), Bound::Included(row.key)]
             .map(|stop| self.remaining.up_to(stop, self.direction));
-        let Stretch { range, passed } = self.stretch(call, table)?;
-        let mut found = false;
-        if call.may_match((table, key), predicate, value)? {
-            // While this waits for the row, its holder must be free to write it again.
-            passed.cover(&before);
-            call.engine.locks.shrink(&table.locks, *range, passed.clone());
-            let cover_again = || table.locks.grow().cover(*range, &including);
-            found = call.lock_if_wanted((table, key), Some(predicate), value, cover_again)?;
+        let ScanLock { range, passed } = self.scan_lock(call, row.table)?;
+        let mut is_returned = false;
+        if may_match(call, row, predicate, value)? {
+            // The scan may have to wait for the row's holder. If the holder wrote the row again, it
+            // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
+            // this key until the row is locked.
+            passed.cover(&before_key);
+            call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
+            let cover_again = || row.table.locks.grow().cover(*range, &through_key);
+            is_returned = lock_if_wanted(call, row, Some(predicate), value, cover_again)?;
         }
-        passed.cover(&including);
-        Ok(found)
+        passed.cover(&through_key);
+        Ok(is_returned)
     }
 }
 
-fn through(key: &Option<KeyBuf>) -> Bound<&[u8]> {
-    key.as_deref().map_or(Bound::Unbounded, Bound::Included)
+/// Reads a row under a shared lock, which is kept only if the row is present and matches.
+fn lock_if_wanted(
+    call: &mut Call,
+    row: TableKey,
+    predicate: Option<&Predicate>,
+    value: &mut Value,
+    once_locked: impl FnOnce(),
+) -> Result<bool> {
+    let before = call.lock_point();
+    let is_present = call.get_locked(row, LockMode::Shared, value)?;
+    once_locked();
+    let is_wanted = is_present && predicate.is_none_or(|it| it.matches(row.key, value));
+    if !is_wanted {
+        call.release_early(before);
+    }
+    Ok(is_wanted)
 }
 
-impl Call<'_> {
-    /// Reads a row under a shared lock, which is kept only if the row is there and matches.
-    fn lock_if_wanted(
-        &mut self,
-        (table, key): (&Arc<Table>, &[u8]),
-        predicate: Option<&Predicate>,
-        value: &mut Value,
-        once_locked: impl FnOnce(),
-    ) -> Result<bool> {
-        let before = self.lock_point();
-        let present = self.get_locked((table, key), LockMode::Shared, value)?;
-        once_locked();
-        let wanted = present && predicate.is_none_or(|predicate| predicate.matches(key, value));
-        if !wanted {
-            self.release_early(before);
+/// Whether the row's latest committed version matches, or any that its holder may yet commit. If none
+/// does, the scan passes the row with no lock and no wait. `value` is scratch space.
+fn may_match(
+    call: &mut Call,
+    row: TableKey,
+    predicate: &Predicate,
+    value: &mut Value,
+) -> Result<bool> {
+    // The values are copied out, because a user's predicate must not run while memory is pinned.
+    let (guard, mut candidates, mut has_committed) = (call.pin(), Buffer::reuse(), false);
+    for version in row.table.rows.find(row.key, &guard).into_iter().flat_map(|it| it.versions()) {
+        if !version.is_tombstone() {
+            candidates.push(&[], version.value());
         }
-        Ok(wanted)
+        has_committed = version.stamp().commit().is_some();
+        if has_committed {
+            break;
+        }
     }
-
-    /// Whether the latest committed version matches, or any that its holder may yet commit.
-    fn may_match(
-        &mut self,
-        (table, key): (&Arc<Table>, &[u8]),
-        predicate: &Predicate,
-        value: &mut Value,
-    ) -> Result<bool> {
-        let (guard, mut candidates) = (self.pin(), Buffer::reuse());
-        let mut settled = false;
-        for version in table.rows.find(key, &guard).into_iter().flat_map(|record| record.versions())
-        {
-            if !version.is_tombstone() {
-                candidates.push(&[], version.value());
-            }
-            settled = version.stamp().commit().is_some();
-            if settled {
-                break;
-            }
-        }
-        drop(guard);
-        let matches =
-            (0..candidates.len()).any(|index| predicate.matches(key, candidates.row(index).value));
-        candidates.recycle();
-        if matches || settled {
-            return Ok(matches);
-        }
-        // The latest committed version, if there is one, is in the files.
-        let snapshot = self.engine.snapshots.register(self.slot, false);
-        let present = self.look_up((table, key), View::At(snapshot, self.slot.id), value);
-        self.slot.end_snapshot();
-        Ok(present? && predicate.matches(key, value))
+    drop(guard);
+    let matches =
+        (0..candidates.len()).any(|at| predicate.matches(row.key, candidates.row(at).value));
+    candidates.recycle();
+    if matches || has_committed {
+        return Ok(matches);
     }
+    Ok(call.read_committed(row, value)? && predicate.matches(row.key, value))
 }

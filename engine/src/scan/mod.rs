@@ -11,10 +11,9 @@
 //! The buffer is thrown away when the scan turns round, or when its transaction writes or ends.
 
 mod buffer;
-mod cold;
+mod file_cursor;
 mod locked;
-mod pace;
-mod range_lock;
+mod read_ahead;
 mod unlocked;
 
 use std::ops::Bound;
@@ -28,20 +27,18 @@ use pentimento_isolation::{Predicate, ReadRule};
 
 use self::buffer::Buffer;
 pub use self::buffer::Row;
-use self::cold::ColdCursor;
-use self::locked::Stretch;
-use self::pace::Pace;
-use crate::pause::{
-    PausePoint, {self},
-};
+use self::file_cursor::FileCursor;
+use self::locked::ScanLock;
+use self::read_ahead::ReadAhead;
+use crate::memory::{Table, TableIndex};
+use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
-use crate::table::Table;
-use crate::transaction::{Call, Handle, TableIndex, Transaction};
+use crate::transaction::{Call, Handle, Transaction};
 
 /// A scan of one table.
 pub struct Scan<'tx> {
     owner: Owner<'tx>,
-    progress: Progress,
+    state: ScanState,
 }
 
 enum Owner<'tx> {
@@ -69,12 +66,12 @@ enum Method {
     Finished,
     Unlocked(View),
     /// As `Unlocked`, telling the detector what it has passed.
-    Marked(View, TableId),
+    Tracked(View, TableId),
     Locked,
 }
 
 #[derive(Default)]
-struct Progress {
+struct ScanState {
     method: Method,
     /// What went wrong while the scan was made.
     failure: Option<Error>,
@@ -83,23 +80,24 @@ struct Progress {
     deadline: Option<Instant>,
     /// The slot that holds the scan's own snapshot, if it has one.
     snapshot_slot: Option<LockerId>,
+    /// The keys that neither end has passed, and those of them that are not in the buffer.
     remaining: Span,
     unread: Span,
     direction: Direction,
-    pace: Pace,
+    read_ahead: ReadAhead,
     batch_rows: usize,
     buffer: Option<Box<Buffer>>,
     /// How many rows of the buffer were looked at.
     position: usize,
-    /// How many of them need no filter, mark or look at the clock to be handed out.
+    /// How many of them need no predicate, tracking or look at the clock to be handed out.
     plain_rows: usize,
     /// How many rows ahead of a locking scan are on their way to the cache.
     prefetched_rows: usize,
-    /// The transaction's changes and the engine's disruptions when the buffer was filled.
+    /// The transaction's changes and the engine's status when the buffer was filled.
     filled_at: Option<(i64, u64)>,
-    cold: Option<Box<ColdCursor>>,
+    file_cursor: Option<Box<FileCursor>>,
     /// The range locks of each end, by direction.
-    stretches: [Option<Box<Stretch>>; 2],
+    locks: [Option<Box<ScanLock>>; 2],
 }
 
 impl Transaction {
@@ -129,9 +127,9 @@ impl<'tx> Scan<'tx> {
         predicate: Option<Predicate>,
     ) -> Self {
         let mut scan =
-            Self { owner, progress: Progress { remaining, predicate, ..Progress::default() } };
-        let started = scan.owner.handle().call(|call| scan.progress.start(call, table));
-        scan.progress.failure = started.err();
+            Self { owner, state: ScanState { remaining, predicate, ..ScanState::default() } };
+        let started = scan.owner.handle().call(|call| scan.state.start(call, table));
+        scan.state.failure = started.err();
         scan
     }
 
@@ -143,24 +141,24 @@ impl<'tx> Scan<'tx> {
             Owner::Detached(handle) => Owner::Detached(handle),
             Owner::Owned(transaction) => Owner::Owned(transaction),
         };
-        Scan { owner, progress: std::mem::take(&mut self.progress) }
+        Scan { owner, state: std::mem::take(&mut self.state) }
     }
 
     /// The next row from one end.
     #[inline]
     pub fn next_row(&mut self, direction: Direction) -> Result<Option<Row<'_>>> {
-        self.progress.advance(self.owner.handle(), direction)
+        self.state.advance(self.owner.handle(), direction)
     }
 
     /// Its table.
     pub fn table(&self) -> Result<Arc<Table>> {
-        self.owner.handle().call(|call| Ok(Arc::clone(&call.state.tables[self.progress.table.0])))
+        self.owner.handle().call(|call| Ok(Arc::clone(call.state.rows.table(self.state.table))))
     }
 
     /// Ends the scan. If there is an `error`, it is the one item that is left.
     pub fn end_with(&mut self, error: Option<Error>) {
-        self.progress.finish(self.owner.handle());
-        self.progress.failure = error;
+        self.state.finish(self.owner.handle());
+        self.state.failure = error;
     }
 
     /// Makes the commit of the scan's transaction fail with `error`, which the caller was not given.
@@ -168,7 +166,7 @@ impl<'tx> Scan<'tx> {
         let shown = error.clone();
         // A scan that owns its transaction has no commit, so this is all that tells of the error.
         events::defer(move || tracing::warn!(error = ?shown, "a scan's error was discarded"));
-        self.owner.handle().doom(error);
+        self.owner.handle().fail_commit_with(error);
         events::flush();
     }
 }
@@ -176,28 +174,28 @@ impl<'tx> Scan<'tx> {
 impl Drop for Scan<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.progress.buffer.is_some() {
-            self.progress.pace.stop(self.progress.position);
+        if self.state.buffer.is_some() {
+            self.state.read_ahead.stop(self.state.position);
         }
-        self.progress.finish(self.owner.handle());
+        self.state.finish(self.owner.handle());
     }
 }
 
-impl Progress {
+impl ScanState {
     #[inline]
     fn start(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<()> {
         call.check_table(table)?;
-        self.table = call.state.enlist(table);
-        self.deadline = call.state.terms.deadline;
+        self.table = call.state.rows.keep_table(table);
+        self.deadline = call.state.settings.deadline;
         let (own, snapshots) = (call.slot.id, &call.engine.snapshots);
-        let view = View::At(call.state.terms.snapshot, own);
-        self.method = match call.state.terms.rule {
+        let view = call.own_view();
+        self.method = match call.state.settings.rule {
             ReadRule::Dirty => Method::Unlocked(View::Newest),
             ReadRule::Snapshot => Method::Unlocked(view),
-            ReadRule::TrackedSnapshot => Method::Marked(view, table.id),
+            ReadRule::TrackedSnapshot => Method::Tracked(view, table.id),
             ReadRule::LockRows | ReadRule::LockPredicates => Method::Locked,
             ReadRule::FreshSnapshot => {
-                let slot = snapshots.slots.claim(&call.engine.locks);
+                let slot = snapshots.slots.claim();
                 self.snapshot_slot = Some(slot.id);
                 Method::Unlocked(View::At(snapshots.register(slot, false), own))
             }
@@ -207,7 +205,7 @@ impl Progress {
 
     #[inline]
     fn finish(&mut self, handle: &Handle) {
-        (self.method, self.cold, self.filled_at) = (Method::Finished, None, None);
+        (self.method, self.file_cursor, self.filled_at) = (Method::Finished, None, None);
         if let Some(buffer) = self.buffer.take() {
             buffer.recycle();
         }
@@ -218,7 +216,7 @@ impl Progress {
         }
     }
 
-    /// Whether the rows read ahead can be handed out with no word with the transaction.
+    /// Whether the rows read ahead can be handed out without a call on the transaction.
     #[inline]
     fn is_fresh(&self, handle: &Handle, direction: Direction) -> bool {
         self.is_unchanged(handle, direction)
@@ -229,7 +227,7 @@ impl Progress {
     fn is_unchanged(&self, handle: &Handle, direction: Direction) -> bool {
         self.direction == direction
             && handle.engine().process.is_current()
-            && self.filled_at == Some((handle.slot().changes.get(), handle.engine().disruptions()))
+            && self.filled_at == Some((handle.slot().changes.get(), handle.engine().status()))
     }
 
     #[inline]
@@ -260,6 +258,8 @@ impl Progress {
         found
     }
 
+    /// Moves `position` past the next row to return, refilling `rows` as often as that takes. Returns
+    /// false at the end of the scan.
     fn search(&mut self, handle: &Handle, direction: Direction, rows: &mut Buffer) -> Result<bool> {
         if !self.is_fresh(handle, direction) {
             if let Some(last) = self.position.checked_sub(1) {
@@ -267,10 +267,10 @@ impl Progress {
             }
             // A locking scan's cursor is never ahead of its caller.
             if direction != self.direction || !matches!(self.method, Method::Locked) {
-                self.cold = None;
+                self.file_cursor = None;
             }
             self.direction = direction;
-            self.pace.restart();
+            self.read_ahead.restart();
             handle.call(|call| self.fill(call, rows))?;
         }
         loop {
@@ -280,20 +280,20 @@ impl Progress {
                 let predicate =
                     self.predicate.as_ref().filter(|_| !matches!(self.method, Method::Locked));
                 if predicate.is_none_or(|predicate| predicate.matches(key, value)) {
-                    return self.mark_up_to(handle, Some(key)).map(|()| true);
+                    return self.track_up_to(handle, Some(key)).map(|()| true);
                 }
             }
             if self.unread.is_empty() {
-                return self.mark_up_to(handle, None).map(|()| false);
+                return self.track_up_to(handle, None).map(|()| false);
             }
-            if matches!(self.method, Method::Marked(..)) && self.unread != self.remaining {
+            if matches!(self.method, Method::Tracked(..)) && self.unread != self.remaining {
                 let stop = match direction {
                     Direction::Forward => Bound::Excluded(&*self.unread.lo),
                     Direction::Backward => {
                         self.unread.hi.as_deref().map_or(Bound::Unbounded, Bound::Included)
                     }
                 };
-                self.mark(handle, &self.remaining.up_to(stop, direction), None)?;
+                self.track(handle, &self.remaining.up_to(stop, direction), None)?;
             }
             std::mem::swap(&mut self.remaining, &mut self.unread);
             handle.call(|call| self.fill(call, rows))?;
@@ -303,17 +303,17 @@ impl Progress {
     fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
         rows.clear();
         let used_rows = std::mem::take(&mut self.position);
-        self.filled_at = Some((call.slot.changes.get(), call.engine.disruptions()));
-        let table = &call.state.tables[self.table.0];
+        self.filled_at = Some((call.slot.changes.get(), call.engine.status()));
+        let table = call.state.rows.table(self.table);
         call.check_table(table)?;
         self.batch_rows = match self.method {
             // A dirty read shows the row as it is when asked for.
             Method::Unlocked(View::Newest) => 1,
-            _ => self.pace.next_batch(used_rows),
+            _ => self.read_ahead.next_batch(used_rows),
         };
         match self.method {
-            Method::Unlocked(view) | Method::Marked(view, _) if !self.remaining.is_empty() => {
-                self.read_ahead((call, table), view, rows)
+            Method::Unlocked(view) | Method::Tracked(view, _) if !self.remaining.is_empty() => {
+                self.read_batch(call, table, view, rows)
             }
             Method::Locked if !self.remaining.is_empty() => {
                 self.step_with_locks(call, &Arc::clone(table), rows)
@@ -326,25 +326,27 @@ impl Progress {
     }
 
     /// Tells the detector that the scan returns `key`, or has run to its end.
-    fn mark_up_to(&mut self, handle: &Handle, key: Option<&[u8]>) -> Result<()> {
-        if let Method::Marked(..) = self.method {
+    fn track_up_to(&mut self, handle: &Handle, key: Option<&[u8]>) -> Result<()> {
+        if let Method::Tracked(..) = self.method {
             let stop = key.map_or(Bound::Unbounded, Bound::Included);
-            self.mark(handle, &self.remaining.up_to(stop, self.direction), key)?;
+            self.track(handle, &self.remaining.up_to(stop, self.direction), key)?;
             key.inspect(|key| self.remaining.skip_through(key, self.direction));
         }
         Ok(())
     }
 
-    fn mark(&self, handle: &Handle, passed: &Span, returned: Option<&[u8]>) -> Result<()> {
-        let Method::Marked(_, table) = self.method else { return Ok(()) };
+    /// Adds the keys that the scan has `passed` to the read set. With a predicate, the `returned` row
+    /// counts as read whatever it is changed to.
+    fn track(&self, handle: &Handle, passed: &Span, returned: Option<&[u8]>) -> Result<()> {
+        let Method::Tracked(_, table) = self.method else { return Ok(()) };
         handle.call(|call| {
             pause::reach(PausePoint::ScanBeforeProtecting);
             match &self.predicate {
                 _ if passed.is_empty() => {}
-                None => call.mark(Read::Span(table, passed))?,
+                None => call.track(Read::Span(table, passed))?,
                 Some(predicate) => {
-                    call.mark(Read::Matching(table, passed, predicate))?;
-                    returned.map_or(Ok(()), |key| call.mark(Read::Key(table, key)))?;
+                    call.track(Read::Matching(table, passed, predicate))?;
+                    returned.map_or(Ok(()), |key| call.track(Read::Key(table, key)))?;
                 }
             }
             pause::reach(PausePoint::ScanAfterProtecting);

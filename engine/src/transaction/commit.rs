@@ -1,43 +1,133 @@
-//! How a transaction ends.
+//! How a transaction ends: by commit or by rollback.
 //!
-//! A commit seals its writes, takes its place in the commit order (through the detector and the log,
-//! where there are any), waits to be published, stamps its versions, prunes the chains that it
-//! holds, and lets its locks go. Until it is published, a failure is a plain rollback.
+//! When a commit starts, each of its writes is already an uncommitted version on its row's chain,
+//! and it holds those rows' exclusive locks. It then:
+//!
+//! 1. **Prepares**: encodes the writes for the log, and gives their keys to the conflict detector.
+//! 2. **Is ordered**: gets its commit timestamp, from the log if there is one, and stores that in
+//!    its slot. The detector, if it tracks this transaction, may refuse it first.
+//! 3. **Is published**: waits until the log has made it durable and moved the commit clock past it.
+//!    With no log, ordering publishes too. New snapshots now see all of its writes at once, because
+//!    a reader that meets an uncommitted version looks for a timestamp in the writer's slot.
+//! 4. **Stamps** its versions with the timestamp, and prunes the versions that they replaced.
+//! 5. **Releases** its locks.
+//!
+//! # Invariants
+//!
+//! 1. Until step 3 succeeds nobody has seen the writes as committed, so a failure is a rollback.
+//! 2. The slot keeps the timestamp until every version is stamped or undone.
 
 use pentimento_base::sync::atomic::Ordering;
 use pentimento_base::{Result, Timestamp, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
-use pentimento_storage::Intent;
+use pentimento_storage::{Intent, Storage};
 
-use super::locking::LockPoint;
-use super::state::{TxState, Write};
-use super::{Call, errors};
+use super::{Call, LockedTx, Transaction, errors};
 use crate::engine::closed;
-use crate::memory::{Guard, Stamp};
-use crate::pause::{
-    PausePoint, {self},
-};
+use crate::memory::{Guard, Pinning, Stamp};
+use crate::pause::{self, PausePoint};
+use crate::slots::{LockPoint, TxState};
 
-/// How many old versions of a row a committer walks past before it leaves the rest to the sweeper.
-const PRUNING_PATIENCE: usize = 16;
-/// The most entries that a list keeps room for from one transaction to the next.
-const KEPT_CAPACITY: usize = 4096;
-const KEPT_TABLES: usize = 16;
+/// A committer prunes past this many needed versions of a row, and leaves the rest to a sweep.
+const MAX_VERSIONS_PASSED: usize = 16;
 /// A row is hot if a small transaction rewrites it within this many commits.
 const HOT_COMMITS: u64 = 2048;
-const BULK_WRITES: usize = 64;
+const MAX_SMALL_WRITES: usize = 64;
+
+impl Transaction {
+    /// Commits. Whatever the result, the transaction is over and later calls give `IllegalState`.
+    #[inline]
+    pub fn commit(&self) -> Result<()> {
+        let engine = self.handle.engine();
+        engine.check_caller()?;
+        let stalled = match &engine.storage {
+            Some(storage) if storage.is_throttling() => self.wait_for_storage(storage),
+            _ => Ok(()),
+        };
+        let never_waits = engine.storage.is_none() && engine.detector.is_none();
+        let pinning = if never_waits { Pinning::AtOnce } else { Pinning::OnDemand };
+        let Some(mut locked) = self.handle.admit(pinning) else { return self.refuse_commit() };
+        let result = locked.call().run(|call| stalled.and_then(|()| call.commit()));
+        locked.end();
+        result
+    }
+
+    #[cold]
+    fn refuse_commit(&self) -> Result<()> {
+        let error = self.handle.why_refused();
+        self.rollback();
+        Err(error)
+    }
+
+    /// Lets storage stall the commit while checkpoints are behind or the disk is full. The slot is
+    /// not locked meanwhile, because a stall emits events.
+    #[cold]
+    fn wait_for_storage(&self, storage: &Storage) -> Result<()> {
+        let (intent, deadline) =
+            self.handle.call(|call| Ok((call.intent(), call.state.settings.deadline)))?;
+        intent.map_or(Ok(()), |intent| storage.throttle(intent, deadline))
+    }
+
+    /// Rolls back, unless the transaction is over already.
+    #[inline]
+    pub fn rollback(&self) {
+        if let Some(locked) = self.handle.lock(Pinning::OnDemand) {
+            locked.end();
+        }
+    }
+}
+
+impl Drop for Transaction {
+    #[inline]
+    fn drop(&mut self) {
+        self.rollback();
+    }
+}
+
+impl LockedTx<'_> {
+    /// Ends the transaction, committed or not, and frees its slot for the next one.
+    fn end(mut self) {
+        let (slot, maintenance) = (self.slot, &self.handle.shared.maintenance);
+        let mut call = self.call();
+        call.release_everything();
+        let (worker, state) = (call.worker(), call.state);
+        (state.failure, state.commit_error, state.savepoints_made) = (None, None, 0);
+        state.savepoints.clear();
+        let is_writer = !state.settings.read_only;
+        if is_writer {
+            (state.retry_is_futile, state.write_bytes) = (false, 0);
+            state.batch.clear();
+            slot.budgeted_bytes_limit.set(i64::MAX);
+            slot.tables_dropped.set(0);
+        }
+        state.rows.shrink();
+        let is_maintenance_behind = worker.tidy(&mut state.garbage);
+        slot.locker.assign(None);
+        drop(self);
+        slot.vacate();
+        // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
+        if is_writer {
+            if is_maintenance_behind {
+                maintenance.help();
+            }
+            events::flush();
+        }
+    }
+}
 
 impl Call<'_> {
-    pub(super) fn commit(&mut self) -> Result<()> {
-        if let Some(doom) = self.state.doom.take() {
-            return Err(doom);
+    fn commit(&mut self) -> Result<()> {
+        if let Some(error) = self.state.commit_error.take() {
+            return Err(error);
         }
         pause::reach(PausePoint::CommitStarted);
         if self.has_changes() {
-            self.commit_writes()?;
-        } else if self.is_watched_writer() {
-            self.check_and_order()?;
+            let commit = self.prepare_and_publish()?;
+            self.stamp_and_release(commit);
+        } else if self.is_tracked_writer() {
+            // What it read can complete a dangerous structure, even though it wrote nothing.
+            self.validate_and_order()?;
         }
         self.slot.commits.add(1);
         Ok(())
@@ -45,102 +135,58 @@ impl Call<'_> {
 
     #[inline]
     fn has_changes(&self) -> bool {
-        !self.state.writes.is_empty() || !self.state.table_changes.is_empty()
+        self.state.rows.write_count() > 0 || !self.state.table_changes.is_empty()
+    }
+
+    /// Whether the conflict detector must validate this transaction at its commit.
+    #[inline]
+    pub(super) fn is_tracked_writer(&self) -> bool {
+        self.state.settings.rule == ReadRule::TrackedSnapshot && !self.state.settings.read_only
     }
 
     /// What the commit would do to the room on the disk. `None` if it would log nothing.
-    pub(super) fn intent(&self) -> Option<Intent> {
-        let (guard, TxState { writes, tables, table_changes, doom, .. }) =
-            (self.pin(), &*self.state);
-        let of_writes =
-            writes.iter().filter(|it| !self.has_dropped(&tables[it.table.0])).map(|it| {
-                let deletes = it.row.record(&guard).newest().is_some_and(|it| it.is_tombstone());
-                if deletes { Intent::Delete } else { Intent::Add }
-            });
-        let of_changes = table_changes.iter().map(|_| Intent::Drop);
-        of_writes.chain(of_changes).min().filter(|_| doom.is_none())
-    }
-
-    #[inline]
-    fn is_watched_writer(&self) -> bool {
-        self.state.terms.rule == ReadRule::TrackedSnapshot && !self.state.terms.read_only
-    }
-
-    fn commit_writes(&mut self) -> Result<()> {
-        let storage = self.engine.storage.as_ref();
-        let TxState { writes, tables, .. } = &*self.state;
-        if let Some(write) = writes.iter().find(|write| tables[write.table.0].is_dropped()) {
-            return Err(errors::dropped(&tables[write.table.0]));
-        }
-        let watched = self.is_watched_writer();
-        let changes_tables = !self.state.table_changes.is_empty();
-        let changing = changes_tables.then(|| self.seal_table_changes(watched)).transpose()?;
-        if storage.is_some() || watched || self.state.savepoints_made > 0 {
-            self.seal_writes(watched);
-        }
-        let published = self.publish(watched);
-        if let Some(changing) = changing {
-            match published {
-                Ok(commit) => {
-                    let changes = std::mem::take(&mut self.state.table_changes);
-                    self.engine.show_committed(changing, changes, commit);
-                }
-                Err(_) => self.state.table_changes.iter().for_each(|it| it.set_dropped(false)),
-            }
-        }
-        let commit = published?;
-
-        let guard = self.pin();
-        let TxState { writes, tables, leftovers, .. } = &mut *self.state;
-        leftovers.refresh_horizon(self.engine);
-        let is_bulk = writes.len() > BULK_WRITES;
-        for Write { row, table } in writes.drain(..) {
-            let chain = row.record(&guard).chain(self.slot.id, &guard);
-            chain.commit(commit);
-            let previous = chain.record.versions().nth(1).and_then(|older| older.stamp().commit());
-            let is_hot =
-                !is_bulk && previous.is_some_and(|then| commit.0.abs_diff(then.0) < HOT_COMMITS);
-            tables[table.0].rows.hint(chain.record, !is_hot, &guard);
-            match chain.prune(&leftovers.horizon, PRUNING_PATIENCE, &mut leftovers.bag) {
-                Some(_) => leftovers.list(&tables[table.0], chain.record),
-                None => leftovers.list_if_dead(&tables[table.0], chain.record),
-            }
-        }
-        self.release_all(&guard);
-        Ok(())
-    }
-
-    /// Takes the transaction's place in the commit order, and waits until others can see it.
-    #[inline(always)]
-    fn publish(&mut self, watched: bool) -> Result<Timestamp> {
-        let commit = if watched { self.check_and_order()? } else { self.order()? };
-        self.slot.end_snapshot();
-        pause::reach(PausePoint::CommitOrdered);
-        let Some(storage) = &self.engine.storage else { return Ok(commit) };
-        // The detector goes on counting a withdrawn commit, which can only add conflicts.
-        let mut is_withdrawn = false;
-        let published = storage.wait_published(commit, || {
-            self.slot.commit.store(0, Ordering::Release);
-            is_withdrawn = true;
+    fn intent(&self) -> Option<Intent> {
+        let writes = self.state.rows.writes().filter(|(table, _)| !self.has_dropped(table));
+        let of_writes = writes.map(|(_, record)| match record.newest() {
+            Some(version) if version.is_tombstone() => Intent::Delete,
+            _ => Intent::Add,
         });
-        if let (Err(_), Some(detector), false) = (&published, &self.engine.detector, is_withdrawn) {
-            // The log has stopped, so the clock will never reach this commit.
-            detector.end_history_at(self.engine.snapshots.now());
-        }
-        published.map(|()| commit)
+        let of_drops = self.state.table_changes.iter().map(|_| Intent::Drop);
+        of_writes.chain(of_drops).min().filter(|_| self.state.commit_error.is_none())
     }
 
-    /// Leaves one write for each row, and tells the log's batch and the detector of them.
-    fn seal_writes(&mut self, watched: bool) {
-        let (guard, own) = (self.pin(), self.slot.id);
-        let detector = self.engine.detector.as_ref().filter(|_| watched);
-        let TxState { writes, tables, leftovers, batch, footprint, savepoints_made, .. } =
-            &mut *self.state;
-        let mut indexes = 0..;
-        writes.retain(|write| {
-            let (record, table) = (write.row.record(&guard), tables[write.table.0].id);
+    /// Steps 1 to 3.
+    #[inline(always)]
+    fn prepare_and_publish(&mut self) -> Result<Timestamp> {
+        if let Some((table, _)) = self.state.rows.writes().find(|(table, _)| table.is_dropped()) {
+            return Err(errors::dropped(table));
+        }
+        let changes_tables = !self.state.table_changes.is_empty();
+        let catalog_lock = changes_tables.then(|| self.prepare_table_changes()).transpose()?;
+        let is_tracked = self.is_tracked_writer();
+        if self.engine.storage.is_some() || is_tracked || self.state.savepoints_made > 0 {
+            self.prepare_writes(is_tracked);
+        }
+        let ordered = if is_tracked { self.validate_and_order() } else { self.order() };
+        let published = ordered.and_then(|commit| self.wait_until_published(commit));
+        if let Some(lock) = catalog_lock {
+            self.finish_table_changes(lock, published.as_ref().ok().copied());
+        }
+        published
+    }
+
+    /// Step 1. A row that was written on both sides of a savepoint has several uncommitted versions
+    /// and as many entries in the undo log. Only the newest of each is kept.
+    fn prepare_writes(&mut self, is_tracked: bool) {
+        let (guard, writer, has_log) = (self.pin(), self.slot.id, self.engine.storage.is_some());
+        let detector = self.engine.detector.as_ref().filter(|_| is_tracked);
+        let TxState { rows, batch, read_write_set, savepoints_made, .. } = self.state;
+        let mut positions = 0..;
+        rows.retain_writes(&guard, |table, chain| {
+            let record = chain.record();
             let newest = record.newest().expect("a write has its version");
-            if indexes.next().map(|write| Stamp::Uncommitted { writer: own, write })
+            // An uncommitted version's stamp holds the position of its own entry in the undo log.
+            if positions.next().map(|write| Stamp::Uncommitted { writer, write })
                 != Some(newest.stamp())
             {
                 return false;
@@ -148,114 +194,124 @@ impl Call<'_> {
             while *savepoints_made > 0
                 && newest.older().is_some_and(|older| older.stamp().commit().is_none())
             {
-                record.chain(own, &guard).drop_second(&mut leftovers.bag);
+                chain.drop_second();
             }
-            // Whoever writes to a table whose drop is pending has the lock, and so is the dropper.
-            if self.engine.storage.is_some() && !tables[write.table.0].has_drop_pending() {
-                batch.push(table, record.key(), newest.value().map(|value| value.bytes()));
+            // A pending drop locks its whole table, so it is this transaction's own. The write would
+            // go with the table, and need not be logged.
+            if has_log && !table.has_drop_pending() {
+                batch.push(table.id, record.key(), newest.value().map(|value| value.bytes()));
             }
             if let Some(detector) = detector {
-                detector.note_write(footprint.get_or_insert_default(), table, record.key());
+                detector.note_write(read_write_set.get_or_insert_default(), table.id, record.key());
             }
             true
         });
     }
 
-    /// Takes the transaction's place in the commit order.
+    /// Step 2.
     #[inline]
     fn order(&self) -> Result<Timestamp> {
-        let (slot, terms) = (self.slot, &self.state.terms);
+        // Tables are marked before their drop is logged, or a reader could find one empty.
         self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
-        match &self.engine.storage {
-            None => Ok(self.engine.snapshots.order(slot, terms.number)),
-            Some(storage) => storage.append(&self.state.batch, terms.durability, |commit| {
-                slot.commit.store(commit.0, Ordering::Release);
-            }),
-        }
+        let Some(storage) = &self.engine.storage else {
+            return Ok(self.engine.snapshots.order(self.slot, self.id()));
+        };
+        storage.append(&self.state.batch, self.state.settings.durability, |commit| {
+            self.slot.commit.store(commit.0, Ordering::Release);
+        })
     }
 
-    /// Orders the transaction if the detector lets it commit. Without writes, it has no timestamp.
-    fn check_and_order(&mut self) -> Result<Timestamp> {
-        let detector = self.engine.detector.as_ref().expect("only the detector watches");
-        let member = SerializableTx { tx: self.id(), snapshot: self.state.terms.snapshot };
-        let oldest = self.state.leftovers.oldest_member(self.engine);
-        let mut footprint = self.state.footprint.take().unwrap_or_default();
-        // Closing empties the history, so a check that may have come after it counts for nothing.
+    /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
+    /// keeps the history serializable. With no writes it does not, and gives `Timestamp::MAX`.
+    fn validate_and_order(&mut self) -> Result<Timestamp> {
+        let detector = self.engine.detector.as_ref().expect("only the detector tracks reads");
+        let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
+        let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
+        let mut sets = self.state.read_write_set.take().unwrap_or_default();
+        // Closing the database empties the detector's history, after which it would pass any commit.
+        // So a validation counts only if the database is still open afterwards.
         let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
         let order = || check_open().and_then(|()| self.order());
-        let mut outcome =
-            detector.commit(member, &mut footprint, oldest, &mut |q| self.answer(q), order);
-        if !self.has_changes() {
-            outcome = outcome.map(|ordered| check_open().and(ordered));
-        }
-        self.state.footprint = Some(footprint);
-        self.state.leftovers.history_grew = true;
+        let outcome =
+            detector.commit(tx, &mut sets, oldest, &mut |check| self.evaluate(check), order);
+        let outcome = match outcome {
+            Ok(ordered) if !self.has_changes() => check_open().and(ordered),
+            Ok(ordered) => ordered,
+            Err(structure) => Err(errors::serialization_failure(tx.tx, &structure, self.engine)),
+        };
+        (self.state.read_write_set, self.state.garbage.history_grew) = (Some(sets), true);
         outcome
-            .map_err(|anomaly| errors::serialization_failure(member.tx, &anomaly, self.engine))?
+    }
+
+    /// Step 3.
+    #[inline(always)]
+    fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
+        // The transaction reads no more, so its snapshot need not keep old versions during the wait.
+        self.slot.end_snapshot();
+        pause::reach(PausePoint::CommitOrdered);
+        let Some(storage) = &self.engine.storage else { return Ok(commit) };
+        // If the disk has no room, the log publishes the timestamp with no commit in it. It calls
+        // this closure first, so that no reader takes the versions for committed. The detector goes
+        // on counting such a withdrawn commit, which can only add conflicts.
+        let mut is_withdrawn = false;
+        let published = storage.wait_published(commit, || {
+            self.slot.commit.store(0, Ordering::Release);
+            is_withdrawn = true;
+        });
+        if let (Err(_), Some(detector), false) = (&published, &self.engine.detector, is_withdrawn) {
+            // The log has stopped for good, so the detector must forget the commits beyond the clock.
+            detector.end_history_at(self.engine.snapshots.now());
+        }
+        published.map(|()| commit)
+    }
+
+    /// Steps 4 and 5.
+    #[inline(always)]
+    fn stamp_and_release(&mut self, commit: Timestamp) {
+        let guard = self.pin();
+        self.worker().refresh_horizon(&mut self.state.garbage);
+        let TxState { rows, garbage, .. } = self.state;
+        let is_small = rows.write_count() <= MAX_SMALL_WRITES;
+        for (table, chain) in rows.drain_writes(0, &guard) {
+            chain.commit(commit);
+            let record = chain.record();
+            // The index tells readers which version to prefetch, unless the row is in their cache.
+            let previous = record.versions().nth(1).and_then(|older| older.stamp().commit());
+            let is_hot =
+                is_small && previous.is_some_and(|at| commit.0.abs_diff(at.0) < HOT_COMMITS);
+            table.rows.hint(record, !is_hot, &guard);
+            // Garbage collection comes back for a tombstone, and for versions that a snapshot needs.
+            match chain.prune(&garbage.horizon, MAX_VERSIONS_PASSED) {
+                Some(_) => garbage.queue(table, record),
+                None => garbage.queue_if_absent(table, record),
+            }
+        }
+        self.release_locks(&guard);
     }
 
     #[inline]
-    fn release_all(&mut self, guard: &Guard) {
+    fn release_locks(&mut self, guard: &Guard) {
         self.slot.commit.store(0, Ordering::Release);
         self.release_to(LockPoint::default(), guard);
     }
 
-    /// Undoes whatever is not committed, and gives up the locks and the snapshot.
+    /// Undoes whatever is not committed, and gives up the locks, the snapshot and the read set.
     #[inline(always)]
-    pub(super) fn abort(&mut self) {
-        if !self.state.locks.is_empty() {
+    pub(super) fn release_everything(&mut self) {
+        if !self.state.rows.held().is_empty() {
             let guard = self.pin();
             self.undo_to(0, &guard);
             if !self.state.table_changes.is_empty() {
                 self.undo_table_changes(0);
             }
-            self.release_all(&guard);
+            self.release_locks(&guard);
         }
-        if self.state.terms.rule == ReadRule::TrackedSnapshot {
-            self.leave_detector();
+        if self.state.settings.rule == ReadRule::TrackedSnapshot {
+            self.stop_tracking();
         }
-        if self.state.terms.rule.keeps_snapshot() {
+        if self.state.settings.rule.keeps_snapshot() {
             self.slot.end_snapshot();
         }
         self.slot.changes.add(1);
-    }
-
-    fn leave_detector(&mut self) {
-        if let (Some(reader), Some(detector)) = (self.state.reader.take(), &self.engine.detector) {
-            detector.end_reader(&reader, self.state.leftovers.oldest_member(self.engine));
-            self.state.leftovers.history_grew = true;
-        }
-        self.state.footprint.iter_mut().for_each(|footprint| footprint.clear());
-        self.engine.forget_history_if_closed();
-    }
-
-    /// Ends the transaction, committed or not, and frees its slot.
-    pub(super) fn end(mut self) {
-        self.abort();
-        let (engine, slot, state) = (self.engine, self.slot, &mut *self.state);
-        (state.failure, state.doom, state.savepoints_made) = (None, None, 0);
-        state.savepoints.clear();
-        if !state.terms.read_only {
-            (state.retry_is_futile, state.write_bytes) = (false, 0);
-            state.batch.clear();
-            state.writes.shrink_to(KEPT_CAPACITY);
-            slot.bytes_before_locks.set(i64::MAX);
-            slot.tables_dropped.set(0);
-        }
-        if state.tables.len() > KEPT_TABLES {
-            state.tables.clear();
-        }
-        // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
-        let may_help = !state.terms.read_only;
-        let overloaded = state.leftovers.tidy(engine, slot);
-        slot.locker.assign(None);
-        drop(self);
-        slot.vacate();
-        if may_help {
-            if overloaded {
-                engine.help_maintenance();
-            }
-            events::flush();
-        }
     }
 }

@@ -1,28 +1,20 @@
 //! What a transaction says when it fails: who, where, and what to do.
 
-use std::fmt::{
-    Write, {self},
-};
+use std::fmt::{self, Write};
 
-use pentimento_base::error::{
-    Quoted, {self},
-};
-use pentimento_base::{Error, ErrorKind, TxId};
+use pentimento_base::error::{self, Quoted};
+use pentimento_base::{Error, ErrorKind, MAX_KEY_BYTES, Result, TxId};
 use pentimento_isolation::detector::{DangerousStructure, Dependency};
 use pentimento_isolation::locks::WaitEdge;
 
 use crate::engine::Engine;
 use crate::lock_wait::{LockWait, Names};
-use crate::table::Table;
+use crate::memory::{Table, TableKey};
 
-/// A key of a table.
-#[derive(Clone, Copy)]
-pub(super) struct Place<'a>(pub &'a Table, pub &'a [u8]);
-
-impl fmt::Display for Place<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "key {} of table {}", self.0.show_key(self.1), Quoted(self.0.name().as_bytes()))
-    }
+#[inline]
+pub(super) fn check_key(row: TableKey) -> Result<()> {
+    let bytes = row.key.len();
+    if bytes > MAX_KEY_BYTES { Err(too_large("", row, bytes, MAX_KEY_BYTES)) } else { Ok(()) }
 }
 
 #[cold]
@@ -69,35 +61,35 @@ pub(super) fn read_only(tx: TxId, table: &str, engine: &Engine) -> Error {
 }
 
 #[cold]
-pub(super) fn too_large(what: &str, place: Place, bytes: usize, limit: usize) -> Error {
-    let message = format!("{what}{place} is {bytes} bytes long, over the limit of {limit}");
+pub(super) fn too_large(what: &str, row: TableKey, bytes: usize, limit: usize) -> Error {
+    let message = format!("{what}{row} is {bytes} bytes long, over the limit of {limit}");
     error::new(ErrorKind::TooLarge, message)
 }
 
 #[cold]
-pub(super) fn transaction_too_large(tx: TxId, place: Place, limit: usize) -> Error {
+pub(super) fn transaction_too_large(tx: TxId, row: TableKey, limit: usize) -> Error {
     let message = format!(
-        "with {place}, {tx} would hold over {limit} bytes of writes and locks; commit in smaller \
+        "with {row}, {tx} would hold over {limit} bytes of writes and locks; commit in smaller \
          batches, or raise `max_transaction_bytes`"
     );
     error::new(ErrorKind::TooLarge, message)
 }
 
 #[cold]
-pub(super) fn duplicate(place: Place) -> Error {
-    error::new(ErrorKind::DuplicateKey, format!("{place} already exists; use `put` to replace it"))
+pub(super) fn duplicate(row: TableKey) -> Error {
+    error::new(ErrorKind::DuplicateKey, format!("{row} already exists; use `put` to replace it"))
 }
 
 #[cold]
-pub(super) fn write_conflict(tx: TxId, place: Place) -> Error {
-    let message = format!("{place} was changed after the snapshot of {tx}; retry the transaction");
+pub(super) fn write_conflict(tx: TxId, row: TableKey) -> Error {
+    let message = format!("{row} was changed after the snapshot of {tx}; retry the transaction");
     error::new(ErrorKind::WriteConflict, message)
 }
 
 #[cold]
-pub(super) fn saw_past_snapshot(tx: TxId, place: Place) -> Error {
+pub(super) fn saw_past_snapshot(tx: TxId, row: TableKey) -> Error {
     let message = format!(
-        "an `insert` of {tx} was refused by {place}, which was written after its snapshot, so it \
+        "an `insert` of {tx} was refused by {row}, which was written after its snapshot, so it \
          has seen two different states; retry the transaction"
     );
     error::new(ErrorKind::SerializationFailure, message)
@@ -105,7 +97,7 @@ pub(super) fn saw_past_snapshot(tx: TxId, place: Place) -> Error {
 
 /// `own` is a blocker that was begun on the waiter's thread.
 #[cold]
-pub(super) fn lock_timeout(tx: TxId, place: Place, blockers: &[TxId], own: Option<TxId>) -> Error {
+pub(super) fn lock_timeout(tx: TxId, row: TableKey, blockers: &[TxId], own: Option<TxId>) -> Error {
     let advice = match own {
         Some(own) => format!(
             "{own} was begun on this thread: unless it has moved to another, end it first, or make \
@@ -114,14 +106,14 @@ pub(super) fn lock_timeout(tx: TxId, place: Place, blockers: &[TxId], own: Optio
         None => "try the call again, or raise `lock_timeout`".to_owned(),
     };
     let message =
-        format!("{tx} could not lock {place} in time, because of {}; {advice}", Names(blockers));
+        format!("{tx} could not lock {row} in time, because of {}; {advice}", Names(blockers));
     error::new(ErrorKind::LockTimeout, message)
 }
 
 #[cold]
-pub(super) fn self_deadlock(tx: TxId, place: Place, suspended: TxId) -> Error {
+pub(super) fn self_deadlock(tx: TxId, row: TableKey, suspended: TxId) -> Error {
     let message = format!(
-        "{tx} needs {place}, which is locked by {suspended}, and this thread has suspended \
+        "{tx} needs {row}, which is locked by {suspended}, and this thread has suspended \
          {suspended}; join it with `Required` or `Nested`, or use other keys"
     );
     error::new(ErrorKind::SelfDeadlock, message)
@@ -151,17 +143,17 @@ pub(super) fn deadlock(tx: TxId, cycle: Vec<WaitEdge>, retry_can_help: bool) -> 
 #[cold]
 pub(super) fn serialization_failure(
     tx: TxId,
-    anomaly: &DangerousStructure,
+    structure: &DangerousStructure,
     engine: &Engine,
 ) -> Error {
     let name = |tx: Option<TxId>| tx.map_or("an older transaction".into(), |tx| tx.to_string());
-    let [into_pivot, out_of_pivot] = anomaly.0.each_ref().map(|edge| {
+    let [into_pivot, out_of_pivot] = structure.0.each_ref().map(|edge| {
         let Dependency { reader, writer, table, key } = edge;
-        let place = match engine.table_with_id(*table) {
-            Some(table) => Place(&table, key).to_string(),
+        let row = match engine.catalog.find_by_id(*table) {
+            Some(table) => TableKey { table: &table, key }.to_string(),
             None => format!("key {} of a dropped table", Quoted(key)),
         };
-        format!("{} read {place} without seeing the write of {}", name(*reader), name(*writer))
+        format!("{} read {row} without seeing the write of {}", name(*reader), name(*writer))
     });
     let message = format!(
         "{tx} could not be serialized: {into_pivot}, and {out_of_pivot}, which committed first; \

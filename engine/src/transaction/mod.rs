@@ -1,17 +1,18 @@
-//! Transactions: how one begins, and how each call on it is let in.
+//! Transactions: how one begins, and how each call on it is admitted.
 //!
-//! A [`Transaction`] is a small handle. Its state lives in a slot, behind a gate that makes calls
-//! from several threads run one at a time. A [`Call`] has entered that gate, and the other modules here
+//! A [`Transaction`] is a small handle. Its state lives in a slot, under a mutex that makes calls
+//! from several threads run one at a time. A [`Call`] holds that mutex, and the other files here
 //! give it the verbs.
 
 mod commit;
 mod errors;
+mod fast_path;
 mod locking;
-mod marks;
+mod lookup;
+mod range_lock;
 mod read;
+mod read_tracking;
 mod savepoint;
-mod shortcut;
-mod state;
 mod suspension;
 mod tables;
 mod write;
@@ -19,25 +20,30 @@ mod write;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_base::{Age, Error, ErrorKind, Result, Timestamp, TxId, events, tx_id};
+use pentimento_base::{Age, Error, ErrorKind, Result, Timestamp, TxId, events, foreign};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::Storage;
 
+use self::fast_path::FastPath;
+pub(crate) use self::lookup::Lookup;
+pub(crate) use self::range_lock::{GrowingLock, Stop};
 pub use self::savepoint::Savepoint;
-use self::shortcut::Shortcuts;
-pub(crate) use self::state::{TableIndex, TxState};
 pub use self::suspension::Suspension;
-use crate::database::Lease;
-use crate::engine::{Engine, check_outside_predicate, closed};
-use crate::fork;
-use crate::memory::{Entered, Guard};
+use crate::engine::{ABORT_KINDS, Engine, closed};
+use crate::maintenance::{Maintenance, Worker};
+use crate::memory::{EpochMutexGuard, Guard, Participant, Pinning, Table};
 use crate::options::TxOptions;
-use crate::slots::{
-    Slot, {self},
-};
-use crate::table::Table;
+use crate::slots::{self, Settings, Slot, TxState};
+
+/// Keeps the engine's memory alive for a transaction, without keeping the database open. A database
+/// has several, so that transactions on different threads count references on different cache lines.
+#[derive(Clone)]
+#[repr(align(128))]
+pub(crate) struct EngineRef {
+    pub engine: Arc<Engine>,
+    pub maintenance: Arc<Maintenance>,
+}
 
 /// A transaction. Dropping it rolls it back.
 pub struct Transaction {
@@ -45,47 +51,49 @@ pub struct Transaction {
     age: Age,
 }
 
-/// A way to make calls on a transaction, which may outlive it.
+/// A way to make calls on a transaction. It may outlive the transaction, and its calls then fail.
 #[derive(Clone)]
 pub(crate) struct Handle {
-    lease: Lease,
+    shared: Arc<EngineRef>,
     slot: LockerId,
-    shortcuts: Shortcuts,
+    fast_path: FastPath,
     id: TxId,
 }
 
-/// A call that does nothing slow before its first guard gets that pin for free, as it enters.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Start {
-    Pinned,
-    Unpinned,
+/// A transaction whose slot this thread has locked.
+struct LockedTx<'a> {
+    handle: &'a Handle,
+    slot: &'a Slot,
+    guard: EpochMutexGuard<'a, TxState>,
 }
 
-/// One call on a live transaction.
+/// One call on a transaction.
 pub(crate) struct Call<'a> {
     pub engine: &'a Engine,
     pub slot: &'a Slot,
-    pub state: Entered<'a, TxState>,
-    /// When this call stops waiting for locks, once it has begun to.
+    pub state: &'a mut TxState,
+    handle: &'a Handle,
+    participant: &'a Participant<'a>,
+    /// When this call stops waiting for locks, once it has begun to. The inner `None` is never.
     waits_until: Option<Option<Instant>>,
 }
 
 impl Transaction {
     #[inline(always)]
     pub(crate) fn begin(
-        lease: &Lease,
+        shared: &Arc<EngineRef>,
         slot: &Slot,
         options: &TxOptions,
         first_age: Option<Age>,
     ) -> Self {
-        let (engine, defaults) = (&***lease, &lease.options);
+        let (engine, defaults) = (&*shared.engine, &shared.engine.options);
         let read_only = options.read_only || defaults.read_only;
         let level = options.isolation.unwrap_or(defaults.default_isolation);
         let mut rule = ReadRule::of(level, defaults.serializable, read_only);
 
-        let mut state = slot.state.enter(None, || true).expect("it is always wanted");
-        let number = state.next_number(&engine.last_tx_number, read_only);
-        let id = tx_id(number);
+        let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
+        let (_, state) = locked.split();
+        let id = state.next_id(&engine.last_tx_number, read_only);
         let age = first_age.unwrap_or(Age(id));
         slot.locker.assign(Some(id));
         if !read_only {
@@ -98,18 +106,19 @@ impl Transaction {
         if let Some(detector) =
             engine.detector.as_ref().filter(|_| read_only && rule == ReadRule::TrackedSnapshot)
         {
-            // Only a pivot that began before this snapshot and commits after it can spoil it.
-            if engine.snapshots.may_have_member_before(snapshot)
+            // Only a pivot that began before this snapshot and commits after it can make it unsafe.
+            // If there can be none, the reads need no tracking.
+            if engine.snapshots.may_have_tracked_before(snapshot)
                 || detector.has_pivot_after(snapshot)
             {
-                state.reader = Some(detector.add_reader(SerializableTx { tx: id, snapshot }));
+                state.tracked_reader =
+                    Some(detector.add_reader(SerializableTx { tx: id, snapshot }));
             } else {
                 rule = ReadRule::Snapshot;
             }
             slot.release_history();
         }
-        state.terms = state::Terms {
-            number,
+        state.settings = Settings {
             age,
             rule,
             read_only,
@@ -118,8 +127,8 @@ impl Transaction {
             lock_timeout: options.lock_timeout.unwrap_or(defaults.lock_timeout),
             durability: options.durability.unwrap_or(defaults.durability),
         };
-        let shortcuts = Shortcuts::of(&state.terms);
-        Self { handle: Handle { lease: Arc::clone(lease), slot: slot.id, shortcuts, id }, age }
+        let fast_path = FastPath::of(&state.settings);
+        Self { handle: Handle { shared: Arc::clone(shared), slot: slot.id, fast_path, id }, age }
     }
 
     /// The transaction's name.
@@ -142,158 +151,150 @@ impl Transaction {
     /// The conflict that ended the transaction, if a retry may cure it. Ask before `commit`.
     #[inline]
     pub fn conflict(&self) -> Option<Error> {
-        let call = self.handle.enter(Start::Unpinned)?;
-        call.state
-            .failure
-            .clone()
-            .filter(|error| error.is_retryable() && !call.state.retry_is_futile)
-    }
-
-    /// Commits. Whatever the result, the transaction is over and later calls give `IllegalState`.
-    #[inline]
-    pub fn commit(&self) -> Result<()> {
-        check_outside_predicate()?;
-        let engine = self.handle.engine();
-        let never_waits = engine.storage.is_none() && engine.detector.is_none();
-        let start = if never_waits { Start::Pinned } else { Start::Unpinned };
-        let admitted = match &engine.storage {
-            Some(storage) if storage.is_throttling() => self.wait_for_admission(storage),
-            _ => Ok(()),
-        };
-        let mut call = self.handle.enter(start).ok_or_else(|| self.handle.why_not_entered())?;
-        let result = call.run(|call| admitted.and_then(|()| call.commit()));
-        call.end();
-        result
-    }
-
-    /// Lets storage hold the commit back. That happens outside the gate, as it may emit events.
-    #[cold]
-    fn wait_for_admission(&self, storage: &Storage) -> Result<()> {
-        let terms = self.handle.call(|call| Ok((call.intent(), call.state.terms.deadline)))?;
-        let (Some(intent), deadline) = terms else { return Ok(()) };
-        storage.throttle(intent, deadline)
-    }
-
-    /// Rolls back, unless the transaction is over already.
-    #[inline]
-    pub fn rollback(&self) {
-        if let Some(call) = self.handle.enter(Start::Unpinned) {
-            call.end();
-        }
-    }
-}
-
-impl Drop for Transaction {
-    #[inline]
-    fn drop(&mut self) {
-        self.rollback();
+        let mut locked = self.handle.lock(Pinning::OnDemand)?;
+        let (_, state) = locked.guard.split();
+        state.failure.clone().filter(|error| error.is_retryable() && !state.retry_is_futile)
     }
 }
 
 impl Handle {
     #[inline]
     pub fn engine(&self) -> &Engine {
-        &self.lease
+        &self.shared.engine
     }
 
     #[inline]
     pub fn slot(&self) -> &Slot {
-        self.engine().snapshots.slots.get(self.slot)
+        self.engine().slots().get(self.slot)
     }
 
-    /// `None` once the transaction is over, and in a forked child.
+    /// Locks the slot. Returns `None` once the transaction is over, and in a forked child.
     #[inline(always)]
-    fn enter(&self, start: Start) -> Option<Call<'_>> {
+    fn lock(&self, pinning: Pinning) -> Option<LockedTx<'_>> {
         if !self.engine().process.is_current() {
             return None;
         }
-        let (slot, pin_in) =
-            (self.slot(), (start == Start::Pinned).then_some(&self.engine().epoch));
-        // The slot's next transaction may be in a long wait, which this must not join.
-        let is_live = || slot.locker.tx() == self.id;
-        let state = is_live().then(|| slot.state.enter(pin_in, is_live))??;
-        is_live().then_some(Call { engine: self.engine(), slot, state, waits_until: None })
+        // The slot's next transaction may hold the mutex through a long wait, so stop trying as soon
+        // as the slot has passed on.
+        let slot = self.slot();
+        let is_ours = || slot.locker.tx() == self.id;
+        let guard = slot.state.lock(pinning, is_ours)?;
+        is_ours().then_some(LockedTx { handle: self, slot, guard })
+    }
+
+    /// Locks the slot if the transaction can take a call. Every call starts here, the inlined reads
+    /// too. After `None`, [`why_refused`](Self::why_refused) gives the error.
+    #[inline(always)]
+    fn admit(&self, pinning: Pinning) -> Option<LockedTx<'_>> {
+        if foreign::is_in_predicate() {
+            return None;
+        }
+        let mut locked = self.lock(pinning)?;
+        (!self.engine().is_closed() && locked.guard.split().1.failure.is_none()).then_some(locked)
     }
 
     #[cold]
-    fn why_not_entered(&self) -> Error {
-        if self.engine().process.is_current() { errors::ended(self.id) } else { fork::in_child() }
+    fn why_refused(&self) -> Error {
+        if let Err(error) = self.engine().check_caller() {
+            return error;
+        }
+        let Some(mut locked) = self.lock(Pinning::OnDemand) else { return errors::ended(self.id) };
+        let failure = locked.guard.split().1.failure.clone();
+        failure.filter(|_| !self.engine().is_closed()).unwrap_or_else(closed)
     }
 
-    /// Lets the transaction go on, but not commit.
-    pub fn doom(&self, error: Error) {
-        // A transaction that refuses the call cannot commit either.
-        let _ = self.call(|call| Ok(_ = call.state.doom.get_or_insert(error)));
+    /// Lets the transaction go on, but makes its commit return `error`.
+    pub fn fail_commit_with(&self, error: Error) {
+        // A transaction that refuses this call cannot commit either.
+        let _ = self.call(|call| Ok(_ = call.state.commit_error.get_or_insert(error)));
     }
 
     #[inline]
     pub fn call<T>(&self, body: impl FnOnce(&mut Call<'_>) -> Result<T>) -> Result<T> {
-        self.call_from(Start::Unpinned, body)
+        self.call_with(Pinning::OnDemand, body)
     }
 
     #[inline(always)]
-    fn call_from<T>(
+    fn call_with<T>(
         &self,
-        start: Start,
+        pinning: Pinning,
         body: impl FnOnce(&mut Call<'_>) -> Result<T>,
     ) -> Result<T> {
-        check_outside_predicate()?;
-        let result = self.enter(start).ok_or_else(|| self.why_not_entered())?.run(body);
+        let result = self.admit(pinning).ok_or_else(|| self.why_refused())?.call().run(body);
         result.inspect_err(|_| events::flush())
     }
 }
 
+impl LockedTx<'_> {
+    #[inline(always)]
+    fn call(&mut self) -> Call<'_> {
+        let (handle, (participant, state)) = (self.handle, self.guard.split());
+        Call {
+            engine: handle.engine(),
+            slot: self.slot,
+            state,
+            handle,
+            participant,
+            waits_until: None,
+        }
+    }
+}
+
 impl<'a> Call<'a> {
-    /// Runs `body` if the transaction can go on, and aborts it if that fails with a conflict.
+    /// Runs `body` unless the deadline has passed. A conflict or a time-out aborts the transaction.
     #[inline(always)]
     fn run<T>(&mut self, body: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        if self.engine.is_closed() {
-            return Err(closed());
-        }
-        if let Some(failure) = &self.state.failure {
-            return Err(failure.clone());
-        }
-        let result = if self.state.terms.is_overdue() {
-            Err(errors::timed_out(self.id()))
-        } else {
-            body(self)
-        };
-        result.inspect_err(|error| self.fail(error))
+        let is_overdue = self.state.settings.is_overdue();
+        let result = if is_overdue { Err(errors::timed_out(self.id())) } else { body(self) };
+        result.inspect_err(|error| self.abort_if_fatal(error))
     }
 
     #[cold]
-    fn fail(&mut self, error: &Error) {
-        if error.is_retryable() || error.kind() == ErrorKind::TimedOut {
-            self.engine.aborts.count(error.kind());
-            self.abort();
+    fn abort_if_fatal(&mut self, error: &Error) {
+        if let Some(index) = ABORT_KINDS.iter().position(|&kind| kind == error.kind()) {
+            self.engine.aborts[index].fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+            self.release_everything();
             self.state.failure = Some(error.clone());
         }
     }
 
     #[inline]
     pub fn id(&self) -> TxId {
-        tx_id(self.state.terms.number)
+        self.handle.id
     }
 
-    #[inline]
+    /// Keeps the records and versions that this call reaches from being freed.
+    #[inline(always)]
     pub fn pin(&self) -> Guard<'a> {
-        self.slot.state.participant.pin(&self.engine.epoch)
+        self.participant.pin()
     }
 
+    #[inline(always)]
+    fn worker(&self) -> Worker<'a> {
+        let Self { engine, slot, participant, handle, .. } = *self;
+        Worker { engine, maintenance: &handle.shared.maintenance, slot, participant }
+    }
+
+    /// Whether [`check_table`](Self::check_table) passes with no further look.
+    #[inline(always)]
+    fn is_ordinary_table(&self, table: &Table) -> bool {
+        table.rows.database() == self.engine.id && table.is_usable_by_all()
+    }
+
+    /// Fails if the table is another database's, or is dropped as far as this transaction can see.
     #[inline]
     pub fn check_table(&self, table: &Table) -> Result<()> {
-        let is_usable = table.engine_id == self.engine.id && table.is_settled();
-        if is_usable { Ok(()) } else { self.check_unsettled_table(table) }
+        if self.is_ordinary_table(table) { Ok(()) } else { self.check_unusual_table(table) }
     }
 
     #[cold]
-    fn check_unsettled_table(&self, table: &Table) -> Result<()> {
-        if table.engine_id != self.engine.id {
+    fn check_unusual_table(&self, table: &Table) -> Result<()> {
+        if table.rows.database() != self.engine.id {
             let reason = "belongs to another database, or to an earlier opening of this one";
             Err(errors::about_table(ErrorKind::InvalidArgument, table.name(), reason))
         } else if table.is_dropped() || self.has_dropped(table) {
             Err(errors::dropped(table))
-        } else if table.replaced_at() > self.state.terms.snapshot {
+        } else if table.replaced_at() > self.state.settings.snapshot {
             let reason = "was dropped and made anew after this transaction's snapshot; begin again";
             Err(errors::about_table(ErrorKind::TableDropped, table.name(), reason))
         } else {

@@ -1,40 +1,36 @@
-//! Reading one key, under each rule, from memory or the data files.
+//! Reading one key, under each level's rule.
 
 use std::sync::Arc;
 
-use pentimento_base::{MAX_KEY_BYTES, Result, Timestamp};
+use pentimento_base::{Result, Timestamp};
 use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
-use pentimento_storage::{FileSet, StoredVersion};
+use pentimento_storage::{Storage, StoredVersion};
 
-use super::errors::{
-    Place, {self},
-};
-use super::shortcut::Shortcuts;
-use super::{Call, Start, Transaction};
-use crate::memory::{Guard, RowHandle, Version};
-use crate::pause::{
-    PausePoint, {self},
-};
+use super::fast_path::FastPath;
+use super::{Call, Lookup, Transaction, errors};
+use crate::memory::{Guard, Pinning, Table, TableKey, Version};
+use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
-use crate::table::{Phase, Table};
 use crate::value::Value;
 
 impl Transaction {
     /// Reads a key into `out`. Returns whether it is present.
     #[inline(always)]
     pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        let quick = match self.handle.shortcuts {
-            Shortcuts::Snapshot => self.try_get_at_snapshot(table, key, out),
-            Shortcuts::AllReadsLock => self.try_get_locked((table, key), LockMode::Shared, out),
-            Shortcuts::LockingReads | Shortcuts::None => None,
+        let fast = match self.handle.fast_path {
+            FastPath::Snapshot => self.try_get_at_snapshot(table, key, out),
+            FastPath::AllReadsLock => {
+                self.try_get_locked(TableKey { table, key }, LockMode::Shared, out)
+            }
+            FastPath::LockingReads | FastPath::None => None,
         };
-        quick.map_or_else(|| self.get_by_rule(table, key, out), Ok)
+        fast.map_or_else(|| self.get_by_rule(table, key, out), Ok)
     }
 
     #[inline(never)]
     fn get_by_rule(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        self.handle.call_from(Start::Pinned, |call| call.get(table, key, out))
+        self.handle.call_with(Pinning::AtOnce, |call| call.get(TableKey { table, key }, out))
     }
 
     /// Locks a key, present or not, and reads its latest value into `out`.
@@ -46,13 +42,14 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        let quick = match self.handle.shortcuts {
-            Shortcuts::LockingReads | Shortcuts::AllReadsLock => {
-                self.try_get_locked((table, key), mode, out)
-            }
-            Shortcuts::Snapshot | Shortcuts::None => None,
+        let has_fast_path =
+            matches!(self.handle.fast_path, FastPath::LockingReads | FastPath::AllReadsLock);
+        let fast = if has_fast_path {
+            self.try_get_locked(TableKey { table, key }, mode, out)
+        } else {
+            None
         };
-        quick.map_or_else(|| self.lock_and_get(table, key, mode, out), Ok)
+        fast.map_or_else(|| self.lock_and_get(table, key, mode, out), Ok)
     }
 
     #[inline(never)]
@@ -63,176 +60,141 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        self.handle.call_from(Start::Pinned, |call| {
+        self.handle.call_with(Pinning::AtOnce, |call| {
             call.check_can_lock(table)?;
-            check_key(table, key)?;
-            call.get_locked((table, key), mode, out)
+            errors::check_key(TableKey { table, key })?;
+            call.get_locked(TableKey { table, key }, mode, out)
         })
-    }
-}
-
-#[inline]
-pub(super) fn check_key(table: &Table, key: &[u8]) -> Result<()> {
-    match key.len() > MAX_KEY_BYTES {
-        true => Err(errors::too_large("", Place(table, key), key.len(), MAX_KEY_BYTES)),
-        false => Ok(()),
     }
 }
 
 impl Call<'_> {
     #[inline(always)]
-    fn get(&mut self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        self.check_table(table)?;
-        check_key(table, key)?;
-        let (row, own) = ((table, key), self.slot.id);
-        let rule = self.state.terms.rule;
-        if !rule.keeps_snapshot() {
-            return self.get_latest(row, out);
+    fn get(&mut self, row: TableKey, out: &mut Value) -> Result<bool> {
+        self.check_table(row.table)?;
+        errors::check_key(row)?;
+        match self.state.settings.rule {
+            ReadRule::Snapshot | ReadRule::TrackedSnapshot => {
+                self.track(Read::Key(row.table.id, row.key))?;
+                self.read(row, self.own_view(), out)
+            }
+            rule => self.get_latest(row, rule, out),
         }
-        self.mark(Read::Key(table.id, key))?;
-        self.look_up(row, View::At(self.state.terms.snapshot, own), out)
     }
 
     /// Reads under a rule that keeps no snapshot.
-    fn get_latest(&mut self, row: (&Arc<Table>, &[u8]), out: &mut Value) -> Result<bool> {
-        let rule = self.state.terms.rule;
-        if rule.locks_reads() {
-            let before = self.lock_point();
-            let present = self.get_locked(row, LockMode::Shared, out)?;
-            if !present && rule == ReadRule::LockRows {
-                self.release_early(before);
-            }
-            return Ok(present);
-        }
-        if rule == ReadRule::Dirty {
-            return self.look_up(row, View::Newest, out);
-        }
-        let snapshot = self.engine.snapshots.register(self.slot, false);
-        let present = self.look_up(row, View::At(snapshot, self.slot.id), out);
-        self.slot.end_snapshot();
-        present
-    }
-
-    /// Reads without locking.
-    #[inline(always)]
-    pub fn look_up(
-        &mut self,
-        (table, key): (&Arc<Table>, &[u8]),
-        view: View,
-        out: &mut Value,
-    ) -> Result<bool> {
-        loop {
-            let residency = table.residency();
-            let guard = self.pin();
-            if let Some(record) = table.rows.find(key, &guard)
-                && let Some(version) = self.engine.snapshots.visible(record, view)
-            {
-                if residency.is(Phase::Partial) {
-                    record.reference();
+    fn get_latest(&mut self, row: TableKey, rule: ReadRule, out: &mut Value) -> Result<bool> {
+        match rule {
+            ReadRule::Dirty => self.read(row, View::Newest, out),
+            ReadRule::FreshSnapshot => self.read_committed(row, out),
+            _ => {
+                let before = self.lock_point();
+                let is_present = self.get_locked(row, LockMode::Shared, out)?;
+                // This level lets phantoms through, so it keeps no lock on an absent key.
+                if !is_present && rule == ReadRule::LockRows {
+                    self.release_early(before);
                 }
-                return Ok(out.set(version.value()));
-            }
-            drop(guard);
-            if table.residency() == residency {
-                return match residency.is(Phase::Partial) {
-                    true => self.look_up_in_files((table, key), view.snapshot(), out),
-                    false => self.check_table(table).map(|()| false),
-                };
+                Ok(is_present)
             }
         }
     }
 
-    /// The data files, as they are now.
-    pub fn files(&self) -> Arc<FileSet> {
-        self.engine.storage.as_ref().expect("only a table on disk is ever partial").files()
+    /// What the transaction sees at its snapshot.
+    #[inline(always)]
+    pub fn own_view(&self) -> View {
+        View::At(self.state.settings.snapshot, self.slot.id)
+    }
+
+    /// Reads at a snapshot taken for this read alone, in a transaction that keeps none.
+    pub fn read_committed(&mut self, row: TableKey, out: &mut Value) -> Result<bool> {
+        let snapshot = self.engine.snapshots.register(self.slot, false);
+        let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
+        self.slot.end_snapshot();
+        is_present
+    }
+
+    /// Reads the version that `view` sees, with no lock.
+    #[inline(always)]
+    pub fn read(&mut self, row: TableKey, view: View, out: &mut Value) -> Result<bool> {
+        let search = |_| {
+            let guard = self.pin();
+            let record = row.table.rows.find(row.key, &guard)?;
+            Some(out.set_from(row.table, record, self.engine.snapshots.visible(record, view)?))
+        };
+        match self.search_memory(row.table, search) {
+            Lookup::Found(is_present) => Ok(is_present),
+            // A dropped table's rows vanish under its readers, so a miss may mean that.
+            Lookup::Absent => self.check_table(row.table).map(|()| false),
+            Lookup::TryFiles(storage) => self.read_files(storage, row, view.snapshot(), out),
+        }
     }
 
     #[inline(never)]
-    fn look_up_in_files(
+    fn read_files(
         &mut self,
-        (table, key): (&Arc<Table>, &[u8]),
+        storage: &Storage,
+        row: TableKey,
         snapshot: Timestamp,
         out: &mut Value,
     ) -> Result<bool> {
-        let files = self.files();
-        let mut found = files.get(table.id, key, Timestamp::MAX)?;
+        // Only a key's newest version may be cached, so that one is asked for first.
+        let files = storage.files();
+        let mut found = files.get(row.table.id, row.key, Timestamp::MAX)?;
         pause::reach(PausePoint::ColdRowRead);
         match &found {
             Some(newest) if newest.commit > snapshot => {
-                found = files.get(table.id, key, snapshot)?
+                found = files.get(row.table.id, row.key, snapshot)?
             }
             Some(StoredVersion { commit, value: Some(value) }) => {
-                let leftovers = &mut self.state.leftovers;
-                self.engine.offer_to_cache(
-                    (self.slot, leftovers),
-                    &files,
-                    (table, key),
-                    (*commit, value),
-                );
+                self.worker().offer_to_cache(&mut self.state.garbage, &files, row, *commit, value);
             }
             _ => {}
         }
-        // A dropped table's rows vanish under its readers.
-        self.check_table(table)?;
-        Ok(found.and_then(|version| version.value).map(|value| out.set_from_file(value)).is_some())
+        self.check_table(row.table)?;
+        Ok(out.set_from_file(found.and_then(|version| version.value)))
     }
 
+    /// Locks a key, and reads its latest version.
     #[inline]
-    pub fn get_locked(
-        &mut self,
-        (table, key): (&Arc<Table>, &[u8]),
-        mode: LockMode,
-        out: &mut Value,
-    ) -> Result<bool> {
-        self.state.enlist(table);
+    pub fn get_locked(&mut self, row: TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
         self.prepare_to_lock();
         let mut guard = self.pin();
-        let row = self.lock_row((table, key), (mode, &[]), &mut guard)?;
-        let loaded = self.load((table, key), row, &mut guard);
-        let record = row.record(&guard);
-        self.state.leftovers.list_if_dead(table, record);
+        self.lock_row(row, mode, &[], &mut guard)?;
+        let loaded = self.load_locked(row, &mut guard);
+        self.state.garbage.queue_if_absent(row.table, self.state.rows.current());
         loaded?;
-        let latest = record.newest();
-        if self.is_past_snapshot(latest) {
-            return Err(errors::write_conflict(self.id(), Place(table, key)));
+        if self.is_past_snapshot(self.state.rows.current().newest()) {
+            return Err(errors::write_conflict(self.id(), row));
         }
-        self.mark(Read::Key(table.id, key))?;
-        Ok(out.set(latest.and_then(Version::value)))
+        self.track(Read::Key(row.table.id, row.key))?;
+        Ok(out.set(self.state.rows.current().newest().and_then(Version::value)))
     }
 
-    /// Makes the chain of a locked row start with its latest version, if it has one.
+    /// Makes the chain of the row that was just locked start with its latest version, if it has one.
     #[inline(always)]
-    pub(super) fn load(
-        &mut self,
-        (table, key): (&Table, &[u8]),
-        row: RowHandle,
-        guard: &mut Guard,
-    ) -> Result<()> {
-        if table.is_partial() {
-            row.record(guard).reference();
-            if row.record(guard).newest().is_none() {
-                self.load_from_files((table, key), row, guard)?;
-            }
+    pub(super) fn load_locked(&self, row: TableKey, guard: &mut Guard) -> Result<()> {
+        let record = self.state.rows.current();
+        let search = |is_partial: bool| {
+            is_partial.then(|| record.mark_referenced());
+            record.newest()
+        };
+        if let Lookup::TryFiles(storage) = self.search_memory(row.table, search) {
+            self.load_from_files(storage, row, guard)?;
         }
-        self.check_table(table)
+        self.check_table(row.table)
     }
 
     #[inline(never)]
-    fn load_from_files(
-        &mut self,
-        (table, key): (&Table, &[u8]),
-        row: RowHandle,
-        guard: &mut Guard,
-    ) -> Result<()> {
+    fn load_from_files(&self, storage: &Storage, row: TableKey, guard: &mut Guard) -> Result<()> {
         let stored = guard.unpinned(|| {
-            let stored = self.files().get(table.id, key, Timestamp::MAX);
+            let stored = storage.files().get(row.table.id, row.key, Timestamp::MAX);
             pause::reach(PausePoint::ColdRowRead);
             stored
         })?;
         if let Some(StoredVersion { commit, value }) = stored {
-            let record = row.record(guard);
-            record.load(commit, value.as_deref(), guard, &mut self.state.leftovers.bag);
-            table.rows.hint(record, true, guard);
+            let record = self.state.rows.current();
+            record.load(commit, value.as_deref(), guard);
+            row.table.rows.hint(record, true, guard);
         }
         Ok(())
     }
@@ -240,6 +202,6 @@ impl Call<'_> {
     /// Whether a locked row's latest version was committed after the snapshot, if there is one.
     #[inline]
     pub(super) fn is_past_snapshot(&self, latest: Option<Version>) -> bool {
-        latest.and_then(|version| version.stamp().commit()) > Some(self.state.terms.snapshot)
+        latest.and_then(|version| version.stamp().commit()) > Some(self.state.settings.snapshot)
     }
 }

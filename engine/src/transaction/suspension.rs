@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::marker::PhantomData;
 
-use pentimento_base::TxId;
+use pentimento_base::{DatabaseId, TxId};
 use pentimento_isolation::locks::LockerId;
 
 use super::Transaction;
@@ -12,7 +12,7 @@ use crate::engine::Engine;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 struct Suspended {
-    engine_id: pentimento_base::DatabaseId,
+    database: DatabaseId,
     slot: LockerId,
     tx: TxId,
 }
@@ -30,7 +30,7 @@ impl Transaction {
     /// Says that this thread will not go on with the transaction until the result is dropped.
     pub fn suspend(&self) -> Suspension {
         let suspended =
-            Suspended { engine_id: self.handle.engine().id, slot: self.handle.slot, tx: self.id() };
+            Suspended { database: self.handle.engine().id, slot: self.handle.slot, tx: self.id() };
         // A thread that is ending gets a time-out in place of `SelfDeadlock`.
         let _ = SUSPENDED.try_with(|list| list.borrow_mut().push(suspended));
         Suspension(suspended, PhantomData)
@@ -49,9 +49,9 @@ impl Drop for Suspension {
 /// The live transactions of `engine` that this thread has suspended, `caller` aside.
 pub(super) fn on_this_thread(engine: &Engine, caller: LockerId) -> Vec<LockerId> {
     let counts = |entry: &&Suspended| {
-        entry.engine_id == engine.id
+        entry.database == engine.id
             && entry.slot != caller
-            && engine.snapshots.slots.get(entry.slot).locker.tx() == entry.tx
+            && engine.slots().get(entry.slot).locker.tx() == entry.tx
     };
     let list =
         |list: &RefCell<Vec<_>>| list.borrow().iter().filter(counts).map(|e| e.slot).collect();

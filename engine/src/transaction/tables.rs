@@ -6,17 +6,13 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{Direction, ErrorKind, KeyBuf, Result, Span};
+use pentimento_base::{ErrorKind, KeyBuf, Result, Span, Timestamp};
 use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::RangeId;
 
-use super::errors::{
-    Place, {self},
-};
-use super::{Call, Transaction};
-use crate::catalog::Changing;
-use crate::memory::Records;
-use crate::table::{Table, TableChange};
+use super::{Call, Lookup, Transaction, errors};
+use crate::catalog::{self, CatalogLock};
+use crate::memory::{Table, TableChange, TableKey};
 
 impl Transaction {
     /// Drops the table of this name when the transaction commits. Returns whether there is one.
@@ -66,13 +62,15 @@ impl Call<'_> {
     }
 
     fn drop_table(&mut self, name: &str) -> Result<bool> {
-        if self.state.terms.read_only {
+        if self.state.settings.read_only {
             return Err(errors::read_only(self.id(), name, self.engine));
         }
         loop {
             let found = self.replacement(name).map_or_else(|| self.engine.find_table(name), Ok)?;
             let Some(table) = found else {
-                return match self.engine.dropped_at(name) > Some(self.state.terms.snapshot) {
+                return match self.engine.catalog.dropped_at(name)
+                    > Some(self.state.settings.snapshot)
+                {
                     true => Err(errors::dropped_after_snapshot(self.id(), name)),
                     false => Ok(false),
                 };
@@ -89,7 +87,7 @@ impl Call<'_> {
             // The table may have been dropped, and even replaced, while this waited for it.
             if error.kind() != ErrorKind::TableDropped {
                 return Err(error);
-            } else if self.state.terms.rule.keeps_snapshot() {
+            } else if self.state.settings.rule.keeps_snapshot() {
                 return Err(errors::dropped_after_snapshot(self.id(), name));
             }
         }
@@ -98,61 +96,67 @@ impl Call<'_> {
     fn lock_for_drop(&mut self, table: &Arc<Table>) -> Result<()> {
         self.lock_range(table, Span::default(), LockMode::Exclusive)?;
         self.check_unchanged_since_snapshot(table)?;
-        // A predicate lock does not stop a range, but a replacement may hold rows that match it. The
-        // flag comes first: a scan that takes its lock later then sees the flag, and waits.
+        // The range lock did not wait for predicate locks, but a replacement may hold rows that match
+        // one, so wait for them now. The flag comes first, so a scan that takes such a lock
+        // later sees it, and waits for the drop.
         table.set_drop_pending(true);
         while let Some((predicate, key)) = table.locks.any_predicate(self.slot.id) {
-            let waited = self.wait_at((table, &key), (LockMode::Exclusive, &[predicate]));
+            let waited =
+                self.wait_at(TableKey { table, key: &key }, LockMode::Exclusive, &[predicate]);
             waited.inspect_err(|_| table.set_drop_pending(false))?;
         }
         Ok(())
     }
 
-    /// For a predicate scan, which the lock of another transaction's drop would not stop.
+    /// Waits for another transaction that is dropping the table, if there is one.
     pub fn wait_for_pending_drop(&mut self, table: &Arc<Table>) -> Result<()> {
         if table.has_drop_pending() {
-            self.wait_at((table, &[]), (LockMode::Shared, &[]))?;
+            self.wait_at(TableKey { table, key: &[] }, LockMode::Shared, &[])?;
         }
         Ok(())
     }
 
     /// Waits until a key could be locked, and leaves it as it was.
-    fn wait_at(&mut self, row: (&Arc<Table>, &[u8]), how: (LockMode, &[RangeId])) -> Result<()> {
+    fn wait_at(&mut self, row: TableKey, mode: LockMode, matched: &[RangeId]) -> Result<()> {
         let (before, mut guard) = (self.lock_point(), self.pin());
-        self.lock_row(row, how, &mut guard)?;
+        self.lock_row(row, mode, matched, &mut guard)?;
         self.give_up_row(row, before, &guard);
         Ok(())
     }
 
     /// Others may be given the new table's handle, so it is locked as the old one is.
     fn create_table(&mut self, name: &str) -> Result<Arc<Table>> {
-        let table = self.engine.new_table(name);
+        let table = self.engine.catalog.new_table(name);
         self.lock_range(&table, Span::default(), LockMode::Exclusive)?;
         self.state.table_changes.push(TableChange::Create(Arc::clone(&table)));
         Ok(table)
     }
 
     /// The first updater wins, for every key of a table that this transaction has locked.
-    fn check_unchanged_since_snapshot(&self, table: &Table) -> Result<()> {
-        let snapshot = self.state.terms.snapshot;
+    fn check_unchanged_since_snapshot(&self, table: &Arc<Table>) -> Result<()> {
+        let snapshot = self.state.settings.snapshot;
         if self.engine.snapshots.now() <= snapshot {
             return Ok(());
         }
-        let mut changed = self.key_changed_in_memory(table);
-        // The files come second, since a row may leave memory for them at any time.
-        if changed.is_none() && table.is_partial() && self.engine.checkpointed() > snapshot {
-            changed = self.files().key_changed_after(table.id, snapshot)?;
-        }
-        changed.map_or(Ok(()), |key| Err(errors::write_conflict(self.id(), Place(table, &key))))
+        let changed = match self.search_memory(table, |_| self.key_changed_in_memory(table)) {
+            Lookup::Found(key) => Some(key),
+            Lookup::TryFiles(storage) if storage.checkpointed() > snapshot => {
+                storage.files().key_changed_after(table.id, snapshot)?
+            }
+            _ => None,
+        };
+        changed.map_or(Ok(()), |key| {
+            Err(errors::write_conflict(self.id(), TableKey { table, key: &key }))
+        })
     }
 
     fn key_changed_in_memory(&self, table: &Table) -> Option<KeyBuf> {
         let mut unread = Span::default();
         while !unread.is_empty() {
-            let (guard, mut records) = (self.pin(), Records::new());
-            table.rows.take((&mut unread, Direction::Forward), usize::MAX, &mut records, &guard);
-            // A row that this transaction wrote was checked then.
-            if let Some(record) = records.iter().find(|it| self.is_past_snapshot(it.newest())) {
+            let guard = self.pin();
+            let mut records = table.rows.take_entries(&mut unread, &guard).map(|it| it.record());
+            // A row that this transaction wrote passes here, but was checked at the write.
+            if let Some(record) = records.find(|it| self.is_past_snapshot(it.newest())) {
                 return Some(KeyBuf::from_slice(record.key()));
             }
         }
@@ -162,12 +166,13 @@ impl Call<'_> {
     /// Undoes every change to the tables but the first `kept`, before their locks go.
     #[cold]
     pub(super) fn undo_table_changes(&mut self, kept: usize) {
+        let maintenance = self.worker().maintenance;
         for change in self.state.table_changes.drain(kept..).rev() {
             match change {
                 TableChange::Drop(table) => table.set_drop_pending(false),
                 TableChange::Create(table) => {
                     table.set_dropped(true);
-                    self.engine.discard_table(table);
+                    maintenance.discard_table(table, None);
                 }
             }
         }
@@ -175,21 +180,33 @@ impl Call<'_> {
 }
 
 impl<'a> Call<'a> {
-    /// Takes the right to change the catalog, and adds the changes to what is committed.
+    /// Locks the catalog for a commit, and adds the changes to its log record and its write set.
     #[cold]
-    pub(super) fn seal_table_changes(&mut self, watched: bool) -> Result<Changing<'a>> {
-        let changing = self.engine.catalog.begin_change();
-        let (detector, state) = (self.engine.detector.as_ref(), &mut *self.state);
-        for change in &state.table_changes {
+    pub(super) fn prepare_table_changes(&mut self) -> Result<CatalogLock<'a>> {
+        let lock = self.engine.catalog.lock();
+        let detector = self.engine.detector.as_ref().filter(|_| self.is_tracked_writer());
+        for change in &self.state.table_changes {
             if change.table().is_dropped() {
                 return Err(errors::dropped(change.table()));
             }
-            change.log_in(&mut state.batch);
-            if let Some(detector) = detector.filter(|_| watched) {
-                let footprint = state.footprint.get_or_insert_default();
-                detector.note_table_write(footprint, change.table().id);
+            catalog::log_change(change, &mut self.state.batch);
+            if let Some(detector) = detector {
+                let sets = self.state.read_write_set.get_or_insert_default();
+                detector.note_table_write(sets, change.table().id);
             }
         }
-        Ok(changing)
+        Ok(lock)
+    }
+
+    /// Shows the changes in the catalog if the commit was `published`, or else unmarks the tables.
+    #[cold]
+    pub(super) fn finish_table_changes(&mut self, lock: CatalogLock, published: Option<Timestamp>) {
+        let Some(commit) = published else {
+            return self.state.table_changes.iter().for_each(|change| change.set_dropped(false));
+        };
+        let changes = std::mem::take(&mut self.state.table_changes);
+        for table in self.engine.catalog.apply(lock, &changes, published) {
+            self.worker().maintenance.discard_table(table, Some(commit));
+        }
     }
 }

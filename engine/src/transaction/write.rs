@@ -1,5 +1,5 @@
-//! Writing one key. The new version goes on the chain at once, marked uncommitted, which gives own
-//! reads, dirty reads and savepoints with no private map.
+//! Writing one key. The new version goes on the row's chain at once, marked uncommitted. That gives
+//! a transaction its own writes, dirty reads and savepoints, with no private map.
 
 use std::sync::Arc;
 
@@ -8,16 +8,11 @@ use pentimento_isolation::detector::Read;
 use pentimento_isolation::locks::RangeId;
 use pentimento_isolation::{LockMode, ReadRule};
 
-use super::errors::{
-    Place, {self},
-};
-use super::locking::{ENTRY_BYTES, LockPoint};
-use super::read::check_key;
-use super::state::Write;
-use super::{Call, Start, Transaction};
-use crate::memory::{Guard, RowHandle, Stamp};
+use super::locking::ENTRY_BYTES;
+use super::{Call, Transaction, errors};
+use crate::memory::{Guard, Pinning, Stamp, Table, TableKey};
 use crate::options::MAX_VALUE_BYTES;
-use crate::table::Table;
+use crate::slots::LockPoint;
 
 #[derive(Clone, Copy)]
 enum Change<'a> {
@@ -27,173 +22,158 @@ enum Change<'a> {
 }
 
 /// Why a write to a locked row was not made.
-enum Setback {
-    /// Its value matches these predicate locks of others.
-    Matched(Vec<RangeId>),
+enum NotWritten {
+    /// The new value matches these predicate locks of other transactions.
+    MatchesPredicates(Vec<RangeId>),
     Failed(Error),
 }
 
 impl Transaction {
     /// Sets a key's value.
     pub fn put(&self, table: &Arc<Table>, key: &[u8], value: &[u8]) -> Result<()> {
-        self.handle
-            .call_from(Start::Pinned, |call| call.write((table, key), Change::Put(value)))
-            .map(drop)
+        self.write(TableKey { table, key }, Change::Put(value)).map(drop)
     }
 
     /// Sets a key's value, unless it is present.
     pub fn insert(&self, table: &Arc<Table>, key: &[u8], value: &[u8]) -> Result<()> {
-        match self
-            .handle
-            .call_from(Start::Pinned, |call| call.write((table, key), Change::Insert(value)))?
-        {
-            true => Ok(()),
-            false => Err(errors::duplicate(Place(table, key))),
-        }
+        let row = TableKey { table, key };
+        if self.write(row, Change::Insert(value))? { Ok(()) } else { Err(errors::duplicate(row)) }
     }
 
     /// Deletes a key. Returns whether it was present.
     pub fn delete(&self, table: &Arc<Table>, key: &[u8]) -> Result<bool> {
-        self.handle.call_from(Start::Pinned, |call| call.write((table, key), Change::Delete))
+        self.write(TableKey { table, key }, Change::Delete)
+    }
+
+    #[inline(always)]
+    fn write(&self, row: TableKey, change: Change) -> Result<bool> {
+        self.handle.call_with(
+            Pinning::AtOnce,
+            #[inline(always)]
+            |call| call.write(row, change),
+        )
     }
 }
 
 impl Call<'_> {
     /// Returns whether it wrote a version.
     #[inline(always)]
-    fn write(&mut self, (table, key): (&Arc<Table>, &[u8]), change: Change) -> Result<bool> {
-        self.check_can_lock(table)?;
-        check_key(table, key)?;
+    fn write(&mut self, row: TableKey, change: Change) -> Result<bool> {
+        self.check_can_lock(row.table)?;
+        errors::check_key(row)?;
         let value = match change {
             Change::Put(value) | Change::Insert(value) => Some(value),
             Change::Delete => None,
         };
-        let value_bytes = value.map_or(0, <[u8]>::len);
-        if value_bytes > MAX_VALUE_BYTES {
-            return Err(errors::too_large(
-                "the value for ",
-                Place(table, key),
-                value_bytes,
-                MAX_VALUE_BYTES,
-            ));
-        } else if value_bytes > self.engine.options.max_transaction_bytes {
-            self.check_room(value_bytes, Place(table, key))?;
+        let bytes = value.map_or(0, <[u8]>::len);
+        if bytes > MAX_VALUE_BYTES {
+            return Err(errors::too_large("the value for ", row, bytes, MAX_VALUE_BYTES));
+        } else if bytes > self.engine.options.max_transaction_bytes {
+            self.check_room(bytes, row)?;
         }
 
         self.prepare_to_lock();
-        let (before, table_index) = (self.lock_point(), self.state.enlist(table));
-        let mut guard = self.pin();
-        let mut row = match self.state.last_owned {
-            Some((id, row)) if id == table.id && row.record(&guard).has_key(key) => row,
-            _ => self.lock_row((table, key), (LockMode::Exclusive, &[]), &mut guard)?,
-        };
+        let (before, mut guard) = (self.lock_point(), self.pin());
+        if !self.state.rows.is_current_and_exclusive(row) {
+            self.lock_row(row, LockMode::Exclusive, &[], &mut guard)?;
+        }
         loop {
-            let write = Write { row, table: table_index };
-            let setback = match self.applies((table, key), row, change, &mut guard) {
-                Ok(true) => match self.try_install((table, key), write, value, &mut guard) {
+            let reason = match self.should_write(row, change, &mut guard) {
+                Ok(true) => match self.add_version(row, value, &mut guard) {
                     Ok(()) => break,
-                    Err(setback) => setback,
+                    Err(reason) => reason,
                 },
                 Ok(false) => {
-                    self.state.leftovers.list_if_dead(table, row.record(&guard));
+                    self.state.garbage.queue_if_absent(row.table, self.state.rows.current());
                     return Ok(false);
                 }
-                Err(error) => Setback::Failed(error),
+                Err(error) => NotWritten::Failed(error),
             };
-            row = self.recover((table, key), before, setback, &mut guard)?;
+            self.relock_or_fail(row, before, reason, &mut guard)?;
         }
         drop(guard);
-        self.state.leftovers.free_if_due(self.engine, self.slot);
+        self.participant.free_retired_if_due();
         Ok(true)
     }
 
-    /// Gives up the row, since the holders of predicates may want it before they end, and waits for
-    /// them.
+    /// Unlocks the row, because the holders of the matched predicates may want it before they end.
+    /// Then waits for them to end, and locks it again.
     #[cold]
-    fn recover(
+    fn relock_or_fail(
         &mut self,
-        row: (&Arc<Table>, &[u8]),
+        row: TableKey,
         before: LockPoint,
-        setback: Setback,
+        reason: NotWritten,
         guard: &mut Guard,
-    ) -> Result<RowHandle> {
+    ) -> Result<()> {
         self.give_up_row(row, before, guard);
-        match setback {
-            Setback::Matched(predicates) => {
-                self.lock_row(row, (LockMode::Exclusive, &predicates), guard)
+        match reason {
+            NotWritten::MatchesPredicates(locks) => {
+                self.lock_row(row, LockMode::Exclusive, &locks, guard)
             }
-            Setback::Failed(error) => Err(error),
+            NotWritten::Failed(error) => Err(error),
         }
     }
 
-    /// Looks at a locked row, if the change or the level needs to. Returns whether to write.
+    /// Looks at the locked row, if the change or the level needs to. Returns whether to write.
     #[inline(always)]
-    fn applies(
-        &mut self,
-        (table, key): (&Table, &[u8]),
-        row: RowHandle,
-        change: Change,
-        guard: &mut Guard,
-    ) -> Result<bool> {
-        let rule = self.state.terms.rule;
+    fn should_write(&mut self, row: TableKey, change: Change, guard: &mut Guard) -> Result<bool> {
+        let rule = self.state.settings.rule;
         if matches!(change, Change::Put(_)) && !rule.keeps_snapshot() {
             return Ok(true);
         }
-        self.load((table, key), row, guard)?;
-        let latest = row.record(guard).newest();
-        let present = latest.is_some_and(|version| !version.is_tombstone());
-        let duplicate = present && matches!(change, Change::Insert(_));
+        self.load_locked(row, guard)?;
+        let latest = self.state.rows.current().newest();
+        let is_present = latest.is_some_and(|version| !version.is_tombstone());
+        let is_duplicate = is_present && matches!(change, Change::Insert(_));
         if self.is_past_snapshot(latest) {
-            if !duplicate {
-                return Err(errors::write_conflict(self.id(), Place(table, key)));
+            if !is_duplicate {
+                return Err(errors::write_conflict(self.id(), row));
             } else if rule == ReadRule::TrackedSnapshot {
-                self.state.doom = Some(errors::saw_past_snapshot(self.id(), Place(table, key)));
+                self.state.commit_error = Some(errors::saw_past_snapshot(self.id(), row));
             }
         }
+        // An insert or a delete tells its caller whether the key was present, so it is a read too.
         if !matches!(change, Change::Put(_)) {
-            self.mark(Read::Key(table.id, key))?;
+            self.track(Read::Key(row.table.id, row.key))?;
         }
-        Ok(if matches!(change, Change::Delete) { present } else { !duplicate })
+        Ok(if matches!(change, Change::Delete) { is_present } else { !is_duplicate })
     }
 
-    /// Adds the version, unless it matches others' predicate locks.
+    /// Adds a version to the locked row, unless it matches another transaction's predicate lock.
     #[inline(always)]
-    fn try_install(
+    fn add_version(
         &mut self,
-        (table, key): (&Table, &[u8]),
-        write: Write,
+        row: TableKey,
         value: Option<&[u8]>,
         guard: &mut Guard,
-    ) -> Result<(), Setback> {
-        let (writer, record) = (self.slot.id, write.row.record(guard));
-        // A version of its own that no savepoint can bring back is replaced, not kept.
-        let saved = self.state.savepoints.last().map_or(0, |savepoint| savepoint.writes);
-        let own = (!self.state.writes.is_empty()).then(|| record.newest()).flatten();
-        let replaced = own.and_then(|version| match version.stamp() {
-            Stamp::Uncommitted { write, .. } if write >= saved => {
+    ) -> Result<(), NotWritten> {
+        // An earlier write of this transaction is replaced, unless a savepoint can bring it back.
+        let writes = self.state.rows.write_count();
+        let saved_writes = self.state.savepoints.last().map_or(0, |saved| saved.writes);
+        let latest = (writes > 0).then(|| self.state.rows.current().newest()).flatten();
+        let replaced = latest.and_then(|version| match version.stamp() {
+            Stamp::Uncommitted { write, .. } if write >= saved_writes => {
                 Some((write, version.value_bytes()))
             }
             _ => None,
         });
         let bytes = value.map_or(0, <[u8]>::len) + ENTRY_BYTES;
         let refund = replaced.map_or(0, |(_, value_bytes)| value_bytes + ENTRY_BYTES);
-        self.check_room(bytes.saturating_sub(refund), Place(table, key))
-            .map_err(Setback::Failed)?;
+        self.check_room(bytes.saturating_sub(refund), row).map_err(NotWritten::Failed)?;
 
-        let index = replaced.map_or(self.state.writes.len(), |(index, _)| index);
-        record.chain(writer, guard).push(Stamp::Uncommitted { writer, write: index }, value);
-        // The version is visible first, so a predicate lock that this misses will see it.
-        if let Some(value) = value.filter(|_| table.locks.has_predicates()) {
-            self.undo_if_matching((table, key), write.row, value, guard)?;
+        let write = replaced.map_or(writes, |(position, _)| position);
+        let stamp = Stamp::Uncommitted { writer: self.slot.id, write };
+        self.state.rows.current_chain(guard).push(stamp, value);
+        // The version is visible before this check, so a predicate lock that it misses sees the version.
+        if let Some(value) = value.filter(|_| row.table.locks.has_predicates()) {
+            self.undo_if_matching(row, value, guard)?;
         }
-        let state = &mut *self.state;
         match replaced {
-            Some(_) => {
-                write.row.record(guard).chain(writer, guard).drop_second(&mut state.leftovers.bag)
-            }
-            None => state.writes.push(write),
+            Some(_) => self.state.rows.current_chain(guard).drop_second(),
+            None => self.state.rows.log_write(),
         }
-        state.write_bytes = state.write_bytes + bytes - refund;
+        self.state.write_bytes = self.state.write_bytes + bytes - refund;
         self.slot.changes.add(1);
         Ok(())
     }
@@ -201,29 +181,26 @@ impl Call<'_> {
     #[inline(never)]
     fn undo_if_matching(
         &mut self,
-        (table, key): (&Table, &[u8]),
-        row: RowHandle,
+        row: TableKey,
         value: &[u8],
         guard: &mut Guard,
-    ) -> Result<(), Setback> {
-        let predicates = table.locks.predicates_over(key, self.slot.id).into_iter();
-        let matching = predicates.filter(|(_, lock)| lock.matches(key, value));
-        let matched: Vec<_> = guard.unpinned(|| matching.map(|(range, _)| range).collect());
+    ) -> Result<(), NotWritten> {
+        let predicates = row.table.locks.predicates_over(row.key, self.slot.id).into_iter();
+        let matching = predicates.filter(|(_, predicate)| predicate.matches(row.key, value));
+        let matched: Vec<_> = guard.unpinned(|| matching.map(|(lock, _)| lock).collect());
         if matched.is_empty() {
             return Ok(());
         }
-        row.record(guard).chain(self.slot.id, guard).pop(&mut self.state.leftovers.bag);
-        Err(Setback::Matched(matched))
+        self.state.rows.current_chain(guard).pop();
+        Err(NotWritten::MatchesPredicates(matched))
     }
 
     /// Undoes every write but the first `kept`.
     #[inline]
     pub(super) fn undo_to(&mut self, kept: usize, guard: &Guard) {
-        let state = &mut *self.state;
-        for Write { row, table } in state.writes.drain(kept..).rev() {
-            let record = row.record(guard);
-            record.chain(self.slot.id, guard).pop(&mut state.leftovers.bag);
-            state.leftovers.list_if_dead(&state.tables[table.0], record);
+        for (table, chain) in self.state.rows.drain_writes(kept, guard).rev() {
+            chain.pop();
+            self.state.garbage.queue_if_absent(table, chain.record());
         }
         self.slot.changes.add(1);
     }

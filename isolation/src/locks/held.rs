@@ -28,7 +28,7 @@ pub(super) enum Held<R> {
 }
 
 /// A point in a transaction's list of locks, to release back to. The default is the start.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LockMark(pub(super) usize);
 
 impl<R: Row> HeldLocks<R> {

@@ -3,16 +3,16 @@
 //! It is extendible hashing. A small directory points to segments, each an open-addressed table of
 //! at most 64 KiB. A full segment is rebuilt alone, so growth never stalls a writer for long.
 //!
-//! A slot also hints at where its record's newest version is, so that the record and the version are
+//! A bucket also hints at where its record's newest version is, so that the record and the version are
 //! fetched side by side: a read waits for memory twice and not three times.
 //!
 //! # Invariants
 //!
-//! 1. Readers take no lock. A slot changes only under its segment's mutex, and a record never moves
+//! 1. Readers take no lock. A bucket changes only under its segment's mutex, and a record never moves
 //!    within a segment.
 //! 2. A replaced segment or directory is frozen, and its successors change only once no new reader
 //!    can reach it. So a reader still in one meets only changes made after its search began.
-//! 3. A segment always has an empty slot, which ends every search.
+//! 3. A segment always has an empty bucket, which ends every search.
 //! 4. A segment's mutex is taken before the directory's.
 
 mod hint;
@@ -28,13 +28,14 @@ use pentimento_base::sync::{Mutex, MutexGuard};
 
 use self::hint::Hint;
 use self::packed::TAG_MASK;
-use self::segment::{FULL_SIZE_SLOTS, Fill, MIN_SLOTS, Segment, Slot};
-use super::{Bag, Guard, Record, Version};
+use self::segment::{Bucket, FULL_SIZE_BUCKETS, MIN_BUCKETS, Occupancy, Segment};
+use super::{Guard, Record, Version};
 
 /// Beyond this the directory stops doubling, and segments grow instead.
 const MAX_DEPTH: u32 = 24;
 
-/// A key's hash. The low half places it, and the bits in [`TAG_MASK`] are its tag.
+/// A key's hash. Its low half, the place, chooses the segment and the bucket. The bits in
+/// [`TAG_MASK`] are its tag, which is compared before the key is.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct KeyHash(u64);
 
@@ -65,7 +66,7 @@ fn top_bits(place: u32, depth: u32) -> usize {
 
 impl HashIndex {
     pub fn new() -> Self {
-        let segments = Box::new([AtomicU64::new(Segment::new(0, MIN_SLOTS, &[]).to_word())]);
+        let segments = Box::new([AtomicU64::new(Segment::new(0, MIN_BUCKETS, &[]).to_word())]);
         let directory = AtomicPtr::new(Box::into_raw(Box::new(Directory { depth: 0, segments })));
         Self { seed: RandomState::default(), directory, directory_writer: Mutex::new(()) }
     }
@@ -104,10 +105,10 @@ impl HashIndex {
     }
 
     /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.
-    pub fn aim(&self, record: Record, version: Option<Version>, guard: &Guard) {
+    pub fn set_hint(&self, record: Record, version: Option<Version>, guard: &Guard) {
         let hash = self.hash(record.key());
-        if let Some(slot) = self.segment(hash.place(), guard).slot_of(record, hash) {
-            slot.set_hint(version.map_or(Hint::NONE, |version| Hint::new(record, version)));
+        if let Some(bucket) = self.segment(hash.place(), guard).bucket_of(record, hash) {
+            bucket.set_hint(version.map_or(Hint::NONE, |version| Hint::new(record, version)));
         }
     }
 
@@ -115,9 +116,9 @@ impl HashIndex {
     pub fn lock<'g>(&'g self, hash: KeyHash, guard: &'g Guard<'g>) -> Writer<'g> {
         loop {
             let segment = self.segment(hash.place(), guard);
-            let fill = segment.header().fill.lock();
-            if !fill.replaced {
-                return Writer { index: self, segment, fill, hash, guard };
+            let occupancy = segment.header().occupancy.lock();
+            if !occupancy.replaced {
+                return Writer { index: self, segment, occupancy, hash, guard };
             }
         }
     }
@@ -126,7 +127,7 @@ impl HashIndex {
     pub fn len(&self, guard: &Guard) -> usize {
         // Hashing spreads them evenly, so any segment stands for all.
         let header = self.segment(0, guard).header();
-        header.fill.lock().records << header.depth
+        header.occupancy.lock().records << header.depth
     }
 }
 
@@ -148,7 +149,7 @@ impl Drop for HashIndex {
 pub(super) struct Writer<'g> {
     index: &'g HashIndex,
     segment: Segment<'g>,
-    fill: MutexGuard<'g, Fill>,
+    occupancy: MutexGuard<'g, Occupancy>,
     hash: KeyHash,
     guard: &'g Guard<'g>,
 }
@@ -159,48 +160,55 @@ impl<'g> Writer<'g> {
     }
 
     /// Adds a record whose key has this hash and is absent.
-    pub fn insert(mut self, record: Record<'g>, bag: &mut Bag) {
-        self.segment.insert(&mut self.fill, record, self.hash);
-        if self.fill.used * 4 > self.segment.slots().len() * 3 {
-            self.rebuild(bag);
+    ///
+    /// # Safety
+    ///
+    /// The record is retired only after [`remove`](Self::remove), and outlives the index otherwise.
+    pub unsafe fn insert(mut self, record: Record<'g>) {
+        self.segment.insert(&mut self.occupancy, record, self.hash);
+        if self.occupancy.used * 4 > self.segment.buckets().len() * 3 {
+            self.rebuild();
         }
     }
 
     /// Removes a record whose key has this hash.
-    pub fn remove(mut self, record: Record<'g>, bag: &mut Bag) {
-        self.segment.remove(&mut self.fill, record, self.hash);
-        if self.fill.records * 16 < self.segment.slots().len() && self.segment.slots().len() > 64 {
-            self.rebuild(bag);
+    pub fn remove(mut self, record: Record<'g>) {
+        self.segment.remove(&mut self.occupancy, record, self.hash);
+        if self.occupancy.records * 16 < self.segment.buckets().len()
+            && self.segment.buckets().len() > 64
+        {
+            self.rebuild();
         }
     }
 
     /// Replaces the segment by one of the right size, or by two.
     #[cold]
-    fn rebuild(mut self, bag: &mut Bag) {
+    fn rebuild(mut self) {
         let entries: Vec<_> =
-            self.segment.slots().iter().filter(|slot| slot.is_occupied()).collect();
+            self.segment.buckets().iter().filter(|bucket| bucket.is_occupied()).collect();
         let old_depth = self.segment.header().depth;
-        let splits = entries.len() * 8 > FULL_SIZE_SLOTS * 5 && old_depth < MAX_DEPTH;
+        let splits = entries.len() * 8 > FULL_SIZE_BUCKETS * 5 && old_depth < MAX_DEPTH;
         let depth = old_depth + u32::from(splits);
-        let build = |entries: &[&Slot]| {
-            let roomy = (entries.len() * 5 / 2).max(MIN_SLOTS);
+        let build = |entries: &[&Bucket]| {
+            let roomy = (entries.len() * 5 / 2).max(MIN_BUCKETS);
             let fits_a_page =
-                roomy > FULL_SIZE_SLOTS / 2 && entries.len() * 8 <= FULL_SIZE_SLOTS * 5;
-            Segment::new(depth, if fits_a_page { FULL_SIZE_SLOTS } else { roomy }, entries)
+                roomy > FULL_SIZE_BUCKETS / 2 && entries.len() * 8 <= FULL_SIZE_BUCKETS * 5;
+            Segment::new(depth, if fits_a_page { FULL_SIZE_BUCKETS } else { roomy }, entries)
         };
         let halves = if splits {
             let (low, high): (Vec<_>, Vec<_>) =
-                entries.iter().partition(|slot| top_bits(slot.place(), depth) & 1 == 0);
+                entries.iter().partition(|bucket| top_bits(bucket.place(), depth) & 1 == 0);
             [build(&low), build(&high)]
         } else {
             [build(&entries); 2]
         };
 
         // Until the last entry is stored, new readers still reach the old segment. None of its
-        // records may be removed before then.
-
-        let _fills: Vec<_> =
-            halves[..=usize::from(splits)].iter().map(|half| half.header().fill.lock()).collect();
+        // records may be removed before then, so the new segments stay locked.
+        let _locks: Vec<_> = halves[..=usize::from(splits)]
+            .iter()
+            .map(|half| half.header().occupancy.lock())
+            .collect();
         let _directory_writer = self.index.directory_writer.lock();
         let mut directory = self.index.directory(self.guard);
         if depth > directory.depth {
@@ -210,7 +218,7 @@ impl<'g> Writer<'g> {
             let doubled = Box::into_raw(Box::new(Directory { depth, segments }));
             let old = self.index.directory.swap(doubled, Ordering::AcqRel);
             // SAFETY: it has just been replaced, and is never null.
-            unsafe { bag.retire_box(NonNull::new_unchecked(old)) };
+            unsafe { self.guard.retire_box(NonNull::new_unchecked(old)) };
             directory = self.index.directory(self.guard);
         }
         let count = 1 << (directory.depth - old_depth);
@@ -218,8 +226,8 @@ impl<'g> Writer<'g> {
         for (offset, entry) in directory.segments[first..][..count].iter().enumerate() {
             entry.store(halves[offset * 2 / count].to_word(), Ordering::Release);
         }
-        self.fill.replaced = true;
+        self.occupancy.replaced = true;
         // SAFETY: the directory no longer points to it.
-        unsafe { bag.retire(self.segment.block(), 0, segment::free) };
+        unsafe { self.guard.retire(self.segment.block(), 0, segment::free) };
     }
 }

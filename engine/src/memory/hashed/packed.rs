@@ -9,9 +9,7 @@
 //! On 64-bit ARM an allocator may put a tag of its own in a pointer's top byte, as Android's does.
 //! With memory tagging, a pointer that has lost that byte faults, so it is kept.
 
-use std::ptr::{
-    NonNull, {self},
-};
+use std::ptr::{self, NonNull};
 
 pub(super) const TAG_SHIFT: u32 = 48;
 pub(super) const TAG_MASK: u64 =

@@ -13,32 +13,33 @@ use super::packed::{TAG_MASK, TAG_SHIFT, pack, unpack};
 use crate::memory::{Record, heap, os};
 
 const EMPTY: u64 = 0;
-/// A slot whose record was removed. Searches go on past it.
+/// A bucket whose record was removed. Searches go on past it.
 const VACATED: u64 = 1;
 /// Whether a tag has room for any capacity. If not, it only tells whether a segment is of full size,
 /// as nearly all those of a large table are.
 const TAG_HOLDS_CAPACITY: bool = TAG_MASK >> TAG_SHIFT >= u16::MAX as u64;
 
-/// With the padding that keeps slots from straddling cache lines.
-const HEADER_BYTES: usize = size_of::<Header>().next_multiple_of(size_of::<Slot>());
-pub(super) const MIN_SLOTS: usize = 8;
+/// With the padding that keeps buckets from straddling cache lines.
+const HEADER_BYTES: usize = size_of::<Header>().next_multiple_of(size_of::<Bucket>());
+pub(super) const MIN_BUCKETS: usize = 8;
 /// Models use tiny segments, to reach a split in a few steps.
-pub(super) const FULL_SIZE_SLOTS: usize = match cfg!(loom) {
-    true => MIN_SLOTS,
-    false => (heap::WHOLE_PAGE_BYTES - HEADER_BYTES) / size_of::<Slot>(),
+pub(super) const FULL_SIZE_BUCKETS: usize = match cfg!(loom) {
+    true => MIN_BUCKETS,
+    false => (heap::WHOLE_PAGE_BYTES - HEADER_BYTES) / size_of::<Bucket>(),
 };
 
-/// No protocol rests on `place` and `hint`, so models are spared them.
+/// `place` and `hint` order no other memory, so loom does not model them.
 #[derive(Default)]
-pub(super) struct Slot {
+pub(super) struct Bucket {
     /// A record's address, tagged with hash bits, which spare most visits to the wrong record.
     entry: AtomicU64,
-    /// The record's, so that a rebuild need not visit it. Used only under the segment's mutex.
+    /// The low half of the key's hash, so that a rebuild need not visit the record. It is used only
+    /// under the segment's mutex.
     place: AtomicU32,
     hint: AtomicU32,
 }
 
-impl Slot {
+impl Bucket {
     #[inline]
     fn fill(&self, entry: u64, place: u32, hint: Hint) {
         self.place.store(place, Ordering::Relaxed);
@@ -67,23 +68,23 @@ impl Slot {
     }
 }
 
-/// The slots follow.
+/// The buckets follow.
 pub(super) struct Header {
-    pub fill: Mutex<Fill>,
+    pub occupancy: Mutex<Occupancy>,
     /// How many top bits its records' places share.
     pub depth: u32,
     capacity: u32,
 }
 
-pub(super) struct Fill {
+pub(super) struct Occupancy {
     pub records: usize,
-    /// Slots that are not empty.
+    /// Buckets that are not empty.
     pub used: usize,
     pub replaced: bool,
 }
 
 const fn block_bytes(capacity: usize) -> usize {
-    HEADER_BYTES + capacity * size_of::<Slot>()
+    HEADER_BYTES + capacity * size_of::<Bucket>()
 }
 
 /// A segment, valid for as long as the guard `'g`: its address, tagged with its capacity to spare
@@ -93,21 +94,26 @@ pub(super) struct Segment<'g>(u64, PhantomData<&'g Header>);
 
 impl<'g> Segment<'g> {
     /// A segment that nothing points to yet.
-    pub fn new(depth: u32, capacity: usize, occupied: &[&Slot]) -> Self {
-        let slots = u16::try_from(capacity).expect("a segment splits long before this size");
-        let tag = if TAG_HOLDS_CAPACITY { slots } else { (capacity == FULL_SIZE_SLOTS).into() };
+    pub fn new(depth: u32, capacity: usize, occupied: &[&Bucket]) -> Self {
+        let buckets = u16::try_from(capacity).expect("a segment splits long before this size");
+        let tag = if TAG_HOLDS_CAPACITY { buckets } else { (capacity == FULL_SIZE_BUCKETS).into() };
         let header = heap::allocate(block_bytes(capacity)).cast::<Header>();
-        let fill = Fill { records: occupied.len(), used: occupied.len(), replaced: false };
-        // SAFETY: the block has room for the header and then `capacity` slots.
+        let occupancy =
+            Occupancy { records: occupied.len(), used: occupied.len(), replaced: false };
+        // SAFETY: the block has room for the header and then `capacity` buckets.
         unsafe {
-            header.write(Header { fill: Mutex::new(fill), depth, capacity: slots.into() });
-            let slots = header.byte_add(HEADER_BYTES).cast::<Slot>();
-            (0..capacity).for_each(|index| slots.add(index).write(Slot::default()));
+            header.write(Header {
+                occupancy: Mutex::new(occupancy),
+                depth,
+                capacity: buckets.into(),
+            });
+            let buckets = header.byte_add(HEADER_BYTES).cast::<Bucket>();
+            (0..capacity).for_each(|index| buckets.add(index).write(Bucket::default()));
         }
         let segment = Self(pack(u64::from(tag) << TAG_SHIFT, header), PhantomData);
         for old in occupied {
             let (entry, place) = (old.entry.load(Ordering::Relaxed), old.place());
-            segment.free_slot(place).fill(entry, place, old.hint());
+            segment.free_bucket(place).fill(entry, place, old.hint());
         }
         segment
     }
@@ -136,57 +142,57 @@ impl<'g> Segment<'g> {
     }
 
     #[inline]
-    pub fn slots(self) -> &'g [Slot] {
+    pub fn buckets(self) -> &'g [Bucket] {
         let capacity = match (self.0 & TAG_MASK) >> TAG_SHIFT {
             tag if TAG_HOLDS_CAPACITY => tag as usize,
             0 => self.header().capacity as usize,
-            _ => FULL_SIZE_SLOTS,
+            _ => FULL_SIZE_BUCKETS,
         };
         // SAFETY: `new` wrote that many after the header.
         unsafe {
-            std::slice::from_raw_parts(unpack::<Slot>(self.0).byte_add(HEADER_BYTES), capacity)
+            std::slice::from_raw_parts(unpack::<Bucket>(self.0).byte_add(HEADER_BYTES), capacity)
         }
     }
 
-    /// The slots in the order that a search for `place` visits them.
+    /// The buckets in the order that a search for `place` visits them.
     #[inline]
-    fn probe(self, place: u32) -> impl Iterator<Item = &'g Slot> {
-        let slots = self.slots();
+    fn probe(self, place: u32) -> impl Iterator<Item = &'g Bucket> {
+        let buckets = self.buckets();
         // The top bits are the same throughout a segment, so mix the others into them.
         let mixed = u64::from(place.wrapping_mul(0x9e37_79b1));
-        let mut index = ((mixed * slots.len() as u64) >> 32) as usize;
-        // Most searches end within four slots.
-        os::prefetch(slots.as_ptr().wrapping_add(index + 3));
+        let mut index = ((mixed * buckets.len() as u64) >> 32) as usize;
+        // Most searches end within four buckets.
+        os::prefetch(buckets.as_ptr().wrapping_add(index + 3));
         std::iter::repeat_with(move || {
-            let slot = &slots[index];
-            index = if index + 1 == slots.len() { 0 } else { index + 1 };
-            slot
+            let bucket = &buckets[index];
+            index = if index + 1 == buckets.len() { 0 } else { index + 1 };
+            bucket
         })
     }
 
     #[inline]
     pub fn prefetch(self, hash: KeyHash) {
-        self.probe(hash.place()).take(1).for_each(|slot| os::prefetch(slot));
+        self.probe(hash.place()).take(1).for_each(|bucket| os::prefetch(bucket));
     }
 
-    fn free_slot(self, place: u32) -> &'g Slot {
-        self.probe(place).find(|slot| !slot.is_occupied()).expect("invariant 3")
+    fn free_bucket(self, place: u32) -> &'g Bucket {
+        self.probe(place).find(|bucket| !bucket.is_occupied()).expect("invariant 3")
     }
 
     #[inline(always)]
     pub fn find(self, key: &[u8], hash: KeyHash) -> Option<Record<'g>> {
-        for slot in self.probe(hash.place()) {
-            let entry = slot.entry.load(Ordering::Acquire);
+        for bucket in self.probe(hash.place()) {
+            let entry = bucket.entry.load(Ordering::Acquire);
             if entry == EMPTY {
                 break;
             }
             if (entry ^ hash.0) & TAG_MASK == 0
                 && let Some(record) = NonNull::new(unpack(entry))
             {
-                // SAFETY: the slot held the record while the guard was alive; access rule 2.
+                // SAFETY: the bucket held the record while the guard was alive; access rule 2.
                 let record = unsafe { Record::from_raw(record) };
                 record.prefetch();
-                slot.hint().prefetch(record);
+                bucket.hint().prefetch(record);
                 if record.has_key(key) {
                     return Some(record);
                 }
@@ -196,26 +202,27 @@ impl<'g> Segment<'g> {
     }
 
     #[inline]
-    pub fn slot_of(self, record: Record, hash: KeyHash) -> Option<&'g Slot> {
+    pub fn bucket_of(self, record: Record, hash: KeyHash) -> Option<&'g Bucket> {
         let address = record.0.addr().get() as u64;
-        let slots = self.probe(hash.place()).map(|slot| (slot, slot.entry.load(Ordering::Relaxed)));
-        let mut occupied = slots.take_while(|&(_, entry)| entry != EMPTY);
-        occupied.find(|&(_, entry)| entry & !TAG_MASK == address).map(|(slot, _)| slot)
+        let buckets =
+            self.probe(hash.place()).map(|bucket| (bucket, bucket.entry.load(Ordering::Relaxed)));
+        let mut occupied = buckets.take_while(|&(_, entry)| entry != EMPTY);
+        occupied.find(|&(_, entry)| entry & !TAG_MASK == address).map(|(bucket, _)| bucket)
     }
 
-    /// Adds a record whose key is absent. `fill` is this segment's.
-    pub fn insert(self, fill: &mut Fill, record: Record, hash: KeyHash) {
-        let slot = self.free_slot(hash.place());
-        fill.used += usize::from(slot.entry.load(Ordering::Relaxed) == EMPTY);
-        fill.records += 1;
-        slot.fill(pack(hash.0, record.0), hash.place(), Hint::NONE);
+    /// Adds a record whose key is absent. `occupancy` is this segment's.
+    pub fn insert(self, occupancy: &mut Occupancy, record: Record, hash: KeyHash) {
+        let bucket = self.free_bucket(hash.place());
+        occupancy.used += usize::from(bucket.entry.load(Ordering::Relaxed) == EMPTY);
+        occupancy.records += 1;
+        bucket.fill(pack(hash.0, record.0), hash.place(), Hint::NONE);
     }
 
-    /// Removes one of its records. `fill` is this segment's.
-    pub fn remove(self, fill: &mut Fill, record: Record, hash: KeyHash) {
-        let slot = self.slot_of(record, hash).expect("a latched record is here");
-        slot.entry.store(VACATED, Ordering::Release);
-        fill.records -= 1;
+    /// Removes one of its records. `occupancy` is this segment's.
+    pub fn remove(self, occupancy: &mut Occupancy, record: Record, hash: KeyHash) {
+        let bucket = self.bucket_of(record, hash).expect("a latched record is here");
+        bucket.entry.store(VACATED, Ordering::Release);
+        occupancy.records -= 1;
     }
 }
 

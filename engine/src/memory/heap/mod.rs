@@ -22,14 +22,10 @@ mod sanitizer;
 use std::alloc::Layout;
 use std::cell::Cell;
 use std::collections::BTreeMap;
-use std::ptr::{
-    NonNull, {self},
-};
+use std::ptr::{self, NonNull};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::os::{
-    CHUNK_BYTES, {self},
-};
+use super::os::{self, CHUNK_BYTES};
 
 const PAGE_BYTES: usize = 64 << 10;
 const HEADER_BYTES: usize = 64;

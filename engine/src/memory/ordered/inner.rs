@@ -1,8 +1,6 @@
 //! An inner node of the ordered index. Only its child pointers ever change.
 
-use std::ptr::{
-    NonNull, {self},
-};
+use std::ptr::{self, NonNull};
 
 use pentimento_base::KeyBuf;
 use pentimento_base::keys::shared_bytes;

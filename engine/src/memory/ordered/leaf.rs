@@ -7,9 +7,7 @@
 //!    replaced. So a reader that races with a writer reads nonsense at worst, and then retries.
 
 use std::ops::Range;
-use std::ptr::{
-    NonNull, {self},
-};
+use std::ptr::{self, NonNull};
 
 use pentimento_base::Span;
 use pentimento_base::keys::shared_bytes;

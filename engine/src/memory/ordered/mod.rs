@@ -22,7 +22,7 @@ use pentimento_base::{Direction, KeyBuf, Span, keys};
 
 use self::inner::{Inner, Node};
 use self::leaf::{Leaf, LockedLeaf};
-use super::{Bag, Guard, Record, record};
+use super::{Guard, Record, record};
 
 /// The entries of a node. Models use tiny nodes, to reach splits in a few steps.
 const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };
@@ -116,18 +116,22 @@ impl OrderedIndex {
     }
 
     /// Adds a record whose key is absent.
-    pub fn insert(&self, record: Record, guard: &Guard, bag: &mut Bag) {
+    ///
+    /// # Safety
+    ///
+    /// The index takes the record over: it is in no other, and is retired only after `remove`.
+    pub unsafe fn insert(&self, record: Record, guard: &Guard) {
         loop {
             let locked = self.lock_leaf(record.key(), guard);
             if locked.leaf.len() < CAPACITY {
                 return locked.insert(record);
             }
             drop(locked);
-            self.reshape(record.key(), guard, bag);
+            self.reshape(record.key(), guard);
         }
     }
 
-    pub fn remove(&self, record: Record, guard: &Guard, bag: &mut Bag) {
+    pub fn remove(&self, record: Record, guard: &Guard) {
         let locked = self.lock_leaf(record.key(), guard);
         locked.remove(record);
         let Leaf { span, .. } = locked.leaf;
@@ -135,16 +139,17 @@ impl OrderedIndex {
         let is_sparse = locked.leaf.len() < SPARSE;
         drop(locked);
         if is_sparse && has_neighbour {
-            self.reshape(record.key(), guard, bag);
+            self.reshape(record.key(), guard);
         }
     }
 
     /// Fills `out` with up to `limit` records from one end of `span`, which is not empty, and takes
-    /// the stretch that it looked at out of `span`. That may hold no record.
+    /// the keys that it passed out of `span`. Those may have no record at all.
     #[inline(always)]
     pub fn take<'g>(
         &'g self,
-        (span, direction): (&mut Span, Direction),
+        span: &mut Span,
+        direction: Direction,
         limit: usize,
         out: &mut Records<'g>,
         guard: &'g Guard,

@@ -10,7 +10,7 @@ use pentimento_base::{KeyBuf, Span};
 use super::inner::{Branch, Inner, Node};
 use super::leaf::{Leaf, LockedLeaf};
 use super::{CAPACITY, OrderedIndex, SPARSE, as_inner, as_leaf};
-use crate::memory::{Bag, Guard};
+use crate::memory::Guard;
 
 /// The most that a merge leaves in one node, so that it does not split again at once.
 const MERGED: usize = CAPACITY * 3 / 4;
@@ -27,7 +27,7 @@ fn pair_around(index: usize) -> Range<usize> {
 impl OrderedIndex {
     /// Splits the leaf of `key` if it is full, or merges it with a neighbour if it is sparse.
     #[cold]
-    pub(super) fn reshape(&self, key: &[u8], guard: &Guard, bag: &mut Bag) {
+    pub(super) fn reshape(&self, key: &[u8], guard: &Guard) {
         let _reshaping = self.reshaping.lock();
         let mut path = Vec::new();
         let mut node = self.root_node();
@@ -74,8 +74,8 @@ impl OrderedIndex {
         }
         // SAFETY: the store above cut them all off, and only the holder of `reshaping` does that.
         unsafe {
-            old_leaves.into_iter().for_each(|leaf| bag.retire(leaf, 0, Leaf::free));
-            old_inners.into_iter().for_each(|inner| bag.retire_box(inner.cast::<Inner>()));
+            old_leaves.into_iter().for_each(|leaf| guard.retire(leaf, 0, Leaf::free));
+            old_inners.into_iter().for_each(|inner| guard.retire_box(inner.cast::<Inner>()));
         }
     }
 }

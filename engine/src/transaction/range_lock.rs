@@ -1,6 +1,7 @@
-//! Growing a range lock over the rows in its way.
+//! Growing a range lock over a table's keys, waiting for the holders of the rows in its way.
 //!
-//! Only records in memory can be locked, so the data files play no part here.
+//! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting mode.
+//! A held key always has a record in memory, so the data files play no part here.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -9,24 +10,23 @@ use pentimento_base::{Direction, KeyBuf, Result, Span};
 use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::{RangeId, RangeKind};
 
-use crate::memory::{Guard, Record, Records};
-use crate::table::Table;
-use crate::transaction::{Call, Transaction};
+use super::{Call, Transaction};
+use crate::memory::{Guard, Record, Records, Table, TableKey};
 
 /// The most records that one step passes, since it holds off the table's writers meanwhile.
 const RECORDS_PER_STEP: usize = 256;
 
-/// Where a step ends, besides at the end of its window.
+/// Where a step of growth ends, if its window and [`RECORDS_PER_STEP`] do not end it first.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Stop {
+pub(crate) enum Stop {
     /// At the first record that may hold a row.
-    AtRow,
-    /// Only where it must.
-    WhenTired,
+    AtFirstRow,
+    Never,
 }
 
+/// A range lock, and how it is to grow.
 #[derive(Clone, Copy)]
-pub(super) struct Growing {
+pub(crate) struct GrowingLock {
     pub range: RangeId,
     /// `None` for a predicate lock, which no other lock stops.
     pub mode: Option<LockMode>,
@@ -34,10 +34,12 @@ pub(super) struct Growing {
     pub stop: Stop,
 }
 
-/// The record that a walk ended at.
+/// Where a walk over the records ended.
 enum Reached<'g> {
-    End,
+    EndOfWindow,
+    /// After this record.
     Passed(Record<'g>),
+    /// Before this record, which another transaction holds.
     Blocked(Record<'g>),
 }
 
@@ -56,25 +58,29 @@ fn may_hold_row(record: Record) -> bool {
 }
 
 fn walk<'g>(
-    (table, guard): (&'g Table, &'g Guard),
-    (mut window, direction): (Span, Direction),
+    table: &'g Table,
+    mut window: Span,
+    direction: Direction,
     stop: Stop,
+    guard: &'g Guard,
     may_pass: impl Fn(Record) -> bool,
 ) -> Reached<'g> {
     let (mut records, mut passed) = (Records::new(), 0);
     // Most steps of a scan end at the first record.
-    let batch = |passed| if passed == 0 && stop == Stop::AtRow { 2 } else { RECORDS_PER_STEP };
-    while table.rows.take((&mut window, direction), batch(passed), &mut records, guard) {
+    let batch = |passed| if passed == 0 && stop == Stop::AtFirstRow { 2 } else { RECORDS_PER_STEP };
+    while table.rows.take(&mut window, direction, batch(passed), &mut records, guard) {
         for &record in &records {
             passed += 1;
             if !may_pass(record) {
                 return Reached::Blocked(record);
-            } else if passed == RECORDS_PER_STEP || (stop == Stop::AtRow && may_hold_row(record)) {
+            } else if passed == RECORDS_PER_STEP
+                || (stop == Stop::AtFirstRow && may_hold_row(record))
+            {
                 return Reached::Passed(record);
             }
         }
     }
-    Reached::End
+    Reached::EndOfWindow
 }
 
 impl Call<'_> {
@@ -84,14 +90,13 @@ impl Call<'_> {
         if span.is_empty() {
             return Ok(());
         }
-        self.state.enlist(table);
         self.prepare_to_lock();
         let (before, direction) = (self.lock_point(), Direction::Forward);
         let range = self.open_range(table, &span, RangeKind::Keys(mode))?;
-        let growing = Growing { range, mode: Some(mode), direction, stop: Stop::WhenTired };
+        let lock = GrowingLock { range, mode: Some(mode), direction, stop: Stop::Never };
         loop {
-            // The lock that it waited for may have been a drop's.
-            let grown = self.grow_range(table, growing, span.clone());
+            // The step may have waited for a transaction that has now dropped the table.
+            let grown = self.grow_range(table, lock, span.clone());
             match grown.and_then(|last| self.check_table(table).map(|()| last)) {
                 Ok(Some(key)) => span.skip_through(&key, direction),
                 Ok(None) => return Ok(()),
@@ -103,60 +108,60 @@ impl Call<'_> {
         }
     }
 
-    /// The next key of `window` that is worth locking as a row.
-    pub(super) fn first_candidate(
+    /// The key at which a step into `window` would stop, with no range lock to grow.
+    pub fn first_candidate(
         &self,
         table: &Table,
         window: Span,
         direction: Direction,
     ) -> Option<KeyBuf> {
-        match walk((table, &self.pin()), (window, direction), Stop::AtRow, |_| true) {
-            Reached::End => None,
+        match walk(table, window, direction, Stop::AtFirstRow, &self.pin(), |_| true) {
+            Reached::EndOfWindow => None,
             Reached::Passed(record) | Reached::Blocked(record) => {
                 Some(KeyBuf::from_slice(record.key()))
             }
         }
     }
 
-    /// Grows a range lock into `window`, waiting for whoever is in the way. Returns the last key that
-    /// it now covers, or `None` if it covers the whole window.
-    pub(super) fn grow_range(
+    /// Grows a range lock one step into `window`, waiting for whoever is in the way. Returns the last
+    /// key that it now covers, or `None` if it covers the whole window.
+    pub fn grow_range(
         &mut self,
         table: &Arc<Table>,
-        growing: Growing,
+        lock: GrowingLock,
         window: Span,
     ) -> Result<Option<KeyBuf>> {
-        let before = self.lock_point();
-        let mut guard = self.pin();
+        let (before, mut guard) = (self.lock_point(), self.pin());
         let outcome = loop {
-            let (obstacle, mode) = match self.try_grow((table, &guard), growing, &window) {
+            let (key, mode) = match self.try_grow(table, lock, &window, &guard) {
                 Ok(last) => break Ok(last),
-                Err(obstacle) => obstacle,
+                Err(blocked_at) => blocked_at,
             };
-            match self.lock_row((table, &obstacle), (mode, &[]), &mut guard) {
-                Ok(row) => self.state.leftovers.list_if_dead(table, row.record(&guard)),
+            match self.lock_row(TableKey { table, key: &key }, mode, &[], &mut guard) {
+                Ok(()) => self.state.garbage.queue_if_absent(table, self.state.rows.current()),
                 Err(error) => break Err(error),
             }
         };
-        // The rows were locked only to wait for them, and the range stands in for them now.
+        // Those rows were locked only to wait for them, and the range lock covers them now.
         self.release_to(before, &guard);
         outcome
     }
 
-    /// Fails with a key to wait for.
+    /// Grows the lock as far as it can without waiting. Fails with the key to wait for, and its mode.
     fn try_grow(
         &self,
-        (table, guard): (&Table, &Guard),
-        Growing { range, mode, direction, stop }: Growing,
+        table: &Table,
+        lock: GrowingLock,
         window: &Span,
+        guard: &Guard,
     ) -> Result<Option<KeyBuf>, (KeyBuf, LockMode)> {
+        let GrowingLock { range, mode, direction, stop } = lock;
         let mut ranges = table.locks.grow();
-        let may_pass = |record: Record| {
-            mode.is_none_or(|mode| self.state.locks.may_cover(record.word(), mode))
-        };
-        let reached = walk((table, guard), (window.clone(), direction), stop, may_pass);
+        let may_pass =
+            |record: Record| mode.is_none_or(|mode| self.state.rows.may_cover(record, mode));
+        let reached = walk(table, window.clone(), direction, stop, guard, may_pass);
         let end = match reached {
-            Reached::End => Bound::Unbounded,
+            Reached::EndOfWindow => Bound::Unbounded,
             Reached::Passed(record) => Bound::Included(record.key()),
             Reached::Blocked(record) => Bound::Excluded(record.key()),
         };

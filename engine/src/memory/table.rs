@@ -2,22 +2,22 @@
 //!
 //! # Invariants
 //!
-//! 1. While a table is whole, memory has every version that any snapshot can see, and reads never
-//!    look at the data files. Its tombstones may then go before they are checkpointed.
-//! 2. Otherwise a chain that runs out, or a key with no record, means "ask the files".
-//! 3. So a table stops being whole in two steps: tombstones are kept from then on, and once the
-//!    earlier ones are checkpointed, eviction may begin.
-//! 4. A miss in memory is trusted only if the residency was the same before and after it.
+//! 1. While a table is not [`Partial`](Residency::Partial), memory has every version that any
+//!    snapshot can see, and reads never look at the data files.
+//! 2. In a partial table, a key with no record, or with no version old enough, may be in the files.
+//! 3. A resident table's tombstones may be removed before they are checkpointed, since no read
+//!    would find the older values that they hide in the files. So a table becomes partial in two
+//!    steps. It starts to spill, which keeps its new tombstones, and then waits for a checkpoint.
 
+use std::fmt;
 use std::sync::Arc;
 
-use pentimento_base::error::{KeyFormat, ShownKey};
+use pentimento_base::error::{KeyFormat, Quoted, ShownKey};
 use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
-use pentimento_base::{TableId, Timestamp};
+use pentimento_base::{DatabaseId, TableId, Timestamp};
 use pentimento_isolation::locks::TableLocks;
-use pentimento_storage::Batch;
 
-use crate::memory::Rows;
+use super::rows::Rows;
 
 // In `Table::flags`.
 const DROPPED: u8 = 1;
@@ -28,33 +28,34 @@ const RECENT: u8 = 4;
 
 /// How much of a table is in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Phase {
-    Whole,
-    /// Still whole, between the two steps of invariant 3.
+pub(crate) enum Residency {
+    /// All of it is.
+    Resident,
+    /// All of it still is, between the two steps of invariant 3.
     Spilling,
+    /// Its records may be evicted.
     Partial,
 }
 
-/// A phase, and how many changes of phase came before it.
+/// A residency, and how many changes came before it. If two readings are equal, there was no change
+/// between them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Residency(u64);
+pub(crate) struct ResidencyReading(u64);
 
-impl Residency {
+impl ResidencyReading {
     #[inline]
-    pub fn is(self, phase: Phase) -> bool {
-        self.0 % 4 == phase as u64
+    pub fn is(self, residency: Residency) -> bool {
+        self.0 % 4 == residency as u64
     }
 }
 
 /// A table of an open database.
 pub struct Table {
     pub(crate) id: TableId,
-    /// Which open database it belongs to.
-    pub(crate) engine_id: pentimento_base::DatabaseId,
     pub(crate) rows: Rows,
     pub(crate) locks: Arc<TableLocks>,
     flags: AtomicU8,
-    /// The commit that dropped that table, or zero.
+    /// While `RECENT` is set, the commit that dropped the earlier table of this name.
     replaced_at: AtomicU64,
     residency: AtomicU64,
 }
@@ -63,17 +64,16 @@ impl Table {
     pub(crate) fn new(
         id: TableId,
         name: &str,
-        engine_id: pentimento_base::DatabaseId,
-        phase: Phase,
+        database: DatabaseId,
+        residency: Residency,
     ) -> Arc<Self> {
         Arc::new(Self {
             id,
-            engine_id,
-            rows: Rows::new(),
+            rows: Rows::new(database),
             locks: Arc::new(TableLocks::new(name)),
             flags: AtomicU8::new(0),
             replaced_at: AtomicU64::new(0),
-            residency: AtomicU64::new(phase as u64),
+            residency: AtomicU64::new(residency as u64),
         })
     }
 
@@ -92,9 +92,9 @@ impl Table {
         ShownKey(self.locks.key_format(), key)
     }
 
-    /// Whether it is there for every transaction: not dropped, about to be, or too new for some.
+    /// Whether every transaction may use it: it is not dropped, about to be, or too new for some.
     #[inline]
-    pub(crate) fn is_settled(&self) -> bool {
+    pub(crate) fn is_usable_by_all(&self) -> bool {
         self.flags.load(Ordering::Acquire) == 0
     }
 
@@ -133,19 +133,33 @@ impl Table {
     }
 
     #[inline]
-    pub(crate) fn residency(&self) -> Residency {
-        Residency(self.residency.load(Ordering::Acquire))
+    pub(crate) fn residency(&self) -> ResidencyReading {
+        ResidencyReading(self.residency.load(Ordering::Acquire))
     }
 
     #[inline]
     pub(crate) fn is_partial(&self) -> bool {
-        self.residency().is(Phase::Partial)
+        self.residency().is(Residency::Partial)
     }
 
-    /// Only for the holder of the maintenance mutex.
-    pub(crate) fn enter(&self, phase: Phase) {
+    /// Only the holder of the maintenance mutex calls this.
+    pub(crate) fn set_residency(&self, residency: Residency) {
         let changes = self.residency().0 / 4 + 1;
-        self.residency.store(changes * 4 + phase as u64, Ordering::Release);
+        self.residency.store(changes * 4 + residency as u64, Ordering::Release);
+    }
+}
+
+/// A key of a table, whether or not it has a row. `Display` names both, for messages.
+#[derive(Clone, Copy)]
+pub(crate) struct TableKey<'a> {
+    pub table: &'a Arc<Table>,
+    pub key: &'a [u8],
+}
+
+impl fmt::Display for TableKey<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let name = Quoted(self.table.name().as_bytes());
+        write!(f, "key {} of table {name}", self.table.show_key(self.key))
     }
 }
 
@@ -165,14 +179,7 @@ impl TableChange {
         matches!(self, Self::Create(_)).then(|| self.table())
     }
 
-    pub fn log_in(&self, batch: &mut Batch) {
-        match self {
-            Self::Create(table) => batch.create_table(table.id, table.name()),
-            Self::Drop(table) => batch.drop_table(table.id),
-        }
-    }
-
-    /// For a drop: marks the table, or takes the mark back.
+    /// If the change is a drop, marks its table as dropped, or takes that mark back.
     pub fn set_dropped(&self, dropped: bool) {
         if let Self::Drop(table) = self {
             table.set_dropped(dropped);

@@ -1,36 +1,30 @@
 //! An open database, as its users' handles own it.
 
-use std::path::Path;
-use std::sync::Arc;
-use std::thread::{
-    JoinHandle, {self},
-};
+mod tables;
 
-use pentimento_base::error::{self};
-use pentimento_base::sync::CachePadded;
-use pentimento_base::{Age, ErrorKind, Result, events};
+use std::path::Path;
+use std::sync::{Arc, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use pentimento_base::{Age, DatabaseId, ErrorKind, Result, error, events};
 use pentimento_storage::Storage;
 
 use crate::engine::Engine;
 use crate::lock_wait::LockWait;
+use crate::maintenance::Maintenance;
 use crate::options::{DbOptions, TxOptions};
 use crate::stats::Stats;
-use crate::table::Table;
-use crate::transaction::Transaction;
+use crate::transaction::{EngineRef, Transaction};
 
-/// Keeps the engine's memory alive for a transaction, without keeping the database open. There are
-/// several, so that transactions on different threads count references on different cache lines.
-pub(crate) type Lease = Arc<CachePadded<Arc<Engine>>>;
+const ENGINE_REFS: usize = 32;
 
-const LEASES: usize = 32;
-
-/// An open database. Dropping it closes it.
+/// An open database. Dropping it closes it, whereas the engine lives on while transactions do.
 pub struct Database {
     engine: Arc<Engine>,
-    leases: [Lease; LEASES],
-    /// Held throughout `close`, so that no caller returns before the directory is free.
-    janitor: std::sync::Mutex<Option<JoinHandle<()>>>,
-    janitor_id: Option<thread::ThreadId>,
+    maintenance: Arc<Maintenance>,
+    engine_refs: [Arc<EngineRef>; ENGINE_REFS],
+    /// This is locked throughout `close`, so that no caller returns before the directory is free.
+    background_thread: std::sync::Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Database {
@@ -46,26 +40,26 @@ impl Database {
 
     fn start(engine: Engine) -> Self {
         let engine = Arc::new(engine);
-        let maintained = Arc::clone(&engine);
-        let spawn = || {
-            thread::Builder::new().name("pentimento-gc".into()).spawn(move || maintained.maintain())
-        };
+        let shared = EngineRef { maintenance: Arc::new(Maintenance::new(&engine)), engine };
+        let maintenance = Arc::clone(&shared.maintenance);
+        let spawn =
+            || thread::Builder::new().name("pentimento-gc".into()).spawn(move || maintenance.run());
         // Without the thread, transactions do its work whenever too much has gathered.
-        let janitor = engine.options.background_threads.then(spawn).and_then(|spawned| {
+        let thread = shared.engine.options.background_threads.then(spawn).and_then(|spawned| {
             let warn = |error| events::emit(|| tracing::warn!(%error, "no maintenance thread"));
             spawned.map_err(warn).ok()
         });
         Self {
-            leases: std::array::from_fn(|_| Arc::new(Arc::clone(&engine).into())),
-            janitor_id: janitor.as_ref().map(|handle| handle.thread().id()),
-            janitor: janitor.into(),
-            engine,
+            engine_refs: std::array::from_fn(|_| Arc::new(shared.clone())),
+            background_thread: thread.into(),
+            engine: shared.engine,
+            maintenance: shared.maintenance,
         }
     }
 
     /// Tells this database from every other of the process.
     #[inline]
-    pub fn id(&self) -> pentimento_base::DatabaseId {
+    pub fn id(&self) -> DatabaseId {
         self.engine.id
     }
 
@@ -79,43 +73,15 @@ impl Database {
     #[inline(always)]
     pub fn begin(&self, options: &TxOptions, first_age: Option<Age>) -> Result<Transaction> {
         self.engine.check_usable()?;
-        let slot = self.engine.snapshots.slots.claim(&self.engine.locks);
-        Ok(Transaction::begin(&self.leases[slot.id.0 as usize % LEASES], slot, options, first_age))
+        let slot = self.engine.slots().claim();
+        let engine = &self.engine_refs[slot.id.0 as usize % ENGINE_REFS];
+        Ok(Transaction::begin(engine, slot, options, first_age))
     }
 
-    /// The table of this name, created if it is missing.
-    pub fn table(&self, name: &str) -> Result<Arc<Table>> {
-        events::flushing(|| self.engine.find_or_create_table(name))
-    }
-
-    /// The table of this name, if there is one.
-    pub fn open_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
-        self.engine.find_table(name)
-    }
-
-    /// The names of the tables, sorted.
-    pub fn table_names(&self) -> Result<Vec<String>> {
-        self.engine.table_names()
-    }
-
-    /// Drops a table at once. Returns whether it existed.
-    pub fn drop_table(&self, name: &str) -> Result<bool> {
-        events::flushing(|| self.engine.drop_table(name))
-    }
-
-    fn on_storage(&self, work: impl FnOnce(&Storage) -> Result<()>) -> Result<()> {
+    /// Runs `work` on the storage. In a database with no files it does nothing.
+    pub fn with_storage(&self, work: impl FnOnce(&Storage) -> Result<()>) -> Result<()> {
         self.engine.check_usable()?;
         events::flushing(|| self.engine.storage.as_ref().map_or(Ok(()), work))
-    }
-
-    /// Puts every commit so far on disk.
-    pub fn flush(&self) -> Result<()> {
-        self.on_storage(Storage::flush)
-    }
-
-    /// Moves every commit so far from the log to the data files.
-    pub fn checkpoint(&self) -> Result<()> {
-        self.on_storage(Storage::checkpoint)
     }
 
     /// Copies the database into an empty or missing directory.
@@ -160,24 +126,25 @@ impl Database {
 
     fn shut_down(&self) -> Result<()> {
         self.engine.mark_closed();
-        self.engine.maintenance.wake();
+        self.maintenance.wake();
+        let mut background = self.background_thread.lock().unwrap_or_else(PoisonError::into_inner);
         // The thread itself gets here if it drops a predicate that held the last handle.
-        let on_janitor = self.janitor_id.is_some_and(|id| id == thread::current().id());
-        let mut janitor = self.janitor.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        if let Some(handle) = janitor.take().filter(|_| !on_janitor)
-            && handle.join().is_err()
-        {
+        let is_another = |it: &JoinHandle<()>| it.thread().id() != thread::current().id();
+        if background.take().filter(is_another).is_some_and(|it| it.join().is_err()) {
             events::defer(|| tracing::error!("the maintenance thread panicked"));
         }
         let closed = self.engine.storage.as_ref().map_or(Ok(()), Storage::close);
-        drop(janitor);
+        drop(background);
         self.engine.forget_history_if_closed();
         closed
     }
 
-    /// For a forked child, whose copy of the engine may be in any state, and so is never freed.
+    /// Leaks the engine in a forked child, whose copy of it may be in any state.
     fn abandon(&mut self) {
-        std::mem::forget((Arc::clone(&self.engine), std::mem::take(&mut self.janitor)));
+        std::mem::forget((
+            Arc::clone(&self.maintenance),
+            std::mem::take(&mut self.background_thread),
+        ));
         self.engine.storage.iter().for_each(Storage::abandon);
     }
 }
@@ -187,22 +154,21 @@ impl Database {
 impl Database {
     /// Collects all the garbage that no snapshot or lock keeps.
     pub fn collect_garbage(&self) {
-        self.engine.collect_all_garbage();
+        self.maintenance.collect_all_garbage();
     }
 
     /// Checkpoints, then evicts every record that is not locked.
     pub fn evict_all(&self) -> Result<()> {
-        self.on_storage(|storage| self.engine.evict_all(storage))
-    }
-
-    /// Merges all data files.
-    pub fn compact(&self) -> Result<()> {
-        self.on_storage(Storage::compact)
+        self.with_storage(|it| {
+            self.maintenance.with_jobs(|worker, jobs| worker.evict_all(it, jobs))
+        })
     }
 
     /// Loads the tables that fit the budget.
     pub fn warm_up(&self) -> Result<()> {
-        self.on_storage(|storage| self.engine.warm_all(storage))
+        self.with_storage(|it| {
+            self.maintenance.with_jobs(|worker, jobs| worker.warm_up_all(it, jobs))
+        })
     }
 }
 

@@ -15,13 +15,13 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub(super) struct Pace {
+pub(super) struct ReadAhead {
     /// The rows looked at in earlier batches.
     passed_rows: usize,
     has_batch: bool,
 }
 
-impl Pace {
+impl ReadAhead {
     /// The size of the next batch, after `used_rows` of the last.
     #[inline]
     pub fn next_batch(&mut self, used_rows: usize) -> usize {

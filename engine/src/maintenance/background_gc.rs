@@ -1,0 +1,147 @@
+//! The background thread's part of garbage collection: what idle slots have left, what had to wait
+//! for a lock, a checkpoint or a snapshot, and the records of dropped tables.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use pentimento_base::sync::atomic::Ordering::Relaxed;
+use pentimento_base::{Horizon, Span, Timestamp, events};
+
+use super::sweep::WaitsFor;
+use super::{NextRun, Worker};
+use crate::memory::{Pinning, Table};
+use crate::slots::GarbageList;
+
+/// A busy slot sweeps only as it makes more garbage, so it is visited too, once in this many rounds.
+const ROUNDS_PER_BUSY_VISIT: u32 = 8;
+
+#[derive(Default)]
+pub(super) struct BackgroundGc {
+    /// Garbage by what it waits for, so that a forgotten reader's is not swept again and again.
+    waiting: BTreeMap<WaitsFor, GarbageList>,
+    /// How many keys still waited after the last sweep of them all, and the horizon of that sweep.
+    waiting_after_full_sweep: usize,
+    horizon_of_full_sweep: Horizon,
+    horizon: Horizon,
+    /// The last checkpoint, as of the last round.
+    checkpointed: Timestamp,
+    /// Each slot's count of changes at the last round. A slot whose count has moved is busy.
+    slot_changes: Vec<i64>,
+    rounds: u32,
+    dropped_tables: Vec<Arc<Table>>,
+}
+
+impl BackgroundGc {
+    fn waiting_keys(&self) -> usize {
+        self.waiting.values().map(GarbageList::len).sum()
+    }
+}
+
+impl Worker<'_> {
+    /// Does a round that treats every slot as idle.
+    #[cfg(any(feature = "testing", loom))]
+    pub(super) fn collect_all_garbage(self, gc: &mut BackgroundGc) {
+        gc.slot_changes = self.engine.slots().iter().map(|slot| slot.changes.get()).collect();
+        self.collect_garbage(gc, false);
+    }
+
+    /// Does one round. `is_quiet` says that no new garbage has come for a while.
+    pub(super) fn collect_garbage(self, gc: &mut BackgroundGc, is_quiet: bool) -> NextRun {
+        let (backlog, dropped) = (&self.maintenance.backlog, &self.maintenance.dropped_tables);
+        gc.dropped_tables.extend((0..dropped.len()).filter_map(|_| dropped.pop()));
+        let mut due: Vec<_> = (0..backlog.len()).filter_map(|_| backlog.pop()).collect();
+        self.maintenance.backlog_keys.fetch_sub(due.iter().map(GarbageList::len).sum(), Relaxed);
+        let next_visit = self.take_from_slots(gc, due.push_mut(GarbageList::default()));
+        if let Some(storage) = &self.engine.storage
+            && is_quiet
+            && gc.waiting.contains_key(&WaitsFor::Checkpoint)
+            && let Err(error) = storage.checkpoint()
+        {
+            events::defer(move || {
+                tracing::debug!(?error, "tombstones stay in memory until a checkpoint succeeds");
+            });
+        }
+
+        self.engine.snapshots.read_horizon(&mut gc.horizon);
+        let is_full_sweep = self.needs_full_sweep(gc, is_quiet);
+        let checkpointed = self.engine.checkpointed();
+        let has_checkpointed =
+            std::mem::replace(&mut gc.checkpointed, checkpointed) != checkpointed;
+        let ready = gc.waiting.extract_if(.., |reason, _| match *reason {
+            _ if is_full_sweep => true,
+            WaitsFor::Lock => true,
+            WaitsFor::Checkpoint => has_checkpointed || is_quiet,
+            WaitsFor::Snapshot(snapshot) => !gc.horizon.has_reader_at(snapshot),
+        });
+        for mut list in ready.map(|(_, list)| list).chain(due).collect::<Vec<_>>() {
+            self.sweep(&mut list, &gc.horizon, |reason, row| {
+                gc.waiting.entry(reason).or_default().push(row)
+            });
+        }
+        if is_full_sweep {
+            gc.waiting_after_full_sweep = gc.waiting_keys();
+            gc.horizon_of_full_sweep.clone_from(&gc.horizon);
+        }
+
+        gc.dropped_tables.retain(|table| !self.clear_table(table));
+        self.participant.free_retired();
+        let has_more = self.engine.catalog.forget_drops_through(gc.horizon.oldest())
+            || !gc.dropped_tables.is_empty()
+            || !gc.waiting.is_empty()
+            || self.participant.has_retired();
+        next_visit.min(if has_more { NextRun::Later } else { NextRun::WhenWoken })
+    }
+
+    /// Whether to sweep every waiting key, whatever it waits for.
+    fn needs_full_sweep(self, gc: &BackgroundGc, is_quiet: bool) -> bool {
+        let records = self.engine.slots().sum(|slot| slot.state.usage().records.get());
+        let versions = self.engine.slots().sum(|slot| slot.state.usage().versions.get());
+        let waiting = gc.waiting_keys();
+        // The keys of evicted records stay on the lists until they are swept.
+        let many_are_stale = 2 * records.max(gc.waiting_after_full_sweep) < waiting;
+        // A key waits for one snapshot only, but may keep versions for others that have since ended.
+        let keeps_several = versions > records + waiting;
+        many_are_stale || (is_quiet && keeps_several && gc.horizon != gc.horizon_of_full_sweep)
+    }
+
+    /// Moves the slots' garbage lists into `due`, and frees their retired memory.
+    fn take_from_slots(self, gc: &mut BackgroundGc, due: &mut GarbageList) -> NextRun {
+        let mut next = NextRun::WhenWoken;
+        gc.rounds = (gc.rounds + 1) % ROUNDS_PER_BUSY_VISIT;
+        gc.slot_changes.resize(self.engine.slots().count(), -1);
+        for (slot, seen_changes) in self.engine.slots().iter().zip(&mut gc.slot_changes) {
+            let changes = slot.changes.get();
+            let is_idle = std::mem::replace(seen_changes, changes) == changes;
+            if !slot.has_garbage.load(Relaxed) {
+                continue;
+            }
+            let visit = || slot.state.try_lock(Pinning::OnDemand);
+            let Some(mut locked) = (is_idle || gc.rounds == 0).then(visit).flatten() else {
+                next = next.min(if is_idle { NextRun::Later } else { NextRun::Soon });
+                continue;
+            };
+            let (participant, state) = locked.split();
+            due.append(&mut state.garbage.swept_once);
+            due.append(&mut state.garbage.unswept);
+            state.garbage.history_grew = false;
+            participant.free_retired();
+            match participant.has_retired() {
+                true => next = next.min(NextRun::Later),
+                false => slot.has_garbage.store(false, Relaxed),
+            }
+        }
+        next
+    }
+
+    /// Removes a dropped table's records. Returns false if some are still locked.
+    fn clear_table(self, table: &Table) -> bool {
+        let (mut unread, mut is_cleared) = (Span::default(), true);
+        while !unread.is_empty() && !self.engine.is_closed() {
+            for entry in table.rows.take_entries(&mut unread, &self.participant.pin()) {
+                is_cleared &= entry.try_latch().map(|latch| latch.remove()).is_some();
+            }
+            self.participant.free_retired_if_due();
+        }
+        is_cleared
+    }
+}

@@ -1,0 +1,84 @@
+//! Clearing the garbage out of the records on a list.
+//!
+//! # Invariants
+//!
+//! 1. Whoever leaves garbage in a record puts it on a list, unless it is marked as queued already.
+//! 2. That mark is cleared only under the latch, when the record holds no garbage.
+
+use pentimento_base::sync::atomic::{Ordering, fence};
+use pentimento_base::{Horizon, Retention, Timestamp};
+
+use super::Worker;
+use crate::memory::{Guard, Residency, TableKey};
+use crate::slots::GarbageList;
+
+const KEYS_PER_PIN: usize = 64;
+
+/// What the garbage in a record still waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum WaitsFor {
+    /// A transaction holds the row.
+    Lock,
+    /// The tombstone must reach the data files, or an older value there would show again.
+    Checkpoint,
+    Snapshot(Timestamp),
+}
+
+impl Worker<'_> {
+    /// Empties `list`, giving `keep` each record that still holds garbage.
+    pub(super) fn sweep(
+        self,
+        list: &mut GarbageList,
+        horizon: &Horizon,
+        mut keep: impl FnMut(WaitsFor, TableKey),
+    ) {
+        let checkpointed = self.engine.checkpointed();
+        let mut rows = list.iter().peekable();
+        while rows.peek().is_some() {
+            let guard = self.participant.pin();
+            for row in rows.by_ref().take(KEYS_PER_PIN) {
+                if let Some(reason) = clear_record(row, horizon, checkpointed, &guard) {
+                    keep(reason, row);
+                }
+            }
+            drop(guard);
+            self.participant.free_retired_if_due();
+        }
+        drop(rows);
+        list.clear();
+    }
+}
+
+/// Prunes a record's old versions, and removes the record if it holds no row. Returns why some
+/// garbage is left, if any is.
+fn clear_record(
+    row: TableKey,
+    horizon: &Horizon,
+    checkpointed: Timestamp,
+    guard: &Guard,
+) -> Option<WaitsFor> {
+    let entry = row.table.rows.entry(row.key, guard).filter(|entry| entry.record().is_queued())?;
+    let Some(latch) = entry.try_latch() else { return Some(WaitsFor::Lock) };
+    if let Some(newest) = entry.record().newest() {
+        if let Some(snapshot) = latch.chain().prune(horizon, usize::MAX) {
+            return Some(WaitsFor::Snapshot(snapshot));
+        }
+        let commit = newest.stamp().commit().expect("a latched row has no writer");
+        match horizon.retain_newest(commit, newest.is_tombstone()) {
+            Retention::Live => {
+                latch.clear_queued();
+                return None;
+            }
+            Retention::ForSnapshot(snapshot) => return Some(WaitsFor::Snapshot(snapshot)),
+            Retention::Obsolete => {}
+        }
+        // This pairs with the fence in `spill`. Either this sees that the table is spilling, or the
+        // checkpoint that `spill` waits for includes this tombstone.
+        fence(Ordering::SeqCst);
+        if commit > checkpointed && !row.table.residency().is(Residency::Resident) {
+            return Some(WaitsFor::Checkpoint);
+        }
+    }
+    latch.remove();
+    None
+}

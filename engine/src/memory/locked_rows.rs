@@ -1,0 +1,326 @@
+//! The rows that one transaction has locked and written.
+//!
+//! The lock manager, and the list of a transaction's writes, point at records between calls, when
+//! nothing is pinned. This module owns all such pointers, and lets none out.
+//!
+//! # Invariants
+//!
+//! 1. The lock manager uses a pointer only while its row is held or waited for, or during a call
+//!    that is pinned. By access rule 4 the record is then still allocated, if its table is.
+//! 2. `tables` keeps alive the table of every row that is held or waited for.
+//! 3. `current` is held in its `mode`, and each of `writes` exclusively.
+//! 4. A table's rows are locked through one lock manager only, so a locker's id names one holder.
+
+use std::ops::Deref;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use pentimento_base::DatabaseId;
+use pentimento_isolation::LockMode;
+use pentimento_isolation::locks::{
+    Attempt, HeldLocks, LockManager, LockMark, LockWord, Locker, RangeId, RangeKind, Refusal,
+    Request, Row,
+};
+
+use super::epoch::Collector;
+use super::{Chain, EpochMutex, Guard, Record, Table, TableKey, record};
+
+/// The most tables and writes that the lists keep room for, from one transaction to the next.
+const KEPT_TABLES: usize = 16;
+const KEPT_WRITES: usize = 4096;
+
+/// A record that the lock manager keeps. Only this module can make one or obtain one.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct RecordPointer(NonNull<record::Header>);
+
+// SAFETY: a record's fields are atomic or never change.
+unsafe impl Send for RecordPointer {}
+
+impl Row for RecordPointer {
+    #[inline]
+    fn word(&self) -> &LockWord {
+        // SAFETY: invariant 1.
+        unsafe { Record::from_raw(self.0) }.word()
+    }
+
+    #[inline]
+    fn key(&self) -> &[u8] {
+        // SAFETY: invariant 1.
+        unsafe { Record::from_raw(self.0) }.key()
+    }
+}
+
+/// A database's lock manager, with its collector. They are only made together (invariant 4).
+pub(crate) struct LockTable {
+    manager: LockManager<RecordPointer>,
+    collector: Arc<Collector>,
+}
+
+impl LockTable {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { manager: LockManager::default(), collector: Arc::new(Collector::new()) })
+    }
+
+    /// The id that the database's tables must carry.
+    pub fn database(&self) -> DatabaseId {
+        self.collector.database
+    }
+
+    /// Adds a locker, and a mutex for the state that `state` builds around its locks.
+    pub fn add_locker<T>(
+        self: &Arc<Self>,
+        state: impl FnOnce(LockedRows) -> T,
+    ) -> (Arc<Locker>, EpochMutex<T>) {
+        let locker = self.manager.add_locker();
+        let rows = LockedRows {
+            database: self.database(),
+            lock_table: Arc::clone(self),
+            held: HeldLocks::new(Arc::clone(&locker)),
+            tables: Vec::new(),
+            current: None,
+            writes: Vec::new(),
+            growing_tables: 0,
+        };
+        (locker, EpochMutex::new(&self.collector, state(rows)))
+    }
+}
+
+impl Deref for LockTable {
+    type Target = LockManager<RecordPointer>;
+
+    #[inline]
+    fn deref(&self) -> &Self::Target {
+        &self.manager
+    }
+}
+
+/// Names a table that a transaction keeps alive, until that transaction ends.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct TableIndex(usize);
+
+#[derive(Clone, Copy)]
+struct HeldRow {
+    record: RecordPointer,
+    table: TableIndex,
+    mode: LockMode,
+}
+
+/// An uncommitted version. Undoing it pops the row's chain.
+struct Write {
+    record: RecordPointer,
+    table: TableIndex,
+    /// The end of the list of locks at the time. The row's lock lies before it.
+    locks: LockMark,
+}
+
+pub(crate) struct LockedRows {
+    database: DatabaseId,
+    lock_table: Arc<LockTable>,
+    held: HeldLocks<RecordPointer>,
+    /// The next transaction inherits this list, and so seldom touches a shared reference count.
+    tables: Vec<Arc<Table>>,
+    /// The row that was locked last, until any lock is released.
+    current: Option<HeldRow>,
+    /// The undo log, oldest first.
+    writes: Vec<Write>,
+    /// A bit for each table, by id modulo 64, in which the last key locked had no record. The next
+    /// key is then likely to be new too.
+    growing_tables: u64,
+}
+
+impl LockedRows {
+    /// The locks, to count or inspect.
+    #[inline]
+    pub fn held(&self) -> &HeldLocks<RecordPointer> {
+        &self.held
+    }
+
+    /// Keeps `table` alive until the transaction ends.
+    #[inline(always)]
+    pub fn keep_table(&mut self, table: &Arc<Table>) -> TableIndex {
+        let known = self.tables.iter().rposition(|known| Arc::ptr_eq(known, table));
+        TableIndex(known.unwrap_or_else(|| {
+            assert!(table.rows.database() == self.database, "the table is of another database");
+            self.tables.push(Arc::clone(table));
+            self.tables.len() - 1
+        }))
+    }
+
+    #[inline]
+    pub fn table(&self, index: TableIndex) -> &Arc<Table> {
+        &self.tables[index.0]
+    }
+
+    /// Gives back the memory of long lists, once the transaction has released its locks.
+    #[inline]
+    pub fn shrink(&mut self) {
+        self.writes.shrink_to(KEPT_WRITES);
+        if self.tables.len() > KEPT_TABLES && self.held.is_empty() {
+            self.tables.clear();
+        }
+    }
+
+    /// Locks a row that has a record, if nobody holds it and no range lock is in the way.
+    #[inline(always)]
+    pub fn try_lock_existing(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> bool {
+        let Some(record) = row.table.rows.find_inline(row.key, guard) else { return false };
+        self.try_lock_record(row.table, record, mode)
+    }
+
+    /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
+    #[inline(always)]
+    pub fn try_lock_free(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> bool {
+        let (rows, bit) = (&row.table.rows, 1 << (row.table.id.0 % 64));
+        if self.growing_tables & bit != 0 && !cfg!(loom) {
+            rows.prefetch_for_adding(row.key, guard);
+        }
+        self.growing_tables &= !bit;
+        let record = rows.find_inline(row.key, guard).unwrap_or_else(|| {
+            self.growing_tables |= bit;
+            rows.add(row.key, guard)
+        });
+        self.try_lock_record(row.table, record, mode)
+    }
+
+    #[inline(always)]
+    fn try_lock_record(&mut self, table: &Arc<Table>, record: Record, mode: LockMode) -> bool {
+        let row = HeldRow { record: RecordPointer(record.0), table: self.keep_table(table), mode };
+        let is_locked =
+            self.lock_table.try_lock_free(&mut self.held, &table.locks, row.record, mode);
+        if is_locked {
+            self.current = Some(row);
+        }
+        is_locked
+    }
+
+    fn find_or_add(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> HeldRow {
+        let record = RecordPointer(row.table.rows.entry_or_add(row.key, guard).record().0);
+        HeldRow { record, table: self.keep_table(row.table), mode }
+    }
+
+    /// Locks a key, present or not, if that takes no more than a short spin.
+    pub fn try_lock(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> Attempt {
+        let wanted = self.find_or_add(row, mode, guard);
+        let attempt =
+            self.lock_table.try_lock(&mut self.held, &row.table.locks, wanted.record, mode);
+        if matches!(attempt, Attempt::Granted | Attempt::AlreadyHeld) {
+            self.current = Some(wanted);
+        }
+        attempt
+    }
+
+    /// Queues for a key, and waits unpinned. Returns false if its record was latched or removed.
+    pub fn wait_for(
+        &mut self,
+        row: TableKey,
+        request: Request,
+        guard: &mut Guard,
+    ) -> Result<bool, Refusal> {
+        let (wanted, locks) = (self.find_or_add(row, request.mode, guard), &row.table.locks);
+        let sleep = |wait: &mut dyn FnMut()| guard.unpinned(wait);
+        let is_locked =
+            self.lock_table.wait_for(&mut self.held, locks, wanted.record, request, sleep)?;
+        self.current = is_locked.then_some(wanted);
+        Ok(is_locked)
+    }
+
+    /// Starts a range lock that covers nothing yet.
+    pub fn open_range(&mut self, table: &Table, kind: RangeKind) -> RangeId {
+        self.held.open_range(&table.locks, kind)
+    }
+
+    /// Whether a range lock in `mode` may grow over `record`.
+    #[inline]
+    pub fn may_cover(&self, record: Record, mode: LockMode) -> bool {
+        self.held.may_cover(record.word(), mode)
+    }
+
+    /// Releases the locks taken since `mark`. The writes made under them must be gone from the undo
+    /// log. The guard keeps each record allocated until its release has returned.
+    #[inline]
+    pub fn release_to(&mut self, mark: LockMark, guard: &Guard) {
+        guard.assert_protects(self.database);
+        self.current = None;
+        assert!(self.writes.last().is_none_or(|it| it.locks <= mark), "a write needs its lock");
+        self.lock_table.release_to(&mut self.held, mark);
+    }
+
+    /// Whether `row` is the one that was locked last, and exclusively. A write often follows a
+    /// locking read, and then needs no look-up.
+    #[inline(always)]
+    pub fn is_current_and_exclusive(&self, row: TableKey) -> bool {
+        self.current.is_some_and(|current| {
+            current.mode == LockMode::Exclusive
+                && Arc::ptr_eq(self.table(current.table), row.table)
+                && self.current().has_key(row.key)
+        })
+    }
+
+    /// The row that was locked last. It needs no guard, because nobody else can prune a held row.
+    #[inline(always)]
+    pub fn current(&self) -> Record<'_> {
+        // SAFETY: invariants 2 and 3. Releasing the row, or changing its chain, needs `&mut self`.
+        unsafe { Record::from_raw(self.current.expect("a row was just locked").record.0) }
+    }
+
+    #[inline(always)]
+    fn current_exclusive(&self) -> HeldRow {
+        let exclusive = self.current.filter(|current| current.mode == LockMode::Exclusive);
+        exclusive.expect("a row was just locked exclusively")
+    }
+
+    /// The chain of the row that was locked last, which must have been exclusively.
+    #[inline(always)]
+    pub fn current_chain<'g>(&'g mut self, guard: &'g Guard) -> Chain<'g> {
+        guard.assert_protects(self.database);
+        // SAFETY: invariants 2 and 3, for as long as `self` is borrowed.
+        unsafe { Chain::new(Record::from_raw(self.current_exclusive().record.0), guard) }
+    }
+
+    /// Adds the row that was locked last to the undo log.
+    #[inline(always)]
+    pub fn log_write(&mut self) {
+        let HeldRow { record, table, .. } = self.current_exclusive();
+        self.writes.push(Write { record, table, locks: self.held.mark() });
+    }
+
+    #[inline]
+    pub fn write_count(&self) -> usize {
+        self.writes.len()
+    }
+
+    /// The rows in the undo log, with their tables.
+    #[inline]
+    pub fn writes(&self) -> impl Iterator<Item = (&Arc<Table>, Record<'_>)> {
+        // SAFETY: as in `current`.
+        self.writes
+            .iter()
+            .map(|it| (self.table(it.table), unsafe { Record::from_raw(it.record.0) }))
+    }
+
+    /// Keeps in the undo log only the writes for which `keep` returns true.
+    #[inline]
+    pub fn retain_writes(&mut self, guard: &Guard, mut keep: impl FnMut(&Table, Chain) -> bool) {
+        guard.assert_protects(self.database);
+        self.writes.retain(|write| {
+            // SAFETY: as in `current_chain`.
+            let chain = unsafe { Chain::new(Record::from_raw(write.record.0), guard) };
+            keep(&self.tables[write.table.0], chain)
+        });
+    }
+
+    /// Takes every write but the first `kept` out of the undo log, to be committed or undone.
+    #[inline]
+    pub fn drain_writes<'g>(
+        &'g mut self,
+        kept: usize,
+        guard: &'g Guard,
+    ) -> impl DoubleEndedIterator<Item = (&'g Arc<Table>, Chain<'g>)> {
+        guard.assert_protects(self.database);
+        let tables = &self.tables;
+        self.writes.drain(kept..).map(move |write| {
+            // SAFETY: as in `current_chain`.
+            (&tables[write.table.0], unsafe { Chain::new(Record::from_raw(write.record.0), guard) })
+        })
+    }
+}

@@ -1,0 +1,80 @@
+//! Memory that has left the shared structures, and waits until no reader can be looking at it.
+
+use std::collections::VecDeque;
+use std::ptr::NonNull;
+
+pub(super) struct Retired {
+    pub item: NonNull<u8>,
+    pub free: unsafe fn(NonNull<u8>),
+}
+
+// SAFETY: a retired item has no other owner, and every kind of item may be freed on any thread.
+unsafe impl Send for Retired {}
+
+/// Retired items, oldest first, in batches. It frees nothing when dropped.
+#[derive(Default)]
+pub(super) struct RetiredList {
+    items: VecDeque<Retired>,
+    sealed: VecDeque<Batch>,
+    /// The newest items, which have no epoch yet.
+    open: Batch,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Batch {
+    /// The last epoch in which a reader could reach the items.
+    epoch: u64,
+    items: usize,
+    /// What the items add to the memory usage.
+    bytes: usize,
+}
+
+impl RetiredList {
+    #[inline]
+    pub fn push(&mut self, item: Retired, bytes: usize) {
+        self.items.push_back(item);
+        self.open.items += 1;
+        self.open.bytes += bytes;
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.items.is_empty()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.sealed.iter().map(|batch| batch.bytes).sum::<usize>() + self.open.bytes
+    }
+
+    /// Whether the open batch is large enough to pay for reading that many pins.
+    #[inline]
+    pub fn is_due(&self, pins: usize) -> bool {
+        self.open.items >= pins.max(64) || self.open.bytes >= 128 << 10
+    }
+
+    /// Gives the open batch its epoch, unless it is empty. Returns whether it did.
+    pub fn seal(&mut self, epoch: impl FnOnce() -> u64) -> bool {
+        let batch = std::mem::take(&mut self.open);
+        (batch.items > 0)
+            .then(|| self.sealed.push_back(Batch { epoch: epoch(), ..batch }))
+            .is_some()
+    }
+
+    /// Frees the batches of epochs before `epoch`, and returns their bytes.
+    ///
+    /// # Safety
+    ///
+    /// Each item's `free` frees it, and nobody can be looking at the items of those batches.
+    pub unsafe fn free_before(&mut self, epoch: u64) -> usize {
+        let mut bytes = 0;
+        while let Some(batch) = self.sealed.pop_front_if(|batch| batch.epoch < epoch) {
+            // SAFETY: the caller's promise.
+            self.items.drain(..batch.items).for_each(|it| unsafe { (it.free)(it.item) });
+            bytes += batch.bytes;
+        }
+        if self.items.is_empty() {
+            self.items.shrink_to(1024);
+        }
+        bytes
+    }
+}

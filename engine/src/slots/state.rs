@@ -1,0 +1,119 @@
+//! The private state of a transaction. It outlives the transaction, whose successor in the slot
+//! reuses its buffers.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pentimento_base::sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::{Age, Durability, Error, Timestamp, TxId, tx_id};
+use pentimento_isolation::ReadRule;
+use pentimento_isolation::detector::{ReadOnlyTx, ReadWriteSet};
+use pentimento_isolation::locks::LockMark;
+use pentimento_storage::Batch;
+
+use super::LocalGarbage;
+use crate::memory::{LockedRows, TableChange};
+
+/// What is fixed when a transaction begins.
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub age: Age,
+    pub rule: ReadRule,
+    pub read_only: bool,
+    /// `Timestamp::MAX` if the rule keeps no snapshot.
+    pub snapshot: Timestamp,
+    pub deadline: Option<Instant>,
+    pub lock_timeout: Duration,
+    pub durability: Durability,
+}
+
+impl Settings {
+    #[inline]
+    pub fn is_overdue(&self) -> bool {
+        self.deadline.is_some_and(|deadline| deadline <= Instant::now())
+    }
+}
+
+/// A point in a transaction's list of locks, to release back to. The default is the start.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct LockPoint {
+    pub mark: LockMark,
+    pub lock_bytes: usize,
+    /// The slot's share of the memory in use.
+    pub memory_bytes: i64,
+}
+
+/// What a rollback to a savepoint restores: the length of each list, and the sizes.
+#[derive(Clone, Copy)]
+pub(crate) struct SavedState {
+    pub serial: u64,
+    pub writes: usize,
+    pub write_bytes: usize,
+    pub table_changes: usize,
+    pub locks: LockPoint,
+}
+
+pub(crate) struct TxState {
+    pub settings: Settings,
+    /// Why the transaction was aborted. Every later call repeats it.
+    pub failure: Option<Error>,
+    /// Whether `failure` is a deadlock that a retry would only meet again.
+    pub retry_is_futile: bool,
+    /// An error that lets the transaction go on, but that its commit must return.
+    pub commit_error: Option<Error>,
+    pub rows: LockedRows,
+    /// What the locks and the writes count for against `max_transaction_bytes`.
+    pub lock_bytes: usize,
+    pub write_bytes: usize,
+    /// The tables that the transaction has dropped and replaced, in order.
+    pub table_changes: Vec<TableChange>,
+    pub savepoints: Vec<SavedState>,
+    pub savepoints_made: u64,
+    /// What the conflict detector knows of a read-write transaction.
+    pub read_write_set: Option<Box<ReadWriteSet>>,
+    /// What the conflict detector knows of a read-only transaction.
+    pub tracked_reader: Option<Arc<ReadOnlyTx>>,
+    /// The log record of the commit.
+    pub batch: Batch,
+    pub garbage: LocalGarbage,
+    /// Id numbers set aside for read-only transactions.
+    spare_ids: Range<u64>,
+}
+
+impl TxState {
+    pub fn new(rows: LockedRows) -> Self {
+        Self {
+            settings: Settings::default(),
+            failure: None,
+            retry_is_futile: false,
+            commit_error: None,
+            rows,
+            lock_bytes: 0,
+            write_bytes: 0,
+            table_changes: Vec::new(),
+            savepoints: Vec::new(),
+            savepoints_made: 0,
+            read_write_set: None,
+            tracked_reader: None,
+            batch: Batch::default(),
+            garbage: LocalGarbage::default(),
+            spare_ids: 0..0,
+        }
+    }
+
+    /// Ids tell the age of transactions, which decides who loses a deadlock. Read-only transactions
+    /// cannot deadlock, so they take ids a block at a time, and seldom write the shared counter.
+    #[inline]
+    pub fn next_id(&mut self, last: &AtomicU64, read_only: bool) -> TxId {
+        const BLOCK: u64 = 1024;
+        if !read_only {
+            return tx_id(last.fetch_add(1, Ordering::Relaxed) + 1);
+        }
+        tx_id(self.spare_ids.next().unwrap_or_else(|| {
+            let first = last.fetch_add(BLOCK, Ordering::Relaxed) + 1;
+            self.spare_ids = first + 1..first + BLOCK;
+            first
+        }))
+    }
+}

@@ -1,0 +1,83 @@
+//! The commonest reads, kept short enough to be inlined into their callers. The processor then
+//! overlaps one read's cache misses with those of the next.
+//!
+//! They pass the same checks as any call, but report no error. Each returns `None`, having changed
+//! nothing, if anything is out of the ordinary, and `read` then does the whole job.
+
+use pentimento_isolation::{LockMode, ReadRule};
+
+use super::Transaction;
+use crate::memory::{Pinning, Table, TableKey};
+use crate::slots::Settings;
+use crate::value::Value;
+
+/// Which inlined reads a transaction's settings allow.
+#[derive(Clone, Copy, PartialEq, Eq)]
+// It is as wide as its neighbour in a handle, which is then moved in whole words.
+#[repr(u32)]
+pub(super) enum FastPath {
+    None,
+    /// Its plain reads are of one snapshot, and are not tracked.
+    Snapshot,
+    /// Its locking reads have no snapshot to compare with.
+    LockingReads,
+    /// The same holds, and its plain reads take shared locks.
+    AllReadsLock,
+}
+
+impl FastPath {
+    #[inline]
+    pub fn of(settings: &Settings) -> Self {
+        match settings.rule {
+            _ if settings.deadline.is_some() => Self::None,
+            ReadRule::Snapshot => Self::Snapshot,
+            ReadRule::TrackedSnapshot => Self::None,
+            _ if settings.read_only => Self::None,
+            ReadRule::Dirty | ReadRule::FreshSnapshot => Self::LockingReads,
+            ReadRule::LockRows | ReadRule::LockPredicates => Self::AllReadsLock,
+        }
+    }
+}
+
+impl Transaction {
+    /// Reads a row whose version at the snapshot is in memory.
+    #[inline(always)]
+    pub(super) fn try_get_at_snapshot(
+        &self,
+        table: &Table,
+        key: &[u8],
+        out: &mut Value,
+    ) -> Option<bool> {
+        let mut locked = self.handle.admit(Pinning::AtOnce)?;
+        let call = locked.call();
+        call.is_ordinary_table(table).then_some(())?;
+        let guard = call.pin();
+        let record = table.rows.find_inline(key, &guard)?;
+        Some(out.set_from(table, record, call.engine.snapshots.visible(record, call.own_view())?))
+    }
+
+    /// Locks and reads a row that is present, in memory, and held by nobody.
+    #[inline(always)]
+    pub(super) fn try_get_locked(
+        &self,
+        row: TableKey,
+        mode: LockMode,
+        out: &mut Value,
+    ) -> Option<bool> {
+        let mut locked = self.handle.admit(Pinning::AtOnce)?;
+        let mut call = locked.call();
+        (call.is_ordinary_table(row.table) && call.has_room_to_lock(row)).then_some(())?;
+        call.prepare_to_lock();
+        let (guard, before) = (call.pin(), call.lock_point());
+        call.state.rows.try_lock_existing(row, mode, &guard).then(|| call.count_lock(row))?;
+        let record = call.state.rows.current();
+        // A drop may have committed between the look at the table and the lock.
+        match record.newest().filter(|it| !it.is_tombstone() && row.table.is_usable_by_all()) {
+            Some(latest) => Some(out.set_from(row.table, record, latest)),
+            None => {
+                call.release_to(before, &guard);
+                None
+            }
+        }
+    }
+}
