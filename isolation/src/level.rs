@@ -3,6 +3,19 @@
 /// What a transaction may see of the others. Levels mix freely on one database.
 ///
 /// At every level a write locks its key exclusively until the transaction ends.
+///
+/// ```
+/// use pentimento::{Db, Isolation, TxOptions};
+///
+/// let db = Db::in_memory();
+/// let table = db.table("t")?;
+/// let snapshot = db.begin_with(TxOptions::new().isolation(Isolation::Snapshot))?;
+/// let committed = db.begin_with(TxOptions::new().isolation(Isolation::ReadCommitted))?;
+/// table.put("key", "new")?;
+/// assert!(snapshot.get(&table, "key")?.is_none());
+/// assert!(committed.get(&table, "key")?.is_some());
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Isolation {
@@ -22,6 +35,21 @@ pub enum Isolation {
 }
 
 /// How a database keeps the promise of [`Isolation::Serializable`].
+///
+/// ```
+/// use pentimento::{Db, ErrorKind, SerializableMode};
+///
+/// let db = Db::builder().serializable(SerializableMode::Detector).in_memory();
+/// let (table, first, second) = (db.table("t")?, db.begin()?, db.begin()?);
+/// // Write skew: each writes the key that the other read. Neither waits, but one fails.
+/// first.get(&table, "a")?;
+/// second.get(&table, "b")?;
+/// first.put(&table, "b", "1")?;
+/// second.put(&table, "a", "2")?;
+/// first.commit()?;
+/// assert_eq!(second.commit().unwrap_err().kind(), ErrorKind::SerializationFailure);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum SerializableMode {
@@ -34,13 +62,25 @@ pub enum SerializableMode {
     Detector,
 }
 
-/// Who else may hold a lock at the same time.
+/// Whether other transactions may hold a lock at the same time.
+///
+/// ```
+/// use pentimento::{Db, ErrorKind, LockMode};
+///
+/// let db = Db::builder().lock_timeout(std::time::Duration::ZERO).in_memory();
+/// let (table, first, second) = (db.table("t")?, db.begin()?, db.begin()?);
+/// first.lock_range(&table, "a".."m", LockMode::Shared)?;
+/// second.lock_range(&table, "a".."m", LockMode::Shared)?;
+/// let refused = second.lock_range(&table, "a".."m", LockMode::Exclusive);
+/// assert_eq!(refused.unwrap_err().kind(), ErrorKind::LockTimeout);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum LockMode {
-    /// Other shared holders, but no writer.
+    /// Others may hold the lock shared too, but none may write.
     Shared,
-    /// Nobody.
+    /// No other transaction may hold the lock.
     Exclusive,
 }
 
@@ -65,12 +105,12 @@ pub enum ReadRule {
     /// The snapshot taken at `begin`.
     #[default]
     Snapshot,
-    /// The snapshot taken at `begin`, leaving marks for the conflict detector.
+    /// The snapshot taken at `begin`, with each read reported to the conflict detector.
     TrackedSnapshot,
 }
 
 impl ReadRule {
-    /// The rule of a transaction.
+    /// The rule for a transaction with these settings.
     #[inline]
     pub fn of(level: Isolation, mode: SerializableMode, read_only: bool) -> Self {
         match (level, mode) {
@@ -78,7 +118,8 @@ impl ReadRule {
             (Isolation::ReadCommitted, _) => Self::FreshSnapshot,
             (Isolation::Snapshot, _) => Self::Snapshot,
             (Isolation::Serializable, SerializableMode::Detector) => Self::TrackedSnapshot,
-            // Lock holders commit in a serial order, so any snapshot is a prefix of that order.
+            // Transactions that lock their reads commit in a serial order, and a snapshot shows a
+            // prefix of that order, so a read-only one needs no locks.
             _ if read_only => Self::Snapshot,
             (Isolation::RepeatableRead, _) => Self::LockRows,
             (Isolation::Serializable, SerializableMode::Locks) => Self::LockPredicates,
@@ -91,7 +132,7 @@ impl ReadRule {
         matches!(self, Self::Snapshot | Self::TrackedSnapshot)
     }
 
-    /// Whether reads take locks. Those outlive a savepoint rollback, as the caller saw the values.
+    /// Whether reads take locks. A savepoint rollback keeps those, as the caller saw the values.
     #[inline]
     pub fn locks_reads(self) -> bool {
         matches!(self, Self::LockRows | Self::LockPredicates)

@@ -14,6 +14,7 @@ type Matches = dyn Fn(&[u8], &[u8]) -> bool + Send + Sync;
 #[derive(Clone)]
 pub struct Predicate(Arc<Contained>);
 
+/// Holds the closure in an option, so that `drop` can run its destructor with panics caught.
 struct Contained(Option<Box<Matches>>);
 
 impl Predicate {
@@ -31,7 +32,7 @@ impl Predicate {
             .unwrap_or(true)
     }
 
-    /// Tells predicates apart while they live.
+    /// Identifies the predicate for as long as a clone of it lives.
     pub(crate) fn address(&self) -> usize {
         Arc::as_ptr(&self.0).addr()
     }

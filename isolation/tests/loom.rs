@@ -148,6 +148,23 @@ mod models {
     }
 
     #[test]
+    fn a_wake_up_left_over_from_one_wait_does_not_end_the_next() {
+        model(3, || {
+            let rig = Rig::new();
+            let mut holder = rig.begin(1);
+            holder.increment(1).unwrap();
+            let holding_second_row = holder.held.mark();
+            holder.increment(0).unwrap();
+            let waiter = rig.begin(2).run(|tx| tx.increment(0).and_then(|()| tx.increment(1)));
+            rig.manager.release_to(&mut holder.held, holding_second_row);
+            holder.increment(1).unwrap();
+            rig.manager.release_to(&mut holder.held, LockMark::default());
+            waiter.join().unwrap().unwrap();
+            assert_settled(rig, [2, 3]);
+        });
+    }
+
+    #[test]
     fn closing_wakes_or_refuses_a_waiter() {
         model(4, || {
             let rig = Rig::new();

@@ -1,37 +1,34 @@
-//! The transactions that have ended but may still conflict with a running one.
+//! The history: the read and write sets of the transactions that have ended, but may still conflict
+//! with a running one.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use pentimento_base::{Timestamp, TxId};
 
-use super::Dependency;
+use super::dependency::OutEdge;
 use super::read_write_set::ReadWriteSet;
 
 /// How many of the oldest entries are summarised at a time.
 const SUMMARY_BATCH: usize = 256;
 
-/// A pivot's dependency on the first of its overwriters to commit.
-#[derive(Clone, Debug)]
-pub(super) struct OutEdge {
-    pub commit: Timestamp,
-    pub dependency: Dependency,
-}
-
 /// One ended transaction, or the summary of many.
 #[derive(Debug)]
 pub(super) struct Entry {
-    /// `None` for the summary.
+    /// The transaction, or `None` for the summary.
     pub tx: Option<TxId>,
-    /// Its commit timestamp, or the earliest in the summary.
+    /// The commit timestamp, or `Timestamp::MAX` if it wrote nothing. A summary has the earliest.
     pub commit: Timestamp,
-    /// Its reads matter to a pivot whose out-neighbour committed at or before this: its commit
-    /// timestamp if it wrote, and its snapshot if not.
-    pub reach: Timestamp,
-    /// The greatest `reach` so far, so that a search from the back knows where to stop.
-    pub order: Timestamp,
+    /// The commit timestamp if the transaction wrote, and its snapshot if not. It can be the In of
+    /// a pivot only if that pivot's Out committed at or before this time.
+    pub as_of: Timestamp,
+    /// The greatest `as_of` of this entry and all earlier ones. Entries are not sorted by `as_of`,
+    /// so this tells a search from the back where to stop.
+    pub max_as_of: Timestamp,
+    /// The transaction's earliest out-edge. If it has one, it is a pivot to whoever missed its
+    /// writes.
     pub out: Option<Arc<OutEdge>>,
-    pub footprint: Box<ReadWriteSet>,
+    pub sets: Box<ReadWriteSet>,
 }
 
 #[derive(Debug, Default)]
@@ -47,53 +44,55 @@ impl History {
         self.bytes
     }
 
-    /// The entries that may have a `reach` after `time`, newest first.
+    /// The entries whose `as_of` may be after `time`, newest first.
     #[inline]
     pub fn after(&self, time: Timestamp) -> impl Iterator<Item = &Entry> {
         let end = self.end.unwrap_or(Timestamp::MAX);
-        self.entries.iter().rev().take_while(move |entry| entry.order.min(end) > time)
+        self.entries.iter().rev().take_while(move |entry| entry.max_as_of.min(end) > time)
     }
 
     #[inline]
     pub fn push(&mut self, mut entry: Entry) {
-        entry.order = self.entries.back().map_or(entry.reach, |last| last.order.max(entry.reach));
-        self.bytes += entry.footprint.bytes();
+        entry.max_as_of =
+            self.entries.back().map_or(entry.as_of, |last| last.max_as_of.max(entry.as_of));
+        self.bytes += entry.sets.bytes();
         self.entries.push_back(entry);
     }
 
-    /// Takes out the oldest entry, if every snapshot that matters is at or after `oldest`.
+    /// Removes the first entry, unless a snapshot at or after `oldest` could still conflict with
+    /// it.
     #[inline]
     pub fn pop_expired(&mut self, oldest: Timestamp) -> Option<Box<ReadWriteSet>> {
         let end = self.end.unwrap_or(Timestamp::MAX);
-        let entry = self.entries.pop_front_if(|entry| entry.order.min(end) <= oldest)?;
-        self.bytes -= entry.footprint.bytes();
-        Some(entry.footprint)
+        let entry = self.entries.pop_front_if(|entry| entry.max_as_of.min(end) <= oldest)?;
+        self.bytes -= entry.sets.bytes();
+        Some(entry.sets)
     }
 
-    /// Folds the oldest entries into one that conflicts with whatever any of them would. Returns
-    /// them, to be dropped outside the mutex.
+    /// Merges the oldest entries into a summary that conflicts with whatever any of them would.
+    /// Returns the merged entries, for the caller to drop outside the mutex.
     #[cold]
     pub fn summarise(&mut self) -> Vec<Entry> {
         let count = (self.entries.len() / 2 + 1).min(SUMMARY_BATCH);
-        let folded: Vec<Entry> = self.entries.drain(..count).collect();
+        let merged: Vec<Entry> = self.entries.drain(..count).collect();
         let mut summary = Entry {
             tx: None,
             commit: Timestamp::MAX,
-            reach: folded[count - 1].order,
-            order: folded[count - 1].order,
-            out: folded.iter().flat_map(|entry| &entry.out).min_by_key(|out| out.commit).cloned(),
-            footprint: Box::default(),
+            as_of: merged[count - 1].max_as_of,
+            max_as_of: merged[count - 1].max_as_of,
+            out: merged.iter().flat_map(|entry| &entry.out).min_by_key(|out| out.commit).cloned(),
+            sets: Box::default(),
         };
-        for entry in &folded {
-            self.bytes -= entry.footprint.bytes();
+        for entry in &merged {
+            self.bytes -= entry.sets.bytes();
             summary.commit = summary.commit.min(entry.commit);
-            summary.footprint.reads.absorb(&entry.footprint.reads);
-            summary.footprint.writes.add_all(&entry.footprint.writes);
+            summary.sets.reads.absorb(&entry.sets.reads);
+            summary.sets.writes.add_all(&entry.sets.writes);
         }
-        summary.footprint.reads.keys.coarsen();
-        summary.footprint.writes.coarsen();
-        self.bytes += summary.footprint.bytes();
+        summary.sets.reads.keys.coarsen();
+        summary.sets.writes.coarsen();
+        self.bytes += summary.sets.bytes();
         self.entries.push_front(summary);
-        folded
+        merged
     }
 }

@@ -1,4 +1,5 @@
-//! A set of keys and spans over all tables, exact until it outgrows its limit.
+//! A set of keys and key ranges over all tables, which stores a read set or a write set. It is
+//! exact until it outgrows its limit, and is then coarsened to a few ranges that cover it.
 
 use std::ops::Bound;
 
@@ -11,6 +12,14 @@ const COARSE_SPANS: usize = 64;
 /// How long a bound of a coarse span may be.
 const COARSE_KEY_BYTES: usize = 32;
 
+/// A key together with its table. The order is by table, and then by key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct TableKey<'a> {
+    pub table: TableId,
+    pub key: &'a [u8],
+}
+
+/// A single key of the set, whose bytes are in `KeySet::keys`.
 #[derive(Clone, Copy, Debug)]
 struct Point {
     table: TableId,
@@ -25,7 +34,7 @@ pub(super) struct KeySet {
     keys: Vec<u8>,
     spans: Vec<(TableId, Span)>,
     span_bytes: usize,
-    /// Both lists are sorted, and the spans are disjoint.
+    /// Whether `points` and `spans` are both sorted, and the spans are disjoint.
     sorted: bool,
 }
 
@@ -57,8 +66,14 @@ impl KeySet {
     }
 
     #[inline]
-    fn entry(&self, point: &Point) -> (TableId, &[u8]) {
-        (point.table, &self.keys[point.start as usize..][..point.length as usize])
+    fn entry(&self, point: &Point) -> TableKey<'_> {
+        let key = &self.keys[point.start as usize..][..point.length as usize];
+        TableKey { table: point.table, key }
+    }
+
+    #[inline]
+    fn entries<'a>(&'a self, points: &'a [Point]) -> impl Iterator<Item = TableKey<'a>> {
+        points.iter().map(|point| self.entry(point))
     }
 
     #[inline]
@@ -72,7 +87,7 @@ impl KeySet {
         self.sorted = false;
         match self.spans.last_mut() {
             _ if span.is_empty() => {}
-            // A scan reports its stretch a row at a time.
+            // A scan reports its range a row at a time, so adjoining spans are merged.
             Some((last_table, last)) if *last_table == table && last.touches(span) => {
                 self.span_bytes -= last.bytes();
                 last.cover(span);
@@ -86,9 +101,7 @@ impl KeySet {
     }
 
     pub fn add_all(&mut self, other: &Self) {
-        for (table, key) in other.points.iter().map(|point| other.entry(point)) {
-            self.add_key(table, key);
-        }
+        other.entries(&other.points).for_each(|row| self.add_key(row.table, row.key));
         other.spans.iter().for_each(|(table, span)| self.add_span(*table, span));
     }
 
@@ -102,7 +115,7 @@ impl KeySet {
         }
     }
 
-    /// Makes searches logarithmic. Until then they are linear.
+    /// Sorts a large set, so that searches of it are logarithmic instead of linear.
     #[inline]
     pub fn prepare(&mut self) {
         if !self.sorted && self.len() > SMALL {
@@ -110,21 +123,19 @@ impl KeySet {
         }
     }
 
-    /// Sorts, and drops what is listed twice.
+    /// Sorts the set, dropping duplicate keys and merging spans that touch.
     fn sort(&mut self) {
         let mut old = std::mem::take(self);
         let mut points = std::mem::take(&mut old.points);
         points.sort_unstable_by(|a, b| old.entry(a).cmp(&old.entry(b)));
         points.dedup_by(|a, b| old.entry(a) == old.entry(b));
-        for (table, key) in points.iter().map(|point| old.entry(point)) {
-            self.add_key(table, key);
-        }
+        old.entries(&points).for_each(|row| self.add_key(row.table, row.key));
         old.spans.sort_unstable_by(|a, b| (a.0, &*a.1.lo).cmp(&(b.0, &*b.1.lo)));
         old.spans.iter().for_each(|(table, span)| self.add_span(*table, span));
         self.sorted = true;
     }
 
-    /// Makes room once the set takes more than `limit_bytes`. It may gain keys, and never loses one.
+    /// Shrinks the set if it takes more than `limit_bytes`. It may gain keys, but never loses one.
     #[inline]
     pub fn fit(&mut self, limit_bytes: usize) {
         if self.bytes() > limit_bytes {
@@ -137,36 +148,36 @@ impl KeySet {
 
     /// Replaces the contents by a few short spans that cover them.
     pub fn coarsen(&mut self) {
-        let exact = self.points.iter().map(|point| self.entry(point));
-        let exact = exact
-            .map(|(table, key)| (table, Span::between(Bound::Included(key), Bound::Included(key))));
+        let only = |key| Span::between(Bound::Included(key), Bound::Included(key));
+        let exact = self.entries(&self.points).map(|row| (row.table, only(row.key)));
         let mut spans: Vec<_> = exact.chain(self.spans.iter().cloned()).collect();
         spans.sort_unstable_by(|a, b| (a.0, &*a.1.lo).cmp(&(b.0, &*b.1.lo)));
         let group = spans.len().div_ceil(COARSE_SPANS).max(1);
         *self = Self::default();
-        for members in spans.chunk_by(|a, b| a.0 == b.0).flat_map(|table| table.chunks(group)) {
+        for neighbours in spans.chunk_by(|a, b| a.0 == b.0).flat_map(|table| table.chunks(group)) {
             let mut hull = Span::empty();
-            members.iter().for_each(|(_, span)| hull.cover(span));
+            neighbours.iter().for_each(|(_, span)| hull.cover(span));
             hull.lo.truncate(COARSE_KEY_BYTES);
             if let Some(hi) = hull.hi.as_ref().filter(|hi| hi.len() > COARSE_KEY_BYTES) {
                 hull.hi = Span::prefix(&hi[..COARSE_KEY_BYTES]).hi;
             }
-            self.add_span(members[0].0, &hull);
+            self.add_span(neighbours[0].0, &hull);
         }
         self.sorted = true;
     }
 
     #[inline]
-    pub fn contains(&self, (table, key): (TableId, &[u8])) -> bool {
+    pub fn contains(&self, row: TableKey<'_>) -> bool {
         let is_point = if self.sorted {
-            self.points.binary_search_by(|point| self.entry(point).cmp(&(table, key))).is_ok()
+            self.points.binary_search_by(|point| self.entry(point).cmp(&row)).is_ok()
         } else {
-            self.points.iter().any(|point| self.entry(point) == (table, key))
+            self.entries(&self.points).any(|own| own == row)
         };
-        is_point || self.spans_from(table, key).any(|span| span.contains(key))
+        is_point || self.spans_from(row.table, row.key).any(|span| span.contains(row.key))
     }
 
-    /// Spans of `table`, among them the first that ends after `key`.
+    /// The spans of `table` worth searching from `key` on: in a sorted set only the first that ends
+    /// after `key`, and otherwise all.
     #[inline]
     fn spans_from(&self, table: TableId, key: &[u8]) -> impl Iterator<Item = &Span> {
         let mut spans = &self.spans[..];
@@ -182,13 +193,13 @@ impl KeySet {
     pub fn keys_in<'a>(&'a self, table: TableId, span: &Span) -> impl Iterator<Item = &'a [u8]> {
         let mut points = &self.points[..];
         if self.sorted {
-            points =
-                &points[points.partition_point(|point| self.entry(point) < (table, &span.lo))..];
-            let inside = |(t, key)| t == table && span.ends_after(key);
+            let start = TableKey { table, key: &span.lo };
+            points = &points[points.partition_point(|point| self.entry(point) < start)..];
+            let inside = |row: TableKey<'_>| row.table == table && span.ends_after(row.key);
             points = &points[..points.partition_point(|point| inside(self.entry(point)))];
         }
-        let entries = points.iter().map(|point| self.entry(point));
-        entries.filter(move |&(t, key)| t == table && span.contains(key)).map(|entry| entry.1)
+        let rows = self.entries(points);
+        rows.filter(move |row| row.table == table && span.contains(row.key)).map(|row| row.key)
     }
 
     /// A key that `span` shares with one of the set's spans.
@@ -198,13 +209,15 @@ impl KeySet {
 
     /// A key that is in both sets.
     #[inline]
-    pub fn overlap<'a>(&'a self, other: &'a Self) -> Option<(TableId, &'a [u8])> {
+    pub fn overlap<'a>(&'a self, other: &'a Self) -> Option<TableKey<'a>> {
         let (few, many) = if self.len() <= other.len() { (self, other) } else { (other, self) };
-        let mut keys = few.points.iter().map(|point| few.entry(point));
-        keys.find(|&entry| many.contains(entry)).or_else(|| {
+        few.entries(&few.points).find(|&row| many.contains(row)).or_else(|| {
             few.spans.iter().find_map(|(table, span)| {
                 let key = many.keys_in(*table, span).next();
-                Some((*table, key.or_else(|| many.span_overlap(*table, span))?))
+                Some(TableKey {
+                    table: *table,
+                    key: key.or_else(|| many.span_overlap(*table, span))?,
+                })
             })
         })
     }
@@ -220,7 +233,7 @@ mod tests {
             let mut random = fastrand::Rng::with_seed(seed);
             let key = |n: u16| [&[9; 40][..seed as usize % 2 * 40], &n.to_be_bytes()].concat();
             let mut set = KeySet::default();
-            let mut members = std::collections::HashSet::new();
+            let mut added = std::collections::HashSet::new();
             for _ in 0..random.usize(1..200) {
                 let (table, first) = (TableId(random.u64(..2)), random.u16(..1000));
                 let last = if random.bool() { first } else { first + random.u16(1..5) };
@@ -231,13 +244,13 @@ mod tests {
                         (Bound::Included(&key(first)[..]), Bound::Included(&key(last)[..]));
                     set.add_span(table, &Span::between(bounds.0, bounds.1));
                 }
-                members.extend((first..=last).map(|n| (table, n)));
+                added.extend((first..=last).map(|n| (table, n)));
             }
             let (mut sorted, mut coarse) = (set.clone(), set.clone());
             sorted.sort();
             coarse.coarsen();
             for (table, n) in (0..2).flat_map(|t| (0..1010).map(move |n| (TableId(t), n))) {
-                let expected = members.contains(&(table, n));
+                let expected = added.contains(&(table, n));
                 let (mut point, mut span) = (KeySet::default(), KeySet::default());
                 point.add_key(table, &key(n));
                 span.add_span(table, &Span::prefix(&key(n)));

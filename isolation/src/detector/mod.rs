@@ -1,36 +1,46 @@
 //! The conflict detector: serializable snapshot isolation (Cahill, Röhm and Fekete 2008; Ports and
-//! Grittner 2012).
+//! Grittner 2012). It lets transactions read snapshots without locks, and aborts any that could
+//! make the outcome differ from every serial order.
 //!
-//! Write `A -> B` when A read something that B, running at the same time, overwrote. Under snapshot
-//! isolation every cycle of dependencies holds two such edges in a row:
+//! Write `A -> B` for an rw-antidependency: A read something that B, running at the same time,
+//! overwrote. Under snapshot isolation every cycle of dependencies contains a dangerous structure,
+//! which is two such edges in a row:
 //!
 //! ```text
 //!     In  ->  Pivot  ->  Out          (In and Out may be the same transaction)
 //! ```
 //!
 //! where Out committed first of the three and, if In wrote nothing, before In's snapshot. The
-//! detector refuses whichever of In and Pivot is the last to commit. The others have committed by
-//! then, so no victim is wasted on a transaction that would have failed anyway, and a retry does not
-//! meet them again.
+//! detector aborts whichever of In and Pivot is the last to commit. The other two have committed by
+//! then, so nobody is aborted for a transaction that later fails, and a retry cannot conflict with
+//! them again.
 //!
-//! A running transaction only adds to its own [`ReadWriteSet`]. At commit, its reads are compared with
-//! the writes committed since its snapshot. That finds its out-edges, and whether it is the In of a
-//! committed pivot. Only if it has an out-edge are its writes compared with others' reads. None of
-//! this looks at versions, so pruning and eviction cannot hide an edge.
+//! A running transaction only adds to its own [`ReadWriteSet`]. Its commit makes two checks against
+//! the history, which holds the read and write sets of transactions that have ended:
+//!
+//! 1. `find_out_edge` compares its reads with the writes committed since its snapshot. If one of
+//!    those writers is a pivot, it is that pivot's In, and aborts.
+//! 2. If it has an out-edge, `check_pivot` compares its writes with the reads of others. If one of
+//!    those readers is an In, it is the pivot, and aborts.
+//!
+//! Neither check looks for edges in version chains, so pruning and eviction cannot hide one. A
+//! transaction declared read-only has no commit, and is checked at each read: see [`ReadOnlyTx`].
 //!
 //! # Invariants
 //!
 //! 1. A commit is checked, given its timestamp and added to the history under one mutex.
-//! 2. An entry stays in the history, alone or in the summary, while a transaction with an older
-//!    snapshot may still commit or register. The caller says which is the oldest.
-//! 3. Summaries only ever add conflicts.
-//! 4. Predicates run, and are dropped, outside every mutex here.
+//! 2. An entry stays in the history while a transaction with an older snapshot may still commit or
+//!    register. The caller passes the oldest such snapshot as `oldest`.
+//! 3. To bound memory, large sets are widened to key ranges and old entries are merged into a
+//!    summary. That may add false conflicts, but never loses a true one.
+//! 4. Predicates are user code, so they are run and dropped outside every mutex here.
 //! 5. The detector's mutex is taken before any [`ReadOnlyTx`]'s.
 
+mod dependency;
 mod history;
 mod key_set;
+mod read_only;
 mod read_write_set;
-mod reader;
 
 use std::sync::Arc;
 
@@ -38,53 +48,19 @@ use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 use pentimento_base::sync::{CachePadded, Mutex, MutexGuard};
 use pentimento_base::{Span, TableId, Timestamp, TxId};
 
-use self::history::{Entry, History, OutEdge};
-use self::read_write_set::{Answers, ReadSet};
+use self::dependency::OutEdge;
+pub use self::dependency::{DangerousStructure, Dependency, SerializableTx};
+use self::history::{Entry, History};
+use self::key_set::KeySet;
+pub use self::read_only::ReadOnlyTx;
+use self::read_only::{CommittedPivot, ReadOnlyState};
 pub use self::read_write_set::{PredicateCheck, Read, ReadWriteSet};
-pub use self::reader::ReadOnlyTx;
-use self::reader::{Hazard, Marks};
-
-/// A serializable transaction.
-#[derive(Clone, Copy, Debug)]
-pub struct SerializableTx {
-    /// Its name.
-    pub tx: TxId,
-    /// What it reads.
-    pub snapshot: Timestamp,
-}
-
-/// `reader` read a key without seeing `writer`'s write. `None` is a summarised transaction.
-#[derive(Clone, Debug)]
-pub struct Dependency {
-    /// Who must come first in any serial order.
-    pub reader: Option<TxId>,
-    /// Who must come second.
-    pub writer: Option<TxId>,
-    /// The key's table.
-    pub table: TableId,
-    /// The key.
-    pub key: Vec<u8>,
-}
-
-impl Dependency {
-    fn new(reader: Option<TxId>, writer: Option<TxId>, (table, key): (TableId, &[u8])) -> Self {
-        Self { reader, writer, table, key: key.to_vec() }
-    }
-}
-
-/// The edges into and out of a pivot.
-#[derive(Debug)]
-pub struct DangerousStructure(pub Box<[Dependency; 2]>);
-
-impl DangerousStructure {
-    fn new(into_pivot: Dependency, out: &OutEdge) -> Self {
-        Self(Box::new([into_pivot, out.dependency.clone()]))
-    }
-}
+use self::read_write_set::{PredicateResults, ReadSet};
 
 #[derive(Debug, Default)]
 struct Shared {
     history: History,
+    /// The running read-only transactions that a pivot could still endanger.
     readers: Vec<Arc<ReadOnlyTx>>,
 }
 
@@ -103,87 +79,95 @@ impl Detector {
         Self { shared: CachePadded::default(), last_pivot: AtomicU64::new(0), limit_bytes }
     }
 
-    /// What one transaction's reads, or its writes, may take before they are summarised.
+    /// The size above which one transaction's read set or write set is widened to key ranges.
     #[inline]
     fn key_set_limit_bytes(&self) -> usize {
         self.limit_bytes / 4
     }
 
-    /// Notes a read of a read-write transaction.
+    /// Adds a read to the read set of a read-write transaction.
     #[inline]
-    pub fn note_read(&self, footprint: &mut ReadWriteSet, mark: Read<'_>) {
-        footprint.reads.add(mark, self.key_set_limit_bytes());
+    pub fn note_read(&self, sets: &mut ReadWriteSet, read: Read<'_>) {
+        sets.reads.add(read, self.key_set_limit_bytes());
     }
 
-    /// Notes a write of a transaction that is about to commit.
+    /// Adds a key to the write set of a transaction that is about to commit.
     #[inline]
-    pub fn note_write(&self, footprint: &mut ReadWriteSet, table: TableId, key: &[u8]) {
-        footprint.writes.add_key(table, key);
-        footprint.writes.fit(self.key_set_limit_bytes());
+    pub fn note_write(&self, sets: &mut ReadWriteSet, table: TableId, key: &[u8]) {
+        sets.writes.add_key(table, key);
+        sets.writes.fit(self.key_set_limit_bytes());
     }
 
-    /// Notes a write of every key of a table, by a transaction that is about to commit.
-    pub fn note_table_write(&self, footprint: &mut ReadWriteSet, table: TableId) {
-        footprint.writes.add_span(table, &Span::default());
+    /// Adds every key of a table to the write set of a transaction that is about to commit.
+    pub fn note_table_write(&self, sets: &mut ReadWriteSet, table: TableId) {
+        sets.writes.add_span(table, &Span::default());
     }
 
-    /// Checks a read-write transaction and, if it may commit and wrote something, has `order` give
-    /// it its timestamp, which is otherwise `Timestamp::MAX`. `footprint` is left holding another's,
-    /// to be cleared and reused.
+    /// Checks a read-write transaction and, unless it completes a dangerous structure, adds it to
+    /// the history. Returns the commit timestamp or the error that `order` gives. If the
+    /// transaction wrote nothing, `order` is not called and the timestamp is `Timestamp::MAX`.
+    /// `evaluate` runs a predicate on a written row. On success `sets` is swapped for a spare,
+    /// which the caller must clear before reuse.
     pub fn commit<E>(
         &self,
-        member: SerializableTx,
-        footprint: &mut Box<ReadWriteSet>,
+        owner: SerializableTx,
+        sets: &mut Box<ReadWriteSet>,
         oldest: Timestamp,
-        answer: &mut dyn FnMut(&PredicateCheck) -> bool,
+        evaluate: &mut dyn FnMut(&PredicateCheck) -> bool,
         order: impl FnOnce() -> Result<Timestamp, E>,
     ) -> Result<Result<Timestamp, E>, DangerousStructure> {
-        // The first updater wins, so nobody concurrent can have written a key that this one wrote.
-        footprint.reads.keys.drop_keys_of(&footprint.writes);
-        footprint.reads.keys.prepare();
-        footprint.writes.prepare();
-        let mut answers = Answers::default();
+        // A read of a key that the transaction also wrote cannot give an out-edge: the first
+        // updater wins, so no concurrent transaction has committed a write of that key.
+        sets.reads.keys.drop_keys_of(&sets.writes);
+        sets.reads.keys.prepare();
+        sets.writes.prepare();
+        let mut results = PredicateResults::default();
         loop {
             let shared = self.shared.lock();
-            let out = find_out_edge(&shared.history, member, footprint, &mut answers)?;
+            let out = find_out_edge(&shared.history, owner, sets, &mut results)?;
             let mut readers = Vec::new();
             if let Some(out) = &out {
-                readers = check_pivot(&shared, (member.tx, footprint), out, &mut answers)?;
+                readers = check_pivot(&shared, owner.tx, &sets.writes, out, &mut results)?;
             }
-            if !answers.are_complete() {
+            // The checks met predicates, which must run unlocked. The history may grow meanwhile,
+            // so the checks are then repeated.
+            if !results.are_complete() {
                 drop(readers);
                 drop(shared);
-                answers.fill(answer);
+                results.fill(evaluate);
                 continue;
             }
 
             let mut commit = Timestamp::MAX;
-            if !footprint.writes.is_empty() {
+            if !sets.writes.is_empty() {
                 match order() {
                     Ok(timestamp) => commit = timestamp,
                     Err(error) => return Ok(Err(error)),
                 }
             }
-            let tx = Some(member.tx);
+            let tx = Some(owner.tx);
             if let Some(out) = &out {
                 self.last_pivot.store(commit.0, Ordering::Release);
+                // The running readers have read none of these writes so far, but still might.
                 if !readers.is_empty() {
-                    let writes = footprint.writes.clone();
-                    let hazard = Arc::new(Hazard { tx, commit, out: Arc::clone(out), writes });
-                    readers.iter_mut().for_each(|marks| marks.hazards.push(Arc::clone(&hazard)));
+                    let writes = sets.writes.clone();
+                    let pivot =
+                        Arc::new(CommittedPivot { tx, commit, out: Arc::clone(out), writes });
+                    readers.iter_mut().for_each(|state| state.pivots.push(Arc::clone(&pivot)));
                 }
             }
             drop(readers);
-            let reach = if footprint.writes.is_empty() { member.snapshot } else { commit };
+            let as_of = if sets.writes.is_empty() { owner.snapshot } else { commit };
             self.record(shared, oldest, |spare| {
-                let footprint = std::mem::replace(footprint, spare);
-                Entry { tx, commit, reach, order: reach, out, footprint }
+                let sets = std::mem::replace(sets, spare);
+                Entry { tx, commit, as_of, max_as_of: as_of, out, sets }
             });
             return Ok(Ok(commit));
         }
     }
 
-    /// Adds the entry that `entry` makes, giving it an expired footprint to reuse.
+    /// Adds to the history the entry that `entry` builds, and unlocks. `entry` is given the sets of
+    /// an expired entry to reuse, which saves an allocation.
     #[inline]
     fn record(
         &self,
@@ -194,55 +178,58 @@ impl Detector {
         let history = &mut shared.history;
         let spare = history.pop_expired(oldest).unwrap_or_default();
         history.push(entry(spare));
-        // A backlog shrinks by one with each commit.
+        // A large history expires a second entry, so that a backlog shrinks with each commit.
         let surplus = if history.bytes() > 64 << 10 { history.pop_expired(oldest) } else { None };
-        let folded = (history.bytes() > self.limit_bytes).then(|| history.summarise());
+        let merged = (history.bytes() > self.limit_bytes).then(|| history.summarise());
         drop(shared);
-        drop((surplus, folded));
+        drop((surplus, merged));
     }
 
-    /// Whether a pivot has committed after `snapshot`. If not, and the caller saw beforehand that no
-    /// read-write member has an older snapshot, a read-only transaction needs no marks.
+    /// Whether a pivot has committed after `snapshot`. If not, and the caller saw beforehand that
+    /// no running read-write transaction has an older snapshot, then the snapshot is safe: a
+    /// read-only transaction on it need not be tracked.
     #[inline]
     pub fn has_pivot_after(&self, snapshot: Timestamp) -> bool {
         self.last_pivot.load(Ordering::Acquire) > snapshot.0
     }
 
-    /// Starts to watch a read-only transaction.
-    pub fn add_reader(&self, member: SerializableTx) -> Arc<ReadOnlyTx> {
+    /// Starts to track a read-only transaction, and tells it of the pivots that endanger it
+    /// already.
+    pub fn add_reader(&self, owner: SerializableTx) -> Arc<ReadOnlyTx> {
         let mut shared = self.shared.lock();
-        let hazards = shared.history.after(member.snapshot).filter_map(|entry| {
-            let out = entry.out.clone().filter(|out| out.commit <= member.snapshot)?;
-            let writes = entry.footprint.writes.clone();
-            Some(Arc::new(Hazard { tx: entry.tx, commit: entry.commit, out, writes }))
+        let pivots = shared.history.after(owner.snapshot).filter_map(|entry| {
+            let out = entry.out.clone().filter(|out| out.commit <= owner.snapshot)?;
+            let writes = entry.sets.writes.clone();
+            Some(Arc::new(CommittedPivot { tx: entry.tx, commit: entry.commit, out, writes }))
         });
-        let marks = Mutex::new(Marks { reads: ReadSet::default(), hazards: hazards.collect() });
-        let reader =
-            Arc::new(ReadOnlyTx { member, limit_bytes: self.key_set_limit_bytes(), marks });
+        let state =
+            Mutex::new(ReadOnlyState { reads: ReadSet::default(), pivots: pivots.collect() });
+        let reader = Arc::new(ReadOnlyTx { owner, limit_bytes: self.key_set_limit_bytes(), state });
         shared.readers.push(Arc::clone(&reader));
         reader
     }
 
-    /// Moves a read-only transaction's marks to the history, however it ended: its caller may have
-    /// acted on what it read.
+    /// Moves a read-only transaction's read set to the history. That is done however it ended,
+    /// since its caller may have acted on what it read.
     pub fn end_reader(&self, reader: &Arc<ReadOnlyTx>, oldest: Timestamp) {
-        let SerializableTx { tx, snapshot } = reader.member;
+        let SerializableTx { tx, snapshot } = reader.owner;
         let mut shared = self.shared.lock();
         shared.readers.retain(|other| !Arc::ptr_eq(other, reader));
         if snapshot > oldest {
-            self.record(shared, oldest, |mut footprint| {
-                footprint.writes.clear();
-                // The spare's old reads go with the reader, outside the mutex.
-                std::mem::swap(&mut footprint.reads, &mut reader.marks.lock().reads);
-                footprint.reads.keys.prepare();
+            self.record(shared, oldest, |mut sets| {
+                sets.writes.clear();
+                // The spare's old reads may hold predicates, so the reader drops them later,
+                // unlocked.
+                std::mem::swap(&mut sets.reads, &mut reader.state.lock().reads);
+                sets.reads.keys.prepare();
                 let (tx, commit) = (Some(tx), Timestamp::MAX);
-                Entry { tx, commit, reach: snapshot, order: snapshot, out: None, footprint }
+                Entry { tx, commit, as_of: snapshot, max_as_of: snapshot, out: None, sets }
             });
         }
     }
 
-    /// Says that the commits after `last` have failed, and that there will be no more. A snapshot at
-    /// `last` then conflicts with nothing.
+    /// Records that the commits after `last` have failed, and that there will be no more. A
+    /// snapshot at `last` then conflicts with nothing.
     pub fn end_history_at(&self, last: Timestamp) {
         self.shared.lock().history.end = Some(last);
     }
@@ -260,66 +247,63 @@ impl Detector {
 }
 
 /// Compares a transaction's reads with the writes committed since its snapshot. Fails if it is the
-/// In of a committed pivot, and otherwise returns the out-edge that could make it a pivot itself.
+/// In of a committed pivot. Otherwise returns its earliest out-edge, which could make it a pivot.
 #[inline]
 fn find_out_edge(
     history: &History,
-    member: SerializableTx,
+    owner: SerializableTx,
     ReadWriteSet { reads, writes }: &ReadWriteSet,
-    answers: &mut Answers,
+    results: &mut PredicateResults,
 ) -> Result<Option<Arc<OutEdge>>, DangerousStructure> {
     if reads.is_empty() {
         return Ok(None);
     }
-    let reach = if writes.is_empty() { member.snapshot } else { Timestamp::MAX };
+    let as_of = if writes.is_empty() { owner.snapshot } else { Timestamp::MAX };
     let mut earliest = None;
-    for entry in history.after(member.snapshot) {
-        let pivot = entry.out.as_ref().filter(|out| out.commit <= reach);
+    for entry in history.after(owner.snapshot) {
+        let pivot = entry.out.as_ref().filter(|out| out.commit <= as_of);
         if (pivot.is_some() || !writes.is_empty())
-            && let Some(row) =
-                reads.changed_by(&entry.footprint.writes, Some(entry.commit), answers)
+            && let Some(row) = reads.changed_by(&entry.sets.writes, Some(entry.commit), results)
         {
             if let Some(out) = pivot {
-                return Err(DangerousStructure::new(
-                    Dependency::new(Some(member.tx), entry.tx, row),
-                    out,
-                ));
+                let into_pivot = Dependency::new(Some(owner.tx), entry.tx, row);
+                return Err(DangerousStructure::new(into_pivot, out));
             }
             earliest = Some((entry, row));
         }
     }
     Ok(earliest.map(|(entry, row)| {
-        // The summary may reach back before the snapshot, but an overwriter cannot.
-        let commit = entry.commit.max(Timestamp(member.snapshot.0 + 1));
-        Arc::new(OutEdge { commit, dependency: Dependency::new(Some(member.tx), entry.tx, row) })
+        // A summary's timestamp may precede the snapshot, but the true overwriter came after it.
+        let commit = entry.commit.max(Timestamp(owner.snapshot.0 + 1));
+        Arc::new(OutEdge { commit, dependency: Dependency::new(Some(owner.tx), entry.tx, row) })
     }))
 }
 
-/// Fails if a pivot overwrites what an ended or read-only In has read. Otherwise returns the marks
-/// of the running readers that could still become its In, locked.
+/// Fails if a transaction with the out-edge `out` overwrites what an In has read, be that an ended
+/// transaction or a running read-only one. Otherwise returns the running read-only transactions
+/// that could yet become its In. They stay locked, so that none reads before it learns of this
+/// pivot.
 fn check_pivot<'a>(
     shared: &'a Shared,
-    (pivot, footprint): (TxId, &ReadWriteSet),
+    pivot: TxId,
+    writes: &KeySet,
     out: &OutEdge,
-    answers: &mut Answers,
-) -> Result<Vec<MutexGuard<'a, Marks>>, DangerousStructure> {
-    let mut check =
-        |reader, reads: &ReadSet| match reads.changed_by(&footprint.writes, None, answers) {
-            Some(row) => {
-                Err(DangerousStructure::new(Dependency::new(reader, Some(pivot), row), out))
-            }
-            None => Ok(()),
-        };
+    results: &mut PredicateResults,
+) -> Result<Vec<MutexGuard<'a, ReadOnlyState>>, DangerousStructure> {
+    let mut check = |reader, reads: &ReadSet| {
+        let Some(row) = reads.changed_by(writes, None, results) else { return Ok(()) };
+        Err(DangerousStructure::new(Dependency::new(reader, Some(pivot), row), out))
+    };
     let ended = shared.history.after(Timestamp(out.commit.0 - 1));
-    for entry in ended.filter(|entry| entry.reach >= out.commit) {
-        check(entry.tx, &entry.footprint.reads)?;
+    for entry in ended.filter(|entry| entry.as_of >= out.commit) {
+        check(entry.tx, &entry.sets.reads)?;
     }
-    let running = shared.readers.iter().filter(|reader| reader.member.snapshot >= out.commit);
+    let running = shared.readers.iter().filter(|reader| reader.owner.snapshot >= out.commit);
     running
         .map(|reader| {
-            let mut marks = reader.marks.lock();
-            marks.reads.keys.prepare();
-            check(Some(reader.member.tx), &marks.reads).map(|()| marks)
+            let mut state = reader.state.lock();
+            state.reads.keys.prepare();
+            check(Some(reader.owner.tx), &state.reads).map(|()| state)
         })
         .collect()
 }

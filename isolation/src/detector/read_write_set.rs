@@ -1,9 +1,10 @@
-//! What a transaction read and wrote, and whether one's reads missed another's writes.
+//! A transaction's read set and write set, and the test for an rw-antidependency between two
+//! transactions: whether one wrote something that the other read.
 
 use foldhash::HashMap;
 use pentimento_base::{Span, TableId, Timestamp};
 
-use super::key_set::KeySet;
+use super::key_set::{KeySet, TableKey};
 use crate::Predicate;
 
 /// One thing that a transaction read.
@@ -13,7 +14,8 @@ pub enum Read<'a> {
     Key(TableId, &'a [u8]),
     /// Every key of a span.
     Span(TableId, &'a Span),
-    /// That no row of a span matches, but for those marked as keys.
+    /// The rows of a span that match a predicate. The rows found are reported as `Key`s, so this
+    /// guards only against a write whose new value matches.
     Matching(TableId, &'a Span, &'a Predicate),
 }
 
@@ -35,10 +37,11 @@ impl ReadSet {
         self.keys.bytes() + self.predicate_bytes
     }
 
-    /// Never drops a predicate, so it is safe under a mutex.
+    /// Adds a read. Past `limit_bytes`, a predicate is recorded as a read of its whole span. This
+    /// never drops a predicate, so it may be called under a mutex.
     #[inline]
-    pub fn add(&mut self, mark: Read<'_>, limit_bytes: usize) {
-        match mark {
+    pub fn add(&mut self, read: Read<'_>, limit_bytes: usize) {
+        match read {
             Read::Key(table, key) => self.keys.add_key(table, key),
             Read::Span(table, span) => self.keys.add_span(table, span),
             Read::Matching(table, span, predicate) => match self.predicates.last_mut() {
@@ -63,28 +66,31 @@ impl ReadSet {
         other.predicates.iter().for_each(|(table, span, _)| self.keys.add_span(*table, span));
     }
 
-    /// A key among `writes`, made at `commit` or still to be committed, that changes these reads.
+    /// A key in `writes` that changes the result of one of these reads. `commit` is the writes'
+    /// timestamp, or `None` if their transaction is committing now. A result of `None` is final
+    /// only if `results` is complete afterwards.
     #[inline]
     pub fn changed_by<'a>(
         &'a self,
         writes: &'a KeySet,
         commit: Option<Timestamp>,
-        answers: &mut Answers,
-    ) -> Option<(TableId, &'a [u8])> {
+        results: &mut PredicateResults,
+    ) -> Option<TableKey<'a>> {
         self.keys.overlap(writes).or_else(|| {
             self.predicates.iter().find_map(|(table, span, predicate)| {
-                // Summarised writes have lost their values, so they match every predicate.
+                // Writes kept only as a span have no value to test, so they match every predicate.
                 let key = writes.span_overlap(*table, span).or_else(|| {
                     (writes.keys_in(*table, span))
-                        .find(|key| answers.matches(predicate, (*table, key), commit))
+                        .find(|key| results.matches(predicate, *table, key, commit))
                 });
-                Some((*table, key?))
+                Some(TableKey { table: *table, key: key? })
             })
         })
     }
 }
 
-/// A read-write transaction's reads and, at commit, its writes. Nobody else sees it until then.
+/// A transaction's read set and write set. The write set is filled only at commit, and no other
+/// transaction sees either until then.
 #[derive(Debug, Default)]
 pub struct ReadWriteSet {
     pub(super) reads: ReadSet,
@@ -108,7 +114,8 @@ impl ReadWriteSet {
     }
 }
 
-/// Asks the engine whether a write matches a predicate. It says yes if the value is gone.
+/// Asks the engine whether a written row matches a predicate. The engine must answer yes if it no
+/// longer has the value.
 #[derive(Debug)]
 pub struct PredicateCheck {
     /// The reader's predicate.
@@ -117,62 +124,60 @@ pub struct PredicateCheck {
     pub table: TableId,
     /// The row's key.
     pub key: Vec<u8>,
-    /// The commit that wrote it, or `None` for the transaction that is committing.
+    /// The commit that wrote the row, or `None` for the transaction that is committing.
     pub commit: Option<Timestamp>,
 }
 
-/// A predicate's address, and a write.
-type Subject = (usize, TableId, Vec<u8>, Option<Timestamp>);
+/// Identifies a [`PredicateCheck`], with the predicate's address standing for the predicate.
+type CheckKey = (usize, TableId, Vec<u8>, Option<Timestamp>);
 
-/// Lets a check under a mutex use predicates, which must run outside it: the check notes what it
-/// needs to know, and runs again once that is answered.
+/// Lets a conflict check under a mutex depend on predicates, which must run outside it. The check
+/// lists the results that it lacks, the caller unlocks and calls `fill`, and the check runs again.
 #[derive(Debug, Default)]
-pub(super) struct Answers {
-    /// Each holds its predicate, so that the address stays taken.
-    known: Option<HashMap<Subject, (bool, Predicate)>>,
-    open: Vec<PredicateCheck>,
+pub(super) struct PredicateResults {
+    /// Each result holds its predicate, so that no other predicate can reuse the address.
+    known: Option<HashMap<CheckKey, (bool, Predicate)>>,
+    pending: Vec<PredicateCheck>,
     rounds: u32,
 }
 
-impl Answers {
-    /// New commits can raise new questions for ever, so after this many rounds the answer is yes.
+impl PredicateResults {
+    /// New commits could keep adding checks for ever, so after this many rounds an unknown result
+    /// counts as a match.
     const MAX_ROUNDS: u32 = 8;
 
     fn matches(
         &mut self,
         predicate: &Predicate,
-        (table, key): (TableId, &[u8]),
+        table: TableId,
+        key: &[u8],
         commit: Option<Timestamp>,
     ) -> bool {
-        let subject = (predicate.address(), table, key.to_vec(), commit);
-        match self.known.as_ref().and_then(|known| known.get(&subject)) {
+        let check_key = (predicate.address(), table, key.to_vec(), commit);
+        match self.known.as_ref().and_then(|known| known.get(&check_key)) {
             Some(&(matches, _)) => matches,
             None if self.rounds == Self::MAX_ROUNDS => true,
             None => {
-                self.open.push(PredicateCheck {
-                    predicate: predicate.clone(),
-                    table,
-                    key: subject.2,
-                    commit,
-                });
+                let (predicate, key) = (predicate.clone(), check_key.2);
+                self.pending.push(PredicateCheck { predicate, table, key, commit });
                 false
             }
         }
     }
 
-    /// Whether the last check knew all that it needed.
+    /// Whether the last conflict check had every result that it needed.
     #[inline]
     pub fn are_complete(&self) -> bool {
-        self.open.is_empty()
+        self.pending.is_empty()
     }
 
-    pub fn fill(&mut self, answer: &mut dyn FnMut(&PredicateCheck) -> bool) {
+    pub fn fill(&mut self, evaluate: &mut dyn FnMut(&PredicateCheck) -> bool) {
         self.rounds += 1;
-        for question in self.open.drain(..) {
-            let matches = answer(&question);
-            let PredicateCheck { predicate, table, key, commit } = question;
-            let subject = (predicate.address(), table, key, commit);
-            self.known.get_or_insert_default().insert(subject, (matches, predicate));
+        for check in self.pending.drain(..) {
+            let matches = evaluate(&check);
+            let PredicateCheck { predicate, table, key, commit } = check;
+            let check_key = (predicate.address(), table, key, commit);
+            self.known.get_or_insert_default().insert(check_key, (matches, predicate));
         }
     }
 }

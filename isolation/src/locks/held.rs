@@ -13,13 +13,13 @@ use crate::LockMode;
 pub struct HeldLocks<R> {
     pub(super) locker: Arc<Locker>,
     pub(super) stack: Vec<Held<R>>,
-    /// The tables and names of the `Held::Range` entries, kept apart so that the stack stays small.
+    /// The table and id of each `Held::Range`, kept apart so that stack entries stay small.
     pub(super) ranges: Vec<(Arc<TableLocks>, RangeId)>,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Held<R> {
-    /// `before` is how the row was held until then.
+    /// A row lock. `before` is the mode held until then, which a release goes back to.
     Row {
         row: R,
         before: Option<LockMode>,
@@ -37,24 +37,24 @@ impl<R: Row> HeldLocks<R> {
         Self { locker, stack: Vec::new(), ranges: Vec::new() }
     }
 
-    /// Whose locks these are.
+    /// The locker that holds these locks.
     #[inline]
     pub fn id(&self) -> LockerId {
         self.locker.id
     }
 
-    /// Whether it holds nothing.
+    /// Whether the transaction holds no lock.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.stack.is_empty()
     }
 
-    /// How many locks it has taken, upgrades included.
+    /// How many locks the transaction has taken, upgrades included.
     pub fn count(&self) -> usize {
         self.stack.len()
     }
 
-    /// The present point.
+    /// The current end of the list, to release back to later.
     #[inline]
     pub fn mark(&self) -> LockMark {
         LockMark(self.stack.len())
@@ -68,21 +68,23 @@ impl<R: Row> HeldLocks<R> {
         range
     }
 
-    /// Whether a range held in `mode` may grow over this row: nobody else holds it in a way that
-    /// conflicts, and nobody would be overtaken.
+    /// Whether this transaction's range lock in `mode` may grow over a row. It may if it holds the
+    /// row already, or if the row has no conflicting holder and no queue to overtake.
     #[inline]
     pub fn may_cover(&self, word: &LockWord, mode: LockMode) -> bool {
         let state = word.load();
-        let unopposed = state.owner().is_none()
+        let is_free = state.owner().is_none()
             && !state.is_contended()
             && (mode == LockMode::Shared || state.shares() == 0);
-        unopposed || covers(self.holds(word, state), mode)
+        is_free || covers(self.holds(word, state), mode)
     }
 
-    /// Changes a word to a state that gives this transaction `mode`, and fences. Fails if it has moved.
+    /// Takes a row in `mode` by changing its word from `from` to `to`, and then fences. Returns
+    /// false if the word was no longer `from`.
     #[inline(always)]
-    pub(super) fn take(&self, word: &LockWord, (from, to): (State, State), mode: LockMode) -> bool {
-        // The list and the count change together, as a waiter that reads both sees them.
+    pub(super) fn take(&self, word: &LockWord, from: State, to: State, mode: LockMode) -> bool {
+        // The list stays locked across the change, so a waiter that sees the word's count rise also
+        // finds the row in the list.
         let mut shared = (mode == LockMode::Shared).then(|| self.locker.shared.lock());
         let taken = word.replace(from, to);
         if taken {
@@ -94,6 +96,7 @@ impl<R: Row> HeldLocks<R> {
         taken
     }
 
+    /// The mode in which this transaction holds a row whose word reads `state`.
     #[inline]
     pub(super) fn holds(&self, word: &LockWord, state: State) -> Option<LockMode> {
         if state.owner() == Some(self.id()) {

@@ -9,7 +9,7 @@ use pentimento_base::Span;
 
 const NONE: u32 = u32::MAX;
 
-/// The first 16 bytes of a key. Unequal heads order as their keys do.
+/// The first 16 bytes of a key, as a number. Keys with unequal heads sort as their heads do.
 fn head(key: &[u8]) -> u128 {
     let mut bytes = [0; 16];
     let length = key.len().min(16);
@@ -17,7 +17,8 @@ fn head(key: &[u8]) -> u128 {
     u128::from_be_bytes(bytes)
 }
 
-/// What a search reads, in one cache line. Spans themselves are read only on ties and hits.
+/// The part of a node that a search reads, in one cache line. The span itself is read only when
+/// heads are equal or the node is a result.
 #[derive(Debug, Default)]
 #[repr(align(64))]
 struct Links {
@@ -44,11 +45,13 @@ pub(super) struct IntervalTree<T> {
 #[derive(Clone, Copy)]
 struct Probe<'a>(u128, &'a [u8]);
 
-impl<T> IntervalTree<T> {
-    pub fn new() -> Self {
+impl<T> Default for IntervalTree<T> {
+    fn default() -> Self {
         Self { links: Vec::new(), entries: Vec::new(), vacant: Vec::new(), root: NONE }
     }
+}
 
+impl<T> IntervalTree<T> {
     /// Adds a value, made from its index, whose span is empty. Returns the index.
     pub fn insert(&mut self, value: impl FnOnce(u32) -> T) -> u32 {
         let node = self.vacant.pop().unwrap_or_else(|| {
@@ -66,12 +69,12 @@ impl<T> IntervalTree<T> {
         let value = self.entries[node as usize].1.take();
         self.vacant.push(node);
         if self.vacant.len() == self.links.len() && self.links.len() > 256 {
-            *self = Self::new();
+            *self = Self::default();
         }
         value
     }
 
-    /// Only nodes with a span that is not empty are linked into the tree.
+    /// Changes a node's span and moves the node to its new place. An empty span is left unlinked.
     pub fn change_span(&mut self, node: u32, change: impl FnOnce(&mut Span)) {
         if !self.span(node).is_empty() {
             self.root = self.unlink(self.root, node);
@@ -83,13 +86,13 @@ impl<T> IntervalTree<T> {
             links.lo_head = head(&span.lo);
             links.hi_head = span.hi.as_deref().map_or(u128::MAX, head);
             let (left, right) = self.split(self.root, node);
-            self.adopt(node, NONE, NONE);
+            self.set_children(node, NONE, NONE);
             let left = self.join(left, node);
             self.root = self.join(left, right);
         }
     }
 
-    /// Visits, in order, the entries that hold a key from `first` to `last` (or with no end).
+    /// Visits, in order, the entries that overlap `first..=last`, or `first..` if `last` is `None`.
     pub fn visit(&self, first: &[u8], last: Option<&[u8]>, mut visit: impl FnMut(&Span, &T)) {
         let last = last.map(|key| Probe(head(key), key));
         self.search(self.root, Probe(head(first), first), last, &mut visit);
@@ -139,13 +142,18 @@ impl<T> IntervalTree<T> {
         (links.left, links.right)
     }
 
-    /// Gives `node` its children, and returns it.
-    fn adopt(&mut self, node: u32, left: u32, right: u32) -> u32 {
+    /// Sets the children of `node`, recomputes its `farthest`, and returns it.
+    fn set_children(&mut self, node: u32, left: u32, right: u32) -> u32 {
         let mut farthest = node;
         for child in [left, right].into_iter().filter(|&child| child != NONE) {
-            let rival = self.links[child as usize].farthest;
-            if self.span(farthest).hi.as_deref().is_some_and(|hi| self.span(rival).ends_after(hi)) {
-                farthest = rival;
+            let candidate = self.links[child as usize].farthest;
+            if self
+                .span(farthest)
+                .hi
+                .as_deref()
+                .is_some_and(|hi| self.span(candidate).ends_after(hi))
+            {
+                farthest = candidate;
             }
         }
         let farthest_head = self.links[farthest as usize].hi_head;
@@ -162,10 +170,10 @@ impl<T> IntervalTree<T> {
         let (left, right) = self.children(tree);
         if self.order(tree, pivot).is_lt() {
             let (before, after) = self.split(right, pivot);
-            (self.adopt(tree, left, before), after)
+            (self.set_children(tree, left, before), after)
         } else {
             let (before, after) = self.split(left, pivot);
-            (before, self.adopt(tree, after, right))
+            (before, self.set_children(tree, after, right))
         }
     }
 
@@ -176,11 +184,11 @@ impl<T> IntervalTree<T> {
         if self.links[before as usize].priority > self.links[after as usize].priority {
             let (left, right) = self.children(before);
             let right = self.join(right, after);
-            self.adopt(before, left, right)
+            self.set_children(before, left, right)
         } else {
             let (left, right) = self.children(after);
             let left = self.join(before, left);
-            self.adopt(after, left, right)
+            self.set_children(after, left, right)
         }
     }
 
@@ -191,7 +199,7 @@ impl<T> IntervalTree<T> {
             Ordering::Less => left = self.unlink(left, node),
             Ordering::Greater => right = self.unlink(right, node),
         }
-        self.adopt(tree, left, right)
+        self.set_children(tree, left, right)
     }
 }
 
@@ -210,7 +218,7 @@ mod tests {
                 let tail = (0..random.usize(0..4)).map(|_| random.u8(0..4));
                 std::iter::repeat_n(7, seed as usize % 2 * 20).chain(tail).collect()
             };
-            let (mut tree, mut list) = (IntervalTree::new(), Vec::<(u32, usize, Span)>::new());
+            let (mut tree, mut list) = (IntervalTree::default(), Vec::<(u32, usize, Span)>::new());
             for value in 0..500 {
                 if !list.is_empty() && random.u8(..3) == 0 {
                     let (node, value, _) = list.remove(random.usize(..list.len()));

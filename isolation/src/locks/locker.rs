@@ -1,33 +1,40 @@
-//! The part of a transaction that other threads look at: whom it runs for, which rows it shares,
-//! and the signal that ends its wait.
+//! The part of a transaction's lock state that other threads use: its id, the rows that it holds
+//! shared, and the answer to the request that it is waiting on.
 
-use std::time::Instant;
+use std::sync::Arc;
 
 use foldhash::HashSet;
-use pentimento_base::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use pentimento_base::sync::{Condvar, Mutex};
+use pentimento_base::sync::Mutex;
+use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
+use pentimento_base::wait::{Waiter, WakeList};
 use pentimento_base::{TxId, tx_id};
 
-use super::Refusal;
+use super::{LockerId, Refusal};
 
-/// Names a [`Locker`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LockerId(pub u32);
+const UNANSWERED: u8 = 0;
+const GRANTED: u8 = 1;
+const REFUSED: u8 = 2;
 
-/// Holds the locks of one transaction after another.
+/// The owner of locks. A locker is reused, and serves one transaction at a time.
 #[derive(Debug)]
 #[repr(align(128))]
 pub struct Locker {
     pub(super) id: LockerId,
     tx: AtomicU64,
-    /// A word only counts its sharers, so a waiter finds their names here.
+    /// The rows that it holds shared. A lock word only counts its shared holders, so the search for
+    /// a waiter's blockers identifies them from these lists.
     pub(super) shared: Mutex<SharedRows>,
-    pub(super) signal: Signal,
+    /// The outcome of its queued request. It is atomic so that the requester can spin on it.
+    answer: AtomicU8,
+    refusal: Mutex<Option<Refusal>>,
+    /// Where the requester sleeps. A wake-up may be left over from an earlier request.
+    pub(super) waiter: Arc<Waiter>,
 }
 
 impl Locker {
     pub(super) fn new(id: LockerId) -> Self {
-        Self { id, tx: AtomicU64::new(0), shared: Mutex::default(), signal: Signal::default() }
+        let (tx, shared, refusal, waiter) = Default::default();
+        Self { id, tx, shared, answer: AtomicU8::new(UNANSWERED), refusal, waiter }
     }
 
     /// Says which transaction its next locks belong to.
@@ -41,9 +48,34 @@ impl Locker {
     pub fn tx(&self) -> TxId {
         tx_id(self.tx.load(Ordering::Relaxed))
     }
+
+    /// Answers its queued request, and lists it to be woken once the manager's mutex is released.
+    pub(super) fn answer(&self, answer: Result<(), Refusal>, wake_list: &mut WakeList) {
+        let code = if answer.is_ok() { GRANTED } else { REFUSED };
+        if let Err(refusal) = answer {
+            *self.refusal.lock() = Some(refusal);
+        }
+        self.answer.store(code, Ordering::Release);
+        wake_list.push(Arc::clone(&self.waiter));
+    }
+
+    pub(super) fn is_answered(&self) -> bool {
+        self.answer.load(Ordering::Acquire) != UNANSWERED
+    }
+
+    /// Takes the answer, which must have come, and makes the locker ready for its next request.
+    pub(super) fn take_answer(&self) -> Result<(), Refusal> {
+        let code = self.answer.load(Ordering::Acquire);
+        self.answer.store(UNANSWERED, Ordering::Relaxed);
+        match code {
+            GRANTED => Ok(()),
+            _ => Err(self.refusal.lock().take().expect("a request leaves its queue answered")),
+        }
+    }
 }
 
-/// The addresses of lock words. A short transaction never hashes.
+/// A set of lock-word addresses. The first few are kept in a list, so that a short transaction
+/// never hashes.
 #[derive(Debug, Default)]
 pub(super) struct SharedRows {
     first: Vec<usize>,
@@ -74,42 +106,5 @@ impl SharedRows {
         } else if self.rest.remove(&word) && self.rest.is_empty() {
             self.rest.shrink_to(1024);
         }
-    }
-}
-
-/// Carries the answer to one request from whoever decides it to the waiter.
-#[derive(Debug, Default)]
-pub(super) struct Signal {
-    /// Mirrors `answer.is_some()`, for spinning.
-    answered: AtomicBool,
-    answer: Mutex<Option<Result<(), Refusal>>>,
-    wake: Condvar,
-}
-
-impl Signal {
-    pub fn send(&self, answer: Result<(), Refusal>) {
-        let mut slot = self.answer.lock();
-        *slot = Some(answer);
-        self.answered.store(true, Ordering::Relaxed);
-        drop(slot);
-        self.wake.notify_one();
-    }
-
-    pub fn is_answered(&self) -> bool {
-        self.answered.load(Ordering::Relaxed)
-    }
-
-    /// Takes the answer, sleeping for it until `deadline` if there is one.
-    pub fn receive(&self, deadline: Option<Instant>) -> Option<Result<(), Refusal>> {
-        let mut slot = self.answer.lock();
-        while slot.is_none() {
-            match deadline {
-                None => self.wake.wait(&mut slot),
-                Some(deadline) if self.wake.wait_until(&mut slot, deadline).timed_out() => break,
-                Some(_) => {}
-            }
-        }
-        self.answered.store(false, Ordering::Relaxed);
-        slot.take()
     }
 }

@@ -1,44 +1,65 @@
-//! Taking, waiting for and releasing locks.
+//! The lock manager: takes row locks, waits for them, and releases row and range locks.
+//!
+//! A row's lock is one atomic word in the row, so locking and releasing an uncontended row are one
+//! compare-and-swap each, and never take the manager's mutex. A transaction tries three steps:
+//!
+//! 1. `try_lock_free` takes a row that nobody holds.
+//! 2. `try_lock` also shares or upgrades a lock, and spins briefly for a holder to finish.
+//! 3. `wait_for` joins the row's wait queue, checks for a deadlock, and sleeps until answered.
+//!
+//! # Invariants
+//!
+//! 1. A word's contended bit is set while its row has a wait queue. Such a word changes only under
+//!    the manager's mutex: steps 1 and 2 fail on it, so nobody overtakes the queue, and whoever
+//!    releases it grants the next requests before returning.
+//! 2. A row locker takes the word, fences, and then looks for a conflicting range lock. A range
+//!    locker registers its range, fences, and then looks at the words. One always sees the other.
+//! 3. Each lock taken is pushed on the transaction's [`HeldLocks`], and released in reverse order.
+//! 4. Mutexes nest in this order: the manager's, a table's, a locker's. An answered request is
+//!    woken only after the manager's is released.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use pentimento_base::Span;
 use pentimento_base::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use pentimento_base::sync::{CachePadded, Mutex, MutexGuard, fence_after_rmw, spin_until};
-use pentimento_base::{Age, Span};
+use pentimento_base::sync::{CachePadded, MutexGuard, fence_after_rmw, spin_until};
+use pentimento_base::wait::Monitor;
 
 use super::held::{Held, covers};
-use super::queue::{Queues, Waiter};
+use super::queue::{QueuedRequest, Queues, Request};
 use super::word::State;
 use super::{
     HeldLocks, LockMark, Locker, LockerId, RangeId, Refusal, Row, TableLocks, WaitEdge, deadlock,
 };
 use crate::LockMode;
 
-/// How long a request watches a held word before it queues. Most holders finish in less.
-const SPINS_BEFORE_QUEUEING: u32 = 64;
-/// How often it starts again, when the word changes but somebody is still in the way.
-const WATCHES_BEFORE_QUEUEING: u32 = 4;
-/// How long a queued request watches its signal before it sleeps.
+/// How long `try_lock` spins for a held word to change. Most holders finish in less.
+const SPINS_PER_ROUND: u32 = 64;
+/// How many times `try_lock` spins, if the word keeps changing but the row stays held.
+const SPIN_ROUNDS: u32 = 4;
+/// How long a queued request spins for its answer before it sleeps.
 const SPINS_BEFORE_SLEEPING: u32 = 128;
-/// How many rows are released before others get a look at the list of shared ones.
+/// How many locks `release_to` releases before it lets others read the locker's shared rows.
 const RELEASES_PER_TURN: usize = 256;
-/// How often a new transaction gives way to sleeping waiters.
+/// How many times, at most, a new transaction yields its core to sleeping waiters.
 const ADMISSION_YIELDS: u32 = 16;
 
 /// The locks of one database.
 #[derive(Debug)]
 pub struct LockManager<R> {
-    queues: CachePadded<Mutex<Queues<R>>>,
+    queues: CachePadded<Monitor<Queues<R>>>,
     sleepers: CachePadded<Sleepers>,
+    /// How many requests have had to wait.
     waits: AtomicU64,
 }
 
+/// The threads that are asleep in a wait queue. See [`LockManager::yield_to_sleepers`].
 #[derive(Debug, Default)]
 struct Sleepers {
     count: AtomicU32,
-    /// How many more yields new transactions owe them. Each new sleeper refills it, so one that
-    /// sleeps for seconds does not slow everybody for that long.
+    /// How many more yields new transactions will make in all. Only a new sleeper refills this, so
+    /// one that sleeps for seconds does not slow everybody for that long.
     yields_owed: AtomicU32,
 }
 
@@ -50,29 +71,14 @@ pub enum Attempt {
     Granted,
     /// The transaction had it already.
     AlreadyHeld,
-    /// Somebody is in the way.
+    /// Another transaction's lock or queued request is in the way.
     Blocked,
-    /// Maintenance has the row or has removed it: look the key up again.
+    /// Maintenance has latched or removed the row, so the caller must look the key up again.
     Unavailable,
 }
 
-/// A request that is prepared to wait.
-#[derive(Debug)]
-pub struct Request {
-    /// How it wants the row.
-    pub mode: LockMode,
-    /// Decides the victim of a deadlock.
-    pub age: Age,
-    /// Predicate locks that must be gone too.
-    pub matched: Vec<RangeId>,
-    /// The transactions that this thread has suspended.
-    pub suspended: Vec<LockerId>,
-    /// When to give up. One that has passed means "do not wait".
-    pub deadline: Option<Instant>,
-}
-
-/// A request that has joined a queue. However its thread leaves the wait, even by unwinding, the
-/// request leaves the queue, and a lock that it was granted is on its holder's list.
+/// Guards a request that has joined a queue. Even if the thread unwinds, the request leaves the
+/// queue, and a lock that it was granted is put on the transaction's list to be released.
 struct Wait<'a, R: Row> {
     manager: &'a LockManager<R>,
     held: &'a mut HeldLocks<R>,
@@ -103,7 +109,7 @@ impl<R: Row> Drop for Wait<'_, R> {
 impl<R: Row> Default for LockManager<R> {
     fn default() -> Self {
         Self {
-            queues: Mutex::new(Queues::new()).into(),
+            queues: Monitor::new(Queues::new()).into(),
             sleepers: CachePadded::default(),
             waits: AtomicU64::new(0),
         }
@@ -125,8 +131,9 @@ impl<R: Row> LockManager<R> {
         !cfg!(loom) && self.sleepers.count.load(Ordering::Relaxed) != 0
     }
 
-    /// With more threads than cores, a lock handed to a sleeping waiter is idle until that thread
-    /// runs, and newcomers would only queue behind it.
+    /// Yields the core while waiters are asleep. With more threads than cores, a lock granted to a
+    /// sleeping thread is idle until that thread runs, and new transactions would only queue for
+    /// it.
     #[cold]
     pub fn yield_to_sleepers(&self) {
         let Sleepers { count, yields_owed } = &*self.sleepers;
@@ -141,7 +148,8 @@ impl<R: Row> LockManager<R> {
         }
     }
 
-    /// The common case of [`try_lock`](Self::try_lock): nobody has the row, and no range is in the way.
+    /// Locks a row that nobody holds and no range lock blocks, which is the common case of
+    /// [`try_lock`](Self::try_lock). Returns whether it did.
     #[inline(always)]
     pub fn try_lock_free(
         &self,
@@ -152,8 +160,8 @@ impl<R: Row> LockManager<R> {
     ) -> bool {
         State::FREE
             .granted(held.id(), None, mode)
-            .is_some_and(|next| held.take(row.word(), (State::FREE, next), mode))
-            && self.keep_unless_opposed(held, table, (row, None), mode)
+            .is_some_and(|next| held.take(row.word(), State::FREE, next, mode))
+            && self.keep_unless_range_blocks(held, table, row, None, mode)
     }
 
     /// Locks a row if that takes no more than a short spin.
@@ -165,7 +173,7 @@ impl<R: Row> LockManager<R> {
         mode: LockMode,
     ) -> Attempt {
         let word = row.word();
-        let mut watches_left = WATCHES_BEFORE_QUEUEING;
+        let mut rounds_left = SPIN_ROUNDS;
         let before = loop {
             let state = word.load();
             let holds = if state == State::FREE { None } else { held.holds(word, state) };
@@ -177,40 +185,42 @@ impl<R: Row> LockManager<R> {
                 return Attempt::Blocked;
             }
             match state.granted(held.id(), holds, mode) {
-                Some(next) if held.take(word, (state, next), mode) => break holds,
+                Some(next) if held.take(word, state, next, mode) => break holds,
                 Some(_) => {}
-                None if watches_left == 0 => return Attempt::Blocked,
-                None if spin_until(SPINS_BEFORE_QUEUEING, || word.load() != state) => {
-                    watches_left -= 1
-                }
-                None => watches_left = 0,
+                None if rounds_left == 0 => return Attempt::Blocked,
+                None if spin_until(SPINS_PER_ROUND, || word.load() != state) => rounds_left -= 1,
+                None => rounds_left = 0,
             }
         };
-        match self.keep_unless_opposed(held, table, (row, before), mode) {
+        match self.keep_unless_range_blocks(held, table, row, before, mode) {
             true => Attempt::Granted,
             false => Attempt::Blocked,
         }
     }
 
-    /// The row locker's half of invariant 2, once it has taken a word that it held as `before`.
+    /// Finishes locking a row whose word was just taken (invariant 2). If a range lock conflicts,
+    /// puts the row back to the mode held `before` and returns false.
     #[inline(always)]
-    fn keep_unless_opposed(
+    fn keep_unless_range_blocks(
         &self,
         held: &mut HeldLocks<R>,
         table: &TableLocks,
-        (row, before): (R, Option<LockMode>),
+        row: R,
+        before: Option<LockMode>,
         mode: LockMode,
     ) -> bool {
-        let opposed = table.opposes(&row, held.id(), mode);
-        match opposed {
+        let blocked = table.blocks(&row, held.id(), mode);
+        match blocked {
             true => self.release_row(&held.locker, row, before),
             false => held.stack.push(Held::Row { row, before }),
         }
-        !opposed
+        !blocked
     }
 
-    /// Queues for a row and waits. `sleep` is given the wait to run, and may let go of whatever
-    /// keeps `row` alive meanwhile. Returns false if the row was unavailable.
+    /// Queues for a row and waits. Returns true once it is locked, and false if maintenance has
+    /// latched or removed it. `sleep` must call the function that it is given, which blocks. Around
+    /// that call it may drop the guard that keeps `row` alive, since a row with a queue is never
+    /// removed.
     #[cold]
     pub fn wait_for(
         &self,
@@ -220,7 +230,7 @@ impl<R: Row> LockManager<R> {
         request: Request,
         sleep: impl FnOnce(&mut dyn FnMut()),
     ) -> Result<bool, Refusal> {
-        let Request { mode, age, matched, suspended, deadline } = request;
+        let Request { mode, deadline, .. } = request;
         let (word, locker) = (row.word(), held.id());
         let mut queues = self.queues.lock();
         if queues.closed {
@@ -236,15 +246,16 @@ impl<R: Row> LockManager<R> {
                 break held.holds(word, state);
             }
         };
-        let upgrades =
+        let is_upgrade =
             holds.is_some() || (!held.ranges.is_empty() && table.is_covered_by(row.key(), locker));
-        let can_be_awaited = !held.is_empty() || !suspended.is_empty();
-        queues.join(table, row, Waiter { locker, age, mode, holds, upgrades, matched, suspended });
+        // A transaction can be in a cycle only if it, or one that it has suspended, holds a lock.
+        let can_be_awaited = !held.is_empty() || !request.suspended.is_empty();
+        queues.join(table, row, QueuedRequest { locker, request, holds, is_upgrade });
 
         if queues.is_waiting(locker) {
             deadlock::refuse_if_self_blocked(&mut queues, locker);
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-                // It never waits, so it must not cost another member of a cycle its work.
+                // This request will not wait, so no other transaction may be aborted for its sake.
                 Self::time_out(&mut queues, locker);
             } else if can_be_awaited {
                 deadlock::resolve(&mut queues, locker);
@@ -260,24 +271,28 @@ impl<R: Row> LockManager<R> {
         wait.answer.replace(Ok(())).expect("`sleep` runs the wait").map(|()| true)
     }
 
+    /// Waits for the answer to the locker's queued request: first spinning, and then asleep.
     fn receive(&self, locker: &Locker, deadline: Option<Instant>) -> Result<(), Refusal> {
-        let sleeps =
-            !cfg!(loom) && !spin_until(SPINS_BEFORE_SLEEPING, || locker.signal.is_answered());
+        let sleeps = !cfg!(loom) && !spin_until(SPINS_BEFORE_SLEEPING, || locker.is_answered());
         if sleeps {
             self.sleepers.yields_owed.store(64 * ADMISSION_YIELDS, Ordering::Relaxed);
             self.sleepers.count.fetch_add(1, Ordering::Relaxed);
         }
-        let answer = locker.signal.receive(deadline);
+        // A wake-up may belong to an earlier request, so only the answer ends the wait.
+        let mut timed_out = false;
+        while !timed_out && !locker.is_answered() {
+            timed_out = !locker.waiter.wait(deadline);
+        }
         if sleeps {
             self.sleepers.count.fetch_sub(1, Ordering::Relaxed);
         }
-        answer.unwrap_or_else(|| {
-            // A grant that came first stands.
+        if timed_out {
             Self::time_out(&mut self.queues.lock(), locker.id);
-            locker.signal.receive(None).expect("a request that left its queue was answered")
-        })
+        }
+        locker.take_answer()
     }
 
+    /// Refuses a request as timed out, unless it has been answered meanwhile.
     fn time_out(queues: &mut Queues<R>, id: LockerId) {
         if queues.is_waiting(id) {
             let blockers = queues.describe(id, &queues.all_blockers(id)).blockers;
@@ -289,7 +304,8 @@ impl<R: Row> LockManager<R> {
     #[inline]
     pub fn release_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
         let HeldLocks { locker, stack, ranges } = held;
-        // Kept from one uncontended row to the next.
+        // The guard of the locker's list of shared rows, kept across rows to save locking it anew.
+        // It is dropped before any call that may take the manager's mutex (invariant 4).
         let mut shared = None;
         while stack.len() > mark.0 {
             if stack.len() % RELEASES_PER_TURN == 0 {
@@ -297,11 +313,15 @@ impl<R: Row> LockManager<R> {
             }
             let Some(Held::Row { row, before }) = stack.pop() else {
                 shared = None;
-                self.release_range(ranges.pop().expect("each range is on both lists"));
+                let (table, range) = ranges.pop().expect("each range is on both lists");
+                if table.close(range) {
+                    self.queues.lock().grant_in(&table);
+                }
                 continue;
             };
             let (word, state) = (row.word(), row.word().load());
-            // An upgraded row stays listed until its shared lock goes too.
+            // Undoing an upgrade leaves the row shared, so only a shared release takes it off the
+            // list.
             let list = (state.owner().is_none())
                 .then(|| shared.get_or_insert_with(|| locker.shared.lock()));
             if state.is_contended() || !word.replace(state, state.released(before)) {
@@ -317,6 +337,7 @@ impl<R: Row> LockManager<R> {
         }
     }
 
+    /// Releases a row down to the mode `keeps`, and grants its queued requests if it has any.
     fn release_row(&self, locker: &Locker, row: R, keeps: Option<LockMode>) {
         let word = row.word();
         let mut queues = None;
@@ -339,12 +360,6 @@ impl<R: Row> LockManager<R> {
         }
     }
 
-    fn release_range(&self, (table, range): (Arc<TableLocks>, RangeId)) {
-        if table.close(range) {
-            self.queues.lock().grant_in(&table);
-        }
-    }
-
     /// Gives up the part of a range lock that lies outside `to`.
     pub fn shrink(&self, table: &Arc<TableLocks>, range: RangeId, to: Span) {
         if table.shrink(range, to) {
@@ -352,7 +367,7 @@ impl<R: Row> LockManager<R> {
         }
     }
 
-    /// Every waiting request, at one moment.
+    /// Every waiting request with its blockers, as one consistent picture.
     pub fn waiting(&self) -> Vec<WaitEdge> {
         let queues = self.queues.lock();
         let describe = |id| queues.describe(id, &queues.all_blockers(id));
@@ -364,11 +379,11 @@ impl<R: Row> LockManager<R> {
         self.waits.load(Ordering::Relaxed)
     }
 
-    /// Refuses every waiter, now and later.
+    /// Refuses every waiting request, and every later one that would wait.
     pub fn close(&self) {
         let mut queues = self.queues.lock();
         queues.closed = true;
-        // From the back, so that a refusal grants nobody.
+        // Each queue is emptied from the back, so that no refusal unblocks a request behind it.
         let waiters: Vec<_> = queues.waiters().map(|waiter| waiter.locker).collect();
         for id in waiters.into_iter().rev() {
             if queues.is_waiting(id) {

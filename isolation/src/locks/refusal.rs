@@ -10,26 +10,26 @@ use crate::LockMode;
 /// Why a request was not granted.
 #[derive(Debug)]
 pub enum Refusal {
-    /// Time ran out while these transactions were in the way.
+    /// The deadline passed while these transactions blocked the request.
     TimedOut(Vec<TxId>),
     /// The request was chosen to break this cycle, which starts with its own wait.
     Deadlock {
-        /// Each member's wait.
+        /// The wait of each transaction in the cycle.
         cycle: Vec<WaitEdge>,
         /// False if the cycle runs through the victim's own suspended transaction, whose locks a
         /// retry would meet again.
         retry_can_help: bool,
     },
-    /// This transaction, which the requesting thread has suspended, is in the way.
+    /// The request is blocked by this transaction, which the requesting thread has suspended.
     SelfDeadlock(TxId),
     /// The manager was closed.
     Closed,
 }
 
-/// A waiting request, and who is in its way.
+/// A waiting request and its blockers: one transaction's edges in the waits-for graph.
 #[derive(Clone, Debug)]
 pub struct WaitEdge {
-    /// Who waits.
+    /// The waiting transaction.
     pub waiter: TxId,
     /// The holders, and the earlier requests, that it waits for.
     pub blockers: Vec<TxId>,
@@ -37,6 +37,6 @@ pub struct WaitEdge {
     pub table: Arc<TableLocks>,
     /// The row's key.
     pub key: Vec<u8>,
-    /// How it wants the row.
+    /// The mode that it asks for.
     pub mode: LockMode,
 }

@@ -11,7 +11,7 @@ use super::interval_tree::IntervalTree;
 use super::{LockerId, Row};
 use crate::{LockMode, Predicate};
 
-/// What a range lock keeps out.
+/// What a range lock blocks.
 #[derive(Clone, Debug)]
 pub enum RangeKind {
     /// Every lock, on a row or a range, that conflicts with this mode.
@@ -36,11 +36,11 @@ impl RangeKind {
 
 /// The kinds of range that conflict with a lock in `mode`.
 #[inline]
-fn opposing(mode: LockMode) -> u8 {
+fn conflicting_kinds(mode: LockMode) -> u8 {
     if mode == LockMode::Shared { EXCLUSIVE } else { SHARED | EXCLUSIVE }
 }
 
-/// Names a range lock within its table, for good.
+/// Identifies a range lock within its table. Tree nodes are reused, but serial numbers are not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RangeId {
     node: u32,
@@ -54,22 +54,30 @@ struct RangeLock {
     kind: RangeKind,
 }
 
-#[derive(Debug)]
+impl RangeLock {
+    /// Whether this lock stops `locker` from locking one of its keys in `mode`.
+    fn blocks(&self, locker: LockerId, mode: LockMode) -> bool {
+        self.owner != locker && self.kind.bit() & conflicting_kinds(mode) != 0
+    }
+}
+
+#[derive(Debug, Default)]
 struct Ranges {
     tree: IntervalTree<RangeLock>,
     last_serial: u64,
     /// How many locks there are of each kind, by bit position.
     counts: [usize; 3],
-    /// A queued request was held back by a range, so the next to shrink must look at the queues.
+    /// Whether a range lock has blocked a queued request. If so, the next one to shrink or close
+    /// must make the manager examine the table's queues again.
     awaited: bool,
 }
 
-/// A table, as the lock manager knows it.
-#[derive(Debug)]
+/// A table's range and predicate locks, and what error messages need to name its rows.
+#[derive(Debug, Default)]
 pub struct TableLocks {
     name: Box<str>,
     key_format: OnceLock<KeyFormat>,
-    /// The kinds in `ranges`, so that a row locker needs one load when there are none.
+    /// One bit for each kind of lock in `ranges`, so that a row lock costs one load if none exists.
     kinds: AtomicU8,
     ranges: CachePadded<Mutex<Ranges>>,
 }
@@ -77,14 +85,7 @@ pub struct TableLocks {
 impl TableLocks {
     /// A table with no locks.
     pub fn new(name: &str) -> Self {
-        let ranges =
-            Ranges { tree: IntervalTree::new(), last_serial: 0, counts: [0; 3], awaited: false };
-        Self {
-            name: name.into(),
-            key_format: OnceLock::new(),
-            kinds: AtomicU8::new(0),
-            ranges: Mutex::new(ranges).into(),
-        }
+        Self { name: name.into(), ..Self::default() }
     }
 
     /// The table's name.
@@ -92,29 +93,30 @@ impl TableLocks {
         &self.name
     }
 
-    /// How messages show its keys, if not as bytes.
+    /// How messages show the table's keys, if not as bytes.
     pub fn key_format(&self) -> Option<KeyFormat> {
         self.key_format.get().copied()
     }
 
-    /// Sets [`key_format`](Self::key_format), unless it has one.
+    /// Sets [`key_format`](Self::key_format), unless it is set already.
     pub fn set_key_format(&self, format: KeyFormat) {
         self.key_format.get_or_init(|| format);
     }
 
-    /// Holds off every row locker's look at the ranges, so that the caller can inspect rows and
-    /// cover them in one step. Keep it short.
+    /// Locks the table's ranges, so that the caller can check that rows are free and extend a range
+    /// over them in one step. Row lockers may block meanwhile, so the guard must be short-lived.
     pub fn grow(&self) -> Growth<'_> {
         Growth(self.ranges.lock())
     }
 
-    /// Whether it has any predicate lock. The caller has made its write visible and then fenced.
+    /// Whether the table has any predicate lock. A writer must publish its write and fence first,
+    /// so that either it sees the predicate or the predicate's scan sees the write.
     #[inline]
     pub fn has_predicates(&self) -> bool {
         self.has(MATCHING)
     }
 
-    /// The predicate locks of others that cover `key`.
+    /// The predicate locks that cover `key`, except those of `writer`.
     pub fn predicates_over(&self, key: &[u8], writer: LockerId) -> Vec<(RangeId, Predicate)> {
         let mut found = Vec::new();
         self.ranges.lock().tree.visit(key, Some(key), |_, lock| match &lock.kind {
@@ -142,6 +144,8 @@ impl TableLocks {
         self.kinds.load(Ordering::Acquire) & kinds != 0
     }
 
+    /// Adds a range lock that covers nothing yet. The fence is the range's half of the handshake
+    /// with row lockers (invariant 2 of [`super`]).
     pub(super) fn open(&self, owner: LockerId, kind: RangeKind) -> RangeId {
         let mut ranges = self.ranges.lock();
         self.count(&mut ranges, kind.bit(), 1);
@@ -154,18 +158,18 @@ impl TableLocks {
         RangeId { node, serial }
     }
 
-    /// Returns whether a request may have been waiting for it.
+    /// Removes a range lock. Returns whether a queued request may have been waiting for it.
     pub(super) fn close(&self, range: RangeId) -> bool {
         let mut ranges = self.ranges.lock();
         let lock = ranges.tree.remove(range.node).expect("a range lock is closed once");
         self.count(&mut ranges, lock.kind.bit(), -1);
         let awaited = std::mem::take(&mut ranges.awaited);
-        // Before `lock`, whose predicate may run user code as it goes.
+        // The mutex is released before `lock` is dropped, as dropping a predicate runs user code.
         drop(ranges);
         awaited
     }
 
-    /// Returns whether a request may have been waiting for the part that goes.
+    /// Narrows a range lock to `to`. Returns whether a queued request may have been waiting for it.
     pub(super) fn shrink(&self, range: RangeId, to: Span) -> bool {
         let mut ranges = self.ranges.lock();
         ranges.tree.change_span(range.node, |span| *span = to);
@@ -179,33 +183,34 @@ impl TableLocks {
         self.kinds.store(if *count == 0 { others } else { others | bit }, Ordering::Release);
     }
 
-    /// Whether another's range stops `locker` from having `row` in `mode`.
+    /// Whether another locker's range stops `locker` from locking `row` in `mode`.
     #[inline]
-    pub(super) fn opposes(&self, row: &impl Row, locker: LockerId, mode: LockMode) -> bool {
-        self.has(opposing(mode)) && self.has_opponent(row.key(), locker, mode)
+    pub(super) fn blocks(&self, row: &impl Row, locker: LockerId, mode: LockMode) -> bool {
+        self.has(conflicting_kinds(mode))
+            && self.any_over(row.key(), |lock| lock.blocks(locker, mode))
     }
 
-    fn has_opponent(&self, key: &[u8], locker: LockerId, mode: LockMode) -> bool {
+    fn any_over(&self, key: &[u8], test: impl Fn(&RangeLock) -> bool) -> bool {
         let mut found = false;
-        self.ranges.lock().tree.visit(key, Some(key), |_, lock| {
-            found |= lock.owner != locker && lock.kind.bit() & opposing(mode) != 0;
-        });
+        self.ranges.lock().tree.visit(key, Some(key), |_, lock| found |= test(lock));
         found
     }
 
-    /// The owners of the ranges, and of the listed predicates, that hold back a queued request.
-    pub(super) fn opponents(
+    /// The owners of the range locks, and of the `matched` predicate locks, that block a queued
+    /// request for `key`. Sets `awaited` if there are any.
+    pub(super) fn blockers(
         &self,
         key: &[u8],
-        (locker, mode): (LockerId, LockMode),
+        locker: LockerId,
+        mode: LockMode,
         matched: &[RangeId],
     ) -> Vec<LockerId> {
         let mut owners = Vec::new();
-        if self.has(opposing(mode) | MATCHING) {
+        if self.has(conflicting_kinds(mode) | MATCHING) {
             let mut ranges = self.ranges.lock();
             ranges.tree.visit(key, Some(key), |_, lock| {
-                let opposed = lock.kind.bit() & opposing(mode) != 0 || matched.contains(&lock.id);
-                if opposed && lock.owner != locker {
+                if lock.blocks(locker, mode) || (lock.owner != locker && matched.contains(&lock.id))
+                {
                     owners.push(lock.owner);
                 }
             });
@@ -215,9 +220,7 @@ impl TableLocks {
     }
 
     pub(super) fn is_covered_by(&self, key: &[u8], locker: LockerId) -> bool {
-        let mut found = false;
-        self.ranges.lock().tree.visit(key, Some(key), |_, lock| found |= lock.owner == locker);
-        found
+        self.any_over(key, |lock| lock.owner == locker)
     }
 }
 
@@ -226,16 +229,13 @@ impl TableLocks {
 pub struct Growth<'a>(MutexGuard<'a, Ranges>);
 
 impl Growth<'_> {
-    /// A key of `part` that another's range stops `locker` from having in `mode`.
+    /// A key of `part` that another locker's range stops `locker` from locking in `mode`.
     pub fn obstacle(&self, part: &Span, locker: LockerId, mode: LockMode) -> Option<KeyBuf> {
         let [shared, exclusive, _] = self.0.counts;
         let mut obstacle = None;
         if exclusive > 0 || (mode == LockMode::Exclusive && shared > 0) {
             self.0.tree.visit(&part.lo, part.hi.as_deref(), |span, lock| {
-                if obstacle.is_none()
-                    && lock.owner != locker
-                    && lock.kind.bit() & opposing(mode) != 0
-                {
+                if obstacle.is_none() && lock.blocks(locker, mode) {
                     obstacle = span.first_shared(part).map(KeyBuf::from_slice);
                 }
             });

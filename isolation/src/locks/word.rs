@@ -2,19 +2,22 @@
 
 use pentimento_base::sync::atomic::{AtomicU32, Ordering};
 
-use super::LockerId;
 use crate::LockMode;
 
-/// The row has a queue.
+/// Set while the row has a wait queue.
 const CONTENDED: u32 = 1;
-/// The bits above the flags name the one holder. Otherwise they count the shared holders.
+/// If set, the bits above the flags are the holder's id. Otherwise they count the shared holders.
 const EXCLUSIVE: u32 = 2;
-/// Maintenance has the row for a moment. Lockers spin instead of queueing.
+/// Set while maintenance briefly has the row to itself. Lockers spin instead of queueing.
 const LATCHED: u32 = 4;
-/// The row has left its table. Lockers must look its key up again.
+/// Set once the row has left its table. Lockers must look its key up again.
 const REMOVED: u32 = 8;
 const HOLDER_SHIFT: u32 = 4;
 const ONE_SHARE: u32 = 1 << HOLDER_SHIFT;
+
+/// Identifies a [`Locker`](super::Locker). A word stores the id of its exclusive holder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LockerId(pub u32);
 
 /// A row's lock.
 #[derive(Debug, Default)]
@@ -32,7 +35,7 @@ impl State {
         self.0 & CONTENDED != 0
     }
 
-    /// Whether maintenance has the row, or has removed it.
+    /// Whether maintenance has latched or removed the row.
     #[inline]
     pub fn is_unavailable(self) -> bool {
         self.0 & (LATCHED | REMOVED) != 0
@@ -53,8 +56,8 @@ impl State {
         Self(self.0 & !CONTENDED | u32::from(contended))
     }
 
-    /// The state once `locker`, which `holds` the row as given, has it in `mode`. `None` if another
-    /// holder is in the way.
+    /// The state after granting `mode` to `locker`, which now holds the row as `holds`. Returns
+    /// `None` if another holder conflicts.
     #[inline]
     pub fn granted(
         self,
@@ -75,7 +78,7 @@ impl State {
         }
     }
 
-    /// The state once a holder has gone back to holding the row as `keeps`.
+    /// The state after a holder releases the row, or downgrades to shared if `keeps` is set.
     #[inline]
     pub fn released(self, keeps: Option<LockMode>) -> Self {
         match (self.owner(), keeps) {
@@ -97,7 +100,7 @@ impl LockWord {
         self.0.compare_exchange(from.0, to.0, Ordering::SeqCst, Ordering::Relaxed).is_ok()
     }
 
-    /// Only for a contended word, under the manager's mutex.
+    /// Overwrites the word. That is safe only for a contended word, under the manager's mutex.
     pub(super) fn store(&self, state: State) {
         self.0.store(state.0, Ordering::Release);
     }
@@ -119,13 +122,13 @@ impl LockWord {
         self.load() == State::FREE && self.replace(State::FREE, State(LATCHED))
     }
 
-    /// Ends a latch.
+    /// Releases the latch.
     #[inline]
     pub fn unlatch(&self) {
         self.0.store(0, Ordering::Release);
     }
 
-    /// Ends a latch, so that nobody can lock or latch the row again.
+    /// Releases the latch and flags the row as removed, so that nobody can lock or latch it again.
     #[inline]
     pub fn mark_removed(&self) {
         self.0.store(REMOVED, Ordering::Release);
