@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use anyhow::Result;
+use peers_harness::data::Data;
 use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
-use peers_harness::protocol::{Data, Level, Mode, Setup};
+use peers_harness::protocol::{Level, Mode, Setup};
 use pentimento::{
     Db, Durability, Error, Isolation, LockMode, SerializableMode, Table, Transaction, TxOptions,
 };

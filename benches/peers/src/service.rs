@@ -27,7 +27,7 @@ impl Service {
     }
 }
 
-/// The attribute converts the errors of its own begin and commit blindly, conflicts included.
+/// Picks out the conflicts of the attribute's own begin and commit, which it reports as failures.
 #[cold]
 fn classify(failure: Abort) -> Abort {
     match failure {
@@ -60,7 +60,7 @@ impl Engine for Service {
     }
 }
 
-/// Their verbs join this thread's scope.
+/// The tables, whose own verbs join the transaction of this thread's scope.
 pub struct Tables<'a>(&'a [Table]);
 
 impl Reader for Tables<'_> {

@@ -7,9 +7,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use peers_harness::data::Data;
+use peers_harness::data::rows::{Rows, index_of};
 use peers_harness::process;
-use peers_harness::protocol::{Data, Setup, StorageFigures, StorageStep as Step, receive, reply};
-use peers_harness::workloads::rows::{Rows, index_of};
+use peers_harness::protocol::{Setup, StorageFigures, StorageStep as Step, receive, reply};
 use pentimento::{Db, Table, Transaction, TxOptions};
 
 use crate::adapter::open_db;
@@ -20,7 +21,7 @@ const READ_BATCH_KEYS: u64 = 1_000;
 /// a lull in the writing before it tidies up, so this is longer than that wait.
 const QUIET_TIME: Duration = Duration::from_secs(4);
 
-/// Plays the storage role until the driver hangs up.
+/// Serves the storage suite's steps until the driver hangs up.
 pub fn serve(setup: &Setup, dir: &Path) -> Result<()> {
     let Data::Rows(rows) = setup.data else { bail!("the storage suite needs plain rows") };
     let mut store: Option<Store> = None;

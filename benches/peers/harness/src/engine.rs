@@ -5,12 +5,12 @@ use std::path::Path;
 
 use crate::protocol::Setup;
 
-/// A table's position in [`Data::tables`](crate::protocol::Data::tables). No key appears in two
+/// A table's position in [`Data::tables`](crate::data::Data::tables). No key appears in two
 /// tables, and no scan's range holds another table's keys, so an engine without tables ignores it.
 pub type TableIndex = usize;
 
 /// The most tables that a workload has.
-pub const MAX_TABLES: usize = 11;
+pub const MAX_TABLES: usize = crate::data::tpcc::TABLES.len();
 
 /// Why a transaction did not commit.
 #[derive(Debug)]

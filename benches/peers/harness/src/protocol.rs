@@ -12,8 +12,7 @@ use clap::ValueEnum;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::workloads::rows::Rows;
-use crate::workloads::tpcc::{self, Scale};
+use crate::data::Data;
 
 /// The only argument of a child process.
 pub const CHILD_ARGUMENT: &str = "--child";
@@ -78,36 +77,6 @@ pub enum Workload {
     Transfer,
     TransferHot,
     Tpcc,
-}
-
-/// What a database is loaded with.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum Data {
-    Rows(Rows),
-    Tpcc(Scale),
-}
-
-impl Data {
-    /// The names of its tables.
-    pub fn tables(&self) -> &'static [&'static str] {
-        match self {
-            Self::Rows(_) => &["rows"],
-            Self::Tpcc(_) => &tpcc::TABLES,
-        }
-    }
-}
-
-impl fmt::Display for Data {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Rows(rows) => {
-                write!(f, "{} {:?} keys, {}-byte values", rows.keys, rows.shape, rows.value_bytes)
-            }
-            Self::Tpcc(scale) => {
-                write!(f, "{} warehouses, {} items", scale.warehouses, scale.items)
-            }
-        }
-    }
 }
 
 /// One database to open and load.

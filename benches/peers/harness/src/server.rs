@@ -7,19 +7,20 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
+use crate::data::Data;
 use crate::engine::Engine;
 use crate::process;
-use crate::protocol::{Data, Loaded, Request, Role, Setup, Summary, receive, reply};
+use crate::protocol::{Loaded, Request, Role, Setup, Summary, receive, reply};
 use crate::workloads::Bench;
 use crate::workloads::key_value::KeyValue;
 use crate::workloads::tpcc::Tpcc;
 
-/// The `main` of a child: `play` serves its role, and an error goes to the driver.
-pub fn main(play: impl FnOnce(Role) -> Result<()>) -> ExitCode {
+/// The `main` of a child: `serve_role` does its work, and an error goes to the driver.
+pub fn main(serve_role: impl FnOnce(Role) -> Result<()>) -> ExitCode {
     let run = || {
         // A stopped child would never notice that its driver had gone.
         set_parent_process_death_signal(Some(Signal::KILL))?;
-        play(receive()?.context("the driver sent no role")?)
+        serve_role(receive()?.context("the driver sent no role")?)
     };
     let Err(error) = run() else { return ExitCode::SUCCESS };
     if reply::<()>(Err(format!("{error:#}"))).is_err() {
@@ -28,7 +29,7 @@ pub fn main(play: impl FnOnce(Role) -> Result<()>) -> ExitCode {
     ExitCode::FAILURE
 }
 
-/// Plays [`Role::Contender`] until the driver hangs up.
+/// Serves as a [`Role::Contender`] until the driver hangs up.
 pub fn serve<E: Engine>(setup: &Setup, dir: &Path) -> Result<()> {
     match setup.data {
         Data::Rows(rows) => serve_bench::<E>(setup, dir, KeyValue::new(rows)),

@@ -15,7 +15,7 @@ use serde::de::DeserializeOwned;
 use crate::protocol::{self, CHILD_ARGUMENT, Role};
 
 /// How long a child may take to load, or over a step of the storage suite.
-pub(crate) const LOAD_PATIENCE: Duration = Duration::from_secs(900);
+pub(crate) const LOAD_TIMEOUT: Duration = Duration::from_secs(900);
 
 /// Dropping it kills the process.
 pub(crate) struct Child {
@@ -44,12 +44,12 @@ impl Child {
     }
 
     /// The child's next answer.
-    pub(crate) fn answer<T: DeserializeOwned>(&mut self, patience: Duration) -> Result<T> {
-        match self.answers.recv_timeout(patience) {
+    pub(crate) fn answer<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<T> {
+        match self.answers.recv_timeout(timeout) {
             Ok(line) => {
                 serde_json::from_str::<Result<T, String>>(&line)?.map_err(|why| anyhow!(why))
             }
-            Err(RecvTimeoutError::Timeout) => bail!("no answer in {} s", patience.as_secs()),
+            Err(RecvTimeoutError::Timeout) => bail!("no answer in {} s", timeout.as_secs()),
             Err(RecvTimeoutError::Disconnected) => bail!("it ended with {}", self.process.wait()?),
         }
     }
@@ -58,11 +58,11 @@ impl Child {
     pub(crate) fn ask<T: DeserializeOwned>(
         &mut self,
         request: &impl Serialize,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<T> {
         kill_process(Pid::from_child(&self.process), Signal::CONT)?;
         protocol::send(&mut self.requests, request)?;
-        let answer = self.answer(patience)?;
+        let answer = self.answer(timeout)?;
         self.stop()?;
         Ok(answer)
     }

@@ -1,19 +1,16 @@
 //! From rounds to ratios. The machine's speed drifts, so figures are divided within a round, and
 //! the median is taken of those ratios.
 
-use std::fmt;
-
-use super::report::figure;
 use crate::protocol::{Mode, Outcome, Workload};
 
 /// A contender's name in the report.
 #[derive(Clone, Debug)]
-pub(crate) struct Who {
+pub(crate) struct Label {
     pub name: String,
     pub is_peer: bool,
 }
 
-impl Who {
+impl Label {
     /// The name of Pentimento with its defaults.
     pub(crate) const PENTIMENTO: &str = "pentimento";
 }
@@ -36,20 +33,20 @@ pub(crate) struct Series {
     pub workload: Workload,
     pub mode: Mode,
     pub threads: usize,
-    pub runs: Vec<(Who, Vec<Outcome>)>,
+    pub runs: Vec<(Label, Vec<Outcome>)>,
 }
 
 impl Series {
     /// The rounds of the contender called `name`, unless it failed.
     pub(crate) fn samples(&self, name: &str, metric: Metric) -> Option<Samples> {
-        let (_, outcomes) = self.runs.iter().find(|(who, _)| who.name == name)?;
+        let (_, outcomes) = self.runs.iter().find(|(label, _)| label.name == name)?;
         Some(Samples { name: name.into(), rounds: outcomes.iter().map(metric.of).collect() })
     }
 
     /// Compares `name` with the peer that has the best median.
     pub(crate) fn over_best_peer(&self, name: &str, metric: Metric) -> Comparison {
-        let peers = self.runs.iter().filter(|(who, _)| who.is_peer);
-        let peers = peers.filter_map(|(who, _)| self.samples(&who.name, metric));
+        let peers = self.runs.iter().filter(|(label, _)| label.is_peer);
+        let peers = peers.filter_map(|(label, _)| self.samples(&label.name, metric));
         let sign = if metric.lower_is_better { -1.0 } else { 1.0 };
         let best = peers.max_by(|a, b| (sign * a.median()).total_cmp(&(sign * b.median())));
         let lower_is_better = metric.lower_is_better;
@@ -59,15 +56,6 @@ impl Series {
     /// Compares the rates of two contenders.
     pub(crate) fn over(&self, name: &str, baseline: &str) -> Comparison {
         Comparison::of_rates(self.samples(name, Metric::RATE), self.samples(baseline, Metric::RATE))
-    }
-}
-
-impl fmt::Display for Series {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {} x{}, k/s:", self.workload, self.mode, self.threads)?;
-        let mut rates =
-            self.runs.iter().filter_map(|(who, _)| self.samples(&who.name, Metric::RATE));
-        rates.try_for_each(|rate| write!(f, "  {} {}", rate.name, figure(rate.median())))
     }
 }
 
@@ -136,7 +124,7 @@ mod tests {
         let outcome =
             |commits| Outcome { commits_by_thread: vec![commits], elapsed, latency: None };
         let run = |&(name, rounds): &(&str, [u64; 3])| {
-            (Who { name: name.into(), is_peer: name != "ours" }, rounds.map(outcome).to_vec())
+            (Label { name: name.into(), is_peer: name != "ours" }, rounds.map(outcome).to_vec())
         };
         let runs = runs.iter().map(run).collect();
         Series { workload: Workload::Read, mode: Mode::Memory, threads: 1, runs }

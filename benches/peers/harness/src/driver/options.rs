@@ -77,17 +77,17 @@ pub(crate) enum Suite {
     Storage,
 }
 
-/// How long a row runs.
+/// How many rounds a row runs, and for how long each contender runs in a round.
 #[derive(Clone, Copy)]
-pub(crate) struct Pace {
+pub(crate) struct Schedule {
     pub rounds: u32,
     pub slice: Duration,
 }
 
 impl Options {
-    /// The suite's own pace, unless the command line sets another.
-    pub(crate) fn pace(&self, rounds: u32, slice_ms: u64) -> Pace {
-        Pace {
+    /// The suite's own schedule, unless the command line sets another.
+    pub(crate) fn schedule(&self, rounds: u32, slice_ms: u64) -> Schedule {
+        Schedule {
             rounds: self.rounds.unwrap_or(rounds),
             slice: Duration::from_millis(self.slice_ms.unwrap_or(slice_ms)),
         }

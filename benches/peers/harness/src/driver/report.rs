@@ -1,9 +1,8 @@
 //! The Markdown that goes to standard output.
 
-use std::collections::BTreeSet;
-use std::fs;
+use std::{fmt, fs};
 
-use super::compare::{Comparison, Samples, Series};
+use super::compare::{Comparison, Metric, Samples, Series};
 use super::options::{FULL_KEYS, Options};
 use crate::process::cores;
 use crate::protocol::{EngineKind, Mode, Workload};
@@ -16,7 +15,7 @@ pub(crate) struct RatioRow {
     pub workload: Workload,
     pub mode: Mode,
     pub threads: usize,
-    /// What tells it from other rows of the same series.
+    /// Distinguishes this row from others of the same series.
     pub detail: String,
     pub comparison: Comparison,
     pub target: Option<f64>,
@@ -53,6 +52,16 @@ impl RatioRow {
             self.target.map_or_else(absent, |target| target.to_string()),
             verdict(ratio.zip(self.target).map(|(ratio, target)| ratio.median >= target)),
         ]
+    }
+}
+
+/// A line of progress: each contender's median rate.
+impl fmt::Display for Series {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {} x{}, k/s:", self.workload, self.mode, self.threads)?;
+        let mut rates =
+            self.runs.iter().filter_map(|(label, _)| self.samples(&label.name, Metric::RATE));
+        rates.try_for_each(|rate| write!(f, "  {} {}", rate.name, figure(rate.median())))
     }
 }
 
@@ -120,15 +129,6 @@ pub(crate) fn print_ratios(title: &str, against: &str, unit: &str, rows: &[Ratio
 pub(crate) fn print_figures(title: &str, rows: &[FigureRow]) {
     let heads = ["measurement", "figure", "target", "result"];
     print_table(title, heads, rows.iter().map(FigureRow::cells).collect());
-}
-
-pub(super) fn print_settings(rows: BTreeSet<[String; 4]>) {
-    let heads = ["engine", "version", "mode", "settings"];
-    print_table("Versions and settings", heads, rows.into_iter().collect());
-}
-
-pub(super) fn print_failures(failures: &[String]) {
-    print_table("Failures", ["failure"], failures.iter().map(|why| [why.clone()]).collect());
 }
 
 /// Prints nothing without rows. Columns are padded, so that a terminal shows them well too.

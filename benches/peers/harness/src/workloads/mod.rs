@@ -1,11 +1,10 @@
 //! The transactions that are timed, and the checks of their results.
 
 pub(crate) mod key_value;
-pub mod rows;
 #[cfg(test)]
 mod tests;
 mod timing;
-pub mod tpcc;
+pub(crate) mod tpcc;
 mod zipf;
 
 use anyhow::Result;

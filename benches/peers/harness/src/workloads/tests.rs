@@ -11,8 +11,9 @@ use clap::ValueEnum;
 
 use super::Bench;
 use super::key_value::{KeyValue, MIN_KEYS};
-use super::rows::Rows;
-use super::tpcc::{Scale, Tpcc};
+use super::tpcc::Tpcc;
+use crate::data::rows::Rows;
+use crate::data::tpcc::Scale;
 use crate::engine::{Engine, Reader, TableIndex, TxResult, Writer};
 use crate::protocol::{Setup, Slice, Workload};
 

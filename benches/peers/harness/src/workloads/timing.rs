@@ -6,6 +6,7 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Result, anyhow};
+use crossbeam_utils::CachePadded;
 use hdrhistogram::Histogram;
 
 use crate::engine::{Abort, TxResult};
@@ -29,10 +30,6 @@ pub(crate) fn retry<R>(mut attempt: impl FnMut() -> TxResult<R>) -> TxResult<R> 
     }
 }
 
-/// Keeps what one thread writes off the cache lines that others read.
-#[repr(align(128))]
-struct Padded<T>(T);
-
 struct ThreadRun {
     commits: u64,
     started: Instant,
@@ -47,14 +44,14 @@ pub(crate) fn run_slice<S: Send>(
     prepare: impl Fn(usize) -> S + Sync,
     transaction: impl Fn(&mut S) -> TxResult<()> + Sync,
 ) -> Result<(Outcome, Vec<S>)> {
-    let stop = Padded(AtomicBool::new(false));
+    let stop = CachePadded::new(AtomicBool::new(false));
     let start = Barrier::new(slice.threads + 1);
-    // Never sent on: it disconnects once every thread has ended.
+    // Nothing is sent on this channel: it disconnects once every thread has ended.
     let (running, all_ended) = mpsc::channel::<()>();
 
     let (runs, states): (Vec<_>, Vec<_>) = thread::scope(|scope| {
         let spawn = |thread| {
-            let (running, start, stop) = (running.clone(), &start, &stop.0);
+            let (running, start, stop) = (running.clone(), &start, &*stop);
             let (prepare, transaction) = (&prepare, &transaction);
             scope.spawn(move || {
                 let _running = running;
@@ -67,7 +64,7 @@ pub(crate) fn run_slice<S: Send>(
         drop(running);
         start.wait();
         let _ = all_ended.recv_timeout(slice.length);
-        stop.0.store(true, Ordering::Relaxed);
+        stop.store(true, Ordering::Relaxed);
         let joined = threads.into_iter().map(|thread| thread.join());
         joined.map(|run| run.map_err(|_| anyhow!("a thread panicked"))?).collect::<Result<_>>()
     })?;

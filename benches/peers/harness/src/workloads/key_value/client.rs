@@ -7,10 +7,11 @@ use std::ops::ControlFlow;
 use anyhow::anyhow;
 use fastrand::Rng;
 
-use crate::engine::{Engine, Reader, TxResult, Writer};
-use crate::workloads::rows::{AFTER_ALL_KEYS, Rows, TABLE, Values, expect_row, index_of};
+use crate::data::rows::{AFTER_ALL_KEYS, Rows, Values, index_of};
+use crate::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
 use crate::workloads::timing::retry;
 
+pub(super) const TABLE: TableIndex = 0;
 pub(super) const SCAN_ROWS: usize = 100;
 
 /// The accounts of `transfer`, which are also the hottest Zipf keys.
@@ -100,7 +101,7 @@ impl<'a> Client<'a> {
     }
 
     #[inline]
-    fn tally(&mut self, rank: u32, change: u32) {
+    fn record_change(&mut self, rank: u32, change: u32) {
         if let Some(total) = self.committed_changes.get_mut(rank as usize) {
             *total = total.wrapping_add(change);
         }
@@ -182,7 +183,7 @@ impl<'a> Client<'a> {
             })
         })?;
         for (rank, write) in ranks.into_iter().zip(writes) {
-            self.tally(rank, u32::from(write));
+            self.record_change(rank, u32::from(write));
         }
         Ok(())
     }
@@ -199,8 +200,8 @@ impl<'a> Client<'a> {
                 self.add(tx, to, amount)
             })
         })?;
-        self.tally(payer, amount.wrapping_neg());
-        self.tally(payee, amount);
+        self.record_change(payer, amount.wrapping_neg());
+        self.record_change(payee, amount);
         Ok(())
     }
 
@@ -225,6 +226,16 @@ pub(super) fn index_of_rank(rows: &Rows, rank: u32) -> u64 {
 #[inline]
 pub(super) fn read_counter(tx: &mut impl Reader, rows: &Rows, index: u64) -> TxResult<u32> {
     expect_row(index, tx.get(TABLE, rows.key(index).as_ref(), |value| rows.counter(index, value))?)
+}
+
+/// Unwraps the counter that a get found. `Some(None)` is a value that belongs to another row.
+#[inline]
+fn expect_row(index: u64, found: Option<Option<u32>>) -> TxResult<u32> {
+    #[cold]
+    fn bad_row(index: u64, present: bool) -> Abort {
+        anyhow!("row {index} {}", if present { "has a wrong value" } else { "is missing" }).into()
+    }
+    found.flatten().ok_or_else(|| bad_row(index, found.is_some()))
 }
 
 #[inline]

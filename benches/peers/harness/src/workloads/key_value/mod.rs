@@ -9,10 +9,10 @@ use std::cell::OnceCell;
 
 use anyhow::{Result, bail, ensure};
 
-use self::client::{Client, Plan, SCAN_ROWS, WATCHED_RANKS, read_counter};
-use super::rows::{Key, Rows, TABLE};
+use self::client::{Client, Plan, SCAN_ROWS, TABLE, WATCHED_RANKS, read_counter};
 use super::timing::run_slice;
 use super::{Bench, load_in_batches, zipf};
+use crate::data::rows::{Key, Rows};
 use crate::engine::{Abort, Engine};
 use crate::protocol::{Outcome, Slice, Workload};
 

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use anyhow::{Result, ensure};
 
-use super::Scale;
 use super::schema::column::*;
 use super::schema::{KeyParts, Row, Table};
 use super::terminal::Committed;
+use crate::data::tpcc::Scale;
 use crate::engine::{Reader, TxResult};
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ struct Customer {
 
 /// What the tables hold, summed up.
 #[derive(Default)]
-pub(super) struct Survey {
+pub(super) struct Totals {
     warehouses: HashMap<u32, Row>,
     districts: HashMap<[u32; 2], District>,
     customers: HashMap<[u32; 3], Customer>,
@@ -47,8 +47,8 @@ pub(super) struct Survey {
     ordered_in_lines: i64,
 }
 
-pub(super) fn survey(tx: &mut impl Reader, scale: Scale) -> TxResult<Survey> {
-    let mut survey = Survey::default();
+pub(super) fn read_totals(tx: &mut impl Reader, scale: Scale) -> TxResult<Totals> {
+    let mut totals = Totals::default();
     let tables = [
         Table::Warehouse,
         Table::District,
@@ -60,14 +60,14 @@ pub(super) fn survey(tx: &mut impl Reader, scale: Scale) -> TxResult<Survey> {
         Table::Stock,
     ];
     for table in tables {
-        table.scan(tx, [&[], &[u32::MAX]], usize::MAX, |key, row| {
-            survey.add(scale, table, key, row);
+        table.scan(tx, &[], &[u32::MAX], usize::MAX, |key, row| {
+            totals.add(scale, table, key, row)
         })?;
     }
-    Ok(survey)
+    Ok(totals)
 }
 
-impl Survey {
+impl Totals {
     fn add(&mut self, scale: Scale, table: Table, [w, d, id, _]: KeyParts, row: Row) {
         match table {
             Table::Warehouse => drop(self.warehouses.insert(w, row)),

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::schema::column::*;
 use super::schema::{Row, Table};
-use super::{DISTRICTS, Scale};
+use crate::data::tpcc::{DISTRICTS, Scale};
 use crate::engine::TableIndex;
 
 /// What each customer has paid at the start.

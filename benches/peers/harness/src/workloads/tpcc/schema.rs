@@ -9,21 +9,6 @@ use anyhow::anyhow;
 
 use crate::engine::{MAX_TABLES, Reader, TableIndex, TxResult, Writer};
 
-/// The tables' names, by [`TableIndex`].
-pub const TABLES: [&str; MAX_TABLES] = [
-    "warehouse",
-    "district",
-    "customer",
-    "history",
-    "new_order",
-    "order",
-    "order_line",
-    "item",
-    "stock",
-    "customer_by_name",
-    "order_by_customer",
-];
-
 const ROW_BYTES: [usize; MAX_TABLES] = [89, 95, 655, 46, 8, 32, 54, 82, 306, 8, 8];
 const MAX_ROW_BYTES: usize = 655;
 const MAX_COLUMNS: usize = 5;
@@ -202,7 +187,8 @@ impl Table {
     pub(super) fn scan(
         self,
         tx: &mut impl Reader,
-        [from, to]: [&[u32]; 2],
+        from: &[u32],
+        to: &[u32],
         mut limit: usize,
         mut visit: impl FnMut(KeyParts, Row),
     ) -> TxResult<()> {

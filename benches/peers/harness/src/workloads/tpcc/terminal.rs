@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use super::schema::column::*;
 use super::schema::{Row, Table};
-use super::{DISTRICTS, Scale};
+use crate::data::tpcc::{DISTRICTS, Scale};
 use crate::engine::{Abort, Engine, Reader, TxResult, Writer};
 use crate::workloads::timing::retry;
 
@@ -109,8 +109,8 @@ impl<'a> Terminal<'a> {
             Customer::LastName(name) => name,
         };
         self.found.clear();
-        let range: [&[u32]; 2] = [&[w, d, name], &[w, d, name + 1]];
-        Table::CustomerByName.scan(tx, range, ALL_ROWS, |[.., c], _| self.found.push(c))?;
+        let (from, to) = ([w, d, name], [w, d, name + 1]);
+        Table::CustomerByName.scan(tx, &from, &to, ALL_ROWS, |[.., c], _| self.found.push(c))?;
         Ok(*self.found.get(self.found.len() / 2).context("a last name has no customer")?)
     }
 
@@ -199,12 +199,12 @@ impl<'a> Terminal<'a> {
                 let c = self.resolve(tx, w, d, who)?;
                 black_box(Table::Customer.get(tx, &[w, d, c])?);
                 let mut latest = None;
-                let orders: [&[u32]; 2] = [&[w, d, c], &[w, d, c + 1]];
-                Table::OrderByCustomer.scan(tx, orders, 1, |[.., o], _| latest = Some(!o))?;
+                let (from, to) = ([w, d, c], [w, d, c + 1]);
+                Table::OrderByCustomer.scan(tx, &from, &to, 1, |[.., o], _| latest = Some(!o))?;
                 let o = latest.context("a customer has no order")?;
                 let order = Table::Order.get(tx, &[w, d, o])?;
                 let mut lines = 0;
-                Table::OrderLine.scan(tx, [&[w, d, o], &[w, d, o + 1]], ALL_ROWS, |_, line| {
+                Table::OrderLine.scan(tx, &[w, d, o], &[w, d, o + 1], ALL_ROWS, |_, line| {
                     black_box(line);
                     lines += 1;
                 })?;
@@ -241,7 +241,7 @@ impl<'a> Terminal<'a> {
         let from = self.delivered_before[d as usize].load(Ordering::Relaxed);
         let mut oldest = None;
         Table::NewOrder
-            .scan(tx, [&[w, d, from], &[w, d + 1]], 1, |[_, _, o, _], _| oldest = Some(o))?;
+            .scan(tx, &[w, d, from], &[w, d + 1], 1, |[_, _, o, _], _| oldest = Some(o))?;
         let Some(o) = oldest else { return Ok(None) };
         // Where scans lock nothing, another terminal may have delivered it since.
         Table::NewOrder.lock(tx, &[w, d, o])?.ok_or(Abort::Conflict)?;
@@ -267,10 +267,10 @@ impl<'a> Terminal<'a> {
         retry(|| {
             engine.read(|tx| {
                 let next = Table::District.get(tx, &[w, d])?[D_NEXT_O_ID] as u32;
-                let recent: [&[u32]; 2] = [&[w, d, next - STOCK_LEVEL_ORDERS], &[w, d, next]];
+                let (from, to) = ([w, d, next - STOCK_LEVEL_ORDERS], [w, d, next]);
                 items.clear();
                 Table::OrderLine
-                    .scan(tx, recent, ALL_ROWS, |_, line| items.push(line[OL_I_ID] as u32))?;
+                    .scan(tx, &from, &to, ALL_ROWS, |_, line| items.push(line[OL_I_ID] as u32))?;
                 items.sort_unstable();
                 items.dedup();
                 let mut low = 0;

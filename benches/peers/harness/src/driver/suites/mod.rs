@@ -5,12 +5,13 @@ mod levels;
 mod storage;
 mod variations;
 
-use crate::driver::Session;
-use crate::driver::compare::{Metric, Series, Who};
+use crate::data::Data;
+use crate::data::rows::Rows;
+use crate::driver::compare::{Label, Metric, Series};
 use crate::driver::options::Suite;
 use crate::driver::report::RatioRow;
-use crate::protocol::{Data, EngineKind, Mode, Setup};
-use crate::workloads::rows::Rows;
+use crate::driver::session::Session;
+use crate::protocol::{EngineKind, Mode, Setup};
 
 const ONE_AND_TWO: &[usize] = &[1, 2];
 
@@ -46,12 +47,12 @@ pub(crate) fn run(session: &Session) -> Vec<RatioRow> {
     charted
 }
 
-/// The usual table.
+/// The set-up that most rows use: Pentimento's defaults, on a table of `--keys` standard rows.
 fn standard(session: &Session, mode: Mode) -> Setup {
     Setup::new(mode, Data::Rows(Rows::standard(session.options.keys)))
 }
 
 /// Pentimento's rate over the best peer's.
 fn over_best_peer(series: &Series, target: Option<f64>) -> RatioRow {
-    RatioRow::new(series, series.over_best_peer(Who::PENTIMENTO, Metric::RATE), target)
+    RatioRow::new(series, series.over_best_peer(Label::PENTIMENTO, Metric::RATE), target)
 }

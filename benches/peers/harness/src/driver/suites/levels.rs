@@ -3,9 +3,9 @@
 use anyhow::Result;
 
 use super::{ONE_AND_TWO, standard};
-use crate::driver::Session;
 use crate::driver::group::{self, Contender, RowPlan};
 use crate::driver::report::{RatioRow, print_ratios};
+use crate::driver::session::Session;
 use crate::protocol::{Level, Mode, Setup, Workload};
 
 /// A name, a set-up, and the least part of the baseline's rate that it should reach.
@@ -21,18 +21,13 @@ pub(super) fn run(session: &Session) -> Result<()> {
         ("Serializable with locks", at(Level::Locks), None),
         ("Serializable with the detector", at(Level::Detector), Some(0.6)),
     ];
-    let workloads = [Workload::YcsbB, Workload::Transfer];
-    compare(
-        session,
-        "The cost of each level",
-        ("Snapshot", at(Level::Snapshot)),
-        &levels,
-        &workloads,
-    )?;
+    let snapshot = Contender::ours("Snapshot", at(Level::Snapshot));
+    let title = "The cost of each level";
+    compare(session, title, snapshot, &levels, &[Workload::YcsbB, Workload::Transfer])?;
 
     let attribute = [("`#[transactional]`", Setup { declarative: true, ..in_memory }, Some(0.85))];
-    let title = "The cost of scopes";
-    compare(session, title, ("by hand", in_memory), &attribute, &[Workload::Transfer])?;
+    let by_hand = Contender::ours("by hand", in_memory);
+    compare(session, "The cost of scopes", by_hand, &attribute, &[Workload::Transfer])?;
 
     let on_disk = standard(session, Mode::Buffered);
     let places = [
@@ -40,34 +35,30 @@ pub(super) fn run(session: &Session) -> Result<()> {
         ("on disk and reopened", Setup { reopen: true, ..on_disk }, Some(0.9)),
     ];
     let reads = [Workload::Read, Workload::Read10, Workload::Scan100];
-    compare(
-        session,
-        "Reading a table that fits its budget",
-        ("in_memory", in_memory),
-        &places,
-        &reads,
-    )?;
+    let title = "Reading a table that fits its budget";
+    compare(session, title, Contender::ours("in_memory", in_memory), &places, &reads)?;
 
     let holding = |range_locks| Setup { range_locks, ..in_memory };
     let many = [("10,000 ranges", holding(10_000), Some(0.5))];
     let title = "A write beside unrelated range locks";
-    compare(session, title, ("10 ranges", holding(10)), &many, &[Workload::Update])
+    compare(session, title, Contender::ours("10 ranges", holding(10)), &many, &[Workload::Update])
 }
 
 fn compare(
     session: &Session,
     title: &str,
-    (baseline, setup): (&str, Setup),
+    baseline: Contender,
     variants: &[Variant],
     workloads: &[Workload],
 ) -> Result<()> {
-    let mut contenders = vec![Contender::ours(baseline, setup)];
+    let against = baseline.label.name.clone();
+    let mut contenders = vec![baseline];
     contenders.extend(variants.iter().map(|&(name, setup, _)| Contender::ours(name, setup)));
     let rows: Vec<RowPlan> = workloads.iter().map(|&workload| (workload, ONE_AND_TWO)).collect();
     let mut ratios = Vec::new();
-    for series in group::run(session, contenders, &rows, session.options.pace(5, 150))?.series {
+    for series in group::run(session, contenders, &rows, session.options.schedule(5, 150))?.series {
         for &(name, Setup { mode, .. }, target) in variants {
-            let row = RatioRow::new(&series, series.over(name, baseline), target).detail(name);
+            let row = RatioRow::new(&series, series.over(name, &against), target).detail(name);
             ratios.push(RatioRow { mode, ..row });
         }
     }

@@ -3,16 +3,17 @@
 use anyhow::Result;
 
 use super::{ONE_AND_TWO, PEERS, over_best_peer, standard};
-use crate::driver::Session;
-use crate::driver::compare::{Comparison, Metric, Samples, Series, Who};
+use crate::data::Data;
+use crate::data::rows::{KeyShape, Rows};
+use crate::data::tpcc::Scale;
+use crate::driver::compare::{Comparison, Label, Metric, Samples, Series};
 use crate::driver::group::{self, Contender};
 use crate::driver::report::{
     Bound, FigureRow, RatioRow, figure, mib, print_figures, print_ratios, print_table,
 };
-use crate::protocol::{Data, EngineKind, Latency, Level, Mode, Outcome, Setup, Workload};
+use crate::driver::session::Session;
+use crate::protocol::{EngineKind, Latency, Level, Mode, Outcome, Setup, Workload};
 use crate::workloads::key_value::MIN_KEYS;
-use crate::workloads::rows::{KeyShape, Rows};
-use crate::workloads::tpcc::Scale;
 
 /// A thread starves if it commits less than this part of an even share.
 const LEAST_FAIR_SHARE: f64 = 0.1;
@@ -23,12 +24,12 @@ pub(super) fn threads(session: &Session) -> Result<()> {
         (Workload::Transfer, &[2, 16]),
         (Workload::TransferHot, &[16]),
     ];
-    let field = Contender::field(session, PEERS, standard(session, Mode::Memory));
-    let all = group::run(session, field, &rows, session.options.pace(3, 400))?.series;
+    let contenders = Contender::with_peers(session, PEERS, standard(session, Mode::Memory));
+    let all = group::run(session, contenders, &rows, session.options.schedule(3, 400))?.series;
 
     let kept = all.array_windows().filter(|[few, many]| few.workload == many.workload);
     let kept = kept.map(|[few, many]| {
-        let rates = |series: &Series| series.samples(Who::PENTIMENTO, Metric::RATE);
+        let rates = |series: &Series| series.samples(Label::PENTIMENTO, Metric::RATE);
         let name = format!("{} threads", few.threads);
         let baseline = rates(few).map(|rates| Samples { name, ..rates });
         RatioRow::new(many, Comparison::of_rates(rates(many), baseline), Some(0.7))
@@ -48,11 +49,11 @@ fn print_fairness(series: &Series) {
         (least, most, least as f64 / even_share.max(1.0))
     };
     let (mut table, mut verdicts) = (Vec::new(), Vec::new());
-    for (who, outcomes) in &series.runs {
+    for (label, outcomes) in &series.runs {
         let worst = outcomes.iter().map(extremes).min_by(|a, b| a.2.total_cmp(&b.2));
         let Some((least, most, share)) = worst else { continue };
-        table.push([who.name.clone(), least.to_string(), most.to_string(), figure(share)]);
-        if !who.is_peer {
+        table.push([label.name.clone(), least.to_string(), most.to_string(), figure(share)]);
+        if !label.is_peer {
             let what = "Pentimento's slowest thread, of an even share";
             verdicts.push(FigureRow::new(what, share, "times", Bound::AtLeast(LEAST_FAIR_SHARE)));
         }
@@ -77,8 +78,9 @@ pub(super) fn shapes(session: &Session) -> Result<()> {
     let rows = [Workload::Read, Workload::Update, Workload::Insert].map(|row| (row, ONE_AND_TWO));
     let mut ratios = Vec::new();
     for (name, shape) in shapes {
-        let field = Contender::field(session, PEERS, Setup::new(Mode::Memory, Data::Rows(shape)));
-        let all = group::run(session, field, &rows, session.options.pace(3, 120))?.series;
+        let contenders =
+            Contender::with_peers(session, PEERS, Setup::new(Mode::Memory, Data::Rows(shape)));
+        let all = group::run(session, contenders, &rows, session.options.schedule(3, 120))?.series;
         ratios.extend(all.iter().map(|series| over_best_peer(series, Some(1.0)).detail(name)));
     }
     print_ratios("Other shapes", "best peer", "k/s", &ratios);
@@ -95,21 +97,21 @@ pub(super) fn tails(session: &Session) -> Result<()> {
         ("p99", latency(|outcome| micros(outcome, |all| all.p99_ns)), None),
         ("p99.9", latency(|outcome| micros(outcome, |all| all.p999_ns)), Some(1.0)),
     ];
-    let field = Contender::field(session, PEERS, standard(session, Mode::Buffered));
+    let contenders = Contender::with_peers(session, PEERS, standard(session, Mode::Buffered));
     let rows = [(Workload::InsertUpdate, ONE_AND_TWO)];
-    let results = group::run(session, field, &rows, session.options.pace(5, 800))?;
+    let results = group::run(session, contenders, &rows, session.options.schedule(5, 800))?;
 
     let mut ratios = Vec::new();
     for series in &results.series {
         ratios.extend(percentiles.map(|(name, metric, target)| {
-            RatioRow::new(series, series.over_best_peer(Who::PENTIMENTO, metric), target)
+            RatioRow::new(series, series.over_best_peer(Label::PENTIMENTO, metric), target)
                 .detail(name)
         }));
     }
     print_ratios("Latency: the best peer's over ours", "best peer", "us", &ratios);
-    let checkpoints = results.summaries.iter().filter_map(|(who, summary)| {
+    let checkpoints = results.summaries.iter().filter_map(|(label, summary)| {
         let count = summary.checkpoints? as f64;
-        Some(FigureRow::new(&who.name, count, "checkpoints", Bound::AtLeast(1.0)))
+        Some(FigureRow::new(&label.name, count, "checkpoints", Bound::AtLeast(1.0)))
     });
     print_figures("Checkpoints during those rounds", &Vec::from_iter(checkpoints));
     Ok(())
@@ -120,18 +122,14 @@ pub(super) fn large(session: &Session) -> Result<()> {
     let setup =
         Setup { memory_bytes, ..Setup::new(Mode::Buffered, Data::Rows(Rows::standard(keys))) };
     let rows = [Workload::Read, Workload::ReadZipf, Workload::Update].map(|row| (row, ONE_AND_TWO));
-    let field = Contender::field(session, &[EngineKind::Fjall], setup);
-    let results = group::run(session, field, &rows, session.options.pace(3, 1_000))?;
+    let contenders = Contender::with_peers(session, &[EngineKind::Fjall], setup);
+    let results = group::run(session, contenders, &rows, session.options.schedule(3, 1_000))?;
 
     let ratios: Vec<_> = results.series.iter().map(|row| over_best_peer(row, Some(1.0))).collect();
-    print_ratios(
-        &format!("{keys} keys in {} MiB", setup.memory_mib()),
-        "best peer",
-        "k/s",
-        &ratios,
-    );
-    let peaks = results.summaries.iter().map(|(who, summary)| {
-        FigureRow::new(&who.name, mib(summary.peak_resident_bytes), "MiB", Bound::None)
+    let title = format!("{keys} keys in {} MiB", setup.memory_mib());
+    print_ratios(&title, "best peer", "k/s", &ratios);
+    let peaks = results.summaries.iter().map(|(label, summary)| {
+        FigureRow::new(&label.name, mib(summary.peak_resident_bytes), "MiB", Bound::None)
     });
     print_figures("Peak resident memory, with the harness's Zipf table", &Vec::from_iter(peaks));
     Ok(())
@@ -145,11 +143,14 @@ pub(super) fn tpcc(session: &Session) -> Result<()> {
     let mut ratios = Vec::new();
     for mode in [Mode::Memory, Mode::Buffered] {
         let setup = Setup::new(mode, data);
-        let mut field = Contender::field(session, &peers, setup);
-        field.insert(1, Contender::ours(WITH_DETECTOR, Setup { level: Level::Detector, ..setup }));
+        let mut contenders = Contender::with_peers(session, &peers, setup);
+        contenders
+            .insert(1, Contender::ours(WITH_DETECTOR, Setup { level: Level::Detector, ..setup }));
         let rows = [(Workload::Tpcc, ONE_AND_TWO)];
-        for series in group::run(session, field, &rows, session.options.pace(5, 250))?.series {
-            for (name, detail) in [(Who::PENTIMENTO, "locks"), (WITH_DETECTOR, "detector")] {
+        for series in
+            group::run(session, contenders, &rows, session.options.schedule(5, 250))?.series
+        {
+            for (name, detail) in [(Label::PENTIMENTO, "locks"), (WITH_DETECTOR, "detector")] {
                 let comparison = series.over_best_peer(name, Metric::RATE);
                 ratios.push(RatioRow::new(&series, comparison, Some(3.0)).detail(detail));
             }

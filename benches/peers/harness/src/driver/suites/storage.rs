@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::driver::Session;
-use crate::driver::child::{Child, LOAD_PATIENCE};
+use crate::data::Data;
+use crate::data::rows::Rows;
+use crate::driver::child::{Child, LOAD_TIMEOUT};
 use crate::driver::compare::Spread;
 use crate::driver::report::{Bound, FigureRow, mib, print_figures};
-use crate::protocol::{Data, Mode, Role, Setup, StorageFigures, StorageStep as Step};
+use crate::driver::session::Session;
+use crate::protocol::{Mode, Role, Setup, StorageFigures, StorageStep as Step};
 use crate::workloads::key_value::MIN_KEYS;
-use crate::workloads::rows::Rows;
 
 const BATCH_KEYS: u64 = 1_000;
 const HOT_BATCH_KEYS: u64 = 100;
@@ -36,7 +37,7 @@ struct Process(Child);
 
 impl Process {
     fn step(&mut self, step: Step) -> Result<StorageFigures> {
-        self.0.ask(&step, LOAD_PATIENCE).with_context(|| format!("{step:?}"))
+        self.0.ask(&step, LOAD_TIMEOUT).with_context(|| format!("{step:?}"))
     }
 
     fn write(&mut self, keys: u64, counter: u32) -> Result<StorageFigures> {
@@ -72,7 +73,7 @@ impl Suite<'_> {
         let setup = Setup::new(Mode::Buffered, Data::Rows(Rows::standard(keys)));
         let setup = Setup { memory_bytes: self.budget_bytes, ..setup };
         let mut child = Child::spawn(&Role::Storage(setup, dir.into()))?;
-        child.answer::<()>(LOAD_PATIENCE)?;
+        child.answer::<()>(LOAD_TIMEOUT)?;
         Ok(Process(child))
     }
 
@@ -88,12 +89,8 @@ impl Suite<'_> {
     }
 
     fn record_rate(&mut self, what: &str, keys: u64, figures: StorageFigures) {
-        self.record(
-            what,
-            keys as f64 / figures.elapsed.as_secs_f64() / 1e3,
-            "k rows/s",
-            Bound::None,
-        );
+        let rate = keys as f64 / figures.elapsed.as_secs_f64() / 1e3;
+        self.record(what, rate, "k rows/s", Bound::None);
     }
 
     fn record_peak(&mut self, what: &str, figures: StorageFigures) {
@@ -105,12 +102,8 @@ impl Suite<'_> {
         let dir = self.session.new_dir()?;
         let mut db = self.open(dir.path(), 0)?;
         let idle = db.step(Step::Idle(IDLE_TIME))?;
-        self.record(
-            "disk taken by an empty database",
-            mib(idle.disk_bytes),
-            "MiB",
-            Bound::AtMost(2.0),
-        );
+        let disk = mib(idle.disk_bytes);
+        self.record("disk taken by an empty database", disk, "MiB", Bound::AtMost(2.0));
         self.record_idle("processor use of an idle, empty database", idle);
         Ok(())
     }

@@ -3,10 +3,10 @@
 use anyhow::Result;
 
 use super::{ONE_AND_TWO, PEERS, over_best_peer, standard};
-use crate::driver::Session;
 use crate::driver::compare::Series;
 use crate::driver::group::{self, Contender};
 use crate::driver::report::{Bound, FigureRow, RatioRow, print_figures, print_ratios};
+use crate::driver::session::Session;
 use crate::protocol::{Mode, Workload};
 
 const MAX_RESIDENT_BYTES_PER_KEY: f64 = 240.0;
@@ -35,23 +35,23 @@ fn target(series: &Series) -> Option<f64> {
 }
 
 pub(super) fn run(session: &Session) -> Result<Vec<RatioRow>> {
-    let pace = session.options.pace(5, 150);
+    let schedule = session.options.schedule(5, 150);
     let (mut ratios, mut sizes) = (Vec::new(), Vec::new());
     for mode in [Mode::Memory, Mode::Buffered, Mode::Sync] {
         let rows = ROWS.iter().filter(|row| row.0 == mode);
         let rows: Vec<_> = rows.map(|&(_, workload, threads, _)| (workload, threads)).collect();
-        let field = Contender::field(session, PEERS, standard(session, mode));
-        let results = group::run(session, field, &rows, pace)?;
+        let contenders = Contender::with_peers(session, PEERS, standard(session, mode));
+        let results = group::run(session, contenders, &rows, schedule)?;
         ratios.extend(results.series.iter().map(|series| over_best_peer(series, target(series))));
 
-        for (who, loaded) in results.loaded {
-            let bound = match (mode, who.is_peer) {
+        for (label, loaded) in results.loaded {
+            let bound = match (mode, label.is_peer) {
                 (Mode::Memory, false) => Bound::AtMost(MAX_RESIDENT_BYTES_PER_KEY),
                 (Mode::Memory, true) | (Mode::Buffered, false) => Bound::None,
                 _ => continue,
             };
             let bytes = loaded.resident_bytes as f64 / session.options.keys as f64;
-            sizes.push(FigureRow::new(format!("{}, {mode}", who.name), bytes, "bytes", bound));
+            sizes.push(FigureRow::new(format!("{}, {mode}", label.name), bytes, "bytes", bound));
         }
     }
     print_ratios("Commits a second", "best peer", "k/s", &ratios);

@@ -5,13 +5,7 @@
 //! value  [index: 4 bytes] [counter: 4 bytes] [incompressible filler, from those two]
 //! ```
 
-use anyhow::anyhow;
 use serde::{Deserialize, Serialize};
-
-use crate::engine::{Abort, TableIndex, TxResult};
-
-/// The one table.
-pub const TABLE: TableIndex = 0;
 
 /// Greater than every key.
 pub const AFTER_ALL_KEYS: &[u8] = &[0xff; 17];
@@ -115,19 +109,6 @@ impl Values {
             word = word.wrapping_add(step);
         }
         &self.words.as_flattened()[..self.value_bytes]
-    }
-}
-
-/// Unwraps what a get of the row `index` found, which a check then accepted.
-#[inline]
-pub fn expect_row<T>(index: u64, found: Option<Option<T>>) -> TxResult<T> {
-    #[cold]
-    fn bad_row(index: u64, present: bool) -> Abort {
-        anyhow!("row {index} {}", if present { "has a wrong value" } else { "is missing" }).into()
-    }
-    match found {
-        Some(Some(checked)) => Ok(checked),
-        _ => Err(bad_row(index, found.is_some())),
     }
 }
 

@@ -1,0 +1,51 @@
+//! The tables and the size of the TPC-C-like database.
+
+use serde::{Deserialize, Serialize};
+
+/// The tables' names, in the order of the workload's `Table` enum.
+pub const TABLES: [&str; 11] = [
+    "warehouse",
+    "district",
+    "customer",
+    "history",
+    "new_order",
+    "order",
+    "order_line",
+    "item",
+    "stock",
+    "customer_by_name",
+    "order_by_customer",
+];
+
+/// The districts of each warehouse.
+pub(crate) const DISTRICTS: u32 = 10;
+
+/// The size of the database.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Scale {
+    pub warehouses: u32,
+    pub items: u32,
+    /// In each district, which starts with as many orders.
+    pub customers: u32,
+}
+
+impl Scale {
+    /// Two warehouses. A million `keys` or more give the specified sizes, about as many rows.
+    pub fn for_keys(keys: u64) -> Self {
+        let items = (keys / 10).clamp(1_000, 100_000) as u32;
+        Self { warehouses: 2, items, customers: items * 3 / 100 }
+    }
+
+    pub(crate) fn last_names(&self) -> u32 {
+        self.customers / 3
+    }
+
+    /// Orders before this one start out delivered.
+    pub(crate) fn first_new_order(&self) -> u32 {
+        self.customers * 7 / 10
+    }
+
+    pub(crate) fn districts(&self) -> impl Iterator<Item = (u32, u32)> + use<> {
+        (0..self.warehouses).flat_map(|w| (0..DISTRICTS).map(move |d| (w, d)))
+    }
+}

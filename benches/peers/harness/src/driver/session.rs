@@ -1,0 +1,80 @@
+//! The state that all the suites of one run share.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::time::Instant;
+use std::{env, fs};
+
+use anyhow::{Context, Result};
+use tempfile::TempDir;
+
+use super::options::Options;
+use super::report;
+use crate::protocol::{EngineKind, Setup};
+
+/// What a build of the benchmark contains.
+pub struct Build {
+    /// The text of its `Cargo.lock`, for the engines' versions.
+    pub lock_file: &'static str,
+    pub has_rocksdb: bool,
+}
+
+/// One run of the command.
+pub(crate) struct Session {
+    pub options: Options,
+    build: Build,
+    pub scratch: TempDir,
+    started: Instant,
+    /// The rows of the table of versions and settings.
+    pub settings: RefCell<BTreeSet<[String; 4]>>,
+    pub failures: RefCell<Vec<String>>,
+}
+
+impl Session {
+    pub(crate) fn new(options: Options, build: Build) -> Result<Self> {
+        let parent = options.dir.clone().unwrap_or_else(env::temp_dir);
+        let scratch = TempDir::with_prefix_in("peers-", &parent)
+            .with_context(|| format!("cannot make a directory in {}", parent.display()))?;
+        let (settings, failures) = Default::default();
+        Ok(Self { options, build, scratch, started: Instant::now(), settings, failures })
+    }
+
+    pub(crate) fn progress(&self, message: impl AsRef<str>) {
+        eprintln!("[{:>4} s] {}", self.started.elapsed().as_secs(), message.as_ref());
+    }
+
+    /// Records a failure, so that the other engines and suites can go on.
+    pub(crate) fn fail(&self, label: &str, error: &anyhow::Error) {
+        let failure = format!("{label}: {error:#}");
+        self.progress(format!("FAILED {failure}"));
+        self.failures.borrow_mut().push(failure);
+    }
+
+    /// An empty directory that is removed when dropped.
+    pub(crate) fn new_dir(&self) -> Result<TempDir> {
+        Ok(TempDir::new_in(&self.scratch)?)
+    }
+
+    /// Writes out what loading left in the page cache, which would otherwise happen in a slice.
+    pub(crate) fn sync_disk(&self) -> Result<()> {
+        Ok(rustix::fs::syncfs(fs::File::open(&self.scratch)?)?)
+    }
+
+    /// The peers that the command line names, or else the suite's `usual` ones.
+    pub(crate) fn peers(&self, usual: &[EngineKind]) -> Vec<EngineKind> {
+        let named = &self.options.engines;
+        let mut peers = if named.is_empty() { usual.to_vec() } else { named.clone() };
+        peers.retain(|&peer| match peer {
+            EngineKind::Pentimento => false,
+            EngineKind::Rocksdb => self.build.has_rocksdb || !named.is_empty(),
+            _ => true,
+        });
+        peers
+    }
+
+    pub(crate) fn note_settings(&self, setup: &Setup, settings: String) {
+        let version = report::version(self.build.lock_file, setup.engine);
+        let row = [setup.engine.to_string(), version, setup.mode.to_string(), settings];
+        self.settings.borrow_mut().insert(row);
+    }
+}
