@@ -5,12 +5,12 @@ use std::io::{self, Write};
 use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
 
-/// Control characters, line separators, and the marks that reorder text.
-fn is_disruptive(c: char) -> bool {
+/// Whether `c` is a control character, a line separator, or a character that reorders text.
+fn needs_escape(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// Has no early exit, so that the compiler checks many bytes at a time.
+/// Whether nothing needs escaping. It has no early exit, so that the compiler can vectorise it.
 fn is_plain_ascii(bytes: &[u8]) -> bool {
     bytes.iter().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'~') & (*byte != b'\\'))
 }
@@ -22,7 +22,7 @@ fn write_escaping<W: Write + ?Sized>(
 ) -> io::Result<()> {
     let mut written = 0;
     if !is_plain_ascii(text.as_bytes()) {
-        for (at, c) in text.char_indices().filter(|&(_, c)| c == '\\' || is_disruptive(c)) {
+        for (at, c) in text.char_indices().filter(|&(_, c)| c == '\\' || needs_escape(c)) {
             out.write_all(&text.as_bytes()[written..at])?;
             escape(out, c)?;
             written = at + c.len_utf8();
@@ -31,7 +31,7 @@ fn write_escaping<W: Write + ?Sized>(
     out.write_all(&text.as_bytes()[written..])
 }
 
-/// Writes text as it is, but for backslashes, disruptive characters and bytes that are not UTF-8.
+/// Writes text as it is, but escapes backslashes, control characters and bytes that are not UTF-8.
 pub fn write_text(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     bytes.utf8_chunks().try_for_each(|chunk| {
         write_escaping(out, chunk.valid(), |out, c| match c.is_ascii() {
@@ -51,7 +51,7 @@ pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
     format!("\"{}\"{cut}", String::from_utf8_lossy(&shown))
 }
 
-/// Writes compact JSON, also escaping the disruptive characters that JSON would let through.
+/// Writes compact JSON, also escaping the control characters that JSON would let through.
 pub fn write_json(out: &mut impl Write, value: &(impl Serialize + ?Sized)) -> io::Result<()> {
     Ok(value.serialize(&mut Serializer::with_formatter(out, TerminalSafe))?)
 }

@@ -10,7 +10,7 @@ pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
-    /// Whoever read the output has all that they want. Not an error.
+    /// The reader of the output has closed it, as `head` does. This is not an error.
     ClosedPipe,
     Absent,
     Invalid,
@@ -46,12 +46,12 @@ impl Failure {
         Self::new(status, format!("cannot {action}: {cause}"))
     }
 
-    /// Says where it happened.
+    /// Prefixes the message with where the failure happened.
     pub fn at(self, place: impl Display) -> Self {
         Self::new(self.status, format!("{place}: {}", self.message))
     }
 
-    /// Says what state things were left in, on the same line, for logs that keep only the last.
+    /// Appends the state that the failure left. It shares the line, as a log may keep only one.
     pub fn leaving(self, state: impl Display) -> Self {
         Self::new(self.status, format!("{}; {state}", self.message))
     }

@@ -5,7 +5,7 @@ use crate::failure::{Failure, Result};
 pub const TABLE_NAME: Limit = Limit { what: "table name", bytes: 255 };
 pub const KEY: Limit = Limit { what: "key", bytes: 65_535 };
 pub const VALUE: Limit = Limit { what: "value", bytes: 256 << 20 };
-/// Not the library's: it bounds what `load` holds of an unknown field's name.
+/// This limit is the command's own: it bounds how much of an unknown field's name `load` holds.
 pub const FIELD_NAME: Limit = Limit { what: "field name", bytes: 255 };
 
 #[derive(Clone, Copy)]

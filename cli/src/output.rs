@@ -25,15 +25,13 @@ impl Output {
         self.write(|out| write(out).and_then(|()| out.write_all(b"\n")))
     }
 
-    /// Writes a line of a dump: a row, or with none a table that is empty.
-    pub fn dump_line(&mut self, table: &str, row: Option<(&[u8], &[u8])>) -> Result<()> {
+    /// Writes a row as a line of a dump.
+    pub fn dump_row(&mut self, table: &str, key: &[u8], value: &[u8]) -> Result<()> {
         self.line(|out| {
             out.write_all(b"{\"table\":")?;
             write_json(out, table)?;
-            if let Some((key, value)) = row {
-                write_field(out, b",\"key", key)?;
-                write_field(out, b",\"value", value)?;
-            }
+            write_field(out, b",\"key", key)?;
+            write_field(out, b",\"value", value)?;
             out.write_all(b"}")
         })
     }

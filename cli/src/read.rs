@@ -62,7 +62,7 @@ pub fn get(settings: Settings, row: &args::Row) -> Result<()> {
         db.begin()?.get(&table, &key)?.ok_or_else(|| open::no_such_key(&db, &table, &key))?;
     let mut output = Output::new();
     if settings.json {
-        output.dump_line(table.name(), Some((&key, &value)))?;
+        output.dump_row(table.name(), &key, &value)?;
     } else if encoding == Encoding::Text && !io::stdout().is_terminal() {
         output.write(|out| out.write_all(&value))?;
     } else {
@@ -90,7 +90,7 @@ pub fn scan(settings: Settings, scan: &args::Scan) -> Result<()> {
     let walk = Walk { reverse: scan.reverse, limit: scan.limit.unwrap_or(u64::MAX), bar: &bar };
     walk.run(rows, |key, value| {
         if settings.json {
-            return output.dump_line(name, Some((key, value)));
+            return output.dump_row(name, key, value);
         }
         output.line(|out| {
             key_encoding.write(out, key)?;
@@ -106,8 +106,9 @@ pub fn dump(settings: Settings, dir: &Path) -> Result<()> {
     let (tx, mut output, bar) = (db.begin()?, Output::new(), bar_beside_rows("dumping"));
     let dumped = db.table_names()?.iter().try_for_each(|name| {
         let rows = tx.iter(&open::existing_table(&db, name)?);
-        match Walk::all(&bar).run(rows, |key, value| output.dump_line(name, Some((key, value))))? {
-            0 => output.dump_line(name, None),
+        match Walk::all(&bar).run(rows, |key, value| output.dump_row(name, key, value))? {
+            // An empty table gets a line of its own, so that a load creates it.
+            0 => output.line(|out| escape::write_json(out, &json!({"table": name}))),
             _ => Ok(()),
         }
     });

@@ -37,13 +37,14 @@ pub fn put(settings: Settings, Put { row, value, value_file }: &Put) -> Result<(
     Ok(db.close()?)
 }
 
-/// Such an argument is meant as text even if it happens to decode: "7" is also the CBOR for -24.
+/// Whether an argument is printable, and so meant as text even if it happens to decode: "7" is also
+/// the CBOR for -24.
 fn is_printable(argument: &[u8]) -> bool {
     str::from_utf8(argument)
         .is_ok_and(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()))
 }
 
-/// Looks without opening to write, so that a refusal changes no file.
+/// Fails if the table is typed. It opens the database read-only, so that a refusal changes no file.
 fn refuse_if_typed(settings: Settings, Table { dir, name, .. }: &Table, part: &str) -> Result<()> {
     // If the database cannot be opened it is new, or else opening it to write will say why.
     let Ok(db) = open::read_only(settings, dir) else { return Ok(()) };

@@ -23,7 +23,7 @@ pub struct Loaded {
 }
 
 pub fn run(settings: Settings, dir: &Path, spool: Spool, signals: &Signals) -> Result<Loaded> {
-    // One sync at the end does for every batch.
+    // The batches are buffered, because one sync at the end makes them all durable.
     let opened = open::builder(settings).durability(Durability::Buffered).open(dir);
     let db = opened.map_err(|error| Failure::from(error).leaving(NOTHING_LOADED))?;
     let bar = progress::rows("loading", Some(spool.rows));

@@ -27,7 +27,7 @@ const EXAMPLE: &str = r#"each line is one object, such as {"table":"t","key":"k"
 
 type Bytes<'a> = Cow<'a, [u8]>;
 
-/// A row, or with none a table that must exist.
+/// A line of a dump: a row, or just the name of a table that must exist.
 #[derive(Debug)]
 pub struct Entry<'a> {
     pub table: Cow<'a, str>,
@@ -59,7 +59,7 @@ impl StringLimit {
     }
 }
 
-/// `None` for a blank line.
+/// Parses a whole line. Returns `None` if it is blank.
 pub fn parse(line: &[u8]) -> Result<Option<Entry<'_>>> {
     if !opens_object(line)? {
         return Ok(None);
@@ -71,7 +71,7 @@ pub fn parse(line: &[u8]) -> Result<Option<Entry<'_>>> {
     check(fields.map_err(|error| explain(error, line))?).map(Some)
 }
 
-/// Parses all of `line`, and keeps in `limit` that of the string which is being read.
+/// Parses a line as it is read, and keeps `limit` set to the limit of the string being read.
 pub fn parse_stream(line: impl Read, limit: &Cell<StringLimit>) -> Result<Entry<'static>> {
     let fields = read_fields(serde_json::Deserializer::from_reader(line), Some(limit));
     check(fields.map_err(|error| explain(error, b""))?)
@@ -85,12 +85,14 @@ fn read_fields<'a>(
     parser.end().map(|()| fields)
 }
 
-fn check([table, key, key_base64, value, value_base64]: Fields<'_>) -> Result<Entry<'_>> {
-    let table = table.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
+fn check(mut fields: Fields<'_>) -> Result<Entry<'_>> {
+    let [table, key, key_base64, value, value_base64] =
+        std::array::from_fn(|index| Field { name: FIELDS[index], string: fields[index].take() });
+    let table = table.string.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
     limits::TABLE_NAME.check(table.as_bytes())?;
-    let is_text = [key.is_some(), value.is_some()];
-    let key = either(("key", key), ("key_base64", key_base64), limits::KEY)?;
-    let value = either(("value", value), ("value_base64", value_base64), limits::VALUE)?;
+    let is_text = [key.string.is_some(), value.string.is_some()];
+    let key = either(key, key_base64, limits::KEY)?;
+    let value = either(value, value_base64, limits::VALUE)?;
     match (&key, &value) {
         (Some(_), None) => {
             Err(Failure::invalid("it has a key, but no \"value\" or \"value_base64\""))
@@ -111,7 +113,7 @@ pub fn check_start(start: &[u8]) -> Result<()> {
     }
 }
 
-/// False for a blank line, and an error for any other that does not.
+/// Whether the line opens a JSON object. A line that does not is an error unless it is blank.
 fn opens_object(line: &[u8]) -> Result<bool> {
     match line.trim_ascii_start() {
         [] => Ok(false),
@@ -122,17 +124,22 @@ fn opens_object(line: &[u8]) -> Result<bool> {
     }
 }
 
-type Field<'a> = (&'static str, Option<Cow<'a, str>>);
+struct Field<'a> {
+    name: &'static str,
+    string: Option<Cow<'a, str>>,
+}
 
 /// The bytes of a key or value, from whichever of its two fields is there.
 fn either<'a>(text: Field<'a>, base64: Field<'a>, limit: Limit) -> Result<Option<Bytes<'a>>> {
-    let bytes = match (text.1, base64.1) {
+    let bytes = match (text.string, base64.string) {
         (None, None) => return Ok(None),
         (Some(Cow::Borrowed(text)), None) => Cow::Borrowed(text.as_bytes()),
         (Some(Cow::Owned(text)), None) => Cow::Owned(text.into_bytes()),
-        (None, Some(spelled)) => Cow::Owned(Encoding::Base64.decode(base64.0, spelled.as_bytes())?),
+        (None, Some(spelled)) => {
+            Cow::Owned(Encoding::Base64.decode(base64.name, spelled.as_bytes())?)
+        }
         (Some(_), Some(_)) => {
-            let message = format!("it has both {:?} and {:?}; keep one", text.0, base64.0);
+            let message = format!("it has both {:?} and {:?}; keep one", text.name, base64.name);
             return Err(Failure::invalid(message));
         }
     };

@@ -66,19 +66,19 @@ impl<'a> Lines<'a> {
             let read = read.map_err(|cause| Failure::io("read it", cause))?;
             if read < room || self.line.ends_with(b"\n") {
                 self.is_exhausted = self.line.is_empty();
-                return entry::parse(unmarked(&self.line).trim_ascii_end());
+                return entry::parse(without_bom(&self.line).trim_ascii_end());
             }
-            entry::check_start(unmarked(&self.line).trim_ascii_end())?;
+            entry::check_start(without_bom(&self.line).trim_ascii_end())?;
             if self.line.len() >= MAX_HELD_BYTES {
-                let line = unmarked(&self.line).chain(&mut self.reader);
+                let line = without_bom(&self.line).chain(&mut self.reader);
                 return long_line::parse(line, self.max_line_bytes);
             }
         }
     }
 }
 
-/// A mark may start any line, since files get joined together.
-fn unmarked(line: &[u8]) -> &[u8] {
+/// Strips a byte order mark, which may start any line because files get concatenated.
+fn without_bom(line: &[u8]) -> &[u8] {
     line.strip_prefix(BYTE_ORDER_MARK).unwrap_or(line)
 }
 

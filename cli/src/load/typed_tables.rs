@@ -16,7 +16,8 @@ use crate::{open, typed};
 pub struct TypedTables {
     settings: Settings,
     dir: PathBuf,
-    /// Found when the first plain text comes. The database is not held meanwhile, as input may be slow.
+    /// The typed tables, looked up when the first plain text comes. The database is closed again at
+    /// once, as the input may be slow.
     names: Option<HashSet<String>>,
 }
 
