@@ -13,7 +13,8 @@
 //!    the manager's mutex: steps 1 and 2 fail on it, so nobody overtakes the queue, and whoever
 //!    releases it grants the next requests before returning.
 //! 2. A row locker takes the word, fences, and then looks for a conflicting range lock. A range
-//!    locker registers its range, fences, and then looks at the words. One always sees the other.
+//!    locker registers its range, fences, and then grows it under the table's mutex, over rows
+//!    whose words it sees free. So one of the two always sees the other.
 //! 3. Each lock taken is pushed on the transaction's [`HeldLocks`], and released in reverse order.
 //! 4. Mutexes nest in this order: the manager's, a table's, a locker's. An answered request is
 //!    woken only after the manager's is released.

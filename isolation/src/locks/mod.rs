@@ -9,20 +9,10 @@
 //! that meets another range asks for the first key that they share. So one kind of queue gives
 //! fairness, and one graph finds every deadlock.
 //!
-//! # Invariants
+//! A predicate lock blocks only writes whose new value matches. Its holder takes row locks on the
+//! rows that already match.
 //!
-//! 1. A word's contended bit is set exactly while its row has a queue. While it is, the word
-//!    changes only under the manager's mutex, so nobody overtakes the queue.
-//! 2. Row lockers and range lockers find each other by a handshake. A row locker takes its word,
-//!    fences, and then looks for ranges. A range locker registers its range, fences, and then
-//!    grows it under the table's mutex, over rows whose words it sees free. One of the two always
-//!    sees the other.
-//! 3. A predicate lock blocks only writes whose new value matches. Its holder takes row locks on
-//!    the rows that already match.
-//! 4. Whoever unblocks a request grants it, so it has left the queue before that call returns.
-//! 5. The manager touches a row only while its word is held or contended, or during a call that
-//!    was given the row. That is why a [`Row`] handle need not keep its row alive.
-//! 6. Mutexes nest in this order: the manager's, a table's, a locker's.
+//! `manager.rs` and `queue.rs` state the invariants of locking and of waiting.
 
 mod deadlock;
 mod held;
@@ -42,7 +32,8 @@ pub use refusal::{Refusal, WaitEdge};
 pub use table::{Growth, RangeId, RangeKind, TableLocks};
 pub use word::{LockWord, LockerId};
 
-/// A handle to a row that can be locked.
+/// A handle to a row that can be locked. It need not keep the row alive: the manager uses it only
+/// while the row's word is held or contended, or during a call that was given the handle.
 pub trait Row: Copy + Send {
     /// The row's lock word, whose address identifies the row.
     fn word(&self) -> &LockWord;

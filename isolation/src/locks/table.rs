@@ -145,7 +145,7 @@ impl TableLocks {
     }
 
     /// Adds a range lock that covers nothing yet. The fence is the range's half of the handshake
-    /// with row lockers (invariant 2 of [`super`]).
+    /// with row lockers (invariant 2 in `manager.rs`).
     pub(super) fn open(&self, owner: LockerId, kind: RangeKind) -> RangeId {
         let mut ranges = self.ranges.lock();
         self.count(&mut ranges, kind.bit(), 1);
