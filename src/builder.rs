@@ -1,13 +1,37 @@
-//! Opening a database with other settings than the defaults.
+//! Opening a database, and its settings.
 
 use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
 use pentimento_engine::{Database, DbOptions};
+use pentimento_propagation::{ScopeRules, TransactionManager};
 
-use crate::scope_bridge::{ScopeRules, ScopeSettings};
 use crate::{Db, Durability, Isolation, Result, SerializableMode};
+
+impl Db {
+    /// Opens the database in `dir` with the default settings, creating it if it is missing.
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyOpen` if another handle or process has it, `InvalidArgument` if `dir` is a file or
+    /// holds something else, and `Corruption` or `UnsupportedFormat` if it cannot be read. In each
+    /// case no file is changed. `Io` if the system refuses a call.
+    pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
+        Self::builder().open(dir)
+    }
+
+    /// Makes an empty database with no files and the default settings.
+    #[must_use]
+    pub fn in_memory() -> Self {
+        Self::builder().in_memory()
+    }
+
+    /// Starts from the default settings.
+    pub fn builder() -> DbBuilder {
+        DbBuilder::default()
+    }
+}
 
 /// The settings of a database. None is stored, so each opening chooses its own.
 ///
@@ -109,15 +133,14 @@ impl DbBuilder {
 
     /// Opens the database in `dir`, with the errors of [`Db::open`].
     pub fn open(self, dir: impl AsRef<Path>) -> Result<Db> {
-        let scopes = ScopeSettings::new(&self.options, self.rules);
-        Ok(Db::new(Database::open(dir.as_ref(), self.options)?, scopes))
+        let database = Database::open(dir.as_ref(), self.options)?;
+        Ok(Db { manager: TransactionManager::new(database, self.rules) })
     }
 
     /// Makes an empty database with no files.
     #[must_use]
     pub fn in_memory(self) -> Db {
-        let scopes = ScopeSettings::new(&self.options, self.rules);
-        Db::new(Database::in_memory(self.options), scopes)
+        Db { manager: TransactionManager::new(Database::in_memory(self.options), self.rules) }
     }
 }
 

@@ -2,12 +2,12 @@
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
 
-use pentimento_engine::Database;
+use pentimento_propagation::TransactionManager;
 
-use crate::scope_bridge::{ScopeSettings, Scoped};
-use crate::{DbBuilder, LockWait, Result, Stats, Table, Transaction, TxOptions};
+use pentimento_storage::Storage;
+
+use crate::{LockWait, Result, Stats, Table, Transaction, TxOptions};
 
 /// A database: named tables of ordered keys and values, and transactions that span them.
 ///
@@ -28,40 +28,11 @@ use crate::{DbBuilder, LockWait, Result, Stats, Table, Transaction, TxOptions};
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct Db(pub(crate) Arc<Opened>);
-
-pub(crate) struct Opened {
-    pub engine: Database,
-    pub scopes: ScopeSettings,
+pub struct Db {
+    pub(crate) manager: TransactionManager,
 }
 
 impl Db {
-    pub(crate) fn new(engine: Database, scopes: ScopeSettings) -> Self {
-        Self(Arc::new(Opened { engine, scopes }))
-    }
-
-    /// Opens the database in `dir` with the default settings, creating it if it is missing.
-    ///
-    /// # Errors
-    ///
-    /// `AlreadyOpen` if another handle or process has it, `InvalidArgument` if `dir` is a file or
-    /// holds something else, and `Corruption` or `UnsupportedFormat` if it cannot be read. In each
-    /// case no file is changed. `Io` if the system refuses a call.
-    pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
-        Self::builder().open(dir)
-    }
-
-    /// Makes an empty database with no files and the default settings.
-    #[must_use]
-    pub fn in_memory() -> Self {
-        Self::builder().in_memory()
-    }
-
-    /// Starts from the default settings.
-    pub fn builder() -> DbBuilder {
-        DbBuilder::default()
-    }
-
     /// The table of this name, created at once and outside any transaction if it is missing.
     ///
     /// If this thread's current transaction has [dropped](Self::drop_table) the table, this gives a
@@ -73,21 +44,22 @@ impl Db {
     /// in a read-only database.
     pub fn table(&self, name: &str) -> Result<Table> {
         let replacement = self.in_current(|tx| tx.replacement(name, true))?.flatten();
-        Ok(Table::new(self, replacement.map_or_else(|| self.0.engine.table(name), Ok)?))
+        let table = replacement.map_or_else(|| self.manager.database.table(name), Ok)?;
+        Ok(Table::new(&self.manager, table))
     }
 
     /// The table of this name, if there is one for this thread's current transaction.
     pub fn open_table(&self, name: &str) -> Result<Option<Table>> {
         let replacement = self.in_current(|tx| tx.replacement(name, false))?;
-        let found = replacement.map_or_else(|| self.0.engine.open_table(name), Ok)?;
-        Ok(found.map(|table| Table::new(self, table)))
+        let found = replacement.map_or_else(|| self.manager.database.open_table(name), Ok)?;
+        Ok(found.map(|table| Table::new(&self.manager, table)))
     }
 
     /// The names of the tables, sorted, without those that this thread's current transaction has
     /// dropped.
     pub fn table_names(&self) -> Result<Vec<String>> {
         let dropped = self.in_current(|tx| tx.dropped_names())?;
-        let mut names = self.0.engine.table_names()?;
+        let mut names = self.manager.database.table_names()?;
         names.retain(|name| !dropped.contains(name));
         Ok(names)
     }
@@ -117,18 +89,18 @@ impl Db {
     /// # Ok::<(), pentimento::Error>(())
     /// ```
     pub fn drop_table(&self, name: &str) -> Result<bool> {
-        match Scoped::current(self) {
-            Some(current) => current.0.drop_table(name),
-            None => self.0.engine.drop_table(name),
+        match self.manager.current() {
+            Some(current) => current.drop_table(name),
+            None => self.manager.database.drop_table(name),
         }
     }
 
-    /// Asks this thread's current transaction, if there is one.
+    /// Runs `ask` on this thread's current transaction, or gives the default if there is none.
     fn in_current<T: Default>(
         &self,
         ask: impl FnOnce(&pentimento_engine::Transaction) -> Result<T>,
     ) -> Result<T> {
-        Scoped::current(self).map_or_else(|| Ok(T::default()), |current| ask(&current.0.0))
+        self.manager.current().map_or_else(|| Ok(T::default()), |current| ask(&current))
     }
 
     /// Begins a transaction with the database's settings, independent of any scope.
@@ -139,7 +111,7 @@ impl Db {
 
     /// Begins a transaction, independent of any scope.
     pub fn begin_with(&self, options: TxOptions) -> Result<Transaction> {
-        self.0.engine.begin(&options, None).map(Transaction)
+        self.manager.database.begin(&options, None).map(Transaction)
     }
 
     /// Returns once every commit so far is on disk, `Buffered` ones included. In memory or read-only
@@ -149,7 +121,7 @@ impl Db {
     ///
     /// `Io` if the log cannot be synced, which stops writes until the database is reopened.
     pub fn flush(&self) -> Result<()> {
-        self.0.engine.with_storage(pentimento_storage::Storage::flush)
+        self.manager.database.with_storage(Storage::flush)
     }
 
     /// Moves every commit so far from the log to the data files. This also happens by itself, in the
@@ -159,7 +131,7 @@ impl Db {
     ///
     /// `Io` or `Corruption`, naming the file. The commits then stay in the log.
     pub fn checkpoint(&self) -> Result<()> {
-        self.0.engine.with_storage(pentimento_storage::Storage::checkpoint)
+        self.manager.database.with_storage(Storage::checkpoint)
     }
 
     /// Copies the database into `dir` while it stays in use. The copy holds every commit that
@@ -170,19 +142,19 @@ impl Db {
     /// `InvalidArgument` if `dir` is not empty, or the database is in memory. `Io` or `Corruption` if
     /// a file cannot be copied, and the copy then never opens.
     pub fn backup(&self, dir: impl AsRef<Path>) -> Result<()> {
-        self.0.engine.backup(dir.as_ref())
+        self.manager.database.backup(dir.as_ref())
     }
 
     /// The database's counts and sizes.
     #[must_use]
     pub fn stats(&self) -> Stats {
-        self.0.engine.stats()
+        self.manager.database.stats()
     }
 
     /// Every transaction that waits for a lock, at one moment.
     #[must_use]
     pub fn lock_waits(&self) -> Vec<LockWait> {
-        self.0.engine.lock_waits()
+        self.manager.database.lock_waits()
     }
 
     /// Closes the database for every handle, puts every commit on disk, and frees the directory.
@@ -195,7 +167,7 @@ impl Db {
     /// `Io` if the log has failed, or the last checkpoint does for any reason but a lack of space or
     /// descriptors. The directory is freed all the same.
     pub fn close(self) -> Result<()> {
-        self.0.engine.close()
+        self.manager.database.close()
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pentimento_propagation::DEFAULT_MAX_RETRIES;
+use pentimento_propagation::ScopeSettings;
 
 use crate::{Durability, Error, Isolation, Propagation, TxOptions};
 
@@ -35,18 +35,9 @@ use crate::{Durability, Error, Isolation, Propagation, TxOptions};
 /// ```
 #[must_use]
 pub struct Definition<E = Error> {
-    pub(crate) settings: Settings,
-    /// The newest rule. A shared list, so that cloning allocates nothing.
+    pub(crate) settings: ScopeSettings,
+    /// The rollback rules, newest first. The list is shared, so that cloning allocates nothing.
     rules: Option<Arc<Rule<E>>>,
-}
-
-/// The part of a definition that does not depend on the error type.
-#[derive(Clone, Debug)]
-pub(crate) struct Settings {
-    pub propagation: Propagation,
-    pub options: TxOptions,
-    pub name: Option<Cow<'static, str>>,
-    pub max_retries: u32,
 }
 
 struct Rule<E> {
@@ -59,8 +50,7 @@ impl<E> Definition<E> {
     /// A read-write scope with the database's defaults, which every error rolls back.
     #[inline]
     pub fn new(propagation: Propagation) -> Self {
-        let (options, max_retries) = (TxOptions::new(), DEFAULT_MAX_RETRIES);
-        Self { settings: Settings { propagation, options, name: None, max_retries }, rules: None }
+        Self { settings: ScopeSettings::new(propagation), rules: None }
     }
 
     /// Sets the isolation level.
@@ -159,7 +149,7 @@ impl<E> Clone for Definition<E> {
 
 impl<E> fmt::Debug for Definition<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Settings { propagation, options, name, max_retries } = &self.settings;
+        let ScopeSettings { propagation, options, name, max_retries } = &self.settings;
         f.debug_struct("Definition")
             .field("propagation", propagation)
             .field("options", options)

@@ -2,35 +2,25 @@
 //!
 //! `Db::scope` is built on them, and so is `#[transactional]`, through `pentimento::__private`.
 //!
-//! Inlining is forced only in release builds. Without optimisation it would triple the stack that each
-//! nested scope takes.
+//! Inlining is forced only in release builds. Without optimisation it would triple the stack that
+//! each nested scope takes.
 
 use std::panic::Location;
 
 use pentimento_base::Age;
-use pentimento_propagation::{Ending, Origin};
+use pentimento_propagation::{self as propagation, Outcome, Retry, ScopeSettings};
 
-use crate::definition::Settings;
-use crate::scope_bridge::Scoped;
 use crate::{Db, Definition, Error, Result, Scope};
 
-/// A scope that is ready for its body, or why it was refused. It does not borrow the database.
+/// A scope that is ready for its body, or the error that refused it. It does not borrow the
+/// database, and is empty once the body has run.
 #[must_use]
-pub struct Entered(State);
-
-enum State {
-    Open(Scope),
-    Refused(Error),
-    Left,
-}
-
-/// The attempts of one call.
-pub struct Retry(pentimento_propagation::Retry<Scoped>);
+pub struct Entered(Option<Result<Scope>>);
 
 /// Prepares to retry as often as `definition` allows.
 #[inline]
 pub fn retry<E>(definition: &Definition<E>) -> Retry {
-    Retry(pentimento_propagation::Retry::new(definition.settings.max_retries))
+    Retry::new(definition.settings.max_retries)
 }
 
 /// Opens a scope.
@@ -38,28 +28,27 @@ pub fn retry<E>(definition: &Definition<E>) -> Retry {
 #[track_caller]
 pub fn enter<E>(db: &Db, definition: &Definition<E>, retry: Option<&Retry>) -> Entered {
     let settings = &definition.settings;
-    let first_age = retry.and_then(|retry| retry.0.first_age());
-    if !pentimento_propagation::Scope::<Scoped>::is_outermost_required(settings.propagation) {
-        return enter_any(db, settings, Location::caller(), first_age);
+    let first_age = retry.and_then(Retry::first_age);
+    if !propagation::Scope::is_outermost_required(settings.propagation) {
+        return enter_out_of_line(db, settings, Location::caller(), first_age);
     }
-    match Scoped::enter_outermost(db, &settings.options, first_age) {
-        Ok(scope) => Entered(State::Open(Scope(scope))),
-        Err(refusal) => Entered(State::Refused(refusal)),
+    match propagation::Scope::enter_outermost(&db.manager, &settings.options, first_age) {
+        Ok(scope) => Entered(Some(Ok(Scope(scope)))),
+        Err(refusal) => Entered(Some(Err(refusal))),
     }
 }
 
-fn enter_any(
+/// The general case, which is compiled once and not into every caller.
+fn enter_out_of_line(
     db: &Db,
-    settings: &Settings,
+    settings: &ScopeSettings,
     location: &'static Location<'static>,
     first_age: Option<Age>,
 ) -> Entered {
-    let origin = Origin { name: settings.name.clone(), location };
-    let entered = Scoped::enter(db, settings, &origin, first_age);
-    Entered(entered.map(Scope).map_or_else(State::Refused, State::Open))
+    Entered(Some(propagation::Scope::enter(&db.manager, settings, location, first_age).map(Scope)))
 }
 
-// These borrow it, since moving a scope takes longer than opening one.
+// These methods take `&mut self` and not `self`, as moving a scope takes longer than opening one.
 impl Entered {
     /// Runs `body` and ends the scope.
     #[inline]
@@ -68,8 +57,8 @@ impl Entered {
         body: impl FnOnce(&Scope) -> R,
         rolls_back: impl FnOnce(&R::Error) -> bool,
     ) -> R {
-        let (ending, result) = self.finish(body, rolls_back);
-        R::from_result(ending.settle(result))
+        let (outcome, result) = self.finish(body, rolls_back);
+        R::from_result(outcome.apply_to(result))
     }
 
     /// Like `run`, but returns `None` if the caller is to enter the scope again.
@@ -80,8 +69,8 @@ impl Entered {
         body: impl FnOnce(&Scope) -> R,
         rolls_back: impl FnOnce(&R::Error) -> bool,
     ) -> Option<R> {
-        let (ending, result) = self.finish(body, rolls_back);
-        retry.0.settle(ending, result).map(R::from_result)
+        let (outcome, result) = self.finish(body, rolls_back);
+        retry.after_attempt(outcome, result).map(R::from_result)
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
@@ -89,34 +78,34 @@ impl Entered {
         &mut self,
         body: impl FnOnce(&Scope) -> R,
         rolls_back: impl FnOnce(&R::Error) -> bool,
-    ) -> (Ending<Scoped>, Result<R::Value, R::Error>) {
-        let outcome = match &mut self.0 {
-            State::Open(scope) => {
+    ) -> (Outcome, Result<R::Value, R::Error>) {
+        let finished = match &mut self.0 {
+            Some(Ok(scope)) => {
                 let result = body(scope).into_result();
                 (scope.0.exit(result.as_ref().is_err_and(rolls_back)), result)
             }
-            State::Refused(refusal) => (Ending::Stands, Err(refusal.clone().into())),
-            State::Left => unreachable!("a scope runs one body"),
+            Some(Err(refusal)) => (Outcome::KeepResult, Err(refusal.clone().into())),
+            None => unreachable!("a scope runs one body"),
         };
-        self.0 = State::Left;
-        outcome
+        self.0 = None;
+        finished
     }
 }
 
-/// `Result`, under any name.
+/// A `Result` under any alias. The trait exists for its message about other return types.
 #[diagnostic::on_unimplemented(
     message = "a #[transactional] function must return a `Result`, not `{Self}`",
     label = "return `Result<T, E>`, with `E: From<pentimento::Error>`",
     note = "#[transactional(skip)] leaves a method out of its block's attribute"
 )]
 pub trait Fallible {
-    /// What success holds.
+    /// The `Ok` type.
     type Value;
-    /// What failure holds.
+    /// The `Err` type.
     type Error: From<Error>;
-    /// The identity.
+    /// Returns `self` unchanged.
     fn into_result(self) -> Result<Self::Value, Self::Error>;
-    /// The identity.
+    /// Returns `result` unchanged.
     fn from_result(result: Result<Self::Value, Self::Error>) -> Self;
 }
 

@@ -40,7 +40,6 @@ mod range;
 pub mod repair;
 mod scan;
 mod scope;
-mod scope_bridge;
 mod table;
 mod table_verbs;
 #[cfg(feature = "testing")]

@@ -8,15 +8,13 @@ use std::ops::ControlFlow;
 use pentimento_base::{Direction, error};
 use pentimento_engine::Row;
 
-use crate::typed::{
-    Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value, {self},
-};
+use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
 use crate::{BoxError, Bytes, Error, Result};
 
 /// A lazy scan, in key order from either end.
 ///
 /// It sees its transaction's writes ahead of its position. Where the level protects reads, it
-/// protects the stretch that it has passed over, gaps included, and not the rest of its range. After
+/// protects the keys that it has passed over, gaps included, and not the rest of its range. After
 /// an error it ends.
 ///
 /// Iterator methods that pass over items do not hide an error:
@@ -44,7 +42,7 @@ use crate::{BoxError, Bytes, Error, Result};
 pub struct Scan<'tx, K = Raw, V = Raw> {
     /// The engine's scan, or else the error that is still to be reported.
     state: Result<pentimento_engine::Scan<'tx>, Option<Error>>,
-    /// Whether its error has been put back once already.
+    /// Whether `nth` has already arranged for its error to be yielded a second time.
     repeats_error: bool,
     types: PhantomData<fn() -> (K, V)>,
 }
@@ -79,9 +77,9 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
         Err(error?)
     }
 
-    /// Passes over at most `rows` rows. Gives how many there were, and the error that ended them.
-    fn pass(&mut self, direction: Direction, rows: u64) -> (u64, Option<Error>) {
-        let decode = |row: Row| typed::lend_row::<K, V, _>((row.key, row.value), |_, _| ());
+    /// Skips at most `rows` rows. Returns how many it skipped, and the error if one stopped it.
+    fn skip_rows(&mut self, direction: Direction, rows: u64) -> (u64, Option<Error>) {
+        let decode = |row: Row| typed::lend_row::<K, V, _>(row.key, row.value, |_, _| ());
         for passed in 0..rows {
             match self.next_with(direction, decode) {
                 Ok(Some(())) => {}
@@ -92,7 +90,7 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     }
 
     fn nth_from(&mut self, direction: Direction, n: usize) -> Option<<Self as Iterator>::Item> {
-        let item = match self.pass(direction, n as u64) {
+        let item = match self.skip_rows(direction, n as u64) {
             (_, Some(error)) => Some(Err(error)),
             (_, None) => self.next_owned(direction),
         };
@@ -118,7 +116,7 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     /// # Ok::<(), pentimento::Error>(())
     /// ```
     pub fn try_count(mut self) -> Result<u64> {
-        let (rows, error) = self.pass(Direction::Forward, u64::MAX);
+        let (rows, error) = self.skip_rows(Direction::Forward, u64::MAX);
         error.map_or(Ok(rows), Err)
     }
 
@@ -137,7 +135,7 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
         direction: Direction,
         mut visitor: impl FnMut(&LentKey<K>, &LentValue<V>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let mut lend = |row: Row| typed::lend_row::<K, V, _>((row.key, row.value), &mut visitor);
+        let mut lend = |row: Row| typed::lend_row::<K, V, _>(row.key, row.value, &mut visitor);
         while let Some(ControlFlow::Continue(())) = self.next_with(direction, &mut lend)? {}
         Ok(())
     }
@@ -175,7 +173,7 @@ impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {
     }
 
     fn count(mut self) -> usize {
-        let (rows, error) = self.pass(Direction::Forward, u64::MAX);
+        let (rows, error) = self.skip_rows(Direction::Forward, u64::MAX);
         if let Some(error) = error {
             let context = "`count` met an error, and so gave too few rows; use `try_count`";
             self.state

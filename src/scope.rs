@@ -4,7 +4,6 @@ use std::fmt;
 
 use pentimento_propagation::Callback;
 
-use crate::scope_bridge::Scoped;
 use crate::{BoxError, Completion, Isolation, Result, Transaction};
 
 /// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It belongs to its thread.
@@ -31,13 +30,13 @@ use crate::{BoxError, Completion, Isolation, Result, Transaction};
 /// assert_eq!(outbox.try_recv(), Ok("order 7 is placed"));
 /// # Ok::<(), pentimento::Error>(())
 /// ```
-pub struct Scope(pub(crate) pentimento_propagation::Scope<Scoped>);
+pub struct Scope(pub(crate) pentimento_propagation::Scope);
 
 impl Scope {
     /// The transaction that the scope runs in, if any.
     #[inline]
     pub fn transaction(&self) -> Option<&Transaction> {
-        self.0.transaction().map(|scoped| &scoped.0)
+        self.0.transaction().map(Transaction::from_ref)
     }
 
     /// Whether this scope began its transaction, and so will end it.
@@ -63,8 +62,8 @@ impl Scope {
 
     /// Makes this scope end as if it had failed, whatever its body returns.
     ///
-    /// A scope that began a transaction or a savepoint rolls back, and its result stands. One that
-    /// joined dooms the transaction, whose commit then gives
+    /// A scope that began a transaction or a savepoint rolls back, and returns its result. One that
+    /// joined marks the whole transaction, whose commit then gives
     /// [`UnexpectedRollback`](crate::ErrorKind::UnexpectedRollback). With no transaction there is
     /// nothing to undo.
     pub fn set_rollback_only(&self) {

@@ -4,7 +4,8 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use crate::Db;
+use pentimento_propagation::TransactionManager;
+
 use crate::typed::{Key, Raw, Value};
 
 /// A named, ordered map from keys to values.
@@ -13,7 +14,7 @@ use crate::typed::{Key, Raw, Value};
 /// comes from [`typed`](Self::typed).
 ///
 /// A table has the data verbs of [`Transaction`](crate::Transaction). They join this thread's current
-/// [scope](Db::scope) on the database, so code that uses them passes no transaction around. With no
+/// [scope](crate::Db::scope) on the database, so code that uses them passes no transaction around. With no
 /// transaction, each commits by itself at the default level and retries conflicts; its reads are then
 /// read-only, and its locks last only for the call.
 ///
@@ -35,13 +36,13 @@ use crate::typed::{Key, Raw, Value};
 /// ```
 pub struct Table<K = Raw, V = Raw> {
     pub(crate) rows: Arc<pentimento_engine::Table>,
-    pub(crate) db: Db,
+    pub(crate) manager: TransactionManager,
     types: PhantomData<fn() -> (K, V)>,
 }
 
 impl<K, V> Table<K, V> {
-    pub(crate) fn new(db: &Db, rows: Arc<pentimento_engine::Table>) -> Self {
-        Self { rows, db: db.clone(), types: PhantomData }
+    pub(crate) fn new(manager: &TransactionManager, rows: Arc<pentimento_engine::Table>) -> Self {
+        Self { rows, manager: manager.clone(), types: PhantomData }
     }
 
     /// The table's name.
@@ -74,7 +75,7 @@ impl<K, V> Table<K, V> {
     #[must_use]
     pub fn typed<NewK: Key, NewV: Value>(&self) -> Table<NewK, NewV> {
         NewK::KEY_FORMAT.into_iter().for_each(|format| self.rows.show_keys_with(format));
-        Table::new(&self.db, Arc::clone(&self.rows))
+        Table::new(&self.manager, Arc::clone(&self.rows))
     }
 
     /// A handle to the same table, whose verbs take and return the stored bytes.
@@ -86,7 +87,7 @@ impl<K, V> Table<K, V> {
 
 impl<K, V> Clone for Table<K, V> {
     fn clone(&self) -> Self {
-        Self::new(&self.db, Arc::clone(&self.rows))
+        Self::new(&self.manager, Arc::clone(&self.rows))
     }
 }
 

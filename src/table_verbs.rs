@@ -1,12 +1,10 @@
 //! A table's own verbs, which find their transaction by themselves.
 
 use pentimento_base::Span;
-use pentimento_engine::{Predicate, Transaction};
-use pentimento_propagation::autocommit;
+use pentimento_engine::{Database, Predicate, Transaction};
 
-use crate::scope_bridge::Scoped;
 use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
-use crate::verbs::{Access, Via};
+use crate::verbs::{Access, TransactionSource};
 use crate::{KeyRange, LockMode, Result, Scan, Table, TxOptions};
 
 impl<K: Key, V: Value> Table<K, V> {
@@ -87,54 +85,46 @@ impl<K: Key, V: Value> Table<K, V> {
     /// Locks every key of a range until the current transaction ends. See
     /// [`Transaction::lock_range`](crate::Transaction::lock_range).
     pub fn lock_range(&self, range: impl KeyRange<K>, mode: LockMode) -> Result<()> {
-        self.call(Access::Lock, |tx| tx.lock_range(&self.rows, range.span(), mode))
+        self.run(Access::Lock, |tx| tx.lock_range(&self.rows, range.span(), mode))
     }
 
-    /// Out of line, so that each verb inside a scope stays small.
+    /// Runs `verb` with no current transaction. This stays out of line to keep each verb small.
     #[inline(never)]
-    fn call_alone<T>(
+    fn autocommit<T>(
         &self,
         access: Access,
-        mut verb: impl FnMut(&Transaction) -> Result<T>,
+        verb: impl FnMut(&Transaction) -> Result<T>,
     ) -> Result<T> {
         if access == Access::Write {
-            Scoped::check_may_write_alone(&self.db, self.name())?;
+            self.manager.check_may_autocommit_write(self.name())?;
         }
-        let options = access.options();
-        autocommit(|age| Scoped::begin(&self.db, &options, age), |own| verb(&own.0.0))
+        let options = TxOptions::new();
+        let options = if access == Access::Read { options.read_only() } else { options };
+        self.manager.autocommit(&options, verb)
     }
 
     fn scan(&self, span: Span, predicate: Option<Predicate>) -> Scan<'static, K, V> {
-        if let Some(current) = Scoped::current(&self.db) {
-            return Scan::new(current.0.0.scan(&self.rows, span, predicate).detach());
+        if let Some(current) = self.manager.current() {
+            return Scan::new(current.scan(&self.rows, span, predicate).detach());
         }
-        match self.db.begin_with(Access::Read.options()) {
-            Ok(own) => Scan::new(own.0.into_scan(&self.rows, span, predicate)),
+        match begin_read_only(&self.manager.database) {
+            Ok(own) => Scan::new(own.into_scan(&self.rows, span, predicate)),
             Err(error) => Scan::failed(error),
         }
     }
 }
 
-impl<K: Key, V: Value> Via for Table<K, V> {
+impl<K: Key, V: Value> TransactionSource for Table<K, V> {
     #[inline(always)]
-    fn call<T>(
-        &self,
-        access: Access,
-        mut verb: impl FnMut(&Transaction) -> Result<T>,
-    ) -> Result<T> {
-        match Scoped::current(&self.db) {
-            Some(current) => verb(&current.0.0),
-            None => self.call_alone(access, verb),
+    fn run<T>(&self, access: Access, mut verb: impl FnMut(&Transaction) -> Result<T>) -> Result<T> {
+        match self.manager.current() {
+            Some(current) => verb(&current),
+            None => self.autocommit(access, verb),
         }
     }
 }
 
-impl Access {
-    #[inline]
-    fn options(self) -> TxOptions {
-        match self {
-            Self::Read => TxOptions::new().read_only(),
-            Self::Lock | Self::Write => TxOptions::new(),
-        }
-    }
+/// Begins a scan's own transaction. This is not generic, so that `begin` is compiled only once.
+fn begin_read_only(database: &Database) -> Result<Transaction> {
+    database.begin(&TxOptions::new().read_only(), None)
 }

@@ -6,6 +6,8 @@ use std::sync::Arc;
 pub use pentimento_engine::pause::{PausePoint, pause_at};
 pub use pentimento_storage::fs::*;
 
+use pentimento_storage::Storage;
+
 use crate::{Db, DbBuilder, Result};
 
 #[doc(hidden)]
@@ -27,21 +29,21 @@ impl DbBuilder {
 impl Db {
     /// Collects all the garbage that no snapshot or lock keeps.
     pub fn collect_garbage(&self) {
-        self.0.engine.collect_garbage();
+        self.manager.database.collect_garbage();
     }
 
     /// Checkpoints, then evicts every record that is not locked.
     pub fn evict_all(&self) -> Result<()> {
-        self.0.engine.evict_all()
+        self.manager.database.evict_all()
     }
 
     /// Merges all data files.
     pub fn compact(&self) -> Result<()> {
-        self.0.engine.with_storage(pentimento_storage::Storage::compact)
+        self.manager.database.with_storage(Storage::compact)
     }
 
     /// Loads the tables that fit the budget.
     pub fn warm_up(&self) -> Result<()> {
-        self.0.engine.warm_up()
+        self.manager.database.warm_up()
     }
 }

@@ -3,9 +3,10 @@
 use std::fmt;
 
 use pentimento_engine as engine;
+use ref_cast::{RefCastCustom, ref_cast_custom};
 
 use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
-use crate::verbs::{Access, Via};
+use crate::verbs::{Access, TransactionSource};
 use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 
 /// A transaction over any tables of one database. Dropping it rolls it back.
@@ -36,9 +37,15 @@ use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[must_use = "a transaction that is dropped rolls back"]
+#[derive(RefCastCustom)]
+#[repr(transparent)]
 pub struct Transaction(pub(crate) engine::Transaction);
 
 impl Transaction {
+    /// Lends a transaction that a scope owns as the public type.
+    #[ref_cast_custom]
+    pub(crate) fn from_ref(transaction: &engine::Transaction) -> &Self;
+
     /// The name that errors and [`Db::lock_waits`](crate::Db::lock_waits) know it by.
     #[inline]
     #[must_use]
@@ -249,9 +256,9 @@ impl Transaction {
     }
 }
 
-impl Via for Transaction {
+impl TransactionSource for Transaction {
     #[inline]
-    fn call<T>(
+    fn run<T>(
         &self,
         _: Access,
         mut verb: impl FnMut(&engine::Transaction) -> Result<T>,

@@ -1,13 +1,9 @@
-//! What the verbs of a transaction and of a table share: encoding on the way in, and decoding on the
-//! way out, after the engine has let go of everything.
+//! What the verbs of a transaction and of a table share: encoding on the way in, and decoding on
+//! the way out. Both run a user's code, so both happen outside the call to the engine.
 
-use pentimento_engine::{
-    Predicate, {self as engine},
-};
+use pentimento_engine::{self as engine, Predicate};
 
-use crate::typed::{
-    AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value, {self},
-};
+use crate::typed::{self, AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
 use crate::{BoxError, LockMode, Result, Table};
 
 /// What a verb needs of a transaction that is begun for it alone.
@@ -18,10 +14,10 @@ pub(crate) enum Access {
     Write,
 }
 
-/// Whatever can supply a verb's transaction.
-pub(crate) trait Via {
-    /// May run `verb` again after a conflict.
-    fn call<T>(
+/// Supplies a verb's transaction: a `Transaction` gives itself, and a `Table` finds or begins one.
+pub(crate) trait TransactionSource {
+    /// Runs `verb` in the transaction, and perhaps again after a conflict.
+    fn run<T>(
         &self,
         access: Access,
         verb: impl FnMut(&engine::Transaction) -> Result<T>,
@@ -35,7 +31,8 @@ impl<K: Key, V: Value> Table<K, V> {
     #[inline(always)]
     fn read<T>(
         &self,
-        (via, lock): (&impl Via, Option<LockMode>),
+        source: &impl TransactionSource,
+        lock: Option<LockMode>,
         key: impl AsKey<K>,
         decode: impl FnOnce(&engine::Value) -> Result<T, BoxError>,
     ) -> Result<Option<T>> {
@@ -43,8 +40,8 @@ impl<K: Key, V: Value> Table<K, V> {
         // The closures take slices by value, so that a borrowed key stays in registers.
         let (key, rows, out) = (&*key, &self.rows, &mut value);
         let found = match lock {
-            None => via.call(Access::Read, move |tx| tx.get(rows, key, out)),
-            Some(mode) => via.call(Access::Lock, move |tx| tx.get_locked(rows, key, mode, out)),
+            None => source.run(Access::Read, move |tx| tx.get(rows, key, out)),
+            Some(mode) => source.run(Access::Lock, move |tx| tx.get_locked(rows, key, mode, out)),
         }?;
         found
             .then(|| decode(&value))
@@ -55,27 +52,27 @@ impl<K: Key, V: Value> Table<K, V> {
     #[inline]
     pub(crate) fn read_owned(
         &self,
-        via: &impl Via,
+        source: &impl TransactionSource,
         key: impl AsKey<K>,
         lock: Option<LockMode>,
     ) -> Result<Option<OwnedValue<V>>> {
-        self.read((via, lock), key, |value| V::own(value, || value.to_bytes()))
+        self.read(source, lock, key, |value| V::own(value, || value.to_bytes()))
     }
 
     #[inline]
     pub(crate) fn read_lent<R>(
         &self,
-        via: &impl Via,
+        source: &impl TransactionSource,
         key: impl AsKey<K>,
         read: impl FnOnce(&LentValue<V>) -> R,
     ) -> Result<Option<R>> {
-        self.read((via, None), key, |value| V::lend(value, read))
+        self.read(source, None, key, |value| V::lend(value, read))
     }
 
     #[inline(always)]
     pub(crate) fn write(
         &self,
-        via: &impl Via,
+        source: &impl TransactionSource,
         verb: WriteVerb,
         key: impl AsKey<K>,
         value: impl AsValue<V>,
@@ -83,21 +80,26 @@ impl<K: Key, V: Value> Table<K, V> {
         let key = &*key.encode();
         let value =
             &*value.encode_checked().map_err(|cause| typed::unencodable(&self.rows, key, cause))?;
-        via.call(Access::Write, move |tx| verb(tx, &self.rows, key, value))
+        source.run(Access::Write, move |tx| verb(tx, &self.rows, key, value))
     }
 
     #[inline]
-    pub(crate) fn remove(&self, via: &impl Via, key: impl AsKey<K>) -> Result<bool> {
+    pub(crate) fn remove(
+        &self,
+        source: &impl TransactionSource,
+        key: impl AsKey<K>,
+    ) -> Result<bool> {
         let key = key.encode();
-        via.call(Access::Write, |tx| tx.delete(&self.rows, &key))
+        source.run(Access::Write, |tx| tx.delete(&self.rows, &key))
     }
 
-    /// A row that does not decode counts as a match, so that the scan reports it.
+    /// Makes a predicate on stored bytes. A row that does not decode counts as a match, so that the
+    /// scan reports it.
     pub(crate) fn predicate(
         matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
     ) -> Option<Predicate> {
         Some(Predicate::new(move |key, value| {
-            typed::lend_row::<K, V, _>((key, value), &matches).unwrap_or(true)
+            typed::lend_row::<K, V, _>(key, value, &matches).unwrap_or(true)
         }))
     }
 }

@@ -4,9 +4,7 @@ use std::any::Any;
 use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use pentimento_base::error::{
-    BoxError, {self},
-};
+use pentimento_base::error::{self, BoxError};
 use pentimento_base::{ErrorKind, Result, foreign};
 
 /// How a transaction ended, as told to an `after_completion` callback.
@@ -26,14 +24,14 @@ pub enum Completion {
 pub enum Callback {
     /// Runs inside the transaction. An error rolls it back.
     BeforeCommit(Box<dyn FnOnce() -> Result<(), BoxError>>),
-    /// Runs once it has committed. An error reaches the caller.
+    /// Runs once the transaction has committed. An error reaches the caller.
     AfterCommit(Box<dyn FnOnce() -> Result<(), BoxError>>),
-    /// Runs last, however it ended.
+    /// Runs last, however the transaction ended.
     AfterCompletion(Box<dyn FnOnce(Completion)>),
 }
 
 struct Entry {
-    /// Taken when it runs. Entries stay in place, since savepoints remember positions.
+    /// The callback, or `None` once it has run. The entry stays, as `Nested` scopes hold positions.
     callback: Option<Callback>,
     /// Whether the work that registered it was rolled back to a savepoint.
     undone: bool,
@@ -69,7 +67,8 @@ impl Callbacks {
         self.0.borrow_mut().iter_mut().skip(kept).for_each(|entry| entry.undone = true);
     }
 
-    /// Takes out the callbacks of one phase, one at a time, so that each can register more.
+    /// Takes out the callbacks of one phase, each with its `undone` flag. The list is not borrowed
+    /// between items, so that a callback can register more.
     fn drain(&self, is_due: fn(&Callback) -> bool) -> impl Iterator<Item = (Callback, bool)> {
         let mut next = 0;
         std::iter::from_fn(move || {
@@ -96,13 +95,13 @@ impl Callbacks {
 
     pub fn after_commit(&self) -> Result<()> {
         self.run_until_failure(|it| matches!(it, Callback::AfterCommit(_))).map_err(|cause| {
-            let message =
-                "the transaction committed, so do not repeat it, but an after_commit callback failed";
+            let message = "the transaction committed, so do not repeat it, but an after_commit \
+                           callback failed";
             error::caused_by(ErrorKind::AfterCommitFailed, message, cause)
         })
     }
 
-    /// Runs them all, even if some panic, and returns the first panic.
+    /// Runs every `after_completion` callback, even if some panic. Returns the first panic.
     pub fn after_completion(&self, completion: Completion) -> Option<Box<dyn Any + Send>> {
         let mut first_panic = None;
         for (callback, undone) in self.drain(|it| matches!(it, Callback::AfterCompletion(_))) {

@@ -13,48 +13,44 @@ use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use pentimento_base::{Error, ErrorKind, error, events};
+use pentimento_base::{DatabaseId, Error, ErrorKind, error, events};
+use pentimento_engine::{Suspension, Transaction};
 
-use crate::callbacks::Callbacks;
-use crate::{Completion, Declared, Origin, Transaction};
+use crate::callbacks::{Callbacks, Completion};
+use crate::settings::{Declared, Origin};
 
 /// How many frames a thread keeps for reuse. Deeper stacks allocate.
 const MAX_SPARE_FRAMES: usize = 16;
 
-/// Tells databases apart. An address would not do, as a scope can outlive its database.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct StoreId(u64);
-
-impl StoreId {
-    /// One that no other database of this process has had.
-    pub fn unique() -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(1);
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
-    }
+thread_local! {
+    /// The top of this thread's stack. It has no destructor, by invariant 3.
+    static TOP: ManuallyDrop<Cell<Option<Rc<Frame>>>> = const { ManuallyDrop::new(Cell::new(None)) };
+    /// This thread's unused frames, kept so that beginning a transaction allocates nothing.
+    static SPARE: [Cell<Option<Rc<Frame>>>; MAX_SPARE_FRAMES] =
+        const { [const { Cell::new(None) }; MAX_SPARE_FRAMES] };
 }
 
 /// What the scopes of one transaction share.
-pub(crate) struct Frame<T: Transaction> {
-    store: StoreId,
+pub(crate) struct Frame {
+    database: DatabaseId,
     below: Option<Rc<Self>>,
-    transaction: Option<T>,
-    /// Of the transaction that this frame hides.
-    suspension: Option<T::Suspension>,
+    transaction: Option<Transaction>,
+    /// Keeps the transaction that this frame hides suspended, for the deadlock detector.
+    suspension: Option<Suspension>,
     pub declared: Declared,
-    /// Set when the transaction ends. From then on the frame only hides those below it.
+    /// How the transaction ended. Once this is set, the frame only hides those below it.
     pub completion: Cell<Option<Completion>>,
     /// The first scope that marked the transaction rollback-only.
     marked_by: RefCell<Option<Origin>>,
     pub callbacks: Callbacks,
 }
 
-impl<T: Transaction> Frame<T> {
+impl Frame {
     #[cold]
     fn allocate() -> Rc<Self> {
         Rc::new(Self {
-            store: StoreId(0),
+            database: DatabaseId::default(),
             below: None,
             transaction: None,
             suspension: None,
@@ -66,7 +62,7 @@ impl<T: Transaction> Frame<T> {
     }
 
     #[inline]
-    pub fn transaction(&self) -> &T {
+    pub fn transaction(&self) -> &Transaction {
         self.transaction.as_ref().expect("only a frame with a transaction is joined or owned")
     }
 
@@ -91,18 +87,18 @@ impl<T: Transaction> Frame<T> {
         self.marked_by.borrow().is_some()
     }
 
-    /// Fails if the transaction is marked. `refused` says what therefore did not happen.
+    /// Fails if the transaction is rollback-only. `refused` tells the user what did not happen.
     #[inline]
     pub fn check_mark(&self, kind: ErrorKind, refused: &str) -> Result<(), Error> {
         match &*self.marked_by.borrow() {
             None => Ok(()),
-            Some(origin) => Err(marked(kind, refused, origin)),
+            Some(origin) => Err(rollback_only_error(kind, refused, origin)),
         }
     }
 }
 
 #[cold]
-fn marked(kind: ErrorKind, refused: &str, origin: &Origin) -> Error {
+fn rollback_only_error(kind: ErrorKind, refused: &str, origin: &Origin) -> Error {
     let message = format!(
         "{refused}, because {origin} marked the transaction rollback-only; pass that scope's \
          error on, or make it Nested so that it can fail alone"
@@ -110,118 +106,94 @@ fn marked(kind: ErrorKind, refused: &str, origin: &Origin) -> Error {
     error::new(kind, message)
 }
 
-/// The top of a thread's stack.
-pub struct OpenFrames<T: Transaction>(ManuallyDrop<Cell<Option<Rc<Frame<T>>>>>);
-
-impl<T: Transaction> OpenFrames<T> {
-    /// The initial value of the thread-local.
-    pub const fn empty() -> Self {
-        Self(ManuallyDrop::new(Cell::new(None)))
-    }
-
-    /// `with` would not be inlined. This cannot fail, by invariant 3.
-    #[inline(always)]
-    fn replace_top(frame: Option<Rc<Frame<T>>>) -> Option<Rc<Frame<T>>> {
-        T::OPEN.try_with(|open| open.0.replace(frame)).ok().flatten()
-    }
-
-    #[inline(always)]
-    fn top() -> Option<Rc<Frame<T>>> {
-        let top = Self::replace_top(None);
-        // What this replaces is `None`.
-        std::mem::forget(Self::replace_top(top.clone()));
-        top
-    }
-
-    /// Whether the thread has no frame, on any database.
-    #[inline(always)]
-    pub(crate) fn is_empty() -> bool {
-        Self::top().is_none()
-    }
+#[inline(always)]
+fn replace_top(frame: Option<Rc<Frame>>) -> Option<Rc<Frame>> {
+    // `try_with` cannot fail, by invariant 3. Unlike `with`, it is inlined.
+    TOP.try_with(|top| top.replace(frame)).ok().flatten()
 }
 
-/// Whether this thread has a frame on `store`, with or without a transaction.
-pub fn has_frame<T: Transaction>(store: StoreId) -> bool {
-    std::iter::successors(OpenFrames::<T>::top(), |frame| frame.below.clone())
-        .any(|frame| frame.store == store)
+/// This thread's topmost frame, on any database.
+#[inline(always)]
+pub(crate) fn top() -> Option<Rc<Frame>> {
+    let top = replace_top(None);
+    // The replaced value is `None`, so `forget` only saves the test for a frame to drop.
+    std::mem::forget(replace_top(top.clone()));
+    top
 }
 
-/// A thread's unused frames, kept so that beginning a transaction allocates nothing.
-pub struct SpareFrames<T: Transaction>([Cell<Option<Rc<Frame<T>>>>; MAX_SPARE_FRAMES]);
-
-impl<T: Transaction> SpareFrames<T> {
-    /// The initial value of the thread-local.
-    pub const fn empty() -> Self {
-        Self([const { Cell::new(None) }; MAX_SPARE_FRAMES])
-    }
+/// Whether this thread has a frame on `database`, with or without a transaction.
+pub(crate) fn has_frame(database: DatabaseId) -> bool {
+    std::iter::successors(top(), |frame| frame.below.clone())
+        .any(|frame| frame.database == database)
 }
 
 /// A transaction that was this thread's current one when it was looked up.
-pub struct Current<T: Transaction>(pub(crate) Rc<Frame<T>>);
+pub struct CurrentTransaction(pub(crate) Rc<Frame>);
 
-impl<T: Transaction> Current<T> {
-    /// This thread's current transaction on `store`.
+impl CurrentTransaction {
+    /// This thread's current transaction on `database`.
     #[inline(always)]
-    pub fn of(store: StoreId) -> Option<Self> {
-        let mut frame = OpenFrames::<T>::top()?;
-        while frame.store != store {
+    pub(crate) fn of(database: DatabaseId) -> Option<Self> {
+        let mut frame = top()?;
+        while frame.database != database {
             frame = frame.below.clone()?;
         }
         (frame.transaction.is_some() && frame.completion.get().is_none()).then_some(Self(frame))
     }
 }
 
-impl<T: Transaction> Deref for Current<T> {
-    type Target = T;
+impl Deref for CurrentTransaction {
+    type Target = Transaction;
 
     #[inline]
-    fn deref(&self) -> &T {
+    fn deref(&self) -> &Transaction {
         self.0.transaction()
     }
 }
 
 /// Keeps a frame on the stack, and the transaction that it hides suspended.
-pub(crate) struct Pushed<T: Transaction> {
-    frame: Rc<Frame<T>>,
+pub(crate) struct FrameGuard {
+    frame: Rc<Frame>,
 }
 
-impl<T: Transaction> Pushed<T> {
+impl FrameGuard {
     #[inline(always)]
-    pub fn new(
-        store: StoreId,
-        transaction: Option<T>,
+    pub fn push(
+        database: DatabaseId,
+        transaction: Option<Transaction>,
         declared: Declared,
-        suspension: Option<T::Suspension>,
+        suspension: Option<Suspension>,
     ) -> Self {
-        let spare = T::SPARE.try_with(|spares| spares.0.iter().find_map(Cell::take));
+        let spare = SPARE.try_with(|spares| spares.iter().find_map(Cell::take));
         let mut frame = spare.ok().flatten().unwrap_or_else(Frame::allocate);
         let fields = Rc::get_mut(&mut frame).expect("nothing refers to a spare frame");
-        fields.store = store;
-        // A spare holds `None`, which needs no drop.
+        fields.database = database;
+        // A spare frame holds no transaction, so `forget` only saves the test for one.
         std::mem::forget(std::mem::replace(&mut fields.transaction, transaction));
         fields.declared = declared;
         if suspension.is_some() {
             fields.suspension = suspension;
         }
-        fields.below = OpenFrames::replace_top(None);
-        std::mem::forget(OpenFrames::replace_top(Some(Rc::clone(&frame))));
+        fields.below = replace_top(None);
+        std::mem::forget(replace_top(Some(Rc::clone(&frame))));
         Self { frame }
     }
 }
 
-impl<T: Transaction> Deref for Pushed<T> {
-    type Target = Frame<T>;
+impl Deref for FrameGuard {
+    type Target = Frame;
 
     #[inline]
-    fn deref(&self) -> &Frame<T> {
+    fn deref(&self) -> &Frame {
         &self.frame
     }
 }
 
-impl<T: Transaction> Drop for Pushed<T> {
+impl Drop for FrameGuard {
     #[inline(always)]
     fn drop(&mut self) {
-        OpenFrames::replace_top(self.frame.below.clone());
+        replace_top(self.frame.below.clone());
+        // A frame that something still refers to cannot be reused.
         let Some(fields) = Rc::get_mut(&mut self.frame) else { return };
         fields.below = None;
         fields.transaction = None;
@@ -229,10 +201,10 @@ impl<T: Transaction> Drop for Pushed<T> {
         *fields.completion.get_mut() = None;
         *fields.marked_by.get_mut() = None;
         fields.callbacks.clear();
-        // This fails only while the thread exits, and the frame is then simply freed.
-        let _ = T::SPARE.try_with(|spares| {
-            // Each spare moves up a place, until one is free.
-            let mut places = spares.0.iter();
+        // `SPARE` is gone only while the thread exits, and the frame is then simply freed.
+        let _ = SPARE.try_with(|spares| {
+            // This frame takes the first place, and each spare moves along until a place is free.
+            let mut places = spares.iter();
             places.try_fold(Rc::clone(&self.frame), |spare, place| place.replace(Some(spare)))
         });
     }

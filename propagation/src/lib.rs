@@ -2,29 +2,30 @@
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 //!
-//! A caller [enters](Scope::enter) a scope, runs its body, and [exits](Scope::exit) with the
-//! verdict. Entering picks one of four roles, each a guard whose `Drop` is its way out on a panic:
+//! A caller [enters](Scope::enter) a scope, runs its body, and [exits](Scope::exit), saying whether
+//! the body failed. Entering picks one of four roles. Each role is a guard whose `Drop` ends the
+//! scope as failed if the body panics.
 //!
 //! | role | on success | on failure |
 //! |---|---|---|
 //! | owner, which began the transaction | commits | rolls back |
 //! | nested, which holds a savepoint | releases it | rolls back to it |
 //! | joined | nothing | marks the transaction rollback-only |
-//! | outside any transaction | nothing | nothing |
+//! | non-transactional | nothing | nothing |
 #![forbid(unsafe_code)]
 
 mod callbacks;
 mod frame;
+mod manager;
 mod owner;
 mod participant;
-mod request;
 mod retry;
 mod scope;
-mod transaction;
+mod settings;
 
 pub use callbacks::{Callback, Completion};
-pub use frame::{Current, OpenFrames, SpareFrames, StoreId, has_frame};
-pub use request::{Declared, Origin, Propagation, Request};
-pub use retry::{DEFAULT_MAX_RETRIES, Ending, Retry, autocommit};
+pub use frame::CurrentTransaction;
+pub use manager::TransactionManager;
+pub use retry::{Outcome, Retry};
 pub use scope::Scope;
-pub use transaction::Transaction;
+pub use settings::{Declared, Propagation, ScopeRules, ScopeSettings};

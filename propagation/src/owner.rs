@@ -1,52 +1,56 @@
-//! The scope that began a transaction, and alone ends it.
+//! The scope that began a transaction, which is the only one that may end it.
 
 use std::panic::resume_unwind;
 
 use pentimento_base::{Error, ErrorKind, Result, events, foreign};
 
-use crate::frame::Pushed;
-use crate::retry::Conflict;
-use crate::{Completion, Ending, Transaction};
+use crate::callbacks::Completion;
+use crate::frame::FrameGuard;
+use crate::retry::{Conflict, Outcome};
 
-/// The frame stays on the stack until the last callback has run: those that follow the commit
+/// A scope that began its transaction.
+///
+/// Its frame stays on the stack until the last callback has run. Callbacks that follow the commit
 /// then see no transaction, rather than the finished one or a suspended one.
-pub(crate) struct Owner<T: Transaction>(pub Pushed<T>);
+pub(crate) struct Owner(pub FrameGuard);
 
-impl<T: Transaction> Owner<T> {
+impl Owner {
     #[inline]
-    pub fn exit(&self, roll_back: bool) -> Ending<T> {
-        let ending = if roll_back { self.roll_back(None) } else { self.commit() };
-        if self.0.callbacks.is_empty() { ending } else { self.announce(ending) }
+    pub fn exit(&self, roll_back: bool) -> Outcome {
+        let outcome = if roll_back { self.roll_back(None) } else { self.commit() };
+        if self.0.callbacks.is_empty() { outcome } else { self.run_after_callbacks(outcome) }
     }
 
     #[inline]
-    fn commit(&self) -> Ending<T> {
+    fn commit(&self) -> Outcome {
         let frame = &*self.0;
-        // An inner transaction may have met a deadlock that no retry cures, and can say so only
-        // before `commit`.
-        let is_plain = frame.is_outermost() && !frame.is_marked() && frame.callbacks.is_empty();
-        if !is_plain && let Err(refusal) = self.prepare() {
+        // An inner transaction is checked first. It may have failed in a deadlock with a suspended
+        // one, which must not be retried, and only before `commit` can the engine tell us that.
+        let needs_checks =
+            !frame.is_outermost() || frame.is_marked() || !frame.callbacks.is_empty();
+        if needs_checks && let Err(refusal) = self.prepare() {
             return self.roll_back(Some(refusal));
         }
         match frame.transaction().commit() {
             Ok(()) => {
                 frame.completion.set(Some(Completion::Committed));
-                Ending::Stands
+                Outcome::KeepResult
             }
             Err(error) => self.commit_failed(error),
         }
     }
 
     #[cold]
-    fn commit_failed(&self, error: Error) -> Ending<T> {
+    fn commit_failed(&self, error: Error) -> Outcome {
         if error.kind() == ErrorKind::OutcomeUnknown {
             self.0.completion.set(Some(Completion::Unknown));
-            return Ending::Failed(error);
+            return Outcome::Failed(error);
         }
         let conflict = error.is_retryable().then(|| error.clone());
         self.rolled_back(Some(error), conflict)
     }
 
+    /// Runs the `before_commit` callbacks. They may mark or end the transaction, hence two checks.
     fn prepare(&self) -> Result<()> {
         self.check_committable()?;
         self.0.callbacks.before_commit()?;
@@ -58,40 +62,40 @@ impl<T: Transaction> Owner<T> {
         self.0.check_mark(ErrorKind::UnexpectedRollback, "rolled back instead of committing")
     }
 
-    /// `refusal` is why a transaction that was meant to commit could not.
+    /// Rolls back. If the transaction was meant to commit, `refusal` is why it could not.
     #[cold]
-    fn roll_back(&self, refusal: Option<Error>) -> Ending<T> {
+    fn roll_back(&self, refusal: Option<Error>) -> Outcome {
         let conflict = self.0.transaction().conflict();
         self.0.transaction().rollback();
         self.rolled_back(refusal, conflict)
     }
 
-    fn rolled_back(&self, refusal: Option<Error>, conflict: Option<Error>) -> Ending<T> {
+    fn rolled_back(&self, refusal: Option<Error>, conflict: Option<Error>) -> Outcome {
         let age = self.0.transaction().age();
         self.0.completion.set(Some(Completion::RolledBack));
         events::emit(|| {
             tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back")
         });
         match conflict {
-            Some(error) => Ending::Conflict(Box::new(Conflict {
+            Some(error) => Outcome::Conflict(Box::new(Conflict {
                 error,
                 age,
-                result_stands: refusal.is_none(),
+                keeps_result: refusal.is_none(),
             })),
-            None => refusal.map_or(Ending::Stands, Ending::Failed),
+            None => refusal.map_or(Outcome::KeepResult, Outcome::Failed),
         }
     }
 
-    fn announce(&self, mut ending: Ending<T>) -> Ending<T> {
+    fn run_after_callbacks(&self, mut outcome: Outcome) -> Outcome {
         let completion = self.completion();
         if completion == Completion::Committed
             && let Err(error) = self.0.callbacks.after_commit()
         {
-            ending = Ending::Failed(error);
+            outcome = Outcome::Failed(error);
         }
         match self.0.callbacks.after_completion(completion) {
             Some(panic) => resume_unwind(panic),
-            None => ending,
+            None => outcome,
         }
     }
 
@@ -112,7 +116,7 @@ impl<T: Transaction> Owner<T> {
     }
 }
 
-impl<T: Transaction> Drop for Owner<T> {
+impl Drop for Owner {
     #[inline]
     fn drop(&mut self) {
         if self.0.completion.get().is_none() || !self.0.callbacks.is_empty() {

@@ -1,28 +1,27 @@
 //! The scopes that take part in a transaction which another scope began.
 
 use pentimento_base::{Error, ErrorKind, Result, error};
+use pentimento_engine::Savepoint;
 
-use crate::frame::Frame;
-use crate::{Current, Origin, Request, Transaction};
+use crate::frame::{CurrentTransaction, Frame};
+use crate::settings::{Declared, Origin};
 
-/// A scope whose writes cannot be told from the rest, so that its failure dooms them all.
-pub(crate) struct Joined<T: Transaction> {
-    current: Current<T>,
+/// A scope that joined a transaction. Its writes cannot be undone apart from the rest, so its
+/// failure marks the whole transaction rollback-only.
+pub(crate) struct Joined {
+    current: CurrentTransaction,
     origin: Origin,
     succeeded: bool,
 }
 
-impl<T: Transaction> Joined<T> {
+impl Joined {
     #[inline]
-    pub fn enter(current: Current<T>, request: &Request<'_>) -> Result<Self> {
-        if request.validate_existing {
-            validate(&current.0, request)?;
-        }
-        Ok(Self { current, origin: request.origin.clone(), succeeded: false })
+    pub fn new(current: CurrentTransaction, origin: Origin) -> Self {
+        Self { current, origin, succeeded: false }
     }
 
     #[inline]
-    pub fn frame(&self) -> &Frame<T> {
+    pub fn frame(&self) -> &Frame {
         &self.current.0
     }
 
@@ -32,7 +31,7 @@ impl<T: Transaction> Joined<T> {
     }
 }
 
-impl<T: Transaction> Drop for Joined<T> {
+impl Drop for Joined {
     #[inline]
     fn drop(&mut self) {
         if !self.succeeded {
@@ -41,8 +40,8 @@ impl<T: Transaction> Drop for Joined<T> {
     }
 }
 
-fn validate<T: Transaction>(frame: &Frame<T>, request: &Request<'_>) -> Result<()> {
-    let (wanted, existing) = (request.declared, frame.declared);
+/// Fails if a scope that declares `wanted` may not join a transaction that declared `existing`.
+pub(crate) fn validate(wanted: Declared, existing: Declared, origin: &Origin) -> Result<()> {
     let clash = match (wanted.isolation, existing.isolation) {
         (Some(level), Some(other)) if level != other => {
             format!("asks for {level:?}, but the current transaction declared {other:?}")
@@ -55,61 +54,65 @@ fn validate<T: Transaction>(frame: &Frame<T>, request: &Request<'_>) -> Result<(
         }
         _ => return Ok(()),
     };
-    let message = format!("{} {clash}; declare them alike, or use RequiresNew", request.origin);
+    let message = format!("{origin} {clash}; declare them alike, or use RequiresNew");
     Err(error::new(ErrorKind::IllegalState, message))
 }
 
 /// A scope under a savepoint, which can fail alone.
-pub(crate) struct Nested<T: Transaction> {
-    current: Current<T>,
+pub(crate) struct Nested {
+    current: CurrentTransaction,
     origin: Origin,
-    /// Taken when the scope ends.
-    savepoint: Option<T::Savepoint>,
+    /// The savepoint, or `None` once the scope has ended.
+    savepoint: Option<Savepoint>,
+    /// How many callbacks the transaction had at the savepoint.
     earlier_callbacks: usize,
 }
 
-impl<T: Transaction> Nested<T> {
-    pub fn enter(current: Current<T>, origin: &Origin) -> Result<Self> {
+impl Nested {
+    #[inline]
+    pub fn enter(current: CurrentTransaction, origin: Origin) -> Result<Self> {
         current.0.check_mark(ErrorKind::RollbackOnly, "a Nested scope cannot begin")?;
         let savepoint = Some(current.savepoint()?);
         let earlier_callbacks = current.0.callbacks.len();
-        Ok(Self { current, origin: origin.clone(), savepoint, earlier_callbacks })
+        Ok(Self { current, origin, savepoint, earlier_callbacks })
     }
 
-    pub fn frame(&self) -> &Frame<T> {
+    #[inline]
+    pub fn frame(&self) -> &Frame {
         &self.current.0
     }
 
-    /// Returns the error that takes the place of the body's result, if any.
+    /// Ends the scope. Returns the error that takes the place of the body's result, if any.
     pub fn exit(&mut self, roll_back: bool) -> Option<Error> {
         let savepoint = self.savepoint.take()?;
         if roll_back {
-            // The body's own result says more than "the transaction has ended" would.
+            // An error here says only that the transaction has ended. The body's result says more.
             let _ = self.undo(savepoint);
             return None;
         }
         let refused = "rolled back to a savepoint instead of keeping its writes";
         match self.frame().check_mark(ErrorKind::UnexpectedRollback, refused) {
-            Ok(()) => self.doom_unless(self.current.release(savepoint)).err(),
+            Ok(()) => self.mark_on_error(self.current.release(&savepoint)).err(),
             Err(unexpected) => Some(self.undo(savepoint).err().unwrap_or(unexpected)),
         }
     }
 
-    fn undo(&self, savepoint: T::Savepoint) -> Result<()> {
+    fn undo(&self, savepoint: Savepoint) -> Result<()> {
         self.frame().callbacks.undo_after(self.earlier_callbacks);
-        self.doom_unless(self.current.rollback_to(&savepoint))?;
+        self.mark_on_error(self.current.rollback_to(&savepoint))?;
         // The mark was clear at the savepoint, so whatever set it has just been undone.
         self.frame().clear_mark();
-        self.doom_unless(self.current.release(savepoint))
+        self.mark_on_error(self.current.release(&savepoint))
     }
 
-    /// If the savepoint is lost, writes that the caller takes for undone must not commit.
-    fn doom_unless(&self, outcome: Result<()>) -> Result<()> {
+    /// Marks the transaction rollback-only if a savepoint call failed. Otherwise writes that the
+    /// caller believes undone could commit.
+    fn mark_on_error(&self, outcome: Result<()>) -> Result<()> {
         outcome.inspect_err(|_| self.frame().mark(&self.origin))
     }
 }
 
-impl<T: Transaction> Drop for Nested<T> {
+impl Drop for Nested {
     fn drop(&mut self) {
         self.exit(true);
     }

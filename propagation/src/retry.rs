@@ -3,88 +3,84 @@
 use std::thread;
 use std::time::Duration;
 
-use pentimento_base::{Error, Result, error, events};
-
-use crate::Transaction;
-
-/// How often a transaction is run again, unless its scope says otherwise.
-pub const DEFAULT_MAX_RETRIES: u32 = 1_000;
+use pentimento_base::{Age, Error, Result, error, events, wait};
 
 /// Most conflicts are over by the time they are reported, so early retries do not sleep.
 const RETRIES_WITHOUT_SLEEP: u32 = 4;
 const FIRST_SLEEP_MICROS: u64 = 16;
 const LONGEST_SLEEP_MICROS: u64 = 2_048;
 
-/// What ending a scope means for its body's result.
+/// What the end of a scope means for its body's result.
 #[must_use]
-pub enum Ending<T: Transaction> {
-    /// The result stands.
-    Stands,
-    /// This error takes its place.
+pub enum Outcome {
+    /// The caller gets the body's result.
+    KeepResult,
+    /// The caller gets this error in place of the body's result.
     Failed(Error),
     /// The scope began a transaction, and a conflict ended it.
-    Conflict(Box<Conflict<T>>),
+    Conflict(Box<Conflict>),
 }
 
-/// Boxed, so that an [`Ending`] fits in two registers.
-pub struct Conflict<T: Transaction> {
+/// A conflict that ended a transaction. It is boxed so that an [`Outcome`] fits in two registers.
+pub struct Conflict {
     /// What the transaction reported.
     pub(crate) error: Error,
     /// The age to give a retry.
-    pub(crate) age: T::Age,
+    pub(crate) age: Age,
     /// Whether the scope was rolling back anyway, so that its result claims no commit.
-    pub(crate) result_stands: bool,
+    pub(crate) keeps_result: bool,
 }
 
-impl<T: Transaction> Ending<T> {
-    /// What the caller of a scope that does not retry gets.
+impl Outcome {
+    /// Gives the caller's result for a scope that does not retry.
     #[inline]
-    pub fn settle<V, E: From<Error>>(self, result: Result<V, E>) -> Result<V, E> {
+    pub fn apply_to<V, E: From<Error>>(self, result: Result<V, E>) -> Result<V, E> {
         match self {
-            Self::Stands => result,
-            Self::Conflict(conflict) if conflict.result_stands => result,
+            Self::KeepResult => result,
+            Self::Conflict(conflict) if conflict.keeps_result => result,
             Self::Conflict(conflict) => Err(conflict.error.into()),
             Self::Failed(error) => Err(error.into()),
         }
     }
 }
 
-/// The attempts of one piece of work.
-pub struct Retry<T: Transaction> {
+/// Counts the attempts of one piece of work, and backs off between them.
+pub struct Retry {
     max_retries: u32,
     retries: u32,
-    first_age: Option<T::Age>,
+    first_age: Option<Age>,
 }
 
-impl<T: Transaction> Retry<T> {
+impl Retry {
     /// Allows one attempt, and `max_retries` more.
     #[inline]
     pub fn new(max_retries: u32) -> Self {
         Self { max_retries, retries: 0, first_age: None }
     }
 
-    /// The age with which to begin the next attempt.
+    /// The first attempt's age. A retry keeps it, so that it cannot lose every deadlock.
     #[inline]
-    pub fn first_age(&self) -> Option<T::Age> {
+    pub fn first_age(&self) -> Option<Age> {
         self.first_age
     }
 
-    /// What the caller gets, or `None`, after a pause, if the work is to run again.
+    /// Gives the caller's result, or backs off and gives `None` if the work is to run again.
     #[inline]
-    pub fn settle<V, E: From<Error>>(
+    pub fn after_attempt<V, E: From<Error>>(
         &mut self,
-        ending: Ending<T>,
+        outcome: Outcome,
         result: Result<V, E>,
     ) -> Option<Result<V, E>> {
-        let Ending::Conflict(conflict) = ending else {
-            return Some(ending.settle(result));
+        let Outcome::Conflict(conflict) = outcome else {
+            return Some(outcome.apply_to(result));
         };
         drop(result);
         self.back_off(conflict.error, conflict.age).err().map(|error| Err(error.into()))
     }
 
+    /// Waits before the next attempt, or fails with `conflict` if no retry is left.
     #[cold]
-    fn back_off(&mut self, conflict: Error, age: T::Age) -> Result<()> {
+    pub(crate) fn back_off(&mut self, conflict: Error, age: Age) -> Result<()> {
         if self.retries == self.max_retries {
             let attempts = u64::from(self.retries) + 1;
             let plural = if attempts == 1 { "" } else { "s" };
@@ -97,7 +93,7 @@ impl<T: Transaction> Retry<T> {
         match self.retries.checked_sub(RETRIES_WITHOUT_SLEEP) {
             None if self.retries == 0 => {}
             None => thread::yield_now(),
-            Some(sleeps) => thread::sleep(jittered_sleep(sleeps)),
+            Some(sleeps) => wait::back_off(jittered_sleep(sleeps)),
         }
         self.retries += 1;
         self.first_age.get_or_insert(age);
@@ -105,32 +101,11 @@ impl<T: Transaction> Retry<T> {
     }
 }
 
-/// A random time below a limit that doubles with each sleep, so that rivals fall out of step.
+/// A random time below a limit that doubles with each sleep, so that conflicting
+/// transactions do not retry in step.
 fn jittered_sleep(earlier_sleeps: u32) -> Duration {
     let limit = FIRST_SLEEP_MICROS.saturating_mul(2u64.saturating_pow(earlier_sleeps));
     Duration::from_micros(fastrand::Rng::new().u64(1..=limit.min(LONGEST_SLEEP_MICROS)))
-}
-
-/// Runs one call in a transaction of its own, which no scope can see, and retries conflicts.
-#[inline]
-pub fn autocommit<T: Transaction, V>(
-    begin: impl Fn(Option<T::Age>) -> Result<T>,
-    mut call: impl FnMut(&T) -> Result<V>,
-) -> Result<V> {
-    let mut retry = Retry::<T>::new(DEFAULT_MAX_RETRIES);
-    loop {
-        let transaction = begin(retry.first_age)?;
-        let conflict = match call(&transaction) {
-            Ok(value) => match transaction.commit() {
-                Err(conflict) if conflict.is_retryable() => conflict,
-                committed => return committed.map(|()| value),
-            },
-            Err(error) => transaction.conflict().ok_or(error)?,
-        };
-        let age = transaction.age();
-        drop(transaction);
-        retry.back_off(conflict, age)?;
-    }
 }
 
 #[cfg(test)]

@@ -1,73 +1,100 @@
 //! An open scope: the choice of its role, and what its body can ask of it.
 
 use std::cell::Cell;
+use std::panic::Location;
 
-use pentimento_base::{Error, ErrorKind, Result, error, events};
+use pentimento_base::{Age, Error, ErrorKind, Result, error, events};
+use pentimento_engine::{Transaction, TxOptions};
+use tracing::level_filters::LevelFilter;
 
-use crate::frame::{Frame, OpenFrames, Pushed};
+use crate::callbacks::Callback;
+use crate::frame::{self, Frame, FrameGuard};
+use crate::manager::TransactionManager;
 use crate::owner::Owner;
-use crate::participant::{Joined, Nested};
-use crate::{Callback, Current, Declared, Ending, Propagation, Request, StoreId, Transaction};
+use crate::participant::{self, Joined, Nested};
+use crate::retry::Outcome;
+use crate::settings::{Declared, Origin, Propagation, ScopeSettings};
 
 /// An open scope. Dropping it without [`exit`](Self::exit), as a panic does, counts as failing.
 ///
 /// A thread's scopes must end in the reverse of the order in which they were entered.
-pub struct Scope<T: Transaction> {
-    role: Role<T>,
-    /// Set by this scope's body. Other scopes learn of it only when this one ends.
+pub struct Scope {
+    role: Role,
+    /// Whether the body called `set_rollback_only`. Other scopes learn of it when this one ends.
     own_mark: Cell<bool>,
 }
 
-enum Role<T: Transaction> {
-    Owner(Owner<T>),
-    Nested(Nested<T>),
-    Joined(Joined<T>),
-    Outside { _hiding: Option<Pushed<T>> },
+enum Role {
+    Owner(Owner),
+    Nested(Nested),
+    Joined(Joined),
+    NonTransactional { _frame: Option<FrameGuard> },
 }
 
-impl<T: Transaction> Scope<T> {
-    /// Whether [`begin`](Self::begin) can stand in for [`enter`](Self::enter).
+impl Scope {
+    /// Whether the fast path, [`enter_outermost`](Self::enter_outermost), may be taken. That path
+    /// emits no `tracing` event, so it is closed while anyone listens for one.
     #[inline(always)]
     pub fn is_outermost_required(propagation: Propagation) -> bool {
         propagation == Propagation::Required
-            && OpenFrames::<T>::is_empty()
-            && tracing::level_filters::LevelFilter::current() < tracing::Level::TRACE
+            && frame::top().is_none()
+            && LevelFilter::current() < LevelFilter::TRACE
     }
 
-    /// Opens the commonest scope, in few enough steps to be built in its caller's place.
+    /// Opens a `Required` scope on a thread that has no other. This commonest case is kept small,
+    /// so that it is inlined and the scope is never moved.
     #[inline(always)]
-    pub fn begin(store: StoreId, transaction: T, declared: Declared) -> Self {
-        let owner = Owner(Pushed::new(store, Some(transaction), declared, None));
-        Self { role: Role::Owner(owner), own_mark: Cell::new(false) }
+    pub fn enter_outermost(
+        manager: &TransactionManager,
+        options: &TxOptions,
+        first_age: Option<Age>,
+    ) -> Result<Self> {
+        let transaction = manager.database.begin(options, first_age)?;
+        let declared = Declared::new(options, &manager.database);
+        let owner = Owner(FrameGuard::push(manager.id, Some(transaction), declared, None));
+        Ok(Self { role: Role::Owner(owner), own_mark: Cell::new(false) })
     }
 
-    /// Opens a scope on this thread, calling `begin` if it needs a transaction of its own.
+    /// Opens a scope on this thread. A retry passes the age of its first attempt.
     #[inline]
-    pub fn enter(request: &Request<'_>, begin: impl FnOnce() -> Result<T>) -> Result<Self> {
+    pub fn enter(
+        manager: &TransactionManager,
+        settings: &ScopeSettings,
+        location: &'static Location<'static>,
+        first_age: Option<Age>,
+    ) -> Result<Self> {
         use Propagation::*;
-        let &Request { store, propagation, declared, origin, .. } = request;
-        if tracing::level_filters::LevelFilter::current() >= tracing::Level::TRACE {
+        let TransactionManager { database, id, rules } = manager;
+        database.check_caller()?;
+        let propagation = settings.propagation;
+        let origin = Origin { name: settings.name.clone(), location };
+        let declared = Declared::new(&settings.options, database);
+        if LevelFilter::current() >= LevelFilter::TRACE {
             events::emit(|| tracing::trace!(?propagation, "entering {origin}"));
         }
-        let role = match (propagation, Current::<T>::of(store)) {
+        let role = match (propagation, manager.current()) {
             (Required | Supports | Mandatory, Some(current)) => {
-                Role::Joined(Joined::enter(current, request)?)
+                if rules.validate_existing {
+                    participant::validate(declared, current.0.declared, &origin)?;
+                }
+                Role::Joined(Joined::new(current, origin))
             }
             (Nested, Some(current)) => Role::Nested(self::Nested::enter(current, origin)?),
             (Required | Nested | RequiresNew, current) => {
                 let suspension = current.map(|current| current.suspend());
-                Role::Owner(Owner(Pushed::new(store, Some(begin()?), declared, suspension)))
+                let transaction = database.begin(&settings.options, first_age)?;
+                Role::Owner(Owner(FrameGuard::push(*id, Some(transaction), declared, suspension)))
             }
             (NotSupported, Some(current)) => {
-                let hiding = Pushed::new(store, None, declared, Some(current.suspend()));
-                Role::Outside { _hiding: Some(hiding) }
+                let frame = FrameGuard::push(*id, None, declared, Some(current.suspend()));
+                Role::NonTransactional { _frame: Some(frame) }
             }
             (Supports | NotSupported | Never, None) => {
-                let frame = || Pushed::new(store, None, declared, None);
-                Role::Outside { _hiding: request.require_scope.then(frame) }
+                // There is nothing to hide, but `require_scope` looks for a frame.
+                let frame = || FrameGuard::push(*id, None, declared, None);
+                Role::NonTransactional { _frame: rules.require_scope.then(frame) }
             }
-            (Mandatory, None) => return Err(refused(request, "no transaction", "inside")),
-            (Never, Some(_)) => return Err(refused(request, "a transaction", "outside")),
+            (Mandatory, None) | (Never, Some(_)) => return Err(refused(propagation, &origin)),
         };
         Ok(Self { role, own_mark: Cell::new(false) })
     }
@@ -75,32 +102,32 @@ impl<T: Transaction> Scope<T> {
     /// Ends the scope, which must be dropped next. `failed` says that the body returned an error
     /// that rolls back.
     #[inline]
-    pub fn exit(&mut self, failed: bool) -> Ending<T> {
+    pub fn exit(&mut self, failed: bool) -> Outcome {
         let roll_back = failed || self.own_mark.get();
         match &mut self.role {
             Role::Owner(owner) => return owner.exit(roll_back),
             Role::Nested(nested) => {
-                return nested.exit(roll_back).map_or(Ending::Stands, Ending::Failed);
+                return nested.exit(roll_back).map_or(Outcome::KeepResult, Outcome::Failed);
             }
             Role::Joined(joined) => joined.exit(roll_back),
-            Role::Outside { .. } => {}
+            Role::NonTransactional { .. } => {}
         }
-        Ending::Stands
+        Outcome::KeepResult
     }
 
     #[inline]
-    fn frame(&self) -> Option<&Frame<T>> {
+    fn frame(&self) -> Option<&Frame> {
         match &self.role {
             Role::Owner(owner) => Some(&owner.0),
             Role::Nested(nested) => Some(nested.frame()),
             Role::Joined(joined) => Some(joined.frame()),
-            Role::Outside { .. } => None,
+            Role::NonTransactional { .. } => None,
         }
     }
 
     /// The transaction that the scope runs in.
     #[inline]
-    pub fn transaction(&self) -> Option<&T> {
+    pub fn transaction(&self) -> Option<&Transaction> {
         self.frame().map(Frame::transaction)
     }
 
@@ -114,7 +141,7 @@ impl<T: Transaction> Scope<T> {
         matches!(self.role, Role::Nested(_))
     }
 
-    /// What the scope that began the transaction declared; nothing, if there is none.
+    /// What the scope that began the transaction declared, or the default if there is none.
     pub fn declared(&self) -> Declared {
         self.frame().map(|frame| frame.declared).unwrap_or_default()
     }
@@ -124,7 +151,7 @@ impl<T: Transaction> Scope<T> {
         self.own_mark.set(true);
     }
 
-    /// Whether this scope or its transaction is marked.
+    /// Whether this scope or its transaction is marked rollback-only.
     pub fn is_rollback_only(&self) -> bool {
         self.own_mark.get() || self.frame().is_some_and(Frame::is_marked)
     }
@@ -142,8 +169,11 @@ impl<T: Transaction> Scope<T> {
 }
 
 #[cold]
-fn refused(request: &Request<'_>, found: &str, place: &str) -> Error {
-    let Request { origin, propagation, .. } = request;
+fn refused(propagation: Propagation, origin: &Origin) -> Error {
+    let (found, place) = match propagation {
+        Propagation::Never => ("a transaction", "outside"),
+        _ => ("no transaction", "inside"),
+    };
     let message = format!(
         "{origin} is {propagation:?}, but this thread has {found} on the database; \
          call it {place} a transactional scope"

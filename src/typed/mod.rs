@@ -31,9 +31,7 @@ mod values;
 use std::borrow::Cow;
 
 use pentimento_base::Span;
-use pentimento_base::error::{
-    KeyFormat, Quoted, {self},
-};
+use pentimento_base::error::{self, KeyFormat, Quoted};
 use pentimento_engine::Table;
 
 use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
@@ -192,7 +190,8 @@ impl<T: AsRef<[u8]>> Prefix<Raw> for T {
 /// Lends a stored row to `read`.
 #[inline]
 pub(crate) fn lend_row<K: Key, V: Value, T>(
-    (key, value): (&[u8], &[u8]),
+    key: &[u8],
+    value: &[u8],
     read: impl FnOnce(&LentKey<K>, &LentValue<V>) -> T,
 ) -> Result<T, BoxError> {
     K::lend(key, |key| V::lend(value, |value| read(key, value)))?

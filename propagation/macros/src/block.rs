@@ -9,15 +9,9 @@ use syn::{
 };
 
 use crate::function;
-use crate::inherit::{
-    Inherited, {self},
-};
-use crate::options::{
-    Options, {self},
-};
-use crate::signature::{
-    Returns, {self},
-};
+use crate::inherit::{self, Inherited};
+use crate::options::{self, Options};
+use crate::signature::{self, Returns};
 
 /// The attributes that bear on one method, nearest first.
 struct Levels<'a> {

@@ -12,9 +12,7 @@ use syn::{
 };
 
 use crate::options::Options;
-use crate::signature::{
-    Returns, {self},
-};
+use crate::signature::{self, Returns};
 
 /// Rewrites `body`. `owner` is the type or trait that the function belongs to, if that is known.
 pub fn wrap(

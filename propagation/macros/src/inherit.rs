@@ -13,9 +13,7 @@ use syn::{
     Ident, ItemImpl, ItemTrait, PathArguments, Result, Signature, Visibility, braced, parenthesized,
 };
 
-use crate::options::{
-    Options, {self},
-};
+use crate::options::{self, Options};
 
 /// Defines the trait's macro. `methods` are those with an attribute of their own.
 pub fn publish(

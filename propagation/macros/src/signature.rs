@@ -2,9 +2,7 @@
 
 use proc_macro2::{TokenStream, TokenTree};
 use quote::{ToTokens, quote, quote_spanned};
-use syn::visit_mut::{
-    VisitMut, {self},
-};
+use syn::visit_mut::{self, VisitMut};
 use syn::{
     Expr, FnArg, GenericArgument, Pat, PathArguments, ReturnType, Signature, TraitBound, Type,
     parse_quote,

@@ -8,9 +8,7 @@ use std::fmt;
 
 use ciborium::Value;
 use serde::de::value::{MapAccessDeserializer, MapDeserializer, SeqDeserializer};
-use serde::de::{
-    DeserializeOwned, Deserializer, Error as _, IntoDeserializer, Visitor, {self},
-};
+use serde::de::{self, DeserializeOwned, Deserializer, Error as _, IntoDeserializer, Visitor};
 
 use super::compact;
 use crate::BoxError;

@@ -6,9 +6,7 @@
 use std::cell::Cell;
 
 use ciborium::tag::Required;
-use serde::ser::{
-    Serialize, Serializer, {self},
-};
+use serde::ser::{self, Serialize, Serializer};
 
 use super::readable::{PREFIX, SOME_TAG};
 use crate::BoxError;
