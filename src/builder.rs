@@ -11,6 +11,10 @@ use crate::{Db, Durability, Isolation, Result, SerializableMode};
 
 impl Db {
     /// Opens the database in `dir` with the default settings, creating it if it is missing.
+    #[doc = example!(dir)]
+    /// Db::open(&dir)?.table("fruit")?.put("apple", "red")?;
+    /// assert_eq!(Db::open(&dir)?.table("fruit")?.get("apple")?.unwrap(), "red");
+    #[doc = example!(end)]
     ///
     /// # Errors
     ///
@@ -22,30 +26,37 @@ impl Db {
     }
 
     /// Makes an empty database with no files and the default settings.
+    #[doc = example!()]
+    /// assert!(Db::in_memory().table_names()?.is_empty());
+    #[doc = example!(end)]
     #[must_use]
     pub fn in_memory() -> Self {
         Self::builder().in_memory()
     }
 
     /// Starts from the default settings.
+    #[doc = example!()]
+    /// let db = Db::builder().max_transaction_bytes(100).in_memory();
+    /// let refused = db.table("blobs")?.put("big", [0; 200]);
+    /// assert_eq!(refused.unwrap_err().kind(), ErrorKind::TooLarge);
+    #[doc = example!(end)]
     pub fn builder() -> DbBuilder {
         DbBuilder::default()
     }
 }
 
 /// The settings of a database. None is stored, so each opening chooses its own.
-///
-/// ```
-/// use pentimento::{Db, Durability, SerializableMode};
-///
-/// # let dir = tempfile::tempdir().unwrap();
+#[doc = example!(dir)]
 /// let db = Db::builder()
 ///     .durability(Durability::Buffered)
+///     .default_isolation(Isolation::Snapshot)
 ///     .serializable(SerializableMode::Detector)
+///     .lock_timeout(std::time::Duration::from_secs(1))
 ///     .memory_budget(256 << 20)
-///     .open(dir.path())?;
-/// # Ok::<(), pentimento::Error>(())
-/// ```
+///     .validate_existing(true)
+///     .open(&dir)?;
+/// assert!(db.table_names()?.is_empty());
+#[doc = example!(end)]
 #[derive(Clone, Default)]
 #[must_use]
 pub struct DbBuilder {
@@ -109,16 +120,12 @@ impl DbBuilder {
     /// This catches work that was meant for a transaction and was handed to another thread, or a
     /// `#[transactional]` that was left off. Reads are not affected. A scope that runs with no
     /// transaction, such as [`NotSupported`](crate::Propagation::NotSupported), counts as open.
-    ///
-    /// ```
-    /// use pentimento::{Db, ErrorKind};
-    ///
+    #[doc = example!()]
     /// let db = Db::builder().require_scope(true).in_memory();
     /// let orders = db.table("orders")?;
     /// assert_eq!(orders.put("1", "ink").unwrap_err().kind(), ErrorKind::IllegalState);
     /// db.transaction(|_| orders.put("1", "ink"))?;
-    /// # Ok::<(), pentimento::Error>(())
-    /// ```
+    #[doc = example!(end)]
     pub fn require_scope(mut self, require: bool) -> Self {
         self.rules.require_scope = require;
         self
@@ -132,12 +139,21 @@ impl DbBuilder {
     }
 
     /// Opens the database in `dir`, with the errors of [`Db::open`].
+    #[doc = example!(dir)]
+    /// # Db::open(&dir)?.close()?;
+    /// let reader = Db::builder().read_only().open(&dir)?;
+    /// assert_eq!(reader.table("new").unwrap_err().kind(), ErrorKind::ReadOnly);
+    #[doc = example!(end)]
     pub fn open(self, dir: impl AsRef<Path>) -> Result<Db> {
         let database = Database::open(dir.as_ref(), self.options)?;
         Ok(Db { manager: TransactionManager::new(database, self.rules) })
     }
 
     /// Makes an empty database with no files.
+    #[doc = example!()]
+    /// let db = Db::builder().default_isolation(Isolation::Snapshot).in_memory();
+    /// assert!(db.table_names()?.is_empty());
+    #[doc = example!(end)]
     #[must_use]
     pub fn in_memory(self) -> Db {
         Db { manager: TransactionManager::new(Database::in_memory(self.options), self.rules) }

@@ -8,13 +8,11 @@ impl Db {
     /// and rolls back on `Err` or a panic.
     ///
     /// A transaction begun here is retried after a conflict, as by
-    /// [`scope_retrying`](Self::scope_retrying), so `body` may run more than once.
-    ///
-    /// ```
-    /// # fn main() -> pentimento::Result<()> {
-    /// let db = pentimento::Db::in_memory();
+    /// [`scope_retrying`](Self::scope_retrying), so `body` may run more than once. Where its error
+    /// type cannot be inferred, name it as the example does.
+    #[doc = example!(db)]
     /// let seats = db.table("seats")?;
-    /// let booked = db.transaction(|tx| {
+    /// let booked = db.transaction(|tx| -> Result<bool> {
     ///     let is_free = tx.get(&seats, "12A")?.is_none();
     ///     if is_free {
     ///         tx.put(&seats, "12A", "ada")?;
@@ -22,11 +20,7 @@ impl Db {
     ///     Ok(is_free)
     /// })?;
     /// assert!(booked);
-    /// # Ok(())
-    /// # }
-    /// ```
-    ///
-    /// Where the error type cannot be inferred, write `|tx| -> pentimento::Result<_> { .. }`.
+    #[doc = example!(end)]
     #[inline]
     #[track_caller]
     pub fn transaction<T, E: From<Error>>(
@@ -37,6 +31,10 @@ impl Db {
     }
 
     /// Like [`transaction`](Self::transaction), with `options` if it begins one.
+    #[doc = example!(fruit)]
+    /// let refused = db.transaction_with(TxOptions::new().read_only(), |_| fruit.delete("lime"));
+    /// assert_eq!(refused.unwrap_err().kind(), ErrorKind::ReadOnly);
+    #[doc = example!(end)]
     #[inline]
     #[track_caller]
     pub fn transaction_with<T, E: From<Error>>(
@@ -48,22 +46,20 @@ impl Db {
         self.scope_retrying(definition, |scope| body(transaction_of(scope)))
     }
 
-    /// Like [`transaction`](Self::transaction), but always in a transaction of its own. One that this
-    /// thread has open is suspended meanwhile, as by [`RequiresNew`](Propagation::RequiresNew).
+    /// Like [`transaction`](Self::transaction), but always in a transaction of its own. One that
+    /// this thread has open is suspended meanwhile, as by
+    /// [`RequiresNew`](Propagation::RequiresNew).
     ///
     /// Begin each job of a work-stealing pool with this. A worker that waits inside one job's scope
     /// runs other jobs meanwhile, and `transaction` would join them to the first.
-    ///
-    /// ```
-    /// # let db = pentimento::Db::in_memory();
+    #[doc = example!(db)]
     /// let audit = db.table("audit")?;
     /// let outcome = db.transaction(|_| -> anyhow::Result<()> {
     ///     db.new_transaction(|_| audit.put("1", "tried"))?;
     ///     anyhow::bail!("no stock")
     /// });
     /// assert!(outcome.is_err() && audit.get("1")?.is_some());
-    /// # Ok::<(), pentimento::Error>(())
-    /// ```
+    #[doc = example!(end)]
     #[inline]
     #[track_caller]
     pub fn new_transaction<T, E: From<Error>>(
@@ -79,14 +75,9 @@ impl Db {
     /// transaction. If it fails, by an error or a panic, a scope that began a transaction or a
     /// savepoint rolls that back. One that joined marks the transaction rollback-only, so that its
     /// commit gives [`UnexpectedRollback`](crate::ErrorKind::UnexpectedRollback).
-    ///
-    /// ```
-    /// # fn main() -> pentimento::Result<()> {
-    /// use pentimento::{Db, Propagation};
-    ///
-    /// let db = Db::in_memory();
+    #[doc = example!(db)]
     /// let users = db.table("users")?;
-    /// db.scope(Propagation::Required, |_| {
+    /// db.scope(Propagation::Required, |_| -> Result<()> {
     ///     for name in ["ada", "ada", "bo"] {
     ///         if let Err(error) = db.scope(Propagation::Nested, |_| users.insert(name, "")) {
     ///             println!("skipped: {error}");
@@ -95,9 +86,7 @@ impl Db {
     ///     Ok(())
     /// })?;
     /// assert_eq!(users.iter().try_count()?, 2);
-    /// # Ok(())
-    /// # }
-    /// ```
+    #[doc = example!(end)]
     #[inline]
     #[track_caller]
     pub fn scope<T, E: From<Error>>(
@@ -116,6 +105,18 @@ impl Db {
     /// wraps or swallows the error. A retry repeats all that `body` does, including
     /// [`RequiresNew`](Propagation::RequiresNew) work that had committed: put effects that must
     /// happen once in [`Scope::after_commit`].
+    #[doc = example!(fruit)]
+    /// let definition = Definition::default().isolation(Isolation::Snapshot).max_retries(3);
+    /// let mut attempts = 0;
+    /// db.scope_retrying(definition, |_| {
+    ///     attempts += 1;
+    ///     if attempts == 1 {
+    ///         db.new_transaction(|_| fruit.put("apple", "brown"))?; // This causes a conflict.
+    ///     }
+    ///     fruit.put("apple", "yellow")
+    /// })?;
+    /// assert_eq!(attempts, 2);
+    #[doc = example!(end)]
     #[inline]
     #[track_caller]
     pub fn scope_retrying<T, E: From<Error>>(
@@ -138,14 +139,11 @@ impl Db {
     ///
     /// Work under [`RequiresNew`](Propagation::RequiresNew) or
     /// [`NotSupported`](Propagation::NotSupported), or on another thread, escapes it and stays.
-    ///
-    /// ```
-    /// let db = pentimento::Db::in_memory();
+    #[doc = example!(db)]
     /// let users = db.table("users")?;
     /// db.test_transaction(|_| users.put("ada", ""))?;
     /// assert!(users.get("ada")?.is_none());
-    /// # Ok::<(), pentimento::Error>(())
-    /// ```
+    #[doc = example!(end)]
     #[track_caller]
     pub fn test_transaction<T, E: From<Error>>(
         &self,

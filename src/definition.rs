@@ -13,26 +13,18 @@ use crate::{Durability, Error, Isolation, Propagation, TxOptions};
 ///
 /// The isolation level, read-only flag, time-outs and durability apply only where the scope begins
 /// a transaction. A scope that joins one, or nests in it, takes it as it is.
-///
-/// ```
-/// use std::time::Duration;
-/// use pentimento::{Db, Definition, Error, ErrorKind, Isolation, Propagation};
-///
-/// let db = Db::in_memory();
-/// let users = db.table("users")?;
-/// let sign_up = Definition::new(Propagation::RequiresNew)
+#[doc = example!(fruit)]
+/// # use std::time::Duration;
+/// let report = Definition::new(Propagation::RequiresNew)
+///     .name("report")
 ///     .isolation(Isolation::Snapshot)
+///     .read_only()
 ///     .timeout(Duration::from_secs(10))
-///     .no_rollback_for(|error: &Error| error.kind() == ErrorKind::DuplicateKey);
-///
-/// let twice = db.scope(sign_up, |_| {
-///     users.insert("ada", "first")?;
-///     users.insert("ada", "second")
-/// });
-/// assert!(twice.is_err());
-/// assert_eq!(users.get("ada")?.unwrap(), "first");
-/// # Ok::<(), Error>(())
-/// ```
+///     .lock_timeout(Duration::ZERO)
+///     .durability(Durability::Buffered);
+/// let refused = db.scope(report, |_| fruit.delete("lime"));
+/// assert_eq!(refused.unwrap_err().kind(), ErrorKind::ReadOnly);
+#[doc = example!(end)]
 #[must_use]
 pub struct Definition<E = Error> {
     pub(crate) settings: ScopeSettings,
@@ -94,12 +86,26 @@ impl<E> Definition<E> {
 
     /// Keeps the scope's writes when its body fails with an error that `matches`. The caller still
     /// gets the error. Repeated rules add up.
+    #[doc = example!(fruit)]
+    /// let is_duplicate = |error: &Error| error.kind() == ErrorKind::DuplicateKey;
+    /// let twice = db.scope(Definition::default().no_rollback_for(is_duplicate), |_| {
+    ///     fruit.insert("plum", "blue")?;
+    ///     fruit.insert("plum", "red")
+    /// });
+    /// assert!(twice.is_err() && fruit.get("plum")?.unwrap() == "blue");
+    #[doc = example!(end)]
     pub fn no_rollback_for(self, matches: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
         self.with_rule(Box::new(matches), false)
     }
 
     /// Rolls back for an error that `matches`, whatever
     /// [`no_rollback_for`](Self::no_rollback_for) says. Repeated rules add up.
+    #[doc = example!(fruit)]
+    /// let is_duplicate = |error: &Error| error.kind() == ErrorKind::DuplicateKey;
+    /// let rules = Definition::default().no_rollback_for(|_| true).rollback_for(is_duplicate);
+    /// let twice = db.scope(rules, |_| fruit.insert("plum", "").and(fruit.insert("plum", "")));
+    /// assert!(twice.is_err() && fruit.get("plum")?.is_none());
+    #[doc = example!(end)]
     pub fn rollback_for(self, matches: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
         self.with_rule(Box::new(matches), true)
     }

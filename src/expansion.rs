@@ -1,4 +1,4 @@
-//! What only the code that `#[transactional]` expands to needs.
+//! Helpers for the code that `#[transactional]` expands to.
 
 use std::marker::PhantomData;
 
@@ -12,7 +12,7 @@ pub fn read_only_if<E>(definition: Definition<E>, flag: bool) -> Definition<E> {
     if flag { definition.read_only() } else { definition }
 }
 
-/// Weighs which of the attribute's patterns matched an error.
+/// Whether an error rolls back, given which of the attribute's patterns matched it.
 #[inline]
 pub fn rolls_back<const A: usize, const B: usize>(
     rollback_for: [bool; A],
@@ -21,7 +21,7 @@ pub fn rolls_back<const A: usize, const B: usize>(
     rollback_for.contains(&true) || !no_rollback_for.contains(&true)
 }
 
-/// `Clone`, with a message of its own.
+/// The same as `Clone`, but the compiler's error for a type that lacks it explains `retry`.
 #[diagnostic::on_unimplemented(
     message = "with `retry`, each attempt needs its own `{Self}`",
     label = "make this `Clone`, or take it by reference"
@@ -31,13 +31,14 @@ pub trait Repeatable: Clone {}
 #[diagnostic::do_not_recommend]
 impl<T: Clone> Repeatable for T {}
 
-/// An argument's copy for one attempt.
+/// Copies an argument for one attempt.
 #[inline]
 pub fn for_retry<T: Repeatable>(argument: &T) -> T {
     argument.clone()
 }
 
-/// Asks the compiler whether `T` is a `Result`, or a future: an inherent method wins over a trait's.
+/// Asks the compiler whether `T` is a `Result`, or a future. If it is, a call resolves to one of
+/// the inherent methods, which win over those of [`ClassifyOther`].
 pub struct Returned<T: ?Sized>(PhantomData<T>);
 
 impl<T: ?Sized> Returned<T> {
@@ -46,41 +47,42 @@ impl<T: ?Sized> Returned<T> {
 }
 
 impl<T, E> Returned<Result<T, E>> {
-    /// It is a `Result`.
+    /// Chosen when the type is a `Result`.
     pub fn classify(self) -> HiddenResult {
         HiddenResult
     }
 }
 
 impl<T: IntoFuture> Returned<T> {
-    /// It is a future, so the compiler warns.
+    /// Chosen when the type is a future, so that the compiler warns.
     #[deprecated(
         note = "this method returns a future, so its block's #[transactional] skips it and \
-                         it runs in no scope of its own: move its database work into a plain \
-                         #[transactional] fn and call that through `spawn_blocking`, or mark this \
-                         method #[transactional(skip)]"
+                it runs in no scope of its own: move its database work into a plain \
+                #[transactional] fn and call that through `spawn_blocking`, or mark this \
+                method #[transactional(skip)]"
     )]
     pub fn check_for_future(self) {}
 }
 
-/// The answers for every other type.
+/// The methods that are chosen for every other type.
 pub trait ClassifyOther: Sized {
-    /// It is not a `Result`.
+    /// Chosen when the type is not a `Result`.
     fn classify(self) {}
 
-    /// It is not a future.
+    /// Chosen when the type is not a future.
     fn check_for_future(self) {}
 }
 
 impl<T: ?Sized> ClassifyOther for Returned<T> {}
 
-/// The answer for a `Result`.
+/// What `classify` returns for a `Result`.
 pub struct HiddenResult;
 
-/// The answers for which a block's attribute may pass over a method.
+/// The results of `classify` for which a block's attribute may leave a method alone.
 #[diagnostic::on_unimplemented(
     message = "the block's #[transactional] cannot tell that this method returns a `Result`",
-    label = "write `Result<..>` here, or give the method its own #[transactional] or #[transactional(skip)]"
+    label = "write `Result<..>` here, or give the method its own #[transactional] or \
+             #[transactional(skip)]"
 )]
 pub trait NoResult {}
 

@@ -30,6 +30,10 @@
 //! The manual is in the repository's `docs` folder. Only Linux is tested.
 #![forbid(unsafe_code)]
 
+#[macro_use]
+mod examples;
+
+// Rustdoc lists the methods of `Db` and `Table` in the order of these modules.
 mod builder;
 mod db;
 mod db_scopes;
@@ -75,11 +79,3 @@ pub mod __private {
     pub use crate::enter::*;
     pub use crate::expansion::*;
 }
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/propagation.md")]
-mod propagation_manual {}
-
-#[cfg(all(doctest, feature = "serde"))]
-#[doc = include_str!("../README.md")]
-mod readme {}

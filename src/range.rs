@@ -8,14 +8,20 @@ use pentimento_base::Span;
 
 use crate::typed::{AsKey, Raw};
 
-/// A range of keys: any standard range, a pair of [`Bound`]s, or a reference to either, over anything
-/// that can be passed as a key. For raw keys that is anything `AsRef<[u8]>`.
+/// A range of keys: any standard range, a pair of [`Bound`]s, or a reference to either, over
+/// anything that can be passed as a key. For raw keys that is anything `AsRef<[u8]>`.
 ///
-/// A range that runs backwards is empty. Unlike [`RangeBounds`], this needs no type annotation for `..`
-/// or `b"a"..b"c"`. Both ends have one type, so for byte strings of different lengths write `"a".."cc"`
-/// or `&b"a"[..]..&b"cc"[..]`.
+/// A range that runs backwards is empty. Unlike [`RangeBounds`], this needs no type annotation for
+/// `..` or `b"a"..b"c"`. Both ends have one type, so for byte strings of different lengths write
+/// `"a".."cc"` or `&b"a"[..]..&b"cc"[..]`.
 ///
 /// The trait is sealed, and has no public methods.
+#[doc = example!(fruit)]
+/// use std::ops::Bound::{Excluded, Unbounded};
+///
+/// assert_eq!(fruit.range("a"..="lime").try_count()?, 2);
+/// assert_eq!(fruit.range((Excluded("apple"), Unbounded)).try_count()?, 1);
+#[doc = example!(end)]
 pub trait KeyRange<K = Raw>: Sealed<K> {}
 
 impl<K, R: Sealed<K>> KeyRange<K> for R {}

@@ -28,6 +28,10 @@ use crate::Result;
 ///
 /// Damage is not an error: look for it in [`Verification::damage`]. What a crash leaves behind,
 /// such as a [torn tail](Verification::torn_tail), is not damage.
+#[doc = example!(dir)]
+/// Db::open(&dir)?.close()?;
+/// assert!(repair::verify(&dir)?.damage().is_empty());
+#[doc = example!(end)]
 ///
 /// # Errors
 ///
@@ -45,6 +49,10 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification> {
 
 /// Copies every readable row of the database in `dir`, whose files stay unchanged, into a new
 /// database in `dest`. A copy that was cut short never opens.
+#[doc = example!(damaged)]
+/// println!("{}", repair::salvage(&dir, &rescued)?);
+/// assert_eq!(Db::open(&rescued)?.table("fruit")?.get("apple")?.unwrap(), "red");
+#[doc = example!(end)]
 ///
 /// # Errors
 ///
@@ -61,6 +69,10 @@ pub fn salvage(dir: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Salvage>
 }
 
 /// What [`verify`] found. `Display` gives a line for each damaged file, then a summary.
+#[doc = example!(damaged)]
+/// let found = repair::verify(&dir)?;
+/// assert!(found.damage().len() == 1 && found.torn_tail().is_none());
+#[doc = example!(end)]
 #[derive(Clone, Debug)]
 #[must_use = "damage is reported here, not as an error"]
 pub struct Verification {
@@ -95,6 +107,12 @@ impl fmt::Display for Verification {
 }
 
 /// What [`salvage`] saved and lost. `Display` gives a line for each damaged file, table and loss.
+#[doc = example!(damaged)]
+/// let report = repair::salvage(&dir, &rescued)?;
+/// assert!(report.tables().eq([("fruit", 1)]));
+/// assert!(report.damage().len() == 1 && report.torn_tail().is_none());
+/// assert!(report.may_hold_stale_rows());
+#[doc = example!(end)]
 #[derive(Clone, Debug)]
 #[must_use = "losses are reported here, not as an error"]
 pub struct Salvage {
@@ -160,6 +178,9 @@ impl fmt::Display for Salvage {
 }
 
 /// The first fault found in one file. `Display` names the file and the fault.
+#[doc = example!(damaged)]
+/// assert!(repair::verify(&dir)?.damage()[0].path().ends_with("MANIFEST"));
+#[doc = example!(end)]
 #[derive(Clone, Debug)]
 pub struct Damage(storage::Damage);
 
@@ -177,27 +198,42 @@ impl fmt::Display for Damage {
     }
 }
 
-/// An end of the log that does not continue it, and that nothing shows to have been on disk.
+/// Bytes at the end of the log that are no valid next commit, and are not known to have been
+/// synced.
 ///
 /// A crash leaves one, and its commits had then not been made durable. But damage to the commits of
 /// the last sync before a crash looks the same. `Display` says where it is and how large.
+#[doc = example!(dir)]
+/// # let original = tempfile::tempdir().unwrap();
+/// # let db = Db::open(&original)?;
+/// # db.table("fruit")?.put("apple", "red")?;
+/// # for file in std::fs::read_dir(&original).unwrap().flatten() {
+/// #     let mut bytes = std::fs::read(file.path()).unwrap_or_default();
+/// #     bytes.truncate(bytes.windows(5).position(|it| it == b"apple").unwrap_or(usize::MAX));
+/// #     std::fs::write(dir.path().join(file.file_name()), bytes).unwrap();
+/// # }
+/// // A crash cut short the last commit of the database in `dir`.
+/// let found = repair::verify(&dir)?;
+/// let tail = found.torn_tail().unwrap();
+/// assert!(tail.path().is_file() && tail.bytes() > 0 && tail.whole_commits() == 0);
+#[doc = example!(end)]
 #[derive(Clone, Debug)]
 pub struct TornTail(storage::TornTail);
 
 impl TornTail {
-    /// The file in which it begins.
+    /// The file in which the tail begins.
     #[must_use]
     pub fn path(&self) -> &Path {
         &self.0.path
     }
 
-    /// Its size, without the zeros that the log writes ahead.
+    /// The tail's size, without the zeros that the log preallocates.
     #[must_use]
     pub fn bytes(&self) -> u64 {
         self.0.bytes
     }
 
-    /// How many whole commits lie in it, beyond a broken one. [`salvage`] keeps them.
+    /// How many whole commits lie in the tail, beyond a broken one. [`salvage`] keeps them.
     #[must_use]
     pub fn whole_commits(&self) -> u64 {
         self.0.whole_frames
@@ -212,6 +248,10 @@ impl fmt::Display for TornTail {
 
 /// Something that may be missing from a salvaged database, such as a range of keys or some commits.
 /// `Display` says what.
+#[doc = example!(damaged)]
+/// let report = repair::salvage(&dir, &rescued)?;
+/// assert!(report.losses()[0].to_string().starts_with("the manifest"));
+#[doc = example!(end)]
 #[derive(Clone, Debug)]
 pub struct Loss(storage::Loss);
 
@@ -221,6 +261,7 @@ impl fmt::Display for Loss {
     }
 }
 
+/// Displays a number and a noun, in the plural if need be.
 struct Count(u64, &'static str);
 
 impl fmt::Display for Count {

@@ -26,18 +26,10 @@ use crate::{BoxError, Bytes, Error, Result};
 ///
 /// A scan cannot see what happens to an item that it has handed out: `flatten()`, `filter(..)` and
 /// `map(..).count()` lose an error as they would any other item.
-///
-/// ```
-/// # let db = pentimento::Db::in_memory();
-/// # let table = db.table("t")?;
-/// # let tx = db.begin()?;
-/// for key in ["a", "b", "c", "d"] {
-///     tx.put(&table, key, "")?;
-/// }
-/// let (last, _value) = tx.range(&table, "a".."cc").next_back().unwrap()?;
-/// assert_eq!(last, "c");
-/// # Ok::<(), pentimento::Error>(())
-/// ```
+#[doc = example!(fruit)]
+/// let (last, colour) = fruit.iter().next_back().unwrap()?;
+/// assert!(last == "lime" && colour == "green");
+#[doc = example!(end)]
 #[must_use = "a scan reads and locks nothing until it is iterated"]
 pub struct Scan<'tx, K = Raw, V = Raw> {
     /// The engine's scan, or else the error that is still to be reported.
@@ -106,15 +98,9 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     }
 
     /// Counts the remaining rows, or returns the error that cut them short.
-    ///
-    /// ```
-    /// # let db = pentimento::Db::in_memory();
-    /// let tickets = db.table("tickets")?;
-    /// tickets.put("open/1", "")?;
-    /// tickets.put("shut/2", "")?;
-    /// assert_eq!(tickets.prefix("open/").try_count()?, 1);
-    /// # Ok::<(), pentimento::Error>(())
-    /// ```
+    #[doc = example!(fruit)]
+    /// assert_eq!(fruit.iter().try_count()?, 2);
+    #[doc = example!(end)]
     pub fn try_count(mut self) -> Result<u64> {
         let (rows, error) = self.skip_rows(Direction::Forward, u64::MAX);
         error.map_or(Ok(rows), Err)
@@ -142,6 +128,11 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
 
     /// Lends each remaining key and value to `row`, in ascending order, until it breaks. Unlike
     /// iterating, this allocates nothing for a row of raw bytes.
+    #[doc = example!(fruit)]
+    /// let mut keys = Vec::<u8>::new();
+    /// fruit.iter().visit(|key, _| std::ops::ControlFlow::Continue(keys.extend(key)))?;
+    /// assert_eq!(keys, b"applelime");
+    #[doc = example!(end)]
     #[inline]
     pub fn visit(
         mut self,
@@ -151,6 +142,11 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     }
 
     /// As [`visit`](Self::visit), in descending order.
+    #[doc = example!(fruit)]
+    /// let mut keys = Vec::<u8>::new();
+    /// fruit.iter().visit_rev(|key, _| std::ops::ControlFlow::Continue(keys.extend(key)))?;
+    /// assert_eq!(keys, b"limeapple");
+    #[doc = example!(end)]
     #[inline]
     pub fn visit_rev(
         mut self,

@@ -6,7 +6,15 @@ use pentimento_propagation::Callback;
 
 use crate::{BoxError, Completion, Isolation, Result, Transaction};
 
-/// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It belongs to its thread.
+/// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It belongs to its
+/// thread.
+#[doc = example!(db)]
+/// db.scope(Propagation::Required, |outer| -> Result<()> {
+///     assert!(outer.is_new_transaction() && outer.transaction().is_some());
+///     assert!(!outer.is_read_only() && outer.declared_isolation().is_none());
+///     db.scope(Propagation::Nested, |inner| Ok(assert!(inner.has_savepoint())))
+/// })?;
+#[doc = example!(end)]
 ///
 /// # Callbacks
 ///
@@ -15,21 +23,6 @@ use crate::{BoxError, Completion, Isolation, Result, Transaction};
 /// of registration. If a [`Nested`](crate::Propagation::Nested) scope rolls back, so do the
 /// callbacks registered in it. Registering with no transaction fails with
 /// [`IllegalState`](crate::ErrorKind::IllegalState).
-///
-/// ```
-/// use pentimento::{Db, Propagation};
-///
-/// let db = Db::in_memory();
-/// let orders = db.table("orders")?;
-/// let (mailer, outbox) = std::sync::mpsc::channel();
-/// db.scope(Propagation::Required, |scope| {
-///     scope.after_commit(move || Ok(mailer.send("order 7 is placed")?))?;
-///     assert!(outbox.try_recv().is_err());
-///     orders.put("7", "open")
-/// })?;
-/// assert_eq!(outbox.try_recv(), Ok("order 7 is placed"));
-/// # Ok::<(), pentimento::Error>(())
-/// ```
 pub struct Scope(pub(crate) pentimento_propagation::Scope);
 
 impl Scope {
@@ -66,6 +59,14 @@ impl Scope {
     /// joined marks the whole transaction, whose commit then gives
     /// [`UnexpectedRollback`](crate::ErrorKind::UnexpectedRollback). With no transaction there is
     /// nothing to undo.
+    #[doc = example!(fruit)]
+    /// db.scope(Propagation::Required, |scope| {
+    ///     scope.set_rollback_only();
+    ///     assert!(scope.is_rollback_only());
+    ///     fruit.delete("apple")
+    /// })?;
+    /// assert!(fruit.get("apple")?.is_some());
+    #[doc = example!(end)]
     pub fn set_rollback_only(&self) {
         self.0.set_rollback_only();
     }
@@ -77,6 +78,10 @@ impl Scope {
 
     /// Runs `callback` inside the transaction, just before it commits. An error rolls it back, with
     /// [`BeforeCommitFailed`](crate::ErrorKind::BeforeCommitFailed).
+    #[doc = example!(db)]
+    /// let veto = db.scope(Propagation::Required, |it| it.before_commit(|| Err("no".into())));
+    /// assert_eq!(veto.unwrap_err().kind(), ErrorKind::BeforeCommitFailed);
+    #[doc = example!(end)]
     pub fn before_commit(
         &self,
         callback: impl FnOnce() -> Result<(), BoxError> + 'static,
@@ -86,6 +91,15 @@ impl Scope {
 
     /// Runs `callback` after the commit, with no transaction. An error reaches the caller as
     /// [`AfterCommitFailed`](crate::ErrorKind::AfterCommitFailed), and the commit stands.
+    #[doc = example!(fruit)]
+    /// let (mailer, outbox) = std::sync::mpsc::channel();
+    /// db.scope(Propagation::Required, |scope| {
+    ///     scope.after_commit(move || Ok(mailer.send("plums are in")?))?;
+    ///     assert!(outbox.try_recv().is_err());
+    ///     fruit.put("plum", "blue")
+    /// })?;
+    /// assert_eq!(outbox.try_recv(), Ok("plums are in"));
+    #[doc = example!(end)]
     pub fn after_commit(
         &self,
         callback: impl FnOnce() -> Result<(), BoxError> + 'static,
@@ -94,6 +108,12 @@ impl Scope {
     }
 
     /// Runs `callback` last, with no transaction, however this attempt ended.
+    #[doc = example!(db)]
+    /// let (sender, ended) = std::sync::mpsc::channel();
+    /// let report = move |how| sender.send(how).unwrap();
+    /// db.scope(Propagation::Required, |scope| scope.after_completion(report))?;
+    /// assert_eq!(ended.try_recv(), Ok(Completion::Committed));
+    #[doc = example!(end)]
     pub fn after_completion(&self, callback: impl FnOnce(Completion) + 'static) -> Result<()> {
         self.0.register(Callback::AfterCompletion(Box::new(callback)))
     }

@@ -13,10 +13,10 @@ use crate::typed::{Key, Raw, Value};
 /// Clones are cheap, and each keeps the database open. Keys and values are bytes, unless the handle
 /// comes from [`typed`](Self::typed).
 ///
-/// A table has the data verbs of [`Transaction`](crate::Transaction). They join this thread's current
-/// [scope](crate::Db::scope) on the database, so code that uses them passes no transaction around. With no
-/// transaction, each commits by itself at the default level and retries conflicts; its reads are then
-/// read-only, and its locks last only for the call.
+/// A table has the data verbs of [`Transaction`](crate::Transaction). They join this thread's
+/// current [scope](crate::Db::scope) on the database, so code that uses them passes no transaction
+/// around. With no transaction, each commits by itself at the default level and retries conflicts;
+/// its reads are then read-only, and its locks last only for the call.
 ///
 /// A scan made outside a scope owns its transaction. One that outlives its scope yields
 /// `IllegalState`.
@@ -24,6 +24,7 @@ use crate::typed::{Key, Raw, Value};
 /// ```
 /// let db = pentimento::Db::in_memory();
 /// let stock = db.table("stock")?;
+/// assert_eq!(stock.name(), "stock");
 /// stock.put("bolts", "40")?;
 ///
 /// let restocked = db.transaction(|_| {
@@ -53,15 +54,12 @@ impl<K, V> Table<K, V> {
 
     /// A handle to the same table, whose verbs take and return these types. The
     /// [`typed`](crate::typed) module says which types fit, and how they are stored.
-    ///
-    /// ```
-    /// # #[cfg(feature = "serde")] {
+    #[doc = example!(serde)]
     /// #[derive(serde::Serialize, serde::Deserialize)]
     /// struct Order {
     ///     item: String,
     /// }
     ///
-    /// # let db = pentimento::Db::in_memory();
     /// let orders = db.table("orders")?.typed::<(String, u32), Order>();
     /// orders.put(("ann", 10), Order { item: "ink".into() })?;
     /// orders.put(("ann", 9), Order { item: "pen".into() })?;
@@ -69,9 +67,7 @@ impl<K, V> Table<K, V> {
     ///
     /// let ((_, number), latest) = orders.prefix(("ann",)).next_back().unwrap()?;
     /// assert_eq!((number, latest.item.as_str()), (10, "ink"));
-    /// # }
-    /// # Ok::<(), pentimento::Error>(())
-    /// ```
+    #[doc = example!(end)]
     #[must_use]
     pub fn typed<NewK: Key, NewV: Value>(&self) -> Table<NewK, NewV> {
         NewK::KEY_FORMAT.into_iter().for_each(|format| self.rows.show_keys_with(format));
@@ -79,6 +75,11 @@ impl<K, V> Table<K, V> {
     }
 
     /// A handle to the same table, whose verbs take and return the stored bytes.
+    #[doc = example!(serde)]
+    /// let flags = db.table("flags")?.typed::<String, bool>();
+    /// flags.put("on", true)?;
+    /// assert_eq!(flags.raw().get(b"\x02on\0")?.unwrap(), b"\xf5"[..]);
+    #[doc = example!(end)]
     #[must_use]
     pub fn raw(&self) -> Table {
         self.typed()

@@ -8,6 +8,15 @@ use pentimento_base::error::{self, BoxError};
 use pentimento_base::{ErrorKind, Result, foreign};
 
 /// How a transaction ended, as told to an `after_completion` callback.
+///
+/// ```
+/// # use pentimento::{Completion, Db, Propagation};
+/// Db::in_memory().scope(Propagation::Required, |scope| {
+///     scope.set_rollback_only();
+///     scope.after_completion(|how| assert_eq!(how, Completion::RolledBack))
+/// })?;
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Completion {

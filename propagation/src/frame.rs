@@ -25,7 +25,8 @@ const MAX_SPARE_FRAMES: usize = 16;
 
 thread_local! {
     /// The top of this thread's stack. It has no destructor, by invariant 3.
-    static TOP: ManuallyDrop<Cell<Option<Rc<Frame>>>> = const { ManuallyDrop::new(Cell::new(None)) };
+    static TOP: ManuallyDrop<Cell<Option<Rc<Frame>>>> =
+        const { ManuallyDrop::new(Cell::new(None)) };
     /// This thread's unused frames, kept so that beginning a transaction allocates nothing.
     static SPARE: [Cell<Option<Rc<Frame>>>; MAX_SPARE_FRAMES] =
         const { [const { Cell::new(None) }; MAX_SPARE_FRAMES] };

@@ -10,6 +10,16 @@ use pentimento_engine::{Database, Isolation, TxOptions, options};
 pub(crate) const DEFAULT_MAX_RETRIES: u32 = 1_000;
 
 /// How a scope relates to its thread's current transaction on the same database.
+///
+/// ```
+/// # use pentimento::{Db, Propagation, Result};
+/// # let db = Db::in_memory();
+/// let begins = |how: Propagation| -> Result<bool> {
+///     db.transaction(|_| db.scope(how, |inner| Ok(inner.is_new_transaction())))
+/// };
+/// assert!(begins(Propagation::RequiresNew)? && !begins(Propagation::Required)?);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Propagation {

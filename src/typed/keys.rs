@@ -1,5 +1,5 @@
-//! Typed keys, stored as FoundationDB tuple elements end to end. Each element ends itself and sorts as
-//! its value does, so a tuple's first fields are a prefix of its bytes.
+//! Typed keys, stored as FoundationDB tuple elements end to end. Each element ends itself and sorts
+//! as its value does, so a tuple's first fields are a prefix of its bytes.
 
 use std::borrow::Cow;
 use std::ops::Bound;
@@ -21,7 +21,7 @@ pub trait AsField<K> {
     fn write(&self, bytes: &mut Vec<u8>);
 }
 
-/// One element and the bytes after it. The crate itself unpacks only whole inputs.
+/// One element and the bytes after it. `foundationdb_tuple` by itself unpacks only whole inputs.
 struct Leading<'a, T>(T, &'a [u8]);
 
 impl<'a, T: TupleUnpack<'a>> TupleUnpack<'a> for Leading<'a, T> {
@@ -43,7 +43,7 @@ fn packed<K>(key: &impl AsField<K>) -> Vec<u8> {
     bytes
 }
 
-/// Writes a key as Rust source would, whatever its type: each element says what it is.
+/// Writes a key as Rust source would, whatever its type, since each element has a type code.
 fn show(mut bytes: &[u8]) -> Option<String> {
     const SHOWN_FIELDS: usize = 16;
     let mut fields = Vec::new();
@@ -86,7 +86,8 @@ impl<K, T: AsField<K> + ?Sized> AsField<K> for &T {
     }
 }
 
-/// An integer has the same bytes at every width, and the crate has no one-byte ones.
+/// Stores each integer at the widest type. The bytes are the same at every width, and
+/// `foundationdb_tuple` does not support `u8` or `i8`.
 macro_rules! scalars {
     ($($key:ty as $stored:ty),*) => {$(
         impl Field for $key {
@@ -137,7 +138,7 @@ macro_rules! strings {
         impl<T: AsField<$key>> Prefix<$key> for T {
             fn span(&self) -> Span {
                 let bytes = packed(self);
-                // Without the byte that ends it.
+                // The string's terminator is left off, so that longer strings match too.
                 Span::prefix(&bytes[..bytes.len() - 1])
             }
         }
@@ -155,7 +156,8 @@ impl<const N: usize> AsField<Vec<u8>> for [u8; N] {
     }
 }
 
-/// The keys whose first fields are `fields`. Those that go on with 0xff only have a longer string.
+/// The keys whose first fields are `fields`. A next byte of 0xff is left out: it escapes a zero
+/// inside a string, so such a key has a longer last field and not one more field.
 fn starting_with(fields: Vec<u8>) -> Span {
     let end = [&fields[..], &[0xff]].concat();
     Span::between(Bound::Included(&fields), Bound::Excluded(&end))
@@ -182,7 +184,10 @@ macro_rules! tuples {
 /// Implements each proper prefix of a tuple, moving one field at a time into the brackets.
 macro_rules! prefixes {
     ([$($done:tt)*] $key:ident $given:ident $index:tt) => {};
-    ([$($k:ident $g:ident $i:tt)*] $key:ident $given:ident $index:tt $($rest:ident $rg:ident $ri:tt)+) => {
+    (
+        [$($k:ident $g:ident $i:tt)*]
+        $key:ident $given:ident $index:tt $($rest:ident $rg:ident $ri:tt)+
+    ) => {
         impl<$($k, $g: AsField<$k>,)* $key, $given: AsField<$key>, $($rest),+>
             Prefix<($($k,)* $key, $($rest),+)> for ($($g,)* $given,)
         {

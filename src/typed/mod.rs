@@ -1,24 +1,26 @@
 //! What the keys and values of a [`Table`](crate::Table) can be.
 //!
-//! A table holds [`Raw`] bytes until [`Table::typed`](crate::Table::typed) gives it other types, which
-//! need the `serde` feature. The verbs are the same either way. You seldom name the traits here, and
-//! they are sealed, with no public methods.
+//! A table holds [`Raw`] bytes until [`Table::typed`](crate::Table::typed) gives it other types,
+//! which need the `serde` feature. The verbs are the same either way. You seldom name the traits
+//! here, and they are sealed, with no public methods.
 //!
 //! | | Types | Stored as |
 //! |---|---|---|
 //! | Keys | integers, `bool`, `String`, `Vec<u8>`, and tuples of two to six keys | [FoundationDB tuple] elements end to end, which sort as the values do |
 //! | Values | whatever is `Serialize + DeserializeOwned` | [CBOR], with fields by name |
 //!
-//! Types are not stored, so a value can gain a `#[serde(default)]` field and an integer can widen. A
-//! row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key.
+//! Types are not stored, so a value can gain a `#[serde(default)]` field and an integer can widen.
+//! A row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key.
 //!
 //! A write decodes its value once, and refuses with [`ErrorKind::Encoding`] one that would not read
-//! back: one nested over 256 deep, one with a `u128` or `i128` under `flatten`, `tag` or `untagged`, or
-//! one that its own `Deserialize` rejects. What a type chooses to lose is still lost: a skipped field
-//! comes back as its default, and an `untagged` enum as the first variant that fits.
+//! back: one nested over 256 deep, one with a `u128` or `i128` under `flatten`, `tag` or
+//! `untagged`, or one that its own `Deserialize` rejects. What a type chooses to lose is still
+//! lost: a skipped field comes back as its default, and an `untagged` enum as the first variant
+//! that fits.
 //!
 //! CBOR stores a `Vec<u8>` value as a list of numbers, at up to twice its size: use
-//! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass the integer or bytes inside.
+//! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass the integer or bytes
+//! inside.
 //!
 //! [FoundationDB tuple]: https://github.com/apple/foundationdb/blob/main/design/tuple.md
 //! [CBOR]: https://www.rfc-editor.org/rfc/rfc8949
@@ -38,38 +40,71 @@ use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
 use crate::{BoxError, Bytes, Error, ErrorKind};
 
 /// Keys or values that are plain bytes: anything `AsRef<[u8]>` goes in, and [`Bytes`] comes out.
+#[doc = example!(serde)]
+/// let photos = db.table("photos")?.typed::<u32, typed::Raw>();
+/// photos.put(7, b"GIF89a")?;
+/// assert_eq!(photos.get(7)?, Some(Bytes::from("GIF89a")));
+#[doc = example!(end)]
 #[derive(Clone, Copy, Debug)]
 pub enum Raw {}
 
 /// A type for a table's keys.
+#[doc = example!(db)]
+/// fn count<K: typed::Key>(table: &Table<K>) -> Result<u64> {
+///     table.iter().try_count()
+/// }
+/// assert_eq!(count(&db.table("empty")?)?, 0);
+#[doc = example!(end)]
 #[diagnostic::on_unimplemented(
     note = "a key is an integer, `bool`, `String`, `Vec<u8>`, a tuple of those, or `Raw`"
 )]
 pub trait Key: Decode<KeyRole> {}
 
 /// A type for a table's values.
+#[doc = example!(fruit)]
+/// fn apple<V: typed::Value>(table: &Table<typed::Raw, V>) -> Option<typed::OwnedValue<V>> {
+///     table.get("apple").unwrap()
+/// }
+/// assert_eq!(apple(&fruit).unwrap(), "red");
+#[doc = example!(end)]
 #[diagnostic::on_unimplemented(
     note = "a value is `Serialize + DeserializeOwned + 'static`, or `Raw`"
 )]
 pub trait Value: Decode<ValueRole> {}
 
-/// What can be passed as a key of type `K`: the key or a reference to it, with `&str` for `String` and
-/// `&[u8]` for `Vec<u8>`, inside tuples too.
+/// What can be passed as a key of type `K`: the key or a reference to it, with `&str` for `String`
+/// and `&[u8]` for `Vec<u8>`, inside tuples too.
+#[doc = example!(serde)]
+/// let seats = db.table("seats")?.typed::<(String, u8), bool>();
+/// seats.put(("A".to_owned(), 12), true)?;
+/// assert_eq!(seats.get(("A", 12))?, Some(true));
+#[doc = example!(end)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a key for a table with `{K}` keys",
     note = "a table with `Raw` keys takes anything that is `AsRef<[u8]>`"
 )]
 pub trait AsKey<K>: Encode<K, KeyRole> {}
 
-/// What can be passed as a value of type `V`: the value or a reference to it, with `&str` for `String`.
+/// What can be passed as a value of type `V`: the value or a reference to it, with `&str` for
+/// `String`.
+#[doc = example!(serde)]
+/// let names = db.table("names")?.typed::<u32, String>();
+/// names.put(1, "ada")?;
+/// assert_eq!(names.get(1)?, Some("ada".to_owned()));
+#[doc = example!(end)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a value for a table with `{V}` values",
     note = "a table with `Raw` values takes anything that is `AsRef<[u8]>`"
 )]
 pub trait AsValue<V>: Encode<V, ValueRole> {}
 
-/// What keys of type `K` can start with: bytes for [`Raw`], text for `String`, and for a tuple, a tuple
-/// of its first fields, such as `(7,)`.
+/// What keys of type `K` can start with: bytes for [`Raw`], text for `String`, and for a tuple, a
+/// tuple of its first fields, such as `(7,)`.
+#[doc = example!(serde)]
+/// let seats = db.table("seats")?.typed::<(u32, u32), bool>();
+/// seats.put((7, 1), true)?;
+/// assert_eq!(seats.prefix((7,)).try_count()?, 1);
+#[doc = example!(end)]
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a prefix of `{K}` keys",
     note = "the prefix of a tuple is a shorter tuple, such as `(7,)`"
@@ -101,7 +136,7 @@ pub(crate) mod sealed {
 
     /// A type such as `u64` is encoded one way as a key and another as a value.
     pub trait Role {
-        /// What encoding gives: a key's cannot fail.
+        /// The result of encoding, which can fail for a value but not for a key.
         type Encoded<'a>;
     }
 
@@ -134,11 +169,12 @@ pub(crate) mod sealed {
     pub trait Decode<R>: 'static {
         type Owned;
         type Lent: ?Sized;
-        /// How messages show it as a key, if not as bytes.
+        /// How messages show a key of this type. `None` shows its bytes.
         #[doc(hidden)]
         const KEY_FORMAT: Option<KeyFormat> = None;
 
-        /// `to_bytes` makes an owned copy of `bytes` in the cheapest way.
+        /// Decodes to an owned value. `to_bytes` makes an owned copy of `bytes` in the cheapest
+        /// way.
         #[doc(hidden)]
         fn own(bytes: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Self::Owned, BoxError>;
         #[doc(hidden)]
@@ -197,13 +233,14 @@ pub(crate) fn lend_row<K: Key, V: Value, T>(
     K::lend(key, |key| V::lend(value, |value| read(key, value)))?
 }
 
-/// The cause is of a private type, which nobody could inspect, so it is given in words alone.
+/// The error for a row that does not decode. It has `cause` in its message and not as its source,
+/// because the type of `cause` is private and so no caller could inspect it.
 #[cold]
 pub(crate) fn undecodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
     let (key, table) = (table.show_key(key), Quoted(table.name().as_bytes()));
     let message = format!(
-        "the row at key {key} of table {table} does not decode: {}; check the table's types, or read \
-         it through `Table::raw`",
+        "the row at key {key} of table {table} does not decode: {}; check the table's types, or \
+         read it through `Table::raw`",
         cause.to_string().escape_debug()
     );
     error::new(ErrorKind::Encoding, message)

@@ -22,8 +22,9 @@ struct Levels<'a> {
 }
 
 impl Levels<'_> {
-    /// The nearest attribute's settings, whole, and whether they were written for this method.
-    /// Only `db` and `scope`, which say nothing about the transaction, come from further out.
+    /// Gives all of the nearest attribute's settings, and whether they were written for this
+    /// method. Only `db` and `scope`, which say nothing about the transaction, come from further
+    /// out.
     fn resolve(&self) -> (Options, bool) {
         let block = Some(self.block).filter(|it| it.has_settings || self.whole_trait.is_none());
         let nearest = self.method.or(block).or(self.trait_method).or(self.whole_trait);
@@ -114,8 +115,8 @@ fn select(levels: &Levels<'_>, signature: &Signature, body: &mut Block) -> Optio
     None
 }
 
-/// A method that returns a future must not lose its transaction silently either. On stable Rust a
-/// macro can warn only by using something deprecated, which this does if the type is a future.
+/// Makes the compiler warn if the method returns a future, since it then gets no scope. On stable
+/// Rust a macro can warn only by using something deprecated.
 fn warn_of_future(signature: &Signature, body: &mut Block) {
     let returned = if signature::names_a_future(signature) {
         parse_quote!(::core::future::Pending<()>)
@@ -134,7 +135,8 @@ fn warn_of_future(signature: &Signature, body: &mut Block) {
     body.stmts.insert(0, check);
 }
 
-/// A method that returns a `Result` under another name must not lose its transaction silently.
+/// Makes compiling fail if the method returns a `Result` under another name, since it would
+/// otherwise lose its transaction silently.
 fn refuse_hidden_result(signature: &Signature, body: &mut Block) {
     // With `impl Trait` replaced, the type's bounds might not hold; aliases of that form are rare.
     if signature::mentions(signature.output.to_token_stream(), "impl") {

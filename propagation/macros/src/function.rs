@@ -102,8 +102,8 @@ pub fn check(signature: &Signature) -> Result<()> {
     Ok(())
 }
 
-/// A variable that the user's code can neither see nor shadow. Hygiene does not cover constants,
-/// hence the prefix.
+/// A variable that the user's code can neither see nor shadow. It has a prefix because hygiene
+/// would not keep it apart from a constant of the same name.
 fn local(name: &str) -> Ident {
     format_ident!("__pentimento_{name}", span = Span::mixed_site())
 }
@@ -141,7 +141,8 @@ struct Copies {
 }
 
 impl Copies {
-    /// Also turns the signature's patterns into plain names; each attempt binds the patterns.
+    /// Builds the statements, and turns the signature's patterns into plain names, so that each
+    /// attempt can bind the patterns anew.
     fn of_arguments(signature: &mut Signature) -> Self {
         let mut copies = Self::default();
         for (position, input) in signature.inputs.iter_mut().enumerate() {
@@ -169,9 +170,9 @@ impl Copies {
                         Type::Reference(reference) if reference.mutability.is_some() => {
                             parse_quote_spanned!(at_type=> &mut *#name)
                         }
-                        _ => {
-                            parse_quote_spanned!(at_type=> ::pentimento::__private::for_retry(&#name))
-                        }
+                        _ => parse_quote_spanned! {at_type=>
+                            ::pentimento::__private::for_retry(&#name)
+                        },
                     };
                     let attributes = &argument.attrs;
                     copies.each_attempt.extend(quote! {

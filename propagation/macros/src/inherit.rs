@@ -116,7 +116,8 @@ pub struct Inherited {
 impl Inherited {
     /// The options on the trait's method of this name, and those on the trait.
     pub fn of(&self, method: &Signature) -> Result<(Option<Options>, Options)> {
-        // Having come through a macro, `self` and parameter names would not be the method's own.
+        // The options came through `macro_rules`, whose hygiene would keep `self` and parameter
+        // names from referring to the method's own. So they are given the method's span.
         let home = method.receiver().map_or(method.ident.span(), |it| it.self_token.span);
         let adopt = |tokens: &TokenStream| {
             syn::parse2(map_words(tokens.clone(), &|mut word| {

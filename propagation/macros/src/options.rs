@@ -17,7 +17,7 @@ const DURABILITIES: &[&str] = &["Sync", "Buffered"];
 /// One attribute's options.
 #[derive(Clone, Default)]
 pub struct Options {
-    /// As written, for a trait to hand to its impls.
+    /// The options as they were written, for a trait to hand to its impls.
     pub tokens: TokenStream,
     /// Whether any option describes the transaction, rather than where to find things.
     pub has_settings: bool,
@@ -131,7 +131,8 @@ fn optional(key: &Ident, input: ParseStream<'_>) -> Result<Option<TokenStream>> 
     input.peek(Token![=]).then(|| value(key, input).map(Expr::into_token_stream)).transpose()
 }
 
-/// Lets a variant go without its enum. Constants, variables and other expressions pass through.
+/// Turns a bare variant, such as `Nested`, into its full path. Constants, variables and other
+/// expressions pass through.
 fn variant(value: Expr, enumeration: &str, variants: &[&str]) -> Result<TokenStream> {
     let Ok(word) = syn::parse2::<Ident>(value.to_token_stream()) else {
         return Ok(value.into_token_stream());

@@ -17,10 +17,11 @@ const PLAIN_TYPES: &[&str] = &[
 /// Whether a function returns a `Result`.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Returns {
-    /// By its name, which ends in `Result`.
+    /// The type's name ends in `Result`.
     Result,
     /// Only the compiler can tell: the type may be an alias.
     Unknown,
+    /// The type is surely no `Result`.
     Plain,
 }
 

@@ -21,7 +21,7 @@ pub fn decode<V: DeserializeOwned>(mut bytes: &[u8]) -> Result<V, BoxError> {
     if bytes.is_empty() { Ok(value) } else { Err("the value has bytes left over".into()) }
 }
 
-/// The crate's own messages are `Debug` output.
+/// Puts an error into words, as `ciborium`'s own messages are `Debug` output.
 fn explain(error: Error<io::Error>) -> String {
     match error {
         Error::Semantic(_, reason) => reason,

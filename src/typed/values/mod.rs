@@ -1,10 +1,11 @@
-//! Typed values, stored as CBOR. It describes itself, so a row of another type is an error and not a
-//! wrong value.
+//! Typed values, stored as CBOR. It describes itself, so a row of another type is an error and not
+//! a wrong value.
 //!
-//! Serde does not promise that what it writes can be read. For `flatten`, `tag` and `untagged` it reads
-//! through a buffer of its own, which takes every format for a human-readable one and holds no 128-bit
-//! integers. So each value is decoded before it is stored. One that does not survive the compact form
-//! is tried in the readable form, and refused if it survives neither. `docs/format.md` has both.
+//! Serde does not promise that what it writes can be read. For `flatten`, `tag` and `untagged` it
+//! reads through a buffer of its own, which takes every format for a human-readable one and holds
+//! no 128-bit integers. So each value is decoded before it is stored. One that does not survive the
+//! compact form is tried in the readable form, and refused if it survives neither. `docs/format.md`
+//! has both.
 
 mod compact;
 mod readable;
@@ -59,8 +60,8 @@ fn always_reads_back<V: 'static>() -> bool {
 /// Decodes `bytes`, and finds which of the original's fragile `parts` the copy lacks.
 ///
 /// Success in decoding is not enough, since an `untagged` enum or a flattened `Option` swallows an
-/// error and gives another value. Comparing whole values would be too much, since a hash map changes
-/// its order and a type may skip or normalise fields on purpose.
+/// error and gives another value. Comparing whole values would be too much, since a hash map
+/// changes its order and a type may skip or normalise fields on purpose.
 fn parts_lost<V: Serialize + Decode<ValueRole>>(
     bytes: &[u8],
     parts: FragileParts,
@@ -75,10 +76,10 @@ fn parts_lost<V: Serialize + Decode<ValueRole>>(
     Ok(parts.without(kept.map_or(parts, |(_, kept)| kept)))
 }
 
-/// Bytes that decode and what that loses, or why they do not decode.
+/// One form of a value: its bytes and the parts that decoding loses, or why it does not decode.
 type Attempt = Result<(Vec<u8>, FragileParts), BoxError>;
 
-/// Settles what to store for a value whose compact form does not decode, or loses something.
+/// Chooses what to store for a value whose compact form does not decode, or loses something.
 #[cold]
 fn choose_form<V: Serialize + Decode<ValueRole>>(
     value: &V,
@@ -93,14 +94,15 @@ fn choose_form<V: Serialize + Decode<ValueRole>>(
     let better =
         |first: Attempt, second: Attempt| if loss(&second) < loss(&first) { second } else { first };
 
-    // A type that tells `Some(None)` from `None` in its own way would trip over the marks.
+    // The form without tags for `Some` is tried first, because a type that tells `Some(None)` from
+    // `None` in its own way would fail on them.
     let (mut readable, met_wide_integer) =
-        readable::watch_for_wide_integers(|| attempt(Form::Readable { marks_some: false }));
-    let mut marks_fail = false;
+        readable::watch_for_wide_integers(|| attempt(Form::Readable { tags_some: false }));
+    let mut tags_fail = false;
     if parts.somes_around_null > 0 {
-        let marked = attempt(Form::Readable { marks_some: true });
-        marks_fail = marked.is_err();
-        readable = better(readable, marked);
+        let tagged = attempt(Form::Readable { tags_some: true });
+        tags_fail = tagged.is_err();
+        readable = better(readable, tagged);
     }
 
     let compact_decodes = compact.is_ok();
@@ -108,17 +110,18 @@ fn choose_form<V: Serialize + Decode<ValueRole>>(
         Err(_) if met_wide_integer => WIDE_INTEGER_ADVICE.into(),
         Err(cause) if cause.to_string() == compact::TOO_DEEP => writer::DEPTH_ADVICE.into(),
         Err(cause) => format!(
-            "{}; make the type's `Deserialize` accept what its `Serialize` writes, for instance with \
-             `default` on a field that has `skip_serializing`",
+            "{}; make the type's `Deserialize` accept what its `Serialize` writes, for instance \
+             with `default` on a field that has `skip_serializing`",
             cause.to_string().escape_debug()
         ),
         Ok((_, lost)) if lost.wide_integers > 0 && met_wide_integer => WIDE_INTEGER_ADVICE.into(),
-        Ok((_, lost)) if lost.somes_around_null > 0 && marks_fail => {
+        Ok((_, lost)) if lost.somes_around_null > 0 && tags_fail => {
             "a `Some(None)` or `Some(())` in it would become `None`; use an enum there".into()
         }
         // The readable form turns such parts into strings, which an earlier variant may take.
         Ok((_, lost)) if lost.format_dependent > 0 && !compact_decodes => LOOK_ALIKE_ADVICE.into(),
-        // Any other loss that no form avoids is the type's own choice, such as `skip_deserializing`.
+        // Any other loss that no form avoids is the type's own choice, such as
+        // `skip_deserializing`.
         Ok((bytes, _)) => return Ok(bytes),
     };
     Err(format!("it would not read back: {advice}").into())

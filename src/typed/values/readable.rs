@@ -13,10 +13,11 @@ use serde::de::{self, DeserializeOwned, Deserializer, Error as _, IntoDeserializ
 use super::compact;
 use crate::BoxError;
 
-/// Starts the readable form. It is tag 55799, which means nothing but "this is CBOR", in five bytes
-/// where three would do. The compact form has only shortest encodings, so it never starts this way.
+/// The bytes that start the readable form. They are tag 55799, which means nothing but "this is
+/// CBOR", in five bytes where three would do. The compact form has only shortest encodings, so it
+/// never starts this way.
 pub const PREFIX: [u8; 5] = [0xda, 0x00, 0x00, 0xd9, 0xf7];
-/// Stands for a `Some` around what is stored as null. The number is "Some" in ASCII.
+/// The tag that stands for a `Some` around what is stored as null. The number is "Some" in ASCII.
 pub const SOME_TAG: u64 = 0x536f_6d65;
 const POSITIVE_BIGNUM_TAG: u64 = 2;
 const NEGATIVE_BIGNUM_TAG: u64 = 3;
@@ -31,8 +32,8 @@ thread_local! {
     static MET_WIDE_INTEGER: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Also returns whether serde's buffer failed on a 128-bit integer while `decode` ran. The type may
-/// swallow that error, so it can be seen only where it is made.
+/// Runs `decode`, and also returns whether serde's buffer failed on a 128-bit integer in it. The
+/// type may swallow that error, so it can be seen only where it is made.
 pub fn watch_for_wide_integers<T>(decode: impl FnOnce() -> T) -> (T, bool) {
     MET_WIDE_INTEGER.set(false);
     (decode(), MET_WIDE_INTEGER.get())

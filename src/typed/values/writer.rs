@@ -15,28 +15,29 @@ use crate::BoxError;
 const MAX_CONTAINERS: u16 = 256;
 pub const DEPTH_ADVICE: &str =
     "it is nested over 256 deep, so keep its parts in a list, or in rows of their own";
-/// `Some`s and newtypes add nothing to the CBOR, but they take stack. This allows four a container.
+/// `Some`s and newtypes add nothing to the CBOR, but they take stack. This allows four for each
+/// container.
 const MAX_WRAPPERS: u16 = 4 * MAX_CONTAINERS;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Form {
     Compact,
-    /// With `marks_some`, `Some(None)` and `Some(())` are told apart from `None`.
+    /// With `tags_some`, `Some(None)` and `Some(())` are told apart from `None`.
     Readable {
-        marks_some: bool,
+        tags_some: bool,
     },
 }
 
 /// How many parts a value has of each kind that may not survive the compact form.
 #[derive(Clone, Copy, Default)]
 pub struct FragileParts {
-    /// Those that ask whether the format is human-readable, such as an `IpAddr`.
+    /// Parts that ask whether the format is human-readable, such as an `IpAddr`.
     pub format_dependent: usize,
     /// `()` and unit structs, which serde's buffer takes for `None`.
     pub units: usize,
     pub wide_integers: usize,
     pub somes_around_null: usize,
-    /// Not fragile themselves, but one that goes missing shows that something in it did not decode.
+    /// Structs are not fragile, but one that goes missing shows that a field of it did not decode.
     pub structs: usize,
 }
 
@@ -86,7 +87,7 @@ struct Pass {
     parts: Cell<FragileParts>,
 }
 
-/// What a part of the value lies inside.
+/// How deeply a part of the value is nested.
 #[derive(Clone, Copy)]
 struct Place<'a> {
     pass: &'a Pass,
@@ -104,7 +105,8 @@ impl Place<'_> {
         self.pass.parts.set(parts);
     }
 
-    /// A variant with fields counts once, though it is two deep in CBOR. Decoding finds the rest.
+    /// A variant with fields counts as one container, though CBOR nests it two deep. A value that
+    /// is too deep only for that reason is refused later, when it fails to decode.
     #[inline]
     fn in_container<E: ser::Error>(self) -> Result<Self, E> {
         Self { containers: self.containers + 1, somes: 0, ..self }.checked()
@@ -134,14 +136,14 @@ impl<T: Serialize + ?Sized> Serialize for At<'_, &T> {
     }
 }
 
-/// Null, inside this many marks for `Some`.
-struct MarkedNull(u16);
+/// Null, inside this many tags for `Some`.
+struct TaggedNull(u16);
 
-impl Serialize for MarkedNull {
+impl Serialize for TaggedNull {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         match self.0 {
             0 => serializer.serialize_none(),
-            marks => Required::<_, SOME_TAG>(Self(marks - 1)).serialize(serializer),
+            tags => Required::<_, SOME_TAG>(Self(tags - 1)).serialize(serializer),
         }
     }
 }
@@ -157,14 +159,14 @@ macro_rules! scalars {
 }
 
 macro_rules! containers {
-    ($($method:ident($($argument:ident: $type:ty),*) -> $open:ident $(counts $kind:ident)?;)*) => {$(
+    ($($method:ident($($arg:ident: $type:ty),*) -> $open:ident $(counts $kind:ident)?;)*) => {$(
         type $open = At<'a, S::$open>;
 
         #[inline]
-        fn $method(self, $($argument: $type),*) -> Result<Self::$open, S::Error> {
+        fn $method(self, $($arg: $type),*) -> Result<Self::$open, S::Error> {
             $(self.1.count(|parts| parts.$kind += 1);)?
             let inside = self.1.in_container()?;
-            Ok(At(self.0.$method($($argument),*)?, inside))
+            Ok(At(self.0.$method($($arg),*)?, inside))
         }
     )*};
 }
@@ -204,7 +206,7 @@ impl<'a, S: Serializer> Serializer for At<'a, S> {
         let Self(serializer, place) = self;
         place.count(|parts| parts.somes_around_null += usize::from(place.somes));
         match place.pass.form {
-            Form::Readable { marks_some: true } => MarkedNull(place.somes).serialize(serializer),
+            Form::Readable { tags_some: true } => TaggedNull(place.somes).serialize(serializer),
             _ => serializer.serialize_none(),
         }
     }

@@ -1,0 +1,63 @@
+//! The setup that the documentation's examples share, and the doctests of the manual.
+
+/// Opens an example, with hidden lines that make the named variable. `example!(end)` closes it.
+macro_rules! example {
+    () => {
+        "\n```\n# use pentimento::*;\n# {"
+    };
+    (dir) => {
+        concat!(example!(), "let dir = tempfile::tempdir().unwrap();")
+    };
+    (db) => {
+        concat!(example!(), "let db = Db::in_memory();")
+    };
+    // This also makes `db`, and skips the example if the `serde` feature is off.
+    (serde) => {
+        "\n```\n# use pentimento::*;\n# #[cfg(feature = \"serde\")] { let db = Db::in_memory();"
+    };
+    (fruit) => {
+        concat!(
+            example!(db),
+            r#"let fruit = db.table("fruit")?;
+# fruit.put("apple", "red")?;
+# fruit.put("lime", "green")?;
+// The table `fruit` maps "apple" to "red", and "lime" to "green"."#
+        )
+    };
+    (tx) => {
+        concat!(example!(fruit), "\nlet tx = db.begin()?;")
+    };
+    (damaged) => {
+        concat!(
+            example!(dir),
+            r#"Db::open(&dir)?.table("fruit")?.put("apple", "red")?;
+# std::fs::File::create(dir.path().join("MANIFEST")).unwrap();
+# let rescued = tempfile::tempdir().unwrap();
+// The database in `dir` has one row, in table "fruit". Its manifest has been wiped."#
+        )
+    };
+    (end) => {
+        "# }\n# Ok::<(), pentimento::Error>(())\n```"
+    };
+}
+
+/// Every page of `docs` must be listed here, which `tests/api.rs` checks.
+#[cfg(all(doctest, feature = "serde"))]
+mod manual {
+    #[doc = include_str!("../README.md")]
+    mod readme {}
+    #[doc = include_str!("../docs/architecture.md")]
+    mod architecture {}
+    #[doc = include_str!("../docs/cli.md")]
+    mod cli {}
+    #[doc = include_str!("../docs/format.md")]
+    mod format {}
+    #[doc = include_str!("../docs/isolation.md")]
+    mod isolation {}
+    #[doc = include_str!("../docs/performance.md")]
+    mod performance {}
+    #[doc = include_str!("../docs/propagation.md")]
+    mod propagation {}
+    #[doc = include_str!("../docs/running.md")]
+    mod running {}
+}
