@@ -39,3 +39,19 @@ fn a_builder_shows_its_settings_and_no_internals() {
     let shown = format!("{:?}", Db::builder().memory_budget(1234));
     assert!(shown.contains("memory_budget: 1234") && !shown.contains("file_system"), "{shown}");
 }
+
+#[test]
+fn every_page_of_the_manual_is_a_doctest() {
+    let doctests = include_str!("../src/examples.rs");
+    let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
+    let paths = files.map(|file| file.unwrap().path());
+    for page in paths.filter(|path| path.extension().is_some_and(|it| it == "md")) {
+        let name = page.file_name().unwrap().display();
+        let inclusion = format!("include_str!(\"../docs/{name}\")");
+        assert!(doctests.contains(&inclusion), "add docs/{name} to src/examples.rs");
+        let text = std::fs::read_to_string(&page).unwrap();
+        let is_skipped =
+            |line: &str| line.trim_start().starts_with("```") && line.contains("ignore");
+        assert!(!text.lines().any(is_skipped), "docs/{name} has an example that is not compiled");
+    }
+}
