@@ -1,7 +1,8 @@
 //! The fuzz harness: puts an input in the place of one kind of file, and uses the database.
 //!
 //! An input with valid checksums may hold any rows, so rows are not compared. A finding is a panic,
-//! a hang, a huge allocation, an error that does not report damage, or a write by a read-only opener.
+//! a hang, a huge allocation, an error that does not report damage, or a write by a read-only
+//! opener.
 
 mod checksums;
 mod seeds;

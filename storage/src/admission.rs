@@ -1,4 +1,4 @@
-//! Decides whether a commit may go ahead while storage is behind, or short of room.
+//! Admission control: whether a commit may go ahead while storage is behind, or short of space.
 //!
 //! A commit that only deletes or drops is let through a shortage, since it may be what ends it.
 
@@ -8,60 +8,77 @@ use std::time::{Duration, Instant};
 use pentimento_base::Result;
 
 use crate::batch::Intent;
+use crate::checkpoint::Extent;
 use crate::errors;
+use crate::limits::MAX_FILES;
 use crate::maintainer::Maintainer;
 use crate::schedule::Job;
 
-/// Deletes come in runs, so making room waits this long for the rest.
+/// Deletes come in runs, so the checkpoint that frees their space waits this long for the rest.
 const ROOM_DELAY: Duration = Duration::from_millis(100);
 
 impl Maintainer {
     /// Returns once the commit may be appended, or its deadline has passed. The caller holds no
     /// mutex. With no `background` threads, the overdue work is done here.
-    pub(super) fn admit(
-        &self,
-        intent: Intent,
-        deadline: Option<Instant>,
-        background: bool,
-    ) -> Result<()> {
-        if !background {
-            let caught_up = self.catch_up();
-            if intent == Intent::Add {
-                caught_up
-            } else {
-                errors::unless_shortage(caught_up).map(drop)
-            }?;
+    pub fn admit(&self, intent: Intent, deadline: Option<Instant>, background: bool) -> Result<()> {
+        if !background
+            && let Err(error) = self.catch_up()
+            && (intent == Intent::Add || !errors::is_shortage(&error))
+        {
+            return Err(error);
         }
         self.pass_shortage(intent, deadline)?;
         match background {
-            true => self.schedule.admit(intent != Intent::Add, deadline, || self.overdue()),
+            true => self.schedule.stall_writer(intent != Intent::Add, deadline, || self.overdue()),
             false => Ok(()),
         }
     }
 
+    /// The job that writers must wait for, if any.
+    fn overdue(&self) -> Option<Job> {
+        if self.log.sealed_bytes() >= self.limits.backlog_bytes() {
+            return Some(Job::Checkpoint);
+        }
+        let job = if self.store.memory_bytes() > 0 { Job::Checkpoint } else { Job::Compaction };
+        (self.store.files().files.len() >= MAX_FILES).then_some(job)
+    }
+
+    /// Does on this thread what the background threads would have done by now.
+    fn catch_up(&self) -> Result<()> {
+        while self.schedule.recheck(|| self.checkpoint_is_due() || self.overdue().is_some()) {
+            self.checkpoint(Extent::Sealed)?;
+            while self.compact_once()? {}
+            self.compact_if_amplified()?;
+        }
+        Ok(())
+    }
+
+    /// During a shortage, lets a commit that adds data go on only once the reserve is whole again.
+    /// Any other commit may draw on the reserve, and is followed by a checkpoint that frees space.
     fn pass_shortage(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
         let Some(noted) = self.schedule.shortages() else { return Ok(()) };
-        let Some(reserve) = self.reserve.wait_for_loan(deadline) else { return Ok(()) };
+        let Some(loan) = self.reserve.take_loan(deadline) else { return Ok(()) };
         if intent == Intent::Add {
-            reserve.refill()?;
+            loan.refill()?;
             self.fill_refused()?;
             self.schedule.end_shortages(noted);
             return Ok(());
         }
-        drop(reserve);
-        self.signals.wants_room.store(true, Relaxed);
-        self.schedule.hasten(Job::Checkpoint, ROOM_DELAY);
+        drop(loan);
+        self.schedule.wants_room.store(true, Relaxed);
+        self.schedule.request_or_retry(Job::Checkpoint, ROOM_DELAY);
         self.fill_refused().or_else(|error| match self.reserve.release(intent, 0) {
             true => Ok(()),
             false => Err(error),
         })
     }
 
-    /// Otherwise each further commit that is refused would leave the log one more frame to write.
+    /// Writes the empty frames that stand for refused commits. If new commits went ahead without
+    /// this, each further refusal would leave the log one more such frame to write.
     fn fill_refused(&self) -> Result<()> {
-        if !self.signals.has_refused.swap(false, Relaxed) {
+        if !self.schedule.log_has_refused.swap(false, Relaxed) {
             return Ok(());
         }
-        self.log.fill_refused().map_err(errors::log)
+        self.log.fill_refused()
     }
 }

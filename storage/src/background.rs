@@ -5,37 +5,36 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{
-    JoinHandle, {self},
-};
+use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use pentimento_base::sync::CachePadded;
 use pentimento_base::{CommitClock, Result, Timestamp};
 
+use crate::checkpoint::Extent;
 use crate::maintainer::Maintainer;
 use crate::schedule::Job;
-use crate::{errors, waste};
+use crate::{errors, space_amplification};
 
 /// How often a thread looks at something pending.
-const TICK: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long writing must pause before the log's tail is checkpointed. The wait doubles each time,
 /// so that occasional commits do not each cost a checkpoint.
-const MIN_LULL: Duration = Duration::from_secs(1);
-const MAX_LULL: Duration = Duration::from_secs(8);
+const MIN_IDLE_TIME: Duration = Duration::from_secs(1);
+const MAX_IDLE_TIME: Duration = Duration::from_secs(8);
 /// Under a steady trickle of writes, tidying up is put off no longer than this.
 const MAX_POSTPONEMENT: Duration = Duration::from_secs(60);
 
-/// Lets the first commit after a quiet spell start the checkpoint thread's timer.
+/// A flag by which the first commit after an idle period starts the checkpoint thread's timer.
 #[derive(Default)]
 pub struct CommitWatch(CachePadded<AtomicBool>);
 
 impl CommitWatch {
-    /// Called after each commit is published. Nearly always one load.
+    /// Called after each commit is published. It nearly always costs one atomic load.
     #[inline]
     pub fn notice(&self, maintainer: &Maintainer) {
         if !self.0.load(Relaxed) && !self.0.swap(true, Relaxed) {
-            maintainer.schedule.request(Job::Checkpoint, TICK);
+            maintainer.schedule.request(Job::Checkpoint, POLL_INTERVAL);
         }
     }
 }
@@ -44,10 +43,10 @@ impl CommitWatch {
 pub fn spawn(
     maintainer: &Arc<Maintainer>,
     watch: Arc<CommitWatch>,
-    published: Arc<CommitClock>,
+    clock: Arc<CommitClock>,
     threads: &mut Vec<JoinHandle<()>>,
 ) -> Result<()> {
-    let mut checkpointer = Checkpointer { watch, published, lull: MIN_LULL, tail: None };
+    let mut checkpointer = Checkpointer { watch, clock, idle_time: MIN_IDLE_TIME, tail: None };
     threads.push(start(maintainer, Job::Checkpoint, move |m| checkpointer.step(m))?);
     let mut compactor = Compactor { estimated: 0, readers: Vec::new(), unestimated: None };
     threads.push(start(maintainer, Job::Compaction, move |m| compactor.step(m))?);
@@ -66,79 +65,82 @@ fn start(
         .map_err(errors::io("start a thread for", maintainer.store.dir.path()))
 }
 
-/// Work that waits for a counter to stand still.
-struct Pending {
+/// Puts work off until a counter has stopped changing.
+struct Debounce {
     since: Instant,
     counter: u64,
     changed_at: Instant,
 }
 
-impl Pending {
-    /// Notes the counter, and says whether it has been still for `lull` or the work is long
+impl Debounce {
+    /// Notes the counter, and says whether it has been still for `idle_time` or the work is long
     /// overdue.
-    fn is_due(pending: &mut Option<Self>, counter: u64, lull: Duration) -> bool {
+    fn is_due(pending: &mut Option<Self>, counter: u64, idle_time: Duration) -> bool {
         let now = Instant::now();
         let pending = pending.get_or_insert(Self { since: now, counter, changed_at: now });
         if std::mem::replace(&mut pending.counter, counter) != counter {
             pending.changed_at = now;
         }
-        now - pending.changed_at >= lull || now - pending.since >= MAX_POSTPONEMENT
+        now - pending.changed_at >= idle_time || now - pending.since >= MAX_POSTPONEMENT
     }
 }
 
 struct Checkpointer {
     watch: Arc<CommitWatch>,
-    published: Arc<CommitClock>,
-    lull: Duration,
-    tail: Option<Pending>,
+    clock: Arc<CommitClock>,
+    idle_time: Duration,
+    tail: Option<Debounce>,
 }
 
 impl Checkpointer {
     fn step(&mut self, maintainer: &Maintainer) -> Result<Option<Duration>> {
         if maintainer.checkpoint_is_due() {
-            maintainer.checkpoint(false)?;
-            (self.lull, self.tail) = (MIN_LULL, None);
+            maintainer.checkpoint(Extent::Sealed)?;
+            (self.idle_time, self.tail) = (MIN_IDLE_TIME, None);
         }
-        // A few deletes in the log can hide any amount of data, so the tail cannot wait to fill up.
-        let (store, published) = (&maintainer.store, self.published.now().0);
-        if Timestamp(published) > store.checkpointed()
-            && store.files().size_bytes() >= waste::NEGLIGIBLE_BYTES
+        // A few deletes in the log can make any amount of data obsolete, so the log's tail is
+        // checkpointed when writing pauses, without waiting for its segment to fill.
+        let (store, newest) = (&maintainer.store, self.clock.now());
+        if newest > store.checkpointed()
+            && store.files().size_bytes() >= space_amplification::NEGLIGIBLE_BYTES
         {
-            if Pending::is_due(&mut self.tail, published, self.lull) {
-                maintainer.checkpoint(true)?;
-                (self.lull, self.tail) = ((2 * self.lull).min(MAX_LULL), None);
+            if Debounce::is_due(&mut self.tail, newest.0, self.idle_time) {
+                maintainer.checkpoint(Extent::WholeLog)?;
+                (self.idle_time, self.tail) = ((2 * self.idle_time).min(MAX_IDLE_TIME), None);
             }
-            return Ok(Some(TICK));
+            return Ok(Some(POLL_INTERVAL));
         }
         self.tail = None;
-        // One more look, for a commit that found the flag still raised.
-        Ok(self.watch.0.swap(false, Relaxed).then_some(TICK))
+        // The thread looks once more, because a commit that found the flag still set did not ask it
+        // to.
+        Ok(self.watch.0.swap(false, Relaxed).then_some(POLL_INTERVAL))
     }
 }
 
 struct Compactor {
-    /// The generation of files whose waste was last estimated.
+    /// The generation of files whose space amplification was last estimated.
     estimated: u64,
-    /// The snapshots that then kept it from being reclaimed.
+    /// The snapshots that kept a full merge from being worthwhile at that time.
     readers: Vec<Timestamp>,
-    unestimated: Option<Pending>,
+    unestimated: Option<Debounce>,
 }
 
 impl Compactor {
     fn step(&mut self, maintainer: &Maintainer) -> Result<Option<Duration>> {
         let merged = maintainer.compact_once()?;
         let generation = maintainer.store.generation();
-        // While checkpoints keep coming, merging by size bounds the waste with less rewriting.
+        // The estimate waits until the files stop changing. While checkpoints keep coming, merging
+        // by size bounds the space amplification with less rewriting.
         let due = match generation == self.estimated {
             true => self.has_lost_reader(maintainer),
-            false => Pending::is_due(&mut self.unestimated, generation, MIN_LULL),
+            false => Debounce::is_due(&mut self.unestimated, generation, MIN_IDLE_TIME),
         };
         if due {
-            self.readers = maintainer.reclaim()?;
+            self.readers = maintainer.compact_if_amplified()?;
             (self.estimated, self.unestimated) = (generation, None);
         }
         let pending = self.unestimated.is_some() || !self.readers.is_empty();
-        Ok(if merged { Some(Duration::ZERO) } else { pending.then_some(2 * TICK) })
+        Ok(if merged { Some(Duration::ZERO) } else { pending.then_some(2 * POLL_INTERVAL) })
     }
 
     fn has_lost_reader(&self, maintainer: &Maintainer) -> bool {

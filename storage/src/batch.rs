@@ -1,10 +1,8 @@
-//! The payload of a log frame: one commit's writes and changes to the catalog.
+//! The payload of a log frame: one commit's writes, and the tables that it creates or drops.
 
 use pentimento_base::TableId;
 
-use crate::codec::{
-    Reader, {self},
-};
+use crate::codec::{self, Reader};
 
 const WRITE: u8 = 1;
 const CREATE_TABLE: u8 = 2;
@@ -12,7 +10,7 @@ const DROP_TABLE: u8 = 3;
 /// A batch that grew past this gives its memory back when cleared.
 const KEPT_BYTES: usize = 256 << 10;
 
-/// What a commit does to the room that the database takes, from the least to the most help.
+/// What a commit does to the disk space that the database takes. Later variants free more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Intent {
     /// It stores a value, or creates a table and drops none.
@@ -24,7 +22,7 @@ pub enum Intent {
 }
 
 impl Intent {
-    /// `None` for an empty payload.
+    /// The intent of an encoded batch, or `None` if it is empty.
     pub(super) fn of(payload: &[u8]) -> Option<Self> {
         let (mut least, mut creates) = (None::<Self>, false);
         decode(payload, |_, record| {
@@ -70,7 +68,7 @@ impl Batch {
         codec::put_bytes(&mut self.payload, name.as_bytes());
     }
 
-    /// Adds the end of a table.
+    /// Adds the drop of a table.
     pub fn drop_table(&mut self, table: TableId) {
         self.begin(DROP_TABLE, table);
     }
@@ -117,7 +115,7 @@ impl<'a> Write<'a> {
     }
 }
 
-/// Shows `each` the records of a payload, up to the first that does not decode: then `None`.
+/// Calls `each` on the records of a payload. Returns `None` at the first that does not decode.
 #[inline]
 pub fn decode<'a>(payload: &'a [u8], mut each: impl FnMut(TableId, Record<'a>)) -> Option<()> {
     let mut reader = Reader::new(payload);

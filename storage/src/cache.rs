@@ -1,4 +1,4 @@
-//! The block cache: bounded, sharded, and partial to index blocks.
+//! The block cache: bounded, sharded, and biased towards index blocks.
 //!
 //! Five eighths of it are granted to the index blocks that files pin, first come first served. The
 //! shards hold the other index blocks, and data blocks.
@@ -52,7 +52,7 @@ pub struct BlockCache {
 #[derive(Default)]
 struct Shard {
     blocks: HashMap<BlockKey, Cached>,
-    /// By `Class`.
+    /// One queue for each `Class`.
     queues: [Queue; 2],
     /// Fingerprints of the data blocks last turned away.
     refused: Vec<u32>,
@@ -65,7 +65,8 @@ struct Cached {
     used: bool,
 }
 
-/// Blocks in order of arrival. One that was used gets a second round.
+/// Blocks in order of arrival, for second-chance eviction: one that was used goes to the back
+/// again.
 #[derive(Default)]
 struct Queue {
     keys: VecDeque<BlockKey>,
@@ -95,7 +96,7 @@ impl BlockCache {
         &self.shards[hash as usize & (self.shards.len() - 1)]
     }
 
-    /// Shows a cached block to `look`, which runs under the shard's lock.
+    /// Calls `look` on the block if it is cached, under the lock of its shard.
     #[inline]
     pub fn with<R>(&self, key: BlockKey, look: impl FnOnce(&Bytes) -> R) -> Option<R> {
         let shard = &mut *self.shard(self.hasher.hash_one(key)).lock();
@@ -185,14 +186,15 @@ impl Shard {
 
     /// Notes a miss, and says whether the same block missed not long ago.
     fn missed_lately(&mut self, hash: u64, capacity_bytes: usize) -> bool {
-        let slots = (capacity_bytes >> 13).clamp(1, MAX_REMEMBERED_MISSES);
-        self.refused.resize(slots, 0);
+        let count = (capacity_bytes >> 13).clamp(1, MAX_REMEMBERED_MISSES);
+        self.refused.resize(count, 0);
         let fingerprint = (hash >> 32) as u32;
-        let slot = &mut self.refused[(hash as u32 >> 8) as usize % slots];
-        std::mem::replace(slot, fingerprint) == fingerprint
+        let remembered = &mut self.refused[(hash as u32 >> 8) as usize % count];
+        std::mem::replace(remembered, fingerprint) == fingerprint
     }
 
-    /// Data blocks keep a sixteenth of the shard, so that neighbouring keys still share a read.
+    /// Evicts a data block if it can. Data blocks keep a sixteenth of the shard, so that reads of
+    /// neighbouring keys still share one.
     fn evict_one(&mut self, capacity_bytes: usize) {
         let [data, index] = &mut self.queues;
         let from_data = data.charge_bytes > capacity_bytes / 16 || index.keys.is_empty();

@@ -1,22 +1,142 @@
-//! Turns logged commits into data files.
+//! Checkpoints: turning log segments into data files, so that the log can be removed.
+//!
+//! This is the LSM tree's flush, but it reads the log and not a memtable. The log is a series of
+//! segments: the *sealed* ones, which have ended, and the current one, its *tail*. A checkpoint
+//! takes each sealed segment in turn, oldest first, and:
+//!
+//! 1. sorts its writes into new data files, without the versions that no snapshot needs (`replay`);
+//! 2. swaps the manifest for one that lists those files and starts the log after the segment;
+//! 3. removes the segment.
+//!
+//! A crash before step 2 leaves unlisted files, and one after it a stale segment. Opening removes
+//! both. To checkpoint the tail too, the log is first rotated, which seals it.
+//!
+//! If the disk has no room, the files are built in memory. Readers see such a *memory checkpoint*
+//! like any other, but the manifest on disk and the segment stay until `full_disk` has saved it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use pentimento_base::{Horizon, Result, Timestamp, events};
-use pentimento_wal::{Frame, Segment};
+use pentimento_wal::{Segment, SegmentInfo};
 
-use crate::batch::{
-    Record, {self},
-};
-use crate::compaction_filter::CompactionFilter;
-use crate::errors;
-use crate::file::DataFile;
+use crate::file_set::FileSet;
 use crate::limits::Limits;
-use crate::manifest::ListedTables;
-use crate::sorter::Sorter;
-use crate::store::{Advance, Change, Medium, NewFile, Store};
+use crate::maintainer::{CancelCheck, Maintainer};
+use crate::manifest::Manifest;
+use crate::schedule::Job;
+use crate::store::{Advance, Change, Medium, Store};
+use crate::{errors, replay};
 
-/// Puts the segment at which the log starts into data files, and moves the start past it.
+/// While space is short, a smaller tail stays in the log, as each new file takes a whole disk
+/// block.
+const SMALL_TAIL_BYTES: u64 = 64 << 10;
+
+/// How much of the log a checkpoint must cover.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    /// The sealed segments. The tail is included only if that frees disk space.
+    Sealed,
+    /// Every commit so far.
+    WholeLog,
+}
+
+impl Maintainer {
+    /// Asks for a checkpoint of the commit that dropped a table, which frees the table's space.
+    pub fn note_dropped(&self, commit: Timestamp) {
+        self.last_drop.fetch_max(commit.0, Relaxed);
+        self.schedule.request_or_retry(Job::Checkpoint, Duration::ZERO);
+    }
+
+    fn has_drop_in_log(&self) -> bool {
+        Timestamp(self.last_drop.load(Relaxed)) > self.store.checkpointed()
+    }
+
+    pub fn checkpoint_is_due(&self) -> bool {
+        self.log.sealed_bytes() > 0
+            || self.has_drop_in_log()
+            || self.schedule.wants_room.load(Relaxed)
+            || self.store.has_memory_checkpoints()
+    }
+
+    /// Checkpoints the log to disk. If the disk is or was full, it also frees what space it can.
+    pub fn checkpoint(&self, extent: Extent) -> Result<()> {
+        self.checkpoint_with(extent, &|| self.check_open())
+    }
+
+    /// As [`checkpoint`](Self::checkpoint). Closing uses this, so as not to cancel itself.
+    pub fn checkpoint_with(&self, extent: Extent, check_cancel: CancelCheck) -> Result<()> {
+        let wants_room = self.schedule.wants_room.swap(false, Relaxed);
+        let tail_bytes = self.log.bytes().saturating_sub(self.log.sealed_bytes());
+        let seals_tail = extent == Extent::WholeLog
+            || self.has_drop_in_log()
+            || (wants_room && tail_bytes >= SMALL_TAIL_BYTES);
+        let checkpoint = || {
+            let _checkpointing = self.checkpointing.lock();
+            check_cancel()?;
+            if seals_tail {
+                self.log.rotate()?;
+            }
+            self.checkpoint_sealed(&*self.horizon)?;
+            self.save_memory_checkpoints(&[], check_cancel)
+        };
+        match checkpoint() {
+            Err(error) if errors::is_out_of_space(&error) => {
+                self.make_room(seals_tail, check_cancel)
+            }
+            Ok(()) if wants_room => self.make_room(false, check_cancel),
+            outcome => outcome,
+        }
+    }
+
+    /// Returns a manifest and files that hold every commit so far, in memory if the disk is full.
+    pub fn checkpoint_for_backup(&self) -> Result<(Manifest, Arc<FileSet>)> {
+        let _checkpointing = self.checkpointing.lock();
+        self.check_open()?;
+        self.with_reserve(true, || self.log.rotate())?;
+        self.checkpoint_sealed(&*self.horizon)?;
+        Ok(self.store.state())
+    }
+
+    /// Checkpoints each sealed segment: to disk until one meets a shortage, and from then on to
+    /// memory. The caller holds `checkpointing`, or is opening the database.
+    pub fn checkpoint_sealed(&self, horizon: &dyn Fn() -> Horizon) -> Result<()> {
+        for info in self.log.sealed_segments()? {
+            // A segment outlives its checkpoint if that is in memory, or if its removal failed.
+            let is_pending = || info.number >= self.store.log_start().segment;
+            if is_pending() && !self.store.has_memory_checkpoints() {
+                errors::unless_shortage(self.checkpoint_segment(&info, &horizon(), Medium::Disk))?;
+            }
+            if is_pending() {
+                self.checkpoint_segment(&info, &horizon(), Medium::Memory)?;
+            }
+            self.remove_checkpointed_segments()?;
+        }
+        Ok(())
+    }
+
+    pub fn checkpoint_segment(
+        &self,
+        info: &SegmentInfo,
+        horizon: &Horizon,
+        to: Medium,
+    ) -> Result<()> {
+        run(&self.store, &self.log.read_segment(info)?, horizon, self.limits, to)?;
+        self.checkpoints.fetch_add((!info.is_empty()).into(), Relaxed);
+        Ok(())
+    }
+
+    /// Does step 3, and asks for a compaction, which the new files may call for.
+    pub fn remove_checkpointed_segments(&self) -> Result<()> {
+        self.log.remove_before(self.store.durable_log_start())?;
+        self.fit_reserve();
+        self.schedule.request(Job::Compaction, Duration::ZERO);
+        Ok(())
+    }
+}
+
+/// Does steps 1 and 2 for the oldest segment that the store's files do not cover.
 pub fn run(
     store: &Store,
     segment: &Segment,
@@ -25,93 +145,17 @@ pub fn run(
     medium: Medium,
 ) -> Result<()> {
     let info = segment.info();
-    let (catalog, added) = replay(store, segment, info.last_sequence, horizon, limits, medium)?;
+    let last = Timestamp(info.last_sequence);
+    let (tables, added) = replay::segment(store, segment, last, horizon, limits, medium)?;
     let data_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
     let in_memory = medium == Medium::Memory;
     if in_memory {
-        store.hold(info, catalog, added);
+        store.add_memory_checkpoint(info, tables, added);
     } else {
-        let advance = Some(Advance::To(info.next_start(), catalog));
+        let advance = Some(Advance::To(info.next_start(), tables));
         store.install(Change { added, replaced: &[], advance })?;
     }
     let (commit, log_bytes) = (info.last_sequence, info.bytes);
     events::defer(move || tracing::debug!(commit, log_bytes, data_bytes, in_memory, "checkpoint"));
     Ok(())
-}
-
-/// Writes a segment's commits, up to `last`, to files that would go on top of the store's. Also
-/// gives the catalog after them.
-pub fn replay<'s>(
-    store: &'s Store,
-    segment: &Segment,
-    last: u64,
-    horizon: &Horizon,
-    limits: Limits,
-    medium: Medium,
-) -> Result<(ListedTables, Vec<NewFile<'s>>)> {
-    let (manifest, files) = store.state();
-    let mut replay = Replay::new(store, horizon, limits, manifest.catalog, files.files.clone());
-    replay.medium = medium;
-    for frame in segment.frames().take_while(|frame| frame.sequence <= last) {
-        if !replay.apply(frame)? {
-            return Err(errors::undecodable(segment.path(), frame.sequence));
-        }
-    }
-    replay.finish()
-}
-
-/// Applies frames to a catalog, and writes their rows to new files.
-pub struct Replay<'s, 'a> {
-    store: &'s Store,
-    horizon: &'a Horizon,
-    medium: Medium,
-    catalog: ListedTables,
-    sorter: Sorter<'a>,
-    below: Vec<Arc<DataFile>>,
-    /// Newest first.
-    written: Vec<NewFile<'s>>,
-}
-
-impl<'s, 'a> Replay<'s, 'a> {
-    pub fn new(
-        store: &'s Store,
-        horizon: &'a Horizon,
-        limits: Limits,
-        catalog: ListedTables,
-        below: Vec<Arc<DataFile>>,
-    ) -> Self {
-        let sorter = Sorter::new(limits.sort_bytes());
-        Self { store, horizon, medium: Medium::Disk, catalog, sorter, below, written: Vec::new() }
-    }
-
-    /// Says whether the whole frame decoded.
-    pub fn apply(&mut self, frame: Frame<'a>) -> Result<bool> {
-        // Only between frames, so that no commit is in two files.
-        if self.sorter.is_full() {
-            self.write_file()?;
-        }
-        let commit = Timestamp(frame.sequence);
-        let decoded = batch::decode(frame.payload, |table, record| match record {
-            Record::Write(write) => self.sorter.push(table, write, commit, self.horizon),
-            Record::CreateTable(name) => self.catalog.create(table, name),
-            Record::DropTable => drop(self.catalog.tables.remove(&table)),
-        });
-        Ok(decoded.is_some())
-    }
-
-    pub fn finish(mut self) -> Result<(ListedTables, Vec<NewFile<'s>>)> {
-        self.write_file()?;
-        Ok((self.catalog, self.written))
-    }
-
-    fn write_file(&mut self) -> Result<()> {
-        let mut filter =
-            CompactionFilter::new(self.store, self.horizon, &self.below).on(self.medium);
-        self.sorter.drain(|table| self.catalog.has(table), |table, row| filter.push(table, row))?;
-        if let Some(new) = filter.finish(&self.catalog)? {
-            self.below.push(new.file.clone());
-            self.written.insert(0, new);
-        }
-        Ok(())
-    }
 }

@@ -1,14 +1,14 @@
-//! The small encodings that every format shares. Decoding is total: bad bytes give `None`.
+//! The small encodings that every format shares. Decoding never panics: bad bytes give `None`.
 
 use std::ops::Range;
 use std::path::Path;
 
-use pentimento_base::Result;
+use pentimento_base::{ErrorKind, Result, error};
 
 use crate::errors;
 
 /// The format version that this release writes, and the newest that it reads.
-pub const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 1;
 pub const CHECKSUM_BYTES: usize = 4;
 /// Magic number, version and their checksum. Every future version starts the same way, which is
 /// how a newer file is told from a damaged one.
@@ -60,7 +60,13 @@ pub fn check_preamble(bytes: &[u8], magic: &[u8; 8], path: &Path) -> Result<()> 
     let version = fields.and_then(|fields| fields.strip_prefix(magic)?.try_into().ok());
     match version.map(u32::from_le_bytes) {
         Some(FORMAT_VERSION) => Ok(()),
-        Some(version) if version > FORMAT_VERSION => Err(errors::newer_format(path, version)),
+        Some(version) if version > FORMAT_VERSION => {
+            let message = format!(
+                "{path:?} has format version {version}, and this release reads up to \
+                 {FORMAT_VERSION}; open it with a newer release"
+            );
+            Err(error::new(ErrorKind::UnsupportedFormat, message))
+        }
         _ => Err(errors::damaged(path, "its header is not valid")),
     }
 }
@@ -151,7 +157,8 @@ impl<'a> Reader<'a> {
         Some(self.value_span()?.map(|span| &self.bytes[span]))
     }
 
-    /// A count, then that many items. Memory follows the items found, not the count claimed.
+    /// Reads a count and then that many items. Nothing is allocated ahead, as the count may be
+    /// damaged.
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
         let mut items = Vec::new();
         for _ in 0..self.varint()? {

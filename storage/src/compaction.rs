@@ -1,40 +1,176 @@
-//! Chooses neighbouring data files and merges them into one.
+//! Size-tiered compaction: choosing adjacent data files, and merging them into one.
 //!
-//! A file is merged with all newer ones once they add up to its size. Sizes then double from each
-//! file to the next older, so there are few files, and a row is rewritten about once for each
-//! fourfold growth of the database.
+//! Each data file is a sorted run. They are listed newest first, and each file's commits are all
+//! later than the next one's. Merging only adjacent files keeps that order. The merged versions go
+//! through a [`CompactionFilter`], which drops those that no snapshot needs, and a manifest swap
+//! then puts the output in the place of the inputs.
+//!
+//! Three things call for a compaction:
+//!
+//! - **Sizes.** A file is merged with all newer ones once they add up to its size, and are at least
+//!   three. Sizes then double from each file to the next older, so a read has few files to look in,
+//!   and a row is rewritten about once for each fourfold growth of the database.
+//! - **Dropped tables.** A file is rewritten alone if they take more than an eighth of it.
+//! - **Space amplification.** All files are merged if a sample shows that too much is obsolete.
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use pentimento_base::Result;
+use pentimento_base::{Result, Timestamp, events};
 
 use crate::compaction_filter::CompactionFilter;
+use crate::errors;
 use crate::file::{DataFile, SectionCursor};
+use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
 use crate::merge::Merge;
+use crate::schedule::Job;
+use crate::space_amplification::{self, Estimate};
+use crate::store::Change;
 
+/// A merge by size takes at least this many files.
 const MIN_INPUTS: usize = 4;
 /// Past this many files, the newest are merged whatever their sizes.
-const MAX_SETTLED_FILES: usize = 12;
-/// Smaller files count as this size: merging them costs little more than its syncs.
-const MIN_WEIGHT_BYTES: u64 = 64 << 10;
-const PAUSE_INTERVAL_BYTES: usize = 256 << 10;
+const MAX_UNMERGED_FILES: usize = 12;
+/// Smaller files count as this size, because merging them costs little more than the syncs.
+const MIN_COUNTED_BYTES: u64 = 64 << 10;
+const PROGRESS_INTERVAL_BYTES: usize = 256 << 10;
 
-/// Which of `files` to merge so as to keep them few, reading at most `max_bytes`.
-pub fn pick_by_size(files: &[Arc<DataFile>], max_bytes: u64) -> Option<Range<usize>> {
+impl Maintainer {
+    /// Merges the files that `pick` chooses, and returns whether it merged any. If the disk has no
+    /// room for that, it rewrites single files without their garbage, or else does a smaller merge.
+    fn compact(&self, pick: impl FnOnce(&[Arc<DataFile>]) -> Option<Range<usize>>) -> Result<bool> {
+        let _compacting = self.compacting.lock();
+        self.check_open()?;
+        self.store.retry_removals()?;
+        match self.merge_picked(pick) {
+            Err(error) if errors::is_out_of_space(&error) => {
+                let has_helped =
+                    self.shrink_files(&|| self.check_open())? || self.merge_smaller()?;
+                if has_helped { Ok(true) } else { Err(error) }
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Tries merges by size under an ever smaller limit, until one fits on the disk or none is
+    /// left.
+    fn merge_smaller(&self) -> Result<bool> {
+        let mut max_bytes = self.store.files().size_bytes();
+        loop {
+            max_bytes /= 4;
+            let merged = self.merge_picked(|files| pick_by_size(files, max_bytes));
+            if let Some(has_merged) = errors::unless_shortage(merged)? {
+                return Ok(has_merged);
+            }
+        }
+    }
+
+    /// Merges all the files on disk into one.
+    pub fn compact_all(&self) -> Result<()> {
+        self.compact(|files| (!files.is_empty()).then_some(0..files.len())).map(drop)
+    }
+
+    /// Does one merge that the files' sizes or dropped tables call for, and says whether there was
+    /// one.
+    pub fn compact_once(&self) -> Result<bool> {
+        self.compact(|files| {
+            pick_by_size(files, u64::MAX)
+                .or_else(|| pick_by_dropped_tables(files, &self.store.state().0.table_list))
+        })
+    }
+
+    /// Merges all files if too much of them is obsolete. If too much would be but for some
+    /// snapshots, it returns those, so that the caller can try again when one ends.
+    pub fn compact_if_amplified(&self) -> Result<Vec<Timestamp>> {
+        let (manifest, files) = self.store.state();
+        let (tables, horizon) = (&manifest.table_list, (self.horizon)());
+        let estimate =
+            space_amplification::estimate(&files, tables, &horizon, || self.check_open())?;
+        drop(files);
+        match estimate {
+            Estimate::Tolerable => Ok(Vec::new()),
+            Estimate::Excessive => self.compact_all().map(|()| Vec::new()),
+            Estimate::HeldBySnapshots(readers) => Ok(readers),
+        }
+    }
+
+    /// Does one merge, and returns false if `pick` chooses nothing. `pick` is given the files on
+    /// disk, newest first. The caller holds `compacting`.
+    fn merge_picked(
+        &self,
+        pick: impl FnOnce(&[Arc<DataFile>]) -> Option<Range<usize>>,
+    ) -> Result<bool> {
+        let (manifest, files) = self.store.state();
+        let on_disk = &files.files[files.files.partition_point(|file| file.raw.is_in_memory)..];
+        let Some(picked) = pick(on_disk) else { return Ok(false) };
+        // The newer files are not held open, so that their space is freed if they are merged
+        // meanwhile. The older ones tell the filter which tombstones still hide something.
+        let inputs_and_older = on_disk[picked.start..].to_vec();
+        let (inputs, below) = inputs_and_older.split_at(picked.len());
+        let mut generation = files.generation;
+        drop(files);
+
+        self.check_room_to_merge(inputs, &|| self.check_open())?;
+        let began = Instant::now();
+        let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
+        let horizon = (self.horizon)();
+        let mut filter = CompactionFilter::new(&self.store, &horizon, below);
+        // Checkpoints add files during a long merge, and too many would stall writers. So whenever
+        // the set of files has changed, this merge stops for a much shorter one among the new
+        // files.
+        merge(inputs, &manifest.table_list, &mut filter, || {
+            self.check_open()?;
+            if std::mem::replace(&mut generation, self.store.generation()) != generation {
+                self.merge_newer_than(&inputs_and_older, input_bytes / 4)?;
+            }
+            Ok(())
+        })?;
+        let added = Vec::from_iter(filter.finish(&manifest.table_list)?);
+        let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
+        self.install(Change { added, replaced: inputs, advance: None })?;
+        self.compactions.fetch_add(1, Relaxed);
+        let (files, took) = (inputs.len(), began.elapsed());
+        events::defer(move || {
+            tracing::debug!(files, input_bytes, output_bytes, ?took, "compaction")
+        });
+        Ok(true)
+    }
+
+    /// Does a merge by size among the files newer than `busy`, which a suspended merge is using.
+    fn merge_newer_than(&self, busy: &[Arc<DataFile>], max_bytes: u64) -> Result<bool> {
+        self.merge_picked(|files| {
+            let free = files.iter().take_while(|file| !file.is_among(busy)).count();
+            pick_by_size(&files[..free], max_bytes)
+        })
+    }
+
+    /// Swaps the manifest after a merge, and asks for another look at the files that result.
+    pub fn install(&self, change: Change<'_>) -> Result<()> {
+        self.store.install(change)?;
+        self.fit_reserve();
+        self.schedule.request_or_retry(Job::Compaction, Duration::ZERO);
+        Ok(())
+    }
+}
+
+/// Chooses the newest files for a merge by size, which may read at most `max_bytes`.
+fn pick_by_size(files: &[Arc<DataFile>], max_bytes: u64) -> Option<Range<usize>> {
     let inputs = count_to_merge(files.iter().map(|file| file.raw.size_bytes), max_bytes)?;
     Some(0..inputs)
 }
 
+/// The most files, counted from the newest, that the rule of sizes would merge.
 fn count_to_merge(sizes: impl ExactSizeIterator<Item = u64>, max_bytes: u64) -> Option<usize> {
-    let crowded = sizes.len() > MAX_SETTLED_FILES;
+    let has_too_many = sizes.len() > MAX_UNMERGED_FILES;
     let (mut newer_bytes, mut chosen) = (0, None);
-    for (size_bytes, count) in sizes.map(|size| size.max(MIN_WEIGHT_BYTES)).zip(1..) {
+    for (size_bytes, count) in sizes.map(|size| size.max(MIN_COUNTED_BYTES)).zip(1..) {
         if newer_bytes + size_bytes > max_bytes {
             break;
         }
-        if count >= MIN_INPUTS && size_bytes <= newer_bytes || crowded && count == MIN_INPUTS {
+        if count >= MIN_INPUTS && size_bytes <= newer_bytes || has_too_many && count == MIN_INPUTS {
             chosen = Some(count);
         }
         newer_bytes += size_bytes;
@@ -42,35 +178,36 @@ fn count_to_merge(sizes: impl ExactSizeIterator<Item = u64>, max_bytes: u64) -> 
     chosen
 }
 
-/// A file that is worth rewriting for the dropped tables in it.
-pub fn pick_by_dropped_tables(
+/// Chooses a file that is worth rewriting for the dropped tables in it.
+fn pick_by_dropped_tables(
     files: &[Arc<DataFile>],
-    catalog: &ListedTables,
+    table_list: &ListedTables,
 ) -> Option<Range<usize>> {
     let place = files.iter().position(|file| {
-        let dropped = file.sections.iter().filter(|section| !catalog.has(section.table));
+        let dropped = file.sections.iter().filter(|section| !table_list.has(section.table));
         dropped.map(|section| section.size_bytes()).sum::<u64>() > file.raw.size_bytes / 8
     })?;
     Some(place..place + 1)
 }
 
-/// Pours the catalog's tables from `inputs` into `filter`. Calls `pause` every so often.
+/// Feeds `filter` every version in `inputs` of the tables that still exist, in sorted order. Calls
+/// `on_progress` every so often, and stops if that fails.
 pub fn merge(
     inputs: &[Arc<DataFile>],
-    catalog: &ListedTables,
+    table_list: &ListedTables,
     filter: &mut CompactionFilter<'_, '_>,
-    mut pause: impl FnMut() -> Result<()>,
+    mut on_progress: impl FnMut() -> Result<()>,
 ) -> Result<()> {
-    let mut unpaused_bytes = 0;
-    for &table in catalog.tables.keys() {
-        let holders = inputs.iter().filter(|file| file.section(table).is_some());
-        let mut merge = Merge::new(holders.map(|file| SectionCursor::stream(file, table)), false)?;
+    let mut unreported_bytes = 0;
+    for &table in table_list.tables.keys() {
+        let mut merge = Merge::all_versions(inputs, table)?;
         while let Some(row) = merge.first().map(SectionCursor::row) {
             filter.push(table, row)?;
-            unpaused_bytes += size_of_val(&row) + row.key.len() + row.value.map_or(0, <[u8]>::len);
-            if unpaused_bytes >= PAUSE_INTERVAL_BYTES {
-                unpaused_bytes = 0;
-                pause()?;
+            unreported_bytes +=
+                size_of_val(&row) + row.key.len() + row.value.map_or(0, <[u8]>::len);
+            if unreported_bytes >= PROGRESS_INTERVAL_BYTES {
+                unreported_bytes = 0;
+                on_progress()?;
             }
             merge.advance()?;
         }
@@ -101,7 +238,7 @@ mod tests {
 
     #[test]
     fn too_many_files_are_merged_whatever_their_sizes() {
-        let sizes = (0..20).map(|power| MIN_WEIGHT_BYTES * 3u64.pow(power));
+        let sizes = (0..20).map(|power| MIN_COUNTED_BYTES * 3u64.pow(power));
         assert_eq!(count_to_merge(sizes, u64::MAX), Some(MIN_INPUTS));
     }
 }

@@ -1,26 +1,37 @@
-//! Writes sorted versions to a new data file, leaving out those that no snapshot can see.
+//! The compaction filter: writes sorted versions to a new data file, and leaves out the obsolete
+//! ones. Every checkpoint and compaction writes through it.
+//!
+//! [`Horizon`] knows the live snapshots, and decides which versions they need. This file finds the
+//! facts to ask it with:
+//!
+//! - A version that follows another of its key was replaced by that one. It stays only if a
+//!   snapshot lies between their commits.
+//! - The first version of a key is the newest in the input. A value stays. A tombstone stays if a
+//!   snapshot needs it, or if an older file may hold a value that would reappear without it.
 
 use std::sync::Arc;
 
-use pentimento_base::{Horizon, Result, TableId, Timestamp};
+use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
 
-use crate::StoredRow;
 use crate::file::{DataFile, FileWriter};
 use crate::file_set::FileSet;
 use crate::manifest::ListedTables;
-use crate::store::{Medium, NewFile, Store, Unlisted};
+use crate::store::{Medium, NewFile, RemoveOnDrop, Store};
+use crate::version::StoredRow;
 
 pub struct CompactionFilter<'s, 'a> {
     store: &'s Store,
     horizon: &'a Horizon,
-    /// Every file with older commits.
+    /// Every file whose commits are older than those of the input.
     below: &'a [Arc<DataFile>],
     /// Files with newer commits, if the versions that they hide are to be left out too.
     above: Option<&'a FileSet>,
     medium: Medium,
-    /// Made for the first version kept, so that no file is empty.
-    output: Option<(FileWriter, Unlisted<'s>)>,
+    /// The new file. It is created for the first version kept, so that no file is empty.
+    output: Option<(FileWriter, RemoveOnDrop<'s>)>,
+    /// The key of the version pushed last, whether or not it was kept.
     last_key: Vec<u8>,
+    /// The table and the commit of that version.
     last: Option<(TableId, Timestamp)>,
 }
 
@@ -39,55 +50,58 @@ impl<'s, 'a> CompactionFilter<'s, 'a> {
         }
     }
 
-    /// Also leaves out what these newer files hide, at the cost of a look-up for each version.
+    /// Also leaves out the versions that these newer files hide, at the cost of a look-up for each.
+    /// Only a full disk makes that worthwhile.
     pub fn under(self, above: &'a FileSet) -> Self {
         Self { above: Some(above), ..self }
     }
 
+    /// Chooses whether the file is written to disk, which is the default, or to memory.
     pub fn on(self, medium: Medium) -> Self {
         Self { medium, ..self }
     }
 
-    /// Takes versions in order of table and key, and then newest first.
+    /// Writes a version if it must be kept. Versions must come in order of table and key, and then
+    /// newest first.
     #[inline]
     pub fn push(&mut self, table: TableId, row: StoredRow<'_>) -> Result<()> {
-        let keep = match self.last.replace((table, row.commit)) {
-            Some((last_table, replaced)) if last_table == table && self.last_key == row.key => {
-                self.horizon.retain_replaced(row.commit, replaced)
-                    != pentimento_base::Retention::Obsolete
-            }
-            _ => {
-                row.key.clone_into(&mut self.last_key);
-                row.value.is_some() || self.needs_tombstone(table, row)
-            }
-        };
-        let hides = |above: &FileSet| above.hides(table, row.key, row.commit, self.horizon);
-        if !keep || self.above.map_or(Ok(false), hides)? {
+        if !self.must_keep(table, row)? {
             return Ok(());
         }
         let (writer, _) = match &mut self.output {
             Some(output) => output,
             None => {
-                let (raw, unlisted) = self.store.create_file(self.medium)?;
-                self.output.insert((FileWriter::new(raw)?, unlisted))
+                let (raw, remove_on_drop) = self.store.create_file(self.medium)?;
+                self.output.insert((FileWriter::new(raw)?, remove_on_drop))
             }
         };
         writer.push(table, row)
     }
 
-    /// An older snapshot needs its timestamp to notice a conflict, and an older file may hold a
-    /// value that it hides.
-    fn needs_tombstone(&self, table: TableId, row: StoredRow<'_>) -> bool {
-        let mut sections = self.below.iter().filter_map(|file| file.section(table));
-        row.commit > self.horizon.oldest() || sections.any(|section| section.may_hold(row.key))
+    #[inline]
+    fn must_keep(&mut self, table: TableId, row: StoredRow<'_>) -> Result<bool> {
+        let is_needed = match self.last.replace((table, row.commit)) {
+            Some((last_table, replaced_at)) if last_table == table && self.last_key == row.key => {
+                self.horizon.retain_replaced(row.commit, replaced_at) != Retention::Obsolete
+            }
+            _ => {
+                row.key.clone_into(&mut self.last_key);
+                let mut older = self.below.iter().filter_map(|file| file.section(table));
+                self.horizon.retain_newest(row.commit, row.value.is_none()) != Retention::Obsolete
+                    || older.any(|section| section.may_hold(row.key))
+            }
+        };
+        let hides = |above: &FileSet| above.hides(table, row.key, row.commit, self.horizon);
+        Ok(is_needed && !self.above.map_or(Ok(false), hides)?)
     }
 
-    /// The synced file, if anything was kept.
-    pub fn finish(self, catalog: &ListedTables) -> Result<Option<NewFile<'s>>> {
-        let Some((writer, unlisted)) = self.output else { return Ok(None) };
+    /// Completes and syncs the file, if anything was kept. No manifest lists it yet. The file
+    /// records its tables' names from `table_list`, for salvage.
+    pub fn finish(self, table_list: &ListedTables) -> Result<Option<NewFile<'s>>> {
+        let Some((writer, remove_on_drop)) = self.output else { return Ok(None) };
         let (raw, sections) =
-            writer.finish(|table| catalog.tables.get(&table).cloned().unwrap_or_default())?;
+            writer.finish(|table| table_list.tables.get(&table).cloned().unwrap_or_default())?;
         let file = Arc::new(DataFile::new(raw, sections, self.store.cache.clone()));
-        Ok(Some(NewFile { file, unlisted }))
+        Ok(Some(NewFile { file, remove_on_drop }))
     }
 }

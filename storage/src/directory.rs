@@ -1,7 +1,7 @@
-//! A database's directory: its lock, the names in it, and the manifest's comings and goings.
+//! A database's directory: its lock, the names of its files, and the replacement of its manifest.
 //!
-//! Every file is reached through the directory's handle, so a database stays in the directory that it
-//! opened, whatever its path comes to mean.
+//! Every file is reached through the directory's handle, so a database stays in the directory that
+//! it opened, whatever its path comes to mean.
 //!
 //! A manifest is written under a draft's name and then renamed. The first one's draft is made
 //! before any other file, so a directory always tells an unfinished database from a damaged one.
@@ -11,25 +11,20 @@ use std::io::ErrorKind as Os;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_base::error::{self};
-use pentimento_base::{Error, ErrorKind, Result};
+use pentimento_base::{Error, ErrorKind, Result, error};
 use pentimento_wal::fs::{Access, Dir, DirLock, File, FileSystem, LOCK_FILE_NAME};
 use pentimento_wal::{Log, LogOptions, segment_number};
 
-use crate::codec::{
-    PREAMBLE_BYTES, {self},
-};
+use crate::codec::{self, PREAMBLE_BYTES};
 use crate::errors;
 use crate::file::RawFile;
-use crate::manifest::{
-    Manifest, {self},
-};
+use crate::manifest::{self, Manifest};
 
 const MANIFEST: &str = "MANIFEST";
 pub const RESERVE: &str = "pentimento.reserve";
 const MAX_MANIFEST_BYTES: u64 = 64 << 20;
 /// What systems and habits put in a directory that people would still call empty.
-const LITTER: [&str; 11] = [
+const IGNORED_NAMES: [&str; 11] = [
     LOCK_FILE_NAME,
     "lost+found",
     ".DS_Store",
@@ -46,11 +41,11 @@ const LITTER: [&str; 11] = [
 /// The names that a manifest has before it takes effect.
 #[derive(Clone, Copy)]
 pub enum Draft {
-    /// Of a new database.
+    /// The first manifest of a new database.
     Creating,
-    /// Of a backup or a salvaged copy.
+    /// The first manifest of a backup or a salvaged copy.
     Copying,
-    /// To replace the present one.
+    /// The successor of the present manifest.
     Next,
 }
 
@@ -71,8 +66,8 @@ pub struct Listing {
     has_manifest: bool,
     is_being_created: bool,
     is_unfinished_copy: bool,
-    has_strangers: bool,
-    /// Whether it has anything but litter.
+    has_foreign_files: bool,
+    /// Whether it has any entry outside `IGNORED_NAMES`.
     is_used: bool,
 }
 
@@ -103,7 +98,7 @@ fn create_all(fs: &dyn FileSystem, path: &Path) -> std::io::Result<()> {
 }
 
 impl Directory {
-    /// For writing, first makes the directory and its parents if need be.
+    /// Opens the directory. For writing, it first makes the directory and its parents if need be.
     pub fn open(fs: Arc<dyn FileSystem>, path: &Path, access: Access) -> Result<Self> {
         if path.as_os_str().is_empty() {
             return Err(errors::unusable(path, "is an empty path; name a directory"));
@@ -136,10 +131,10 @@ impl Directory {
     }
 
     pub fn lock(&self, access: Access) -> Result<DirLock> {
-        // There the lock is a file, which must not be left in somebody else's directory.
+        // On Windows the lock is a file, which must not be left in somebody else's directory.
         if cfg!(windows)
             && access == Access::ReadWrite
-            && let listing @ Listing { has_strangers: true, .. } = self.list()?
+            && let listing @ Listing { has_foreign_files: true, .. } = self.list()?
             && let Err(error) = self.find_manifest(&listing)
             && error.kind() == ErrorKind::InvalidArgument
         {
@@ -162,7 +157,7 @@ impl Directory {
         self.handle.sync().map_err(errors::io("sync", self.path()))
     }
 
-    /// Syncs them all, since an attempt that was killed may have made any of them.
+    /// Syncs every ancestor, since an earlier attempt that was killed may have created any of them.
     fn sync_parents(&self) -> Result<()> {
         use Os::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
         const NOT_OURS_TO_SYNC: [Os; 4] =
@@ -178,7 +173,7 @@ impl Directory {
     pub fn list(&self) -> Result<Listing> {
         let mut listing = Listing::default();
         for name in self.handle.list().map_err(errors::io("list", self.path()))? {
-            if LITTER.iter().any(|litter| name == *litter) {
+            if IGNORED_NAMES.iter().any(|ignored| name == *ignored) {
                 continue;
             }
             listing.is_used = true;
@@ -193,7 +188,7 @@ impl Directory {
             } else if name == Draft::Copying.name() {
                 listing.is_unfinished_copy = true;
             } else if name != Draft::Next.name() && name != RESERVE {
-                listing.has_strangers = true;
+                listing.has_foreign_files = true;
             }
         }
         listing.data_files.sort_unstable();
@@ -211,7 +206,7 @@ impl Directory {
             return match self.read_manifest() {
                 // Other programs have files of that name too.
                 Err(error) if error.kind() == ErrorKind::Corruption => {
-                    Err(if listing.has_strangers && !has_our_files {
+                    Err(if listing.has_foreign_files && !has_our_files {
                         self.foreign()
                     } else {
                         error
@@ -287,7 +282,7 @@ impl Directory {
         self.sync()
     }
 
-    /// Durably marks the directory as a database in the making.
+    /// Durably marks the directory as an unfinished database, by creating an empty draft.
     pub fn begin(&self, draft: Draft) -> Result<()> {
         self.open_draft(draft)?;
         self.sync()?;
@@ -313,8 +308,7 @@ impl Directory {
     pub fn finish_copy(&self, manifest: &Manifest) -> Result<()> {
         let options = LogOptions::new(u64::MAX);
         Log::create(self.handle.clone(), manifest.log_start, options, Arc::default())
-            .and_then(|log| log.close())
-            .map_err(errors::log)?;
+            .and_then(|log| log.close())?;
         self.write_draft(Draft::Copying, manifest)?;
         self.adopt_draft(Draft::Copying)
     }

@@ -2,34 +2,12 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use pentimento_base::{Horizon, KeyBuf, Result, TableId, Timestamp};
+use pentimento_base::{Direction, Horizon, KeyBuf, Result, Span, TableId, Timestamp};
 use smallvec::SmallVec;
 
-use crate::file::{
-    DataFile, KeyHash, Section, SectionCursor, {self},
-};
+use crate::file::{self, DataFile, KeyHash, Section, SectionCursor};
 use crate::merge::Merge;
-
-/// A version of a key.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct StoredVersion {
-    /// The commit that wrote it.
-    pub commit: Timestamp,
-    /// `None` is a tombstone. Holding it keeps alive little more than its own length.
-    pub value: Option<Bytes>,
-}
-
-/// A version with its key, borrowed from a cursor.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct StoredRow<'a> {
-    /// The key.
-    pub key: &'a [u8],
-    /// The commit that wrote it.
-    pub commit: Timestamp,
-    /// `None` is a tombstone.
-    pub value: Option<&'a [u8]>,
-}
+use crate::version::{StoredRow, StoredVersion};
 
 /// The data files at one moment. They stay readable for as long as this is held.
 #[derive(Default)]
@@ -40,7 +18,12 @@ pub struct FileSet {
 }
 
 impl FileSet {
-    /// Grows with each new set.
+    /// A set that is never shown to readers, and so has no generation.
+    pub(super) fn of(files: Vec<Arc<DataFile>>) -> Self {
+        Self { generation: 0, files }
+    }
+
+    /// A number that grows with each new set.
     #[inline]
     pub fn generation(&self) -> u64 {
         self.generation
@@ -68,7 +51,7 @@ impl FileSet {
             .filter(|(_, section)| section.oldest_commit <= snapshot)
             .map(|(file, section)| (file, section, section.pinned_filter(key, snapshot)))
             .collect();
-        // In a loop of their own, the filters' cache misses overlap.
+        // The Bloom filters are probed in a loop of their own, so that their cache misses overlap.
         candidates.retain(|(_, _, filter)| file::may_hold(filter, hash));
         for (file, section, _) in candidates {
             if section.may_hold(key)
@@ -83,14 +66,12 @@ impl FileSet {
     /// Some key of the table that was written or deleted after `snapshot`.
     pub fn key_changed_after(&self, table: TableId, snapshot: Timestamp) -> Result<Option<KeyBuf>> {
         for file in &self.files {
-            if file.section(table).is_some() {
-                let mut rows = Merge::new([SectionCursor::stream(file, table)].into_iter(), false)?;
-                while let Some(row) = rows.first().map(SectionCursor::row) {
-                    if row.commit > snapshot {
-                        return Ok(Some(KeyBuf::from_slice(row.key)));
-                    }
-                    rows.advance()?;
+            let mut rows = Merge::all_versions(std::slice::from_ref(file), table)?;
+            while let Some(row) = rows.first().map(SectionCursor::row) {
+                if row.commit > snapshot {
+                    return Ok(Some(KeyBuf::from_slice(row.key)));
                 }
+                rows.advance()?;
             }
             // The older files have only older commits.
             if file.sections.iter().any(|section| section.oldest_commit <= snapshot) {
@@ -100,7 +81,9 @@ impl FileSet {
         Ok(None)
     }
 
-    /// Whether every reader that could see the version from `commit` finds a newer one here.
+    /// Whether a newer version in these files hides the one written at `commit` from every reader.
+    /// It is enough to ask as the first reader, since later ones see that newer version or a later
+    /// one.
     pub(super) fn hides(
         &self,
         table: TableId,
@@ -112,19 +95,17 @@ impl FileSet {
         Ok(self.get(table, key, first_reader)?.is_some_and(|seen| seen.commit > commit))
     }
 
-    /// The keys in `[lo, hi)`, each with its newest version at `snapshot`, tombstones included.
+    /// The keys in `span`, each with its newest version at `snapshot`, tombstones included.
     /// Does no I/O until [`Cursor::advance`].
     pub fn cursor(
         self: &Arc<Self>,
         table: TableId,
-        span: &pentimento_base::Span,
-        direction: pentimento_base::Direction,
+        span: &Span,
+        direction: Direction,
         snapshot: Timestamp,
     ) -> Cursor {
-        let (lo, hi) = (span.lo[..].into(), span.hi.as_deref().map(Into::into));
-        let backward = direction == pentimento_base::Direction::Backward;
-        let unopened = Some(self.clone());
-        Cursor { unopened, merge: Merge::default(), table, lo, hi, backward, snapshot }
+        let (unopened, span) = (Some(self.clone()), span.clone());
+        Cursor { unopened, merge: Merge::default(), table, span, direction, snapshot }
     }
 
     pub(super) fn size_bytes(&self) -> u64 {
@@ -137,16 +118,14 @@ impl FileSet {
     }
 }
 
-type Bound = SmallVec<[u8; 32]>;
-
 /// Walks a range of keys in one direction. It ends after an error.
 pub struct Cursor {
+    /// The files to read, until the first `advance` opens them.
     unopened: Option<Arc<FileSet>>,
     merge: Merge,
     table: TableId,
-    lo: Bound,
-    hi: Option<Bound>,
-    backward: bool,
+    span: Span,
+    direction: Direction,
     snapshot: Timestamp,
 }
 
@@ -173,9 +152,9 @@ impl Cursor {
             None => self.merge.advance_all_files()?,
         }
         while let Some(first) = self.merge.first() {
-            let in_range = match self.backward {
-                true => first.key() >= &self.lo[..],
-                false => self.hi.as_deref().is_none_or(|hi| first.key() < hi),
+            let in_range = match self.direction {
+                Direction::Forward => self.span.ends_after(first.key()),
+                Direction::Backward => first.key() >= &self.span.lo[..],
             };
             if !in_range || first.is_seen_at(self.snapshot) {
                 return Ok(in_range);
@@ -186,13 +165,15 @@ impl Cursor {
     }
 
     fn open(&self, files: &FileSet) -> Result<Merge> {
-        let (lo, hi) = (&self.lo[..], self.hi.as_deref());
-        let from = if self.backward { hi } else { Some(lo) };
+        let from = match self.direction {
+            Direction::Forward => Some(&self.span.lo[..]),
+            Direction::Backward => self.span.hi.as_deref(),
+        };
         let cursors = files
             .sections(self.table)
             .filter(|(_, section)| section.oldest_commit <= self.snapshot)
-            .filter(|(_, section)| section.may_overlap(lo, hi))
-            .map(|(file, _)| SectionCursor::seek(file, self.table, from, self.backward));
-        Merge::new(cursors, self.backward)
+            .filter(|(_, section)| section.may_overlap(&self.span))
+            .map(|(file, _)| SectionCursor::seek(file, self.table, from, self.direction));
+        Merge::new(cursors, self.direction)
     }
 }

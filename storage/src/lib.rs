@@ -1,5 +1,4 @@
-//! Everything durable: the log, the data files, and the work that turns one into the other.
-//! It knows no records, locks or transactions.
+//! What is on disk: a log-structured merge tree (LSM tree) of versions, and its write-ahead log.
 //!
 //! ```text
 //! commit --> log segment --checkpoint--> data file --compaction--> fewer, larger files
@@ -7,10 +6,14 @@
 //!                   `--- MANIFEST says where the log starts, and which files hold the rest
 //! ```
 //!
-//! A checkpoint is made from the log, not from memory: it sorts a sealed segment, drops the
-//! versions that no snapshot sees, and writes a file. Opening does the same to the log's tail, so
-//! the engine never replays anything. A checkpoint that the disk has no room for is held in memory,
-//! and its segment stays, until there is room. `docs/format.md` has the byte layouts.
+//! Each data file is an immutable sorted run with Bloom filters, and compaction is size-tiered.
+//! Unlike most LSM trees this one has no memtable: the engine keeps recent versions in memory, and
+//! a checkpoint sorts a log segment into a file. Opening does the same to the log's tail, so the
+//! engine never replays anything. Storage knows no locks or transactions, and learns which versions
+//! the live snapshots need from a `Horizon`.
+//!
+//! Start at [`Storage`] for writing, and at [`FileSet`] for reading. `docs/format.md` has the byte
+//! layouts.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![forbid(unsafe_code)]
@@ -21,6 +24,7 @@ mod backup;
 mod batch;
 mod cache;
 mod checkpoint;
+mod close;
 mod codec;
 mod compaction;
 mod compaction_filter;
@@ -29,29 +33,30 @@ mod errors;
 mod file;
 mod file_set;
 mod full_disk;
-mod handle;
 mod limits;
 mod maintainer;
 mod manifest;
 mod merge;
 mod options;
 mod recovery;
+mod replay;
 mod reserve;
 mod salvage;
 mod schedule;
 mod sorter;
+mod space_amplification;
+mod storage;
 mod store;
 mod verify;
-mod waste;
+mod version;
 
 pub use batch::{Batch, Intent};
-pub use file_set::{Cursor, FileSet, StoredRow, StoredVersion};
-pub use handle::{Storage, StorageStats};
+pub use file_set::{Cursor, FileSet};
 pub use manifest::ListedTables;
 pub use options::StorageOptions;
+pub use pentimento_wal::errors::Damage;
 pub use pentimento_wal::{TornTail, fs};
 pub use salvage::{Loss, Salvage, salvage};
-pub use verify::{Damage, Verification, verify};
-
-/// Gives the snapshots that are live now.
-type HorizonSource = Box<dyn Fn() -> pentimento_base::Horizon + Send + Sync>;
+pub use storage::{Storage, StorageStats};
+pub use verify::{Verification, verify};
+pub use version::{StoredRow, StoredVersion};

@@ -6,9 +6,7 @@ use std::path::Path;
 use pentimento_base::{Result, TableId};
 use pentimento_wal::Start;
 
-use crate::codec::{
-    PREAMBLE_BYTES, Reader, {self},
-};
+use crate::codec::{self, PREAMBLE_BYTES, Reader};
 use crate::errors;
 
 pub const MAGIC: &[u8; 8] = b"PENTMANI";
@@ -44,25 +42,26 @@ pub struct ListedFile {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Manifest {
-    /// `catalog` and `files` hold every commit before this.
+    /// Where replay begins. `table_list` and `files` hold every commit before this.
     pub log_start: Start,
     pub next_file: u64,
-    pub catalog: ListedTables,
-    /// Newest first.
+    pub table_list: ListedTables,
+    /// The data files, newest first.
     pub files: Vec<ListedFile>,
 }
 
 impl Manifest {
     pub fn empty() -> Self {
-        let catalog = ListedTables::default();
-        Self { log_start: Start::FIRST, next_file: 1, catalog, files: Vec::new() }
+        let table_list = ListedTables::default();
+        Self { log_start: Start::FIRST, next_file: 1, table_list, files: Vec::new() }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = codec::preamble(MAGIC);
         let Start { segment, sequence } = self.log_start;
-        let tables = &self.catalog.tables;
-        for field in [segment, sequence, self.next_file, self.catalog.last_id, tables.len() as u64]
+        let tables = &self.table_list.tables;
+        for field in
+            [segment, sequence, self.next_file, self.table_list.last_id, tables.len() as u64]
         {
             codec::put_varint(&mut out, field);
         }
@@ -101,8 +100,8 @@ impl Manifest {
         })?;
         let numbers: BTreeSet<_> = files.iter().map(|file| file.number).collect();
         let is_sound = reader.is_empty() && numbers.len() == files.len();
-        let catalog = ListedTables { tables: tables.into_iter().collect(), last_id };
-        is_sound.then_some(Self { log_start, next_file, catalog, files })
+        let table_list = ListedTables { tables: tables.into_iter().collect(), last_id };
+        is_sound.then_some(Self { log_start, next_file, table_list, files })
     }
 }
 

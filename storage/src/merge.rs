@@ -2,10 +2,11 @@
 //! first.
 
 use std::cmp::Ordering;
+use std::sync::Arc;
 
-use pentimento_base::Result;
+use pentimento_base::{Direction, Result, TableId};
 
-use crate::file::SectionCursor;
+use crate::file::{DataFile, SectionCursor};
 
 #[derive(Default)]
 pub struct Merge {
@@ -13,23 +14,29 @@ pub struct Merge {
     /// sinking a cursor into place takes fewer comparisons than a heap would.
     #[expect(clippy::vec_box, reason = "the cursors are large, and swapped for every row")]
     cursors: Vec<Box<SectionCursor>>,
-    backward: bool,
+    direction: Direction,
 }
 
 #[inline]
-fn order(a: &SectionCursor, b: &SectionCursor, backward: bool) -> Ordering {
+fn order(a: &SectionCursor, b: &SectionCursor, direction: Direction) -> Ordering {
     let keys = a.key().cmp(b.key());
-    (if backward { keys.reverse() } else { keys }).then_with(|| b.commit().cmp(&a.commit()))
+    (if direction == Direction::Backward { keys.reverse() } else { keys })
+        .then_with(|| b.commit().cmp(&a.commit()))
 }
 
 impl Merge {
     pub fn new(
         cursors: impl Iterator<Item = Result<Option<Box<SectionCursor>>>>,
-        backward: bool,
+        direction: Direction,
     ) -> Result<Self> {
         let mut cursors = cursors.filter_map(Result::transpose).collect::<Result<Vec<_>>>()?;
-        cursors.sort_unstable_by(|a, b| order(a, b, backward));
-        Ok(Self { cursors, backward })
+        cursors.sort_unstable_by(|a, b| order(a, b, direction));
+        Ok(Self { cursors, direction })
+    }
+
+    /// Every version of `table` in `files`, read forward without going through the block cache.
+    pub fn all_versions(files: &[Arc<DataFile>], table: TableId) -> Result<Self> {
+        Self::new(files.iter().map(|file| SectionCursor::stream(file, table)), Direction::Forward)
     }
 
     #[inline]
@@ -60,7 +67,7 @@ impl Merge {
             return Ok(());
         }
         while let [this, next, ..] = &mut self.cursors[place..]
-            && order(this, next, self.backward).is_gt()
+            && order(this, next, self.direction).is_gt()
         {
             std::mem::swap(this, next);
             place += 1;

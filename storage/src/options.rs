@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use pentimento_base::Horizon;
 use pentimento_wal::fs::FileSystem;
 
 /// How to open a [`Storage`](super::Storage).
@@ -18,3 +19,6 @@ pub struct StorageOptions {
     /// A clock that moves every few milliseconds, and is cheap enough to read at each commit.
     pub tick: fn() -> u64,
 }
+
+/// Gives the snapshots that are live now.
+pub type HorizonSource = Box<dyn Fn() -> Horizon + Send + Sync>;

@@ -1,28 +1,32 @@
-//! Room on the disk that is set aside for getting room back.
+//! The reserve: disk space that is set aside so that a full disk can still be cleaned up.
 //!
 //! Freeing space takes space: a delete must be logged, and a file must be rewritten before the old
-//! one can go. So one file holds a share of the database's size and nothing else. It is cut short when
-//! the disk is full and the work at hand will free room, and commits that add data are refused until
-//! it is whole again.
+//! one can go. So one file holds a share of the database's size and nothing else. It is cut short
+//! when the disk is full and the work at hand will free room, and commits that add data are refused
+//! until it is whole again.
 //!
 //! ```text
 //!   0          1/8          1/4                                   whole
 //!   | rewriting |   drops    |               deletes                |
 //! ```
 //!
-//! Each claim may take its own part and those to its right.
+//! Each kind of work may use its own part and those to its right. A rewrite borrows the whole
+//! reserve, and holds the [`Loan`] meanwhile, so that no writer refills it.
 //!
 //! Invariants:
-//! 1. Whoever cuts the file tells the schedule first, under `file`, so that writers come to refill it.
-//! 2. `loan` is taken before `file`. The log's leader takes only `file`, because a borrower may be
-//!    waiting for the log.
+//! 1. Whoever cuts the file tells the schedule first, under `file`, so that writers come to refill
+//!    it.
+//! 2. The loan is taken before `file`. The log's leader never waits for the loan, because its
+//!    holder may be waiting for the log.
 
+use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Mutex, MutexGuard};
-use pentimento_base::Result;
+use pentimento_base::wait::Waiter;
+use pentimento_base::{ErrorKind, Result, sync};
 use pentimento_wal::fs::{Access, File, Shortage};
 
 use crate::batch::Intent;
@@ -31,7 +35,7 @@ use crate::errors;
 use crate::schedule::Schedule;
 
 const MIN_BYTES: u64 = 64 << 10;
-/// A segment, a manifest and a small data file.
+/// Enough for a segment, a manifest and a small data file.
 const MIN_REWRITING_BYTES: u64 = 24 << 10;
 const MAX_BYTES: u64 = 64 << 20;
 /// The size moves in whole blocks, and by at least `STEP_BYTES` for a commit.
@@ -42,8 +46,8 @@ pub struct Reserve {
     dir: Directory,
     schedule: Arc<Schedule>,
     segment_bytes: u64,
-    /// Held while a rewrite has the room.
-    loan: Mutex<()>,
+    /// The holder of the loan, and behind it those who wait for it.
+    loan_queue: sync::Mutex<VecDeque<Arc<Waiter>>>,
     file: Mutex<ReserveFile>,
 }
 
@@ -51,10 +55,11 @@ struct ReserveFile {
     /// `None` until the file has been made.
     handle: Option<Arc<dyn File>>,
     bytes: u64,
+    /// The size that the file should have.
     whole_bytes: u64,
     /// The largest that the log has been since opening.
     peak_log_bytes: u64,
-    /// The directory may be somebody else's by now.
+    /// Set by `close`, after which another opener may own the directory, so the file is left alone.
     is_closed: bool,
 }
 
@@ -80,14 +85,15 @@ impl Reserve {
             dir: dir.clone(),
             schedule: schedule.clone(),
             segment_bytes,
-            loan: Mutex::default(),
+            loan_queue: Default::default(),
             file: Mutex::new(file),
         })
     }
 
-    /// Follows the size of the database. A reserve that has no room to grow stays as it is.
+    /// Resizes the reserve to suit the size of the database. It stays as it is while on loan, or if
+    /// it has no room to grow.
     pub fn fit(&self, data_bytes: u64, log_bytes: u64) {
-        let Some(_loan) = self.loan.try_lock() else { return };
+        let Some(_loan) = self.take_loan(Some(Instant::now())) else { return };
         let (file, database_bytes) = (&mut *self.file.lock(), data_bytes + log_bytes);
         file.peak_log_bytes = file.peak_log_bytes.max(log_bytes);
         // A segment is rewritten whole, so a database of few segments needs a larger share.
@@ -105,7 +111,8 @@ impl Reserve {
         }
     }
 
-    /// Frees room for `bytes` of log, as far as commits of this intent may. Says whether it freed any.
+    /// Frees room for `bytes` of log, as far as commits of this intent may. Says whether it freed
+    /// any.
     pub fn release(&self, intent: Intent, bytes: u64) -> bool {
         let file = &mut *self.file.lock();
         let kept_bytes = match intent {
@@ -124,43 +131,63 @@ impl Reserve {
 
     /// Runs `work` with all the room, and takes back what is left. Writers wait meanwhile.
     pub fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let _loan = self.loan.lock();
+        let _loan = self.take_loan(None);
         let mut file = self.file.lock();
         self.schedule.note_shortage();
         file.cut_to(0).map_err(errors::io("shorten", &self.dir.path_of(RESERVE)))?;
         let outcome = MutexGuard::unlocked(&mut file, work);
-        // A writer tries again, and reports a failure.
+        // If the refill fails, the next writer tries again and reports the failure.
         let _ = file.refill(&self.dir);
         outcome
     }
 
-    /// Fits the file to the database at rest, and then leaves it alone, whatever a late writer asks.
+    /// Fits the file to the database at rest, and then leaves it alone, whatever a late writer
+    /// asks.
     pub fn close(&self, data_bytes: u64, log_bytes: u64) {
         self.file.lock().peak_log_bytes = 0;
         self.fit(data_bytes, log_bytes);
         self.file.lock().is_closed = true;
     }
 
-    /// Waits until nobody has borrowed the room, and keeps it so. `None` after the deadline.
-    pub fn wait_for_loan(&self, deadline: Option<Instant>) -> Option<Unlent<'_>> {
-        let loan =
-            deadline.map_or_else(|| Some(self.loan.lock()), |at| self.loan.try_lock_until(at));
-        loan.map(|_loan| Unlent { reserve: self, _loan })
+    /// Waits for the loan, in order of arrival. Returns `None` if `deadline` passes first.
+    pub fn take_loan(&self, deadline: Option<Instant>) -> Option<Loan<'_>> {
+        let loan = Loan { reserve: self, waiter: Arc::default() };
+        let mut queue = self.loan_queue.lock();
+        let is_free = queue.is_empty();
+        queue.push_back(loan.waiter.clone());
+        drop(queue);
+        let may_wait = deadline.is_none_or(|at| Instant::now() < at);
+        (is_free || may_wait && loan.waiter.wait(deadline)).then_some(loan)
     }
 }
 
-/// The reserve, while nobody can borrow it.
-pub struct Unlent<'a> {
+/// The sole right to lend, refill or resize the reserve.
+pub struct Loan<'a> {
     reserve: &'a Reserve,
-    _loan: MutexGuard<'a, ()>,
+    waiter: Arc<Waiter>,
 }
 
-impl Unlent<'_> {
+impl Loan<'_> {
     /// Makes the reserve whole, or takes what room there is and fails.
     pub fn refill(self) -> Result<()> {
+        const ADVICE: &str = "nothing was committed: until there is room, a commit may only \
+                              delete rows or drop tables";
         let dir = &self.reserve.dir;
         let refilled = self.reserve.file.lock().refill(dir);
-        refilled.map_err(|cause| errors::no_reserve(&dir.path_of(RESERVE), cause))
+        (refilled.map_err(errors::io("fill the reserve", &dir.path_of(RESERVE))))
+            .map_err(|failure| errors::with_advice(&failure, ErrorKind::Io, ADVICE))
+    }
+}
+
+impl Drop for Loan<'_> {
+    /// Leaves the queue. If this was at its front, the loan passes to the next.
+    fn drop(&mut self) {
+        let mut queue = self.reserve.loan_queue.lock();
+        let was_first = Arc::ptr_eq(&queue[0], &self.waiter);
+        queue.retain(|other| !Arc::ptr_eq(other, &self.waiter));
+        let next = queue.front().filter(|_| was_first).cloned();
+        drop(queue);
+        next.inspect(|next| next.wake());
     }
 }
 
@@ -174,7 +201,7 @@ impl ReserveFile {
         Ok(())
     }
 
-    /// Takes all the room or none.
+    /// Grows the file to `bytes`, or leaves it as it was.
     fn extend_to(&mut self, dir: &Directory, bytes: u64) -> io::Result<()> {
         if self.is_closed {
             self.bytes = bytes;
@@ -185,7 +212,7 @@ impl ReserveFile {
             None => self.handle.insert(dir.handle.create(RESERVE)?),
         };
         handle.allocate(self.bytes..bytes).inspect_err(|_| {
-            // The error to report is the first.
+            // A failure to undo is ignored in favour of the first error.
             let _ = handle.set_size(self.bytes);
         })?;
         self.bytes = bytes;

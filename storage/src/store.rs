@@ -1,12 +1,16 @@
-//! The data files of an open database, and the one way to change them: a manifest swap.
+//! The data files of an open database, and the one way to change them: a manifest swap, which
+//! writes a new manifest and renames it over the old.
+//!
+//! A *memory checkpoint* is one whose files are in memory alone, because the database is read-only
+//! or its disk is full. Readers see it like any other, but its log segment must stay.
 //!
 //! Invariants:
 //! 1. Readers are shown a set of files only once it can be recovered, and swaps run one at a time.
 //! 2. A file is removed only when no manifest that may be on disk lists it. After a swap that
 //!    failed halfway, both manifests may be, until another swap succeeds.
 //! 3. `files` changes first, then `generation`, then `checkpointed`.
-//! 4. Checkpoints that are held in memory are the newest. The manifest on disk leaves out their
-//!    files, and starts the log at the oldest of their segments.
+//! 4. Memory checkpoints are the newest. The manifest on disk leaves out their files, and starts
+//!    the log at the oldest of their segments.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -25,7 +29,7 @@ use crate::manifest::{ListedFile, ListedTables, Manifest};
 pub struct Store {
     pub dir: Directory,
     pub cache: Arc<BlockCache>,
-    ledger: Mutex<Ledger>,
+    state: Mutex<State>,
     files: RwLock<Arc<FileSet>>,
     progress: CachePadded<Progress>,
     next_file: AtomicU64,
@@ -33,12 +37,12 @@ pub struct Store {
     obsolete: Mutex<Vec<u64>>,
 }
 
-struct Ledger {
-    /// As it would be if every checkpoint were on disk.
+struct State {
+    /// The manifest as it would be if every checkpoint were on disk.
     manifest: Manifest,
-    /// Oldest first.
-    held: Vec<Held>,
-    /// Whether the disk may hold another manifest.
+    /// The memory checkpoints, oldest first.
+    in_memory: Vec<MemoryCheckpoint>,
+    /// Whether the last swap failed halfway, so that the disk may hold either manifest.
     in_doubt: bool,
 }
 
@@ -52,7 +56,7 @@ pub enum Medium {
 
 /// The checkpoint of one segment, whose files are in memory alone.
 #[derive(Clone)]
-pub struct Held {
+pub struct MemoryCheckpoint {
     /// Where the segment starts.
     pub log_start: Start,
     pub log_bytes: u64,
@@ -62,23 +66,23 @@ pub struct Held {
 struct Progress {
     generation: AtomicU64,
     checkpointed: AtomicU64,
-    held_bytes: AtomicUsize,
+    memory_bytes: AtomicUsize,
 }
 
 /// Removes a new file when dropped, unless a manifest may have listed it.
-pub struct Unlisted<'a> {
+pub struct RemoveOnDrop<'a> {
     store: &'a Store,
     number: Option<u64>,
 }
 
-impl Unlisted<'_> {
+impl RemoveOnDrop<'_> {
     /// Lets the file stay, and returns its number.
     pub fn keep(&mut self) -> Option<u64> {
         self.number.take()
     }
 }
 
-impl Drop for Unlisted<'_> {
+impl Drop for RemoveOnDrop<'_> {
     fn drop(&mut self) {
         if let Some(number) = self.number
             && self.store.dir.remove_data(number).is_err()
@@ -91,12 +95,13 @@ impl Drop for Unlisted<'_> {
 /// A complete, synced file that no manifest lists yet.
 pub struct NewFile<'a> {
     pub file: Arc<DataFile>,
-    pub unlisted: Unlisted<'a>,
+    pub remove_on_drop: RemoveOnDrop<'a>,
 }
 
 #[derive(Default)]
 pub struct Change<'a> {
-    /// Newest first. They take the place of `replaced`, or go on top if that is empty.
+    /// The new files, newest first. They take the place of `replaced`, or go on top if that is
+    /// empty.
     pub added: Vec<NewFile<'a>>,
     pub replaced: &'a [Arc<DataFile>],
     pub advance: Option<Advance>,
@@ -104,10 +109,10 @@ pub struct Change<'a> {
 
 /// How a change moves the start of the log.
 pub enum Advance {
-    /// To this point, which has this catalog. No checkpoint may be held.
+    /// To this point, at which these tables exist. There must be no memory checkpoint.
     To(Start, ListedTables),
-    /// Past the oldest checkpoint that is held, whose files the change replaces.
-    PastHeld,
+    /// Past the oldest memory checkpoint, whose files the change replaces.
+    PastMemoryCheckpoint,
 }
 
 impl Store {
@@ -121,7 +126,7 @@ impl Store {
         let cache = Arc::new(BlockCache::new(cache_bytes));
         let open = |listed: &ListedFile| {
             let raw = dir.open_data(listed.number)?;
-            raw.check_outline(listed.size_bytes)?;
+            raw.check_preamble_and_size(listed.size_bytes)?;
             let sections = raw.read_contents()?;
             Ok(Arc::new(DataFile::new(raw, sections, cache.clone())))
         };
@@ -132,11 +137,11 @@ impl Store {
             progress: CachePadded::new(Progress {
                 generation: AtomicU64::new(1),
                 checkpointed: AtomicU64::new(manifest.log_start.sequence - 1),
-                held_bytes: AtomicUsize::new(0),
+                memory_bytes: AtomicUsize::new(0),
             }),
             next_file: present.iter().fold(manifest.next_file, |next, n| next.max(n + 1)).into(),
             obsolete: Mutex::new(present.iter().copied().filter(is_orphan).collect()),
-            ledger: Mutex::new(Ledger { manifest, held: Vec::new(), in_doubt: false }),
+            state: Mutex::new(State { manifest, in_memory: Vec::new(), in_doubt: false }),
             dir,
             cache,
         })
@@ -146,7 +151,8 @@ impl Store {
     pub fn remove_orphans(&self) -> Result<()> {
         let orphans = std::mem::take(&mut *self.obsolete.lock());
         if !orphans.is_empty() {
-            // The manifest that was read may not have been durable, and its forerunner may list them.
+            // The manifest that was read may not be durable yet, and the one before it may list
+            // these files.
             self.dir.sync()?;
         }
         self.remove(orphans)
@@ -167,116 +173,124 @@ impl Store {
         Timestamp(self.progress.checkpointed.load(Ordering::Acquire))
     }
 
-    /// Where the commits begin that [`files`](Self::files) lacks.
+    /// The first position in the log that [`files`](Self::files) does not cover.
     pub fn log_start(&self) -> Start {
-        self.ledger.lock().manifest.log_start
+        self.state.lock().manifest.log_start
     }
 
-    /// Where the commits begin that the files on disk lack.
+    /// The first position in the log that the files on disk do not cover.
     pub fn durable_log_start(&self) -> Start {
-        let ledger = self.ledger.lock();
-        ledger.held.first().map_or(ledger.manifest.log_start, |held| held.log_start)
+        let state = self.state.lock();
+        state.in_memory.first().map_or(state.manifest.log_start, |it| it.log_start)
     }
 
-    /// The checkpoints that are held in memory, oldest first.
-    pub fn held(&self) -> Vec<Held> {
-        self.ledger.lock().held.clone()
+    /// The memory checkpoints, oldest first.
+    pub fn memory_checkpoints(&self) -> Vec<MemoryCheckpoint> {
+        self.state.lock().in_memory.clone()
     }
 
-    pub fn held_count(&self) -> usize {
-        self.ledger.lock().held.len()
+    pub fn has_memory_checkpoints(&self) -> bool {
+        !self.state.lock().in_memory.is_empty()
     }
 
     /// The size of the data files that are on disk.
     pub fn disk_bytes(&self) -> u64 {
-        self.files().size_bytes().saturating_sub(self.held_bytes() as u64)
+        self.files().size_bytes().saturating_sub(self.memory_bytes() as u64)
     }
 
-    /// The memory that the files of the held checkpoints take.
+    /// The size of the files of the memory checkpoints.
     #[inline]
-    pub fn held_bytes(&self) -> usize {
-        self.progress.held_bytes.load(Ordering::Relaxed)
+    pub fn memory_bytes(&self) -> usize {
+        self.progress.memory_bytes.load(Ordering::Relaxed)
     }
 
     /// The manifest, and the files that it lists.
     pub fn state(&self) -> (Manifest, Arc<FileSet>) {
-        let ledger = self.ledger.lock();
-        (ledger.manifest.clone(), self.files())
+        let state = self.state.lock();
+        (state.manifest.clone(), self.files())
     }
 
-    pub fn create_file(&self, medium: Medium) -> Result<(RawFile, Unlisted<'_>)> {
+    pub fn create_file(&self, medium: Medium) -> Result<(RawFile, RemoveOnDrop<'_>)> {
         let is_on_disk = medium == Medium::Disk;
-        // Otherwise each retry of a failing swap would leave one more file behind.
-        if is_on_disk && self.ledger.lock().in_doubt {
+        // A doubtful swap is settled first, or each retry would leave one more file behind.
+        if is_on_disk && self.state.lock().in_doubt {
             self.install(Change::default())?;
         }
         let number = self.next_file.fetch_add(1, Ordering::Relaxed);
-        let unlisted = Unlisted { store: self, number: is_on_disk.then_some(number) };
+        let remove_on_drop = RemoveOnDrop { store: self, number: is_on_disk.then_some(number) };
         let raw = match medium {
             Medium::Disk => self.dir.create_data(number)?,
             Medium::Memory => RawFile::in_memory(self.dir.data_path(number), number),
         };
-        Ok((raw, unlisted))
+        Ok((raw, remove_on_drop))
     }
 
     /// Shows readers the checkpoint of a durable segment, whose files are in memory. Does no I/O.
-    pub fn hold(&self, segment: SegmentInfo, catalog: ListedTables, added: Vec<NewFile<'_>>) {
-        let ledger = &mut *self.ledger.lock();
+    pub fn add_memory_checkpoint(
+        &self,
+        segment: SegmentInfo,
+        table_list: ListedTables,
+        added: Vec<NewFile<'_>>,
+    ) {
+        let state = &mut *self.state.lock();
         let added: Vec<_> = added.into_iter().map(|new| new.file).collect();
         let files = [&added[..], &self.files().files].concat();
-        let (log_start, log_bytes) = (ledger.manifest.log_start, segment.bytes);
-        ledger.held.push(Held { log_start, log_bytes, files: added });
-        self.show(ledger, segment.next_start(), catalog, files);
+        let (log_start, log_bytes) = (state.manifest.log_start, segment.bytes);
+        state.in_memory.push(MemoryCheckpoint { log_start, log_bytes, files: added });
+        self.publish(state, segment.next_start(), table_list, files);
     }
 
     /// Applies a change, and leaves out any file whose tables are all dropped.
     ///
     /// After an error the change has taken effect only if it was a removal that failed.
     pub fn install(&self, mut change: Change<'_>) -> Result<()> {
-        let mut ledger = self.ledger.lock();
-        let saved = usize::from(matches!(change.advance, Some(Advance::PastHeld)));
-        let (log_start, catalog) = match change.advance.take() {
-            Some(Advance::To(log_start, catalog)) => (log_start, catalog),
-            _ => (ledger.manifest.log_start, ledger.manifest.catalog.clone()),
+        let mut state = self.state.lock();
+        let saved = usize::from(matches!(change.advance, Some(Advance::PastMemoryCheckpoint)));
+        let (log_start, table_list) = match change.advance.take() {
+            Some(Advance::To(log_start, table_list)) => (log_start, table_list),
+            _ => (state.manifest.log_start, state.manifest.table_list.clone()),
         };
 
         let mut files = self.files().files.clone();
         let place = files.iter().position(|file| file.is_among(change.replaced)).unwrap_or(0);
         files.splice(place..place, change.added.iter().map(|new| new.file.clone()));
         let (files, unwanted): (Vec<_>, Vec<_>) = files.into_iter().partition(|file| {
-            !file.is_among(change.replaced) && file.sections.iter().any(|s| catalog.has(s.table))
+            !file.is_among(change.replaced) && file.sections.iter().any(|s| table_list.has(s.table))
         });
 
-        // The catalog may be ahead of the log's start. Replaying the log leads back to it.
+        // The list of tables may be ahead of the log's start, which is safe because replaying the
+        // log leads back to it.
         let is_on_disk = |file: &&Arc<DataFile>| !file.raw.is_in_memory;
         let on_disk: Vec<_> = files.iter().filter(is_on_disk).cloned().collect();
-        let durable_start = ledger.held.get(saved).map_or(log_start, |held| held.log_start);
-        let durable = self.manifest_of(durable_start, catalog, &on_disk);
+        let durable_start = state.in_memory.get(saved).map_or(log_start, |it| it.log_start);
+        let durable = self.manifest_of(durable_start, table_list, &on_disk);
         self.dir.write_draft(Draft::Next, &durable)?;
-        let added: Vec<_> = change.added.iter_mut().filter_map(|new| new.unlisted.keep()).collect();
+        let added: Vec<_> =
+            change.added.iter_mut().filter_map(|new| new.remove_on_drop.keep()).collect();
         let adopted = self.dir.adopt_draft(Draft::Next);
-        ledger.in_doubt = adopted.is_err();
+        state.in_doubt = adopted.is_err();
         adopted.inspect_err(|_| self.obsolete.lock().extend(added))?;
 
         let mut obsolete = std::mem::take(&mut *self.obsolete.lock());
         obsolete.extend(unwanted.iter().filter(is_on_disk).map(|file| file.raw.number));
-        ledger.held.drain(..saved);
-        self.show(&mut ledger, log_start, durable.catalog, files);
-        drop(ledger);
+        state.in_memory.drain(..saved);
+        self.publish(&mut state, log_start, durable.table_list, files);
+        drop(state);
         self.remove(obsolete)
     }
 
-    fn show(
+    /// Shows readers a new set of files, in the order of invariant 3.
+    fn publish(
         &self,
-        ledger: &mut Ledger,
+        state: &mut State,
         log_start: Start,
-        catalog: ListedTables,
+        table_list: ListedTables,
         files: Vec<Arc<DataFile>>,
     ) {
-        let held_files = ledger.held.iter().flat_map(|held| &held.files);
-        let held_bytes = held_files.map(|file| file.raw.memory_bytes()).sum();
-        self.progress.held_bytes.store(held_bytes, Ordering::Relaxed);
-        ledger.manifest = self.manifest_of(log_start, catalog, &files);
+        let memory_files = state.in_memory.iter().flat_map(|it| &it.files);
+        let memory_bytes = memory_files.map(|file| file.raw.memory_bytes()).sum();
+        self.progress.memory_bytes.store(memory_bytes, Ordering::Relaxed);
+        state.manifest = self.manifest_of(log_start, table_list, &files);
         let generation = self.generation() + 1;
         *self.files.write() = Arc::new(FileSet { generation, files });
         self.progress.generation.store(generation, Ordering::Release);
@@ -286,7 +300,7 @@ impl Store {
     pub fn manifest_of(
         &self,
         log_start: Start,
-        catalog: ListedTables,
+        table_list: ListedTables,
         files: &[Arc<DataFile>],
     ) -> Manifest {
         let listed = |file: &Arc<DataFile>| ListedFile {
@@ -294,11 +308,11 @@ impl Store {
             size_bytes: file.raw.size_bytes,
         };
         let next_file = self.next_file.load(Ordering::Relaxed);
-        Manifest { log_start, next_file, catalog, files: files.iter().map(listed).collect() }
+        Manifest { log_start, next_file, table_list, files: files.iter().map(listed).collect() }
     }
 
     /// Tries again the removals that failed.
-    pub fn tidy(&self) -> Result<()> {
+    pub fn retry_removals(&self) -> Result<()> {
         if self.obsolete.lock().is_empty() { Ok(()) } else { self.install(Change::default()) }
     }
 

@@ -1,17 +1,15 @@
 //! Reads every checksum of a closed database, and changes nothing.
 
-use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_base::{Error, ErrorKind, Result};
+use pentimento_base::{Error, ErrorKind, Result, Timestamp};
+use pentimento_wal::errors::Damage;
 use pentimento_wal::fs::{Access, DirLock, FileSystem};
-use pentimento_wal::{Survey, TornTail};
+use pentimento_wal::{LogContents, TornTail};
 
 use crate::directory::Directory;
-use crate::file::{
-    RawFile, {self},
-};
+use crate::file::{self, RawFile};
 use crate::manifest::Manifest;
 use crate::{batch, errors};
 
@@ -28,22 +26,13 @@ pub struct Verification {
     pub torn_tail: Option<TornTail>,
 }
 
-/// The first fault found in a file.
-#[derive(Clone, Debug)]
-pub struct Damage {
-    /// The file.
-    pub path: PathBuf,
-    /// `Corruption`, or `Io` if the disk would not give part of the file. Its message names the file.
-    pub error: Error,
-}
-
 /// Checks the manifest, every block of every data file, and the log.
 ///
 /// What a crash leaves behind, such as a torn tail or an unlisted file, is not damage. Fails if
 /// `dir` holds no database, is open for writing, is in a newer format, or has a file that cannot be
 /// opened.
 pub fn verify(fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Verification> {
-    Ok(Inspection::take(fs, dir)?.found)
+    Ok(Inspection::run(fs, dir)?.found)
 }
 
 /// A database that has been checked, and stays locked against writers.
@@ -54,13 +43,13 @@ pub struct Inspection {
     /// missing are left out.
     pub files: Vec<RawFile>,
     pub missing: Vec<PathBuf>,
-    pub log: Survey,
+    pub log: LogContents,
     pub found: Verification,
     _lock: DirLock,
 }
 
 impl Inspection {
-    pub fn take(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
+    pub fn run(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
         let dir = Directory::open(fs, path, Access::Read)?;
         let _lock = dir.lock(Access::Read)?;
         let listing = dir.list()?;
@@ -87,7 +76,7 @@ impl Inspection {
                 missing.push(path);
                 continue;
             };
-            let outline = raw.check_outline(size_bytes.unwrap_or(raw.size_bytes));
+            let outline = raw.check_preamble_and_size(size_bytes.unwrap_or(raw.size_bytes));
             found.note(&path, outline.and_then(|()| file::check_every_byte(&raw, |_| Ok(()))))?;
             found.data_files += 1;
             files.push(raw);
@@ -97,12 +86,11 @@ impl Inspection {
     }
 }
 
-/// A failed read may be a bad sector. A refusal or a shortage says nothing of the file.
+/// Whether an error counts as damage. A failed read may be a bad sector, but a shortage or a lack
+/// of permission says nothing about the file.
 fn is_damage(error: &Error) -> bool {
-    let is_refusal = errors::shortage(error).is_some()
-        || errors::cause(error)
-            .is_some_and(|cause| cause.kind() == io::ErrorKind::PermissionDenied);
-    error.kind() == ErrorKind::Corruption || (error.kind() == ErrorKind::Io && !is_refusal)
+    error.kind() == ErrorKind::Corruption
+        || (error.kind() == ErrorKind::Io && !errors::is_refusal(error))
 }
 
 impl Verification {
@@ -117,21 +105,21 @@ impl Verification {
         }
     }
 
-    fn check_log(&mut self, dir: &Directory, manifest: Option<&Manifest>) -> Result<Survey> {
+    fn check_log(&mut self, dir: &Directory, manifest: Option<&Manifest>) -> Result<LogContents> {
         let start = manifest.map(|manifest| manifest.log_start);
-        let survey = Survey::take(dir.handle.clone(), start).map_err(errors::log)?;
-        for damage in survey.damage() {
-            self.note::<()>(damage.path(), Err(errors::log(damage.clone())))?;
+        let log = LogContents::read(dir.handle.clone(), start)?;
+        for damage in log.damage() {
+            self.note::<()>(&damage.path, Err(damage.error.clone()))?;
         }
-        let intact =
-            || survey.frames().take_while(|frame| frame.sequence <= survey.intact_through());
+        let intact = || log.frames().take_while(|frame| frame.sequence <= log.intact_through());
         if let Some(frame) =
             intact().find(|frame| batch::decode(frame.payload, |_, _| ()).is_none())
         {
-            self.note::<()>(dir.path(), Err(errors::undecodable(dir.path(), frame.sequence)))?;
+            let error = errors::undecodable(dir.path(), Timestamp(frame.sequence));
+            self.damage.push(Damage { path: dir.path().to_owned(), error });
         }
         self.logged_commits = intact().filter(|frame| !frame.payload.is_empty()).count() as u64;
-        self.torn_tail = survey.torn_tail();
-        Ok(survey)
+        self.torn_tail = log.torn_tail();
+        Ok(log)
     }
 }

@@ -6,10 +6,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::error::{Context, Error, Result};
+use pentimento_base::error::caused_by;
+use pentimento_base::{ErrorKind, Result};
+
+use crate::errors::{self, Damage, WriteError};
 use crate::format::{Header, MARK_OFFSET, Mark};
 use crate::fs::{Access, Dir, File, Shortage};
-use crate::segment::Start;
+use crate::segment::{Segment, Start};
 
 /// The name of a segment's file. Recovery removes such files, so the name must not be one that
 /// people use, as a bare `20240131.log` is.
@@ -31,13 +34,6 @@ const SECTOR_BYTES: usize = 4096;
 #[derive(Debug)]
 pub(crate) struct Directory(pub Arc<dyn Dir>);
 
-/// What could be read of a file.
-pub(crate) struct Contents {
-    pub bytes: Vec<u8>,
-    /// Why some sectors could not be read. They are zeros in `bytes`.
-    pub fault: Option<Error>,
-}
-
 impl Directory {
     pub fn path(&self) -> &Path {
         self.0.path()
@@ -49,58 +45,71 @@ impl Directory {
 
     /// The segments present, in ascending order.
     pub fn list(&self) -> Result<Vec<u64>> {
-        let names = self.0.list().context("list", self.path())?;
+        let names = self.0.list().map_err(errors::io("list", self.path()))?;
         let mut numbers: Vec<_> = names.iter().filter_map(|name| segment_number(name)).collect();
         numbers.sort_unstable();
         Ok(numbers)
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.0.sync().context("sync", self.path())
+        self.0.sync().map_err(errors::io("sync", self.path()))
     }
 
-    /// A segment's whole file, or `None` if there is none.
-    pub fn read(&self, number: u64) -> Result<Option<Vec<u8>>> {
-        self.read_with(number, |file, bytes| file.read_at(bytes, 0).map(|()| None))
-            .map(|contents| contents.map(|contents| contents.bytes))
+    /// Reads and parses a segment, or gives `None` if there is no such file.
+    pub fn read(&self, number: u64) -> Result<Option<Segment>> {
+        self.read_with(number, |file, bytes| file.read_at(bytes, 0))
     }
 
-    /// As [`read`](Self::read), but carries on past sectors that the disk will not give.
-    pub fn read_past_faults(&self, number: u64) -> Result<Option<Contents>> {
+    /// As [`read`](Self::read), but unreadable sectors become zeros, and are reported in `faults`.
+    pub fn read_past_faults(
+        &self,
+        number: u64,
+        faults: &mut Vec<Damage>,
+    ) -> Result<Option<Segment>> {
         self.read_with(number, |file, bytes| match file.read_at(bytes, 0) {
             Err(error) if Shortage::of(&error).is_none() => {
-                let mut fault = None;
+                let (path, mut fault) = (self.path_of(number), None);
                 for (index, sector) in bytes.chunks_mut(SECTOR_BYTES).enumerate() {
                     if let Err(error) = file.read_at(sector, (index * SECTOR_BYTES) as u64) {
                         sector.fill(0);
-                        fault.get_or_insert(error);
+                        fault.get_or_insert(errors::io("read", &path)(error));
                     }
                 }
-                Ok(fault)
+                faults.extend(fault.map(|error| Damage { path, error }));
+                Ok(())
             }
-            read => read.map(|()| None),
+            read => read,
         })
     }
 
     fn read_with(
         &self,
         number: u64,
-        fill: impl FnOnce(&dyn File, &mut [u8]) -> io::Result<Option<io::Error>>,
-    ) -> Result<Option<Contents>> {
+        fill: impl FnOnce(&dyn File, &mut [u8]) -> io::Result<()>,
+    ) -> Result<Option<Segment>> {
         let path = self.path_of(number);
         let file = match self.0.open(&segment_file_name(number), Access::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            opened => opened.context("open", &path)?,
+            opened => opened.map_err(errors::io("open", &path))?,
         };
-        let mut bytes = buffer_for(&*file).context("read", &path)?;
-        let fault = fill(&*file, &mut bytes).context("read", &path)?;
-        let fault = fault.map_or(Ok(()), Err).context("read", &path).err();
-        Ok(Some(Contents { bytes, fault }))
+        let mut bytes = buffer_for(&*file).map_err(errors::io("read", &path))?;
+        fill(&*file, &mut bytes).map_err(errors::io("read", &path))?;
+        Segment::parse(path, number, bytes).map(Some)
+    }
+
+    /// The size of a segment's file.
+    pub fn size_of(&self, number: u64) -> Result<u64> {
+        let (name, path) = (segment_file_name(number), self.path_of(number));
+        self.0
+            .open(&name, Access::Read)
+            .map_err(errors::io("open", &path))?
+            .size()
+            .map_err(errors::io("read", &path))
     }
 
     /// Creates a segment with no frames, in place of any that a failed attempt left. Nothing is
     /// synced.
-    pub fn create(&self, start: Start) -> Result<SegmentFile> {
+    pub fn create(&self, start: Start) -> Result<SegmentFile, WriteError> {
         let (name, path) = (segment_file_name(start.segment), self.path_of(start.segment));
         let file = match self.0.create(&name) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
@@ -108,13 +117,13 @@ impl Directory {
             }
             created => created,
         };
-        let file = file.context_passing("create", &path)?;
+        let file = file.map_err(errors::io("create", &path)).map_err(WriteError::of)?;
         let salt = RandomState::new().hash_one(start.segment);
         let header = Header { number: start.segment, first_sequence: start.sequence, salt };
         let segment = SegmentFile { file, path, header };
         if let Err(error) = segment.write_at(&header.encode(), 0) {
             drop(segment);
-            // Should this fail too, recovery takes the file for a torn tail.
+            // If the removal fails too, recovery takes the file for a torn tail.
             let _ = self.0.remove(&name);
             return Err(error);
         }
@@ -123,7 +132,7 @@ impl Directory {
 
     pub fn open_for_writing(&self, header: Header) -> Result<SegmentFile> {
         let (name, path) = (segment_file_name(header.number), self.path_of(header.number));
-        let file = self.0.open(&name, Access::ReadWrite).context("open", &path)?;
+        let file = self.0.open(&name, Access::ReadWrite).map_err(errors::io("open", &path))?;
         Ok(SegmentFile { file, path, header })
     }
 
@@ -131,7 +140,7 @@ impl Directory {
     pub fn remove(&self, number: u64) -> Result<()> {
         match self.0.remove(&segment_file_name(number)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.context("remove", &self.path_of(number)),
+            removed => removed.map_err(errors::io("remove", &self.path_of(number))),
         }
     }
 }
@@ -153,23 +162,31 @@ pub(crate) struct SegmentFile {
 }
 
 impl SegmentFile {
-    pub fn write_at(&self, data: &[u8], offset: u64) -> Result<()> {
-        self.file.write_at(data, offset).context_passing("write", &self.path)
+    pub fn write_at(&self, data: &[u8], offset: u64) -> Result<(), WriteError> {
+        self.file
+            .write_at(data, offset)
+            .map_err(errors::io("write", &self.path))
+            .map_err(WriteError::of)
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.file.sync().context("sync", &self.path)?;
+        self.file.sync().map_err(errors::io("sync", &self.path))?;
         self.check_present()
     }
 
-    /// Writes and syncs succeed on a deleted file, though nobody will ever read them.
+    /// Fails if the file was deleted. Writes and syncs would still succeed, but nobody could read
+    /// them.
     pub fn check_present(&self) -> Result<()> {
-        if self.file.is_removed() { Err(Error::removed(&self.path)) } else { Ok(()) }
+        if !self.file.is_removed() {
+            return Ok(());
+        }
+        let message = format!("log file {:?} was deleted while the database was open", self.path);
+        Err(caused_by(ErrorKind::Io, message, io::Error::from(io::ErrorKind::NotFound)))
     }
 
     /// Drops whatever follows the last frame.
     pub fn trim(&self, bytes: u64) -> Result<()> {
-        self.file.set_size(bytes).context("trim", &self.path)
+        self.file.set_size(bytes).map_err(errors::io("trim", &self.path))
     }
 
     pub fn trim_and_sync(&self, bytes: u64) -> Result<()> {
@@ -177,9 +194,9 @@ impl SegmentFile {
         self.sync()
     }
 
-    /// Writes and syncs the mark. What it says must be on disk already.
-    pub fn mark(&self, mark: Mark) -> Result<()> {
+    /// Writes and syncs the mark. The frames that it vouches for must be on disk already.
+    pub fn mark(&self, mark: Mark) -> Result<(), WriteError> {
         self.write_at(&mark.encode(self.header.salt), MARK_OFFSET as u64)?;
-        self.sync()
+        Ok(self.sync()?)
     }
 }

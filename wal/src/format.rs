@@ -33,7 +33,8 @@ fn checksum(bytes: &[u8]) -> u32 {
     XxHash3_64::oneshot(bytes) as u32
 }
 
-/// What a segment says of itself. Never changes.
+/// A segment's header, which never changes. The random `salt` goes into the checksums of its
+/// frames, so that frames from another file do not pass as its own.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
     pub number: u64,
@@ -71,7 +72,7 @@ impl Header {
     }
 }
 
-/// Leaves room to add to any sequence read from a file.
+/// Whether a number read from a file can be a sequence. The bound keeps additions from overflowing.
 fn is_sequence(number: u64) -> bool {
     (1..1 << 63).contains(&number)
 }
@@ -83,8 +84,8 @@ pub fn newer_version(file: &[u8]) -> Option<u32> {
     Some(u32_at(bytes, 8)).filter(|&version| intact && version > VERSION)
 }
 
-/// Says that a segment's frames are on disk, up to `last_sequence`. It lies in front, where no
-/// shortening removes it.
+/// A record that a segment's frames are on disk, up to `last_sequence`. It lies before the frames,
+/// so that truncating the file cannot remove it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mark {
     pub last_sequence: u64,
@@ -103,7 +104,8 @@ impl Mark {
         bytes
     }
 
-    /// A damaged mark reads as none: its write may have failed halfway, and it holds no data.
+    /// Decodes the mark. A damaged one reads as none, since its write may have failed halfway and
+    /// it holds no data.
     pub fn decode(file: &[u8], salt: u64) -> Option<Self> {
         let bytes = file.get(MARK_OFFSET..FRAMES_OFFSET)?;
         let mark = Self { last_sequence: u64_at(bytes, 0), sealed: u32_at(bytes, 8) == 2 };

@@ -4,54 +4,54 @@ use std::fmt;
 use std::io::ErrorKind::UnexpectedEof;
 use std::sync::Arc;
 
-use pentimento_base::CommitClock;
 use pentimento_base::sync::CachePadded;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
+use pentimento_base::{CommitClock, Error, ErrorKind, Result, error};
 
-use crate::chain::Chain;
 use crate::directory::{Directory, SegmentFile};
-use crate::error::{Error, Result};
+use crate::errors::{self, Damage, WriteError};
 use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
-use crate::group::{Group, Lead, Role, Turn};
-use crate::segment::{Segment, SegmentInfo, Start};
-use crate::writer::{MakeRoom, Outcome, Writer};
+use crate::group_commit::{GroupCommit, Leader, Role, WaitOutcome};
+use crate::segment::{Frames, Segment, SegmentInfo, Start};
+use crate::segment_list::SegmentList;
+use crate::writer::Writer;
 
-/// [`LogOptions::on_growth`] is first called when a segment has reached this size.
+/// [`LogListener::on_growth`] is first called when a segment has reached this size.
 const FIRST_REPORTED_BYTES: u64 = 128 << 10;
 
-/// How a [`Log`] divides itself into segments, and whom it tells of what.
-///
-/// Each callback runs on a committer's thread, with no mutex held.
+/// The owner's side of a [`Log`]. Each method runs on a committer's thread, with no mutex held.
+pub trait LogListener: Send + Sync {
+    /// A segment has ended. This should only wake the thread that calls [`Log::sealed_segments`].
+    fn on_segment_end(&self) {}
+    /// Given [`Log::bytes`] whenever a segment is an eighth larger than any was at the last call.
+    fn on_growth(&self, _log_bytes: u64) {}
+    /// Frames were refused. Their committers are told after this returns.
+    fn on_refusal(&self) {}
+    /// Returns whether it freed disk space for these frames, which are then tried again. Their
+    /// sequences are not filled in yet.
+    fn make_room(&self, _frames: Frames<'_>) -> bool {
+        false
+    }
+}
+
+impl LogListener for () {}
+
+/// How a [`Log`] divides itself into segments, and whom it reports to.
 pub struct LogOptions {
     /// A segment ends with the batch of frames that brings it to this size. While its successor
     /// cannot be made, it goes on to twice the size.
     pub segment_bytes: u64,
-    /// Called after a segment has ended. It should only wake the thread that will call
-    /// [`Log::sealed_segments`].
-    pub on_sealed: Box<dyn Fn() + Send + Sync>,
-    /// Given [`Log::bytes`] whenever a segment is an eighth larger than any was at the last call.
-    pub on_growth: Box<dyn Fn(u64) + Send + Sync>,
-    /// Called after frames were refused, before their committers hear of it.
-    pub on_refusal: Box<dyn Fn() + Send + Sync>,
-    /// Given frames that the disk has no room for, while other frames wait. If it says that it has
-    /// made some, they are tried again. Their sequences mean nothing yet.
-    pub make_room: Box<MakeRoom>,
+    /// Receives the log's events.
+    pub listener: Box<dyn LogListener>,
     /// A cheap clock. Between syncs, the log notices that it was deleted only after this has moved.
     pub tick: fn() -> u64,
 }
 
 impl LogOptions {
-    /// Options whose callbacks do nothing, and whose clock stands still.
+    /// Options with no listener, and a clock that stands still.
     pub fn new(segment_bytes: u64) -> Self {
-        Self {
-            segment_bytes,
-            on_sealed: Box::new(|| ()),
-            on_growth: Box::new(|_| ()),
-            on_refusal: Box::new(|| ()),
-            make_room: Box::new(|_| false),
-            tick: || 0,
-        }
+        Self { segment_bytes, listener: Box::new(()), tick: || 0 }
     }
 }
 
@@ -61,13 +61,14 @@ impl LogOptions {
 /// other failed write, and any failed sync, stops it until it is reopened. Dropping it without
 /// [`close`](Self::close) does no I/O, and leaves what a killed process would.
 pub struct Log {
-    group: Group,
-    chain: Chain,
+    group: GroupCommit,
+    segments: SegmentList,
     sizes: CachePadded<Sizes>,
     options: LogOptions,
 }
 
-/// Only the leader changes these.
+/// The current segment's size, and the size at which the listener is next told. Only the leader
+/// changes them.
 struct Sizes {
     current_bytes: AtomicU64,
     next_reported_bytes: AtomicU64,
@@ -75,14 +76,14 @@ struct Sizes {
 
 /// What a leader does after writing its batch.
 #[derive(Clone, Copy)]
-enum Then {
+enum AfterWrite {
     RotateIfFull,
     Rotate,
     Close,
 }
 
-/// How a lead ended, if the log goes on.
-enum Led {
+/// How a leader's turn ended, if the log goes on.
+enum LeadOutcome {
     Done,
     /// Its batch was refused.
     Refused(Error),
@@ -91,7 +92,7 @@ enum Led {
 }
 
 impl Log {
-    /// Makes an empty, durable log in an existing directory, and sets `published` to the sequence
+    /// Makes an empty, durable log in an existing directory, and sets the clock to the sequence
     /// before `start`. Record `start` before the first append.
     ///
     /// What an interrupted `create` left is replaced. Any other segment is `Corruption`, since it
@@ -100,32 +101,31 @@ impl Log {
         dir: Arc<dyn Dir>,
         start: Start,
         options: LogOptions,
-        published: Arc<CommitClock>,
+        clock: Arc<CommitClock>,
     ) -> Result<Self> {
         assert!(start.sequence > 0, "sequences begin at one");
         let directory = Directory(dir);
         let present = directory.list()?;
         for &number in &present {
-            if number != start.segment
-                || directory.read(number)?.is_some_and(|file| file.len() > FRAMES_OFFSET)
-            {
+            if number != start.segment || directory.size_of(number)? > FRAMES_OFFSET as u64 {
                 let problem = "belongs to a database whose manifest is missing";
-                return Err(Error::corruption(&directory.path_of(number), problem));
+                return Err(Damage::new(&directory.path_of(number), problem).error);
             }
         }
-        let current = directory.create(start)?;
+        let current = directory.create(start).map_err(WriteError::into_error)?;
         current.sync()?;
         directory.sync()?;
         let extent = SegmentInfo::empty(current.header);
-        Ok(Self::new(directory, Vec::new(), (current, extent), options, published))
+        Ok(Self::new(directory, Vec::new(), current, extent, options, clock))
     }
 
     pub(crate) fn new(
         directory: Directory,
         sealed: Vec<SegmentInfo>,
-        (current, extent): (SegmentFile, SegmentInfo),
+        current: SegmentFile,
+        extent: SegmentInfo,
         options: LogOptions,
-        published: Arc<CommitClock>,
+        clock: Arc<CommitClock>,
     ) -> Self {
         let current = Arc::new(current);
         let writer = Writer::new(current.clone(), extent, options.segment_bytes);
@@ -134,14 +134,15 @@ impl Log {
                 current_bytes: AtomicU64::new(writer.bytes()),
                 next_reported_bytes: AtomicU64::new(FIRST_REPORTED_BYTES),
             }),
-            group: Group::new(writer, published),
-            chain: Chain::new(directory, sealed, current, extent.last_sequence),
+            group: GroupCommit::new(writer, clock),
+            segments: SegmentList::new(directory, sealed, current, extent.last_sequence),
             options,
         }
     }
 
-    /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be followed
-    /// by one [`wait_published`](Self::wait_published), or a refusal would hold up the log for ever.
+    /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be
+    /// followed by one [`wait_published`](Self::wait_published), or a refusal would hold up the log
+    /// for ever.
     ///
     /// `assigned` runs under the log's lock, in sequence order, before the frame can be published.
     /// After an error (`Io` or `Closed`) it has not run, and nothing was queued.
@@ -150,29 +151,30 @@ impl Log {
         self.group.append(payload, sync, assigned)
     }
 
-    /// Returns once `published` covers an appended frame: it and all before it are written, and
+    /// Returns once the clock covers an appended frame: it and all before it are written, and
     /// each that asked for a sync is on disk.
     ///
     /// The error is `OutcomeUnknown` if the frame may have reached the file, and otherwise `Io`. If
     /// the log has stopped, the frame is never published. If the frame was only refused, `withdraw`
-    /// runs, and `published` passes its sequence afterwards.
+    /// runs, and the clock passes its sequence afterwards.
     pub fn wait_published(&self, sequence: u64, withdraw: impl FnOnce()) -> Result<()> {
         let Some(refusal) = self.follow(sequence, Role::Committer)? else { return Ok(()) };
         withdraw();
         self.group.withdraw();
-        Err(refusal.refusing_commit())
+        Err(errors::commit_refused(&refusal))
     }
 
-    /// Returns why the frame was refused, if it was.
+    /// Waits for a frame, leading whenever the writer is free. Returns the error if it was refused.
     #[inline]
     fn follow(&self, sequence: u64, role: Role) -> Result<Option<Error>> {
         loop {
             match self.group.follow(sequence, role)? {
-                Turn::Published => return Ok(None),
-                Turn::Refused(refusal) => return Ok(Some(refusal)),
-                Turn::Lead(lead) => {
-                    // Otherwise, following again tells what the outcome means for this frame.
-                    if let Ok(Led::Done) = self.lead(lead, Then::RotateIfFull) {
+                WaitOutcome::Published => return Ok(None),
+                WaitOutcome::Refused(refusal) => return Ok(Some(refusal)),
+                WaitOutcome::Lead(lead) => {
+                    // After any other outcome, the next `follow` tells what it means for this
+                    // frame.
+                    if let Ok(LeadOutcome::Done) = self.lead(lead, AfterWrite::RotateIfFull) {
                         return Ok(None);
                     }
                 }
@@ -183,23 +185,27 @@ impl Log {
     /// Puts every frame appended so far on disk, but for any that are refused. Buffered commits go
     /// on meanwhile.
     pub fn flush(&self) -> Result<()> {
-        self.follow(self.group.last_appended()?, Role::Bystander)?;
-        self.stop_if_in_doubt(self.chain.sync())
+        self.follow(self.group.last_appended()?, Role::Flusher)?;
+        self.stop_if_fatal(self.segments.sync())
     }
 
     /// Writes the empty frames that stand for refused ones. Fails while there is no room even for
-    /// them, and a caller that then appends nothing keeps their number bounded.
+    /// them. The caller should then append nothing, so that their number stays bounded.
     pub fn fill_refused(&self) -> Result<()> {
         self.group.last_appended()?;
-        let led = self.lead(self.group.claim()?, Then::RotateIfFull)?;
-        if let Led::Refused(refusal) = led { Err(refusal.refusing_commit()) } else { Ok(()) }
+        let led = self.lead(self.group.lead_next()?, AfterWrite::RotateIfFull)?;
+        if let LeadOutcome::Refused(refusal) = led {
+            Err(errors::commit_refused(&refusal))
+        } else {
+            Ok(())
+        }
     }
 
     /// Ends the current segment, unless it is empty. Every frame appended before the call, and not
     /// refused, is then in one of the [`sealed_segments`](Self::sealed_segments).
     pub fn rotate(&self) -> Result<()> {
         self.group.last_appended()?;
-        self.claim_until_done(Then::Rotate)
+        self.lead_until_done(AfterWrite::Rotate)
     }
 
     /// The segments that have ended and were not removed, oldest first. Their frames are all
@@ -208,13 +214,13 @@ impl Log {
     ///
     /// This does the syncs that ending a segment put off, so call it from a background thread.
     pub fn sealed_segments(&self) -> Result<Vec<SegmentInfo>> {
-        self.stop_if_in_doubt(self.chain.seal())?;
-        Ok(self.chain.sealed())
+        self.stop_if_fatal(self.segments.seal())?;
+        Ok(self.segments.sealed())
     }
 
-    /// The size of the segments that have ended and were not removed. One load.
+    /// The size of the segments that have ended and were not removed. It costs one atomic load.
     pub fn sealed_bytes(&self) -> u64 {
-        self.chain.finished_bytes()
+        self.segments.finished_bytes()
     }
 
     /// The size of all segments, without the zeros written ahead.
@@ -227,25 +233,27 @@ impl Log {
         self.group.failure()
     }
 
-    /// Reads a sealed or replayed segment into memory. Fails with `Corruption` unless every frame is intact.
+    /// Reads a sealed or replayed segment into memory. Fails with `Corruption` unless every frame
+    /// is intact.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
-        let directory = &self.chain.directory;
-        match Segment::read(directory, info.number)? {
+        let directory = &self.segments.directory;
+        match directory.read(info.number)? {
             Some(segment) if segment.info() == *info => Ok(segment),
-            Some(segment) => Err(segment.broken_off()),
-            None => Err(Error::corruption(&directory.path_of(info.number), "is missing")),
+            Some(segment) => Err(segment.ends_early().error),
+            None => Err(Damage::new(&directory.path_of(info.number), "is missing").error),
         }
     }
 
-    /// Flushes, and reads the current segment into memory if it can. Also gives the last sequence that is on
-    /// disk: any later frame may yet be lost.
+    /// Flushes, and reads the current segment into memory if it can. Also gives the last sequence
+    /// that is on disk: any later frame may yet be lost.
     pub fn read_current(&self) -> Result<(Option<Segment>, u64)> {
         const MAX_READS: usize = 8;
         self.flush()?;
-        let (synced, number) = (self.chain.synced(), self.chain.current().header.number);
+        let (synced, number) = (self.segments.synced(), self.segments.current().header.number);
         // A leader may cut the file between the look at its size and the read.
-        let was_cut = |error: &Error| error.cause().is_some_and(|it| it.kind() == UnexpectedEof);
-        let mut reads = (0..MAX_READS).map(|_| Segment::read(&self.chain.directory, number));
+        let was_cut =
+            |error: &Error| errors::cause(error).is_some_and(|it| it.kind() == UnexpectedEof);
+        let mut reads = (0..MAX_READS).map(|_| self.segments.directory.read(number));
         let read = reads.find(|read| !read.as_ref().is_err_and(was_cut));
         Ok((read.transpose()?.flatten(), synced))
     }
@@ -253,51 +261,55 @@ impl Log {
     /// Removes the sealed segments before `start`, which must be durably recorded. A failure does
     /// not stop the log, and the call can be repeated.
     pub fn remove_before(&self, start: Start) -> Result<()> {
-        self.chain.remove_before(start.segment)
+        self.segments.remove_before(start.segment)
     }
 
     /// Refuses new frames, publishes and syncs those appended, and records where the log ends, so
     /// that any later damage is noticed. Idempotent. A failed log writes nothing, and returns `Io`.
     pub fn close(&self) -> Result<()> {
-        self.group.end(Error::closed(self.chain.directory.path()));
-        self.claim_until_done(Then::Close)
+        let message = format!("the log in {:?} is closed", self.segments.directory.path());
+        self.group.end(error::new(ErrorKind::Closed, message));
+        self.lead_until_done(AfterWrite::Close)
     }
 
-    /// A lead whose frames are refused does nothing else, so it is claimed once more. Committers
-    /// leave it to a claimant, so a third time is rare.
-    fn claim_until_done(&self, then: Then) -> Result<()> {
-        const MAX_CLAIMS: usize = 64;
-        let mut claims = 1..;
+    /// Leads until `then` is done. A turn whose batch is refused does nothing else, so it is
+    /// repeated. This thread has priority over committers, so a third turn is rare.
+    fn lead_until_done(&self, then: AfterWrite) -> Result<()> {
+        const MAX_TURNS: usize = 64;
+        let mut turns = 1..;
         loop {
-            match self.lead(self.group.claim()?, then)? {
-                Led::Done => return Ok(()),
-                Led::Refused(_) if claims.next() < Some(MAX_CLAIMS) => {}
-                Led::Refused(refusal) | Led::NotRotated(refusal) => return Err(refusal),
+            match self.lead(self.group.lead_next()?, then)? {
+                LeadOutcome::Done => return Ok(()),
+                LeadOutcome::Refused(_) if turns.next() < Some(MAX_TURNS) => {}
+                LeadOutcome::Refused(refusal) | LeadOutcome::NotRotated(refusal) => {
+                    return Err(refusal);
+                }
             }
         }
     }
 
-    fn lead(&self, mut lead: Lead, then: Then) -> Result<Led> {
+    /// Takes one turn as the leader: writes the batch, does `then`, and gives the writer back.
+    fn lead(&self, mut lead: Leader, then: AfterWrite) -> Result<LeadOutcome> {
         let led = self.write(&mut lead.writer, then).map_err(|failure| self.stop(&failure));
         let has_rotated = std::mem::take(&mut lead.writer.has_rotated);
         let has_grown = self.note_size(lead.writer.bytes());
         match &led {
-            Ok(Led::Refused(refusal)) => {
-                (self.options.on_refusal)();
+            Ok(LeadOutcome::Refused(refusal)) => {
+                self.options.listener.on_refusal();
                 self.group.refuse(lead, refusal.clone());
             }
             _ => self.group.finish(lead),
         }
         if has_grown {
-            (self.options.on_growth)(self.bytes());
+            self.options.listener.on_growth(self.bytes());
         }
         if has_rotated {
-            (self.options.on_sealed)();
+            self.options.listener.on_segment_end();
         }
         led
     }
 
-    /// Says whether the size is one to report.
+    /// Records the current segment's size, and returns whether the listener should be told.
     fn note_size(&self, bytes: u64) -> bool {
         self.sizes.current_bytes.store(bytes, Ordering::Relaxed);
         let has_grown = bytes >= self.sizes.next_reported_bytes.load(Ordering::Relaxed);
@@ -307,42 +319,47 @@ impl Log {
         has_grown
     }
 
-    fn write(&self, writer: &mut Writer, then: Then) -> Result<Led> {
-        // The empty frames can wait for a later batch, so they never stand in the way of the rest.
-        if !writer.batch.frames.is_empty() || matches!(then, Then::RotateIfFull) {
-            match writer.write_batch(
-                &self.chain,
-                &*self.options.make_room,
-                (self.options.tick)(),
-            )? {
-                Outcome::Done => self.group.publish(writer.last_sequence()),
-                Outcome::Refused(refusal) => return Ok(Led::Refused(refusal)),
+    fn write(&self, writer: &mut Writer, then: AfterWrite) -> Result<LeadOutcome> {
+        // Rotating and closing do not write the empty frames of refused commits on their own, so
+        // that a lack of room for those cannot block them.
+        if !writer.batch.frames.is_empty() || matches!(then, AfterWrite::RotateIfFull) {
+            let make_room = |frames: Frames<'_>| self.options.listener.make_room(frames);
+            match writer.write_batch(&self.segments, make_room, (self.options.tick)()) {
+                Ok(()) => self.group.publish(writer.last_sequence()),
+                Err(WriteError::Refused(refusal)) => return Ok(LeadOutcome::Refused(refusal)),
+                Err(WriteError::Fatal(failure)) => return Err(failure),
             }
         }
-        let outcome = match then {
-            Then::RotateIfFull if !writer.is_full() => Outcome::Done,
-            Then::RotateIfFull | Then::Rotate => writer.rotate(&self.chain)?,
-            Then::Close => writer.close(&self.chain).map(|()| Outcome::Done)?,
-        };
-        Ok(match outcome {
-            Outcome::Done => Led::Done,
-            Outcome::Refused(refusal) => Led::NotRotated(refusal),
-        })
+        match then {
+            AfterWrite::RotateIfFull if !writer.is_full() => Ok(LeadOutcome::Done),
+            AfterWrite::RotateIfFull | AfterWrite::Rotate => match writer.rotate(&self.segments) {
+                Ok(()) => Ok(LeadOutcome::Done),
+                Err(WriteError::Refused(refusal)) => Ok(LeadOutcome::NotRotated(refusal)),
+                Err(WriteError::Fatal(failure)) => Err(failure),
+            },
+            AfterWrite::Close => writer
+                .close(&self.segments)
+                .map(|()| LeadOutcome::Done)
+                .map_err(WriteError::into_error),
+        }
     }
 
-    fn stop_if_in_doubt<T>(&self, outcome: Result<T>) -> Result<T> {
-        outcome.map_err(|failure| if failure.may_pass() { failure } else { self.stop(&failure) })
+    fn stop_if_fatal(&self, outcome: Result<(), WriteError>) -> Result<()> {
+        outcome.map_err(|error| match error {
+            WriteError::Refused(refusal) => refusal,
+            WriteError::Fatal(failure) => self.stop(&failure),
+        })
     }
 
     #[cold]
     fn stop(&self, failure: &Error) -> Error {
         self.group.fail(failure);
-        failure.stopping_writes()
+        errors::writes_stopped(failure)
     }
 }
 
 impl fmt::Debug for Log {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Log").field("dir", &self.chain.directory.path()).finish_non_exhaustive()
+        f.debug_struct("Log").field("dir", &self.segments.directory.path()).finish_non_exhaustive()
     }
 }

@@ -5,22 +5,22 @@
 
 use std::sync::Arc;
 
-use pentimento_base::CommitClock;
+use pentimento_base::{CommitClock, Result};
 
+use crate::contents::{LogContents, TornTail};
 use crate::directory::{Directory, SegmentFile};
-use crate::error::Result;
+use crate::errors::WriteError;
 use crate::format::Mark;
 use crate::fs::Dir;
 use crate::log::{Log, LogOptions};
 use crate::segment::{Segment, Start};
-use crate::survey::{Survey, TornTail};
 
 /// A log that has been read into memory and found undamaged. Nothing has been written yet, so a
 /// read-only opener just drops it.
 #[derive(Debug)]
 pub struct Recovery {
     directory: Directory,
-    survey: Survey,
+    contents: LogContents,
 }
 
 impl Recovery {
@@ -30,36 +30,37 @@ impl Recovery {
     /// newest segment included.
     pub fn scan(dir: Arc<dyn Dir>, start: Start) -> Result<Self> {
         let directory = Directory(dir);
-        let survey = Survey::of(&directory, Some(start), |n| Segment::read(&directory, n))?;
-        match survey.damage().first() {
-            Some(damage) => Err(damage.clone()),
-            None => Ok(Self { directory, survey }),
+        let contents = LogContents::read_with(&directory, Some(start), |n| directory.read(n))?;
+        match contents.damage().first() {
+            Some(damage) => Err(damage.error.clone()),
+            None => Ok(Self { directory, contents }),
         }
     }
 
     /// The segments to replay, oldest first. There is at least one.
     pub fn segments(&self) -> &[Segment] {
-        &self.survey.segments[..self.survey.unbroken]
+        &self.contents.segments[..self.contents.unbroken]
     }
 
     /// The sequence of the last frame, or the one before the start if there is none.
     pub fn last_sequence(&self) -> u64 {
-        self.survey.intact_through()
+        self.contents.intact_through()
     }
 
-    /// What was left out.
+    /// The torn tail that the scan left out, if any.
     pub fn torn_tail(&self) -> Option<TornTail> {
-        self.survey.torn_tail()
+        self.contents.torn_tail()
     }
 
     /// Drops the torn tail, makes every replayed segment and the directory durable, and seals all
-    /// segments but the last. Sets `published` to [`last_sequence`](Self::last_sequence).
+    /// segments but the last. Sets `clock` to [`last_sequence`](Self::last_sequence).
     ///
-    /// If the last segment has frames it takes no more: it ends at [`Log::rotate`], or when the next
-    /// frame comes.
-    pub fn into_log(self, options: LogOptions, published: Arc<CommitClock>) -> Result<Log> {
-        // The directory is synced before any new frame, which one of these might seem to follow.
-        for torn in &self.survey.segments[self.survey.unbroken..] {
+    /// If the last segment has frames it takes no more: it ends at [`Log::rotate`], or when the
+    /// next frame comes.
+    pub fn into_log(self, options: LogOptions, clock: Arc<CommitClock>) -> Result<Log> {
+        // Torn segments go first, and the directory is synced before any new frame is written.
+        // Otherwise a crash could bring one back, and it might seem to continue the log.
+        for torn in &self.contents.segments[self.contents.unbroken..] {
             self.directory.remove(torn.info().number)?;
         }
         let (last, earlier) = self.segments().split_last().expect("there is at least one");
@@ -69,17 +70,18 @@ impl Recovery {
                 unsealed.push((self.make_durable(segment)?, segment.info().last_sequence));
             }
         }
-        let current = (self.make_durable(last)?, last.info());
+        let current = self.make_durable(last)?;
         self.directory.sync()?;
         for (file, last_sequence) in unsealed {
-            file.mark(Mark { last_sequence, sealed: true })?;
+            file.mark(Mark { last_sequence, sealed: true }).map_err(WriteError::into_error)?;
         }
-        // Only now is the owner's record of the start sure to be durable.
-        for &number in &self.survey.stale {
+        // Stale segments go last, because only the directory's sync makes the owner's record of the
+        // start sure to be durable.
+        for &number in &self.contents.stale {
             self.directory.remove(number)?;
         }
-        let sealed = earlier.iter().map(Segment::info).collect();
-        Ok(Log::new(self.directory, sealed, current, options, published))
+        let (sealed, extent) = (earlier.iter().map(Segment::info).collect(), last.info());
+        Ok(Log::new(self.directory, sealed, current, extent, options, clock))
     }
 
     fn make_durable(&self, segment: &Segment) -> Result<SegmentFile> {
@@ -89,7 +91,7 @@ impl Recovery {
         if !segment.is_marked_whole() {
             // After a failed sync the cache can hold pages that the disk lacks, and that no later
             // sync writes unless they are dirtied again.
-            file.write_at(&segment.bytes()[..bytes as usize], 0)?;
+            file.write_at(&segment.bytes[..bytes as usize], 0).map_err(WriteError::into_error)?;
         }
         file.trim_and_sync(bytes)?;
         Ok(file)

@@ -3,12 +3,11 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::directory::Directory;
-use crate::error::{Error, Result};
-use crate::format::{
-    FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark, {self},
-};
-use crate::strays;
+use pentimento_base::{ErrorKind, Result, error};
+
+use crate::errors::Damage;
+use crate::format::{self, FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark};
+use crate::frame_search;
 
 /// Where a log begins. Recovery insists on this segment, and ignores earlier ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -71,19 +70,19 @@ pub struct Frame<'a> {
 #[derive(Debug)]
 pub struct Segment {
     path: PathBuf,
-    bytes: Vec<u8>,
+    pub(crate) bytes: Vec<u8>,
     info: SegmentInfo,
-    /// `None` if it is damaged, or is another segment's.
+    /// `None` if the header is damaged, or belongs to another segment.
     pub(crate) header: Option<Header>,
     pub(crate) mark: Option<Mark>,
     /// The places of valid frames that follow an invalid one.
-    strays: Vec<Range<usize>>,
+    after_damage: Vec<Range<usize>>,
     /// The last sequence that anything in this file shows to have been synced.
     pub(crate) synced: u64,
 }
 
 impl Segment {
-    /// Its extent.
+    /// The extent of its valid frames.
     pub fn info(&self) -> SegmentInfo {
         self.info
     }
@@ -93,13 +92,9 @@ impl Segment {
         &self.path
     }
 
-    pub(crate) fn bytes(&self) -> &[u8] {
-        &self.bytes
-    }
-
     /// Its frames, in order and without gaps.
     pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        Frames::new(self.bytes.get(FRAMES_OFFSET..self.info.bytes as usize).unwrap_or_default())
+        Frames(self.bytes.get(FRAMES_OFFSET..self.info.bytes as usize).unwrap_or_default())
     }
 
     /// Whether a mark says that all its frames are on disk.
@@ -108,26 +103,24 @@ impl Segment {
     }
 
     /// The bytes beyond its header and its frames, without the zeros that were written ahead.
-    pub(crate) fn leftover(&self) -> Range<usize> {
+    pub(crate) fn trailing_bytes(&self) -> Range<usize> {
         let start = FRAMES_OFFSET.max(self.info.bytes as usize);
         let rest = self.bytes.get(start..).unwrap_or_default();
         start..start + rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
     }
 
     /// The valid frames beyond the first invalid one.
-    pub(crate) fn stray_frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        self.strays.iter().flat_map(|place| Frames::new(&self.bytes[place.clone()]))
+    pub(crate) fn frames_after_damage(&self) -> impl Iterator<Item = Frame<'_>> {
+        self.after_damage.iter().flat_map(|place| Frames(&self.bytes[place.clone()]))
     }
 
-    /// Reads whatever is valid in a segment. Damage is for the caller to judge.
-    pub(crate) fn read(directory: &Directory, number: u64) -> Result<Option<Self>> {
-        directory.read(number)?.map(|bytes| Self::parse(directory, number, bytes)).transpose()
-    }
-
-    pub(crate) fn parse(directory: &Directory, number: u64, bytes: Vec<u8>) -> Result<Self> {
-        let path = directory.path_of(number);
+    /// Finds whatever is valid in a segment's file. The caller decides whether the rest is damage.
+    pub(crate) fn parse(path: PathBuf, number: u64, bytes: Vec<u8>) -> Result<Self> {
         if let Some(version) = format::newer_version(&bytes) {
-            return Err(Error::unsupported(&path, version));
+            let message = format!(
+                "log file {path:?} has format version {version}; open it with a newer release"
+            );
+            return Err(error::new(ErrorKind::UnsupportedFormat, message));
         }
         let mut segment = Self {
             path,
@@ -135,21 +128,21 @@ impl Segment {
             info: SegmentInfo { number, first_sequence: 1, last_sequence: 0, bytes: 0 },
             header: None,
             mark: None,
-            strays: Vec::new(),
+            after_damage: Vec::new(),
             synced: 0,
         };
         if let Some((header, intact)) = Header::decode(&segment.bytes) {
             segment.mark = Mark::decode(&segment.bytes, header.salt);
             segment.synced = segment.mark.map_or(0, |mark| mark.last_sequence);
             if intact && header.number == number {
-                segment.follow_frames(header);
+                segment.read_frames(header);
             }
-            segment.find_strays(header.salt);
+            segment.search_with_salt(header.salt);
         }
         Ok(segment)
     }
 
-    fn follow_frames(&mut self, header: Header) {
+    fn read_frames(&mut self, header: Header) {
         let (mut offset, mut last_sequence) = (FRAMES_OFFSET, header.first_sequence - 1);
         while let Some(frame) = FrameHeader::decode(&self.bytes, offset, header.salt)
             && frame.sequence == last_sequence + 1
@@ -164,41 +157,38 @@ impl Segment {
         self.info.bytes = offset as u64;
     }
 
-    fn find_strays(&mut self, salt: u64) {
-        self.strays = strays::with_salt(&self.bytes, self.leftover(), salt);
+    fn search_with_salt(&mut self, salt: u64) {
+        self.after_damage = frame_search::with_salt(&self.bytes, self.trailing_bytes(), salt);
         let synced = |place: &Range<usize>| FrameHeader::trusted(&self.bytes[place.start..]).synced;
-        self.synced = self.strays.iter().map(synced).fold(self.synced, u64::max);
+        self.synced = self.after_damage.iter().map(synced).fold(self.synced, u64::max);
     }
 
-    /// Looks for frames without the salt, if that may have been lost with the header. They are less
-    /// sure than the others, so they count as no evidence of a sync.
-    pub(crate) fn find_strays_without_salt(&mut self, first_sequence: Option<u64>) {
-        if self.header.is_none() && self.strays.is_empty() {
-            self.strays = strays::without_salt(&self.bytes, self.leftover(), first_sequence);
+    /// Looks for frames without the salt, which may have been lost with the header. Such frames are
+    /// less certain than the others, so they do not count as evidence of a sync.
+    pub(crate) fn search_without_salt(&mut self, first_sequence: Option<u64>) {
+        if self.header.is_none() && self.after_damage.is_empty() {
+            self.after_damage =
+                frame_search::without_salt(&self.bytes, self.trailing_bytes(), first_sequence);
         }
     }
 
-    /// The error for a segment that should have gone on further than it does.
-    pub(crate) fn broken_off(&self) -> Error {
+    /// Describes the damage of a segment that should have had more valid frames.
+    pub(crate) fn ends_early(&self) -> Damage {
         if self.header.is_none() {
-            return Error::corruption(&self.path, "has a damaged header");
+            return Damage::new(&self.path, "has a damaged header");
         }
         let (offset, sequence) = (self.info.bytes, self.info.last_sequence + 1);
         let problem = format!("is damaged or cut short at byte {offset}, in commit {sequence}");
-        Error::corruption(&self.path, problem)
+        Damage::new(&self.path, problem)
     }
 }
 
 /// The frames in a run of bytes that is known to hold nothing else.
 #[derive(Clone, Debug)]
-pub struct Frames<'a>(&'a [u8]);
+pub struct Frames<'a>(pub(crate) &'a [u8]);
 
 impl<'a> Frames<'a> {
-    pub(crate) fn new(checked: &'a [u8]) -> Self {
-        Self(checked)
-    }
-
-    /// The size of those that are left, with their headers.
+    /// The size of the remaining frames, with their headers.
     pub fn bytes(&self) -> u64 {
         self.0.len() as u64
     }

@@ -1,4 +1,5 @@
-//! Puts batches of frames at the end of the current segment. One thread has the writer at a time.
+//! Writes batches of frames to the end of the current segment. Only the group commit's leader has
+//! the writer.
 //!
 //! A batch that the system has no room for is refused: whatever reached the file is cut off again,
 //! durably. Its sequences have been given out, so they are filled with empty frames, which go in
@@ -7,11 +8,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::chain::Chain;
+use pentimento_base::Result;
+
 use crate::directory::SegmentFile;
-use crate::error::{Error, Result};
+use crate::errors::WriteError;
 use crate::format::FrameHeader;
 use crate::segment::{Frames, SegmentInfo};
+use crate::segment_list::SegmentList;
 
 /// Zeros are written in pieces, because one large write can make the system cache them in one
 /// large page, which every later sync would then have to go through.
@@ -32,20 +35,10 @@ pub struct Batch {
     pub sync: bool,
 }
 
-/// What became of a batch or a rotation, if the log goes on.
-#[must_use]
-pub enum Outcome {
-    Done,
-    /// The system declined it, and the files are as they were.
-    Refused(Error),
-}
-
-/// Asked for room when these frames do not fit. Says whether it made any.
-pub type MakeRoom = dyn Fn(Frames<'_>) -> bool + Send + Sync;
-
 #[derive(Debug)]
 pub struct Writer {
-    /// What to write next. It trades places with the queue's, so that neither allocates.
+    /// The frames to write next. This buffer is swapped with the queue's, so that neither
+    /// allocates.
     pub batch: Batch,
     /// The last frame that may have reached the file.
     pub attempted: u64,
@@ -105,64 +98,67 @@ impl Writer {
         self.extent.last_sequence + self.unfilled
     }
 
-    /// Writes the batch, and syncs it if it asks for that. An error leaves the file in doubt.
+    /// Writes the batch, and syncs it if it asks for that. On a full disk it calls `make_room`, and
+    /// tries again if that returns true.
     pub fn write_batch(
         &mut self,
-        chain: &Chain,
-        make_room: &MakeRoom,
+        segments: &SegmentList,
+        make_room: impl Fn(Frames<'_>) -> bool,
         tick: u64,
-    ) -> Result<Outcome> {
+    ) -> Result<(), WriteError> {
         if self.unfilled > 0 && !self.closed {
             let filler =
                 FrameHeader::begin(&[]).repeat(std::mem::take(&mut self.unfilled) as usize);
             self.batch.frames.splice(..0, filler);
         }
         if self.batch.frames.is_empty() {
-            return Ok(Outcome::Done);
+            return Ok(());
         }
-        // Asking costs half as much as a buffered commit, so it is done once a tick.
+        // The check for a deleted file costs half as much as a buffered commit, so it runs once a
+        // tick.
         if self.present_at.replace(tick) != Some(tick) {
             self.file.check_present()?;
         }
         let mut retries = 0..MAX_RETRIES;
         let outcome = loop {
-            let outcome = self.try_write(chain)?;
-            let is_out_of_space =
-                matches!(&outcome, Outcome::Refused(why) if why.is_out_of_space());
+            let outcome = self.try_write(segments);
+            let is_out_of_space = outcome.as_ref().is_err_and(WriteError::is_out_of_space);
             let may_retry = is_out_of_space && retries.next().is_some();
-            if !(may_retry && make_room(Frames::new(&self.batch.frames))) {
+            if !(may_retry && make_room(Frames(&self.batch.frames))) {
                 break outcome;
             }
         };
         let sync = std::mem::take(&mut self.batch.sync);
         match outcome {
-            Outcome::Refused(_) => self.unfilled = Frames::new(&self.batch.frames).count() as u64,
-            Outcome::Done if sync => {
+            Err(WriteError::Fatal(_)) => return outcome,
+            Err(WriteError::Refused(_)) => {
+                self.unfilled = Frames(&self.batch.frames).count() as u64
+            }
+            Ok(()) if sync => {
                 let began = Instant::now();
-                chain.sync()?;
+                // The frames are in the file by now, so it is too late to refuse them.
+                segments.sync().map_err(WriteError::into_error)?;
                 self.sync_time = began.elapsed();
             }
-            Outcome::Done => {}
+            Ok(()) => {}
         }
         self.batch.frames.clear();
         if self.batch.frames.capacity() > KEPT_BUFFER_BYTES {
             self.batch.frames = Vec::new();
         }
-        Ok(outcome)
+        outcome
     }
 
     #[inline(always)]
-    fn try_write(&mut self, chain: &Chain) -> Result<Outcome> {
-        // A segment whose successor cannot be made goes on, but a checkpoint must fit it in memory.
-        if (self.is_replayed || self.extent.bytes / 2 >= self.segment_bytes)
-            && let refused @ Outcome::Refused(_) = self.rotate(chain)?
-        {
-            return Ok(refused);
+    fn try_write(&mut self, segments: &SegmentList) -> Result<(), WriteError> {
+        // A full segment goes on while its successor cannot be made, but only to twice its size,
+        // because a checkpoint must fit it in memory.
+        if self.is_replayed || self.extent.bytes / 2 >= self.segment_bytes {
+            self.rotate(segments)?;
         }
         // Sealing may need room too, and the batch can be refused only before it is written.
-        match if self.batch.sync { chain.seal() } else { Ok(()) } {
-            Err(error) if error.may_pass() => return Ok(Outcome::Refused(error)),
-            sealed => sealed?,
+        if self.batch.sync {
+            segments.seal()?;
         }
         let end = self.extent.bytes + self.batch.frames.len() as u64;
         if self.batch.sync
@@ -172,49 +168,45 @@ impl Writer {
         {
             self.zero_ahead(end)?;
         }
-        self.attempted = self.finish_headers(chain.synced());
+        self.attempted = self.finish_headers(segments.synced());
         match self.file.write_at(&self.batch.frames, self.extent.bytes) {
             Ok(()) => {
                 (self.extent.bytes, self.extent.last_sequence) = (end, self.attempted);
-                chain.note_written(self.attempted);
-                Ok(Outcome::Done)
+                segments.note_written(self.attempted);
+                Ok(())
             }
-            Err(error) if error.may_pass() => {
+            refused @ Err(WriteError::Refused(_)) => {
                 (self.is_short_of_space, self.zeroed_to) = (true, 0);
-                chain.cut_back(self.extent.bytes)?;
+                segments.cut_back(self.extent.bytes)?;
                 self.attempted = self.extent.last_sequence;
-                Ok(Outcome::Refused(error))
+                refused
             }
-            Err(error) => Err(error),
+            fatal => fatal,
         }
     }
 
     /// Starts a new segment, unless this one is empty. After a refusal, this one goes on.
-    pub fn rotate(&mut self, chain: &Chain) -> Result<Outcome> {
+    pub fn rotate(&mut self, segments: &SegmentList) -> Result<(), WriteError> {
         if self.closed || self.extent.is_empty() {
-            return Ok(Outcome::Done);
+            return Ok(());
         }
-        let mut extended = chain.extend(self.extent);
-        if extended.as_ref().is_err_and(Error::is_out_of_space) && self.give_back_zeros()? {
-            extended = chain.extend(self.extent);
+        let mut extended = segments.extend(self.extent);
+        if extended.as_ref().is_err_and(WriteError::is_out_of_space) && self.give_back_zeros()? {
+            extended = segments.extend(self.extent);
         }
-        match extended {
-            Ok(file) => {
-                (self.extent, self.file) = (SegmentInfo::empty(file.header), file);
-                (self.is_replayed, self.is_short_of_space, self.zeroed_to) = (false, false, 0);
-                self.has_rotated = true;
-                Ok(Outcome::Done)
-            }
-            Err(error) if error.may_pass() => Ok(Outcome::Refused(error)),
-            Err(error) => Err(error),
-        }
+        self.file = extended?;
+        self.extent = SegmentInfo::empty(self.file.header);
+        (self.is_replayed, self.is_short_of_space, self.zeroed_to) = (false, false, 0);
+        self.has_rotated = true;
+        Ok(())
     }
 
-    pub fn close(&mut self, chain: &Chain) -> Result<()> {
-        if std::mem::replace(&mut self.closed, true) { Ok(()) } else { chain.close(self.extent) }
+    pub fn close(&mut self, segments: &SegmentList) -> Result<(), WriteError> {
+        if std::mem::replace(&mut self.closed, true) { Ok(()) } else { segments.close(self.extent) }
     }
 
-    /// Returns the last frame's sequence.
+    /// Completes the batch's frame headers for their place in the file, and returns the last
+    /// sequence.
     fn finish_headers(&mut self, synced: u64) -> u64 {
         let (mut at, mut sequence) = (0, self.extent.last_sequence);
         while at < self.batch.frames.len() {
@@ -225,7 +217,8 @@ impl Writer {
         sequence
     }
 
-    /// Later syncs then overwrite allocated blocks, and need no journal commit for the file's size.
+    /// Writes zeros beyond `from`, so that later syncs overwrite allocated blocks and need no
+    /// journal commit for the file's size.
     fn zero_ahead(&mut self, from: u64) -> Result<()> {
         self.zeroed_to = (from + self.zero_ahead_bytes).min(self.segment_bytes);
         self.zero_ahead_bytes = (self.zero_ahead_bytes * 2).min(MAX_ZERO_AHEAD_BYTES);
@@ -234,8 +227,8 @@ impl Writer {
             self.file.write_at(&ZEROS[..bytes], offset)
         });
         match zeroed {
-            Err(error) if error.may_pass() => self.give_back_zeros().map(drop),
-            zeroed => zeroed,
+            Err(WriteError::Refused(_)) => self.give_back_zeros().map(drop),
+            zeroed => zeroed.map_err(WriteError::into_error),
         }
     }
 

@@ -6,14 +6,12 @@ pentimento_base::require_loom!();
 mod models {
     use std::sync::Arc;
 
-    use loom::thread::{
-        JoinHandle, {self},
-    };
-    use pentimento_base::CommitClock;
+    use loom::thread::{self, JoinHandle};
     use pentimento_base::sync::atomic::{AtomicBool, Ordering};
     use pentimento_base::sync::model;
+    use pentimento_base::{CommitClock, ErrorKind};
     use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-    use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Start};
+    use pentimento_wal::{Log, LogOptions, Recovery, Start};
 
     const SYNC: bool = true;
     const BUFFERED: bool = false;

@@ -9,10 +9,8 @@ use std::ops::Range;
 use pentimento_base::Timestamp;
 
 use super::frame::Handle;
-use crate::StoredRow;
-use crate::codec::{
-    Reader, {self},
-};
+use crate::codec::{self, Reader};
+use crate::version::StoredRow;
 
 /// Blocks up to this size have two-byte offsets; larger ones, four-byte.
 const MAX_NARROW_BYTES: usize = u16::MAX as usize;

@@ -1,15 +1,16 @@
 //! Walks every version in one section, in one direction.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use pentimento_base::{Result, TableId, Timestamp};
+use pentimento_base::{Direction, Result, TableId, Timestamp};
 
 use super::DataFile;
 use super::block::{Block, Entry};
 use super::frame::{Handle, Kind};
-use crate::StoredRow;
 use crate::cache::Class;
+use crate::version::StoredRow;
 
 /// A cursor reads this many data blocks through the cache. Then it counts as a long scan, which
 /// reads ahead and leaves the cache alone.
@@ -19,7 +20,7 @@ const MAX_READ_AHEAD_BYTES: usize = 64 << 10;
 pub struct SectionCursor {
     file: Arc<DataFile>,
     table: TableId,
-    backward: bool,
+    direction: Direction,
     /// The index blocks from the root down to `data`.
     path: Vec<Node>,
     data: Node,
@@ -40,40 +41,44 @@ struct Node {
 
 impl Node {
     #[inline]
-    fn step(&mut self, backward: bool) -> bool {
-        self.index = if backward { self.index.wrapping_sub(1) } else { self.index + 1 };
+    fn step(&mut self, direction: Direction) -> bool {
+        self.index = match direction {
+            Direction::Forward => self.index + 1,
+            Direction::Backward => self.index.wrapping_sub(1),
+        };
         self.index < self.count
     }
 }
 
 impl SectionCursor {
-    /// At the first version whose key is not before `from`, or going backward at the last whose key
-    /// is. With no `from`, at the very first or last. `None` if there is no such version.
+    /// A cursor at the first version whose key is at or after `from` or, going backward, at the
+    /// last whose key is before it. With no `from` it is at the very first or last. `None` if there
+    /// is no such version.
     pub fn seek(
         file: &Arc<DataFile>,
         table: TableId,
         from: Option<&[u8]>,
-        backward: bool,
+        direction: Direction,
     ) -> Result<Option<Box<Self>>> {
-        Self::start(file, table, from, backward, 0)
+        Self::start(file, table, from, direction, 0)
     }
 
-    /// At the first version, for a pass over them all.
+    /// A cursor at the first version, for a pass over them all that bypasses the cache.
     pub fn stream(file: &Arc<DataFile>, table: TableId) -> Result<Option<Box<Self>>> {
-        Self::start(file, table, None, false, CACHED_BLOCKS)
+        Self::start(file, table, None, Direction::Forward, CACHED_BLOCKS)
     }
 
     fn start(
         file: &Arc<DataFile>,
         table: TableId,
         from: Option<&[u8]>,
-        backward: bool,
+        direction: Direction,
         blocks_read: usize,
     ) -> Result<Option<Box<Self>>> {
         let mut cursor = Box::new(Self {
             file: file.clone(),
             table,
-            backward,
+            direction,
             path: Vec::new(),
             data: Node::default(),
             entry: Entry::default(),
@@ -84,7 +89,8 @@ impl SectionCursor {
         if !cursor.descend(from)? {
             return Ok(None);
         }
-        let found = if from.is_some() && backward || cursor.data.index == cursor.data.count {
+        let is_past_bound = from.is_some() && direction == Direction::Backward;
+        let found = if is_past_bound || cursor.data.index == cursor.data.count {
             cursor.advance()?
         } else {
             cursor.decode()?
@@ -116,7 +122,7 @@ impl SectionCursor {
     /// Moves on, and says whether there was a version to move to.
     #[inline]
     pub fn advance(&mut self) -> Result<bool> {
-        if self.data.step(self.backward) || self.next_block()? { self.decode() } else { Ok(false) }
+        if self.data.step(self.direction) || self.next_block()? { self.decode() } else { Ok(false) }
     }
 
     #[inline]
@@ -127,7 +133,7 @@ impl SectionCursor {
     }
 
     fn next_block(&mut self) -> Result<bool> {
-        while self.path.last_mut().is_some_and(|node| !node.step(self.backward)) {
+        while self.path.last_mut().is_some_and(|node| !node.step(self.direction)) {
             self.path.pop();
         }
         let left = self.data.offset;
@@ -135,7 +141,10 @@ impl SectionCursor {
             return Ok(false);
         }
         // An index that led back to a block could keep a scan going for ever.
-        let onward = if self.backward { self.data.offset < left } else { self.data.offset > left };
+        let onward = match self.direction {
+            Direction::Forward => self.data.offset > left,
+            Direction::Backward => self.data.offset < left,
+        };
         if onward { Ok(true) } else { Err(self.file.raw.bad_block(self.data.offset)) }
     }
 
@@ -154,18 +163,14 @@ impl SectionCursor {
             };
             let is_data = self.path.len() == section.height;
             let bytes = match (is_data, streaming) {
-                (true, true) => self.read_ahead(handle, section.start, section.root.offset)?,
+                (true, true) => self.read_ahead(handle, section.start..section.root.offset)?,
                 (true, false) => file.with_block(handle, Class::Data, Bytes::clone)?,
                 (false, true) => file.raw.read_block(handle, Kind::Index)?,
                 (false, false) => {
                     let root = &section.pinned_root;
-                    let slot = self.path.iter().try_fold(root, |slot, node| slot.child(node.index));
-                    file.with_index(
-                        slot,
-                        handle,
-                        self.path.len() + 1 == section.height,
-                        Bytes::clone,
-                    )?
+                    let cell = self.path.iter().try_fold(root, |cell, node| cell.child(node.index));
+                    let is_leaf = self.path.len() + 1 == section.height;
+                    file.with_index(cell, handle, is_leaf, Bytes::clone)?
                 }
             };
             let node = self.enter(bytes, handle, is_data, key);
@@ -191,27 +196,31 @@ impl SectionCursor {
         let index = match key {
             Some(key) if is_data => block.find_version(key, Timestamp::MAX)?,
             Some(key) => block.find_child(key, Timestamp::MAX)?,
-            None if self.backward => count - 1,
+            None if self.direction == Direction::Backward => count - 1,
             None => 0,
         };
         bytes::Buf::advance(&mut bytes, at.filter_bytes as usize);
         Some(Node { bytes, offset: at.offset, index, count })
     }
 
-    /// Reads a data block along with those that follow it within `start..end`, more each time.
-    fn read_ahead(&mut self, handle: Handle, start: u64, end: u64) -> Result<Bytes> {
+    /// Reads a data block along with those that follow it `within` the section, more each time.
+    fn read_ahead(&mut self, handle: Handle, within: Range<u64>) -> Result<Bytes> {
+        let Range { start, end } = within;
         let raw = &self.file.raw;
         let length = raw.frame_bytes(handle)?;
         let held = self.ahead_offset..self.ahead_offset + self.ahead.len() as u64;
         if handle.offset < held.start || handle.end() > held.end {
             let wanted = (2 * self.ahead.len()).clamp(16 << 10, MAX_READ_AHEAD_BYTES);
-            // Whole blocks of this size, so that large ones are not read twice.
+            // The read covers a whole number of blocks of this size, so that large ones are not
+            // read twice.
             let extra = (wanted / length.max(1)).saturating_sub(1) as u64 * length as u64;
-            let span = match self.backward {
-                true => {
+            let span = match self.direction {
+                Direction::Backward => {
                     handle.offset - extra.min(handle.offset.saturating_sub(start))..handle.end()
                 }
-                false => handle.offset..handle.end() + extra.min(end.saturating_sub(handle.end())),
+                Direction::Forward => {
+                    handle.offset..handle.end() + extra.min(end.saturating_sub(handle.end()))
+                }
             };
             self.ahead = raw.read(span.start, (span.end - span.start) as usize)?.into();
             self.ahead_offset = span.start;

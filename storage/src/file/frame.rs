@@ -1,16 +1,14 @@
-//! The frame round every block of a data file.
+//! The header and checksum that frame every block of a data file.
 //!
-//! A frame describes itself and is stamped with its place, so a block that lands in the wrong spot
-//! or file is refused, and salvage finds the next good block with no index.
+//! A frame's header holds a hash of its file and offset, so a block that lands in the wrong place
+//! is rejected, and salvage can find the next good block with no index.
 
 use std::ops::Range;
 
 use pentimento_base::TableId;
 use twox_hash::XxHash3_64;
 
-use crate::codec::{
-    CHECKSUM_BYTES, Reader, {self},
-};
+use crate::codec::{self, CHECKSUM_BYTES, Reader};
 
 pub const HEADER_BYTES: usize = FIELD_BYTES + 4;
 const FIELD_BYTES: usize = 8 + 4 + 1;
@@ -29,7 +27,7 @@ pub enum Kind {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Handle {
     pub offset: u64,
-    /// With its frame.
+    /// The size of the block with its frame.
     pub length: u32,
     /// How much of the block is a filter. Only the lowest index blocks have one.
     pub filter_bytes: u32,
@@ -65,7 +63,7 @@ impl Handle {
 #[derive(Clone, Copy)]
 pub struct Header {
     pub table: TableId,
-    /// Of the whole frame.
+    /// The size of the whole frame.
     pub length: u32,
     pub kind: Kind,
 }

@@ -1,4 +1,4 @@
-//! Immutable sorted data files, and point reads from them.
+//! Data files, the immutable sorted runs of the LSM tree, and point reads from them.
 //!
 //! ```text
 //! preamble | section of table 1 | section of table 2 | ... | contents | footer
@@ -6,12 +6,13 @@
 //! section: data data .. leaf  data data .. leaf  ..  branch  ..  root
 //! ```
 //!
-//! A section is a tree written bottom up. A leaf indexes about 300 KiB of data blocks and carries
-//! the filter of their keys, so one cache look-up gives both. Opening reads only the contents.
+//! A section is a B-tree written bottom up. A leaf indexes about 300 KiB of data blocks and carries
+//! the Bloom filter of their keys, so one cache look-up gives both. Opening a file reads only its
+//! table of contents.
 
 mod block;
+mod bloom;
 mod cursor;
-mod filter;
 mod frame;
 mod output;
 mod pinned;
@@ -28,21 +29,21 @@ use bytes::Bytes;
 use pentimento_base::{Result, TableId, Timestamp};
 
 use self::block::Block;
+pub use self::bloom::{KeyHash, may_hold};
 pub use self::cursor::SectionCursor;
-pub use self::filter::{KeyHash, may_hold};
 use self::frame::{Handle, Kind};
 pub use self::output::Output;
-use self::pinned::Slot;
+use self::pinned::PinCell;
 pub use self::raw::RawFile;
-pub use self::scan::{Held, Piece, Scanner, check_every_byte};
+pub use self::scan::{LostRows, Piece, Scanner, check_every_byte};
 pub use self::section::Section;
 pub use self::writer::FileWriter;
-use super::StoredVersion;
-use super::cache::{BlockCache, BlockKey, Class};
+use crate::cache::{BlockCache, BlockKey, Class};
+use crate::version::StoredVersion;
 
 pub struct DataFile {
     pub raw: RawFile,
-    /// In order of table.
+    /// One section for each table, in order of id.
     pub sections: Vec<Section>,
     cache: Arc<BlockCache>,
     /// What the cache has granted to this file's pinned blocks.
@@ -98,18 +99,18 @@ impl DataFile {
         hash: KeyHash,
         snapshot: Timestamp,
     ) -> Result<Option<Handle>> {
-        let (mut slot, mut handle, height) = match section.pinned_root.find_leaf(key, snapshot) {
-            Some((slot, leaf)) => (Some(slot), leaf.handle, 1),
+        let (mut cell, mut handle, height) = match section.pinned_root.find_leaf(key, snapshot) {
+            Some((cell, leaf)) => (Some(cell), leaf.handle, 1),
             None => (Some(&section.pinned_root), section.root, section.height),
         };
         for level in (0..height).rev() {
-            let child = self.with_index(slot, handle, level == 0, |bytes| {
-                let passes = filter::may_hold(handle.filter_of(bytes), hash);
+            let child = self.with_index(cell, handle, level == 0, |bytes| {
+                let passes = bloom::may_hold(handle.filter_of(bytes), hash);
                 passes.then(|| route(bytes, handle, key, snapshot))
             })?;
             let Some(child) = child else { return Ok(None) };
             let (index, child) = child.ok_or_else(|| self.raw.bad_block(handle.offset))?;
-            (handle, slot) = (child, slot.and_then(|slot| slot.child(index)));
+            (handle, cell) = (child, cell.and_then(|cell| cell.child(index)));
         }
         Ok(Some(handle))
     }
@@ -136,23 +137,24 @@ impl DataFile {
         })
     }
 
-    /// Shows `look` an index block. It has a slot if its parent is pinned.
+    /// Calls `look` on an index block. The block has a `cell` if its parent is pinned, and is then
+    /// pinned there if the cache grants room.
     fn with_index<R>(
         &self,
-        slot: Option<&Slot>,
+        cell: Option<&PinCell>,
         handle: Handle,
         is_leaf: bool,
         look: impl Fn(&Bytes) -> R,
     ) -> Result<R> {
-        if let Some(pinned) = slot.and_then(Slot::get) {
+        if let Some(pinned) = cell.and_then(PinCell::get) {
             return Ok(look(&pinned.bytes));
         }
         let charge_bytes = pinned::charge_bytes(handle, is_leaf);
-        let Some(slot) = slot.filter(|_| self.cache.try_pin(charge_bytes, is_leaf)) else {
+        let Some(cell) = cell.filter(|_| self.cache.try_pin(charge_bytes, is_leaf)) else {
             return self.with_block(handle, Class::Index, look);
         };
         let block = self.raw.read_block(handle, Kind::Index);
-        if block.as_ref().is_ok_and(|block| slot.fill(block.clone(), handle, is_leaf)) {
+        if block.as_ref().is_ok_and(|block| cell.fill(block.clone(), handle, is_leaf)) {
             self.pinned_bytes.fetch_add(charge_bytes, Relaxed);
         } else {
             self.cache.unpin(charge_bytes);

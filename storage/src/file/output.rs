@@ -2,14 +2,13 @@
 
 use pentimento_base::{Result, TableId};
 
-use super::frame::{
-    Handle, Header, Kind, {self},
-};
+use super::frame::{self, Handle, Header, Kind};
 use super::raw::RawFile;
 use crate::errors;
 
 const BUFFER_BYTES: usize = 256 << 10;
-/// One huge sync at the end would hold up the log's syncs, and `close`.
+/// A file is synced as it grows, because one huge sync at the end would hold up the syncs of the
+/// log, and `close`.
 const SYNC_INTERVAL_BYTES: u64 = 16 << 20;
 
 pub struct Output {

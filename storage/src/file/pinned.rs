@@ -1,4 +1,5 @@
-//! Index blocks that stay with their file, as a tree that is read with no lock.
+//! Pinned index blocks: those that a file keeps outside the block cache, in a tree that is read
+//! with no lock.
 //!
 //! A read asks each file's filter in turn, and nearly all its time goes on cache misses. Through
 //! this tree a file costs one miss, which overlaps with the other files'; through the
@@ -12,12 +13,12 @@ use pentimento_base::Timestamp;
 use pentimento_base::keys::{prefix, shared_bytes};
 
 use super::block::Block;
-use super::filter::LINE_BYTES;
+use super::bloom::LINE_BYTES;
 use super::frame::Handle;
 
-/// Where an index block is, or will be, pinned.
+/// The place in which an index block is pinned once it has been read.
 #[derive(Default)]
-pub struct Slot(OnceLock<Pinned>);
+pub struct PinCell(OnceLock<Pinned>);
 
 pub struct Pinned {
     pub bytes: Bytes,
@@ -31,29 +32,29 @@ struct Branch {
     shared: Vec<u8>,
     /// The next eight bytes of each of those bounds.
     prefixes: Vec<u64>,
-    children: Vec<Slot>,
+    children: Vec<PinCell>,
 }
 
 /// The most memory that a pinned block takes.
 pub fn charge_bytes(handle: Handle, is_leaf: bool) -> usize {
     const MIN_ENTRY_BYTES: usize = 9;
     let children = if is_leaf { 0 } else { handle.length as usize / MIN_ENTRY_BYTES };
-    handle.length as usize + LINE_BYTES + children * (size_of::<Slot>() + size_of::<u64>())
+    handle.length as usize + LINE_BYTES + children * (size_of::<PinCell>() + size_of::<u64>())
 }
 
-impl Slot {
+impl PinCell {
     #[inline]
     pub fn get(&self) -> Option<&Pinned> {
         self.0.get()
     }
 
-    /// Says whether the block went in. It does not if it is malformed, or another thread was first.
+    /// Pins a block here. Returns false if it is malformed, or another thread was first.
     pub fn fill(&self, bytes: Bytes, handle: Handle, is_leaf: bool) -> bool {
         let branch = if is_leaf { None } else { Branch::of(&bytes).map(Box::new) };
         (is_leaf || branch.is_some()) && self.0.set(Pinned { bytes, handle, branch }).is_ok()
     }
 
-    /// The slot of a child of the block pinned here.
+    /// The cell of a child of the block pinned here.
     pub fn child(&self, index: usize) -> Option<&Self> {
         self.get()?.branch.as_ref()?.children.get(index)
     }
@@ -61,12 +62,12 @@ impl Slot {
     /// The only leaf that can index this version, if the whole way to it is pinned.
     #[inline]
     pub fn find_leaf(&self, key: &[u8], snapshot: Timestamp) -> Option<(&Self, &Pinned)> {
-        let mut slot = self;
+        let mut cell = self;
         loop {
-            let pinned = slot.get()?;
-            let Some(branch) = &pinned.branch else { return Some((slot, pinned)) };
+            let pinned = cell.get()?;
+            let Some(branch) = &pinned.branch else { return Some((cell, pinned)) };
             let search = || Block::parse(&pinned.bytes)?.find_child(key, snapshot);
-            slot = branch.children.get(branch.find_by_prefix(key).or_else(search)?)?;
+            cell = branch.children.get(branch.find_by_prefix(key).or_else(search)?)?;
         }
     }
 }
@@ -82,7 +83,7 @@ impl Branch {
         Some(Self {
             shared: shared.to_vec(),
             prefixes: prefixes.collect::<Option<_>>()?,
-            children: (0..block.count()).map(|_| Slot::default()).collect(),
+            children: (0..block.count()).map(|_| PinCell::default()).collect(),
         })
     }
 

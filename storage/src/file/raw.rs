@@ -9,16 +9,10 @@ use parking_lot::RwLock;
 use pentimento_base::{Error, Result};
 use pentimento_wal::fs::{Access, Dir, File};
 
-use super::filter::LINE_BYTES;
-use super::frame::{
-    HEADER_BYTES, Handle, Kind, MAX_FRAME_BYTES, {self},
-};
-use super::section::{
-    Section, {self},
-};
-use crate::codec::{
-    CHECKSUM_BYTES, PREAMBLE_BYTES, {self},
-};
+use super::bloom::LINE_BYTES;
+use super::frame::{self, HEADER_BYTES, Handle, Kind, MAX_FRAME_BYTES};
+use super::section::{self, Section};
+use crate::codec::{self, CHECKSUM_BYTES, PREAMBLE_BYTES};
 use crate::errors;
 
 pub const MAGIC: &[u8; 8] = b"PENTDATA";
@@ -80,7 +74,7 @@ impl RawFile {
     }
 
     pub fn bad_block(&self, offset: u64) -> Error {
-        errors::damaged_block(&self.path, offset)
+        errors::damaged(&self.path, format_args!("the block at byte {offset} is not valid"))
     }
 
     /// The frame's length, if a frame could lie there.
@@ -114,7 +108,7 @@ impl RawFile {
     }
 
     /// Checks the preamble, and that the file has the size that a manifest gives it.
-    pub fn check_outline(&self, size_bytes: u64) -> Result<()> {
+    pub fn check_preamble_and_size(&self, size_bytes: u64) -> Result<()> {
         codec::check_preamble(&self.read(0, PREAMBLE_BYTES)?, MAGIC, &self.path)?;
         if self.size_bytes != size_bytes {
             let how = format!("it has {} bytes and should have {size_bytes}", self.size_bytes);

@@ -6,24 +6,24 @@ use pentimento_base::{Error, ErrorKind, Result, TableId};
 use super::block::Block;
 use super::frame::{HEADER_BYTES, Header, Kind};
 use super::raw::{FOOTER_BYTES, RawFile};
-use crate::StoredRow;
 use crate::codec::PREAMBLE_BYTES;
+use crate::version::StoredRow;
 
 const WINDOW_BYTES: usize = 256 << 10;
 
-/// A stretch of a file, between its preamble and its footer.
+/// A run of bytes between a file's preamble and its footer.
 pub enum Piece {
     /// A frame that passed its checks.
     Sound { frame: Bytes, rows: Option<Rows> },
-    /// Bytes that did not, or that the disk would not give.
-    Damaged { error: Error, held: Held },
+    /// Bytes that failed their checks, or could not be read.
+    Damaged { error: Error, lost: LostRows },
 }
 
-/// What damaged bytes held, which a frame's header tells if it survived.
+/// Which rows were in damaged bytes. A frame's header tells, if it survived.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Held {
-    NoRows,
-    RowsOf(TableId),
+pub enum LostRows {
+    None,
+    OfTable(TableId),
     Unknown,
 }
 
@@ -46,7 +46,7 @@ impl Rows {
 
 /// Checks a whole file, showing `each` its bytes in order as they pass. Stops at the first damage.
 pub fn check_every_byte(raw: &RawFile, mut each: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-    raw.check_outline(raw.size_bytes)?;
+    raw.check_preamble_and_size(raw.size_bytes)?;
     raw.read_contents()?;
     each(&raw.read(0, PREAMBLE_BYTES)?)?;
     let mut scanner = Scanner::new(raw);
@@ -148,20 +148,20 @@ impl Iterator for Scanner<'_> {
         }
         let error = match self.header() {
             Ok(Some(header)) => {
-                let held = if header.kind == Kind::Data {
-                    Held::RowsOf(header.table)
+                let lost = if header.kind == Kind::Data {
+                    LostRows::OfTable(header.table)
                 } else {
-                    Held::NoRows
+                    LostRows::None
                 };
                 let piece = self.frame(header);
                 self.skip(header.length as usize);
                 self.finished = header.kind == Kind::Contents;
-                return Some(piece.unwrap_or_else(|error| Piece::Damaged { error, held }));
+                return Some(piece.unwrap_or_else(|error| Piece::Damaged { error, lost }));
             }
             Ok(None) => self.raw.bad_block(self.offset),
             Err(error) => error,
         };
         self.find_frame();
-        Some(Piece::Damaged { error, held: Held::Unknown })
+        Some(Piece::Damaged { error, lost: LostRows::Unknown })
     }
 }

@@ -1,21 +1,19 @@
 //! A data file's table of contents: one section for each table that has rows in it.
 
-use pentimento_base::{TableId, Timestamp};
+use pentimento_base::{Span, TableId, Timestamp};
 
 use super::frame::Handle;
-use super::pinned::Slot;
-use crate::codec::{
-    Reader, {self},
-};
+use super::pinned::PinCell;
+use crate::codec::{self, Reader};
 
 /// Key bounds stay in memory, so they are cut to this length.
 const MAX_BOUND_BYTES: usize = 128;
-/// Every index block above the lowest level has two children or more, but for a level's last.
+/// No sound index is taller, because nearly every branch has at least two children.
 const MAX_HEIGHT: u64 = 64;
 
 pub struct Section {
     pub table: TableId,
-    /// Lets salvage name the table when the manifest is lost.
+    /// The table's name, so that salvage knows it when the manifest is lost.
     pub name: String,
     /// The section runs from here to the end of its root.
     pub start: u64,
@@ -27,7 +25,7 @@ pub struct Section {
     pub oldest_commit: Timestamp,
     pub first_bound: Vec<u8>,
     pub last_bound: Vec<u8>,
-    pub pinned_root: Slot,
+    pub pinned_root: PinCell,
 }
 
 /// What a section remembers of its first or last key.
@@ -46,16 +44,16 @@ impl Section {
         key >= &self.first_bound[..] && bound(key) <= &self.last_bound[..]
     }
 
-    /// The filter that covers this version if it is pinned, or else an empty one.
+    /// The Bloom filter that covers this version if it is pinned, or else an empty one.
     #[inline]
     pub fn pinned_filter(&self, key: &[u8], snapshot: Timestamp) -> &[u8] {
         let leaf = self.pinned_root.find_leaf(key, snapshot);
         leaf.map_or(&[], |(_, leaf)| leaf.handle.filter_of(&leaf.bytes))
     }
 
-    /// Whether it may hold a key in `[lo, hi)`.
-    pub fn may_overlap(&self, lo: &[u8], hi: Option<&[u8]>) -> bool {
-        bound(lo) <= &self.last_bound[..] && hi.is_none_or(|hi| hi > &self.first_bound[..])
+    /// Whether it may hold a key in `span`.
+    pub fn may_overlap(&self, span: &Span) -> bool {
+        bound(&span.lo) <= &self.last_bound[..] && span.ends_after(&self.first_bound)
     }
 
     fn decode(reader: &mut Reader<'_>) -> Option<Self> {
@@ -69,7 +67,7 @@ impl Section {
             oldest_commit: Timestamp(reader.varint()?),
             first_bound: reader.bytes()?.to_vec(),
             last_bound: reader.bytes()?.to_vec(),
-            pinned_root: Slot::default(),
+            pinned_root: PinCell::default(),
         })
     }
 }

@@ -3,21 +3,18 @@
 use pentimento_base::{Result, TableId, Timestamp, keys};
 
 use super::block::BlockBuilder;
-use super::filter::{
-    KeyHash, {self},
-};
+use super::bloom::{self, KeyHash};
 use super::frame::{Handle, Kind};
 use super::output::Output;
-use super::pinned::Slot;
+use super::pinned::PinCell;
 use super::raw::{MAGIC, RawFile};
-use super::section::{
-    Section, {self},
-};
-use crate::{StoredRow, codec};
+use super::section::{self, Section};
+use crate::codec;
+use crate::version::StoredRow;
 
 /// A row that does not fit gets a block of its own, so that no read pays for a large neighbour.
 const DATA_BLOCK_BYTES: usize = 4096;
-/// The lowest index blocks, each with the filter of the keys under it.
+/// The size of the lowest index blocks, each with the Bloom filter of the keys under it.
 const LEAF_BYTES: usize = 4096;
 const BRANCH_BYTES: usize = 16 << 10;
 
@@ -83,7 +80,7 @@ impl FileWriter {
             oldest_commit: row.commit,
             first_bound: section::bound(row.key).to_vec(),
             last_bound: Vec::new(),
-            pinned_root: Slot::default(),
+            pinned_root: PinCell::default(),
         });
         section.row_bytes += row_bytes as u64;
         section.oldest_commit = section.oldest_commit.min(row.commit);
@@ -115,7 +112,7 @@ impl FileWriter {
 
         self.scratch.clear();
         if level == 1 {
-            filter::build(&self.hashes, &mut self.scratch);
+            bloom::build(&self.hashes, &mut self.scratch);
             self.hashes.clear();
         }
         let kind = if level == 0 { Kind::Data } else { Kind::Index };
@@ -134,7 +131,7 @@ impl FileWriter {
         parent.block.push(entry, child.bound_replaced);
 
         let full = match level {
-            0 => parent.block.size_bytes() + filter::size_bytes(self.hashes.len()) >= LEAF_BYTES,
+            0 => parent.block.size_bytes() + bloom::size_bytes(self.hashes.len()) >= LEAF_BYTES,
             _ => parent.block.size_bytes() >= BRANCH_BYTES && parent.block.count() > 1,
         };
         if full { self.end_block(level + 1) } else { Ok(()) }

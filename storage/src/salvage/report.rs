@@ -4,8 +4,8 @@ use std::fmt;
 use std::path::PathBuf;
 
 use pentimento_base::error::Quoted;
-
-use crate::{Damage, TornTail};
+use pentimento_wal::TornTail;
+use pentimento_wal::errors::Damage;
 
 /// What [`salvage`](super::salvage) did.
 #[derive(Clone, Debug)]

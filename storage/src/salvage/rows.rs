@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use pentimento_base::{Result, TableId};
 
 use super::Loss;
-use crate::StoredRow;
-use crate::file::{Held, Piece, RawFile, Scanner};
+use crate::file::{LostRows, Piece, RawFile, Scanner};
 use crate::manifest::ListedTables;
+use crate::version::StoredRow;
 
 /// A file with more gaps than this is reported as a whole.
 const MAX_GAPS: usize = 100;
@@ -26,29 +26,29 @@ pub struct Gaps {
 struct Gap {
     before: Option<Position>,
     after: Option<Position>,
-    held: Held,
+    lost: LostRows,
 }
 
-/// Shows `each` every row that can be read, in order.
+/// Calls `each` on every row that can be read, in order.
 pub fn rescue(
     raw: &RawFile,
     mut each: impl FnMut(TableId, StoredRow<'_>) -> Result<()>,
 ) -> Result<Gaps> {
     let mut gaps: Vec<Gap> = Vec::new();
     let mut last: Option<Position> = None;
-    let open_gap = |gaps: &mut Vec<Gap>, last: &Option<Position>, held| {
+    let open_gap = |gaps: &mut Vec<Gap>, last: &Option<Position>, lost| {
         let has_room = gaps.len() <= MAX_GAPS;
         match gaps.last_mut().filter(|gap| gap.after.is_none()) {
-            Some(gap) if gap.held != held => gap.held = Held::Unknown,
-            None if has_room => gaps.push(Gap { before: last.clone(), after: None, held }),
+            Some(gap) if gap.lost != lost => gap.lost = LostRows::Unknown,
+            None if has_room => gaps.push(Gap { before: last.clone(), after: None, lost }),
             _ => {}
         }
     };
     let mut scanner = Scanner::new(raw);
     for piece in &mut scanner {
         match piece {
-            Piece::Sound { rows: None, .. } | Piece::Damaged { held: Held::NoRows, .. } => {}
-            Piece::Damaged { held, .. } => open_gap(&mut gaps, &last, held),
+            Piece::Sound { rows: None, .. } | Piece::Damaged { lost: LostRows::None, .. } => {}
+            Piece::Damaged { lost, .. } => open_gap(&mut gaps, &last, lost),
             Piece::Sound { rows: Some(rows), .. } => {
                 rows.iter().try_for_each(|row| each(rows.table, row))?;
                 let position = |row: StoredRow<'_>| (rows.table, row.key.to_vec());
@@ -60,7 +60,7 @@ pub fn rescue(
         }
     }
     if !scanner.reached_contents() {
-        open_gap(&mut gaps, &last, Held::Unknown);
+        open_gap(&mut gaps, &last, LostRows::Unknown);
     }
     let tables =
         raw.read_contents().ok().map(|sections| sections.iter().map(|s| s.table).collect());
@@ -68,8 +68,8 @@ pub fn rescue(
 }
 
 impl Gaps {
-    /// The gaps as they touch the tables in `catalog`.
-    pub fn losses(self, catalog: &ListedTables) -> Vec<Loss> {
+    /// One loss for each gap and each listed table that it may have held rows of.
+    pub fn losses(self, table_list: &ListedTables) -> Vec<Loss> {
         let is_whole_file =
             |gap: &Gap| gap.before.is_none() && gap.after.is_none() && self.tables.is_none();
         if self.gaps.len() > MAX_GAPS || self.gaps.iter().any(is_whole_file) {
@@ -77,7 +77,8 @@ impl Gaps {
         }
         let mut losses = Vec::new();
         for gap in &self.gaps {
-            for (&table, name) in catalog.tables.iter().filter(|(id, _)| self.touches(gap, **id)) {
+            for (&table, name) in table_list.tables.iter().filter(|(id, _)| self.touches(gap, **id))
+            {
                 let key = |side: &Option<Position>| {
                     side.as_ref().filter(|(of, _)| *of == table).map(|(_, key)| key.clone())
                 };
@@ -89,7 +90,7 @@ impl Gaps {
     }
 
     fn touches(&self, gap: &Gap, table: TableId) -> bool {
-        if let Held::RowsOf(only) = gap.held {
+        if let LostRows::OfTable(only) = gap.lost {
             return table == only;
         }
         self.tables.as_ref().is_none_or(|tables| tables.contains(&table))

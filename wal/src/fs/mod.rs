@@ -13,13 +13,7 @@ use std::sync::Arc;
 
 pub use os::{LOCK_FILE_NAME, OsFileSystem};
 #[cfg(feature = "testing")]
-pub use sim::Call;
-#[cfg(feature = "testing")]
-pub use sim::CallKind;
-#[cfg(feature = "testing")]
-pub use sim::Fault;
-#[cfg(feature = "testing")]
-pub use sim::SimFileSystem;
+pub use sim::{Call, CallKind, Fault, SimFileSystem};
 
 /// The calls that take a path. Files are reached only through a [`Dir`].
 pub trait FileSystem: Debug + Send + Sync + 'static {
@@ -75,14 +69,14 @@ pub trait File: Debug + Send + Sync {
     /// Whether the file is known to have been removed, so that what it holds ends with its handle.
     fn is_removed(&self) -> bool;
 
-    /// Takes space on the disk for `range`, whose bytes are then arbitrary. After an error, any part
-    /// of it may have been taken.
+    /// Takes space on the disk for `range`, whose bytes are then arbitrary. After an error, any
+    /// part of it may have been taken.
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
         write_filler(self, range)
     }
 }
 
-/// Zeros would take no space on a file system that compresses.
+/// Allocates by writing noise, because zeros would take no space on a file system that compresses.
 fn write_filler(file: &(impl File + ?Sized), range: Range<u64>) -> io::Result<()> {
     const CHUNK_BYTES: u64 = 64 << 10;
     let word = |offset: u64| twox_hash::XxHash3_64::oneshot(&offset.to_le_bytes()).to_le_bytes();

@@ -4,8 +4,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier, Mutex};
 use std::thread;
 
+use pentimento_base::ErrorKind;
 use pentimento_wal::fs::{CallKind, Fault, FileSystem, OsFileSystem, SimFileSystem};
-use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Start};
+use pentimento_wal::{Log, LogListener, LogOptions, Recovery, Start};
 
 use crate::support::*;
 
@@ -70,9 +71,14 @@ fn frames_queued_during_a_sync_share_the_next_write_and_sync() {
 #[test]
 fn buffered_commits_neither_do_nor_wait_for_a_full_segment_s_sync() {
     let (fs, notices) = (SimFileSystem::new(1), Arc::new(AtomicUsize::new(0)));
-    let noticed = notices.clone();
-    let on_sealed = Box::new(move || _ = noticed.fetch_add(1, Ordering::Relaxed));
-    let options = LogOptions { on_sealed, ..LogOptions::new(1024) };
+    struct Counter(Arc<AtomicUsize>);
+    impl LogListener for Counter {
+        fn on_segment_end(&self) {
+            self.0.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+    let listener = Box::new(Counter(notices.clone()));
+    let options = LogOptions { listener, ..LogOptions::new(1024) };
     let log = create_with(&fs, options, Published::default()).unwrap();
 
     let calls = calls_during(&fs, || _ = commit(&log, &[7; 5000], BUFFERED));

@@ -1,15 +1,16 @@
 //! A seeded workload, crashed or failed at each of its I/O calls, and again while it recovers.
 
 use fastrand::Rng;
+use pentimento_base::{ErrorKind, Result};
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-use pentimento_wal::{ErrorKind, Log, LogOptions, Recovery, Result, Start};
+use pentimento_wal::{Log, LogOptions, Recovery, Start};
 
 use crate::support::{Published, SYNC, create_with, payloads};
 
 const SEGMENT_BYTES: u64 = 2048;
 const STEPS: usize = 40;
 
-/// The log's owner, and what it has been promised.
+/// The log's owner, and what it has been must_exist.
 #[derive(Clone, Default)]
 struct Owner {
     /// Stands for a manifest that is replaced atomically.
@@ -99,13 +100,13 @@ impl Owner {
         log.remove_before(oldest.next_start())
     }
 
-    /// Whether the log holds a prefix of the history, of at least `promised` commits.
-    fn check(&self, fs: &SimFileSystem, promised: usize) -> Result<(), String> {
+    /// Whether the log holds a prefix of the history, of at least `must_exist` commits.
+    fn check(&self, fs: &SimFileSystem, must_exist: usize) -> Result<(), String> {
         let Some(start) = self.start else { return Ok(()) };
         let recovery = Recovery::scan(fs.root(), start).map_err(|e| e.to_string())?;
         let recovered = recovery.last_sequence() as usize;
-        if recovered < promised {
-            return Err(format!("{recovered} commits are left of {promised}"));
+        if recovered < must_exist {
+            return Err(format!("{recovered} commits are left of {must_exist}"));
         }
         if self.history.get(start.sequence as usize - 1..recovered) != Some(&payloads(&recovery)) {
             return Err(format!("the {recovered} commits are not a prefix of the history"));

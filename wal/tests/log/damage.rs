@@ -4,8 +4,9 @@ use std::path::Path;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
+use pentimento_base::{Error, ErrorKind};
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-use pentimento_wal::{ErrorKind, LogOptions, Recovery, Start, Survey};
+use pentimento_wal::{LogContents, LogOptions, Recovery, Start};
 use twox_hash::XxHash3_64;
 
 use crate::support::*;
@@ -37,9 +38,7 @@ fn written(commits: u8, sync: bool, close: bool) -> SimFileSystem {
 #[track_caller]
 fn assert_corrupt(fs: &SimFileSystem, path: &Path) {
     let before = fs.files();
-    let error = scan(fs).unwrap_err();
-    assert_eq!((error.kind(), error.path()), (ErrorKind::Corruption, path), "{error}");
-    assert!(error.to_string().contains(path.to_str().unwrap()), "{error}");
+    assert_blames(&scan(fs).unwrap_err(), path);
     assert_eq!(fs.files(), before);
 }
 
@@ -146,7 +145,7 @@ fn a_removed_segment_is_reported_even_the_newest() {
 fn a_log_that_does_not_begin_where_its_owner_says_is_corruption() {
     let start = Start { segment: 2, sequence: 3 };
     let error = Recovery::scan(written(8, SYNC, true).root(), start).unwrap_err();
-    assert_eq!((error.kind(), error.path()), (ErrorKind::Corruption, &*path_of(2)));
+    assert_blames(&error, &path_of(2));
 }
 
 #[test]
@@ -209,27 +208,27 @@ fn a_sealed_segment_damaged_while_open_is_not_served() {
 }
 
 #[test]
-fn a_survey_lists_each_damaged_file_and_every_valid_frame() {
+fn reading_the_contents_lists_each_damaged_file_and_every_valid_frame() {
     let fs = altered(&written(14, SYNC, true), &path_of(1), |bytes| bytes[frame_offset(1)] ^= 1);
     let fs = altered(&fs, &path_of(2), |bytes| bytes[0] ^= 1);
     fs.remove_file(path_of(4));
     for start in [Some(Start::FIRST), None] {
-        let survey = Survey::take(fs.root(), start).unwrap();
-        let damaged: Vec<_> = survey.damage().iter().map(|error| error.path()).collect();
+        let contents = LogContents::read(fs.root(), start).unwrap();
+        let damaged: Vec<_> = contents.damage().iter().map(|damage| &*damage.path).collect();
         assert_eq!(damaged, [path_of(1), path_of(2), path_of(4)]);
-        assert_eq!(survey.intact_through(), 1);
-        let found: Vec<_> = survey.frames().map(|frame| frame.sequence).collect();
+        assert_eq!(contents.intact_through(), 1);
+        let found: Vec<_> = contents.frames().map(|frame| frame.sequence).collect();
         assert_eq!(found, [1, 3, 4, 5, 6, 7, 8, 9, 13, 14]);
         assert!(
-            survey.frames().all(|frame| frame.payload == [frame.sequence as u8; PAYLOAD_BYTES])
+            contents.frames().all(|frame| frame.payload == [frame.sequence as u8; PAYLOAD_BYTES])
         );
     }
 }
 
-fn surveyed(fs: &SimFileSystem) -> (Survey, Vec<u64>) {
-    let survey = Survey::take(fs.root(), Some(Start::FIRST)).unwrap();
-    let found = survey.frames().map(|frame| frame.sequence).collect();
-    (survey, found)
+fn read_contents(fs: &SimFileSystem) -> (LogContents, Vec<u64>) {
+    let contents = LogContents::read(fs.root(), Some(Start::FIRST)).unwrap();
+    let found = contents.frames().map(|frame| frame.sequence).collect();
+    (contents, found)
 }
 
 /// One unsealed segment of these payloads.
@@ -240,18 +239,19 @@ fn one_segment(payloads: impl IntoIterator<Item = Vec<u8>>, sync: bool) -> SimFi
 }
 
 #[test]
-fn a_survey_finds_the_frames_of_a_segment_whose_salt_is_lost() {
+fn reading_the_contents_finds_the_frames_of_a_segment_whose_salt_is_lost() {
     let fs = one_segment(history(40), SYNC);
     for at in 32..40 {
-        let (survey, found) = surveyed(&altered(&fs, &path_of(1), |bytes| bytes[at] ^= 0xff));
-        assert_eq!((survey.damage().len(), found), (1, Vec::from_iter(1..=40)));
+        let (contents, found) =
+            read_contents(&altered(&fs, &path_of(1), |bytes| bytes[at] ^= 0xff));
+        assert_eq!((contents.damage().len(), found), (1, Vec::from_iter(1..=40)));
     }
     let wiped = altered(&fs, &path_of(1), |bytes| {
         bytes[..frame_offset(6) - 1].fill(0);
         bytes[frame_offset(20) + 40] ^= 1;
         bytes[frame_offset(30)..frame_offset(32)].fill(0xff);
     });
-    assert_eq!(surveyed(&wiped).1, Vec::from_iter((7..=20).chain(22..=30).chain(33..=40)));
+    assert_eq!(read_contents(&wiped).1, Vec::from_iter((7..=20).chain(22..=30).chain(33..=40)));
 }
 
 #[test]
@@ -262,15 +262,15 @@ fn without_the_salt_a_log_stored_as_a_value_is_not_taken_for_frames() {
         bytes[..frame_offset(0) + FRAME_HEADER_BYTES].fill(0);
         bytes.pop();
     });
-    assert_eq!(surveyed(&damaged).1, [2, 3]);
+    assert_eq!(read_contents(&damaged).1, [2, 3]);
 
     let inner = one_segment(history(30), BUFFERED).read_file(path_of(1)).unwrap();
     let last = altered(&one_segment([inner], BUFFERED), &path_of(1), |bytes| bytes[..100].fill(0));
-    assert_eq!(surveyed(&last).1, []);
+    assert_eq!(read_contents(&last).1, []);
 }
 
 #[test]
-fn a_survey_reads_past_a_sector_that_the_disk_will_not_give() {
+fn reading_the_contents_goes_past_a_sector_that_the_disk_will_not_give() {
     let fs = one_segment(history(200), SYNC);
     let (failing, reads) = (fs.clone(), AtomicUsize::new(0));
     // The file is read whole, and then a sector at a time.
@@ -279,8 +279,8 @@ fn a_survey_reads_past_a_sector_that_the_disk_will_not_give() {
             failing.fail_at(call.index, Fault::Io);
         }
     });
-    let (survey, found) = surveyed(&fs);
-    assert_eq!(Vec::from_iter(survey.damage().iter().map(|it| it.kind())), [ErrorKind::Io]);
+    let (contents, found) = read_contents(&fs);
+    assert_eq!(Vec::from_iter(contents.damage().iter().map(|it| it.error.kind())), [ErrorKind::Io]);
     assert_eq!(found, Vec::from_iter((1..=56).chain(114..=200)));
 }
 
@@ -291,4 +291,9 @@ fn a_torn_tail_is_measured_and_zeros_written_ahead_are_none() {
     let tail = scan(&fs).unwrap().torn_tail().unwrap();
     assert_eq!((&tail.path, tail.offset), (&path_of(1), frame_offset(1) as u64));
     assert_eq!((tail.bytes, tail.whole_frames), (4 * FRAME_BYTES as u64, 3));
+}
+
+fn assert_blames(error: &Error, path: &Path) {
+    assert_eq!(error.kind(), ErrorKind::Corruption, "{error}");
+    assert!(error.to_string().starts_with(&format!("log file {path:?} ")), "{error}");
 }

@@ -1,9 +1,7 @@
 //! The simulator behaves as the real file system does, and crashes as badly as one may.
 
 use std::collections::BTreeSet;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::Path;
 
 use pentimento_wal::fs::{

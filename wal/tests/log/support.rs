@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_base::CommitClock;
+use pentimento_base::{CommitClock, Result};
 use pentimento_wal::fs::SimFileSystem;
-use pentimento_wal::{Log, LogOptions, Recovery, Result, Segment, Start, segment_file_name};
+use pentimento_wal::{Log, LogOptions, Recovery, Segment, Start, segment_file_name};
 
 pub const SYNC: bool = true;
 pub const BUFFERED: bool = false;

@@ -4,9 +4,7 @@
 //! directory while a file under it is open.
 
 use std::ffi::OsString;
-use std::fs::{
-    OpenOptions, {self},
-};
+use std::fs::{self, OpenOptions};
 use std::io;
 use std::os::windows::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};

@@ -1,9 +1,7 @@
 //! The simulator's side of the [`FileSystem`], [`Dir`] and [`File`] traits.
 
 use std::ffi::OsString;
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, MutexGuard};
@@ -15,7 +13,7 @@ use crate::fs::os::OUT_OF_DESCRIPTORS;
 use crate::fs::{Access, Dir, DirLock, File, FileSystem};
 
 /// What becomes of a call.
-enum Fate {
+enum Outcome {
     Succeeds,
     /// A sync that does nothing, and reports success.
     Ignored,
@@ -28,8 +26,8 @@ fn halted() -> io::Error {
     io::Error::other("the simulated machine has stopped")
 }
 
-impl Fate {
-    fn outcome(&self) -> io::Result<()> {
+impl Outcome {
+    fn result(&self) -> io::Result<()> {
         match self {
             Self::Succeeds | Self::Ignored => Ok(()),
             Self::Fails(Fault::Io) => Err(io::Error::other("simulated I/O error")),
@@ -43,8 +41,8 @@ impl Fate {
 }
 
 impl SimFileSystem {
-    /// Counts a call, runs the hook, and decides the call's fate.
-    fn begin(&self, kind: CallKind, path: &Path) -> io::Result<(MutexGuard<'_, State>, Fate)> {
+    /// Counts a call, runs the hook, and decides whether the call fails.
+    fn begin(&self, kind: CallKind, path: &Path) -> io::Result<(MutexGuard<'_, State>, Outcome)> {
         let mut state = self.state();
         let call = Call { index: state.calls, kind, path };
         state.calls += 1;
@@ -60,27 +58,27 @@ impl SimFileSystem {
         if state.halted {
             return Err(halted());
         }
-        let fate = if state.halt_at.is_some_and(|index| call.index >= index) {
+        let outcome = if state.halt_at.is_some_and(|index| call.index >= index) {
             state.halted = true;
-            Fate::Interrupted
+            Outcome::Interrupted
         } else if let Some((calls, fault)) = state.fault.clone()
             && calls.contains(&call.index)
             && fault.strikes(kind)
         {
             state.faults += 1;
-            Fate::Fails(fault)
+            Outcome::Fails(fault)
         } else if ignored {
-            Fate::Ignored
+            Outcome::Ignored
         } else {
-            Fate::Succeeds
+            Outcome::Succeeds
         };
-        Ok((state, fate))
+        Ok((state, outcome))
     }
 
     /// Begins a call that has no effect if it fails.
     fn atomic(&self, kind: CallKind, path: &Path) -> io::Result<MutexGuard<'_, State>> {
-        let (state, fate) = self.begin(kind, path)?;
-        fate.outcome().map(|()| state)
+        let (state, outcome) = self.begin(kind, path)?;
+        outcome.result().map(|()| state)
     }
 
     /// The root directory. Opening it counts as no call, and cannot fail.
@@ -156,11 +154,11 @@ impl Dir for SimDir {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let (mut state, fate) = self.fs.begin(CallKind::SyncDir, &self.path)?;
-        if let Fate::Succeeds = fate {
+        let (mut state, outcome) = self.fs.begin(CallKind::SyncDir, &self.path)?;
+        if let Outcome::Succeeds = outcome {
             state.tree.sync(&self.path);
         }
-        fate.outcome()
+        outcome.result()
     }
 
     fn free_bytes(&self) -> Option<u64> {
@@ -222,12 +220,12 @@ impl File for SimFile {
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         self.check_writable()?;
-        let (mut state, fate) = self.fs.begin(CallKind::Write, &self.path)?;
+        let (mut state, outcome) = self.fs.begin(CallKind::Write, &self.path)?;
         let offset = offset as usize;
-        let written = match fate {
-            Fate::Succeeds | Fate::Ignored => data.len(),
-            Fate::Fails(_) => state.rng.usize(..=data.len()),
-            Fate::Interrupted => {
+        let written = match outcome {
+            Outcome::Succeeds | Outcome::Ignored => data.len(),
+            Outcome::Fails(_) => state.rng.usize(..=data.len()),
+            Outcome::Interrupted => {
                 let end = offset + state.rng.usize(..=data.len());
                 (end - end % SECTOR_BYTES).saturating_sub(offset)
             }
@@ -236,7 +234,7 @@ impl File for SimFile {
         let mut inode = lock(&self.inode);
         let fitting = taken_bytes(&inode).saturating_add(free_bytes).saturating_sub(offset);
         inode.write(&data[..written.min(fitting)], offset);
-        if fitting < written { Err(state.out_of_space()) } else { fate.outcome() }
+        if fitting < written { Err(state.out_of_space()) } else { outcome.result() }
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
@@ -247,13 +245,13 @@ impl File for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let (mut state, fate) = self.fs.begin(CallKind::Sync, &self.path)?;
-        match fate {
-            Fate::Succeeds => lock(&self.inode).sync(),
-            Fate::Fails(_) => lock(&self.inode).fail_sync(&mut state.rng),
-            Fate::Ignored | Fate::Interrupted => {}
+        let (mut state, outcome) = self.fs.begin(CallKind::Sync, &self.path)?;
+        match outcome {
+            Outcome::Succeeds => lock(&self.inode).sync(),
+            Outcome::Fails(_) => lock(&self.inode).fail_sync(&mut state.rng),
+            Outcome::Ignored | Outcome::Interrupted => {}
         }
-        fate.outcome()
+        outcome.result()
     }
 
     /// This counts as no call, because the log asks it by the clock, and runs must repeat exactly.

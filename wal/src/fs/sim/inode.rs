@@ -15,11 +15,11 @@ type Sector = [u8; SECTOR_BYTES];
 
 /// How much of what was not synced outlives a power cut.
 #[derive(Clone, Copy, Debug)]
-pub struct Luck {
+pub struct SurvivalRate {
     percent: u8,
 }
 
-impl Luck {
+impl SurvivalRate {
     pub fn certain(survives: bool) -> Self {
         Self { percent: if survives { 100 } else { 0 } }
     }
@@ -97,18 +97,18 @@ impl Inode {
 
     /// As on Linux, every sector is clean afterwards, whether or not it reached the disk.
     pub fn fail_sync(&mut self, rng: &mut Rng) {
-        let luck = Luck::draw(rng);
+        let survival = SurvivalRate::draw(rng);
         for (index, states) in std::mem::take(&mut self.dirty) {
-            store(&mut self.disk, index, luck.pick(&states, rng));
+            store(&mut self.disk, index, survival.pick(&states, rng));
         }
     }
 
-    pub fn after_power_cut(&self, luck: Luck, rng: &mut Rng) -> Self {
+    pub fn after_power_cut(&self, survival: SurvivalRate, rng: &mut Rng) -> Self {
         let mut bytes = self.disk.clone();
         for (&index, states) in &self.dirty {
-            store(&mut bytes, index, luck.pick(states, rng));
+            store(&mut bytes, index, survival.pick(states, rng));
         }
-        bytes.resize(*luck.pick(&self.sizes, rng).unwrap_or(&self.disk_size), 0);
+        bytes.resize(*survival.pick(&self.sizes, rng).unwrap_or(&self.disk_size), 0);
         Self::durable(bytes)
     }
 

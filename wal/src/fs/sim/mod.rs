@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use fastrand::Rng;
-use inode::Luck;
+use inode::SurvivalRate;
 use tree::Tree;
 
 use super::{Access, FileSystem};
@@ -162,13 +162,15 @@ impl SimFileSystem {
     /// another outcome of the same cut. The new file system has no locks, faults, hooks or
     /// capacity, and counts calls from zero.
     pub fn power_cut(&self) -> Self {
-        self.restart(|tree, rng| tree.after_power_cut(rng, |_, rng| Luck::draw(rng)))
+        self.restart(|tree, rng| tree.after_power_cut(rng, |_, rng| SurvivalRate::draw(rng)))
     }
 
     /// A [`power_cut`](Self::power_cut) in which the chosen paths keep everything, and the others
     /// only what was synced.
     pub fn power_cut_keeping(&self, keep: impl Fn(&Path) -> bool) -> Self {
-        self.restart(|tree, rng| tree.after_power_cut(rng, |path, _| Luck::certain(keep(path))))
+        self.restart(|tree, rng| {
+            tree.after_power_cut(rng, |path, _| SurvivalRate::certain(keep(path)))
+        })
     }
 
     /// Stops this file system, and returns a new one as the next process would find it: the cache
@@ -198,8 +200,8 @@ impl SimFileSystem {
         self.state().fault = None;
     }
 
-    /// Lets files grow only while they take at most `bytes` in all, in blocks of 4 KiB. A write that
-    /// does not fit stores what does, and fails with `StorageFull`.
+    /// Lets files grow only while they take at most `bytes` in all, in blocks of 4 KiB. A write
+    /// that does not fit stores what does, and fails with `StorageFull`.
     pub fn set_capacity(&self, bytes: usize) {
         self.state().capacity = Some(bytes);
     }
@@ -223,7 +225,8 @@ impl SimFileSystem {
     /// block, or use this file system: `fail_at(call.index, ..)` fails the call that it precedes.
     pub fn before_call(&self, hook: impl Fn(&Call<'_>) + Send + Sync + 'static) {
         let replaced = self.state().hook.replace(Arc::new(hook));
-        // Outside the lock, since it may own something that does I/O when dropped.
+        // The old hook is dropped outside the lock, since it may own something that does I/O when
+        // dropped.
         drop(replaced);
     }
 

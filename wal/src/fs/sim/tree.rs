@@ -1,15 +1,13 @@
 //! The simulated directories: the entries in the cache, those on disk, and the changes between.
 
 use std::collections::{BTreeMap, HashMap};
-use std::io::{
-    ErrorKind, {self},
-};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 
-use super::inode::{Inode, Luck, taken_bytes};
+use super::inode::{Inode, SurvivalRate, taken_bytes};
 use super::lock;
 
 pub type SharedInode = Arc<Mutex<Inode>>;
@@ -137,7 +135,8 @@ impl Tree {
         let change = Change { path: path.to_owned(), node, renamed_from: None };
         change.apply(&mut self.cache);
         change.apply(&mut self.disk);
-        // Last of all, so that syncing an earlier change to this name does not undo it.
+        // The change is recorded last, so that syncing an earlier change to this name does not undo
+        // it.
         self.unsynced.push(change);
     }
 
@@ -155,11 +154,15 @@ impl Tree {
         copy
     }
 
-    /// `luck` is asked for each unsynced change to an entry, and for each file's contents.
-    pub fn after_power_cut(&self, rng: &mut Rng, luck: impl Fn(&Path, &mut Rng) -> Luck) -> Self {
+    /// `survival` is asked for each unsynced change to an entry, and for each file's contents.
+    pub fn after_power_cut(
+        &self,
+        rng: &mut Rng,
+        survival: impl Fn(&Path, &mut Rng) -> SurvivalRate,
+    ) -> Self {
         let mut entries = self.disk.clone();
         for change in &self.unsynced {
-            if luck(&change.path, rng).holds(rng) {
+            if survival(&change.path, rng).holds(rng) {
                 change.apply(&mut entries);
             }
         }
@@ -168,7 +171,7 @@ impl Tree {
         for (path, mut node) in entries {
             if image.check_dir(parent(&path)).is_ok() {
                 if let Node::File(inode) = &mut node {
-                    let survivor = lock(inode).after_power_cut(luck(&path, rng), rng);
+                    let survivor = lock(inode).after_power_cut(survival(&path, rng), rng);
                     *inode = Arc::new(survivor.into());
                 }
                 image.cache.insert(path, node);

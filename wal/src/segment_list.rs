@@ -1,34 +1,37 @@
 //! The live segments, and the syncs that make them durable.
 //!
-//! A segment is *current*, then *full* (it has a successor, but nothing was synced for that), then
-//! *sealed*. Sealing is left to whoever next needs durability, so that it delays no buffered commit.
+//! A segment is *current* while frames are appended to it, *full* once it has a successor, and
+//! *sealed* once both are synced and a mark in its header says so. Sealing is left to whoever next
+//! needs durability, so that it delays no buffered commit.
 //!
 //! Invariants:
 //! 1. A seal is written only once its segment, the successor's header and both directory entries
 //!    are on disk. So recovery may insist on all of them.
-//! 2. `synced` covers a frame only once the frame, and the seal of every earlier segment, is on disk.
+//! 2. `synced` covers a frame only once the frame, and the seal of every earlier segment, is on
+//!    disk.
 //! 3. Syncs run one at a time, and none follows a failed one: the system reports a lost page once,
 //!    so a second sync could succeed without it.
-//! 4. `syncing` is taken before `segments`, which is never held across I/O.
+//! 4. `syncing` is taken before `state`, which is never held across I/O.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use pentimento_base::Result;
 use pentimento_base::sync::Mutex;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 
 use crate::directory::{Directory, SegmentFile};
-use crate::error::Result;
+use crate::errors::WriteError;
 use crate::format::Mark;
 use crate::segment::SegmentInfo;
 
 #[derive(Debug)]
-pub struct Chain {
+pub struct SegmentList {
     pub directory: Directory,
-    segments: Mutex<Segments>,
-    /// Held while syncing. Keeps the first failure that leaves the disk in doubt.
+    state: Mutex<State>,
+    /// Held while syncing. It keeps the first fatal error.
     syncing: Mutex<Result<()>>,
-    /// The last frame in the files.
+    /// The sequence of the last frame that was written to the files.
     written: AtomicU64,
     synced: AtomicU64,
     /// The size of the full and the sealed segments.
@@ -36,21 +39,21 @@ pub struct Chain {
 }
 
 #[derive(Debug)]
-struct Segments {
+struct State {
     sealed: VecDeque<SegmentInfo>,
-    full: VecDeque<Full>,
+    full: VecDeque<FullSegment>,
     current: Arc<SegmentFile>,
 }
 
 #[derive(Clone, Debug)]
-struct Full {
+struct FullSegment {
     info: SegmentInfo,
     file: Arc<SegmentFile>,
     successor: Arc<SegmentFile>,
 }
 
-impl Chain {
-    /// A chain that is wholly on disk, and ends with `last_sequence`.
+impl SegmentList {
+    /// Takes over segments that are wholly on disk, and end with `last_sequence`.
     pub fn new(
         directory: Directory,
         sealed: Vec<SegmentInfo>,
@@ -63,11 +66,7 @@ impl Chain {
             written: AtomicU64::new(last_sequence),
             synced: AtomicU64::new(last_sequence),
             finished_bytes: AtomicU64::new(sealed.iter().map(|info| info.bytes).sum()),
-            segments: Mutex::new(Segments {
-                sealed: sealed.into(),
-                full: VecDeque::new(),
-                current,
-            }),
+            state: Mutex::new(State { sealed: sealed.into(), full: VecDeque::new(), current }),
         }
     }
 
@@ -85,35 +84,35 @@ impl Chain {
     }
 
     pub fn current(&self) -> Arc<SegmentFile> {
-        self.segments.lock().current.clone()
+        self.state.lock().current.clone()
     }
 
     pub fn sealed(&self) -> Vec<SegmentInfo> {
-        self.segments.lock().sealed.iter().copied().collect()
+        self.state.lock().sealed.iter().copied().collect()
     }
 
     /// Ends the current segment at `info` and starts its successor, syncing nothing.
-    pub fn extend(&self, info: SegmentInfo) -> Result<Arc<SegmentFile>> {
+    pub fn extend(&self, info: SegmentInfo) -> Result<Arc<SegmentFile>, WriteError> {
         let successor = Arc::new(self.directory.create(info.next_start())?);
-        let mut segments = self.segments.lock();
-        let file = std::mem::replace(&mut segments.current, successor.clone());
-        segments.full.push_back(Full { info, file, successor: successor.clone() });
+        let mut state = self.state.lock();
+        let file = std::mem::replace(&mut state.current, successor.clone());
+        state.full.push_back(FullSegment { info, file, successor: successor.clone() });
         self.finished_bytes.fetch_add(info.bytes, Ordering::Relaxed);
         Ok(successor)
     }
 
     /// Seals the segments that are full now.
-    pub fn seal(&self) -> Result<()> {
+    pub fn seal(&self) -> Result<(), WriteError> {
         self.syncing(|| self.seal_full().map(drop))
     }
 
     /// Makes the frames written so far durable.
-    pub fn sync(&self) -> Result<()> {
+    pub fn sync(&self) -> Result<(), WriteError> {
         let written = self.written.load(Ordering::Acquire);
         self.syncing(|| {
             let current = self.seal_full()?;
             if self.synced() >= written {
-                return current.check_present();
+                return Ok(current.check_present()?);
             }
             current.sync()?;
             self.synced.store(written, Ordering::Release);
@@ -121,13 +120,13 @@ impl Chain {
         })
     }
 
-    /// For the writer: cuts the current segment to `bytes`, so that no crash brings back the rest.
+    /// Durably cuts the current segment to `bytes`, so that no crash brings back a refused write.
     pub fn cut_back(&self, bytes: u64) -> Result<()> {
-        self.syncing(|| self.current().trim_and_sync(bytes))
+        self.syncing(|| Ok(self.current().trim_and_sync(bytes)?)).map_err(WriteError::into_error)
     }
 
     /// Makes everything durable, and records that the log ends at `info`.
-    pub fn close(&self, info: SegmentInfo) -> Result<()> {
+    pub fn close(&self, info: SegmentInfo) -> Result<(), WriteError> {
         self.syncing(|| {
             let current = self.seal_full()?;
             current.trim_and_sync(info.bytes)?;
@@ -139,40 +138,42 @@ impl Chain {
     pub fn remove_before(&self, number: u64) -> Result<()> {
         for info in self.sealed().iter().take_while(|info| info.number < number) {
             self.directory.remove(info.number)?;
-            if self.segments.lock().sealed.pop_front_if(|oldest| oldest == info).is_some() {
+            if self.state.lock().sealed.pop_front_if(|oldest| oldest == info).is_some() {
                 self.finished_bytes.fetch_sub(info.bytes, Ordering::Relaxed);
             }
         }
         Ok(())
     }
 
-    fn syncing(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    /// Runs `work` as the only thread that syncs, unless an earlier sync has failed (invariant 3).
+    fn syncing(&self, work: impl FnOnce() -> Result<(), WriteError>) -> Result<(), WriteError> {
         let mut outcome = self.syncing.lock();
         outcome.clone()?;
-        // A mark that found no room reads as none, so the seal can be tried again.
+        // A mark whose write was refused reads as no mark, so that failure is not remembered.
         work().inspect_err(|error| {
-            if !error.may_pass() {
+            if let WriteError::Fatal(error) = error {
                 *outcome = Err(error.clone());
             }
         })
     }
 
-    /// Returns the segment that was current on entry, having sealed all before it.
-    fn seal_full(&self) -> Result<Arc<SegmentFile>> {
+    /// Seals the full segments, and returns the segment that was current on entry.
+    fn seal_full(&self) -> Result<Arc<SegmentFile>, WriteError> {
         let (full, current) = {
-            let segments = self.segments.lock();
-            (segments.full.clone(), segments.current.clone())
+            let state = self.state.lock();
+            (state.full.clone(), state.current.clone())
         };
-        for Full { info, file, successor } in full {
-            // The successor goes first, while it holds little but its header.
+        for FullSegment { info, file, successor } in full {
+            // The successor is synced first, while it holds little but its header and so is cheap
+            // to sync.
             successor.sync()?;
             self.directory.sync()?;
             file.trim_and_sync(info.bytes)?;
             file.mark(Mark { last_sequence: info.last_sequence, sealed: true })?;
             self.synced.store(info.last_sequence, Ordering::Release);
-            let mut segments = self.segments.lock();
-            segments.full.pop_front();
-            segments.sealed.push_back(info);
+            let mut state = self.state.lock();
+            state.full.pop_front();
+            state.sealed.push_back(info);
         }
         Ok(current)
     }

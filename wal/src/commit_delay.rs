@@ -1,29 +1,30 @@
-//! Decides how long a sync waits for more frames.
+//! The commit delay: how long a sync waits for more committers to join its group.
 //!
 //! If a sync began as soon as the last one ended, the threads just woken would miss it, and
 //! committers would split into groups that take turns. So a sync waits for as many frames as there
-//! were committers last time. Where they do not come back, perhaps because they wait for the locks
-//! of those who did, waiting is a loss, so it is tried more and more rarely.
+//! were committers last time. If they do not come, perhaps because they wait for row locks that the
+//! queued commits hold, the delay is wasted, so it is tried more and more rarely.
 
 use std::time::Duration;
 
-/// What waking one thread and running its next transaction is allowed to take.
+/// The time allowed for waking one thread and running its next transaction.
 const TIME_PER_COMMITTER: Duration = Duration::from_micros(25);
 const MAX_TIME: Duration = Duration::from_millis(2);
 const MAX_SKIPPED_SYNCS: u32 = 64;
 
 #[derive(Debug, Default)]
-pub struct Gathering {
-    /// Whether a sleeper keeps the timer for the queued frames.
-    pub timed: bool,
+pub struct CommitDelay {
+    /// Whether a committer is already timing the delay for the queued frames.
+    pub has_timer: bool,
     expected_frames: u64,
-    /// How many more syncs start at once.
+    /// How many more syncs start without a delay.
     skipped_syncs: u32,
-    /// What `skipped_syncs` was last set to, less what has been forgiven since.
+    /// How many syncs last skipped the delay. It grows with each wasted delay, and halves with each
+    /// useful one.
     penalty: u32,
 }
 
-impl Gathering {
+impl CommitDelay {
     pub fn expects_more(&self, queued_frames: u64) -> bool {
         queued_frames < self.expected_frames && self.skipped_syncs == 0
     }
@@ -34,9 +35,9 @@ impl Gathering {
         (sync_time + TIME_PER_COMMITTER * committers).min(MAX_TIME)
     }
 
-    /// A leader takes the queued frames.
+    /// Ends the delay as a leader takes the queued frames, and backs off if too few came.
     pub fn end(&mut self, queued_frames: u64) {
-        if !std::mem::take(&mut self.timed) {
+        if !std::mem::take(&mut self.has_timer) {
             return;
         }
         if self.expects_more(queued_frames) {
@@ -47,7 +48,7 @@ impl Gathering {
         }
     }
 
-    /// A sync has ended, with this many frames in it or queued behind it.
+    /// Records that a sync has ended, with this many frames in it or queued behind it.
     pub fn synced(&mut self, frames: u64) {
         self.expected_frames = frames;
         self.skipped_syncs = self.skipped_syncs.saturating_sub(1);
@@ -59,12 +60,12 @@ mod tests {
     use super::*;
 
     /// How many of 1,000 syncs wait, when each expects four frames and `arriving` come.
-    fn waits(gathering: &mut Gathering, arriving: u64) -> usize {
+    fn waits(commit_delay: &mut CommitDelay, arriving: u64) -> usize {
         let waited = (0..1000).filter(|_| {
-            gathering.synced(4);
-            let waits = gathering.expects_more(1);
-            gathering.timed = waits;
-            gathering.end(arriving);
+            commit_delay.synced(4);
+            let waits = commit_delay.expects_more(1);
+            commit_delay.has_timer = waits;
+            commit_delay.end(arriving);
             waits
         });
         waited.count()
@@ -72,17 +73,17 @@ mod tests {
 
     #[test]
     fn a_lone_committer_never_waits() {
-        let mut gathering = Gathering::default();
-        assert!(!gathering.expects_more(1));
-        gathering.synced(1);
-        assert!(!gathering.expects_more(1));
+        let mut commit_delay = CommitDelay::default();
+        assert!(!commit_delay.expects_more(1));
+        commit_delay.synced(1);
+        assert!(!commit_delay.expects_more(1));
     }
 
     #[test]
     fn waiting_becomes_rare_while_it_is_in_vain_and_resumes_when_it_pays() {
-        let mut gathering = Gathering::default();
-        assert_eq!(waits(&mut gathering, 4), 1000);
-        assert!(waits(&mut gathering, 3) < 25);
-        assert!(waits(&mut gathering, 4) > 900);
+        let mut commit_delay = CommitDelay::default();
+        assert_eq!(waits(&mut commit_delay, 4), 1000);
+        assert!(waits(&mut commit_delay, 3) < 25);
+        assert!(waits(&mut commit_delay, 4) > 900);
     }
 }

@@ -1,16 +1,18 @@
 //! Reads a whole log, and tells damage from a torn tail.
 //!
 //! The log is followed from its start for as long as each frame and segment continues the last.
-//! Where it breaks off is a torn tail, unless something shows that what is missing had been on
-//! disk: a later frame or mark that records a sync beyond the break, or a seal or the owner's
-//! [`Start`] that promises the segment.
+//! What follows the first break is a torn tail, left by a crash, unless something proves that the
+//! missing part had been on disk: a later frame or mark that records a sync beyond the break, or a
+//! seal or the owner's [`Start`] that says the segment exists.
 
 use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use pentimento_base::Result;
+
 use crate::directory::Directory;
-use crate::error::{Error, Result};
+use crate::errors::Damage;
 use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
 use crate::segment::{Frame, Segment, Start};
@@ -41,47 +43,46 @@ impl fmt::Display for TornTail {
     }
 }
 
-/// Everything that can be read of a log, damaged or not. Taking one writes nothing.
+/// Everything that can be read of a log, damaged or not. Reading it writes nothing.
 #[derive(Debug)]
-pub struct Survey {
+pub struct LogContents {
     pub(crate) segments: Vec<Segment>,
     /// How many of the segments continue the log without a gap.
     pub(crate) unbroken: usize,
     /// Segments from before the start, whose removal was interrupted.
     pub(crate) stale: Vec<u64>,
-    /// What would follow the unbroken part.
+    /// The segment and the sequence that would continue the unbroken part.
     pub(crate) next: Start,
-    damage: Vec<Error>,
+    damage: Vec<Damage>,
 }
 
-impl Survey {
+impl LogContents {
     /// Reads the log from `start`, or from its oldest readable segment if the start is lost. It
     /// carries on past sectors that cannot be read, and headers that are lost.
     ///
     /// Fails only with `UnsupportedFormat`, or with `Io` if a file cannot be opened.
-    pub fn take(dir: Arc<dyn Dir>, start: Option<Start>) -> Result<Self> {
+    pub fn read(dir: Arc<dyn Dir>, start: Option<Start>) -> Result<Self> {
         let (directory, mut faults) = (Directory(dir), Vec::new());
-        // Where the next segment starts, if the last one is sure of that.
+        // This is where the next segment starts, if the previous one is known to be complete.
         let mut next = start;
-        let mut survey = Self::of(&directory, start, |number| {
-            let Some(contents) = directory.read_past_faults(number)? else { return Ok(None) };
-            faults.extend(contents.fault);
-            let mut segment = Segment::parse(&directory, number, contents.bytes)?;
-            segment.find_strays_without_salt(
-                next.filter(|it| it.segment == number).map(|it| it.sequence),
-            );
+        let mut contents = Self::read_with(&directory, start, |number| {
+            let Some(mut segment) = directory.read_past_faults(number, &mut faults)? else {
+                return Ok(None);
+            };
+            segment
+                .search_without_salt(next.filter(|it| it.segment == number).map(|it| it.sequence));
             let info = segment.info();
             let is_whole = segment.header.is_some() && info.last_sequence >= segment.synced;
             next = (is_whole && segment.is_marked_whole()).then(|| info.next_start());
             Ok(Some(segment))
         })?;
-        survey.damage.retain(|damage| faults.iter().all(|fault| fault.path() != damage.path()));
-        survey.damage.append(&mut faults);
-        survey.damage.sort_by(|a, b| a.path().cmp(b.path()));
-        Ok(survey)
+        contents.damage.retain(|damage| faults.iter().all(|fault| fault.path != damage.path));
+        contents.damage.append(&mut faults);
+        contents.damage.sort_by(|a, b| a.path.cmp(&b.path));
+        Ok(contents)
     }
 
-    pub(crate) fn of(
+    pub(crate) fn read_with(
         directory: &Directory,
         start: Option<Start>,
         mut read: impl FnMut(u64) -> Result<Option<Segment>>,
@@ -94,14 +95,14 @@ impl Survey {
             segments.extend(read(number)?);
         }
         let next = start.or_else(|| segments.iter().find_map(start_of)).unwrap_or(Start::FIRST);
-        let mut survey = Self { segments, unbroken: 0, stale, next, damage: Vec::new() };
-        survey.judge(directory);
-        Ok(survey)
+        let mut contents = Self { segments, unbroken: 0, stale, next, damage: Vec::new() };
+        contents.find_damage(directory);
+        Ok(contents)
     }
 
-    /// One error for each file that is damaged, missing or partly unreadable, oldest first. A torn
+    /// One entry for each file that is damaged, missing or partly unreadable, oldest first. A torn
     /// tail is not damage.
-    pub fn damage(&self) -> &[Error] {
+    pub fn damage(&self) -> &[Damage] {
         &self.damage
     }
 
@@ -109,8 +110,9 @@ impl Survey {
     pub fn torn_tail(&self) -> Option<TornTail> {
         let last_unbroken = self.unbroken.checked_sub(1).filter(|_| self.damage.is_empty())?;
         let (last, beyond) = self.segments[last_unbroken..].split_first()?;
-        let torn = std::iter::once((last, last.leftover()))
-            .chain(beyond.iter().map(|segment| (segment, FRAMES_OFFSET..segment.leftover().end)));
+        let torn = std::iter::once((last, last.trailing_bytes())).chain(
+            beyond.iter().map(|segment| (segment, FRAMES_OFFSET..segment.trailing_bytes().end)),
+        );
         let torn: Vec<_> = torn.filter(|(_, place)| !place.is_empty()).collect();
         let (first, place) = torn.first()?;
         let is_beyond = |frame: &Frame<'_>| frame.sequence > self.intact_through();
@@ -130,16 +132,19 @@ impl Survey {
     /// Every valid frame, in order. Those after [`intact_through`](Self::intact_through) follow a
     /// gap, so they may depend on commits that are lost.
     pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        self.segments.iter().flat_map(|segment| segment.frames().chain(segment.stray_frames()))
+        self.segments
+            .iter()
+            .flat_map(|segment| segment.frames().chain(segment.frames_after_damage()))
     }
 
-    fn judge(&mut self, directory: &Directory) {
+    /// Sets `unbroken` and `next`, and records each break in the log that is not a torn tail.
+    fn find_damage(&mut self, directory: &Directory) {
         let synced = self.segments.iter().map(|segment| segment.synced).max().unwrap_or(0);
-        let missing = |number| Error::corruption(&directory.path_of(number), "is missing");
+        let missing = |number| Damage::new(&directory.path_of(number), "is missing");
         let mut damage = Vec::new();
         // The next segment's number, its first sequence if known, and whether it has to exist.
         let (mut number, mut sequence) = (self.next.segment, Some(self.next.sequence));
-        let mut promised = true;
+        let mut must_exist = true;
         let mut previous: Option<&Segment> = None;
         for (index, segment) in self.segments.iter().enumerate() {
             let info = segment.info();
@@ -150,27 +155,27 @@ impl Survey {
             if continues && self.unbroken == index {
                 self.unbroken += 1;
                 self.next = info.next_start();
-            } else if !continues && (promised || lost_synced) {
+            } else if !continues && (must_exist || lost_synced) {
                 damage.push(match previous {
                     _ if info.number > number => missing(number),
-                    _ if segment.header.is_none() => segment.broken_off(),
-                    Some(previous) if !previous.is_marked_whole() => previous.broken_off(),
-                    _ => Error::corruption(segment.path(), "does not continue the log"),
+                    _ if segment.header.is_none() => segment.ends_early(),
+                    Some(previous) if !previous.is_marked_whole() => previous.ends_early(),
+                    _ => Damage::new(segment.path(), "does not continue the log"),
                 });
             }
             let cut_short = segment.header.is_some() && info.last_sequence < segment.synced;
             if cut_short {
-                damage.push(segment.broken_off());
+                damage.push(segment.ends_early());
             }
             number = info.number + 1;
-            promised = segment.mark.is_some_and(|mark| mark.sealed);
+            must_exist = segment.mark.is_some_and(|mark| mark.sealed);
             sequence = (segment.header.is_some() && !cut_short).then_some(info.last_sequence + 1);
             previous = Some(segment);
         }
-        if promised {
+        if must_exist {
             damage.push(missing(number));
         }
-        damage.dedup_by(|later, earlier| later.path() == earlier.path());
+        damage.dedup_by(|later, earlier| later.path == earlier.path);
         self.damage = damage;
     }
 }

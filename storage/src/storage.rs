@@ -3,27 +3,25 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread::{
-    JoinHandle, {self},
-};
+use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use parking_lot::Mutex;
 use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
 use pentimento_wal::fs::DirLock;
 
-use crate::background::{
-    CommitWatch, {self},
-};
+use crate::background::{self, CommitWatch};
+use crate::batch::{Batch, Intent};
+use crate::checkpoint::Extent;
+use crate::file_set::FileSet;
 use crate::limits::Limits;
 use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
-use crate::recovery::{
-    Found, {self},
-};
+use crate::options::{HorizonSource, StorageOptions};
+use crate::recovery::{self, Found};
 use crate::schedule::{Job, Schedule};
 use crate::store::Store;
-use crate::{Batch, FileSet, HorizonSource, Intent, StorageOptions, backup, errors};
+use crate::{backup, errors};
 
 /// Sizes as they are now, and counts since opening.
 #[derive(Clone, Debug, Default)]
@@ -53,11 +51,11 @@ pub struct StorageStats {
 /// An open database directory. Dropping it closes it.
 pub struct Storage {
     store: Arc<Store>,
-    /// `None` if read-only.
+    /// The log and all that writes. `None` if the database is read-only.
     maintainer: Option<Arc<Maintainer>>,
     schedule: Arc<Schedule>,
     watch: Arc<CommitWatch>,
-    /// `None` once closed.
+    /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
     background: bool,
     reserved_bytes: usize,
@@ -70,7 +68,7 @@ struct Running {
 }
 
 impl Storage {
-    /// Opens or creates the database in `dir`, and sets `published` to its last commit, which
+    /// Opens or creates the database in `dir`, and sets `clock` to its last commit, which
     /// [`files`](Self::files) then covers.
     ///
     /// `horizon` is called afresh for each checkpoint and compaction, mostly on background threads.
@@ -78,7 +76,7 @@ impl Storage {
     pub fn open(
         dir: &Path,
         options: StorageOptions,
-        published: Arc<CommitClock>,
+        clock: Arc<CommitClock>,
         horizon: HorizonSource,
     ) -> Result<Self> {
         let limits = Limits::new(options.memory_budget);
@@ -87,17 +85,13 @@ impl Storage {
         let log_bytes = log.as_ref().map_or(0, recovery::bytes);
         let maintainer = match log {
             Some(log) if options.read_only => {
-                recovery::for_reading(&store, &log, limits, &published)?;
+                recovery::for_reading(&store, &log, limits, &clock)?;
                 None
             }
-            log => Some(Maintainer::open(
-                &store,
-                log,
-                published.clone(),
-                &schedule,
-                horizon,
-                &options,
-            )?),
+            log => {
+                let (store, schedule, clock) = (store.clone(), schedule.clone(), clock.clone());
+                Some(recovery::for_writing(store, log, &options, schedule, clock, horizon)?)
+            }
         };
         let mut storage = Self {
             reserved_bytes: limits.cache_bytes
@@ -114,20 +108,20 @@ impl Storage {
             && let (Some(maintainer), Some(running)) =
                 (&storage.maintainer, storage.running.get_mut())
         {
-            background::spawn(maintainer, storage.watch.clone(), published, &mut running.threads)?;
+            background::spawn(maintainer, storage.watch.clone(), clock, &mut running.threads)?;
         }
         Ok(storage)
     }
 
     /// The tables as of [`checkpointed`](Self::checkpointed), which after opening is every commit.
     pub fn tables(&self) -> ListedTables {
-        self.store.state().0.catalog
+        self.store.state().0.table_list
     }
 
-    /// Says that a published commit has dropped a table. Its space comes back soon, and later writes
-    /// to it are ignored.
+    /// Says that a published commit has dropped a table. Its space comes back soon, and later
+    /// writes to it are ignored.
     pub fn note_dropped(&self, commit: Timestamp) {
-        self.maintainer.iter().for_each(|maintainer| maintainer.table_dropped(commit));
+        self.maintainer.iter().for_each(|maintainer| maintainer.note_dropped(commit));
     }
 
     /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
@@ -139,7 +133,7 @@ impl Storage {
     /// Whether [`throttle`](Self::throttle) has anything to do.
     #[inline]
     pub fn is_throttling(&self) -> bool {
-        self.schedule.needs_attention()
+        self.schedule.is_throttling()
     }
 
     /// Call before each commit, holding no mutex. Holds back writers that outrun checkpoints or
@@ -163,7 +157,7 @@ impl Storage {
         let sync = durability == Durability::Sync;
         let appended =
             self.writable()?.log.append(batch.payload(), sync, |n| assigned(Timestamp(n)));
-        appended.map(Timestamp).map_err(errors::log)
+        appended.map(Timestamp)
     }
 
     /// Returns once an appended commit is as durable as it asked to be, and published. Each
@@ -174,21 +168,21 @@ impl Storage {
     #[inline]
     pub fn wait_published(&self, commit: Timestamp, withdraw: impl FnOnce()) -> Result<()> {
         let maintainer = self.maintainer()?;
-        maintainer.log.wait_published(commit.0, withdraw).map_err(errors::log)?;
+        maintainer.log.wait_published(commit.0, withdraw)?;
         self.watch.notice(maintainer);
         Ok(())
     }
 
     /// Puts every commit so far on disk.
     pub fn flush(&self) -> Result<()> {
-        self.unless_read_only(|maintainer| maintainer.log.flush().map_err(errors::log))
+        self.unless_read_only(|maintainer| maintainer.log.flush())
     }
 
     /// Makes [`checkpointed`](Self::checkpointed) cover every commit published before the call.
     pub fn checkpoint(&self) -> Result<()> {
         self.unless_read_only(|maintainer| {
-            maintainer.checkpoint(true)?;
-            self.schedule.recovered(Job::Checkpoint);
+            maintainer.checkpoint(Extent::WholeLog)?;
+            self.schedule.clear_failure(Job::Checkpoint);
             Ok(())
         })
     }
@@ -197,7 +191,7 @@ impl Storage {
     pub fn compact(&self) -> Result<()> {
         self.unless_read_only(|maintainer| {
             maintainer.compact_all()?;
-            self.schedule.recovered(Job::Compaction);
+            self.schedule.clear_failure(Job::Compaction);
             Ok(())
         })
     }
@@ -226,14 +220,16 @@ impl Storage {
     pub fn backup(&self, dir: &Path) -> Result<()> {
         self.check_open()?;
         let maintainer = self.maintainer.as_deref();
-        let prepare = || maintainer.map_or_else(|| Ok(self.store.state()), Maintainer::whole_state);
+        let prepare =
+            || maintainer.map_or_else(|| Ok(self.store.state()), Maintainer::checkpoint_for_backup);
         backup::run(&self.store, dir, prepare, || self.check_open())
     }
 
-    /// What the block cache, the log, checkpoints and compactions may take. Rows cannot borrow what
-    /// is unused: evicting them leaves holes in their pages, which the cache cannot fill.
+    /// The memory that the block cache, the log, checkpoints and compactions may take. The engine
+    /// cannot use what they leave unused, because evicting its rows again would leave holes in
+    /// their pages that the cache cannot fill.
     pub fn reserved_bytes(&self) -> usize {
-        self.reserved_bytes + self.store.held_bytes()
+        self.reserved_bytes + self.store.memory_bytes()
     }
 
     /// Sizes and counts. Does no I/O.
@@ -252,13 +248,13 @@ impl Storage {
             cache_bytes: cache.used_bytes() as u64,
             cache_hits,
             cache_misses,
-            write_stalls: self.schedule.stalls(),
-            background_error: log_failure.map(errors::log).or_else(|| self.schedule.failure()),
+            write_stalls: self.schedule.stalls.load(Relaxed),
+            background_error: log_failure.or_else(|| self.schedule.failure()),
         }
     }
 
-    /// Cancels any compaction, finishes the appended commits, checkpoints the log's tail and frees
-    /// the directory, the last even after an error. Later calls do nothing.
+    /// Cancels any compaction, finishes the appended commits, checkpoints the log's tail and
+    /// unlocks the directory, which it does even after an error. Later calls do nothing.
     pub fn close(&self) -> Result<()> {
         let mut state = self.running.lock();
         let Some(mut running) = state.take() else { return Ok(()) };

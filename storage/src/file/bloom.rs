@@ -6,7 +6,7 @@ use twox_hash::XxHash3_64;
 pub const LINE_BYTES: usize = 64;
 const BITS_PER_KEY: usize = 11;
 
-/// Computed once for a read, whatever the number of files.
+/// The hash of a key. A read computes it once, and probes the filter of each file with it.
 #[derive(Clone, Copy)]
 pub struct KeyHash(u64);
 
@@ -46,7 +46,7 @@ pub fn build(keys: &[KeyHash], filter: &mut Vec<u8>) {
     }
 }
 
-/// An empty filter lets every key through.
+/// Whether the filter may have been built with this key. An empty filter lets every key through.
 #[inline]
 pub fn may_hold(filter: &[u8], key: KeyHash) -> bool {
     let (lines, _) = filter.as_chunks::<LINE_BYTES>();

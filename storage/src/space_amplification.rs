@@ -1,0 +1,133 @@
+//! Estimates space amplification: how much of the data files a compaction would drop.
+//!
+//! File sizes cannot tell, as a few tombstones or small values may hide gigabytes. So bytes are
+//! sampled evenly from the files, and the version that each belongs to is looked up as a reader
+//! would.
+
+use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
+
+use crate::file::{DataFile, Sample};
+use crate::file_set::FileSet;
+use crate::manifest::ListedTables;
+
+/// This many samples give a standard error of at most 2.2% of the files' size.
+const SAMPLES: u64 = 512;
+const SAMPLES_OF_ONE_FILE: u64 = 64;
+const MIN_STRIDE_BYTES: u64 = 2048;
+/// Files that total less than this are not worth sampling.
+pub const NEGLIGIBLE_BYTES: u64 = 64 << 10;
+/// The share that may be obsolete. With the sampling error and the format's overhead, files then
+/// stay under twice the live data.
+const TOLERATED_PERCENT: usize = 30;
+
+pub enum Estimate {
+    Tolerable,
+    /// A full merge is due.
+    Excessive,
+    /// A full merge may be due when any of these snapshots ends.
+    HeldBySnapshots(Vec<Timestamp>),
+}
+
+/// Estimates whether a full merge is due. Calls `check_cancel` before each read.
+pub fn estimate(
+    files: &FileSet,
+    table_list: &ListedTables,
+    horizon: &Horizon,
+    check_cancel: impl Fn() -> Result<()>,
+) -> Result<Estimate> {
+    if files.size_bytes() < NEGLIGIBLE_BYTES {
+        return Ok(Estimate::Tolerable);
+    }
+    let stride_bytes = (files.size_bytes() / SAMPLES).max(MIN_STRIDE_BYTES);
+    let all = files.files.iter().map(|file| &**file);
+    let samples = sample_files(all, stride_bytes, table_list, |table, version| {
+        check_cancel().and_then(|()| retention(files, table, version, horizon))
+    })?;
+    let (mut obsolete, mut readers) = (0, Vec::new());
+    for sample in &samples {
+        match *sample {
+            Retention::Live => {}
+            Retention::ForSnapshot(reader) => readers.push(reader),
+            Retention::Obsolete => obsolete += 1,
+        }
+    }
+    let excessive = |count: usize| count * 100 > samples.len() * TOLERATED_PERCENT;
+    Ok(if excessive(obsolete) {
+        Estimate::Excessive
+    } else if excessive(obsolete + readers.len()) {
+        Estimate::HeldBySnapshots(readers)
+    } else {
+        Estimate::Tolerable
+    })
+}
+
+/// About how much of one of `files` would be left, were it rewritten alone.
+pub fn kept_bytes(
+    file: &DataFile,
+    files: &FileSet,
+    table_list: &ListedTables,
+    horizon: &Horizon,
+    check_cancel: impl Fn() -> Result<()>,
+) -> Result<u64> {
+    let stride_bytes = file.raw.size_bytes.div_ceil(SAMPLES_OF_ONE_FILE);
+    let samples = sample_files([file], stride_bytes, table_list, |table, version| {
+        check_cancel()?;
+        let is_hidden = files.hides(table, &version.key, version.commit, horizon)?;
+        Ok(if is_hidden { Retention::Obsolete } else { Retention::Live })
+    })?;
+    let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count() as u64;
+    Ok(file.raw.size_bytes - file.raw.size_bytes * obsolete / (samples.len() as u64).max(1))
+}
+
+/// Picks one byte from each stride of the files, and gives the retention of the version that it is
+/// in.
+fn sample_files<'a>(
+    files: impl IntoIterator<Item = &'a DataFile>,
+    stride_bytes: u64,
+    table_list: &ListedTables,
+    retention_of: impl Fn(TableId, &Sample) -> Result<Retention>,
+) -> Result<Vec<Retention>> {
+    // The bytes are picked at random, in case the rows' sizes repeat with the stride.
+    let mut random = fastrand::Rng::with_seed(stride_bytes);
+    let mut positions = (0..).map(|n| n * stride_bytes + random.u64(..stride_bytes)).peekable();
+    let (mut samples, mut passed_bytes) = (Vec::new(), 0);
+    for file in files {
+        for section in &file.sections {
+            let end = passed_bytes + section.size_bytes();
+            // A large value is read once, however often it is drawn.
+            let mut known =
+                (!table_list.has(section.table)).then_some((Retention::Obsolete, u64::MAX));
+            while let Some(position) = positions.next_if(|&position| position < end) {
+                let offset = section.start + (position - passed_bytes);
+                let (retention, _) = match known.filter(|&(_, until)| offset < until) {
+                    Some(known) => known,
+                    None => {
+                        let sample = file.sample(section, offset)?;
+                        *known.insert((retention_of(section.table, &sample)?, sample.end))
+                    }
+                };
+                samples.push(retention);
+            }
+            passed_bytes = end;
+        }
+    }
+    Ok(samples)
+}
+
+/// Who needs a version. The compaction filter asks the horizon the same questions, so a full merge
+/// drops what this finds obsolete, and is not called for again.
+fn retention(
+    files: &FileSet,
+    table: TableId,
+    version: &Sample,
+    horizon: &Horizon,
+) -> Result<Retention> {
+    let newest = files.get(table, &version.key, Timestamp::MAX)?;
+    Ok(if newest.is_some_and(|newest| newest.commit == version.commit) {
+        horizon.retain_newest(version.commit, version.is_tombstone)
+    } else if files.hides(table, &version.key, version.commit, horizon)? {
+        Retention::Obsolete
+    } else {
+        Retention::ForSnapshot(horizon.first_reader_of(version.commit))
+    })
+}

@@ -1,0 +1,364 @@
+//! Group commit: many commits share one write to the log and at most one sync.
+//!
+//! A committer first queues its frame, which gives it a sequence number, and then waits for it. If
+//! the [`Writer`] is free, the committer takes it and becomes the *leader*: it writes every queued
+//! frame (see `Log::lead`), and *publishes* them by advancing the commit clock, which makes them
+//! visible to readers. Otherwise it is a *follower*, and sleeps until its frame is published or it
+//! is woken to lead.
+//!
+//! A leader puts the writer back for any running thread to take. Handing it to a sleeping thread
+//! would leave the disk idle until that thread ran, and form a convoy.
+//!
+//! A sync may first wait for more frames (see `commit_delay`). The last committer expected then
+//! leads, and the first keeps a timer in case the others do not come.
+//!
+//! A batch that the disk has no room for is *refused*: its commits fail, and the log goes on. Each
+//! of its committers must *withdraw*, by undoing what it tied to its sequence number, before the
+//! clock passes that number. Any other I/O error is a *failure*, which stops the log.
+//!
+//! Invariants:
+//! 1. Frames are queued, written and published in sequence order. Only the leader publishes, or the
+//!    last committer to withdraw on its behalf.
+//! 2. While nobody leads, every frame is published, queued, or lost to a failure.
+//! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread waiting in
+//!    `lead_next`, the one with the timer, one that was woken to lead, or the last to withdraw.
+//! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while nobody
+//!    leads. So a frame reported as failed is never published.
+//! 5. The queue's lock is never held across I/O or a wake-up.
+//! 6. After a batch is refused, nobody leads until all its committers have withdrawn. Only then
+//!    does the clock pass their sequences, which stand for no commit.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use pentimento_base::sync::atomic::{AtomicBool, Ordering};
+use pentimento_base::sync::{CachePadded, Mutex, MutexGuard, spin_until};
+use pentimento_base::wait::Waiter;
+use pentimento_base::{CommitClock, Error, Result, Timestamp};
+
+use crate::commit_delay::CommitDelay;
+use crate::errors;
+use crate::format::FrameHeader;
+use crate::writer::{Batch, Writer};
+
+/// A follower spins this long before it sleeps: enough for a write to the page cache, but not for a
+/// leader that has been descheduled.
+const FOLLOWER_SPINS: u32 = 1000;
+
+#[derive(Debug)]
+pub struct GroupCommit {
+    queue: CachePadded<Mutex<Queue>>,
+    /// Hints that the leader is writing with no sync, so that followers should spin and not sleep.
+    writing: CachePadded<AtomicBool>,
+    clock: Arc<CommitClock>,
+}
+
+#[derive(Debug)]
+struct Queue {
+    batch: Batch,
+    last_appended: u64,
+    /// The last frame that a leader took from the queue.
+    last_taken: u64,
+    /// `None` while somebody leads.
+    writer: Option<Box<Writer>>,
+    followers: Vec<Follower>,
+    /// How many threads wait in `lead_next`. Committers let them lead first, or they could starve.
+    priority_waiters: usize,
+    commit_delay: CommitDelay,
+    refused: Option<Refused>,
+    /// The error that `append` gives once the log has failed or is closing.
+    ended: Option<Error>,
+    /// The I/O error that stopped the log.
+    failure: Option<Error>,
+}
+
+/// A sleeping thread. Each has its own waiter, so that a leader wakes only those who can go on.
+#[derive(Debug)]
+struct Follower {
+    /// The frame whose publication ends the wait.
+    sequence: u64,
+    waiter: Arc<Waiter>,
+}
+
+/// A batch that was refused. It keeps the writer until all its committers have withdrawn.
+#[derive(Debug)]
+struct Refused {
+    error: Error,
+    /// How many committers have yet to withdraw.
+    committers: u64,
+    lead: Leader,
+}
+
+/// How a wait for a frame ends.
+pub enum WaitOutcome {
+    Published,
+    /// The writer was free, so this thread must write the queued frames.
+    Lead(Leader),
+    /// The frame was refused. Its committer must call [`GroupCommit::withdraw`].
+    Refused(Error),
+}
+
+/// Who waits for a frame.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    /// The one thread that appended it.
+    Committer,
+    /// A thread in `flush`, which has nothing to withdraw if the frame is refused.
+    Flusher,
+}
+
+/// The right to write, with the frames that were queued. It must be given to
+/// [`GroupCommit::finish`] or [`GroupCommit::refuse`].
+#[derive(Debug)]
+#[must_use]
+pub struct Leader {
+    pub writer: Box<Writer>,
+    /// How many frames the batch has, if it needs a sync.
+    synced_frames: Option<u64>,
+}
+
+impl GroupCommit {
+    pub fn new(writer: Writer, clock: Arc<CommitClock>) -> Self {
+        clock.publish(Timestamp(writer.attempted));
+        let queue = Queue {
+            batch: Batch::default(),
+            last_appended: writer.attempted,
+            last_taken: writer.attempted,
+            writer: Some(Box::new(writer)),
+            followers: Vec::new(),
+            priority_waiters: 0,
+            commit_delay: CommitDelay::default(),
+            refused: None,
+            ended: None,
+            failure: None,
+        };
+        let writing = CachePadded::new(AtomicBool::new(false));
+        Self { queue: CachePadded::new(Mutex::new(queue)), writing, clock }
+    }
+
+    /// Queues a frame and returns its sequence, which `assigned` is given under the lock.
+    #[inline]
+    pub fn append(&self, payload: &[u8], sync: bool, assigned: impl FnOnce(u64)) -> Result<u64> {
+        let header = FrameHeader::begin(payload);
+        let mut queue = self.queue.lock();
+        queue.accepting()?;
+        queue.batch.frames.reserve(header.len() + payload.len());
+        queue.batch.frames.extend_from_slice(&header);
+        queue.batch.frames.extend_from_slice(payload);
+        queue.batch.sync |= sync;
+        queue.last_appended += 1;
+        assigned(queue.last_appended);
+        Ok(queue.last_appended)
+    }
+
+    /// The last sequence assigned, unless the log has failed or is closing.
+    pub fn last_appended(&self) -> Result<u64> {
+        let queue = self.queue.lock();
+        queue.accepting().map(|()| queue.last_appended)
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        self.queue.lock().failure.as_ref().map(errors::writes_stopped)
+    }
+
+    /// Waits until the frame is published or refused, or this thread becomes the leader.
+    pub fn follow(&self, sequence: u64, role: Role) -> Result<WaitOutcome> {
+        let (mut may_spin, mut may_delay) = (true, true);
+        loop {
+            if self.is_published(sequence) {
+                return Ok(WaitOutcome::Published);
+            }
+            if may_spin && self.writing.load(Ordering::Relaxed) {
+                may_spin = spin_until(FOLLOWER_SPINS, || {
+                    self.is_published(sequence) || !self.writing.load(Ordering::Relaxed)
+                });
+                if !may_spin {
+                    // The leader is slow, so later followers should sleep at once.
+                    self.writing.store(false, Ordering::Relaxed);
+                }
+                if self.is_published(sequence) {
+                    return Ok(WaitOutcome::Published);
+                }
+            }
+            let mut queue = self.queue.lock();
+            if self.is_published(sequence) {
+                return Ok(WaitOutcome::Published);
+            }
+            assert!(sequence <= queue.last_appended, "frame {sequence} was never appended");
+            let Some(writer) = &queue.writer else {
+                if let Some(refused) = &queue.refused
+                    && role == Role::Committer
+                    && sequence <= queue.last_taken
+                {
+                    return Ok(WaitOutcome::Refused(refused.error.clone()));
+                }
+                // Somebody leads. If that is a short write that began after the check above, this
+                // thread goes back to spin; otherwise it sleeps.
+                if !(may_spin && !cfg!(loom) && self.writing.load(Ordering::Relaxed)) {
+                    sleep(queue, sequence);
+                }
+                continue;
+            };
+            if let Some(failure) = &queue.failure {
+                return Err(if sequence <= writer.attempted {
+                    errors::outcome_unknown(failure)
+                } else {
+                    errors::writes_stopped(failure)
+                });
+            }
+            // Nobody leads, so this thread does, unless another has priority or the sync is
+            // delayed.
+            let delay_sync =
+                may_delay && queue.batch.sync && queue.commit_delay.expects_more(queue.queued());
+            if queue.priority_waiters > 0 || (delay_sync && queue.commit_delay.has_timer) {
+                sleep(queue, sequence);
+            } else if delay_sync {
+                let limit = queue.commit_delay.time_limit(writer.sync_time);
+                may_delay = false;
+                self.keep_timer(queue, sequence, limit);
+            } else {
+                return Ok(WaitOutcome::Lead(self.take_lead(&mut queue)));
+            }
+        }
+    }
+
+    /// Waits to become the leader, ahead of any committer, in order to rotate, close or fill
+    /// refused sequences. Fails if the log has failed.
+    pub fn lead_next(&self) -> Result<Leader> {
+        let mut queue = self.queue.lock();
+        queue.priority_waiters += 1;
+        while queue.writer.is_none() {
+            // Sequence zero counts as published, so the leader wakes this thread when it finishes.
+            sleep(queue, 0);
+            queue = self.queue.lock();
+        }
+        queue.priority_waiters -= 1;
+        match &queue.failure {
+            Some(failure) => Err(errors::writes_stopped(failure)),
+            None => Ok(self.take_lead(&mut queue)),
+        }
+    }
+
+    /// Makes the frames up to `sequence` visible. They must be as durable as they asked to be.
+    pub fn publish(&self, sequence: u64) {
+        self.clock.publish(Timestamp(sequence));
+    }
+
+    /// Ends a leader's turn. Wakes the followers whose frames are published, and one more to lead
+    /// the next batch.
+    pub fn finish(&self, lead: Leader) {
+        let mut queue = self.queue.lock();
+        queue.writer = Some(lead.writer);
+        self.writing.store(false, Ordering::Relaxed);
+        if let Some(frames) = lead.synced_frames {
+            let queued = queue.queued();
+            queue.commit_delay.synced(frames + queued);
+        }
+        if queue.followers.is_empty() {
+            return;
+        }
+        let settled = if queue.failure.is_some() { u64::MAX } else { queue.last_taken };
+        let mut woken: Vec<_> =
+            queue.followers.extract_if(.., |follower| follower.sequence <= settled).collect();
+        woken.extend(queue.followers.pop());
+        drop(queue);
+        // The next leader is woken first, so that the disk is not idle during the other wake-ups.
+        woken.iter().rev().for_each(|follower| follower.waiter.wake());
+    }
+
+    /// Ends the turn of a leader whose batch was refused, and wakes the batch's committers to
+    /// withdraw.
+    pub fn refuse(&self, lead: Leader, error: Error) {
+        let mut queue = self.queue.lock();
+        let committers = queue.last_taken - self.clock.now().0;
+        if committers == 0 {
+            drop(queue);
+            return self.finish(lead);
+        }
+        queue.refused = Some(Refused { error, committers, lead });
+        self.writing.store(false, Ordering::Relaxed);
+        wake_all(queue);
+    }
+
+    /// Records that one committer of the refused batch has withdrawn. The last one frees the
+    /// writer.
+    pub fn withdraw(&self) {
+        let mut queue = self.queue.lock();
+        let all_withdrawn = queue.refused.take_if(|refused| {
+            refused.committers -= 1;
+            refused.committers == 0
+        });
+        if let Some(Refused { lead, .. }) = all_withdrawn {
+            self.publish(queue.last_taken);
+            drop(queue);
+            self.finish(lead);
+        }
+    }
+
+    /// Stops writes for good. A leader calls this before [`finish`](Self::finish).
+    pub fn fail(&self, failure: &Error) {
+        let mut queue = self.queue.lock();
+        if queue.failure.is_none() {
+            queue.ended = Some(errors::writes_stopped(failure));
+            queue.failure = Some(failure.clone());
+        }
+        wake_all(queue);
+    }
+
+    /// Accepts no further frames. Those already queued are still written.
+    pub fn end(&self, reason: Error) {
+        self.queue.lock().ended = Some(reason);
+    }
+
+    fn is_published(&self, sequence: u64) -> bool {
+        self.clock.now().0 >= sequence
+    }
+
+    /// Takes the writer, and moves the queued frames into it.
+    fn take_lead(&self, queue: &mut Queue) -> Leader {
+        let mut writer = queue.writer.take().expect("nobody leads");
+        let synced_frames = queue.batch.sync.then_some(queue.queued());
+        self.writing.store(!queue.batch.sync, Ordering::Relaxed);
+        std::mem::swap(&mut writer.batch, &mut queue.batch);
+        queue.commit_delay.end(queue.queued());
+        queue.last_taken = queue.last_appended;
+        Leader { writer, synced_frames }
+    }
+
+    /// Sleeps through the commit delay, unless a leader ends it sooner.
+    fn keep_timer(&self, mut queue: MutexGuard<'_, Queue>, sequence: u64, limit: Duration) {
+        queue.commit_delay.has_timer = true;
+        let waiter = add_follower(queue, sequence);
+        // A loom model has no clock, so there the limit has always passed.
+        if !cfg!(loom) {
+            waiter.wait(Some(Instant::now() + limit));
+        }
+        self.queue.lock().followers.retain(|other| !Arc::ptr_eq(&other.waiter, &waiter));
+    }
+}
+
+impl Queue {
+    fn accepting(&self) -> Result<()> {
+        self.ended.clone().map_or(Ok(()), Err)
+    }
+
+    fn queued(&self) -> u64 {
+        self.last_appended - self.last_taken
+    }
+}
+
+fn add_follower(mut queue: MutexGuard<'_, Queue>, sequence: u64) -> Arc<Waiter> {
+    let waiter = Arc::<Waiter>::default();
+    queue.followers.push(Follower { sequence, waiter: waiter.clone() });
+    waiter
+}
+
+fn sleep(queue: MutexGuard<'_, Queue>, sequence: u64) {
+    add_follower(queue, sequence).wait(None);
+}
+
+fn wake_all(mut queue: MutexGuard<'_, Queue>) {
+    let woken = std::mem::take(&mut queue.followers);
+    drop(queue);
+    woken.iter().for_each(|follower| follower.waiter.wake());
+}
