@@ -19,16 +19,16 @@ const ROOM_DELAY: Duration = Duration::from_millis(100);
 
 impl Maintainer {
     /// Returns once the commit may be appended, or its deadline has passed. The caller holds no
-    /// mutex. With no `background` threads, the overdue work is done here.
-    pub fn admit(&self, intent: Intent, deadline: Option<Instant>, background: bool) -> Result<()> {
-        if !background
+    /// mutex. With no background threads, the overdue work is done here.
+    pub fn admit(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
+        if !self.has_threads
             && let Err(error) = self.catch_up()
             && (intent == Intent::Add || !errors::is_shortage(&error))
         {
             return Err(error);
         }
         self.pass_shortage(intent, deadline)?;
-        match background {
+        match self.has_threads {
             true => self.schedule.stall_writer(intent != Intent::Add, deadline, || self.overdue()),
             false => Ok(()),
         }
@@ -36,7 +36,7 @@ impl Maintainer {
 
     /// The job that writers must wait for, if any.
     fn overdue(&self) -> Option<Job> {
-        if self.log.sealed_bytes() >= self.limits.backlog_bytes() {
+        if self.log.sealed_bytes() >= self.store.limits.backlog_bytes() {
             return Some(Job::Checkpoint);
         }
         let job = if self.store.memory_bytes() > 0 { Job::Checkpoint } else { Job::Compaction };

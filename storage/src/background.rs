@@ -3,17 +3,15 @@
 //! Neither keeps a timer unless something is pending, so an idle database uses no CPU.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use pentimento_base::sync::CachePadded;
 use pentimento_base::{CommitClock, Result, Timestamp};
 
 use crate::checkpoint::Extent;
 use crate::maintainer::Maintainer;
-use crate::schedule::Job;
+use crate::schedule::{Job, Schedule};
 use crate::{errors, space_amplification};
 
 /// How often a thread looks at something pending.
@@ -25,28 +23,21 @@ const MAX_IDLE_TIME: Duration = Duration::from_secs(8);
 /// Under a steady trickle of writes, tidying up is put off no longer than this.
 const MAX_POSTPONEMENT: Duration = Duration::from_secs(60);
 
-/// A flag by which the first commit after an idle period starts the checkpoint thread's timer.
-#[derive(Default)]
-pub struct CommitWatch(CachePadded<AtomicBool>);
-
-impl CommitWatch {
-    /// Called after each commit is published. It nearly always costs one atomic load.
-    #[inline]
-    pub fn notice(&self, maintainer: &Maintainer) {
-        if !self.0.load(Relaxed) && !self.0.swap(true, Relaxed) {
-            maintainer.schedule.request(Job::Checkpoint, POLL_INTERVAL);
-        }
+/// Called after each commit is published. It nearly always costs one atomic load.
+#[inline]
+pub fn note_commit(schedule: &Schedule) {
+    if !schedule.has_new_commits.load(Relaxed) && !schedule.has_new_commits.swap(true, Relaxed) {
+        schedule.request(Job::Checkpoint, POLL_INTERVAL);
     }
 }
 
 /// Starts both threads, adding each to `threads` so that it is joined even if the other fails.
 pub fn spawn(
     maintainer: &Arc<Maintainer>,
-    watch: Arc<CommitWatch>,
     clock: Arc<CommitClock>,
     threads: &mut Vec<JoinHandle<()>>,
 ) -> Result<()> {
-    let mut checkpointer = Checkpointer { watch, clock, idle_time: MIN_IDLE_TIME, tail: None };
+    let mut checkpointer = Checkpointer { clock, idle_time: MIN_IDLE_TIME, tail: None };
     threads.push(start(maintainer, Job::Checkpoint, move |m| checkpointer.step(m))?);
     let mut compactor = Compactor { estimated: 0, readers: Vec::new(), unestimated: None };
     threads.push(start(maintainer, Job::Compaction, move |m| compactor.step(m))?);
@@ -85,8 +76,8 @@ impl Debounce {
     }
 }
 
+/// The checkpoint thread's state between two steps.
 struct Checkpointer {
-    watch: Arc<CommitWatch>,
     clock: Arc<CommitClock>,
     idle_time: Duration,
     tail: Option<Debounce>,
@@ -113,10 +104,11 @@ impl Checkpointer {
         self.tail = None;
         // The thread looks once more, because a commit that found the flag still set did not ask it
         // to.
-        Ok(self.watch.0.swap(false, Relaxed).then_some(POLL_INTERVAL))
+        Ok(maintainer.schedule.has_new_commits.swap(false, Relaxed).then_some(POLL_INTERVAL))
     }
 }
 
+/// The compaction thread's state between two steps.
 struct Compactor {
     /// The generation of files whose space amplification was last estimated.
     estimated: u64,

@@ -22,7 +22,6 @@ use pentimento_base::{Horizon, Result, Timestamp, events};
 use pentimento_wal::{Segment, SegmentInfo};
 
 use crate::file_set::FileSet;
-use crate::limits::Limits;
 use crate::maintainer::{CancelCheck, Maintainer};
 use crate::manifest::Manifest;
 use crate::schedule::Job;
@@ -122,7 +121,7 @@ impl Maintainer {
         horizon: &Horizon,
         to: Medium,
     ) -> Result<()> {
-        run(&self.store, &self.log.read_segment(info)?, horizon, self.limits, to)?;
+        run(&self.store, &self.log.read_segment(info)?, horizon, to)?;
         self.checkpoints.fetch_add((!info.is_empty()).into(), Relaxed);
         Ok(())
     }
@@ -137,16 +136,10 @@ impl Maintainer {
 }
 
 /// Does steps 1 and 2 for the oldest segment that the store's files do not cover.
-pub fn run(
-    store: &Store,
-    segment: &Segment,
-    horizon: &Horizon,
-    limits: Limits,
-    medium: Medium,
-) -> Result<()> {
+pub fn run(store: &Store, segment: &Segment, horizon: &Horizon, medium: Medium) -> Result<()> {
     let info = segment.info();
     let last = Timestamp(info.last_sequence);
-    let (tables, added) = replay::segment(store, segment, last, horizon, limits, medium)?;
+    let (tables, added) = replay::segment(store, segment, last, horizon, medium)?;
     let data_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
     let in_memory = medium == Medium::Memory;
     if in_memory {

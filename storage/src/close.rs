@@ -21,7 +21,7 @@ impl Maintainer {
         }
         let closed = self.log.close().and(checkpointed);
         let closed = closed.and_then(|()| self.restore_deleted_files());
-        self.reserve.close(self.store.disk_bytes(), self.log.bytes());
+        self.reserve.close(self.log.bytes());
         closed
     }
 

@@ -70,14 +70,7 @@ impl Maintainer {
             return Ok(Vec::new());
         };
         let (store, horizon) = (&self.store, (self.horizon)());
-        let replayed = replay::segment(
-            store,
-            &segment,
-            Timestamp(last),
-            &horizon,
-            self.limits,
-            Medium::Memory,
-        );
+        let replayed = replay::segment(store, &segment, Timestamp(last), &horizon, Medium::Memory);
         Ok(replayed?.1.into_iter().map(|new| new.file).collect())
     }
 

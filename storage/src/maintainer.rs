@@ -18,7 +18,6 @@ use pentimento_base::wait::QueuedMutex;
 use pentimento_wal::Log;
 
 use crate::errors;
-use crate::limits::Limits;
 use crate::options::HorizonSource;
 use crate::reserve::Reserve;
 use crate::schedule::Schedule;
@@ -35,7 +34,8 @@ pub struct Maintainer {
     pub horizon: HorizonSource,
     /// The disk space that is set aside for cleaning up a full disk.
     pub reserve: Arc<Reserve>,
-    pub limits: Limits,
+    /// Whether there are background threads. If not, writers do the overdue work.
+    pub has_threads: bool,
     /// Held for the whole of a checkpoint.
     pub checkpointing: QueuedMutex<()>,
     /// Held for the whole of a compaction.
@@ -56,7 +56,7 @@ impl Maintainer {
 
     /// Resizes the reserve after the database has grown or shrunk.
     pub fn fit_reserve(&self) {
-        self.reserve.fit(self.store.disk_bytes(), self.log.bytes());
+        self.reserve.fit(self.log.bytes());
     }
 
     /// Runs `step`. If it runs out of disk space and `may_borrow`, frees the reserve and runs it

@@ -37,14 +37,14 @@ pub fn no_snapshots() -> Horizon {
 }
 
 /// Locks the directory, and reads and checks its manifest, data files and log.
-pub fn find(path: &Path, options: &StorageOptions, limits: Limits) -> Result<Found> {
+pub fn find(path: &Path, options: &StorageOptions) -> Result<Found> {
+    let limits = Limits::new(options.memory_budget);
     let read_only = options.read_only;
     let access = if read_only { Access::Read } else { Access::ReadWrite };
     let dir = Directory::open(options.fs.clone(), path, access)?;
     let lock = dir.lock(access)?;
     let listing = dir.list()?;
-    let open_store =
-        |manifest| Store::open(dir.clone(), manifest, &listing.data_files, limits.cache_bytes);
+    let open_store = |manifest| Store::open(dir.clone(), manifest, &listing.data_files, limits);
     let Some(manifest) = dir.find_manifest(&listing)? else {
         return match read_only {
             true => Err(dir.no_database()),
@@ -73,14 +73,9 @@ pub fn bytes(log: &Recovery) -> u64 {
 }
 
 /// Checkpoints the log in memory, and writes nothing.
-pub fn for_reading(
-    store: &Store,
-    log: &Recovery,
-    limits: Limits,
-    clock: &CommitClock,
-) -> Result<()> {
+pub fn for_reading(store: &Store, log: &Recovery, clock: &CommitClock) -> Result<()> {
     for segment in log.segments() {
-        checkpoint::run(store, segment, &no_snapshots(), limits, Medium::Memory)?;
+        checkpoint::run(store, segment, &no_snapshots(), Medium::Memory)?;
     }
     clock.publish(Timestamp(log.last_sequence()));
     Ok(())
@@ -95,16 +90,16 @@ pub fn for_writing(
     clock: Arc<CommitClock>,
     horizon: HorizonSource,
 ) -> Result<Maintainer> {
-    let limits = Limits::new(options.memory_budget);
-    let segment_bytes = limits.segment_bytes as u64;
-    let reserve = Arc::new(Reserve::open(&store.dir, &schedule, segment_bytes)?);
-    let listener =
-        Listener { store: store.clone(), schedule: schedule.clone(), reserve: reserve.clone() };
-    let options = LogOptions { segment_bytes, listener: Box::new(listener), tick: options.tick };
+    let reserve = Arc::new(Reserve::open(store.clone(), schedule.clone())?);
+    let log_options = LogOptions {
+        segment_bytes: store.limits.segment_bytes as u64,
+        listener: Box::new(Listener { schedule: schedule.clone(), reserve: reserve.clone() }),
+        tick: options.tick,
+    };
     let last_replayed = log.as_ref().and_then(|log| Some(log.segments().last()?.info()));
     let log = match log {
-        Some(log) => store.remove_orphans().and_then(|()| log.into_log(options, clock))?,
-        None => create(&store.dir, options, clock)?,
+        Some(log) => store.remove_orphans().and_then(|()| log.into_log(log_options, clock))?,
+        None => create(&store.dir, log_options, clock)?,
     };
     let maintainer = Maintainer {
         store,
@@ -112,7 +107,7 @@ pub fn for_writing(
         schedule,
         horizon,
         reserve,
-        limits,
+        has_threads: options.background,
         checkpointing: Default::default(),
         compacting: Default::default(),
         last_drop: Default::default(),
@@ -152,7 +147,6 @@ fn checkpoint_replayed(maintainer: &Maintainer, last: Option<SegmentInfo>) -> Re
 
 /// Passes the log's events on to the schedule and the reserve.
 struct Listener {
-    store: Arc<Store>,
     schedule: Arc<Schedule>,
     reserve: Arc<Reserve>,
 }
@@ -163,7 +157,7 @@ impl LogListener for Listener {
     }
 
     fn on_growth(&self, log_bytes: u64) {
-        self.reserve.fit(self.store.disk_bytes(), log_bytes);
+        self.reserve.fit(log_bytes);
     }
 
     fn on_refusal(&self) {

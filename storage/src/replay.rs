@@ -9,7 +9,6 @@ use crate::batch::{self, Record};
 use crate::compaction_filter::CompactionFilter;
 use crate::errors;
 use crate::file::DataFile;
-use crate::limits::Limits;
 use crate::manifest::ListedTables;
 use crate::sorter::Sorter;
 use crate::store::{Medium, NewFile, Store};
@@ -21,11 +20,10 @@ pub fn segment<'s>(
     segment: &Segment,
     last: Timestamp,
     horizon: &Horizon,
-    limits: Limits,
     medium: Medium,
 ) -> Result<(ListedTables, Vec<NewFile<'s>>)> {
     let (manifest, files) = store.state();
-    let mut replay = Replay::new(store, horizon, limits, manifest.table_list, files.files.clone());
+    let mut replay = Replay::new(store, horizon, manifest.table_list, files.files.clone());
     replay.medium = medium;
     for frame in segment.frames().take_while(|frame| frame.sequence <= last.0) {
         if !replay.apply(frame)? {
@@ -51,11 +49,10 @@ impl<'s, 'a> Replay<'s, 'a> {
     pub fn new(
         store: &'s Store,
         horizon: &'a Horizon,
-        limits: Limits,
         table_list: ListedTables,
         below: Vec<Arc<DataFile>>,
     ) -> Self {
-        let sorter = Sorter::new(limits.sort_bytes());
+        let sorter = Sorter::new(store.limits.sort_bytes());
         Self {
             store,
             horizon,

@@ -33,6 +33,7 @@ use crate::batch::Intent;
 use crate::directory::{Directory, RESERVE};
 use crate::errors;
 use crate::schedule::Schedule;
+use crate::store::Store;
 
 const MIN_BYTES: u64 = 64 << 10;
 /// Enough for a segment, a manifest and a small data file.
@@ -43,9 +44,8 @@ const BLOCK_BYTES: u64 = 4 << 10;
 const STEP_BYTES: u64 = 16 << 10;
 
 pub struct Reserve {
-    dir: Directory,
+    store: Arc<Store>,
     schedule: Arc<Schedule>,
-    segment_bytes: u64,
     /// The holder of the loan, and behind it those who wait for it.
     loan_queue: sync::Mutex<VecDeque<Arc<Waiter>>>,
     file: Mutex<ReserveFile>,
@@ -65,7 +65,8 @@ struct ReserveFile {
 
 impl Reserve {
     /// Takes over the file, if there is one. Creates nothing.
-    pub fn open(dir: &Directory, schedule: &Arc<Schedule>, segment_bytes: u64) -> Result<Self> {
+    pub fn open(store: Arc<Store>, schedule: Arc<Schedule>) -> Result<Self> {
+        let dir = &store.dir;
         let opened = match dir.handle.open(RESERVE, Access::ReadWrite) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok((0, None)),
             opened => opened.and_then(|handle| Ok((handle.size()?, Some(handle)))),
@@ -81,23 +82,19 @@ impl Reserve {
         if bytes < MIN_BYTES {
             schedule.note_shortage();
         }
-        Ok(Self {
-            dir: dir.clone(),
-            schedule: schedule.clone(),
-            segment_bytes,
-            loan_queue: Default::default(),
-            file: Mutex::new(file),
-        })
+        Ok(Self { store, schedule, loan_queue: Default::default(), file: Mutex::new(file) })
     }
 
     /// Resizes the reserve to suit the size of the database. It stays as it is while on loan, or if
     /// it has no room to grow.
-    pub fn fit(&self, data_bytes: u64, log_bytes: u64) {
+    pub fn fit(&self, log_bytes: u64) {
         let Some(_loan) = self.take_loan(Some(Instant::now())) else { return };
-        let (file, database_bytes) = (&mut *self.file.lock(), data_bytes + log_bytes);
+        let database_bytes = self.store.disk_bytes() + log_bytes;
+        let file = &mut *self.file.lock();
         file.peak_log_bytes = file.peak_log_bytes.max(log_bytes);
         // A segment is rewritten whole, so a database of few segments needs a larger share.
-        let segment_bytes = file.peak_log_bytes.min(self.segment_bytes).min(database_bytes);
+        let full_segment_bytes = self.store.limits.segment_bytes as u64;
+        let segment_bytes = file.peak_log_bytes.min(full_segment_bytes).min(database_bytes);
         let share = (database_bytes / 4).max(segment_bytes / 4 * 3);
         let target = share.next_multiple_of(BLOCK_BYTES).clamp(MIN_BYTES, MAX_BYTES);
         // The size of the log swings with each checkpoint, and the reserve need not swing with it.
@@ -105,7 +102,7 @@ impl Reserve {
         if is_oversized && file.cut_to(target).is_ok()
             || target > file.whole_bytes
                 && file.bytes == file.whole_bytes
-                && file.extend_to(&self.dir, target).is_ok()
+                && file.extend_to(&self.store.dir, target).is_ok()
         {
             file.whole_bytes = target;
         }
@@ -134,18 +131,18 @@ impl Reserve {
         let _loan = self.take_loan(None);
         let mut file = self.file.lock();
         self.schedule.note_shortage();
-        file.cut_to(0).map_err(errors::io("shorten", &self.dir.path_of(RESERVE)))?;
+        file.cut_to(0).map_err(errors::io("shorten", &self.store.dir.path_of(RESERVE)))?;
         let outcome = MutexGuard::unlocked(&mut file, work);
         // If the refill fails, the next writer tries again and reports the failure.
-        let _ = file.refill(&self.dir);
+        let _ = file.refill(&self.store.dir);
         outcome
     }
 
     /// Fits the file to the database at rest, and then leaves it alone, whatever a late writer
     /// asks.
-    pub fn close(&self, data_bytes: u64, log_bytes: u64) {
+    pub fn close(&self, log_bytes: u64) {
         self.file.lock().peak_log_bytes = 0;
-        self.fit(data_bytes, log_bytes);
+        self.fit(log_bytes);
         self.file.lock().is_closed = true;
     }
 
@@ -172,7 +169,7 @@ impl Loan<'_> {
     pub fn refill(self) -> Result<()> {
         const ADVICE: &str = "nothing was committed: until there is room, a commit may only \
                               delete rows or drop tables";
-        let dir = &self.reserve.dir;
+        let dir = &self.reserve.store.dir;
         let refilled = self.reserve.file.lock().refill(dir);
         (refilled.map_err(errors::io("fill the reserve", &dir.path_of(RESERVE))))
             .map_err(|failure| errors::with_advice(&failure, ErrorKind::Io, ADVICE))

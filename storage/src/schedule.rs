@@ -42,6 +42,9 @@ pub enum Job {
 pub struct Schedule {
     state: Monitor<State>,
     flags: CachePadded<Flags>,
+    /// Set by a commit and cleared by the idle checkpoint thread, so that only the first commit
+    /// after an idle period starts that thread's timer.
+    pub has_new_commits: CachePadded<AtomicBool>,
     /// How many writers have stalled.
     pub stalls: AtomicU64,
     /// Set when the log refuses a commit, so that the next writer fills its sequence number.

@@ -10,18 +10,16 @@ use parking_lot::Mutex;
 use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
 use pentimento_wal::fs::DirLock;
 
-use crate::background::{self, CommitWatch};
 use crate::batch::{Batch, Intent};
 use crate::checkpoint::Extent;
 use crate::file_set::FileSet;
-use crate::limits::Limits;
 use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::recovery::{self, Found};
 use crate::schedule::{Job, Schedule};
 use crate::store::Store;
-use crate::{backup, errors};
+use crate::{background, backup, errors};
 
 /// Sizes as they are now, and counts since opening.
 #[derive(Clone, Debug, Default)]
@@ -54,11 +52,8 @@ pub struct Storage {
     /// The log and all that writes. `None` if the database is read-only.
     maintainer: Option<Arc<Maintainer>>,
     schedule: Arc<Schedule>,
-    watch: Arc<CommitWatch>,
     /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
-    background: bool,
-    reserved_bytes: usize,
     log_bytes_at_open: u64,
 }
 
@@ -79,13 +74,12 @@ impl Storage {
         clock: Arc<CommitClock>,
         horizon: HorizonSource,
     ) -> Result<Self> {
-        let limits = Limits::new(options.memory_budget);
         let schedule = Arc::new(Schedule::default());
-        let Found { lock, store, log } = recovery::find(dir, &options, limits)?;
+        let Found { lock, store, log } = recovery::find(dir, &options)?;
         let log_bytes = log.as_ref().map_or(0, recovery::bytes);
         let maintainer = match log {
             Some(log) if options.read_only => {
-                recovery::for_reading(&store, &log, limits, &clock)?;
+                recovery::for_reading(&store, &log, &clock)?;
                 None
             }
             log => {
@@ -94,12 +88,8 @@ impl Storage {
             }
         };
         let mut storage = Self {
-            reserved_bytes: limits.cache_bytes
-                + maintainer.as_ref().map_or(0, |_| limits.working_bytes()),
             maintainer: maintainer.map(Arc::new),
-            watch: Arc::default(),
             running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
-            background: options.background,
             log_bytes_at_open: log_bytes,
             store,
             schedule,
@@ -108,7 +98,7 @@ impl Storage {
             && let (Some(maintainer), Some(running)) =
                 (&storage.maintainer, storage.running.get_mut())
         {
-            background::spawn(maintainer, storage.watch.clone(), clock, &mut running.threads)?;
+            background::spawn(maintainer, clock, &mut running.threads)?;
         }
         Ok(storage)
     }
@@ -140,7 +130,7 @@ impl Storage {
     /// compaction, at most until `deadline`, and reports a shortage or a background failure.
     pub fn throttle(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
         if self.is_throttling() {
-            self.writable()?.admit(intent, deadline, self.background)?;
+            self.writable()?.admit(intent, deadline)?;
         }
         self.check_open()
     }
@@ -167,9 +157,8 @@ impl Storage {
     /// published, or `withdraw` has run and its timestamp is published afterwards, for no commit.
     #[inline]
     pub fn wait_published(&self, commit: Timestamp, withdraw: impl FnOnce()) -> Result<()> {
-        let maintainer = self.maintainer()?;
-        maintainer.log.wait_published(commit.0, withdraw)?;
-        self.watch.notice(maintainer);
+        self.maintainer()?.log.wait_published(commit.0, withdraw)?;
+        background::note_commit(&self.schedule);
         Ok(())
     }
 
@@ -229,7 +218,9 @@ impl Storage {
     /// cannot use what they leave unused, because evicting its rows again would leave holes in
     /// their pages that the cache cannot fill.
     pub fn reserved_bytes(&self) -> usize {
-        self.reserved_bytes + self.store.memory_bytes()
+        let limits = self.store.limits;
+        let working_bytes = self.maintainer.as_ref().map_or(0, |_| limits.working_bytes());
+        limits.cache_bytes + working_bytes + self.store.memory_bytes()
     }
 
     /// Sizes and counts. Does no I/O.

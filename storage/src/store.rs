@@ -24,10 +24,12 @@ use crate::cache::BlockCache;
 use crate::directory::{Directory, Draft};
 use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
+use crate::limits::Limits;
 use crate::manifest::{ListedFile, ListedTables, Manifest};
 
 pub struct Store {
     pub dir: Directory,
+    pub limits: Limits,
     pub cache: Arc<BlockCache>,
     state: Mutex<State>,
     files: RwLock<Arc<FileSet>>,
@@ -121,9 +123,9 @@ impl Store {
         dir: Directory,
         manifest: Manifest,
         present: &[u64],
-        cache_bytes: usize,
+        limits: Limits,
     ) -> Result<Self> {
-        let cache = Arc::new(BlockCache::new(cache_bytes));
+        let cache = Arc::new(BlockCache::new(limits.cache_bytes));
         let open = |listed: &ListedFile| {
             let raw = dir.open_data(listed.number)?;
             raw.check_preamble_and_size(listed.size_bytes)?;
@@ -143,6 +145,7 @@ impl Store {
             obsolete: Mutex::new(present.iter().copied().filter(is_orphan).collect()),
             state: Mutex::new(State { manifest, in_memory: Vec::new(), in_doubt: false }),
             dir,
+            limits,
             cache,
         })
     }

@@ -17,9 +17,6 @@ use crate::segment::{Frames, Segment, SegmentInfo, Start};
 use crate::segment_list::SegmentList;
 use crate::writer::Writer;
 
-/// [`LogListener::on_growth`] is first called when a segment has reached this size.
-const FIRST_REPORTED_BYTES: u64 = 128 << 10;
-
 /// The owner's side of a [`Log`]. Each method runs on a committer's thread, with no mutex held.
 pub trait LogListener: Send + Sync {
     /// A segment has ended. This should only wake the thread that calls [`Log::sealed_segments`].
@@ -63,15 +60,9 @@ impl LogOptions {
 pub struct Log {
     group: GroupCommit,
     segments: SegmentList,
-    sizes: CachePadded<Sizes>,
+    /// The current segment's size, which only the leader changes.
+    current_bytes: CachePadded<AtomicU64>,
     options: LogOptions,
-}
-
-/// The current segment's size, and the size at which the listener is next told. Only the leader
-/// changes them.
-struct Sizes {
-    current_bytes: AtomicU64,
-    next_reported_bytes: AtomicU64,
 }
 
 /// What a leader does after writing its batch.
@@ -130,10 +121,7 @@ impl Log {
         let current = Arc::new(current);
         let writer = Writer::new(current.clone(), extent, options.segment_bytes);
         Self {
-            sizes: CachePadded::new(Sizes {
-                current_bytes: AtomicU64::new(writer.bytes()),
-                next_reported_bytes: AtomicU64::new(FIRST_REPORTED_BYTES),
-            }),
+            current_bytes: CachePadded::new(AtomicU64::new(writer.bytes())),
             group: GroupCommit::new(writer, clock),
             segments: SegmentList::new(directory, sealed, current, extent.last_sequence),
             options,
@@ -225,7 +213,7 @@ impl Log {
 
     /// The size of all segments, without the zeros written ahead.
     pub fn bytes(&self) -> u64 {
-        self.sealed_bytes() + self.sizes.current_bytes.load(Ordering::Relaxed)
+        self.sealed_bytes() + self.current_bytes.load(Ordering::Relaxed)
     }
 
     /// Why the log has stopped, if a write or a sync has failed.
@@ -292,7 +280,8 @@ impl Log {
     fn lead(&self, mut lead: Leader, then: AfterWrite) -> Result<LeadOutcome> {
         let led = self.write(&mut lead.writer, then).map_err(|failure| self.stop(&failure));
         let has_rotated = std::mem::take(&mut lead.writer.has_rotated);
-        let has_grown = self.note_size(lead.writer.bytes());
+        let has_grown = lead.writer.take_growth();
+        self.current_bytes.store(lead.writer.bytes(), Ordering::Relaxed);
         match &led {
             Ok(LeadOutcome::Refused(refusal)) => {
                 self.options.listener.on_refusal();
@@ -307,16 +296,6 @@ impl Log {
             self.options.listener.on_segment_end();
         }
         led
-    }
-
-    /// Records the current segment's size, and returns whether the listener should be told.
-    fn note_size(&self, bytes: u64) -> bool {
-        self.sizes.current_bytes.store(bytes, Ordering::Relaxed);
-        let has_grown = bytes >= self.sizes.next_reported_bytes.load(Ordering::Relaxed);
-        if has_grown {
-            self.sizes.next_reported_bytes.store(bytes + bytes / 8, Ordering::Relaxed);
-        }
-        has_grown
     }
 
     fn write(&self, writer: &mut Writer, then: AfterWrite) -> Result<LeadOutcome> {

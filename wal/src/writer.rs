@@ -24,6 +24,8 @@ const MAX_ZERO_AHEAD_BYTES: u64 = 1 << 20;
 const MAX_ZEROED_BATCH_BYTES: usize = 64 << 10;
 /// A buffer that grew past this is freed after use.
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
+/// Growth is first reported when a segment has reached this size.
+const FIRST_REPORTED_BYTES: u64 = 128 << 10;
 /// How often a batch is tried again after its owner has made room for it.
 const MAX_RETRIES: usize = 8;
 
@@ -54,6 +56,7 @@ pub struct Writer {
     /// How many refused sequences still lack their empty frames.
     unfilled: u64,
     segment_bytes: u64,
+    next_reported_bytes: u64,
     zeroed_to: u64,
     zero_ahead_bytes: u64,
     /// The disk has been full during this segment, so no room is spent on zeros.
@@ -76,6 +79,7 @@ impl Writer {
             is_replayed: !extent.is_empty(),
             unfilled: 0,
             segment_bytes,
+            next_reported_bytes: FIRST_REPORTED_BYTES,
             zeroed_to: 0,
             zero_ahead_bytes: ZEROS.len() as u64,
             is_short_of_space: false,
@@ -87,6 +91,15 @@ impl Writer {
     /// The size of the current segment.
     pub fn bytes(&self) -> u64 {
         self.extent.bytes
+    }
+
+    /// Whether the segment is an eighth larger than any was when this last returned true.
+    pub fn take_growth(&mut self) -> bool {
+        let has_grown = self.bytes() >= self.next_reported_bytes;
+        if has_grown {
+            self.next_reported_bytes = self.bytes() + self.bytes() / 8;
+        }
+        has_grown
     }
 
     pub fn is_full(&self) -> bool {

@@ -36,7 +36,9 @@ const MEMORY_BUDGET_BYTES: usize = 256 << 20;
 pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salvage> {
     let mut source = Inspection::run(fs.clone(), dir)?;
     let (dest, _lock) = Directory::begin_copy(fs, dest)?;
-    let store = Store::open(dest, Manifest::empty(), &[], 0)?;
+    let mut limits = Limits::new(MEMORY_BUDGET_BYTES);
+    limits.cache_bytes = 0;
+    let store = Store::open(dest, Manifest::empty(), &[], limits)?;
     let known = source.manifest.as_ref();
     let mut salvager = Salvager {
         store: &store,
@@ -126,9 +128,8 @@ impl Salvager<'_> {
             });
         }
 
-        let (table_list, limits) = (self.table_list.clone(), Limits::new(MEMORY_BUDGET_BYTES));
-        let mut replay =
-            Replay::new(self.store, &self.keeping_tombstones, limits, table_list, Vec::new());
+        let tables = self.table_list.clone();
+        let mut replay = Replay::new(self.store, &self.keeping_tombstones, tables, Vec::new());
         let mut next = first.or_else(|| Some(frames().next()?.sequence));
         for frame in frames() {
             let Some(first) = next.filter(|&next| next <= frame.sequence) else { continue };

@@ -204,7 +204,7 @@ fn a_newer_format_is_refused_with_the_files_untouched() {
     }
 }
 
-/// The stretches of a file that each end in their own checksum, without their fixed headers.
+/// The byte ranges of a file that each end in their own checksum, without their fixed headers.
 fn checksummed_spans(path: &str, bytes: &[u8]) -> Vec<(usize, Range<usize>)> {
     if path == MANIFEST {
         return vec![(16, 16..bytes.len() - 4)];
