@@ -1,9 +1,7 @@
 //! What `put` accepts, `get` returns: values that serde writes more easily than it reads.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::fmt::{
-    Debug, {self},
-};
+use std::fmt::{self, Debug};
 use std::marker::PhantomData;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 

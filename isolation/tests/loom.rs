@@ -8,14 +8,10 @@ mod models {
     use std::sync::Arc;
 
     use loom::cell::Cell;
-    use loom::thread::{
-        JoinHandle, {self},
-    };
+    use loom::thread::{self, JoinHandle};
     use pentimento_base::sync::model;
     use pentimento_base::{Age, tx_id};
-    use pentimento_isolation::LockMode::{
-        Exclusive, Shared, {self},
-    };
+    use pentimento_isolation::LockMode::{self, Exclusive, Shared};
     use pentimento_isolation::locks::{
         Attempt, HeldLocks, LockManager, LockMark, LockWord, Refusal, Request, Row, TableLocks,
     };

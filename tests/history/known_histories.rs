@@ -1,8 +1,6 @@
 //! The checker on written-out histories: it sees each class, and only where it is.
 
-use crate::anomaly::Class::{
-    *, {self},
-};
+use crate::anomaly::Class::{self, *};
 use crate::anomaly::anomalies;
 use crate::history::{Promise, Read, Saw, Tick, Tx, Write};
 

@@ -30,9 +30,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::{Barrier, Mutex};
 use std::time::Instant;
 
-use anomaly::Class::{
-    G1a, G1b, G1c, G2, G2Item, GSingle, LostUpdate, {self},
-};
+use anomaly::Class::{self, G1a, G1b, G1c, G2, G2Item, GSingle, LostUpdate};
 use client::Round;
 use common::{Medium, Mode, PATIENCE, Store};
 use fastrand::Rng;

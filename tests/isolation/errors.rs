@@ -1,7 +1,7 @@
 //! Which errors end a transaction and which fail one call, and the limits.
 
 use pentimento::ErrorKind::{
-    Deadlock, DuplicateKey, InvalidArgument, LockTimeout, TooLarge, WriteConflict, {self},
+    self, Deadlock, DuplicateKey, InvalidArgument, LockTimeout, TooLarge, WriteConflict,
 };
 use pentimento::{Db, DbBuilder, LockMode, Result, Table, Transaction};
 

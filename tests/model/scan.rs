@@ -1,8 +1,6 @@
 //! A scan and its model: the range not yet passed, narrowed from either end.
 
-use std::ops::Bound::{
-    Excluded, Included, Unbounded, {self},
-};
+use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::ops::{ControlFlow, RangeBounds};
 
 use pentimento::Bytes;

@@ -1,8 +1,6 @@
 //! A panic counts as an error that rolls back, and leaves the thread's scopes in order.
 
-use pentimento::Propagation::{
-    *, {self},
-};
+use pentimento::Propagation::{self, *};
 use pentimento::{Db, Definition, ErrorKind, Result, Scope, Table};
 
 use crate::fixture::{

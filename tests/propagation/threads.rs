@@ -3,9 +3,7 @@
 use std::cell::RefCell;
 use std::thread;
 
-use pentimento::Propagation::{
-    *, {self},
-};
+use pentimento::Propagation::{self, *};
 use pentimento::{Db, Result, Table, transactional};
 
 use crate::fixture::{AppError, in_transaction, keys, open, within};

@@ -1,8 +1,6 @@
 //! The attribute on `impl` blocks and traits: the nearest one wins.
 
-use pentimento::Isolation::{
-    *, {self},
-};
+use pentimento::Isolation::{self, *};
 use pentimento::Propagation::Supports;
 use pentimento::{Db, Result, transactional};
 

@@ -3,9 +3,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use pentimento::Propagation::{
-    Required, {self},
-};
+use pentimento::Propagation::{self, Required};
 use pentimento::{Db, ErrorKind, Isolation, Result, Table, transactional};
 
 use crate::fixture::{AppError, keys, kind, lose_a_conflict, open_at_snapshot, within};
