@@ -237,7 +237,7 @@ impl LockedRows {
 
     /// Releases the locks taken since `mark`. The writes made under them must be gone from the undo
     /// log. The guard keeps each record allocated until its release has returned.
-    #[inline]
+    #[inline(always)]
     pub fn release_to(&mut self, mark: LockMark, guard: &Guard) {
         guard.assert_protects(self.database);
         self.current = None;

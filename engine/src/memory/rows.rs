@@ -236,7 +236,8 @@ mod tests {
     use pentimento_base::KeyBuf;
 
     use super::*;
-    use crate::memory::{LockTable, Pinning};
+    use crate::memory::epoch::Collector;
+    use crate::memory::{EpochMutex, Pinning};
 
     /// Grows to three levels and several hash segments, and shrinks to nothing.
     #[test]
@@ -248,11 +249,11 @@ mod tests {
                 1 => format!("{}{n}", "p".repeat(50)).into_bytes(),
                 _ => format!("{}/long/common/middle/{}", n % 7, n / 7).into_bytes(),
             };
-            let lock_table = LockTable::new();
-            let (_, mutex) = lock_table.add_locker(drop);
+            let collector = Collector::new().into();
+            let mutex = EpochMutex::new(&collector, ());
             let mut locked = mutex.try_lock(Pinning::OnDemand).unwrap();
             let (participant, ()) = locked.split();
-            let (rows, mut model) = (Rows::new(lock_table.database()), BTreeSet::new());
+            let (rows, mut model) = (Rows::new(collector.database), BTreeSet::new());
             let mut order: Vec<u32> = (0..20_000).collect();
             for adding in [true, false] {
                 if seed > 0 {

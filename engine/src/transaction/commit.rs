@@ -40,21 +40,19 @@ impl Transaction {
     #[inline]
     pub fn commit(&self) -> Result<()> {
         let engine = self.handle.engine();
-        engine.check_caller()?;
         let stalled = match &engine.storage {
             Some(storage) if storage.is_throttling() => self.wait_for_storage(storage),
             _ => Ok(()),
         };
         let never_waits = engine.storage.is_none() && engine.detector.is_none();
         let pinning = if never_waits { Pinning::AtOnce } else { Pinning::OnDemand };
-        let Some(mut locked) = self.handle.admit(pinning) else { return self.refuse_commit() };
-        let result = locked.call().run(|call| stalled.and_then(|()| call.commit()));
-        locked.end();
-        result
+        let Some(locked) = self.handle.admit(pinning) else { return self.refuse_commit() };
+        locked.end_after(|call| call.run(|call| stalled.and_then(|()| call.commit())))
     }
 
     #[cold]
     fn refuse_commit(&self) -> Result<()> {
+        self.handle.engine().check_caller()?;
         let error = self.handle.why_refused();
         self.rollback();
         Err(error)
@@ -72,8 +70,15 @@ impl Transaction {
     /// Rolls back, unless the transaction is over already.
     #[inline]
     pub fn rollback(&self) {
+        if self.handle.slot().locker.tx() == self.id() {
+            self.roll_back_open();
+        }
+    }
+
+    #[inline(never)]
+    fn roll_back_open(&self) {
         if let Some(locked) = self.handle.lock(Pinning::OnDemand) {
-            locked.end();
+            locked.end_after(|_| ());
         }
     }
 }
@@ -86,45 +91,53 @@ impl Drop for Transaction {
 }
 
 impl LockedTx<'_> {
-    /// Ends the transaction, committed or not, and frees its slot for the next one.
-    fn end(mut self) {
-        let (slot, maintenance) = (self.slot, &self.handle.shared.maintenance);
-        let mut call = self.call();
-        call.release_everything();
-        let (worker, state) = (call.worker(), call.state);
-        (state.failure, state.commit_error, state.savepoints_made) = (None, None, 0);
-        state.savepoints.clear();
-        let is_writer = !state.settings.read_only;
-        if is_writer {
-            (state.retry_is_futile, state.write_bytes) = (false, 0);
-            state.batch.clear();
-            slot.budgeted_bytes_limit.set(i64::MAX);
-            slot.tables_dropped.set(0);
-        }
-        state.rows.shrink();
-        let is_maintenance_behind = worker.tidy(&mut state.garbage);
-        slot.locker.assign(None);
+    /// Makes a last call, then ends the transaction and frees its slot for the next one.
+    #[inline(always)]
+    fn end_after<T>(mut self, last: impl FnOnce(&mut Call) -> T) -> T {
+        let (slot, handle, mut call) = (self.slot, self.handle, self.call());
+        let result = last(&mut call);
+        let (is_maintenance_behind, is_writer) = (call.end(), !call.state.settings.read_only);
         drop(self);
         slot.vacate();
         // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
         if is_writer {
             if is_maintenance_behind {
-                maintenance.help();
+                handle.shared.maintenance.help();
             }
             events::flush();
         }
+        result
     }
 }
 
 impl Call<'_> {
+    /// Rolls back whatever is not committed, and resets the slot. Returns true if maintenance is
+    /// behind, and needs this thread's help.
+    fn end(&mut self) -> bool {
+        self.release_everything();
+        let (worker, state) = (self.worker(), &mut *self.state);
+        (state.failure, state.commit_error, state.savepoints_made) = (None, None, 0);
+        state.savepoints.clear();
+        if !state.settings.read_only {
+            (state.retry_is_futile, state.write_bytes) = (false, 0);
+            state.batch.clear();
+            self.slot.budgeted_bytes_limit.set(i64::MAX);
+            self.slot.tables_dropped.set(0);
+        }
+        state.rows.shrink();
+        let is_maintenance_behind = worker.tidy(&mut state.garbage);
+        self.slot.locker.assign(None);
+        is_maintenance_behind
+    }
+
+    #[inline(always)]
     fn commit(&mut self) -> Result<()> {
         if let Some(error) = self.state.commit_error.take() {
             return Err(error);
         }
         pause::reach(PausePoint::CommitStarted);
         if self.has_changes() {
-            let commit = self.prepare_and_publish()?;
-            self.stamp_and_release(commit);
+            self.commit_changes()?;
         } else if self.is_tracked_writer() {
             // What it read can complete a dangerous structure, even though it wrote nothing.
             self.validate_and_order()?;
@@ -155,9 +168,7 @@ impl Call<'_> {
         of_writes.chain(of_drops).min().filter(|_| self.state.commit_error.is_none())
     }
 
-    /// Steps 1 to 3.
-    #[inline(always)]
-    fn prepare_and_publish(&mut self) -> Result<Timestamp> {
+    fn commit_changes(&mut self) -> Result<()> {
         if let Some((table, _)) = self.state.rows.writes().find(|(table, _)| table.is_dropped()) {
             return Err(errors::dropped(table));
         }
@@ -172,7 +183,8 @@ impl Call<'_> {
         if let Some(lock) = catalog_lock {
             self.finish_table_changes(lock, published.as_ref().ok().copied());
         }
-        published
+        self.stamp_and_release(published?);
+        Ok(())
     }
 
     /// Step 1. A row that was written on both sides of a savepoint has several uncommitted versions

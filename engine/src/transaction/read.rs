@@ -106,6 +106,7 @@ impl Call<'_> {
     }
 
     /// Reads at a snapshot taken for this read alone, in a transaction that keeps none.
+    #[inline]
     pub fn read_committed(&mut self, row: TableKey, out: &mut Value) -> Result<bool> {
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
@@ -116,12 +117,16 @@ impl Call<'_> {
     /// Reads the version that `view` sees, with no lock.
     #[inline(always)]
     pub fn read(&mut self, row: TableKey, view: View, out: &mut Value) -> Result<bool> {
-        let search = |_| {
-            let guard = self.pin();
-            let record = row.table.rows.find(row.key, &guard)?;
-            Some(out.set_from(row.table, record, self.engine.snapshots.visible(record, view)?))
-        };
-        match self.search_memory(row.table, search) {
+        let lookup = self.search_memory(
+            row.table,
+            #[inline(always)]
+            |_| {
+                let guard = self.pin();
+                let record = row.table.rows.find(row.key, &guard)?;
+                Some(out.set_from(row.table, record, self.engine.snapshots.visible(record, view)?))
+            },
+        );
+        match lookup {
             Lookup::Found(is_present) => Ok(is_present),
             // A dropped table's rows vanish under its readers, so a miss may mean that.
             Lookup::Absent => self.check_table(row.table).map(|()| false),
