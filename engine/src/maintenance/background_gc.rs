@@ -40,13 +40,13 @@ impl BackgroundGc {
 impl Worker<'_> {
     /// Does a round that treats every slot as idle.
     #[cfg(any(feature = "testing", loom))]
-    pub(super) fn collect_all_garbage(self, gc: &mut BackgroundGc) {
+    pub(super) fn collect_all_garbage(&self, gc: &mut BackgroundGc) {
         gc.slot_changes = self.engine.slots().iter().map(|slot| slot.changes.get()).collect();
         self.collect_garbage(gc, false);
     }
 
     /// Does one round. `is_quiet` says that no new garbage has come for a while.
-    pub(super) fn collect_garbage(self, gc: &mut BackgroundGc, is_quiet: bool) -> NextRun {
+    pub(super) fn collect_garbage(&self, gc: &mut BackgroundGc, is_quiet: bool) -> NextRun {
         let (backlog, dropped) = (&self.maintenance.backlog, &self.maintenance.dropped_tables);
         gc.dropped_tables.extend((0..dropped.len()).filter_map(|_| dropped.pop()));
         let mut due: Vec<_> = (0..backlog.len()).filter_map(|_| backlog.pop()).collect();
@@ -93,7 +93,7 @@ impl Worker<'_> {
     }
 
     /// Whether to sweep every waiting key, whatever it waits for.
-    fn needs_full_sweep(self, gc: &BackgroundGc, is_quiet: bool) -> bool {
+    fn needs_full_sweep(&self, gc: &BackgroundGc, is_quiet: bool) -> bool {
         let records = self.engine.slots().sum(|slot| slot.state.usage().records.get());
         let versions = self.engine.slots().sum(|slot| slot.state.usage().versions.get());
         let waiting = gc.waiting_keys();
@@ -105,7 +105,7 @@ impl Worker<'_> {
     }
 
     /// Moves the slots' garbage lists into `due`, and frees their retired memory.
-    fn take_from_slots(self, gc: &mut BackgroundGc, due: &mut GarbageList) -> NextRun {
+    fn take_from_slots(&self, gc: &mut BackgroundGc, due: &mut GarbageList) -> NextRun {
         let mut next = NextRun::WhenWoken;
         gc.rounds = (gc.rounds + 1) % ROUNDS_PER_BUSY_VISIT;
         gc.slot_changes.resize(self.engine.slots().count(), -1);
@@ -134,7 +134,7 @@ impl Worker<'_> {
     }
 
     /// Removes a dropped table's records. Returns false if some are still locked.
-    fn clear_table(self, table: &Table) -> bool {
+    fn clear_table(&self, table: &Table) -> bool {
         let (mut unread, mut is_cleared) = (Span::default(), true);
         while !unread.is_empty() && !self.engine.is_closed() {
             for entry in table.rows.take_entries(&mut unread, &self.participant.pin()) {

@@ -22,18 +22,18 @@ const FILE_READS_PER_CACHED: u32 = 16;
 
 impl Worker<'_> {
     /// What the budget leaves for records and versions.
-    pub(super) fn record_limit_bytes(self) -> usize {
+    pub(super) fn record_limit_bytes(&self) -> usize {
         let elsewhere = self.engine.storage.as_ref().map_or(0, |storage| storage.reserved_bytes());
         self.engine.options.memory_budget.saturating_sub(elsewhere).max(1)
     }
 
     /// What records and versions take, leaving out what open transactions have added.
-    pub(super) fn record_bytes(self) -> usize {
+    pub(super) fn record_bytes(&self) -> usize {
         self.engine.slots().sum(|slot| slot.memory_bytes().min(slot.budgeted_bytes_limit.get()))
     }
 
     /// Measures how full memory is, in percent, and publishes that for readers.
-    pub(super) fn measure_percent_full(self) -> usize {
+    pub(super) fn measure_percent_full(&self) -> usize {
         let percent =
             (self.record_bytes() as f64 * 100.0 / self.record_limit_bytes() as f64) as usize;
         if self.maintenance.percent_full.load(Relaxed) != percent {
@@ -45,7 +45,7 @@ impl Worker<'_> {
     /// If the slot has grown by a step, measures memory and starts eviction if that is due. Returns
     /// true if it found memory full.
     #[inline]
-    pub(super) fn is_full_after_growth(self, garbage: &mut LocalGarbage) -> bool {
+    pub(super) fn is_full_after_growth(&self, garbage: &mut LocalGarbage) -> bool {
         if self.engine.storage.is_none() {
             return false;
         }
@@ -65,10 +65,10 @@ impl Worker<'_> {
 
     /// Calls [`cache`](Self::cache) for a row that a transaction has read, if there is room for it.
     pub fn offer_to_cache(
-        self,
+        &self,
         garbage: &mut LocalGarbage,
         files: &FileSet,
-        row: TableKey,
+        row: &TableKey,
         commit: Timestamp,
         value: &[u8],
     ) {
@@ -93,9 +93,9 @@ impl Worker<'_> {
     /// Puts a row's newest version in `files` into memory, unless memory has a committed version
     /// already. Returns whether it has one afterwards.
     pub(super) fn cache(
-        self,
+        &self,
         files: &FileSet,
-        row: TableKey,
+        row: &TableKey,
         commit: Timestamp,
         value: &[u8],
     ) -> bool {

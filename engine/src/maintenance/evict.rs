@@ -36,7 +36,7 @@ struct Skipped {
 
 impl Worker<'_> {
     /// Evicts if memory is at least `percent` full.
-    pub(super) fn evict_if_over(self, jobs: &mut Jobs, percent: usize) {
+    pub(super) fn evict_if_over(&self, jobs: &mut Jobs, percent: usize) {
         let Some(storage) = &self.engine.storage else { return };
         if self.measure_percent_full() < percent {
             return;
@@ -55,7 +55,7 @@ impl Worker<'_> {
 
     /// Checkpoints, and then evicts every record that is not locked.
     #[cfg(any(feature = "testing", loom))]
-    pub fn evict_all(self, storage: &Storage, jobs: &mut Jobs) -> Result<()> {
+    pub fn evict_all(&self, storage: &Storage, jobs: &mut Jobs) -> Result<()> {
         storage.checkpoint()?;
         for table in self.engine.catalog.tables().iter().filter(|table| !table.is_partial()) {
             self.spill(storage, jobs, table)?;
@@ -66,7 +66,7 @@ impl Worker<'_> {
     }
 
     /// Evicts until records take at most `target_bytes`, or nothing more can be done.
-    fn evict_to(self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Result<()> {
+    fn evict_to(&self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Result<()> {
         let with_count = |table: Arc<Table>| (table.rows.len(&self.participant.pin()), table);
         let mut resident: Vec<_> =
             self.engine.catalog.tables().into_iter().map(with_count).collect();
@@ -103,7 +103,7 @@ impl Worker<'_> {
     ///
     /// Garbage collection removes a resident table's tombstones early, while the files may still
     /// hold the values that they deleted. So the files must catch up before reads look at them.
-    fn spill(self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
+    fn spill(&self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
         // From here on garbage collection keeps tombstones. The fence pairs with the one in `sweep`.
         table.set_residency(Residency::Spilling);
         fence(Ordering::SeqCst);
@@ -119,7 +119,7 @@ impl Worker<'_> {
 
     /// Moves the hand once round the partial tables. Returns `None` if it stopped early, because
     /// memory is down to the target or the database is closed. A target of zero is never met.
-    fn revolve(self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Option<Skipped> {
+    fn revolve(&self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Option<Skipped> {
         let partial = self.engine.catalog.tables().into_iter().filter(|table| table.is_partial());
         let mut route: Vec<_> = partial.map(|table| (table, Span::default())).collect();
         // The route starts at the hand, and ends with the keys of that table that lie behind it.
@@ -152,7 +152,7 @@ impl Worker<'_> {
     }
 
     /// Passes the hand over one index leaf at the start of `ahead`, and takes its keys out of that.
-    fn evict_from_leaf(self, table: &Table, ahead: &mut Span, skipped: &mut Skipped) {
+    fn evict_from_leaf(&self, table: &Table, ahead: &mut Span, skipped: &mut Skipped) {
         let (checkpointed, guard) = (self.engine.checkpointed(), self.participant.pin());
         for entry in table.rows.take_entries(ahead, &guard) {
             if entry.record().take_referenced() {

@@ -15,14 +15,14 @@ const USES_OF_OLDEST_TRACKED: usize = 16;
 
 impl Worker<'_> {
     #[inline]
-    fn read_horizon(self, garbage: &mut LocalGarbage) {
+    fn read_horizon(&self, garbage: &mut LocalGarbage) {
         garbage.oldest_tracked = self.engine.snapshots.read_horizon(&mut garbage.horizon);
         (garbage.commits_since_horizon, garbage.oldest_tracked_uses) = (0, 0);
     }
 
     /// Each commit calls this before it prunes. A stale horizon is safe, but keeps more versions.
     #[inline]
-    pub fn refresh_horizon(self, garbage: &mut LocalGarbage) {
+    pub fn refresh_horizon(&self, garbage: &mut LocalGarbage) {
         garbage.commits_since_horizon += 1;
         if garbage.commits_since_horizon * SLOTS_PER_COMMIT >= self.engine.slots().count() {
             self.read_horizon(garbage);
@@ -31,7 +31,7 @@ impl Worker<'_> {
 
     /// No snapshot before this one needs the detector's history.
     #[inline]
-    pub fn oldest_tracked_snapshot(self, garbage: &mut LocalGarbage) -> Timestamp {
+    pub fn oldest_tracked_snapshot(&self, garbage: &mut LocalGarbage) -> Timestamp {
         garbage.oldest_tracked_uses += 1;
         if garbage.oldest_tracked_uses > USES_OF_OLDEST_TRACKED + self.engine.slots().count() {
             self.read_horizon(garbage);
@@ -42,7 +42,7 @@ impl Worker<'_> {
     /// Does whatever collection is due after a transaction has released locks. Returns true if
     /// maintenance is behind, and the transaction must [help](super::Maintenance::help).
     #[inline(always)]
-    pub fn tidy(self, garbage: &mut LocalGarbage) -> bool {
+    pub fn tidy(&self, garbage: &mut LocalGarbage) -> bool {
         let is_due = garbage.unswept.len() >= KEYS_PER_SWEEP
             && garbage.unswept.len() >= self.engine.slots().count();
         let is_backlog_long = is_due && self.sweep_local(garbage);
@@ -62,7 +62,7 @@ impl Worker<'_> {
 
     /// Returns true if the background thread's backlog is too long.
     #[inline(never)]
-    fn sweep_local(self, garbage: &mut LocalGarbage) -> bool {
+    fn sweep_local(&self, garbage: &mut LocalGarbage) -> bool {
         self.read_horizon(garbage);
         let LocalGarbage { horizon, unswept, swept_once, .. } = garbage;
         let mut swept_twice = GarbageList::default();

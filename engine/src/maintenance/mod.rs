@@ -105,11 +105,14 @@ impl Maintenance {
     }
 
     /// Runs `work` as the holder of the `jobs` mutex.
-    pub fn with_jobs<T>(&self, work: impl FnOnce(Worker, &mut Jobs) -> T) -> T {
+    pub fn with_jobs<T>(&self, work: impl FnOnce(&Worker, &mut Jobs) -> T) -> T {
         let (mut jobs, slot) = (self.jobs.lock(), self.engine.slots().get(self.slot));
         let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
         let participant = locked.split().0;
-        work(Worker { engine: &self.engine, maintenance: self, slot, participant }, &mut jobs.value)
+        work(
+            &Worker { engine: &self.engine, maintenance: self, slot, participant },
+            &mut jobs.value,
+        )
     }
 
     /// The body of the background thread. It returns when the database is closed.

@@ -27,7 +27,7 @@ pub(super) enum WaitsFor {
 impl Worker<'_> {
     /// Empties `list`, giving `keep` each record that still holds garbage.
     pub(super) fn sweep(
-        self,
+        &self,
         list: &mut GarbageList,
         horizon: &Horizon,
         mut keep: impl FnMut(WaitsFor, TableKey),

@@ -48,7 +48,7 @@ impl WarmUp {
 
 impl Worker<'_> {
     /// Does one round.
-    pub(super) fn warm_up(self, warm_up: &mut WarmUp) -> NextRun {
+    pub(super) fn warm_up(&self, warm_up: &mut WarmUp) -> NextRun {
         let Some(storage) = &self.engine.storage else { return NextRun::WhenWoken };
         self.try_warm_up(storage, warm_up).unwrap_or_else(|error| {
             // A read of the damaged rows will report the error to its caller.
@@ -58,13 +58,13 @@ impl Worker<'_> {
     }
 
     #[cfg(any(feature = "testing", loom))]
-    pub fn warm_up_all(self, storage: &Storage, jobs: &mut super::Jobs) -> Result<()> {
+    pub fn warm_up_all(&self, storage: &Storage, jobs: &mut super::Jobs) -> Result<()> {
         jobs.warm_up.too_large.clear();
         while self.try_warm_up(storage, &mut jobs.warm_up)? == NextRun::Now {}
         Ok(())
     }
 
-    fn try_warm_up(self, storage: &Storage, warm_up: &mut WarmUp) -> Result<NextRun> {
+    fn try_warm_up(&self, storage: &Storage, warm_up: &mut WarmUp) -> Result<NextRun> {
         warm_up.loads.retain(|load| !load.table.is_dropped());
         if warm_up.loads.iter().all(|load| load.unread.is_empty()) {
             warm_up.loads.extend(self.next_load(storage, warm_up));
@@ -100,7 +100,7 @@ impl Worker<'_> {
     }
 
     /// The smallest table that is worth trying.
-    fn next_load(self, storage: &Storage, warm_up: &WarmUp) -> Option<Load> {
+    fn next_load(&self, storage: &Storage, warm_up: &WarmUp) -> Option<Load> {
         let files = storage.files();
         let room_bytes = (self.record_limit_bytes() / 100 * CACHE_ALL_PERCENT)
             .saturating_sub(self.record_bytes());
@@ -117,10 +117,10 @@ impl Worker<'_> {
     }
 
     /// Loads a round's worth of the unread rows, or else tries the missed ones again.
-    fn load_more(self, storage: &Storage, load: &mut Load) -> Result<()> {
+    fn load_more(&self, storage: &Storage, load: &mut Load) -> Result<()> {
         let (Load { table, unread, missed, .. }, files) = (load, storage.files());
         let cache = |key: &[u8], commit, value: &[u8]| {
-            self.cache(&files, TableKey { table, key }, commit, value)
+            self.cache(&files, &TableKey { table, key }, commit, value)
         };
         if unread.is_empty() {
             for key in std::mem::take(missed) {

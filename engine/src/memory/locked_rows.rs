@@ -162,14 +162,14 @@ impl LockedRows {
 
     /// Locks a row that has a record, if nobody holds it and no range lock is in the way.
     #[inline(always)]
-    pub fn try_lock_existing(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> bool {
+    pub fn try_lock_existing(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
         let Some(record) = row.table.rows.find_inline(row.key, guard) else { return false };
         self.try_lock_record(row.table, record, mode)
     }
 
     /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
     #[inline(always)]
-    pub fn try_lock_free(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> bool {
+    pub fn try_lock_free(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
         let (rows, bit) = (&row.table.rows, 1 << (row.table.id.0 % 64));
         if self.growing_tables & bit != 0 && !cfg!(loom) {
             rows.prefetch_for_adding(row.key, guard);
@@ -193,13 +193,13 @@ impl LockedRows {
         is_locked
     }
 
-    fn find_or_add(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> HeldRow {
+    fn find_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> HeldRow {
         let record = RecordPointer(row.table.rows.entry_or_add(row.key, guard).record().0);
         HeldRow { record, table: self.keep_table(row.table), mode }
     }
 
     /// Locks a key, present or not, if that takes no more than a short spin.
-    pub fn try_lock(&mut self, row: TableKey, mode: LockMode, guard: &Guard) -> Attempt {
+    pub fn try_lock(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> Attempt {
         let wanted = self.find_or_add(row, mode, guard);
         let attempt =
             self.lock_table.try_lock(&mut self.held, &row.table.locks, wanted.record, mode);
@@ -212,7 +212,7 @@ impl LockedRows {
     /// Queues for a key, and waits unpinned. Returns false if its record was latched or removed.
     pub fn wait_for(
         &mut self,
-        row: TableKey,
+        row: &TableKey,
         request: Request,
         guard: &mut Guard,
     ) -> Result<bool, Refusal> {
@@ -248,7 +248,7 @@ impl LockedRows {
     /// Whether `row` is the one that was locked last, and exclusively. A write often follows a
     /// locking read, and then needs no look-up.
     #[inline(always)]
-    pub fn is_current_and_exclusive(&self, row: TableKey) -> bool {
+    pub fn is_current_and_exclusive(&self, row: &TableKey) -> bool {
         self.current.is_some_and(|current| {
             current.mode == LockMode::Exclusive
                 && Arc::ptr_eq(self.table(current.table), row.table)

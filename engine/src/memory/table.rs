@@ -150,6 +150,8 @@ impl Table {
 }
 
 /// A key of a table, whether or not it has a row. `Display` names both, for messages.
+///
+/// The hot paths pass it by reference. Copying one just after it was built stalls the processor.
 #[derive(Clone, Copy)]
 pub(crate) struct TableKey<'a> {
     pub table: &'a Arc<Table>,

@@ -92,7 +92,7 @@ impl ScanState {
             return Ok(());
         };
 
-        let (row, mut value) = (TableKey { table, key: &key }, Value::default());
+        let (row, mut value) = (&TableKey { table, key: &key }, Value::default());
         let is_returned = match (call.state.settings.rule, self.predicate.clone()) {
             (ReadRule::LockRows, predicate) => {
                 lock_if_wanted(call, row, predicate.as_ref(), &mut value, || {})?
@@ -166,7 +166,7 @@ impl ScanState {
     fn read_if_matching(
         &mut self,
         call: &mut Call,
-        row: TableKey,
+        row: &TableKey,
         predicate: &Predicate,
         value: &mut Value,
     ) -> Result<bool> {
@@ -191,7 +191,7 @@ impl ScanState {
 /// Reads a row under a shared lock, which is kept only if the row is present and matches.
 fn lock_if_wanted(
     call: &mut Call,
-    row: TableKey,
+    row: &TableKey,
     predicate: Option<&Predicate>,
     value: &mut Value,
     once_locked: impl FnOnce(),
@@ -201,7 +201,7 @@ fn lock_if_wanted(
     once_locked();
     let is_wanted = is_present && predicate.is_none_or(|it| it.matches(row.key, value));
     if !is_wanted {
-        call.release_early(before);
+        call.release_early(&before);
     }
     Ok(is_wanted)
 }
@@ -210,7 +210,7 @@ fn lock_if_wanted(
 /// does, the scan passes the row with no lock and no wait. `value` is scratch space.
 fn may_match(
     call: &mut Call,
-    row: TableKey,
+    row: &TableKey,
     predicate: &Predicate,
     value: &mut Value,
 ) -> Result<bool> {

@@ -304,7 +304,7 @@ impl Call<'_> {
     #[inline]
     fn release_locks(&mut self, guard: &Guard) {
         self.slot.commit.store(0, Ordering::Release);
-        self.release_to(LockPoint::default(), guard);
+        self.release_to(&LockPoint::default(), guard);
     }
 
     /// Undoes whatever is not committed, and gives up the locks, the snapshot and the read set.

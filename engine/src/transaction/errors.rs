@@ -12,7 +12,7 @@ use crate::lock_wait::{LockWait, Names};
 use crate::memory::{Table, TableKey};
 
 #[inline]
-pub(super) fn check_key(row: TableKey) -> Result<()> {
+pub(super) fn check_key(row: &TableKey) -> Result<()> {
     let bytes = row.key.len();
     if bytes > MAX_KEY_BYTES { Err(too_large("", row, bytes, MAX_KEY_BYTES)) } else { Ok(()) }
 }
@@ -61,13 +61,13 @@ pub(super) fn read_only(tx: TxId, table: &str, engine: &Engine) -> Error {
 }
 
 #[cold]
-pub(super) fn too_large(what: &str, row: TableKey, bytes: usize, limit: usize) -> Error {
+pub(super) fn too_large(what: &str, row: &TableKey, bytes: usize, limit: usize) -> Error {
     let message = format!("{what}{row} is {bytes} bytes long, over the limit of {limit}");
     error::new(ErrorKind::TooLarge, message)
 }
 
 #[cold]
-pub(super) fn transaction_too_large(tx: TxId, row: TableKey, limit: usize) -> Error {
+pub(super) fn transaction_too_large(tx: TxId, row: &TableKey, limit: usize) -> Error {
     let message = format!(
         "with {row}, {tx} would hold over {limit} bytes of writes and locks; commit in smaller \
          batches, or raise `max_transaction_bytes`"
@@ -76,18 +76,18 @@ pub(super) fn transaction_too_large(tx: TxId, row: TableKey, limit: usize) -> Er
 }
 
 #[cold]
-pub(super) fn duplicate(row: TableKey) -> Error {
+pub(super) fn duplicate(row: &TableKey) -> Error {
     error::new(ErrorKind::DuplicateKey, format!("{row} already exists; use `put` to replace it"))
 }
 
 #[cold]
-pub(super) fn write_conflict(tx: TxId, row: TableKey) -> Error {
+pub(super) fn write_conflict(tx: TxId, row: &TableKey) -> Error {
     let message = format!("{row} was changed after the snapshot of {tx}; retry the transaction");
     error::new(ErrorKind::WriteConflict, message)
 }
 
 #[cold]
-pub(super) fn saw_past_snapshot(tx: TxId, row: TableKey) -> Error {
+pub(super) fn saw_past_snapshot(tx: TxId, row: &TableKey) -> Error {
     let message = format!(
         "an `insert` of {tx} was refused by {row}, which was written after its snapshot, so it \
          has seen two different states; retry the transaction"
@@ -97,7 +97,12 @@ pub(super) fn saw_past_snapshot(tx: TxId, row: TableKey) -> Error {
 
 /// `own` is a blocker that was begun on the waiter's thread.
 #[cold]
-pub(super) fn lock_timeout(tx: TxId, row: TableKey, blockers: &[TxId], own: Option<TxId>) -> Error {
+pub(super) fn lock_timeout(
+    tx: TxId,
+    row: &TableKey,
+    blockers: &[TxId],
+    own: Option<TxId>,
+) -> Error {
     let advice = match own {
         Some(own) => format!(
             "{own} was begun on this thread: unless it has moved to another, end it first, or make \
@@ -111,7 +116,7 @@ pub(super) fn lock_timeout(tx: TxId, row: TableKey, blockers: &[TxId], own: Opti
 }
 
 #[cold]
-pub(super) fn self_deadlock(tx: TxId, row: TableKey, suspended: TxId) -> Error {
+pub(super) fn self_deadlock(tx: TxId, row: &TableKey, suspended: TxId) -> Error {
     let message = format!(
         "{tx} needs {row}, which is locked by {suspended}, and this thread has suspended \
          {suspended}; join it with `Required` or `Nested`, or use other keys"

@@ -60,7 +60,7 @@ impl Transaction {
     #[inline(always)]
     pub(super) fn try_get_locked(
         &self,
-        row: TableKey,
+        row: &TableKey,
         mode: LockMode,
         out: &mut Value,
     ) -> Option<bool> {
@@ -75,7 +75,7 @@ impl Transaction {
         match record.newest().filter(|it| !it.is_tombstone() && row.table.is_usable_by_all()) {
             Some(latest) => Some(out.set_from(row.table, record, latest)),
             None => {
-                call.release_to(before, &guard);
+                call.release_to(&before, &guard);
                 None
             }
         }

@@ -28,14 +28,14 @@ impl Call<'_> {
 
     /// Releases the locks taken since `point`.
     #[inline]
-    pub fn release_to(&mut self, point: LockPoint, guard: &Guard) {
+    pub fn release_to(&mut self, point: &LockPoint, guard: &Guard) {
         self.state.rows.release_to(point.mark, guard);
         self.state.lock_bytes = point.lock_bytes;
     }
 
     /// Releases back to `point` in a transaction that goes on. `max_transaction_bytes` no longer
     /// limits the records that those locks brought into memory, so the memory budget takes them over.
-    pub fn release_early(&mut self, point: LockPoint) {
+    pub fn release_early(&mut self, point: &LockPoint) {
         self.release_to(point, &self.pin());
         let worker = self.worker();
         let TxState { lock_bytes, write_bytes, rows, settings, garbage, .. } = self.state;
@@ -64,18 +64,18 @@ impl Call<'_> {
     }
 
     #[inline]
-    pub(super) fn has_room_to_lock(&self, row: TableKey) -> bool {
+    pub(super) fn has_room_to_lock(&self, row: &TableKey) -> bool {
         self.has_room(row.key.len() + ENTRY_BYTES)
     }
 
     #[inline]
-    pub(super) fn count_lock(&mut self, row: TableKey) {
+    pub(super) fn count_lock(&mut self, row: &TableKey) {
         self.state.lock_bytes += row.key.len() + ENTRY_BYTES;
     }
 
     /// Fails if `bytes` more would take the transaction past `max_transaction_bytes`.
     #[inline]
-    pub(super) fn check_room(&self, bytes: usize, row: TableKey) -> Result<()> {
+    pub(super) fn check_room(&self, bytes: usize, row: &TableKey) -> Result<()> {
         let limit = self.engine.options.max_transaction_bytes;
         if self.has_room(bytes) {
             Ok(())
@@ -104,7 +104,7 @@ impl Call<'_> {
         span: &Span,
         kind: RangeKind,
     ) -> Result<RangeId> {
-        self.check_room(span.bytes(), TableKey { table, key: &span.lo })?;
+        self.check_room(span.bytes(), &TableKey { table, key: &span.lo })?;
         self.state.lock_bytes += span.bytes();
         Ok(self.state.rows.open_range(table, kind))
     }
@@ -115,7 +115,7 @@ impl Call<'_> {
     #[inline(always)]
     pub fn lock_row(
         &mut self,
-        row: TableKey,
+        row: &TableKey,
         mode: LockMode,
         matched: &[RangeId],
         guard: &mut Guard,
@@ -133,7 +133,7 @@ impl Call<'_> {
     #[inline(never)]
     fn lock_row_slowly(
         &mut self,
-        row: TableKey,
+        row: &TableKey,
         mode: LockMode,
         matched: &[RangeId],
         guard: &mut Guard,
@@ -159,14 +159,14 @@ impl Call<'_> {
         let outcome = granted.and_then(|()| self.check_room(row.key.len() + ENTRY_BYTES, row));
         match outcome {
             Ok(()) => self.count_lock(row),
-            Err(_) => self.give_up_row(row, before, guard),
+            Err(_) => self.give_up_row(row, &before, guard),
         }
         outcome
     }
 
     /// Releases back to `point`, after a call failed that may have left the key's record empty.
     #[cold]
-    pub(super) fn give_up_row(&mut self, row: TableKey, point: LockPoint, guard: &Guard) {
+    pub(super) fn give_up_row(&mut self, row: &TableKey, point: &LockPoint, guard: &Guard) {
         if let Some(record) = row.table.rows.find(row.key, guard) {
             self.state.garbage.queue_if_absent(row.table, record);
         }
@@ -176,7 +176,7 @@ impl Call<'_> {
     #[cold]
     fn wait_for(
         &mut self,
-        row: TableKey,
+        row: &TableKey,
         mode: LockMode,
         matched: &[RangeId],
         guard: &mut Guard,
@@ -195,7 +195,7 @@ impl Call<'_> {
         self.state.rows.wait_for(row, request, guard).map_err(|refusal| self.explain(refusal, row))
     }
 
-    fn explain(&mut self, refusal: Refusal, row: TableKey) -> Error {
+    fn explain(&mut self, refusal: Refusal, row: &TableKey) -> Error {
         match refusal {
             Refusal::TimedOut(_) if self.state.settings.is_overdue() => {
                 errors::timed_out(self.id())

@@ -101,7 +101,7 @@ impl Call<'_> {
                 Ok(Some(key)) => span.skip_through(&key, direction),
                 Ok(None) => return Ok(()),
                 Err(error) => {
-                    self.release_to(before, &self.pin());
+                    self.release_to(&before, &self.pin());
                     return Err(error);
                 }
             }
@@ -137,13 +137,13 @@ impl Call<'_> {
                 Ok(last) => break Ok(last),
                 Err(blocked_at) => blocked_at,
             };
-            match self.lock_row(TableKey { table, key: &key }, mode, &[], &mut guard) {
+            match self.lock_row(&TableKey { table, key: &key }, mode, &[], &mut guard) {
                 Ok(()) => self.state.garbage.queue_if_absent(table, self.state.rows.current()),
                 Err(error) => break Err(error),
             }
         };
         // Those rows were locked only to wait for them, and the range lock covers them now.
-        self.release_to(before, &guard);
+        self.release_to(&before, &guard);
         outcome
     }
 

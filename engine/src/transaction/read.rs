@@ -21,7 +21,7 @@ impl Transaction {
         let fast = match self.handle.fast_path {
             FastPath::Snapshot => self.try_get_at_snapshot(table, key, out),
             FastPath::AllReadsLock => {
-                self.try_get_locked(TableKey { table, key }, LockMode::Shared, out)
+                self.try_get_locked(&TableKey { table, key }, LockMode::Shared, out)
             }
             FastPath::LockingReads | FastPath::None => None,
         };
@@ -30,7 +30,7 @@ impl Transaction {
 
     #[inline(never)]
     fn get_by_rule(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        self.handle.call_with(Pinning::AtOnce, |call| call.get(TableKey { table, key }, out))
+        self.handle.call_with(Pinning::AtOnce, |call| call.get(&TableKey { table, key }, out))
     }
 
     /// Locks a key, present or not, and reads its latest value into `out`.
@@ -45,7 +45,7 @@ impl Transaction {
         let has_fast_path =
             matches!(self.handle.fast_path, FastPath::LockingReads | FastPath::AllReadsLock);
         let fast = if has_fast_path {
-            self.try_get_locked(TableKey { table, key }, mode, out)
+            self.try_get_locked(&TableKey { table, key }, mode, out)
         } else {
             None
         };
@@ -62,15 +62,15 @@ impl Transaction {
     ) -> Result<bool> {
         self.handle.call_with(Pinning::AtOnce, |call| {
             call.check_can_lock(table)?;
-            errors::check_key(TableKey { table, key })?;
-            call.get_locked(TableKey { table, key }, mode, out)
+            errors::check_key(&TableKey { table, key })?;
+            call.get_locked(&TableKey { table, key }, mode, out)
         })
     }
 }
 
 impl Call<'_> {
     #[inline(always)]
-    fn get(&mut self, row: TableKey, out: &mut Value) -> Result<bool> {
+    fn get(&mut self, row: &TableKey, out: &mut Value) -> Result<bool> {
         self.check_table(row.table)?;
         errors::check_key(row)?;
         match self.state.settings.rule {
@@ -83,7 +83,7 @@ impl Call<'_> {
     }
 
     /// Reads under a rule that keeps no snapshot.
-    fn get_latest(&mut self, row: TableKey, rule: ReadRule, out: &mut Value) -> Result<bool> {
+    fn get_latest(&mut self, row: &TableKey, rule: ReadRule, out: &mut Value) -> Result<bool> {
         match rule {
             ReadRule::Dirty => self.read(row, View::Newest, out),
             ReadRule::FreshSnapshot => self.read_committed(row, out),
@@ -92,7 +92,7 @@ impl Call<'_> {
                 let is_present = self.get_locked(row, LockMode::Shared, out)?;
                 // This level lets phantoms through, so it keeps no lock on an absent key.
                 if !is_present && rule == ReadRule::LockRows {
-                    self.release_early(before);
+                    self.release_early(&before);
                 }
                 Ok(is_present)
             }
@@ -107,7 +107,7 @@ impl Call<'_> {
 
     /// Reads at a snapshot taken for this read alone, in a transaction that keeps none.
     #[inline]
-    pub fn read_committed(&mut self, row: TableKey, out: &mut Value) -> Result<bool> {
+    pub fn read_committed(&mut self, row: &TableKey, out: &mut Value) -> Result<bool> {
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
         self.slot.end_snapshot();
@@ -116,7 +116,7 @@ impl Call<'_> {
 
     /// Reads the version that `view` sees, with no lock.
     #[inline(always)]
-    pub fn read(&mut self, row: TableKey, view: View, out: &mut Value) -> Result<bool> {
+    pub fn read(&mut self, row: &TableKey, view: View, out: &mut Value) -> Result<bool> {
         let lookup = self.search_memory(
             row.table,
             #[inline(always)]
@@ -138,7 +138,7 @@ impl Call<'_> {
     fn read_files(
         &mut self,
         storage: &Storage,
-        row: TableKey,
+        row: &TableKey,
         snapshot: Timestamp,
         out: &mut Value,
     ) -> Result<bool> {
@@ -161,7 +161,7 @@ impl Call<'_> {
 
     /// Locks a key, and reads its latest version.
     #[inline]
-    pub fn get_locked(&mut self, row: TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
+    pub fn get_locked(&mut self, row: &TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
         self.prepare_to_lock();
         let mut guard = self.pin();
         self.lock_row(row, mode, &[], &mut guard)?;
@@ -177,7 +177,7 @@ impl Call<'_> {
 
     /// Makes the chain of the row that was just locked start with its latest version, if it has one.
     #[inline(always)]
-    pub(super) fn load_locked(&self, row: TableKey, guard: &mut Guard) -> Result<()> {
+    pub(super) fn load_locked(&self, row: &TableKey, guard: &mut Guard) -> Result<()> {
         let record = self.state.rows.current();
         let search = |is_partial: bool| {
             is_partial.then(|| record.mark_referenced());
@@ -190,7 +190,7 @@ impl Call<'_> {
     }
 
     #[inline(never)]
-    fn load_from_files(&self, storage: &Storage, row: TableKey, guard: &mut Guard) -> Result<()> {
+    fn load_from_files(&self, storage: &Storage, row: &TableKey, guard: &mut Guard) -> Result<()> {
         let stored = guard.unpinned(|| {
             let stored = storage.files().get(row.table.id, row.key, Timestamp::MAX);
             pause::reach(PausePoint::ColdRowRead);

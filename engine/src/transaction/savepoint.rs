@@ -59,7 +59,7 @@ impl Transaction {
             }
             call.state.write_bytes = write_bytes;
             let keeps_locks = call.state.settings.rule.locks_reads();
-            call.release_early(if keeps_locks { call.lock_point() } else { locks });
+            call.release_early(&if keeps_locks { call.lock_point() } else { locks });
             Ok(())
         })
     }

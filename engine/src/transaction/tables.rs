@@ -83,7 +83,7 @@ impl Call<'_> {
                 self.state.table_changes.push(TableChange::Drop(table));
                 return Ok(true);
             };
-            self.release_to(before, &self.pin());
+            self.release_to(&before, &self.pin());
             // The table may have been dropped, and even replaced, while this waited for it.
             if error.kind() != ErrorKind::TableDropped {
                 return Err(error);
@@ -102,7 +102,7 @@ impl Call<'_> {
         table.set_drop_pending(true);
         while let Some((predicate, key)) = table.locks.any_predicate(self.slot.id) {
             let waited =
-                self.wait_at(TableKey { table, key: &key }, LockMode::Exclusive, &[predicate]);
+                self.wait_at(&TableKey { table, key: &key }, LockMode::Exclusive, &[predicate]);
             waited.inspect_err(|_| table.set_drop_pending(false))?;
         }
         Ok(())
@@ -111,16 +111,16 @@ impl Call<'_> {
     /// Waits for another transaction that is dropping the table, if there is one.
     pub fn wait_for_pending_drop(&mut self, table: &Arc<Table>) -> Result<()> {
         if table.has_drop_pending() {
-            self.wait_at(TableKey { table, key: &[] }, LockMode::Shared, &[])?;
+            self.wait_at(&TableKey { table, key: &[] }, LockMode::Shared, &[])?;
         }
         Ok(())
     }
 
     /// Waits until a key could be locked, and leaves it as it was.
-    fn wait_at(&mut self, row: TableKey, mode: LockMode, matched: &[RangeId]) -> Result<()> {
+    fn wait_at(&mut self, row: &TableKey, mode: LockMode, matched: &[RangeId]) -> Result<()> {
         let (before, mut guard) = (self.lock_point(), self.pin());
         self.lock_row(row, mode, matched, &mut guard)?;
-        self.give_up_row(row, before, &guard);
+        self.give_up_row(row, &before, &guard);
         Ok(())
     }
 
@@ -146,7 +146,7 @@ impl Call<'_> {
             _ => None,
         };
         changed.map_or(Ok(()), |key| {
-            Err(errors::write_conflict(self.id(), TableKey { table, key: &key }))
+            Err(errors::write_conflict(self.id(), &TableKey { table, key: &key }))
         })
     }
 

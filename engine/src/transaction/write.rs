@@ -31,26 +31,26 @@ enum NotWritten {
 impl Transaction {
     /// Sets a key's value.
     pub fn put(&self, table: &Arc<Table>, key: &[u8], value: &[u8]) -> Result<()> {
-        self.write(TableKey { table, key }, Change::Put(value)).map(drop)
+        self.write(table, key, Change::Put(value)).map(drop)
     }
 
     /// Sets a key's value, unless it is present.
     pub fn insert(&self, table: &Arc<Table>, key: &[u8], value: &[u8]) -> Result<()> {
-        let row = TableKey { table, key };
-        if self.write(row, Change::Insert(value))? { Ok(()) } else { Err(errors::duplicate(row)) }
+        let is_written = self.write(table, key, Change::Insert(value))?;
+        if is_written { Ok(()) } else { Err(errors::duplicate(&TableKey { table, key })) }
     }
 
     /// Deletes a key. Returns whether it was present.
     pub fn delete(&self, table: &Arc<Table>, key: &[u8]) -> Result<bool> {
-        self.write(TableKey { table, key }, Change::Delete)
+        self.write(table, key, Change::Delete)
     }
 
     #[inline(always)]
-    fn write(&self, row: TableKey, change: Change) -> Result<bool> {
+    fn write(&self, table: &Arc<Table>, key: &[u8], change: Change) -> Result<bool> {
         self.handle.call_with(
             Pinning::AtOnce,
             #[inline(always)]
-            |call| call.write(row, change),
+            move |call| call.write(&TableKey { table, key }, change),
         )
     }
 }
@@ -58,7 +58,7 @@ impl Transaction {
 impl Call<'_> {
     /// Returns whether it wrote a version.
     #[inline(always)]
-    fn write(&mut self, row: TableKey, change: Change) -> Result<bool> {
+    fn write(&mut self, row: &TableKey, change: Change) -> Result<bool> {
         self.check_can_lock(row.table)?;
         errors::check_key(row)?;
         let value = match change {
@@ -89,7 +89,7 @@ impl Call<'_> {
                 }
                 Err(error) => NotWritten::Failed(error),
             };
-            self.relock_or_fail(row, before, reason, &mut guard)?;
+            self.relock_or_fail(row, &before, reason, &mut guard)?;
         }
         drop(guard);
         self.participant.free_retired_if_due();
@@ -101,8 +101,8 @@ impl Call<'_> {
     #[cold]
     fn relock_or_fail(
         &mut self,
-        row: TableKey,
-        before: LockPoint,
+        row: &TableKey,
+        before: &LockPoint,
         reason: NotWritten,
         guard: &mut Guard,
     ) -> Result<()> {
@@ -117,7 +117,7 @@ impl Call<'_> {
 
     /// Looks at the locked row, if the change or the level needs to. Returns whether to write.
     #[inline(always)]
-    fn should_write(&mut self, row: TableKey, change: Change, guard: &mut Guard) -> Result<bool> {
+    fn should_write(&mut self, row: &TableKey, change: Change, guard: &mut Guard) -> Result<bool> {
         let rule = self.state.settings.rule;
         if matches!(change, Change::Put(_)) && !rule.keeps_snapshot() {
             return Ok(true);
@@ -144,7 +144,7 @@ impl Call<'_> {
     #[inline(always)]
     fn add_version(
         &mut self,
-        row: TableKey,
+        row: &TableKey,
         value: Option<&[u8]>,
         guard: &mut Guard,
     ) -> Result<(), NotWritten> {
@@ -181,7 +181,7 @@ impl Call<'_> {
     #[inline(never)]
     fn undo_if_matching(
         &mut self,
-        row: TableKey,
+        row: &TableKey,
         value: &[u8],
         guard: &mut Guard,
     ) -> Result<(), NotWritten> {

@@ -184,12 +184,13 @@ impl TableLocks {
     }
 
     /// Whether another locker's range stops `locker` from locking `row` in `mode`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn blocks(&self, row: &impl Row, locker: LockerId, mode: LockMode) -> bool {
         self.has(conflicting_kinds(mode))
             && self.any_over(row.key(), |lock| lock.blocks(locker, mode))
     }
 
+    #[inline(never)]
     fn any_over(&self, key: &[u8], test: impl Fn(&RangeLock) -> bool) -> bool {
         let mut found = false;
         self.ranges.lock().tree.visit(key, Some(key), |_, lock| found |= test(lock));
