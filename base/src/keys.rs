@@ -1,4 +1,4 @@
-//! Shortcuts for comparing keys.
+//! Fast ways to compare keys.
 
 /// The first eight bytes, padded with zeros: keys with different prefixes are in their order.
 #[inline]

@@ -1,4 +1,4 @@
-//! Stretches of the key space.
+//! Ranges of keys.
 //!
 //! Every range is held half-open. That loses nothing, because the key right after `k` is `k`
 //! followed by a zero byte.

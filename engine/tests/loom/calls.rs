@@ -1,4 +1,4 @@
-//! The gate that lets one call at a time into a transaction, and the shortcuts through it.
+//! The mutex that lets one call at a time into a transaction, and the inlined reads that take it.
 
 use std::sync::Arc;
 
