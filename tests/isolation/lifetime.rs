@@ -112,3 +112,25 @@ fn a_handle_that_a_finished_predicate_held_does_not_keep_the_database_open() {
         eventually("the directory is free", || reopen().is_ok());
     }
 }
+
+#[test]
+fn threads_that_race_to_create_a_table_all_get_the_same_one() {
+    const THREADS: u8 = 4;
+    let (db, start) = (pentimento::Db::in_memory(), std::sync::Barrier::new(THREADS.into()));
+    std::thread::scope(|threads| {
+        for thread in 0..THREADS {
+            let (db, start) = (&db, &start);
+            threads.spawn(move || {
+                for name in 0..200 {
+                    start.wait();
+                    db.table(&name.to_string()).unwrap().put([thread], "").unwrap();
+                }
+            });
+        }
+    });
+    let names = db.table_names().unwrap();
+    assert!(names.len() == 200 && names.is_sorted());
+    for name in names {
+        assert_eq!(db.table(&name).unwrap().iter().try_count().unwrap(), u64::from(THREADS));
+    }
+}

@@ -33,7 +33,7 @@ impl Worker<'_> {
     }
 
     /// Measures how full memory is, in percent, and publishes that for readers.
-    pub(super) fn measure_percent_full(&self) -> usize {
+    pub(super) fn update_percent_full(&self) -> usize {
         let percent =
             (self.record_bytes() as f64 * 100.0 / self.record_limit_bytes() as f64) as usize;
         if self.maintenance.percent_full.load(Relaxed) != percent {
@@ -56,7 +56,7 @@ impl Worker<'_> {
             return false;
         }
         garbage.bytes_when_measured = bytes;
-        let percent = self.measure_percent_full();
+        let percent = self.update_percent_full();
         if percent >= EVICT_FROM_PERCENT {
             self.maintenance.wake();
         }

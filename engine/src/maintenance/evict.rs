@@ -4,14 +4,15 @@
 //! clears it, so the hand evicts the records that nobody has read since it last came by. A later
 //! read finds such a row in the data files.
 //!
-//! Only partial tables are evicted from. Reads of a resident table never look at the files, so the
-//! table must first be *spilled*, which makes it partial.
+//! Only *partial* tables are evicted from. Reads of a *resident* table never look at the files, so
+//! the table must first be spilled. While it is *spilling*, reads still treat it as resident.
 //!
 //! # Invariants
 //!
-//! 1. A record is evicted only under its latch, so never while a transaction holds its row.
-//! 2. A record is evicted only if its newest version is checkpointed. Its older versions go with
-//!    it, because a checkpoint keeps every version that a snapshot needs.
+//! 1. A record is evicted only under its latch, which cannot be had while a transaction holds the
+//!    row or waits for it. So a latched record has no uncommitted version.
+//! 2. A record is evicted only if it is empty, or its newest version is checkpointed. Its older
+//!    versions go with it, because a checkpoint keeps every version that a snapshot needs.
 
 use std::sync::Arc;
 
@@ -38,7 +39,7 @@ impl Worker<'_> {
     /// Evicts if memory is at least `percent` full.
     pub(super) fn evict_if_over(&self, jobs: &mut Jobs, percent: usize) {
         let Some(storage) = &self.engine.storage else { return };
-        if self.measure_percent_full() < percent {
+        if self.update_percent_full() < percent {
             return;
         }
         let bytes = self.record_bytes();
@@ -50,7 +51,7 @@ impl Worker<'_> {
                 tracing::warn!(?error, "cannot evict until a checkpoint succeeds")
             });
         }
-        self.measure_percent_full();
+        self.update_percent_full();
     }
 
     /// Checkpoints, and then evicts every record that is not locked.
@@ -61,7 +62,7 @@ impl Worker<'_> {
             self.spill(storage, jobs, table)?;
         }
         self.evict_to(storage, jobs, 0)?;
-        self.measure_percent_full();
+        self.update_percent_full();
         Ok(())
     }
 
@@ -82,8 +83,9 @@ impl Worker<'_> {
             self.spill(storage, jobs, &largest)?;
         }
 
-        // If a revolution falls short, the cheapest remedy comes first. Each is tried only once, so
-        // that this ends even if locked rows keep memory full.
+        // If a revolution falls short, try the cheapest remedy that is left: one more revolution, one
+        // checkpoint, then one spill for each table. So this ends even if locked rows keep memory
+        // full. Whatever it leaves over the target, the next call starts on.
         let (mut may_repeat, mut may_checkpoint) = (true, true);
         while let Some(skipped) = self.revolve(storage, jobs, target_bytes) {
             if skipped.recently_used && std::mem::take(&mut may_repeat) {
@@ -104,13 +106,16 @@ impl Worker<'_> {
     /// Garbage collection removes a resident table's tombstones early, while the files may still
     /// hold the values that they deleted. So the files must catch up before reads look at them.
     fn spill(&self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
-        // From here on garbage collection keeps tombstones. The fence pairs with the one in `sweep`.
+        // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees `Spilling`
+        // and keeps the tombstone, or the clock read below includes that delete. If the checkpoint
+        // fails, the table stays `Spilling`, which is safe, and a later call tries again.
         table.set_residency(Residency::Spilling);
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {
             storage.checkpoint()?;
         }
         table.set_residency(Residency::Partial);
+        // Warming up loads whole tables back into memory, and must not undo this.
         jobs.warm_up.give_up_on(table.id, storage);
         let table = table.name().to_owned();
         events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
@@ -134,6 +139,7 @@ impl Worker<'_> {
 
         let mut skipped = Skipped::default();
         for (table, mut ahead) in route {
+            // A warm-up of this table counts on the rows that it has loaded, so it must stop.
             jobs.warm_up.interrupt(table.id, storage);
             while !ahead.is_empty() {
                 // Evicted records count as in use until they are freed, a little later.
@@ -151,7 +157,7 @@ impl Worker<'_> {
         Some(skipped)
     }
 
-    /// Passes the hand over one index leaf at the start of `ahead`, and takes its keys out of that.
+    /// Passes the hand over one index leaf at the start of `ahead`, and advances `ahead` past it.
     fn evict_from_leaf(&self, table: &Table, ahead: &mut Span, skipped: &mut Skipped) {
         let (checkpointed, guard) = (self.engine.checkpointed(), self.participant.pin());
         for entry in table.rows.take_entries(ahead, &guard) {

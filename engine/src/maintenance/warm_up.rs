@@ -75,7 +75,7 @@ impl Worker<'_> {
             let (table, was_reading) = (load.table.id, !load.unread.is_empty());
             let loaded = self.load_more(storage, load);
             if loaded.is_err()
-                || (!load.unread.is_empty() && self.measure_percent_full() >= CACHE_ALL_PERCENT)
+                || (!load.unread.is_empty() && self.update_percent_full() >= CACHE_ALL_PERCENT)
             {
                 warm_up.give_up_on(table, storage);
                 return loaded.map(|()| NextRun::Now);

@@ -43,6 +43,8 @@ mod record;
 mod retired;
 mod rows;
 mod table;
+#[cfg(test)]
+mod tests;
 mod version;
 
 pub(crate) use blob::Blob;

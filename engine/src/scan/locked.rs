@@ -2,19 +2,23 @@
 //!
 //! A step finds the next key that may hold a row, locks what the level asks for, and reads the key:
 //!
-//! | Level | Locks |
-//! |---|---|
-//! | `RepeatableRead` | the row, if it is returned |
-//! | `Serializable` | the keys passed so far, gaps included, by growing one shared range lock |
-//! | `Serializable`, with a predicate | the row if it matches, and the keys passed by a predicate lock |
+//! | Level | `ReadRule` | Locks |
+//! |---|---|---|
+//! | `RepeatableRead` | `LockRows` | the row, if it is returned |
+//! | `Serializable` | `LockPredicates` | the keys passed, gaps too, by growing one shared range lock |
+//! | the same, with a predicate | `LockPredicates` | the keys passed, by a predicate lock, and the row if it matches |
 //!
-//! A predicate lock stops only the later writes whose new value matches. It does not wait for those
-//! already made, nor stop a change away from a match, which is why matching rows are locked too.
+//! A predicate lock blocks only later writes whose new value matches. It neither waits for existing
+//! uncommitted writes, nor stops a matching row from being changed so that it no longer matches.
+//! That is why matching rows are locked too.
+//!
+//! A scan can advance from both ends of its range, and has one such lock for each end.
 //!
 //! # Invariants
 //!
 //! 1. The scan never reads ahead, so it locks no further than its caller has got.
-//! 2. A key is read only after it is covered, so no row can appear behind the scan.
+//! 2. At `Serializable`, a key is read only under the scan's lock or the row's own, and the scan's
+//!    lock covers it before the step ends. So no row can appear behind the scan.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -43,8 +47,9 @@ pub(super) struct ScanLock {
 }
 
 impl ScanState {
-    /// Puts the next row of `remaining` in `rows`, and sets `unread` to the keys after it. A step may
-    /// find no row, and the caller then takes another, until `unread` is empty.
+    /// Puts the first row of `self.remaining` in `rows`, and sets `self.unread` to the keys after it.
+    /// The caller makes those the `remaining` keys of the next step, and stops when there are none.
+    /// A step may find no row.
     pub(super) fn step_with_locks(
         &mut self,
         call: &mut Call,
@@ -131,9 +136,10 @@ impl ScanState {
             pause::reach(PausePoint::ScanAfterProtecting);
             return Ok(next);
         }
-        // A transaction that drops the table locks all of its keys, but that does not stop a predicate
-        // lock. So the scan waits for such a drop itself: before growing, so as not to hold it up, and
-        // after, in case the drop looked for predicate locks just before this one grew.
+        // Growing a predicate lock never waits, even for a transaction that has locked the whole table
+        // to drop it. That transaction flags the table, and waits for the predicate locks that it then
+        // finds. So the scan checks the flag before growing, lest it delay the drop, and again after,
+        // in case the drop has just looked and missed this lock.
         let has_predicate = self.predicate.is_some();
         let wait_for_drop = |call: &mut Call| {
             if has_predicate { call.wait_for_pending_drop(table) } else { Ok(()) }
@@ -177,7 +183,8 @@ impl ScanState {
         if may_match(call, row, predicate, value)? {
             // The scan may have to wait for the row's holder. If the holder wrote the row again, it
             // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
-            // this key until the row is locked.
+            // this key until the row is locked. The row's lock keeps a drop out meanwhile, and if it
+            // cannot be had, the scan ends without having passed the key.
             passed.cover(&before_key);
             call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
             let cover_again = || row.table.locks.grow().cover(*range, &through_key);
@@ -232,5 +239,6 @@ fn may_match(
     if matches || has_committed {
         return Ok(matches);
     }
+    // Memory has no committed version, so the latest one may be in the files.
     Ok(call.read_committed(row, value)? && predicate.matches(row.key, value))
 }

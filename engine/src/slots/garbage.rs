@@ -93,7 +93,7 @@ impl LocalGarbage {
 
     /// Queues a record if it holds no row: if it is empty, or its newest version is a tombstone.
     #[inline]
-    pub fn queue_if_absent(&mut self, table: &Arc<Table>, record: Record) {
+    pub fn queue_if_no_row(&mut self, table: &Arc<Table>, record: Record) {
         if record.newest().is_none_or(|newest| newest.is_tombstone()) {
             self.queue(table, record);
         }

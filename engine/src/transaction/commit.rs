@@ -15,7 +15,8 @@
 //! # Invariants
 //!
 //! 1. Until step 3 succeeds nobody has seen the writes as committed, so a failure is a rollback.
-//! 2. The slot keeps the timestamp until every version is stamped or undone.
+//! 2. Once the commit is published, the slot keeps its timestamp until every version is stamped. At
+//!    other times that word may be zero, which means "not committed".
 
 use pentimento_base::sync::atomic::Ordering;
 use pentimento_base::{Result, Timestamp, events};
@@ -29,7 +30,7 @@ use crate::memory::{Guard, Pinning, Stamp};
 use crate::pause::{self, PausePoint};
 use crate::slots::{LockPoint, TxState};
 
-/// A committer prunes past this many needed versions of a row, and leaves the rest to a sweep.
+/// A committer stops pruning a row after it has passed this many versions that snapshots need.
 const MAX_VERSIONS_PASSED: usize = 16;
 /// A row is hot if a small transaction rewrites it within this many commits.
 const HOT_COMMITS: u64 = 2048;
@@ -58,8 +59,8 @@ impl Transaction {
         Err(error)
     }
 
-    /// Lets storage stall the commit while checkpoints are behind or the disk is full. The slot is
-    /// not locked meanwhile, because a stall emits events.
+    /// Lets storage stall the commit while checkpoints are behind or the disk is full. A stall
+    /// emits `tracing` events, whose subscriber may call this transaction, so the slot is not locked.
     #[cold]
     fn wait_for_storage(&self, storage: &Storage) -> Result<()> {
         let (intent, deadline) =
@@ -99,7 +100,7 @@ impl LockedTx<'_> {
         let (is_maintenance_behind, is_writer) = (call.end(), !call.state.settings.read_only);
         drop(self);
         slot.vacate();
-        // Reads stop adding to a full memory, so a read-only transaction need never wait to help.
+        // Reads cache no more rows once memory is full, so a read-only transaction need never help.
         if is_writer {
             if is_maintenance_behind {
                 handle.shared.maintenance.help();
@@ -157,13 +158,15 @@ impl Call<'_> {
         self.state.settings.rule == ReadRule::TrackedSnapshot && !self.state.settings.read_only
     }
 
-    /// What the commit would do to the room on the disk. `None` if it would log nothing.
+    /// What the commit would do to the room on the disk, or `None` if it would log nothing. The least
+    /// helpful intent wins: one added value makes the whole commit an `Add`.
     fn intent(&self) -> Option<Intent> {
         let writes = self.state.rows.writes().filter(|(table, _)| !self.has_dropped(table));
         let of_writes = writes.map(|(_, record)| match record.newest() {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
+        // A transaction creates a table only to replace one, so every change comes with a drop.
         let of_drops = self.state.table_changes.iter().map(|_| Intent::Drop);
         of_writes.chain(of_drops).min().filter(|_| self.state.commit_error.is_none())
     }
@@ -223,7 +226,7 @@ impl Call<'_> {
     /// Step 2.
     #[inline]
     fn order(&self) -> Result<Timestamp> {
-        // Tables are marked before their drop is logged, or a reader could find one empty.
+        // Each table being dropped is marked before that is logged, or a reader could find it empty.
         self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.order(self.slot, self.id()));
@@ -234,7 +237,8 @@ impl Call<'_> {
     }
 
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
-    /// keeps the history serializable. With no writes it does not, and gives `Timestamp::MAX`.
+    /// keeps the history serializable. A transaction with no writes is validated but not ordered, and
+    /// gets `Timestamp::MAX`.
     fn validate_and_order(&mut self) -> Result<Timestamp> {
         let detector = self.engine.detector.as_ref().expect("only the detector tracks reads");
         let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
@@ -287,15 +291,17 @@ impl Call<'_> {
         for (table, chain) in rows.drain_writes(0, &guard) {
             chain.commit(commit);
             let record = chain.record();
-            // The index tells readers which version to prefetch, unless the row is in their cache.
+            // Point the hash index at the new version, so that readers can prefetch it. A hot row is
+            // likely to be in the processor's cache anyway, so it gets no such hint.
             let previous = record.versions().nth(1).and_then(|older| older.stamp().commit());
             let is_hot =
                 is_small && previous.is_some_and(|at| commit.0.abs_diff(at.0) < HOT_COMMITS);
             table.rows.hint(record, !is_hot, &guard);
-            // Garbage collection comes back for a tombstone, and for versions that a snapshot needs.
+            // `prune` names a snapshot if one still needs an old version. Garbage collection must
+            // come back for that version, and for the record if the write was a delete.
             match chain.prune(&garbage.horizon, MAX_VERSIONS_PASSED) {
                 Some(_) => garbage.queue(table, record),
-                None => garbage.queue_if_absent(table, record),
+                None => garbage.queue_if_no_row(table, record),
             }
         }
         self.release_locks(&guard);

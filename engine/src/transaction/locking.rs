@@ -168,7 +168,7 @@ impl Call<'_> {
     #[cold]
     pub(super) fn give_up_row(&mut self, row: &TableKey, point: &LockPoint, guard: &Guard) {
         if let Some(record) = row.table.rows.find(row.key, guard) {
-            self.state.garbage.queue_if_absent(row.table, record);
+            self.state.garbage.queue_if_no_row(row.table, record);
         }
         self.release_to(point, guard);
     }

@@ -138,7 +138,7 @@ impl Call<'_> {
                 Err(blocked_at) => blocked_at,
             };
             match self.lock_row(&TableKey { table, key: &key }, mode, &[], &mut guard) {
-                Ok(()) => self.state.garbage.queue_if_absent(table, self.state.rows.current()),
+                Ok(()) => self.state.garbage.queue_if_no_row(table, self.state.rows.current()),
                 Err(error) => break Err(error),
             }
         };

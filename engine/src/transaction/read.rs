@@ -166,7 +166,7 @@ impl Call<'_> {
         let mut guard = self.pin();
         self.lock_row(row, mode, &[], &mut guard)?;
         let loaded = self.load_locked(row, &mut guard);
-        self.state.garbage.queue_if_absent(row.table, self.state.rows.current());
+        self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
         loaded?;
         if self.is_past_snapshot(self.state.rows.current().newest()) {
             return Err(errors::write_conflict(self.id(), row));

@@ -84,7 +84,7 @@ impl Call<'_> {
                     Err(reason) => reason,
                 },
                 Ok(false) => {
-                    self.state.garbage.queue_if_absent(row.table, self.state.rows.current());
+                    self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
                     return Ok(false);
                 }
                 Err(error) => NotWritten::Failed(error),
@@ -200,7 +200,7 @@ impl Call<'_> {
     pub(super) fn undo_to(&mut self, kept: usize, guard: &Guard) {
         for (table, chain) in self.state.rows.drain_writes(kept, guard).rev() {
             chain.pop();
-            self.state.garbage.queue_if_absent(table, chain.record());
+            self.state.garbage.queue_if_no_row(table, chain.record());
         }
         self.slot.changes.add(1);
     }

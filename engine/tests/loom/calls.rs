@@ -55,3 +55,18 @@ fn a_locking_read_that_races_a_delete_holds_the_row_only_if_it_saw_it() {
         }
     });
 }
+
+#[test]
+fn a_table_that_a_transaction_replaces_is_never_missing() {
+    check(2, Kind::Locks, &[], |rig| {
+        let tx = rig.begin(Isolation::Serializable);
+        assert!(tx.drop_table("table").unwrap());
+        let replacement = tx.replacement("table", true).unwrap().flatten().unwrap();
+        let finder = rig.spawn(|rig| (rig.db.open_table("table"), rig.db.table_names()));
+        tx.commit().unwrap();
+        let (found, names) = finder.join().unwrap();
+        let found = found.unwrap().unwrap();
+        assert!(Arc::ptr_eq(&found, &rig.table) || Arc::ptr_eq(&found, &replacement));
+        assert_eq!(names.unwrap(), ["table"]);
+    });
+}

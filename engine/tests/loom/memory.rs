@@ -1,6 +1,7 @@
 //! Readers and lockers against changes of the indexes, reclamation and eviction.
 
 use pentimento_engine::Isolation;
+use pentimento_storage::Storage;
 
 use crate::rig::{Kind, check};
 
@@ -55,7 +56,7 @@ fn a_scan_misses_nothing_while_leaves_merge() {
 #[test]
 fn a_reader_finds_a_row_that_is_being_evicted() {
     check(2, Kind::OnDisk, &[(1, 5)], |rig| {
-        rig.db.checkpoint().unwrap();
+        rig.db.with_storage(Storage::checkpoint).unwrap();
         let reader = rig.begin_read_only();
         let evictor = rig.spawn(|rig| rig.db.evict_all().unwrap());
         assert_eq!(rig.get(&reader, 1).unwrap(), Some(5));
@@ -67,7 +68,7 @@ fn a_reader_finds_a_row_that_is_being_evicted() {
 #[test]
 fn a_writer_loses_nothing_to_eviction() {
     check(1, Kind::OnDisk, &[(1, 5)], |rig| {
-        rig.db.checkpoint().unwrap();
+        rig.db.with_storage(Storage::checkpoint).unwrap();
         let tx = rig.begin(Isolation::Snapshot);
         let evictor = rig.spawn(|rig| rig.db.evict_all().unwrap());
         assert!(tx.insert(&rig.table, &[1], &[0]).is_err());

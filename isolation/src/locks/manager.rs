@@ -160,7 +160,7 @@ impl<R: Row> LockManager<R> {
         mode: LockMode,
     ) -> bool {
         State::FREE
-            .granted(held.id(), None, mode)
+            .after_grant(held.id(), None, mode)
             .is_some_and(|next| held.take(row.word(), State::FREE, next, mode))
             && self.keep_unless_range_blocks(held, table, row, None, mode)
     }
@@ -185,7 +185,7 @@ impl<R: Row> LockManager<R> {
             } else if state.is_contended() {
                 return Attempt::Blocked;
             }
-            match state.granted(held.id(), holds, mode) {
+            match state.after_grant(held.id(), holds, mode) {
                 Some(next) if held.take(word, state, next, mode) => break holds,
                 Some(_) => {}
                 None if rounds_left == 0 => return Attempt::Blocked,

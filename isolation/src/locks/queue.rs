@@ -37,8 +37,8 @@ pub struct Request {
     pub age: Age,
     /// The predicate locks that the requester's write matched, whose release it also waits for.
     pub matched: Vec<RangeId>,
-    /// The transactions that the requesting thread has suspended to run this one. They cannot end
-    /// while it waits.
+    /// The transactions that the requesting thread has set aside to run this one, as a
+    /// `RequiresNew` scope does. They cannot end while it waits, which `deadlock.rs` allows for.
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
@@ -113,13 +113,14 @@ impl<R: Row> Queues<R> {
         &queue.waiters[position].request
     }
 
-    /// Queues a request, and grants it at once if nothing blocks it. The caller has set the
-    /// contended bit of the row's word.
+    /// Queues a request, and grants it at once if nothing blocks it. The caller has checked
+    /// `closed`, and set the contended bit of the row's word.
     pub fn join(&mut self, table: &Arc<TableLocks>, row: R, waiter: QueuedRequest) {
         let address = row.word().address();
         self.waiting.insert(waiter.locker, address);
         let new_queue = || Queue { table: Arc::clone(table), row, waiters: VecDeque::new() };
         let waiters = &mut self.rows.entry(address).or_insert_with(new_queue).waiters;
+        // An upgrade goes after the other upgrades, and any other request goes last.
         let ahead = waiters.partition_point(|earlier| earlier.is_upgrade || !waiter.is_upgrade);
         waiters.insert(ahead, waiter);
         self.grant(address);
@@ -145,7 +146,7 @@ impl<R: Row> Queues<R> {
         while let Some(waiter) = queue.waiters.get(position) {
             let QueuedRequest { locker, request: Request { mode, .. }, holds, is_upgrade } =
                 *waiter;
-            let next = state.granted(locker, holds, mode).filter(|_| {
+            let next = state.after_grant(locker, holds, mode).filter(|_| {
                 queue.conflicts_ahead(position).next().is_none()
                     && queue.range_blockers(position).is_empty()
             });
@@ -159,8 +160,10 @@ impl<R: Row> Queues<R> {
                     self.waiting.remove(&locker);
                     granted.push(locker);
                 }
-                // A blocked upgrade may be waiting for the locker of an upgrade behind it.
+                // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_upgrade => position += 1,
+                // Each later request conflicts with this one, or both are shared and so have the
+                // same blocker. The blocker's own request would be an upgrade, and so earlier.
                 None => break,
             }
         }
@@ -183,8 +186,9 @@ impl<R: Row> Queues<R> {
         }
     }
 
-    /// The lockers that `id` waits for: its edges in the waits-for graph. Finding a shared holder
-    /// takes a look at that locker's own list, so only `candidates` are searched for those.
+    /// The lockers that `id` waits for: its edges in the waits-for graph. A lock word counts its
+    /// shared holders without naming them, so those are looked for among `candidates` only. The
+    /// deadlock search passes the lockers that wait or are suspended, as no other can be in a cycle.
     pub fn blockers(
         &self,
         id: LockerId,

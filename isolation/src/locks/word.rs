@@ -59,7 +59,7 @@ impl State {
     /// The state after granting `mode` to `locker`, which now holds the row as `holds`. Returns
     /// `None` if another holder conflicts.
     #[inline]
-    pub fn granted(
+    pub fn after_grant(
         self,
         locker: LockerId,
         holds: Option<LockMode>,

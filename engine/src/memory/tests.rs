@@ -1,0 +1,71 @@
+//! The access rules that are checked at run time. The compiler checks the others.
+
+use std::sync::Arc;
+
+use pentimento_base::TableId;
+use pentimento_isolation::LockMode;
+
+use super::*;
+
+fn new_table(locks: &LockTable) -> Arc<Table> {
+    Table::new(TableId(1), "table", locks.database(), Residency::Resident)
+}
+
+/// Runs `test` as a transaction that has locked one key in `mode`.
+fn with_locked_row(mode: LockMode, test: impl FnOnce(&Participant, &mut LockedRows, &Table)) {
+    let locks = LockTable::new();
+    let (table, (_, mutex)) = (new_table(&locks), locks.add_locker(|rows| rows));
+    let mut locked = mutex.try_lock(Pinning::OnDemand).unwrap();
+    let (participant, rows) = locked.split();
+    assert!(rows.try_lock_free(&TableKey { table: &table, key: b"k" }, mode, &participant.pin()));
+    test(participant, rows, &table);
+}
+
+#[test]
+fn a_guard_keeps_its_pin_whatever_the_other_guards_do() {
+    with_locked_row(LockMode::Exclusive, |participant, rows, _| {
+        let (mut first, second) = (participant.pin(), participant.pin());
+        let chain = rows.current_chain(&second);
+        chain.push(Stamp::Committed(Default::default()), Some(b"v"));
+        chain.pop();
+        first.unpinned(|| participant.free_retired());
+        drop(first);
+        participant.free_retired();
+        assert!(participant.has_retired());
+        drop(second);
+        participant.free_retired();
+        assert!(!participant.has_retired());
+    });
+}
+
+#[test]
+#[should_panic = "the guard is of another database"]
+fn a_guard_opens_no_table_of_another_database() {
+    with_locked_row(LockMode::Shared, |participant, _, _| {
+        new_table(&LockTable::new()).rows.find(b"k", &participant.pin());
+    });
+}
+
+#[test]
+#[should_panic = "locked exclusively"]
+fn a_shared_lock_gives_no_chain() {
+    with_locked_row(LockMode::Shared, |participant, rows, _| {
+        rows.current_chain(&participant.pin());
+    });
+}
+
+#[test]
+#[should_panic = "a write needs its lock"]
+fn a_row_in_the_undo_log_cannot_be_unlocked() {
+    with_locked_row(LockMode::Exclusive, |participant, rows, _| {
+        rows.log_write();
+        rows.release_to(Default::default(), &participant.pin());
+    });
+}
+
+#[test]
+fn a_locked_row_cannot_be_latched() {
+    with_locked_row(LockMode::Shared, |participant, _, table| {
+        assert!(table.rows.entry(b"k", &participant.pin()).unwrap().try_latch().is_none());
+    });
+}
