@@ -7,8 +7,10 @@
 //!
 //! 1. A wake-up that comes before the wait is kept, so none is lost. One may be left over from an
 //!    earlier wait, so a caller that reuses a waiter checks its condition in a loop.
-//! 2. Nobody is woken under a mutex. A woken thread would only block on it, and a [`Waker`] is
-//!    foreign code. Under a [`Monitor`], add the waiter to the [`WakeList`] instead.
+//! 2. Nobody is woken under the mutex of the queue that it waited in, because it would only block
+//!    on that. Under a [`Monitor`], add the waiter to the [`WakeList`] instead.
+//! 3. Whoever wakes may be in a call on a transaction of its own. So a [`Waker`] must only schedule
+//!    its task, and not run it.
 
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
@@ -60,7 +62,7 @@ impl Waiter {
         Poll::Pending
     }
 
-    /// Ends the present wait, or else the next one. The caller holds no mutex (invariant 2).
+    /// Ends the present wait, or else the next one.
     pub fn wake(&self) {
         let woken = WaiterState { is_woken: true, task: None };
         let WaiterState { task, .. } = std::mem::replace(&mut *self.state.lock(), woken);

@@ -80,10 +80,18 @@ impl Catalog {
 
     /// The tables' names at one moment, sorted.
     pub fn names(&self) -> Vec<String> {
-        let _lock = self.lock();
-        let mut names: Vec<_> = self.by_name.iter().map(|table| table.name().to_owned()).collect();
-        names.sort_unstable();
-        names
+        let list = || {
+            // `apply` holds this mutex throughout, so the maps stand still.
+            let _no_changes = self.recent_drops.lock();
+            self.tables()
+        };
+        let mut tables = list();
+        if tables.iter().any(|table| table.is_dropped()) {
+            let _lock = self.lock();
+            tables = list();
+        }
+        tables.sort_unstable_by(|a, b| a.name().cmp(b.name()));
+        tables.iter().map(|table| table.name().to_owned()).collect()
     }
 
     /// An empty table that is not in the catalog yet. Its id is spent, even if it never is.
@@ -97,14 +105,15 @@ impl Catalog {
         self.by_name.insert(table.name().into(), Arc::clone(table));
     }
 
-    /// Shows the changes of a published commit, and returns the tables that it dropped. A
-    /// transaction passes its `commit`, for invariant 4.
+    /// Shows the changes of a published commit, giving each dropped table to `discard` just before it
+    /// leaves. A transaction passes its `commit`, for invariant 4.
     pub fn apply(
         &self,
         _: CatalogLock,
         changes: &[TableChange],
         commit: Option<Timestamp>,
-    ) -> Vec<Arc<Table>> {
+        discard: impl Fn(&Arc<Table>),
+    ) {
         let mut recent_drops = self.recent_drops.lock();
         // A transaction creates a table only after it has dropped one of that name.
         let names = changes.iter().map(|change| change.table().name());
@@ -114,13 +123,11 @@ impl Catalog {
             table.set_recent(recent_drops.get(table.name()).copied());
             self.insert(table);
         }
-        let dropped = changes.iter().filter(|change| change.created().is_none());
-        let dropped: Vec<_> = dropped.map(|change| Arc::clone(change.table())).collect();
-        for table in &dropped {
+        for table in changes.iter().filter(|it| it.created().is_none()).map(TableChange::table) {
+            discard(table);
             self.by_id.remove(&table.id);
             self.by_name.remove_if(table.name(), |_, listed| listed.id == table.id);
         }
-        dropped
     }
 
     /// When a transaction last dropped a table of this name, if a snapshot may be older.

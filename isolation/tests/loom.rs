@@ -59,9 +59,9 @@ mod models {
         }
 
         fn begin(&'static self, number: u64) -> Tx {
-            let locker = self.manager.add_locker();
-            locker.assign(Some(tx_id(number)));
-            Tx { rig: self, held: HeldLocks::new(locker), age: Age(tx_id(number)) }
+            let held = self.manager.add_locker();
+            held.locker().assign(Some(tx_id(number)));
+            Tx { rig: self, held, age: Age(tx_id(number)) }
         }
     }
 

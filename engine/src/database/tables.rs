@@ -69,9 +69,8 @@ impl Database {
             let logged = storage.commit(&batch, self.engine.options.durability);
             commit = Some(logged.inspect_err(|_| change.set_dropped(false))?);
         }
-        for table in self.engine.catalog.apply(lock, &[change], None) {
-            self.maintenance.discard_table(table, commit);
-        }
+        let discard = |table: &_| self.maintenance.discard_table(table, commit);
+        self.engine.catalog.apply(lock, &[change], None, discard);
         Ok(())
     }
 

@@ -88,6 +88,7 @@ impl Worker<'_> {
         let has_more = self.engine.catalog.forget_drops_through(gc.horizon.oldest())
             || !gc.dropped_tables.is_empty()
             || !gc.waiting.is_empty()
+            || !backlog.is_empty()
             || self.participant.has_retired();
         next_visit.min(if has_more { NextRun::Later } else { NextRun::WhenWoken })
     }

@@ -158,12 +158,12 @@ impl Maintenance {
 
     /// Frees the records of a dropped table, though handles to it may live on. If its drop was logged
     /// as `commit`, storage frees its space too.
-    pub fn discard_table(&self, table: Arc<Table>, commit: Option<Timestamp>) {
+    pub fn discard_table(&self, table: &Arc<Table>, commit: Option<Timestamp>) {
         if let (Some(storage), Some(commit)) = (&self.engine.storage, commit) {
             storage.note_dropped(commit);
         }
         self.engine.note_table_dropped();
-        self.dropped_tables.push(table);
+        self.dropped_tables.push(Arc::clone(table));
         self.wake();
     }
 

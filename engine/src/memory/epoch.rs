@@ -124,7 +124,8 @@ impl Drop for Collector {
 pub(crate) struct Participant<'a> {
     collector: &'a Collector,
     local: &'a Local,
-    guards: Cell<u32>,
+    /// This is wide enough never to wrap, however many guards are forgotten.
+    guards: Cell<u64>,
     is_pinned: Cell<bool>,
 }
 

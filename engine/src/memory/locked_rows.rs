@@ -71,11 +71,12 @@ impl LockTable {
         self: &Arc<Self>,
         state: impl FnOnce(LockedRows) -> T,
     ) -> (Arc<Locker>, EpochMutex<T>) {
-        let locker = self.manager.add_locker();
+        let held = self.manager.add_locker();
+        let locker = Arc::clone(held.locker());
         let rows = LockedRows {
             database: self.database(),
             lock_table: Arc::clone(self),
-            held: HeldLocks::new(Arc::clone(&locker)),
+            held,
             tables: Vec::new(),
             current: None,
             writes: Vec::new(),
@@ -225,7 +226,8 @@ impl LockedRows {
     }
 
     /// Starts a range lock that covers nothing yet.
-    pub fn open_range(&mut self, table: &Table, kind: RangeKind) -> RangeId {
+    pub fn open_range(&mut self, table: &Arc<Table>, kind: RangeKind) -> RangeId {
+        self.keep_table(table);
         self.held.open_range(&table.locks, kind)
     }
 

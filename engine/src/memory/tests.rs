@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pentimento_base::TableId;
 use pentimento_isolation::LockMode;
+use pentimento_isolation::locks::{LockerId, Request};
 
 use super::*;
 
@@ -12,7 +13,7 @@ fn new_table(locks: &LockTable) -> Arc<Table> {
 }
 
 /// Runs `test` as a transaction that has locked one key in `mode`.
-fn with_locked_row(mode: LockMode, test: impl FnOnce(&Participant, &mut LockedRows, &Table)) {
+fn with_locked_row(mode: LockMode, test: impl FnOnce(&Participant, &mut LockedRows, &Arc<Table>)) {
     let locks = LockTable::new();
     let (table, (_, mutex)) = (new_table(&locks), locks.add_locker(|rows| rows));
     let mut locked = mutex.try_lock(Pinning::OnDemand).unwrap();
@@ -68,4 +69,36 @@ fn a_locked_row_cannot_be_latched() {
     with_locked_row(LockMode::Shared, |participant, _, table| {
         assert!(table.rows.entry(b"k", &participant.pin()).unwrap().try_latch().is_none());
     });
+}
+
+fn request(mode: LockMode, suspended: Vec<LockerId>) -> Request {
+    Request { mode, age: Default::default(), matched: Vec::new(), suspended, deadline: None }
+}
+
+#[test]
+fn waiting_for_a_row_that_is_held_already_leaves_no_claim_behind() {
+    for mode in [LockMode::Shared, LockMode::Exclusive] {
+        with_locked_row(mode, |participant, rows, table| {
+            let (row, mut guard) = (TableKey { table, key: b"k" }, participant.pin());
+            assert!(rows.wait_for(&row, request(LockMode::Shared, vec![]), &mut guard).unwrap());
+            rows.release_to(Default::default(), &guard);
+            assert!(table.rows.entry(b"k", &guard).unwrap().try_latch().is_some());
+        });
+    }
+}
+
+#[test]
+fn a_request_that_panics_in_its_queue_leaves_it() {
+    let locks = LockTable::new();
+    let (table, [holder, waiter]) =
+        (new_table(&locks), [(); 2].map(|()| locks.add_locker(|it| it).1));
+    let [mut holder, mut waiter] =
+        [&holder, &waiter].map(|it| it.try_lock(Pinning::OnDemand).unwrap());
+    let (row, (participant, rows)) = (TableKey { table: &table, key: b"k" }, holder.split());
+    assert!(rows.try_lock_free(&row, LockMode::Shared, &participant.pin()));
+    let (participant, rows) = waiter.split();
+    let unknown_locker = request(LockMode::Exclusive, vec![LockerId(999)]);
+    let wait = || rows.wait_for(&row, unknown_locker, &mut participant.pin());
+    assert!(pentimento_base::foreign::contain_panic(wait).is_none());
+    assert!(locks.waiting().is_empty());
 }

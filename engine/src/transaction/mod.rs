@@ -198,6 +198,7 @@ impl Handle {
         if let Err(error) = self.engine().check_caller() {
             return error;
         }
+        events::flush();
         let Some(mut locked) = self.lock(Pinning::OnDemand) else { return errors::ended(self.id) };
         let failure = locked.guard.split().1.failure.clone();
         failure.filter(|_| !self.engine().is_closed()).unwrap_or_else(closed)

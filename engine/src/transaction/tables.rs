@@ -172,7 +172,7 @@ impl Call<'_> {
                 TableChange::Drop(table) => table.set_drop_pending(false),
                 TableChange::Create(table) => {
                     table.set_dropped(true);
-                    maintenance.discard_table(table, None);
+                    maintenance.discard_table(&table, None);
                 }
             }
         }
@@ -201,12 +201,11 @@ impl<'a> Call<'a> {
     /// Shows the changes in the catalog if the commit was `published`, or else unmarks the tables.
     #[cold]
     pub(super) fn finish_table_changes(&mut self, lock: CatalogLock, published: Option<Timestamp>) {
-        let Some(commit) = published else {
+        if published.is_none() {
             return self.state.table_changes.iter().for_each(|change| change.set_dropped(false));
-        };
-        let changes = std::mem::take(&mut self.state.table_changes);
-        for table in self.engine.catalog.apply(lock, &changes, published) {
-            self.worker().maintenance.discard_table(table, Some(commit));
         }
+        let changes = std::mem::take(&mut self.state.table_changes);
+        let discard = |table: &_| self.worker().maintenance.discard_table(table, published);
+        self.engine.catalog.apply(lock, &changes, published, discard);
     }
 }

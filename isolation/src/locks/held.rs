@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pentimento_base::sync::fence_after_rmw;
 
-use super::word::State;
+use super::word::{State, covers};
 use super::{LockWord, Locker, LockerId, RangeId, RangeKind, Row, TableLocks};
 use crate::LockMode;
 
@@ -32,12 +32,12 @@ pub(super) enum Held<R> {
 pub struct LockMark(pub(super) usize);
 
 impl<R: Row> HeldLocks<R> {
-    /// An empty list for `locker`.
-    pub fn new(locker: Arc<Locker>) -> Self {
-        Self { locker, stack: Vec::new(), ranges: Vec::new() }
+    /// The locker that holds these locks.
+    pub fn locker(&self) -> &Arc<Locker> {
+        &self.locker
     }
 
-    /// The locker that holds these locks.
+    /// That locker's id.
     #[inline]
     pub fn id(&self) -> LockerId {
         self.locker.id
@@ -107,10 +107,4 @@ impl<R: Row> HeldLocks<R> {
             None
         }
     }
-}
-
-/// Whether holding a row as `holds` already gives `mode`.
-#[inline]
-pub(super) fn covers(holds: Option<LockMode>, mode: LockMode) -> bool {
-    holds == Some(LockMode::Exclusive) || holds == Some(mode)
 }

@@ -27,9 +27,9 @@ use pentimento_base::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use pentimento_base::sync::{CachePadded, MutexGuard, fence_after_rmw, spin_until};
 use pentimento_base::wait::Monitor;
 
-use super::held::{Held, covers};
+use super::held::Held;
 use super::queue::{QueuedRequest, Queues, Request};
-use super::word::State;
+use super::word::{State, covers};
 use super::{
     HeldLocks, LockMark, Locker, LockerId, RangeId, Refusal, Row, TableLocks, WaitEdge, deadlock,
 };
@@ -118,12 +118,12 @@ impl<R: Row> Default for LockManager<R> {
 }
 
 impl<R: Row> LockManager<R> {
-    /// Adds a locker. Ids count up from zero.
-    pub fn add_locker(&self) -> Arc<Locker> {
+    /// Adds a locker, and returns the one list of its locks. Ids count up from zero.
+    pub fn add_locker(&self) -> HeldLocks<R> {
         let lockers = &mut self.queues.lock().lockers;
         let locker = Arc::new(Locker::new(LockerId(lockers.len() as u32)));
         lockers.push(Arc::clone(&locker));
-        locker
+        HeldLocks { locker, stack: Vec::new(), ranges: Vec::new() }
     }
 
     /// Whether a transaction should [yield](Self::yield_to_sleepers) before its first lock.
@@ -233,7 +233,7 @@ impl<R: Row> LockManager<R> {
     ) -> Result<bool, Refusal> {
         let Request { mode, deadline, .. } = request;
         let (word, locker) = (row.word(), held.id());
-        let mut queues = self.queues.lock();
+        let queues = self.queues.lock();
         if queues.closed {
             return Err(Refusal::Closed);
         }
@@ -251,8 +251,10 @@ impl<R: Row> LockManager<R> {
             holds.is_some() || (!held.ranges.is_empty() && table.is_covered_by(row.key(), locker));
         // A transaction can be in a cycle only if it, or one that it has suspended, holds a lock.
         let can_be_awaited = !held.is_empty() || !request.suspended.is_empty();
+        let mut wait = Wait { manager: self, held, row, mode, holds, answer: None };
+        // Rebinding makes an unwind release the mutex before it drops `wait`, which locks it again.
+        let mut queues = queues;
         queues.join(table, row, QueuedRequest { locker, request, holds, is_upgrade });
-
         if queues.is_waiting(locker) {
             deadlock::refuse_if_self_blocked(&mut queues, locker);
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
@@ -266,8 +268,6 @@ impl<R: Row> LockManager<R> {
             self.waits.fetch_add(1, Ordering::Relaxed);
         }
         drop(queues);
-
-        let mut wait = Wait { manager: self, held, row, mode, holds, answer: None };
         sleep(&mut || wait.receive(deadline));
         wait.answer.replace(Ok(())).expect("`sleep` runs the wait").map(|()| true)
     }

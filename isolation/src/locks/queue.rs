@@ -153,7 +153,7 @@ impl<R: Row> Queues<R> {
             match next {
                 Some(next) => {
                     state = next;
-                    if mode == LockMode::Shared {
+                    if mode == LockMode::Shared && holds.is_none() {
                         self.lockers[locker.0 as usize].shared.lock().insert(address);
                     }
                     queue.waiters.remove(position);

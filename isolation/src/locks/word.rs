@@ -65,7 +65,7 @@ impl State {
         holds: Option<LockMode>,
         mode: LockMode,
     ) -> Option<Self> {
-        if holds == Some(LockMode::Exclusive) {
+        if covers(holds, mode) {
             return Some(self);
         }
         if self.owner().is_some() {
@@ -133,4 +133,10 @@ impl LockWord {
     pub fn mark_removed(&self) {
         self.0.store(REMOVED, Ordering::Release);
     }
+}
+
+/// Whether holding a row as `holds` already gives `mode`.
+#[inline]
+pub(super) fn covers(holds: Option<LockMode>, mode: LockMode) -> bool {
+    holds == Some(LockMode::Exclusive) || holds == Some(mode)
 }
