@@ -1,11 +1,13 @@
 //! Pentimento, through its public API.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
 use peers_harness::data::Data;
-use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Abort, Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::protocol::{Level, Mode, Setup};
 use pentimento::{
     Db, Durability, Error, Isolation, LockMode, SerializableMode, Table, Transaction, TxOptions,
@@ -107,46 +109,30 @@ pub struct Tx<'a> {
 
 impl Reader for Tx<'_> {
     #[inline]
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         self.tx.get_with(&self.tables[table], key, read).map_err(abort)
     }
 
     #[inline]
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        self.tx.range(&self.tables[table], from..to).visit(row).map_err(abort)
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, row: impl Visitor) -> TxResult<()> {
+        self.tx.range(&self.tables[table], keys).visit(row).map_err(abort)
     }
 }
 
 impl Writer for Tx<'_> {
     #[inline]
-    fn get_for_update<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get_for_update<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         let value = self.tx.get_for_update(&self.tables[table], key).map_err(abort)?;
         Ok(value.map(|value| read(&value)))
     }
 
     #[inline]
-    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         self.tx.put(&self.tables[table], key, value).map_err(abort)
     }
 
     #[inline]
-    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
         self.tx.delete(&self.tables[table], key).map(drop).map_err(abort)
     }
 }

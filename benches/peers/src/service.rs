@@ -1,10 +1,12 @@
 //! Pentimento as service code uses it: `#[transactional]` methods, and `Table`'s own verbs.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
-use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Abort, Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::protocol::Setup;
 use pentimento::{Db, Table, transactional};
 
@@ -65,45 +67,29 @@ pub struct Tables<'a>(&'a [Table]);
 
 impl Reader for Tables<'_> {
     #[inline]
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         self.0[table].get_with(key, read).map_err(abort)
     }
 
     #[inline]
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        self.0[table].range(from..to).visit(row).map_err(abort)
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, row: impl Visitor) -> TxResult<()> {
+        self.0[table].range(keys).visit(row).map_err(abort)
     }
 }
 
 impl Writer for Tables<'_> {
     #[inline]
-    fn get_for_update<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get_for_update<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.0[table].get_for_update(key).map_err(abort)?.map(|value| read(&value)))
     }
 
     #[inline]
-    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         self.0[table].put(key, value).map_err(abort)
     }
 
     #[inline]
-    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
         self.0[table].delete(key).map(drop).map_err(abort)
     }
 }

@@ -1,12 +1,12 @@
 //! canopydb with exclusive writers. Its concurrent writers give only snapshot isolation.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use canopydb::{Database, DbOptions, EnvOptions, Transaction, Tree};
-use peers_harness::engine::{Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer};
 use peers_harness::protocol::{Mode, Setup};
 
 use crate::OpenTables;
@@ -57,12 +57,12 @@ impl Engine for Canopydb {
 
     fn read<R>(&self, body: impl FnOnce(&mut Self::Reader<'_>) -> TxResult<R>) -> TxResult<R> {
         let tx = self.db.begin_read()?;
-        body(&mut Tx { tx: &tx, names: self.names, trees: OpenTables::new() })
+        body(&mut Tx(OpenTables::new(&|table| self.tree(&tx, table))))
     }
 
     fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let tx = self.db.begin_write()?;
-        let result = body(&mut Tx { tx: &tx, names: self.names, trees: OpenTables::new() })?;
+        let result = body(&mut Tx(OpenTables::new(&|table| self.tree(&tx, table))))?;
         tx.commit()?;
         Ok(result)
     }
@@ -72,47 +72,31 @@ impl Engine for Canopydb {
     }
 }
 
-pub struct Tx<'a> {
-    tx: &'a Transaction,
-    names: &'static [&'static str],
-    trees: OpenTables<Tree<'a>>,
-}
-
-impl<'a> Tx<'a> {
-    fn tree(&mut self, table: TableIndex) -> TxResult<&mut Tree<'a>> {
-        let name = self.names[table].as_bytes();
-        self.trees.get(table, || Ok(self.tx.get_tree(name)?.context("a tree is missing")?))
+impl Canopydb {
+    fn tree<'a>(&self, tx: &'a Transaction, table: TableId) -> TxResult<Tree<'a>> {
+        Ok(tx.get_tree(self.names[table].as_bytes())?.context("a tree is missing")?)
     }
 }
+
+pub struct Tx<'a>(OpenTables<'a, Tree<'a>>);
 
 impl Reader for Tx<'_> {
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
-        Ok(self.tree(table)?.get(key)?.map(|value| read(&value)))
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
+        Ok(self.0.table(table)?.get(key)?.map(|value| read(&value)))
     }
 
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        crate::visit(self.tree(table)?.range(from..to)?, |(key, value)| row(&key, &value))
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
+        crate::visit(self.0.table(table)?.range(keys)?, |(key, value)| row(&key, &value))
     }
 }
 
 impl Writer for Tx<'_> {
-    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
-        Ok(self.tree(table)?.insert(key, value)?)
+    fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
+        Ok(self.0.table(table)?.insert(key, value)?)
     }
 
-    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
-        self.tree(table)?.delete(key)?;
+    fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
+        self.0.table(table)?.delete(key)?;
         Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! fjall, with each of its two serializable transaction databases.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
@@ -8,7 +8,9 @@ use fjall::config::{CompressionPolicy, HashRatioPolicy};
 use fjall::{
     CompressionType, Guard, Keyspace, KeyspaceCreateOptions, PersistMode, Readable, Snapshot,
 };
-use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Abort, Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::protocol::{Mode, Setup};
 
 /// The cache takes three quarters of the memory. The rest holds two memtables: one that is being
@@ -54,23 +56,12 @@ pub struct Tx<'a, T, K> {
 }
 
 impl<T: Readable, K: AsRef<Keyspace>> Reader for Tx<'_, T, K> {
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.tx.get(&self.keyspaces[table], key)?.map(|value| read(&value)))
     }
 
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        let rows = self.tx.range(&self.keyspaces[table], from..to).map(Guard::into_inner);
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
+        let rows = self.tx.range(&self.keyspaces[table], keys).map(Guard::into_inner);
         crate::visit(rows, |(key, value)| row(&key, &value))
     }
 }
@@ -131,12 +122,12 @@ macro_rules! adapter {
         }
 
         impl<'a> Writer for Tx<'a, WriteTx<'a>, TxKeyspace> {
-            fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+            fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
                 self.tx.insert(&self.keyspaces[table], key, value);
                 Ok(())
             }
 
-            fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
+            fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
                 self.tx.remove(&self.keyspaces[table], key);
                 Ok(())
             }

@@ -13,7 +13,7 @@ use std::ops::ControlFlow;
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use peers_harness::engine::{MAX_TABLES, TableIndex, TxResult};
+use peers_harness::engine::{MAX_TABLES, TableId, TxResult};
 use peers_harness::protocol::{EngineKind, Setup};
 use peers_harness::server::serve;
 
@@ -34,17 +34,20 @@ pub fn serve_peer(setup: &Setup, dir: &Path) -> Result<()> {
 }
 
 /// For engines that open tables anew in each transaction: opens each once, on first use.
-struct OpenTables<T>([Option<T>; MAX_TABLES]);
+struct OpenTables<'a, T> {
+    open: &'a dyn Fn(TableId) -> TxResult<T>,
+    opened: [Option<T>; MAX_TABLES],
+}
 
-impl<T> OpenTables<T> {
-    fn new() -> Self {
-        Self([const { None }; MAX_TABLES])
+impl<'a, T> OpenTables<'a, T> {
+    fn new(open: &'a dyn Fn(TableId) -> TxResult<T>) -> Self {
+        Self { open, opened: [const { None }; MAX_TABLES] }
     }
 
-    fn get(&mut self, table: TableIndex, open: impl FnOnce() -> TxResult<T>) -> TxResult<&mut T> {
-        Ok(match &mut self.0[table] {
+    fn table(&mut self, table: TableId) -> TxResult<&mut T> {
+        Ok(match &mut self.opened[table] {
             Some(opened) => opened,
-            empty => empty.insert(open()?),
+            empty => empty.insert((self.open)(table)?),
         })
     }
 }

@@ -1,12 +1,14 @@
 //! LMDB through heed: one writer at a time, and readers on snapshots.
 
-use std::ops::{Bound, ControlFlow};
+use std::ops::{Bound, Range};
 use std::path::Path;
 
 use anyhow::Result;
 use heed::types::Bytes;
 use heed::{CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions, RoTxn, RwTxn, WithTls};
-use peers_harness::engine::{Engine, MAX_TABLES, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Decode, Engine, Lookup, MAX_TABLES, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::protocol::{Mode, Setup};
 
 const MAP_BYTES: usize = 16 << 30;
@@ -89,34 +91,23 @@ impl Readable for RwTxn<'_> {
 }
 
 impl<T: Readable> Reader for Tx<'_, T> {
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.tables[table].get(self.tx.readable(), key)?.map(read))
     }
 
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        let range = (Bound::Included(from), Bound::Excluded(to));
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
+        let range = (Bound::Included(keys.start), Bound::Excluded(keys.end));
         let rows = self.tables[table].range(self.tx.readable(), &range)?;
         crate::visit(rows, |(key, value)| row(key, value))
     }
 }
 
 impl<'a> Writer for Tx<'a, RwTxn<'a>> {
-    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         Ok(self.tables[table].put(&mut self.tx, key, value)?)
     }
 
-    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
         self.tables[table].delete(&mut self.tx, key)?;
         Ok(())
     }

@@ -1,16 +1,16 @@
 //! redb: one writer at a time, and readers on snapshots.
 
 use std::fs::File;
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
-use peers_harness::engine::{Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer};
 use peers_harness::protocol::{Mode, Setup};
 use redb::backends::{FileBackend, InMemoryBackend};
 use redb::{
-    BackendError, Database, Durability, ReadOnlyTable, ReadTransaction, ReadableDatabase,
-    ReadableTable, StorageBackend, Table, TableDefinition, TableError, WriteTransaction,
+    BackendError, Database, Durability, ReadOnlyTable, ReadableDatabase, ReadableTable,
+    StorageBackend, Table, TableDefinition,
 };
 
 use crate::OpenTables;
@@ -25,8 +25,8 @@ pub struct Redb {
 }
 
 impl Engine for Redb {
-    type Reader<'a> = Tx<'a, &'a ReadTransaction>;
-    type Writer<'a> = Tx<'a, &'a WriteTransaction>;
+    type Reader<'a> = Tx<'a, ReadOnlyTable<Bytes, Bytes>>;
+    type Writer<'a> = Tx<'a, Table<'a, Bytes, Bytes>>;
 
     const LOAD_BATCH_BYTES: usize = usize::MAX;
 
@@ -64,13 +64,16 @@ impl Engine for Redb {
     }
 
     fn read<R>(&self, body: impl FnOnce(&mut Self::Reader<'_>) -> TxResult<R>) -> TxResult<R> {
-        body(&mut Tx::new(&self.db.begin_read()?, &self.definitions))
+        let tx = self.db.begin_read()?;
+        let open = |table: TableId| Ok(tx.open_table(self.definitions[table])?);
+        body(&mut Tx(OpenTables::new(&open)))
     }
 
     fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let mut tx = self.db.begin_write()?;
         tx.set_durability(self.durability)?;
-        let result = body(&mut Tx::new(&tx, &self.definitions))?;
+        let open = |table: TableId| Ok(tx.open_table(self.definitions[table])?);
+        let result = body(&mut Tx(OpenTables::new(&open)))?;
         tx.commit()?;
         Ok(result)
     }
@@ -107,75 +110,28 @@ impl StorageBackend for Unsynced {
     }
 }
 
-/// Either kind of transaction.
-pub trait Opens: Copy {
-    type Table: ReadableTable<Bytes, Bytes>;
+/// A transaction of either kind, as the tables that it has opened.
+pub struct Tx<'a, T>(OpenTables<'a, T>);
 
-    fn open(self, definition: Definition) -> Result<Self::Table, TableError>;
-}
-
-impl Opens for &ReadTransaction {
-    type Table = ReadOnlyTable<Bytes, Bytes>;
-
-    fn open(self, definition: Definition) -> Result<Self::Table, TableError> {
-        self.open_table(definition)
-    }
-}
-
-impl<'a> Opens for &'a WriteTransaction {
-    type Table = Table<'a, Bytes, Bytes>;
-
-    fn open(self, definition: Definition) -> Result<Self::Table, TableError> {
-        self.open_table(definition)
-    }
-}
-
-pub struct Tx<'a, T: Opens> {
-    tx: T,
-    definitions: &'a [Definition],
-    tables: OpenTables<T::Table>,
-}
-
-impl<'a, T: Opens> Tx<'a, T> {
-    fn new(tx: T, definitions: &'a [Definition]) -> Self {
-        Self { tx, definitions, tables: OpenTables::new() }
+impl<T: ReadableTable<Bytes, Bytes>> Reader for Tx<'_, T> {
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
+        Ok(self.0.table(table)?.get(key)?.map(|value| read(value.value())))
     }
 
-    fn table(&mut self, table: TableIndex) -> TxResult<&mut T::Table> {
-        self.tables.get(table, || Ok(self.tx.open(self.definitions[table])?))
-    }
-}
-
-impl<T: Opens> Reader for Tx<'_, T> {
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
-        Ok(self.table(table)?.get(key)?.map(|value| read(value.value())))
-    }
-
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        let rows = self.table(table)?.range(from..to)?;
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
+        let rows = self.0.table(table)?.range(keys)?;
         crate::visit(rows, |(key, value)| row(key.value(), value.value()))
     }
 }
 
-impl<'a> Writer for Tx<'a, &'a WriteTransaction> {
-    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
-        self.table(table)?.insert(key, value)?;
+impl<'a> Writer for Tx<'a, Table<'a, Bytes, Bytes>> {
+    fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
+        self.0.table(table)?.insert(key, value)?;
         Ok(())
     }
 
-    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()> {
-        self.table(table)?.remove(key)?;
+    fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
+        self.0.table(table)?.remove(key)?;
         Ok(())
     }
 }

@@ -1,11 +1,13 @@
 //! RocksDB's pessimistic transaction database. Writers lock every key that they get, and readers
 //! use a snapshot. It has no range locks here, so a writer's scan is not protected.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
-use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Abort, Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::process::cores;
 use peers_harness::protocol::{Mode, Setup};
 use rocksdb::{
@@ -85,13 +87,12 @@ fn up_to(end: &[u8]) -> ReadOptions {
 
 fn scan(
     mut rows: DBRawIteratorWithThreadMode<'_, impl DBAccess>,
-    from: &[u8],
-    to: &[u8],
-    mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
+    keys: Range<&[u8]>,
+    mut row: impl Visitor,
 ) -> TxResult<()> {
-    rows.seek(from);
+    rows.seek(keys.start);
     // The iterator's own bound does not apply to a transaction's uncommitted writes.
-    while rows.item().is_some_and(|(key, value)| key < to && row(key, value).is_continue()) {
+    while rows.item().is_some_and(|(key, value)| key < keys.end && row(key, value).is_continue()) {
         rows.next();
     }
     rows.status().map_err(abort)
@@ -100,64 +101,37 @@ fn scan(
 pub struct Snapshot<'a>(SnapshotWithThreadMode<'a, TransactionDB>);
 
 impl Reader for Snapshot<'_> {
-    fn get<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.0.get_pinned(key)?.map(|value| read(&value)))
     }
 
-    fn scan(
-        &mut self,
-        _: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        scan(self.0.raw_iterator_opt(up_to(to)), from, to, &mut row)
+    fn scan(&mut self, _: TableId, keys: Range<&[u8]>, row: impl Visitor) -> TxResult<()> {
+        scan(self.0.raw_iterator_opt(up_to(keys.end)), keys, row)
     }
 }
 
 pub struct Tx<'a>(Transaction<'a, TransactionDB>);
 
 impl Reader for Tx<'_> {
-    fn get<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.0.get_pinned_for_update(key, false).map_err(abort)?.map(|value| read(&value)))
     }
 
-    fn scan(
-        &mut self,
-        _: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        scan(self.0.raw_iterator_opt(up_to(to)), from, to, &mut row)
+    fn scan(&mut self, _: TableId, keys: Range<&[u8]>, row: impl Visitor) -> TxResult<()> {
+        scan(self.0.raw_iterator_opt(up_to(keys.end)), keys, row)
     }
 }
 
 impl Writer for Tx<'_> {
-    fn get_for_update<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get_for_update<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.0.get_pinned_for_update(key, true).map_err(abort)?.map(|value| read(&value)))
     }
 
-    fn put(&mut self, _: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, _: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         self.0.put(key, value).map_err(abort)
     }
 
-    fn delete(&mut self, _: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, _: TableId, key: &[u8]) -> TxResult<()> {
         self.0.delete(key).map_err(abort)
     }
 }

@@ -1,11 +1,13 @@
 //! surrealkv. It offers snapshot isolation; validating a writer's every get comes closest to
 //! serializable. Its commit is asynchronous, so each thread blocks on a shared runtime.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
-use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Abort, Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::protocol::{Mode, Setup};
 use surrealkv::{
     CompactRangeOptions, Durability, Error, LSMIterator, Transaction, Tree, TreeBuilder,
@@ -78,24 +80,13 @@ pub struct Tx {
 }
 
 impl Reader for Tx {
-    fn get<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         let value = if self.writes { self.tx.get_for_update(key) } else { self.tx.get(key) };
         Ok(value?.map(|value| read(&value)))
     }
 
-    fn scan(
-        &mut self,
-        _: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        let mut rows = self.tx.range(from, to)?;
+    fn scan(&mut self, _: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
+        let mut rows = self.tx.range(keys.start, keys.end)?;
         let mut valid = rows.seek_first()?;
         while valid && row(rows.key().user_key(), &rows.value_ref()?).is_continue() {
             valid = rows.next()?;
@@ -105,11 +96,11 @@ impl Reader for Tx {
 }
 
 impl Writer for Tx {
-    fn put(&mut self, _: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, _: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         Ok(self.tx.set(key, value)?)
     }
 
-    fn delete(&mut self, _: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, _: TableId, key: &[u8]) -> TxResult<()> {
         Ok(self.tx.delete(key)?)
     }
 }

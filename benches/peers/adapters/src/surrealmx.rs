@@ -1,10 +1,12 @@
 //! surrealmx: in memory, with optimistic serializable transactions and an optional log.
 
-use std::ops::ControlFlow;
+use std::ops::Range;
 use std::path::Path;
 
 use anyhow::Result;
-use peers_harness::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use peers_harness::engine::{
+    Abort, Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer,
+};
 use peers_harness::protocol::{Mode, Setup};
 use surrealmx::{
     AolMode, Database, DatabaseOptions, Error, FsyncMode, PersistenceOptions, Transaction,
@@ -61,42 +63,26 @@ impl Engine for Surrealmx {
 pub struct Tx(Transaction);
 
 impl Reader for Tx {
-    fn get<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.0.with_value(key, read)?)
     }
 
-    fn scan(
-        &mut self,
-        _: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
-        self.0.scan_with(from..to, None, None, |key, value| row(key, value).is_continue())?;
+    fn scan(&mut self, _: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
+        self.0.scan_with(keys, None, None, |key, value| row(key, value).is_continue())?;
         Ok(())
     }
 }
 
 impl Writer for Tx {
-    fn get_for_update<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get_for_update<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.0.get_for_update(key)?.map(|value| read(&value)))
     }
 
-    fn put(&mut self, _: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, _: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         Ok(self.0.set(key, value)?)
     }
 
-    fn delete(&mut self, _: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, _: TableId, key: &[u8]) -> TxResult<()> {
         Ok(self.0.del(key)?)
     }
 }

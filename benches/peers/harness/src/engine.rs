@@ -1,13 +1,13 @@
 //! What a workload asks of an engine. Every call is statically dispatched.
 
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::path::Path;
 
 use crate::protocol::Setup;
 
 /// A table's position in [`Data::tables`](crate::data::Data::tables). No key appears in two
 /// tables, and no scan's range holds another table's keys, so an engine without tables ignores it.
-pub type TableIndex = usize;
+pub type TableId = usize;
 
 /// The most tables that a workload has.
 pub const MAX_TABLES: usize = crate::data::tpcc::TABLES.len();
@@ -44,43 +44,38 @@ impl Abort {
 /// The result of a transaction or of a call inside one.
 pub type TxResult<T> = Result<T, Abort>;
 
+/// What was decoded from a key's value, if the key has one.
+pub type Lookup<R> = TxResult<Option<R>>;
+
+/// A closure that makes an `R` from a value's bytes.
+pub trait Decode<R>: FnOnce(&[u8]) -> R {}
+impl<R, F: FnOnce(&[u8]) -> R> Decode<R> for F {}
+
+/// A closure that takes each key and value of a scan, and breaks to end it.
+pub trait Visitor: FnMut(&[u8], &[u8]) -> ControlFlow<()> {}
+impl<F: FnMut(&[u8], &[u8]) -> ControlFlow<()>> Visitor for F {}
+
 /// Reads inside a transaction. Bytes are lent, so that an engine need not copy them.
 pub trait Reader {
     /// Passes the key's value, if it has one, to `read`.
-    fn get<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>>;
+    fn get<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R>;
 
-    /// Passes the rows of `from..to` to `row` in ascending order, until it breaks.
-    fn scan(
-        &mut self,
-        table: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()>;
+    /// Passes the rows of `keys` to `row` in ascending order, until it breaks.
+    fn scan(&mut self, table: TableId, keys: Range<&[u8]>, row: impl Visitor) -> TxResult<()>;
 }
 
 /// Writes inside a transaction.
 pub trait Writer: Reader {
     /// The engine's locking read. An engine with one writer at a time needs none.
-    fn get_for_update<R>(
-        &mut self,
-        table: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get_for_update<R>(&mut self, table: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         self.get(table, key, read)
     }
 
     /// Inserts or overwrites.
-    fn put(&mut self, table: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()>;
+    fn put(&mut self, table: TableId, key: &[u8], value: &[u8]) -> TxResult<()>;
 
     /// Removes the key.
-    fn delete(&mut self, table: TableIndex, key: &[u8]) -> TxResult<()>;
+    fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()>;
 }
 
 /// An open database.

@@ -9,7 +9,7 @@ mod zipf;
 
 use anyhow::Result;
 
-use crate::engine::{Abort, Engine, TableIndex, Writer};
+use crate::engine::{Abort, Engine, TableId, Writer};
 use crate::protocol::{Outcome, Slice};
 
 /// A data set and the workloads that run on it.
@@ -27,7 +27,7 @@ pub(crate) trait Bench {
 /// Writes `rows` in transactions of the size that the engine likes.
 fn load_in_batches<E: Engine, K: AsRef<[u8]>, V: AsRef<[u8]>>(
     engine: &E,
-    rows: impl Iterator<Item = (TableIndex, K, V)>,
+    rows: impl Iterator<Item = (TableId, K, V)>,
 ) -> Result<()> {
     let mut rows = rows.peekable();
     while rows.peek().is_some() {

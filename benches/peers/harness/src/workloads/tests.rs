@@ -1,7 +1,7 @@
 //! The checks accept a correct engine, and catch one that loses writes or skips rows.
 
 use std::collections::BTreeMap;
-use std::ops::{Bound, ControlFlow};
+use std::ops::{Bound, Range};
 use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
@@ -14,7 +14,7 @@ use super::key_value::{KeyValue, MIN_KEYS};
 use super::tpcc::Tpcc;
 use crate::data::rows::Rows;
 use crate::data::tpcc::Scale;
-use crate::engine::{Engine, Reader, TableIndex, TxResult, Writer};
+use crate::engine::{Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer};
 use crate::protocol::{Setup, Slice, Workload};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -47,31 +47,21 @@ impl Map {
 }
 
 impl Reader for Map {
-    fn get<R>(
-        &mut self,
-        _: TableIndex,
-        key: &[u8],
-        read: impl FnOnce(&[u8]) -> R,
-    ) -> TxResult<Option<R>> {
+    fn get<R>(&mut self, _: TableId, key: &[u8], read: impl Decode<R>) -> Lookup<R> {
         Ok(self.rows.get(key).map(|value| read(value)))
     }
 
-    fn scan(
-        &mut self,
-        _: TableIndex,
-        from: &[u8],
-        to: &[u8],
-        mut row: impl FnMut(&[u8], &[u8]) -> ControlFlow<()>,
-    ) -> TxResult<()> {
+    fn scan(&mut self, _: TableId, keys: Range<&[u8]>, mut row: impl Visitor) -> TxResult<()> {
         let limit = if self.fault == Some(Fault::ScansEndEarly) { 7 } else { usize::MAX };
-        let rows = self.rows.range::<[u8], _>((Bound::Included(from), Bound::Excluded(to)));
+        let rows =
+            self.rows.range::<[u8], _>((Bound::Included(keys.start), Bound::Excluded(keys.end)));
         let _ = rows.take(limit).try_for_each(|(key, value)| row(key, value));
         Ok(())
     }
 }
 
 impl Writer for Map {
-    fn put(&mut self, _: TableIndex, key: &[u8], value: &[u8]) -> TxResult<()> {
+    fn put(&mut self, _: TableId, key: &[u8], value: &[u8]) -> TxResult<()> {
         self.puts += 1;
         if self.fault != Some(Fault::LosesEveryTenthPut) || !self.puts.is_multiple_of(10) {
             self.write(key, Some(value));
@@ -79,7 +69,7 @@ impl Writer for Map {
         Ok(())
     }
 
-    fn delete(&mut self, _: TableIndex, key: &[u8]) -> TxResult<()> {
+    fn delete(&mut self, _: TableId, key: &[u8]) -> TxResult<()> {
         self.write(key, None);
         Ok(())
     }

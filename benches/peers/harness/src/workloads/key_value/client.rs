@@ -8,10 +8,10 @@ use anyhow::anyhow;
 use fastrand::Rng;
 
 use crate::data::rows::{AFTER_ALL_KEYS, Rows, Values, index_of};
-use crate::engine::{Abort, Engine, Reader, TableIndex, TxResult, Writer};
+use crate::engine::{Abort, Engine, Reader, TableId, TxResult, Writer};
 use crate::workloads::timing::retry;
 
-pub(super) const TABLE: TableIndex = 0;
+pub(super) const TABLE: TableId = 0;
 pub(super) const SCAN_ROWS: usize = 100;
 
 /// The accounts of `transfer`, which are also the hottest Zipf keys.
@@ -129,7 +129,7 @@ impl<'a> Client<'a> {
                 seen += 1;
                 if seen < SCAN_ROWS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
             };
-            engine.read(|tx| tx.scan(TABLE, from.as_ref(), AFTER_ALL_KEYS, row))?;
+            engine.read(|tx| tx.scan(TABLE, from.as_ref()..AFTER_ALL_KEYS, row))?;
             Ok(right && (seen == SCAN_ROWS || seen > 0 && from.as_ref() > last_full_scan))
         };
         if retry(scan)? {

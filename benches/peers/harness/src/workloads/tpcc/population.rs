@@ -5,23 +5,23 @@ use fastrand::Rng;
 use super::schema::column::*;
 use super::schema::{Row, Table};
 use crate::data::tpcc::{DISTRICTS, Scale};
-use crate::engine::TableIndex;
+use crate::engine::TableId;
 
 /// What each customer has paid at the start.
 const FIRST_PAYMENT: i64 = 1_000;
 
 #[derive(Default)]
-struct Rows(Vec<(TableIndex, Vec<u8>, Vec<u8>)>);
+struct Rows(Vec<(TableId, Vec<u8>, Vec<u8>)>);
 
 impl Rows {
     fn add(&mut self, table: Table, key: &[u32], row: Row) {
         let (key, value) = (table.key(key), row.encode(table));
-        self.0.push((table as TableIndex, key.as_ref().to_vec(), value.as_ref().to_vec()));
+        self.0.push((table as TableId, key.as_ref().to_vec(), value.as_ref().to_vec()));
     }
 }
 
 /// Every row, made a district or a warehouse at a time.
-pub(super) fn rows(scale: Scale) -> impl Iterator<Item = (TableIndex, Vec<u8>, Vec<u8>)> {
+pub(super) fn rows(scale: Scale) -> impl Iterator<Item = (TableId, Vec<u8>, Vec<u8>)> {
     let warehouses = (0..scale.warehouses).map(move |w| warehouse(scale, w));
     let districts = scale.districts().map(move |(w, d)| district(scale, w, d));
     std::iter::once(items(scale)).chain(warehouses).chain(districts).flat_map(|rows| rows.0)

@@ -7,7 +7,7 @@ use std::ops::{ControlFlow, Index, IndexMut};
 
 use anyhow::anyhow;
 
-use crate::engine::{MAX_TABLES, Reader, TableIndex, TxResult, Writer};
+use crate::engine::{MAX_TABLES, Reader, TableId, TxResult, Writer};
 
 const ROW_BYTES: [usize; MAX_TABLES] = [89, 95, 655, 46, 8, 32, 54, 82, 306, 8, 8];
 const MAX_ROW_BYTES: usize = 655;
@@ -151,7 +151,7 @@ impl Table {
     }
 
     pub(super) fn find(self, tx: &mut impl Reader, key: &[u32]) -> TxResult<Option<Row>> {
-        tx.get(self as TableIndex, self.key(key).as_ref(), Row::decode)
+        tx.get(self as TableId, self.key(key).as_ref(), Row::decode)
     }
 
     pub(super) fn get(self, tx: &mut impl Reader, key: &[u32]) -> TxResult<Row> {
@@ -159,15 +159,15 @@ impl Table {
     }
 
     pub(super) fn lock(self, tx: &mut impl Writer, key: &[u32]) -> TxResult<Option<Row>> {
-        tx.get_for_update(self as TableIndex, self.key(key).as_ref(), Row::decode)
+        tx.get_for_update(self as TableId, self.key(key).as_ref(), Row::decode)
     }
 
     pub(super) fn put(self, tx: &mut impl Writer, key: &[u32], row: Row) -> TxResult<()> {
-        tx.put(self as TableIndex, self.key(key).as_ref(), row.encode(self).as_ref())
+        tx.put(self as TableId, self.key(key).as_ref(), row.encode(self).as_ref())
     }
 
     pub(super) fn delete(self, tx: &mut impl Writer, key: &[u32]) -> TxResult<()> {
-        tx.delete(self as TableIndex, self.key(key).as_ref())
+        tx.delete(self as TableId, self.key(key).as_ref())
     }
 
     /// A read-modify-write. Returns the new row.
@@ -193,7 +193,7 @@ impl Table {
         mut visit: impl FnMut(KeyParts, Row),
     ) -> TxResult<()> {
         let (from, to) = (self.key(from), self.key(to));
-        tx.scan(self as TableIndex, from.as_ref(), to.as_ref(), |key, value| {
+        tx.scan(self as TableId, from.as_ref()..to.as_ref(), |key, value| {
             let mut parts = KeyParts::default();
             for (part, bytes) in parts.iter_mut().zip(key[1..].as_chunks().0) {
                 *part = u32::from_be_bytes(*bytes);
