@@ -35,7 +35,7 @@ pub fn serve(setup: &Setup, dir: &Path) -> Result<()> {
             let db = open_db(setup, dir)?;
             store = Some(Store { snapshot: None, table: db.table("rows")?, db, rows });
         }
-        store.as_mut().context("no database is open")?.take(step)?;
+        store.as_mut().context("no database is open")?.take(&step)?;
         let (elapsed, cpu) = (started.elapsed(), process::cpu_time() - cpu_before);
         store.take_if(|_| matches!(step, Step::Close));
         reply(Ok(StorageFigures {
@@ -57,19 +57,17 @@ struct Store {
 }
 
 impl Store {
-    fn take(&mut self, step: Step) -> Result<()> {
-        match step {
+    fn take(&mut self, step: &Step) -> Result<()> {
+        match *step {
             Step::Open => {}
             Step::OpenAndRead { counter } => self.read(0..1, counter)?,
             Step::Close => self.db.clone().close()?,
-            Step::Write { keys, batch_keys, first_counter, last_counter } => {
-                on_all_cores(keys, |share| {
-                    (first_counter..=last_counter).try_for_each(|counter| {
-                        batches(share.clone(), batch_keys)
-                            .try_for_each(|batch| self.write(batch, counter))
-                    })
-                })?
-            }
+            Step::Write { keys, batch_keys, ref counters } => on_all_cores(keys, |share| {
+                counters.clone().try_for_each(|counter| {
+                    batches(share.clone(), batch_keys)
+                        .try_for_each(|batch| self.write(batch, counter))
+                })
+            })?,
             Step::Read { keys, counter } => on_all_cores(keys, |share| {
                 batches(share, READ_BATCH_KEYS).try_for_each(|batch| self.read(batch, counter))
             })?,

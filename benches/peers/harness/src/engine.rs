@@ -3,6 +3,9 @@
 use std::ops::{ControlFlow, Range};
 use std::path::Path;
 
+use strum::VariantNames;
+
+use crate::data::tpcc::Table;
 use crate::protocol::Setup;
 
 /// A table's position in [`Data::tables`](crate::data::Data::tables). No key appears in two
@@ -10,7 +13,7 @@ use crate::protocol::Setup;
 pub type TableId = usize;
 
 /// The most tables that a workload has.
-pub const MAX_TABLES: usize = crate::data::tpcc::TABLES.len();
+pub const MAX_TABLES: usize = Table::VARIANTS.len();
 
 /// Why a transaction did not commit.
 #[derive(Debug)]

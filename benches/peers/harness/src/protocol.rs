@@ -3,34 +3,24 @@
 //! A child first reads its [`Role`], and answers that and each later request with a
 //! `Result<_, String>`. It ends after an error.
 
-use std::fmt;
 use std::io::{self, Write};
+use std::ops::RangeInclusive;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use strum::Display;
 
 use crate::data::Data;
 
 /// The only argument of a child process.
 pub const CHILD_ARGUMENT: &str = "--child";
 
-/// Gives command-line enums the same spelling in reports.
-macro_rules! display_as_argument {
-    ($($name:ty),*) => {$(
-        impl fmt::Display for $name {
-            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.pad(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-            }
-        }
-    )*};
-}
-display_as_argument!(EngineKind, Mode, Workload);
-
 /// An engine that can be measured.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum, Display)]
+#[strum(serialize_all = "kebab-case")]
 pub enum EngineKind {
     Pentimento,
     Lmdb,
@@ -44,7 +34,8 @@ pub enum EngineKind {
 }
 
 /// What a commit promises: nothing, that the operating system has it, or that the disk has it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum, Display)]
+#[strum(serialize_all = "kebab-case")]
 pub enum Mode {
     Memory,
     Buffered,
@@ -63,7 +54,8 @@ pub enum Level {
 }
 
 /// The transaction that a slice repeats. The README describes each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum, Display)]
+#[strum(serialize_all = "kebab-case")]
 pub enum Workload {
     Read,
     ReadZipf,
@@ -188,7 +180,7 @@ pub struct Summary {
 }
 
 /// One step of the storage suite. A `counter` is what the values written or expected carry.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub enum StorageStep {
     Open,
     /// Opens, and gets the first row.
@@ -200,8 +192,7 @@ pub enum StorageStep {
     Write {
         keys: u64,
         batch_keys: u64,
-        first_counter: u32,
-        last_counter: u32,
+        counters: RangeInclusive<u32>,
     },
     /// Gets the first `keys` rows, outside the held snapshot.
     Read {

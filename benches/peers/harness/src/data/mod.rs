@@ -3,15 +3,15 @@
 pub mod rows;
 pub mod tpcc;
 
-use std::fmt;
-
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
+use strum::VariantNames;
 
 use self::rows::Rows;
-use self::tpcc::Scale;
+use self::tpcc::{Scale, Table};
 
 /// A data set, described by its size and shape.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Display, Serialize, Deserialize)]
 pub enum Data {
     Rows(Rows),
     Tpcc(Scale),
@@ -22,20 +22,7 @@ impl Data {
     pub fn tables(&self) -> &'static [&'static str] {
         match self {
             Self::Rows(_) => &["rows"],
-            Self::Tpcc(_) => &tpcc::TABLES,
-        }
-    }
-}
-
-impl fmt::Display for Data {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Rows(rows) => {
-                write!(f, "{} {:?} keys, {}-byte values", rows.keys, rows.shape, rows.value_bytes)
-            }
-            Self::Tpcc(scale) => {
-                write!(f, "{} warehouses, {} items", scale.warehouses, scale.items)
-            }
+            Self::Tpcc(_) => Table::VARIANTS,
         }
     }
 }

@@ -5,6 +5,7 @@
 //! value  [index: 4 bytes] [counter: 4 bytes] [incompressible filler, from those two]
 //! ```
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 /// Greater than every key.
@@ -27,7 +28,8 @@ pub enum KeyShape {
 }
 
 /// A table's contents.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Display, Serialize, Deserialize)]
+#[display("{keys} {shape:?} keys, {value_bytes}-byte values")]
 pub struct Rows {
     pub keys: u64,
     pub shape: KeyShape,

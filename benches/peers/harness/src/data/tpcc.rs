@@ -1,27 +1,43 @@
 //! The tables and the size of the TPC-C-like database.
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
+use strum::VariantNames;
 
-/// The tables' names, in the order of the workload's `Table` enum.
-pub const TABLES: [&str; 11] = [
-    "warehouse",
-    "district",
-    "customer",
-    "history",
-    "new_order",
-    "order",
-    "order_line",
-    "item",
-    "stock",
-    "customer_by_name",
-    "order_by_customer",
-];
+/// The nine tables and two indexes. Each one's key parts are in its comment.
+#[derive(Clone, Copy, Debug, VariantNames)]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Table {
+    /// Warehouse.
+    Warehouse,
+    /// Warehouse, district.
+    District,
+    /// Warehouse, district, customer.
+    Customer,
+    /// The customer's key, and the number of its payment.
+    History,
+    /// Warehouse, district, order.
+    NewOrder,
+    /// Warehouse, district, order.
+    Order,
+    /// The order's key, and the line.
+    OrderLine,
+    /// Item.
+    Item,
+    /// Warehouse, item.
+    Stock,
+    /// Warehouse, district, last name, customer.
+    CustomerByName,
+    /// The customer's key, and the order's complement, so that the latest comes first.
+    OrderByCustomer,
+}
 
 /// The districts of each warehouse.
 pub(crate) const DISTRICTS: u32 = 10;
 
 /// The size of the database.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Display, Serialize, Deserialize)]
+#[display("{warehouses} warehouses, {items} items")]
 pub struct Scale {
     pub warehouses: u32,
     pub items: u32,

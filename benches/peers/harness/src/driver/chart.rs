@@ -1,10 +1,11 @@
 //! The SVG chart of the main suite: a group of bars for each workload, on a logarithmic axis.
 
-use std::fmt::Write;
-
 use anyhow::{Result, ensure};
 
-use super::report::RatioRow;
+use super::compare::RatioRow;
+
+const TITLE: &str = "Pentimento over the best peer of each row";
+const SUBTITLE: &str = "Commits a second, serializable; medians of interleaved rounds";
 
 const WIDTH: f64 = 760.0;
 const PLOT_LEFT: f64 = 190.0;
@@ -31,8 +32,8 @@ pub(super) fn draw(rows: &[RatioRow]) -> Result<String> {
     let bars: Vec<_> = rows
         .iter()
         .filter_map(|row| {
-            let peer = &row.comparison.baseline.as_ref()?.name;
-            let ratio = row.comparison.ratio()?.median;
+            let peer = &row.baseline.as_ref()?.name;
+            let ratio = row.ratio?.median;
             ratio.is_normal().then_some(Bar { row, ratio, peer })
         })
         .collect();
@@ -53,35 +54,24 @@ pub(super) fn draw(rows: &[RatioRow]) -> Result<String> {
         |ratio: f64| PLOT_LEFT + (ratio.log2() - least) / (most - least) * (PLOT_RIGHT - PLOT_LEFT);
     let bottom = PLOT_TOP + bars.len() as f64 * BAR_PITCH + groups.len() as f64 * GROUP_GAP;
 
-    let mut svg = Svg::new(bottom + 34.0)?;
-    svg.text(
-        20.0,
-        30.0,
-        "font-size='17' font-weight='600'",
-        "Pentimento over the best peer of each row",
-    )?;
-    let faint = format!("fill='{FAINT_INK}'");
-    svg.text(20.0, 50.0, &faint, "Commits a second, serializable; medians of interleaved rounds")?;
+    let height = bottom + 34.0;
+    // The chart has its own background, so that it can be read on a dark page.
+    let mut svg = rect(0.0, 0.0, WIDTH, height, "#fff");
+    let (bold, faint) = ("font-size='17' font-weight='600'", format!("fill='{FAINT_INK}'"));
+    svg += &text(20.0, 30.0, bold, TITLE);
+    svg += &text(20.0, 50.0, &faint, SUBTITLE);
     for (place, &count) in threads.iter().enumerate() {
         let left = PLOT_LEFT + place as f64 * 100.0;
-        svg.rect(left, 67.0, 11.0, 11.0, colour(count))?;
-        svg.text(
-            left + 16.0,
-            77.0,
-            "",
-            &format!("{count} thread{}", if count == 1 { "" } else { "s" }),
-        )?;
+        let label = format!("{count} thread{}", if count == 1 { "" } else { "s" });
+        svg += &rect(left, 67.0, 11.0, 11.0, colour(count));
+        svg += &text(left + 16.0, 77.0, "", &label);
     }
+    let centred = format!("{faint} text-anchor='middle'");
     for doubling in least as i32..=most as i32 {
         let ratio = 2_f64.powi(doubling);
         let line = if doubling == 0 { INK } else { GRID };
-        svg.rect(x(ratio) - 0.5, PLOT_TOP - 4.0, 1.0, bottom - PLOT_TOP + 4.0, line)?;
-        svg.text(
-            x(ratio),
-            bottom + 16.0,
-            &format!("{faint} text-anchor='middle'"),
-            &format!("{ratio}×"),
-        )?;
+        svg += &rect(x(ratio) - 0.5, PLOT_TOP - 4.0, 1.0, bottom - PLOT_TOP + 4.0, line);
+        svg += &text(x(ratio), bottom + 16.0, &centred, &format!("{ratio}×"));
     }
 
     let mut top = PLOT_TOP;
@@ -89,40 +79,28 @@ pub(super) fn draw(rows: &[RatioRow]) -> Result<String> {
         let RatioRow { workload, mode, .. } = group[0].row;
         let label = format!("{workload}, {mode}");
         let middle = top + group.len() as f64 * BAR_PITCH / 2.0;
-        svg.text(PLOT_LEFT - 12.0, middle + 3.0, "text-anchor='end'", &label)?;
+        svg += &text(PLOT_LEFT - 12.0, middle + 3.0, "text-anchor='end'", &label);
         for &Bar { row, ratio, peer } in group {
             let (left, right) = (x(ratio.min(1.0)), x(ratio.max(1.0)));
-            svg.rect(left, top, right - left, BAR_PITCH - 2.0, colour(row.threads))?;
+            svg += &rect(left, top, right - left, BAR_PITCH - 2.0, colour(row.threads));
             let decimals = if ratio < 1.5 { 2 } else { 1 };
             let label = format!("{ratio:.decimals$}× <tspan {faint}>{peer}</tspan>");
-            svg.text(right + 5.0, top + 10.0, "font-size='11'", &label)?;
+            svg += &text(right + 5.0, top + 10.0, "font-size='11'", &label);
             top += BAR_PITCH;
         }
         top += GROUP_GAP;
     }
-    Ok(svg.0 + "</svg>\n")
+    Ok(format!(
+        "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height}' \
+         viewBox='0 0 {WIDTH} {height}' font-family='Helvetica, Arial, sans-serif' \
+         font-size='13' fill='{INK}'>\n{svg}</svg>\n"
+    ))
 }
 
-struct Svg(String);
+fn rect(x: f64, y: f64, width: f64, height: f64, fill: &str) -> String {
+    format!("<rect x='{x:.1}' y='{y:.1}' width='{width:.1}' height='{height:.1}' fill='{fill}'/>\n")
+}
 
-impl Svg {
-    /// It has its own background, so that it can be read on a dark page.
-    fn new(height: f64) -> Result<Self> {
-        let mut svg = Self(format!(
-            "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height}' \
-             viewBox='0 0 {WIDTH} {height}' font-family='Helvetica, Arial, sans-serif' \
-             font-size='13' fill='{INK}'>\n"
-        ));
-        svg.rect(0.0, 0.0, WIDTH, height, "#fff")?;
-        Ok(svg)
-    }
-
-    fn rect(&mut self, x: f64, y: f64, width: f64, height: f64, fill: &str) -> Result<()> {
-        let size = format!("width='{width:.1}' height='{height:.1}'");
-        Ok(writeln!(self.0, "<rect x='{x:.1}' y='{y:.1}' {size} fill='{fill}'/>")?)
-    }
-
-    fn text(&mut self, x: f64, y: f64, attributes: &str, markup: &str) -> Result<()> {
-        Ok(writeln!(self.0, "<text x='{x:.1}' y='{y:.1}' {attributes}>{markup}</text>")?)
-    }
+fn text(x: f64, y: f64, attributes: &str, markup: &str) -> String {
+    format!("<text x='{x:.1}' y='{y:.1}' {attributes}>{markup}</text>\n")
 }

@@ -43,15 +43,16 @@ impl Child {
         Ok(child)
     }
 
-    /// The child's next answer.
+    /// Waits for the child's next answer. Then freezes the child, background threads included,
+    /// until it is next asked something.
     pub(crate) fn answer<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<T> {
-        match self.answers.recv_timeout(timeout) {
-            Ok(line) => {
-                serde_json::from_str::<Result<T, String>>(&line)?.map_err(|why| anyhow!(why))
-            }
+        let line = match self.answers.recv_timeout(timeout) {
+            Ok(line) => line,
             Err(RecvTimeoutError::Timeout) => bail!("no answer in {} s", timeout.as_secs()),
             Err(RecvTimeoutError::Disconnected) => bail!("it ended with {}", self.process.wait()?),
-        }
+        };
+        kill_process(Pid::from_child(&self.process), Signal::STOP)?;
+        serde_json::from_str::<Result<T, String>>(&line)?.map_err(|why| anyhow!(why))
     }
 
     /// Lets the child run only until it has answered `request`.
@@ -62,14 +63,7 @@ impl Child {
     ) -> Result<T> {
         kill_process(Pid::from_child(&self.process), Signal::CONT)?;
         protocol::send(&mut self.requests, request)?;
-        let answer = self.answer(timeout)?;
-        self.stop()?;
-        Ok(answer)
-    }
-
-    /// Freezes the child, background threads included, until it is next asked something.
-    pub(crate) fn stop(&self) -> Result<()> {
-        Ok(kill_process(Pid::from_child(&self.process), Signal::STOP)?)
+        self.answer(timeout)
     }
 }
 

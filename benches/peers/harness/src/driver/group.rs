@@ -3,46 +3,17 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use serde::de::DeserializeOwned;
 use tempfile::TempDir;
 
 use super::child::{Child, LOAD_TIMEOUT};
-use super::compare::{Label, Series};
+use super::compare::{Contender, Series};
 use super::options::Schedule;
 use super::session::Session;
 use crate::data::Data;
-use crate::protocol::{
-    EngineKind, Loaded, Mode, Outcome, Request, Role, Setup, Slice, Summary, Workload,
-};
+use crate::protocol::{Loaded, Outcome, Request, Role, Setup, Slice, Summary, Workload};
 
 /// How long a child may overrun a slice, checks included.
 const SLICE_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// An engine in one configuration.
-pub(crate) struct Contender {
-    pub label: Label,
-    pub setup: Setup,
-}
-
-impl Contender {
-    /// Pentimento under a name of the suite's choosing.
-    pub(crate) fn ours(name: &str, setup: Setup) -> Self {
-        Self { label: Label { name: name.into(), is_peer: false }, setup }
-    }
-
-    /// Pentimento and the selected peers, all set up alike.
-    pub(crate) fn with_peers(
-        session: &Session,
-        usual_peers: &[EngineKind],
-        setup: Setup,
-    ) -> Vec<Self> {
-        let peers = session.peers(usual_peers).into_iter().map(|engine| Self {
-            label: Label { name: engine.to_string(), is_peer: true },
-            setup: Setup { engine, ..setup },
-        });
-        [Self::ours(Label::PENTIMENTO, setup)].into_iter().chain(peers).collect()
-    }
-}
 
 /// A workload and the numbers of threads to run it with.
 pub(crate) type RowPlan = (Workload, &'static [usize]);
@@ -50,42 +21,53 @@ pub(crate) type RowPlan = (Workload, &'static [usize]);
 /// Everything that a group measured. A contender that failed is missing from then on.
 #[derive(Default)]
 pub(crate) struct Results {
-    pub loaded: Vec<(Label, Loaded)>,
+    pub loaded: Vec<(Contender, Loaded)>,
     pub series: Vec<Series>,
-    pub summaries: Vec<(Label, Summary)>,
+    pub summaries: Vec<(Contender, Summary)>,
 }
 
 /// A contender's child process, and the directory of its database.
-struct Process {
+struct Process<'a> {
+    session: &'a Session,
     contender: Contender,
     /// `None` once it has failed. Declared before `_dir`, so that it is killed first.
     child: Option<Child>,
     _dir: TempDir,
 }
 
-impl Process {
+impl<'a> Process<'a> {
+    /// Starts the child, which begins to load.
+    fn spawn(session: &'a Session, contender: Contender) -> Result<Self> {
+        let dir = session.new_dir()?;
+        let child = Child::spawn(&Role::Contender(contender.setup, dir.path().into()))?;
+        Ok(Self { session, contender, child: Some(child), _dir: dir })
+    }
+
     /// Runs `call` on the child. A failure is recorded, and the child is killed and skipped from
     /// then on.
-    fn attempt<T>(
-        &mut self,
-        session: &Session,
-        call: impl FnOnce(&mut Child) -> Result<T>,
-    ) -> Option<T> {
+    fn attempt<T>(&mut self, call: impl FnOnce(&mut Child) -> Result<T>) -> Option<T> {
         let result = call(self.child.as_mut()?);
         if let Err(error) = &result {
-            let Contender { label, setup } = &self.contender;
-            session.fail(&format!("{}, {}", label.name, setup.mode), error);
+            let Contender { name, setup } = &self.contender;
+            self.session.fail(&format!("{name}, {}", setup.mode), error);
             self.child = None;
         }
         result.ok()
     }
 
-    fn ask<T: DeserializeOwned>(&mut self, session: &Session, request: Request) -> Option<T> {
-        let timeout = match &request {
-            Request::Run(slice) => slice.length + SLICE_TIMEOUT,
-            Request::Finish => LOAD_TIMEOUT,
-        };
-        self.attempt(session, |child| child.ask(&request, timeout))
+    fn wait_until_loaded(&mut self) -> Option<(Contender, Loaded)> {
+        let loaded: Loaded = self.attempt(|child| child.answer(LOAD_TIMEOUT))?;
+        self.session.note_settings(&self.contender.setup, loaded.settings.clone());
+        Some((self.contender.clone(), loaded))
+    }
+
+    fn run(&mut self, slice: Slice) -> Option<Outcome> {
+        self.attempt(|child| child.ask(&Request::Run(slice), slice.length + SLICE_TIMEOUT))
+    }
+
+    fn finish(&mut self) -> Option<(Contender, Summary)> {
+        let summary = self.attempt(|child| child.ask(&Request::Finish, LOAD_TIMEOUT))?;
+        Some((self.contender.clone(), summary))
     }
 }
 
@@ -103,93 +85,63 @@ pub(crate) fn run(
         (!threads.is_empty()).then_some((workload, threads))
     };
     let rows: Vec<_> = rows.iter().filter_map(select).collect();
-    let mut results = Results::default();
     if rows.is_empty() {
-        return Ok(results);
+        return Ok(Results::default());
     }
 
     session.progress(format!("loading {} databases, {mode}: {data}", contenders.len()));
-    let mut group = Group { session, processes: Vec::new(), mode, data, schedule };
-    results.loaded = group.load(contenders)?;
+    // Loading is not timed, so they all load at once.
+    let processes = contenders.into_iter().map(|contender| Process::spawn(session, contender));
+    let mut processes: Vec<_> = processes.collect::<Result<_>>()?;
+    let loaded = processes.iter_mut().filter_map(Process::wait_until_loaded).collect();
+    session.sync_disk()?;
+    let mut series = Vec::new();
     for (workload, threads) in rows {
-        results.series.extend(group.measure(workload, &threads));
+        series.extend(measure(session, &mut processes, workload, &threads, schedule));
     }
-    for process in &mut group.processes {
-        let summary = process.ask(session, Request::Finish);
-        results.summaries.extend(summary.map(|summary| (process.contender.label.clone(), summary)));
-    }
-    Ok(results)
+    let summaries = processes.iter_mut().filter_map(Process::finish).collect();
+    Ok(Results { loaded, series, summaries })
 }
 
-struct Group<'a> {
-    session: &'a Session,
-    processes: Vec<Process>,
-    mode: Mode,
-    data: Data,
+/// One series for each number of threads. They share rounds, so they compare with each other.
+fn measure(
+    session: &Session,
+    processes: &mut [Process],
+    workload: Workload,
+    threads: &[usize],
     schedule: Schedule,
-}
-
-impl Group<'_> {
-    /// Starts and loads every contender. Loading is not timed, so they all load at once.
-    fn load(&mut self, contenders: Vec<Contender>) -> Result<Vec<(Label, Loaded)>> {
-        for contender in contenders {
-            let dir = self.session.new_dir()?;
-            let child = Child::spawn(&Role::Contender(contender.setup, dir.path().into()))?;
-            self.processes.push(Process { contender, child: Some(child), _dir: dir });
-        }
-        let mut all = Vec::new();
-        for process in &mut self.processes {
-            let loaded = process.attempt(self.session, |child| {
-                let loaded: Loaded = child.answer(LOAD_TIMEOUT)?;
-                child.stop().map(|()| loaded)
-            });
-            if let Some(loaded) = loaded {
-                self.session.note_settings(&process.contender.setup, loaded.settings.clone());
-                all.push((process.contender.label.clone(), loaded));
-            }
-        }
-        self.session.sync_disk()?;
-        Ok(all)
+) -> Vec<Series> {
+    let Setup { mode, data, .. } = processes[0].contender.setup;
+    // Without a limit, a faster engine would be measured on a larger table.
+    let max_commits = match (workload, data) {
+        (Workload::Insert, Data::Rows(rows)) => rows.keys / 10,
+        _ => u64::MAX,
+    };
+    let record_latency = workload == Workload::InsertUpdate;
+    let slice = |threads, length| Slice { workload, threads, length, max_commits, record_latency };
+    let warm_up = slice(threads[0], 2 * schedule.slice);
+    for process in processes.iter_mut() {
+        process.run(warm_up);
     }
 
-    fn slice(&self, workload: Workload, threads: usize) -> Slice {
-        // Without a limit, a faster engine would be measured on a larger table.
-        let max_commits = match (workload, self.data) {
-            (Workload::Insert, Data::Rows(rows)) => rows.keys / 10,
-            _ => u64::MAX,
-        };
-        let record_latency = workload == Workload::InsertUpdate;
-        Slice { workload, threads, length: self.schedule.slice, max_commits, record_latency }
-    }
-
-    /// One series for each number of threads. They share rounds, so they compare with each other.
-    fn measure(&mut self, workload: Workload, threads: &[usize]) -> Vec<Series> {
-        let warm_up = Slice { length: 2 * self.schedule.slice, ..self.slice(workload, threads[0]) };
-        for process in &mut self.processes {
-            process.ask::<Outcome>(self.session, Request::Run(warm_up));
-        }
-
-        let new_series = |&threads| {
-            let runs =
-                self.processes.iter().map(|process| (process.contender.label.clone(), Vec::new()));
-            Series { workload, mode: self.mode, threads, runs: runs.collect() }
-        };
-        let mut all: Vec<Series> = threads.iter().map(new_series).collect();
-        for round in 0..self.schedule.rounds as usize {
-            for series in &mut all {
-                let slice = self.slice(workload, series.threads);
-                for turn in 0..self.processes.len() {
-                    // A different engine goes first in each round.
-                    let next = (round + turn) % self.processes.len();
-                    let outcome = self.processes[next].ask(self.session, Request::Run(slice));
-                    series.runs[next].1.extend(outcome);
-                }
-            }
-        }
+    let new_series = |&threads| {
+        let runs = processes.iter().map(|process| (process.contender.clone(), Vec::new()));
+        Series { workload, mode, threads, runs: runs.collect() }
+    };
+    let mut all: Vec<Series> = threads.iter().map(new_series).collect();
+    for round in 0..schedule.rounds as usize {
         for series in &mut all {
-            series.runs.retain(|(_, outcomes)| outcomes.len() == self.schedule.rounds as usize);
-            self.session.progress(series.to_string());
+            for turn in 0..processes.len() {
+                // A different engine goes first in each round.
+                let next = (round + turn) % processes.len();
+                let outcome = processes[next].run(slice(series.threads, schedule.slice));
+                series.runs[next].1.extend(outcome);
+            }
         }
-        all
     }
+    for series in &mut all {
+        series.runs.retain(|(_, outcomes)| outcomes.len() == schedule.rounds as usize);
+        session.progress(series.to_string());
+    }
+    all
 }

@@ -34,11 +34,8 @@ pub fn main(build: Build) -> Result<ExitCode> {
     }
     session.progress("done");
     let failures = session.failures.take();
-    report::print_table(
-        "Failures",
-        ["failure"],
-        failures.iter().map(|why| [why.clone()]).collect(),
-    );
+    let rows = failures.iter().map(|why| [why.clone()]);
+    report::print_table("Failures", ["failure"], rows.collect());
     Ok(if failures.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 

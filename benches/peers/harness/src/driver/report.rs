@@ -2,53 +2,30 @@
 
 use std::{fmt, fs};
 
-use super::compare::{Comparison, Metric, Samples, Series};
+use super::compare::{Metric, RatioRow, Samples, Series};
 use super::options::{FULL_KEYS, Options};
 use crate::process::cores;
-use crate::protocol::{EngineKind, Mode, Workload};
+use crate::protocol::EngineKind;
 
 const ABSENT: &str = "-";
 
-/// A comparison, and the least ratio that it should show.
-#[derive(Clone)]
-pub(crate) struct RatioRow {
-    pub workload: Workload,
-    pub mode: Mode,
-    pub threads: usize,
-    /// Distinguishes this row from others of the same series.
-    pub detail: String,
-    pub comparison: Comparison,
-    pub target: Option<f64>,
-}
-
 impl RatioRow {
-    pub(crate) fn new(series: &Series, comparison: Comparison, target: Option<f64>) -> Self {
-        let Series { workload, mode, threads, .. } = *series;
-        Self { workload, mode, threads, detail: String::new(), comparison, target }
-    }
-
-    pub(crate) fn detail(self, detail: &str) -> Self {
-        Self { detail: format!(", {detail}"), ..self }
-    }
-
     fn cells(&self) -> [String; 10] {
         let absent = || ABSENT.to_owned();
         let median = |side: &Option<Samples>| {
             side.as_ref().map_or_else(absent, |side| figure(side.median()))
         };
-        let Comparison { ours, baseline, .. } = &self.comparison;
-        let ratio = self.comparison.ratio();
+        let Self { ours, baseline, ratio, .. } = self;
+        let detail = self.detail.map_or_else(String::new, |detail| format!(", {detail}"));
         [
-            format!("`{}`{}", self.workload, self.detail),
+            format!("`{}`{detail}", self.workload),
             self.mode.to_string(),
             self.threads.to_string(),
             median(ours),
             baseline.as_ref().map_or_else(absent, |baseline| baseline.name.clone()),
             median(baseline),
             ratio.map_or_else(absent, |ratio| format!("**{}**", figure(ratio.median))),
-            ratio.map_or_else(absent, |ratio| {
-                format!("{} to {}", figure(ratio.least), figure(ratio.most))
-            }),
+            ratio.map_or_else(absent, |it| format!("{} to {}", figure(it.least), figure(it.most))),
             self.target.map_or_else(absent, |target| target.to_string()),
             verdict(ratio.zip(self.target).map(|(ratio, target)| ratio.median >= target)),
         ]
@@ -59,8 +36,7 @@ impl RatioRow {
 impl fmt::Display for Series {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} {} x{}, k/s:", self.workload, self.mode, self.threads)?;
-        let mut rates =
-            self.runs.iter().filter_map(|(label, _)| self.samples(&label.name, Metric::RATE));
+        let mut rates = self.runs.iter().filter_map(|(it, _)| self.samples(&it.name, Metric::RATE));
         rates.try_for_each(|rate| write!(f, "  {} {}", rate.name, figure(rate.median())))
     }
 }
@@ -81,12 +57,7 @@ pub(crate) enum Bound {
 }
 
 impl FigureRow {
-    pub(crate) fn new(
-        what: impl Into<String>,
-        value: f64,
-        unit: &'static str,
-        bound: Bound,
-    ) -> Self {
+    pub(crate) fn new(what: &str, value: f64, unit: &'static str, bound: Bound) -> Self {
         Self { what: what.into(), value, unit, bound }
     }
 

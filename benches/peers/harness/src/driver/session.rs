@@ -8,6 +8,7 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
+use super::compare::Contender;
 use super::options::Options;
 use super::report;
 use crate::protocol::{EngineKind, Setup};
@@ -60,16 +61,18 @@ impl Session {
         Ok(rustix::fs::syncfs(fs::File::open(&self.scratch)?)?)
     }
 
-    /// The peers that the command line names, or else the suite's `usual` ones.
-    pub(crate) fn peers(&self, usual: &[EngineKind]) -> Vec<EngineKind> {
+    /// Pentimento and its peers, all set up alike. The peers are those that the command line
+    /// names, or else the suite's `usual` ones.
+    pub(crate) fn contenders(&self, usual: &[EngineKind], setup: Setup) -> Vec<Contender> {
         let named = &self.options.engines;
-        let mut peers = if named.is_empty() { usual.to_vec() } else { named.clone() };
-        peers.retain(|&peer| match peer {
+        let mut engines = if named.is_empty() { usual.to_vec() } else { named.clone() };
+        engines.retain(|&peer| match peer {
             EngineKind::Pentimento => false,
             EngineKind::Rocksdb => self.build.has_rocksdb || !named.is_empty(),
             _ => true,
         });
-        peers
+        engines.insert(0, EngineKind::Pentimento);
+        engines.iter().map(|&engine| Contender::new(engine, Setup { engine, ..setup })).collect()
     }
 
     pub(crate) fn note_settings(&self, setup: &Setup, settings: String) {

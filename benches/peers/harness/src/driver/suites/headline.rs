@@ -3,9 +3,9 @@
 use anyhow::Result;
 
 use super::{ONE_AND_TWO, PEERS, over_best_peer, standard};
-use crate::driver::compare::Series;
-use crate::driver::group::{self, Contender};
-use crate::driver::report::{Bound, FigureRow, RatioRow, print_figures, print_ratios};
+use crate::driver::compare::{RatioRow, Series};
+use crate::driver::group;
+use crate::driver::report::{Bound, FigureRow, print_figures, print_ratios};
 use crate::driver::session::Session;
 use crate::protocol::{Mode, Workload};
 
@@ -40,18 +40,19 @@ pub(super) fn run(session: &Session) -> Result<Vec<RatioRow>> {
     for mode in [Mode::Memory, Mode::Buffered, Mode::Sync] {
         let rows = ROWS.iter().filter(|row| row.0 == mode);
         let rows: Vec<_> = rows.map(|&(_, workload, threads, _)| (workload, threads)).collect();
-        let contenders = Contender::with_peers(session, PEERS, standard(session, mode));
+        let contenders = session.contenders(PEERS, standard(session, mode));
         let results = group::run(session, contenders, &rows, schedule)?;
         ratios.extend(results.series.iter().map(|series| over_best_peer(series, target(series))));
 
-        for (label, loaded) in results.loaded {
-            let bound = match (mode, label.is_peer) {
+        for (contender, loaded) in results.loaded {
+            let bound = match (mode, contender.is_peer()) {
                 (Mode::Memory, false) => Bound::AtMost(MAX_RESIDENT_BYTES_PER_KEY),
                 (Mode::Memory, true) | (Mode::Buffered, false) => Bound::None,
                 _ => continue,
             };
             let bytes = loaded.resident_bytes as f64 / session.options.keys as f64;
-            sizes.push(FigureRow::new(format!("{}, {mode}", label.name), bytes, "bytes", bound));
+            let what = format!("{}, {mode}", contender.name);
+            sizes.push(FigureRow::new(&what, bytes, "bytes", bound));
         }
     }
     print_ratios("Commits a second", "best peer", "k/s", &ratios);

@@ -3,8 +3,9 @@
 use anyhow::Result;
 
 use super::{ONE_AND_TWO, standard};
-use crate::driver::group::{self, Contender, RowPlan};
-use crate::driver::report::{RatioRow, print_ratios};
+use crate::driver::compare::{Contender, Metric, RatioRow};
+use crate::driver::group::{self, RowPlan};
+use crate::driver::report::print_ratios;
 use crate::driver::session::Session;
 use crate::protocol::{Level, Mode, Setup, Workload};
 
@@ -21,12 +22,12 @@ pub(super) fn run(session: &Session) -> Result<()> {
         ("Serializable with locks", at(Level::Locks), None),
         ("Serializable with the detector", at(Level::Detector), Some(0.6)),
     ];
-    let snapshot = Contender::ours("Snapshot", at(Level::Snapshot));
+    let snapshot = Contender::new("Snapshot", at(Level::Snapshot));
     let title = "The cost of each level";
     compare(session, title, snapshot, &levels, &[Workload::YcsbB, Workload::Transfer])?;
 
     let attribute = [("`#[transactional]`", Setup { declarative: true, ..in_memory }, Some(0.85))];
-    let by_hand = Contender::ours("by hand", in_memory);
+    let by_hand = Contender::new("by hand", in_memory);
     compare(session, "The cost of scopes", by_hand, &attribute, &[Workload::Transfer])?;
 
     let on_disk = standard(session, Mode::Buffered);
@@ -36,12 +37,12 @@ pub(super) fn run(session: &Session) -> Result<()> {
     ];
     let reads = [Workload::Read, Workload::Read10, Workload::Scan100];
     let title = "Reading a table that fits its budget";
-    compare(session, title, Contender::ours("in_memory", in_memory), &places, &reads)?;
+    compare(session, title, Contender::new("in_memory", in_memory), &places, &reads)?;
 
     let holding = |range_locks| Setup { range_locks, ..in_memory };
     let many = [("10,000 ranges", holding(10_000), Some(0.5))];
     let title = "A write beside unrelated range locks";
-    compare(session, title, Contender::ours("10 ranges", holding(10)), &many, &[Workload::Update])
+    compare(session, title, Contender::new("10 ranges", holding(10)), &many, &[Workload::Update])
 }
 
 fn compare(
@@ -51,15 +52,15 @@ fn compare(
     variants: &[Variant],
     workloads: &[Workload],
 ) -> Result<()> {
-    let against = baseline.label.name.clone();
+    let against = baseline.name.clone();
     let mut contenders = vec![baseline];
-    contenders.extend(variants.iter().map(|&(name, setup, _)| Contender::ours(name, setup)));
+    contenders.extend(variants.iter().map(|&(name, setup, _)| Contender::new(name, setup)));
     let rows: Vec<RowPlan> = workloads.iter().map(|&workload| (workload, ONE_AND_TWO)).collect();
     let mut ratios = Vec::new();
     for series in group::run(session, contenders, &rows, session.options.schedule(5, 150))?.series {
         for &(name, Setup { mode, .. }, target) in variants {
-            let row = RatioRow::new(&series, series.over(name, &against), target).detail(name);
-            ratios.push(RatioRow { mode, ..row });
+            let row = series.over(name, series.samples(&against, Metric::RATE), Metric::RATE);
+            ratios.push(RatioRow { mode, detail: Some(name), target, ..row });
         }
     }
     print_ratios(title, "against", "k/s", &ratios);

@@ -7,9 +7,8 @@ mod variations;
 
 use crate::data::Data;
 use crate::data::rows::Rows;
-use crate::driver::compare::{Label, Metric, Series};
+use crate::driver::compare::{Metric, PENTIMENTO, RatioRow, Series};
 use crate::driver::options::Suite;
-use crate::driver::report::RatioRow;
 use crate::driver::session::Session;
 use crate::protocol::{EngineKind, Mode, Setup};
 
@@ -54,5 +53,5 @@ fn standard(session: &Session, mode: Mode) -> Setup {
 
 /// Pentimento's rate over the best peer's.
 fn over_best_peer(series: &Series, target: Option<f64>) -> RatioRow {
-    RatioRow::new(series, series.over_best_peer(Label::PENTIMENTO, Metric::RATE), target)
+    RatioRow { target, ..series.over_best_peer(PENTIMENTO, Metric::RATE) }
 }

@@ -41,8 +41,7 @@ impl Process {
     }
 
     fn write(&mut self, keys: u64, counter: u32) -> Result<StorageFigures> {
-        let (first_counter, last_counter) = (counter, counter);
-        self.step(Step::Write { keys, batch_keys: BATCH_KEYS, first_counter, last_counter })
+        self.step(Step::Write { keys, batch_keys: BATCH_KEYS, counters: counter..=counter })
     }
 
     /// The milliseconds from opening until one row has been read.
@@ -122,9 +121,8 @@ impl Suite<'_> {
         db.write(keys, 0)?;
         db.step(Step::HoldSnapshot)?;
         let stage = |stage| {
-            let (first_counter, last_counter) =
-                (stage * passes_per_stage + 1, (stage + 1) * passes_per_stage);
-            db.step(Step::Write { keys, batch_keys: HOT_BATCH_KEYS, first_counter, last_counter })
+            let counters = stage * passes_per_stage + 1..=(stage + 1) * passes_per_stage;
+            db.step(Step::Write { keys, batch_keys: HOT_BATCH_KEYS, counters })
         };
         let stages: Vec<_> = (0..STAGES).map(stage).collect::<Result<_>>()?;
         db.step(Step::Scan { counter: 0 })?;

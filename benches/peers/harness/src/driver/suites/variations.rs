@@ -6,10 +6,10 @@ use super::{ONE_AND_TWO, PEERS, over_best_peer, standard};
 use crate::data::Data;
 use crate::data::rows::{KeyShape, Rows};
 use crate::data::tpcc::Scale;
-use crate::driver::compare::{Comparison, Label, Metric, Samples, Series};
-use crate::driver::group::{self, Contender};
+use crate::driver::compare::{Contender, Metric, PENTIMENTO, RatioRow, Samples, Series};
+use crate::driver::group;
 use crate::driver::report::{
-    Bound, FigureRow, RatioRow, figure, mib, print_figures, print_ratios, print_table,
+    Bound, FigureRow, figure, mib, print_figures, print_ratios, print_table,
 };
 use crate::driver::session::Session;
 use crate::protocol::{EngineKind, Latency, Level, Mode, Outcome, Setup, Workload};
@@ -24,15 +24,14 @@ pub(super) fn threads(session: &Session) -> Result<()> {
         (Workload::Transfer, &[2, 16]),
         (Workload::TransferHot, &[16]),
     ];
-    let contenders = Contender::with_peers(session, PEERS, standard(session, Mode::Memory));
+    let contenders = session.contenders(PEERS, standard(session, Mode::Memory));
     let all = group::run(session, contenders, &rows, session.options.schedule(3, 400))?.series;
 
     let kept = all.array_windows().filter(|[few, many]| few.workload == many.workload);
     let kept = kept.map(|[few, many]| {
-        let rates = |series: &Series| series.samples(Label::PENTIMENTO, Metric::RATE);
         let name = format!("{} threads", few.threads);
-        let baseline = rates(few).map(|rates| Samples { name, ..rates });
-        RatioRow::new(many, Comparison::of_rates(rates(many), baseline), Some(0.7))
+        let baseline = few.samples(PENTIMENTO, Metric::RATE).map(|rates| Samples { name, ..rates });
+        RatioRow { target: Some(0.7), ..many.over(PENTIMENTO, baseline, Metric::RATE) }
     });
     print_ratios("More threads than cores: the rate kept", "against", "k/s", &Vec::from_iter(kept));
     let ratios: Vec<_> = all.iter().map(|series| over_best_peer(series, None)).collect();
@@ -49,11 +48,11 @@ fn print_fairness(series: &Series) {
         (least, most, least as f64 / even_share.max(1.0))
     };
     let (mut table, mut verdicts) = (Vec::new(), Vec::new());
-    for (label, outcomes) in &series.runs {
+    for (contender, outcomes) in &series.runs {
         let worst = outcomes.iter().map(extremes).min_by(|a, b| a.2.total_cmp(&b.2));
         let Some((least, most, share)) = worst else { continue };
-        table.push([label.name.clone(), least.to_string(), most.to_string(), figure(share)]);
-        if !label.is_peer {
+        table.push([contender.name.clone(), least.to_string(), most.to_string(), figure(share)]);
+        if !contender.is_peer() {
             let what = "Pentimento's slowest thread, of an even share";
             verdicts.push(FigureRow::new(what, share, "times", Bound::AtLeast(LEAST_FAIR_SHARE)));
         }
@@ -78,10 +77,11 @@ pub(super) fn shapes(session: &Session) -> Result<()> {
     let rows = [Workload::Read, Workload::Update, Workload::Insert].map(|row| (row, ONE_AND_TWO));
     let mut ratios = Vec::new();
     for (name, shape) in shapes {
-        let contenders =
-            Contender::with_peers(session, PEERS, Setup::new(Mode::Memory, Data::Rows(shape)));
+        let contenders = session.contenders(PEERS, Setup::new(Mode::Memory, Data::Rows(shape)));
         let all = group::run(session, contenders, &rows, session.options.schedule(3, 120))?.series;
-        ratios.extend(all.iter().map(|series| over_best_peer(series, Some(1.0)).detail(name)));
+        for series in &all {
+            ratios.push(RatioRow { detail: Some(name), ..over_best_peer(series, Some(1.0)) });
+        }
     }
     print_ratios("Other shapes", "best peer", "k/s", &ratios);
     Ok(())
@@ -97,21 +97,21 @@ pub(super) fn tails(session: &Session) -> Result<()> {
         ("p99", latency(|outcome| micros(outcome, |all| all.p99_ns)), None),
         ("p99.9", latency(|outcome| micros(outcome, |all| all.p999_ns)), Some(1.0)),
     ];
-    let contenders = Contender::with_peers(session, PEERS, standard(session, Mode::Buffered));
+    let contenders = session.contenders(PEERS, standard(session, Mode::Buffered));
     let rows = [(Workload::InsertUpdate, ONE_AND_TWO)];
     let results = group::run(session, contenders, &rows, session.options.schedule(5, 800))?;
 
     let mut ratios = Vec::new();
     for series in &results.series {
-        ratios.extend(percentiles.map(|(name, metric, target)| {
-            RatioRow::new(series, series.over_best_peer(Label::PENTIMENTO, metric), target)
-                .detail(name)
-        }));
+        for (name, metric, target) in percentiles {
+            let row = series.over_best_peer(PENTIMENTO, metric);
+            ratios.push(RatioRow { detail: Some(name), target, ..row });
+        }
     }
     print_ratios("Latency: the best peer's over ours", "best peer", "us", &ratios);
-    let checkpoints = results.summaries.iter().filter_map(|(label, summary)| {
+    let checkpoints = results.summaries.iter().filter_map(|(contender, summary)| {
         let count = summary.checkpoints? as f64;
-        Some(FigureRow::new(&label.name, count, "checkpoints", Bound::AtLeast(1.0)))
+        Some(FigureRow::new(&contender.name, count, "checkpoints", Bound::AtLeast(1.0)))
     });
     print_figures("Checkpoints during those rounds", &Vec::from_iter(checkpoints));
     Ok(())
@@ -122,37 +122,34 @@ pub(super) fn large(session: &Session) -> Result<()> {
     let setup =
         Setup { memory_bytes, ..Setup::new(Mode::Buffered, Data::Rows(Rows::standard(keys))) };
     let rows = [Workload::Read, Workload::ReadZipf, Workload::Update].map(|row| (row, ONE_AND_TWO));
-    let contenders = Contender::with_peers(session, &[EngineKind::Fjall], setup);
+    let contenders = session.contenders(&[EngineKind::Fjall], setup);
     let results = group::run(session, contenders, &rows, session.options.schedule(3, 1_000))?;
 
     let ratios: Vec<_> = results.series.iter().map(|row| over_best_peer(row, Some(1.0))).collect();
     let title = format!("{keys} keys in {} MiB", setup.memory_mib());
     print_ratios(&title, "best peer", "k/s", &ratios);
-    let peaks = results.summaries.iter().map(|(label, summary)| {
-        FigureRow::new(&label.name, mib(summary.peak_resident_bytes), "MiB", Bound::None)
+    let peaks = results.summaries.iter().map(|(contender, summary)| {
+        FigureRow::new(&contender.name, mib(summary.peak_resident_bytes), "MiB", Bound::None)
     });
     print_figures("Peak resident memory, with the harness's Zipf table", &Vec::from_iter(peaks));
     Ok(())
 }
 
 pub(super) fn tpcc(session: &Session) -> Result<()> {
-    const WITH_DETECTOR: &str = "pentimento-detector";
+    const DETECTOR: &str = "pentimento-detector";
     let data = Data::Tpcc(Scale::for_keys(session.options.keys));
     // These transactions are long enough for concurrent writers to pay.
     let peers = [PEERS, &[EngineKind::FjallOptimistic]].concat();
     let mut ratios = Vec::new();
+    let (rows, schedule) = ([(Workload::Tpcc, ONE_AND_TWO)], session.options.schedule(5, 250));
     for mode in [Mode::Memory, Mode::Buffered] {
         let setup = Setup::new(mode, data);
-        let mut contenders = Contender::with_peers(session, &peers, setup);
-        contenders
-            .insert(1, Contender::ours(WITH_DETECTOR, Setup { level: Level::Detector, ..setup }));
-        let rows = [(Workload::Tpcc, ONE_AND_TWO)];
-        for series in
-            group::run(session, contenders, &rows, session.options.schedule(5, 250))?.series
-        {
-            for (name, detail) in [(Label::PENTIMENTO, "locks"), (WITH_DETECTOR, "detector")] {
-                let comparison = series.over_best_peer(name, Metric::RATE);
-                ratios.push(RatioRow::new(&series, comparison, Some(3.0)).detail(detail));
+        let mut contenders = session.contenders(&peers, setup);
+        contenders.insert(1, Contender::new(DETECTOR, Setup { level: Level::Detector, ..setup }));
+        for series in group::run(session, contenders, &rows, schedule)?.series {
+            for (name, detail) in [(PENTIMENTO, "locks"), (DETECTOR, "detector")] {
+                let row = series.over_best_peer(name, Metric::RATE);
+                ratios.push(RatioRow { detail: Some(detail), target: Some(3.0), ..row });
             }
         }
     }

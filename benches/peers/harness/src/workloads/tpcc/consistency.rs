@@ -5,9 +5,9 @@ use std::collections::HashMap;
 use anyhow::{Result, ensure};
 
 use super::schema::column::*;
-use super::schema::{KeyParts, Row, Table};
+use super::schema::{KeyParts, Row};
 use super::terminal::Committed;
-use crate::data::tpcc::Scale;
+use crate::data::tpcc::{Scale, Table};
 use crate::engine::{Reader, TxResult};
 
 #[derive(Default)]

@@ -2,9 +2,9 @@
 
 use fastrand::Rng;
 
+use super::schema::Row;
 use super::schema::column::*;
-use super::schema::{Row, Table};
-use crate::data::tpcc::{DISTRICTS, Scale};
+use crate::data::tpcc::{DISTRICTS, Scale, Table};
 use crate::engine::TableId;
 
 /// What each customer has paid at the start.

@@ -3,43 +3,18 @@
 //! A key is its table's number and then its parts, each a big-endian `u32`. A row has the width
 //! that TPC-C gives it, and starts with the numeric columns that the transactions use.
 
-use std::ops::{ControlFlow, Index, IndexMut};
+use std::ops::ControlFlow;
 
 use anyhow::anyhow;
+use derive_more::{Index, IndexMut};
 
+use crate::data::tpcc::Table;
 use crate::engine::{MAX_TABLES, Reader, TableId, TxResult, Writer};
 
 const ROW_BYTES: [usize; MAX_TABLES] = [89, 95, 655, 46, 8, 32, 54, 82, 306, 8, 8];
 const MAX_ROW_BYTES: usize = 655;
 const MAX_COLUMNS: usize = 5;
 const MAX_KEY_PARTS: usize = 4;
-
-/// Each table's key parts are in its comment.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Table {
-    /// Warehouse.
-    Warehouse,
-    /// Warehouse, district.
-    District,
-    /// Warehouse, district, customer.
-    Customer,
-    /// The customer's key, and the number of its payment.
-    History,
-    /// Warehouse, district, order.
-    NewOrder,
-    /// Warehouse, district, order.
-    Order,
-    /// The order's key, and the line.
-    OrderLine,
-    /// Item.
-    Item,
-    /// Warehouse, item.
-    Stock,
-    /// Warehouse, district, last name, customer.
-    CustomerByName,
-    /// The customer's key, and the order's complement, so that the latest comes first.
-    OrderByCustomer,
-}
 
 /// The columns of each table. Money is in cents, and rates in hundredths of a percent.
 pub(super) mod column {
@@ -79,7 +54,7 @@ pub(super) mod column {
 }
 
 /// A row's numeric columns.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, Index, IndexMut)]
 pub(super) struct Row([i64; MAX_COLUMNS]);
 
 impl Row {
@@ -106,22 +81,6 @@ impl Row {
             *bytes = column.to_le_bytes();
         }
         Bytes { bytes, len: ROW_BYTES[table as usize] }
-    }
-}
-
-impl Index<usize> for Row {
-    type Output = i64;
-
-    #[inline]
-    fn index(&self, column: usize) -> &i64 {
-        &self.0[column]
-    }
-}
-
-impl IndexMut<usize> for Row {
-    #[inline]
-    fn index_mut(&mut self, column: usize) -> &mut i64 {
-        &mut self.0[column]
     }
 }
 

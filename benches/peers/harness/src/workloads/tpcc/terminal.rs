@@ -1,15 +1,15 @@
 //! One thread's terminal, bound to a home warehouse: chooses inputs and runs the transactions.
 
 use std::hint::black_box;
-use std::ops::AddAssign;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use anyhow::{Context, anyhow};
+use derive_more::AddAssign;
 use fastrand::Rng;
 
+use super::schema::Row;
 use super::schema::column::*;
-use super::schema::{Row, Table};
-use crate::data::tpcc::{DISTRICTS, Scale};
+use crate::data::tpcc::{DISTRICTS, Scale, Table};
 use crate::engine::{Abort, Engine, Reader, TxResult, Writer};
 use crate::workloads::timing::retry;
 
@@ -18,19 +18,11 @@ const STOCK_LEVEL_ORDERS: u32 = 20;
 const ALL_ROWS: usize = usize::MAX;
 
 /// What the terminals were told had committed.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, AddAssign)]
 pub(super) struct Committed {
     pub orders: i64,
     pub payments: i64,
     pub delivered_orders: i64,
-}
-
-impl AddAssign for Committed {
-    fn add_assign(&mut self, other: Self) {
-        self.orders += other.orders;
-        self.payments += other.payments;
-        self.delivered_orders += other.delivered_orders;
-    }
 }
 
 #[derive(Clone, Copy, Default)]
