@@ -5,10 +5,13 @@ use std::hint::black_box;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use criterion::{Criterion, Throughput, criterion_group, criterion_main};
+use criterion::measurement::WallTime;
+use criterion::{BenchmarkGroup, Criterion, Throughput, criterion_group, criterion_main};
 use pentimento::{
     Db, DbBuilder, Durability, Isolation, LockMode, SerializableMode, Table, Transaction, TxOptions,
 };
+
+type Group<'a> = BenchmarkGroup<'a, WallTime>;
 
 const ROWS: u64 = 100_000;
 const VALUE: [u8; 100] = [7; 100];
@@ -44,12 +47,14 @@ impl Store {
         result
     }
 
-    fn write<T>(&self, body: impl FnOnce(&Transaction, &Table) -> T) -> T {
-        self.run(TxOptions::new(), body)
+    /// Measures a read-write transaction that runs `body`.
+    fn write<T>(&self, group: &mut Group, name: &str, body: impl Fn(&Transaction, &Table) -> T) {
+        group.bench_function(name, |b| b.iter(|| self.run(TxOptions::new(), &body)));
     }
 
-    fn read<T>(&self, body: impl FnOnce(&Transaction, &Table) -> T) -> T {
-        self.run(TxOptions::new().read_only(), body)
+    /// Measures a read-only transaction that runs `body`.
+    fn read<T>(&self, group: &mut Group, name: &str, body: impl Fn(&Transaction, &Table) -> T) {
+        group.bench_function(name, |b| b.iter(|| self.run(TxOptions::new().read_only(), &body)));
     }
 }
 
@@ -74,27 +79,23 @@ fn visit_100(tx: &Transaction, table: &Table) {
 fn points(criterion: &mut Criterion) {
     let store = Store::loaded(Db::in_memory());
     let mut group = criterion.benchmark_group("begin and commit");
-    group.bench_function("read-only", |b| b.iter(|| store.read(|_, _| ())));
-    group.bench_function("read-write", |b| b.iter(|| store.write(|_, _| ())));
+    store.read(&mut group, "read-only", |_, _| ());
+    store.write(&mut group, "read-write", |_, _| ());
     group.finish();
 
     let mut group = criterion.benchmark_group("get");
-    group.bench_function("lent", |b| b.iter(|| store.read(touch)));
-    group.bench_function("owned", |b| {
-        b.iter(|| store.read(|tx, table| tx.get(table, any_key()).unwrap()))
-    });
-    group.bench_function("absent", |b| {
-        b.iter(|| store.read(|tx, table| tx.get(table, key(ROWS)).unwrap()))
-    });
+    store.read(&mut group, "lent", touch);
+    store.read(&mut group, "owned", |tx, table| tx.get(table, any_key()).unwrap());
+    store.read(&mut group, "absent", |tx, table| tx.get(table, key(ROWS)).unwrap());
     group.finish();
 
     let mut group = criterion.benchmark_group("put");
-    group.bench_function("update", |b| b.iter(|| store.write(update)));
+    store.write(&mut group, "update", update);
     group.bench_function("insert, then delete", |b| {
         b.iter(|| {
             let new = key(fastrand::u64(ROWS + 1..));
-            store.write(|tx, table| tx.insert(table, new, VALUE).unwrap());
-            store.write(|tx, table| tx.delete(table, new).unwrap())
+            store.run(TxOptions::new(), |tx, table| tx.insert(table, new, VALUE).unwrap());
+            store.run(TxOptions::new(), |tx, table| tx.delete(table, new).unwrap())
         });
     });
     group.finish();
@@ -106,7 +107,7 @@ fn points(criterion: &mut Criterion) {
             update(tx, table);
             if keep { tx.release(savepoint) } else { tx.rollback_to(&savepoint) }.unwrap();
         };
-        group.bench_function(name, |b| b.iter(|| store.write(body)));
+        store.write(&mut group, name, body);
     }
 }
 
@@ -114,38 +115,30 @@ fn scans(criterion: &mut Criterion) {
     let store = Store::loaded(Db::in_memory());
     let mut group = criterion.benchmark_group("scan 100");
     group.throughput(Throughput::Elements(100));
-    group.bench_function("visit", |b| b.iter(|| store.read(visit_100)));
-    group.bench_function("iterate", |b| {
-        b.iter(|| store.read(|tx, table| tx.range(table, any_key()..).take(100).flatten().count()));
+    store.read(&mut group, "visit", visit_100);
+    store.read(&mut group, "iterate", |tx, table| {
+        tx.range(table, any_key()..).take(100).flatten().count()
     });
-    group.bench_function("iterate backwards", |b| {
-        b.iter(|| {
-            store.read(|tx, table| tx.range(table, ..any_key()).rev().take(100).flatten().count())
-        });
+    store.read(&mut group, "iterate backwards", |tx, table| {
+        tx.range(table, ..any_key()).rev().take(100).flatten().count()
     });
-    group.bench_function("visit under a range lock", |b| b.iter(|| store.write(visit_100)));
+    store.write(&mut group, "visit under a range lock", visit_100);
 }
 
 fn locks(criterion: &mut Criterion) {
     let store = Store::loaded(Db::in_memory());
     let mut group = criterion.benchmark_group("lock");
-    group.bench_function("shared", |b| b.iter(|| store.write(touch)));
-    group.bench_function("exclusive", |b| {
-        b.iter(|| store.write(|tx, table| tx.get_for_update(table, any_key()).unwrap()));
-    });
+    store.write(&mut group, "shared", touch);
+    store.write(&mut group, "exclusive", |tx, table| tx.get_for_update(table, any_key()).unwrap());
     let lock_gap = |tx: &Transaction, table: &Table, n| {
         let (lo, hi) = ([&key(n)[..], b"a"].concat(), [&key(n)[..], b"b"].concat());
         tx.lock_range(table, lo..hi, LockMode::Shared).unwrap();
     };
-    group.bench_function("range", |b| {
-        b.iter(|| store.write(|tx, table| lock_gap(tx, table, fastrand::u64(..ROWS))));
-    });
+    store.write(&mut group, "range", |tx, table| lock_gap(tx, table, fastrand::u64(..ROWS)));
     for ranges in [10, 10_000] {
-        store.write(|holder, table| {
+        store.run(TxOptions::new(), |holder, table| {
             (0..ranges).for_each(|n| lock_gap(holder, table, n));
-            group.bench_function(format!("put beside {ranges} ranges"), |b| {
-                b.iter(|| store.write(update))
-            });
+            store.write(&mut group, &format!("put beside {ranges} ranges"), update);
         });
     }
 }
@@ -153,28 +146,21 @@ fn locks(criterion: &mut Criterion) {
 fn levels(criterion: &mut Criterion) {
     use Isolation::{ReadCommitted, ReadUncommitted, RepeatableRead, Serializable, Snapshot};
     let mut group = criterion.benchmark_group("4 gets and a put");
-    for (mode, levels) in [
-        (
-            SerializableMode::Locks,
-            &[ReadUncommitted, ReadCommitted, RepeatableRead, Snapshot, Serializable][..],
-        ),
-        (SerializableMode::Detector, &[Serializable]),
-    ] {
-        let store = Store::loaded(Db::builder().serializable(mode).in_memory());
-        for &level in levels {
-            let name = if level == Serializable {
-                format!("{level:?}, {mode:?}")
-            } else {
-                format!("{level:?}")
-            };
-            let body = |tx: &Transaction, table: &Table| {
-                ([(); 4].map(|()| touch(tx, table)), update(tx, table))
-            };
-            group.bench_function(name, |b| {
-                b.iter(|| store.run(TxOptions::new().isolation(level), body))
-            });
-        }
+    let body =
+        |tx: &Transaction, table: &Table| ([(); 4].map(|()| touch(tx, table)), update(tx, table));
+    let mut measure = |store: &Store, name: &str, level| {
+        group.bench_function(name, |b| {
+            b.iter(|| store.run(TxOptions::new().isolation(level), body))
+        });
+    };
+    let store = Store::loaded(Db::in_memory());
+    for level in [ReadUncommitted, ReadCommitted, RepeatableRead, Snapshot] {
+        measure(&store, &format!("{level:?}"), level);
     }
+    measure(&store, "Serializable, Locks", Serializable);
+    drop(store);
+    let store = Store::loaded(Db::builder().serializable(SerializableMode::Detector).in_memory());
+    measure(&store, "Serializable, Detector", Serializable);
 }
 
 fn disk(criterion: &mut Criterion) {
@@ -185,7 +171,7 @@ fn disk(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("log");
     for durability in [Durability::Buffered, Durability::Sync] {
         let (store, _dir) = open(Db::builder().durability(durability));
-        group.bench_function(format!("{durability:?} update"), |b| b.iter(|| store.write(update)));
+        store.write(&mut group, &format!("{durability:?} update"), update);
         store.db.close().unwrap();
     }
     group.finish();
@@ -193,8 +179,8 @@ fn disk(criterion: &mut Criterion) {
     let (store, _dir) = open(Db::builder().memory_budget(2 << 20));
     store.db.checkpoint().unwrap();
     let mut group = criterion.benchmark_group("ten times the budget");
-    group.bench_function("get", |b| b.iter(|| store.read(touch)));
-    group.bench_function("scan 100", |b| b.iter(|| store.read(visit_100)));
+    store.read(&mut group, "get", touch);
+    store.read(&mut group, "scan 100", visit_100);
     store.db.close().unwrap();
 }
 
