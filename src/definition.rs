@@ -32,8 +32,10 @@ pub struct Definition<E = Error> {
     rules: Option<Arc<Rule<E>>>,
 }
 
+type Predicate<E> = Box<dyn Fn(&E) -> bool + Send + Sync>;
+
 struct Rule<E> {
-    matches: Box<dyn Fn(&E) -> bool + Send + Sync>,
+    matches: Predicate<E>,
     rolls_back: bool,
     earlier: Option<Arc<Self>>,
 }
@@ -116,11 +118,7 @@ impl<E> Definition<E> {
         self
     }
 
-    fn with_rule(
-        mut self,
-        matches: Box<dyn Fn(&E) -> bool + Send + Sync>,
-        rolls_back: bool,
-    ) -> Self {
+    fn with_rule(mut self, matches: Predicate<E>, rolls_back: bool) -> Self {
         self.rules = Some(Arc::new(Rule { matches, rolls_back, earlier: self.rules }));
         self
     }

@@ -8,7 +8,7 @@ use foundationdb_tuple::{PackResult, TupleDepth, TupleUnpack, pack_into, unpack}
 use pentimento_base::Span;
 use pentimento_base::error::{KeyFormat, Quoted};
 
-use super::sealed::{Decode, Encode, KeyRole, Prefix};
+use super::sealed::{Decode, EncodeKey, KeyRole, Prefix};
 use crate::{BoxError, Bytes};
 
 /// Reads one key off the front of some bytes.
@@ -74,7 +74,7 @@ impl<K: Field> Decode<KeyRole> for K {
     }
 }
 
-impl<K: Field, T: AsField<K>> Encode<K, KeyRole> for T {
+impl<K: Field, T: AsField<K>> EncodeKey<K> for T {
     fn encode(&self) -> Cow<'_, [u8]> {
         Cow::Owned(packed(self))
     }
@@ -89,7 +89,7 @@ impl<K, T: AsField<K> + ?Sized> AsField<K> for &T {
 /// Stores each integer at the widest type. The bytes are the same at every width, and
 /// `foundationdb_tuple` does not support `u8` or `i8`.
 macro_rules! scalars {
-    ($($key:ty as $stored:ty),*) => {$(
+    ($($key:ty),* as $stored:ty) => {$(
         impl Field for $key {
             fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
                 Ok(element::<$stored>(bytes)?.try_into()?)
@@ -104,16 +104,9 @@ macro_rules! scalars {
     )*};
 }
 
-scalars!(
-    u8 as u128,
-    u16 as u128,
-    u32 as u128,
-    u64 as u128,
-    u128 as u128,
-    usize as u128,
-    bool as bool
-);
-scalars!(i8 as i128, i16 as i128, i32 as i128, i64 as i128, i128 as i128, isize as i128);
+scalars!(u8, u16, u32, u64, u128, usize as u128);
+scalars!(i8, i16, i32, i64, i128, isize as i128);
+scalars!(bool as bool);
 
 macro_rules! strings {
     ($($key:ty, $slice:ty;)*) => {$(

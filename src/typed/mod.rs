@@ -36,7 +36,7 @@ use pentimento_base::Span;
 use pentimento_base::error::{self, KeyFormat, Quoted};
 use pentimento_engine::Table;
 
-use self::sealed::{Decode, Encode, KeyRole, Prefix, ValueRole};
+use self::sealed::{Decode, EncodeKey, EncodeValue, KeyRole, Prefix, ValueRole};
 use crate::{BoxError, Bytes, Error, ErrorKind};
 
 /// Keys or values that are plain bytes: anything `AsRef<[u8]>` goes in, and [`Bytes`] comes out.
@@ -83,7 +83,7 @@ pub trait Value: Decode<ValueRole> {}
     message = "`{Self}` is not a key for a table with `{K}` keys",
     note = "a table with `Raw` keys takes anything that is `AsRef<[u8]>`"
 )]
-pub trait AsKey<K>: Encode<K, KeyRole> {}
+pub trait AsKey<K>: EncodeKey<K> {}
 
 /// What can be passed as a value of type `V`: the value or a reference to it, with `&str` for
 /// `String`.
@@ -96,7 +96,7 @@ pub trait AsKey<K>: Encode<K, KeyRole> {}
     message = "`{Self}` is not a value for a table with `{V}` values",
     note = "a table with `Raw` values takes anything that is `AsRef<[u8]>`"
 )]
-pub trait AsValue<V>: Encode<V, ValueRole> {}
+pub trait AsValue<V>: EncodeValue<V> {}
 
 /// What keys of type `K` can start with: bytes for [`Raw`], text for `String`, and for a tuple, a
 /// tuple of its first fields, such as `(7,)`.
@@ -116,9 +116,9 @@ impl<T: Decode<KeyRole>> Key for T {}
 #[diagnostic::do_not_recommend]
 impl<T: Decode<ValueRole>> Value for T {}
 #[diagnostic::do_not_recommend]
-impl<K, T: Encode<K, KeyRole>> AsKey<K> for T {}
+impl<K, T: EncodeKey<K>> AsKey<K> for T {}
 #[diagnostic::do_not_recommend]
-impl<V, T: Encode<V, ValueRole>> AsValue<V> for T {}
+impl<V, T: EncodeValue<V>> AsValue<V> for T {}
 #[diagnostic::do_not_recommend]
 impl<K, T: Prefix<K>> AsPrefix<K> for T {}
 
@@ -134,36 +134,21 @@ pub type LentValue<V> = <V as Decode<ValueRole>>::Lent;
 pub(crate) mod sealed {
     use super::{BoxError, Bytes, Cow, KeyFormat, Span};
 
-    /// A type such as `u64` is encoded one way as a key and another as a value.
-    pub trait Role {
-        /// The result of encoding, which can fail for a value but not for a key.
-        type Encoded<'a>;
-    }
-
+    /// A type such as `u64` is decoded one way as a key and another as a value.
     pub enum KeyRole {}
     pub enum ValueRole {}
 
-    impl Role for KeyRole {
-        type Encoded<'a> = Cow<'a, [u8]>;
-    }
-
-    impl Role for ValueRole {
-        type Encoded<'a> = Result<Cow<'a, [u8]>, BoxError>;
-    }
-
-    pub trait Encode<T, R: Role> {
+    pub trait EncodeKey<K> {
         #[doc(hidden)]
-        fn encode(&self) -> R::Encoded<'_>;
+        fn encode(&self) -> Cow<'_, [u8]>;
+    }
 
+    pub trait EncodeValue<V> {
         /// Encodes for storing, and so fails for what would not decode.
         #[doc(hidden)]
-        #[inline]
-        fn encode_checked(&self) -> R::Encoded<'_>
+        fn encode_checked(&self) -> Result<Cow<'_, [u8]>, BoxError>
         where
-            T: Decode<R>,
-        {
-            self.encode()
-        }
+            V: Decode<ValueRole>;
     }
 
     pub trait Decode<R>: 'static {
@@ -202,16 +187,16 @@ impl<R> Decode<R> for Raw {
     }
 }
 
-impl<T: AsRef<[u8]>> Encode<Raw, KeyRole> for T {
+impl<T: AsRef<[u8]>> EncodeKey<Raw> for T {
     #[inline]
     fn encode(&self) -> Cow<'_, [u8]> {
         Cow::Borrowed(self.as_ref())
     }
 }
 
-impl<T: AsRef<[u8]>> Encode<Raw, ValueRole> for T {
+impl<T: AsRef<[u8]>> EncodeValue<Raw> for T {
     #[inline]
-    fn encode(&self) -> Result<Cow<'_, [u8]>, BoxError> {
+    fn encode_checked(&self) -> Result<Cow<'_, [u8]>, BoxError> {
         Ok(Cow::Borrowed(self.as_ref()))
     }
 }

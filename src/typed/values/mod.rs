@@ -18,7 +18,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use self::writer::{Form, FragileParts};
-use super::sealed::{Decode, Encode, ValueRole};
+use super::sealed::{Decode, EncodeValue, ValueRole};
 use crate::{BoxError, Bytes};
 
 const WIDE_INTEGER_ADVICE: &str = "serde cannot read a `u128` or `i128` under `flatten`, `tag` or \
@@ -31,10 +31,6 @@ fn decode<V: DeserializeOwned>(bytes: &[u8]) -> Result<V, BoxError> {
         Some(item) => readable::decode(item),
         None => compact::decode(bytes),
     }
-}
-
-fn encode(value: &(impl Serialize + ?Sized)) -> Result<Cow<'static, [u8]>, BoxError> {
-    writer::write(value, Form::Compact).map(|(bytes, _)| Cow::Owned(bytes))
 }
 
 /// Encodes `value` in a form that decodes.
@@ -142,11 +138,7 @@ impl<V: Serialize + DeserializeOwned + 'static> Decode<ValueRole> for V {
 
 macro_rules! values {
     ($($given:ty),*) => {$(
-        impl<V: Serialize> Encode<V, ValueRole> for $given {
-            fn encode(&self) -> Result<Cow<'_, [u8]>, BoxError> {
-                encode(self)
-            }
-
+        impl<V: Serialize> EncodeValue<V> for $given {
             fn encode_checked(&self) -> Result<Cow<'_, [u8]>, BoxError>
             where
                 V: Decode<ValueRole>,
@@ -159,8 +151,8 @@ macro_rules! values {
 
 values!(V, &V);
 
-impl Encode<String, ValueRole> for &str {
-    fn encode(&self) -> Result<Cow<'_, [u8]>, BoxError> {
-        encode(self)
+impl EncodeValue<String> for &str {
+    fn encode_checked(&self) -> Result<Cow<'_, [u8]>, BoxError> {
+        writer::write(self, Form::Compact).map(|(bytes, _)| Cow::Owned(bytes))
     }
 }

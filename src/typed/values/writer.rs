@@ -72,25 +72,21 @@ pub fn write<V: Serialize + ?Sized>(
     if form != Form::Compact {
         bytes.extend(PREFIX);
     }
-    let pass = Pass { form, parts: Cell::default() };
-    let place = Place { pass: &pass, containers: 0, wrappers: 0, somes: 0 };
+    let parts = Cell::default();
+    let place = Place { form, parts: &parts, containers: 0, wrappers: 0, somes: 0 };
     match ciborium::into_writer(&At(value, place), &mut bytes) {
-        Ok(()) => Ok((bytes, pass.parts.get())),
+        Ok(()) => Ok((bytes, parts.get())),
         Err(ciborium::ser::Error::Value(reason)) => Err(reason.into()),
         Err(ciborium::ser::Error::Io(error)) => Err(error.into()),
     }
 }
 
-/// What all parts of one value share while it is written.
-struct Pass {
-    form: Form,
-    parts: Cell<FragileParts>,
-}
-
-/// How deeply a part of the value is nested.
+/// The form being written, and how deeply a part of the value is nested.
 #[derive(Clone, Copy)]
 struct Place<'a> {
-    pass: &'a Pass,
+    form: Form,
+    /// The counts for the whole value.
+    parts: &'a Cell<FragileParts>,
     containers: u16,
     wrappers: u16,
     /// The `Some`s since the innermost container.
@@ -100,9 +96,9 @@ struct Place<'a> {
 impl Place<'_> {
     #[inline]
     fn count(self, add: impl FnOnce(&mut FragileParts)) {
-        let mut parts = self.pass.parts.get();
+        let mut parts = self.parts.get();
         add(&mut parts);
-        self.pass.parts.set(parts);
+        self.parts.set(parts);
     }
 
     /// A variant with fields counts as one container, though CBOR nests it two deep. A value that
@@ -199,13 +195,13 @@ impl<'a, S: Serializer> Serializer for At<'a, S> {
 
     fn is_human_readable(&self) -> bool {
         self.1.count(|parts| parts.format_dependent += 1);
-        self.1.pass.form != Form::Compact
+        self.1.form != Form::Compact
     }
 
     fn serialize_none(self) -> Result<S::Ok, S::Error> {
         let Self(serializer, place) = self;
         place.count(|parts| parts.somes_around_null += usize::from(place.somes));
-        match place.pass.form {
+        match place.form {
             Form::Readable { tags_some: true } => TaggedNull(place.somes).serialize(serializer),
             _ => serializer.serialize_none(),
         }
