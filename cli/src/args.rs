@@ -151,7 +151,7 @@ pub struct Scan {
     pub limit: Option<u64>,
 }
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Clone)]
 pub struct Load {
     /// The database's directory
     pub dir: PathBuf,

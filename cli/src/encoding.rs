@@ -1,5 +1,6 @@
 //! How keys and values are spelled in arguments and in plain output.
 
+use std::fmt::Display;
 use std::io::{self, Write};
 
 use base64::Engine;
@@ -18,7 +19,7 @@ pub enum Encoding {
 
 impl Encoding {
     /// The bytes that `spelled` stands for. `what` names it in an error.
-    pub fn decode(self, what: &str, spelled: &[u8]) -> Result<Vec<u8>> {
+    pub fn decode(self, what: impl Display, spelled: &[u8]) -> Result<Vec<u8>> {
         match self {
             Self::Text => Ok(spelled.to_vec()),
             Self::Hex => hex::decode(spelled)

@@ -8,16 +8,18 @@ use pentimento::ErrorKind;
 
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
 
+/// The exit status. A signal's is 128 plus its number, as in a shell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
     /// The reader of the output has closed it, as `head` does. This is not an error.
-    ClosedPipe,
-    Absent,
-    Invalid,
-    Held,
-    Damaged,
-    Failed,
-    Signal(u8),
+    ClosedPipe = 0,
+    Absent = 1,
+    Invalid = 2,
+    Held = 3,
+    Damaged = 4,
+    Failed = 5,
+    Interrupted = 130,
+    Terminated = 143,
 }
 
 #[derive(Debug)]
@@ -57,18 +59,11 @@ impl Failure {
     }
 
     pub fn report(self) -> ExitCode {
-        let code = match self.status {
-            Status::ClosedPipe => return ExitCode::SUCCESS,
-            Status::Absent => 1,
-            Status::Invalid => 2,
-            Status::Held => 3,
-            Status::Damaged => 4,
-            Status::Failed => 5,
-            Status::Signal(number) => 128 + number,
-        };
-        // If standard error is gone too, the status must speak alone.
-        let _ = writeln!(io::stderr(), "pentimento: {}", self.message);
-        ExitCode::from(code)
+        if self.status != Status::ClosedPipe {
+            // If standard error is gone too, the status must speak alone.
+            let _ = writeln!(io::stderr(), "pentimento: {}", self.message);
+        }
+        ExitCode::from(self.status as u8)
     }
 }
 

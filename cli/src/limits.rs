@@ -10,7 +10,7 @@ pub const FIELD_NAME: Limit = Limit { what: "field name", bytes: 255 };
 
 #[derive(Clone, Copy)]
 pub struct Limit {
-    what: &'static str,
+    pub what: &'static str,
     pub bytes: usize,
 }
 

@@ -33,28 +33,21 @@ pub fn explain(table: &str) -> String {
 }
 
 /// Whether `key` is one or more fields of the kinds that typed keys have.
-pub fn is_tuple(mut key: &[u8]) -> bool {
-    let kinds = [skip::<u128>, skip::<i128>, skip::<bool>, skip::<String>, skip::<Vec<u8>>];
-    while let Some(rest) = kinds.iter().find_map(|skip| skip(key)) {
-        if rest.is_empty() {
-            return true;
-        }
-        key = rest;
-    }
-    false
+pub fn is_tuple(key: &[u8]) -> bool {
+    !key.is_empty() && foundationdb_tuple::unpack::<Vec<AnyField>>(key).is_ok()
 }
 
-/// What follows a leading field of type `T`.
-fn skip<T: for<'a> TupleUnpack<'a>>(key: &[u8]) -> Option<&[u8]> {
-    foundationdb_tuple::unpack(key).ok().map(|After::<T>(rest, _)| rest)
-}
+/// A field of any kind that typed keys have. Its value is not kept.
+struct AnyField;
 
-/// The crate unpacks only whole inputs, so this takes the rest as well.
-struct After<'a, T>(&'a [u8], T);
-
-impl<'a, T: TupleUnpack<'a>> TupleUnpack<'a> for After<'a, T> {
+impl<'a> TupleUnpack<'a> for AnyField {
     fn unpack(input: &'a [u8], depth: TupleDepth) -> PackResult<(&'a [u8], Self)> {
-        T::unpack(input, depth).map(|(rest, field)| (&[][..], Self(rest, field)))
+        (u128::unpack(input, depth).map(|(rest, _)| rest))
+            .or_else(|_| i128::unpack(input, depth).map(|(rest, _)| rest))
+            .or_else(|_| bool::unpack(input, depth).map(|(rest, _)| rest))
+            .or_else(|_| String::unpack(input, depth).map(|(rest, _)| rest))
+            .or_else(|_| Vec::<u8>::unpack(input, depth).map(|(rest, _)| rest))
+            .map(|rest| (rest, Self))
     }
 }
 

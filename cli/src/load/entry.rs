@@ -85,23 +85,19 @@ fn read_fields<'a>(
     parser.end().map(|()| fields)
 }
 
-fn check(mut fields: Fields<'_>) -> Result<Entry<'_>> {
-    let [table, key, key_base64, value, value_base64] =
-        std::array::from_fn(|index| Field { name: FIELDS[index], string: fields[index].take() });
-    let table = table.string.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
+fn check(fields: Fields<'_>) -> Result<Entry<'_>> {
+    let [table, key, key_base64, value, value_base64] = fields;
+    let table = table.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
     limits::TABLE_NAME.check(table.as_bytes())?;
-    let is_text = [key.string.is_some(), value.string.is_some()];
+    let is_text = [key.is_some(), value.is_some()];
     let key = either(key, key_base64, limits::KEY)?;
     let value = either(value, value_base64, limits::VALUE)?;
-    match (&key, &value) {
-        (Some(_), None) => {
-            Err(Failure::invalid("it has a key, but no \"value\" or \"value_base64\""))
-        }
-        (None, Some(_)) => {
-            Err(Failure::invalid("it has a value, but no \"key\" or \"key_base64\""))
-        }
-        _ => Ok(Entry { table, row: key.zip(value), is_text }),
+    if key.is_some() != value.is_some() {
+        let (has, lacks) = if key.is_some() { ("key", "value") } else { ("value", "key") };
+        let message = format!("it has a {has}, but no \"{lacks}\" or \"{lacks}_base64\"");
+        return Err(Failure::invalid(message));
     }
+    Ok(Entry { table, row: key.zip(value), is_text })
 }
 
 /// Fails if no line that starts like this can be valid.
@@ -124,22 +120,18 @@ fn opens_object(line: &[u8]) -> Result<bool> {
     }
 }
 
-struct Field<'a> {
-    name: &'static str,
-    string: Option<Cow<'a, str>>,
-}
-
 /// The bytes of a key or value, from whichever of its two fields is there.
 fn either<'a>(text: Field<'a>, base64: Field<'a>, limit: Limit) -> Result<Option<Bytes<'a>>> {
-    let bytes = match (text.string, base64.string) {
+    let name = limit.what;
+    let bytes = match (text, base64) {
         (None, None) => return Ok(None),
         (Some(Cow::Borrowed(text)), None) => Cow::Borrowed(text.as_bytes()),
         (Some(Cow::Owned(text)), None) => Cow::Owned(text.into_bytes()),
         (None, Some(spelled)) => {
-            Cow::Owned(Encoding::Base64.decode(base64.name, spelled.as_bytes())?)
+            Cow::Owned(Encoding::Base64.decode(format_args!("{name}_base64"), spelled.as_bytes())?)
         }
         (Some(_), Some(_)) => {
-            let message = format!("it has both {:?} and {:?}; keep one", text.name, base64.name);
+            let message = format!("it has both \"{name}\" and \"{name}_base64\"; keep one");
             return Err(Failure::invalid(message));
         }
     };
@@ -165,8 +157,10 @@ fn explain(error: serde_json::Error, line: &[u8]) -> Failure {
     })
 }
 
+/// A field's string, if the line has that field.
+type Field<'a> = Option<Cow<'a, str>>;
 /// A line's strings, in the order of `FIELDS`.
-type Fields<'a> = [Option<Cow<'a, str>>; FIELDS.len()];
+type Fields<'a> = [Field<'a>; FIELDS.len()];
 
 /// Reads a line's object. A derived parser would copy each string, take `null` for an absent field,
 /// and print an unknown field's name unescaped.

@@ -18,7 +18,7 @@ mod utf16;
 
 use std::fs::Metadata;
 use std::io::{self, IsTerminal};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use indicatif::ProgressBar;
 use serde_json::json;
@@ -28,7 +28,7 @@ use self::signals::Signals;
 use self::spool::{Spool, SpoolWriter};
 use self::typed_tables::TypedTables;
 use crate::args::{Load, Settings};
-use crate::failure::{Failure, Result, Status};
+use crate::failure::{Failure, Result};
 use crate::input::Input;
 use crate::output::{self, count};
 use crate::progress;
@@ -37,13 +37,12 @@ const NOTHING_LOADED: &str = "nothing was loaded";
 
 pub fn run(settings: Settings, load: &Load) -> Result<()> {
     let signals = Signals::catch()?;
-    let (file, dir, spool_dir) = (load.file.clone(), load.dir.clone(), load.spool_dir.clone());
     // A bar would garble what is being typed.
-    let is_typed = file == Path::new("-") && io::stdin().is_terminal();
-    let bar =
-        if is_typed { ProgressBar::hidden() } else { progress::bytes("checking", size(&file)) };
-    let moved_bar = bar.clone();
-    let checked = signals.race(move || check(settings, &file, &dir, spool_dir, &moved_bar));
+    let is_typed = load.file == Path::new("-") && io::stdin().is_terminal();
+    let size = load.file.metadata().ok().filter(Metadata::is_file).map(|metadata| metadata.len());
+    let bar = if is_typed { ProgressBar::hidden() } else { progress::bytes("checking", size) };
+    let (moved_load, moved_bar) = (load.clone(), bar.clone());
+    let checked = signals.race(move || check(settings, moved_load, &moved_bar));
     bar.finish_and_clear();
     let spool = checked.map_err(|failure| failure.leaving(NOTHING_LOADED))?;
 
@@ -52,20 +51,10 @@ pub fn run(settings: Settings, load: &Load) -> Result<()> {
     output::report(settings, text, json!({"rows": rows, "tables": tables}))
 }
 
-fn size(file: &Path) -> Option<u64> {
-    file.metadata().ok().filter(Metadata::is_file).map(|metadata| metadata.len())
-}
-
-fn check(
-    settings: Settings,
-    file: &Path,
-    dir: &Path,
-    spool_dir: Option<PathBuf>,
-    bar: &ProgressBar,
-) -> Result<Spool> {
-    let input = Input::open(file)?;
-    let mut spool = SpoolWriter::create(dir, spool_dir)?;
-    let mut typed_tables = TypedTables::new(settings, dir.to_owned());
+fn check(settings: Settings, load: Load, bar: &ProgressBar) -> Result<Spool> {
+    let input = Input::open(&load.file)?;
+    let mut spool = SpoolWriter::create(&load.dir, load.spool_dir)?;
+    let mut typed_tables = TypedTables::new(settings, load.dir);
     unchanged_during(&input, || {
         let mut lines = Lines::new(bar.wrap_read(&input)).map_err(|e| input.unreadable(e))?;
         for number in 1.. {
@@ -93,7 +82,7 @@ fn unchanged_during(input: &Input, read: impl FnOnce() -> Result<()>) -> Result<
     let outcome = read();
     if version() != before {
         let message = format!("{} changed while it was read; load it once it is whole", input.name);
-        return Err(Failure::new(Status::Invalid, message));
+        return Err(Failure::invalid(message));
     }
     outcome
 }

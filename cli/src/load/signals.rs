@@ -28,9 +28,10 @@ impl Signals {
     }
 
     pub fn check(&self) -> Result<()> {
-        match self.0.load(Ordering::SeqCst) {
+        match self.0.load(Ordering::SeqCst) as i32 {
             0 => Ok(()),
-            signal => Err(Failure::new(Status::Signal(signal as u8), "interrupted")),
+            SIGINT => Err(Failure::new(Status::Interrupted, "interrupted")),
+            _ => Err(Failure::new(Status::Terminated, "interrupted")),
         }
     }
 
