@@ -151,12 +151,25 @@ struct Turn<'a>(&'a Mutex<Option<VecDeque<Arc<Waiter>>>>);
 impl<T> QueuedMutex<T> {
     /// Waits for those who came earlier, and locks the mutex.
     pub fn lock(&self) -> QueuedGuard<'_, T> {
+        self.lock_until(None).expect("there is no deadline")
+    }
+
+    /// As [`lock`](Self::lock), but gives `None` if `deadline` passes first.
+    pub fn lock_until(&self, deadline: Option<Instant>) -> Option<QueuedGuard<'_, T>> {
         let mut queue = self.queue.lock();
         let waiter = queue.as_mut().map(|queue| Arc::clone(queue.push_back_mut(Arc::default())));
         queue.get_or_insert_default();
         drop(queue);
-        waiter.map(|waiter| waiter.wait(None));
-        QueuedGuard { value: self.value.lock(), _turn: Turn(&self.queue) }
+        // A waiter that is no longer in the queue was given the turn just as its time ran out.
+        if let Some(waiter) = waiter
+            && !waiter.wait(deadline)
+            && let Some(queue) = &mut *self.queue.lock()
+            && let Some(place) = queue.iter().position(|other| Arc::ptr_eq(other, &waiter))
+        {
+            queue.remove(place);
+            return None;
+        }
+        Some(QueuedGuard { value: self.value.lock(), _turn: Turn(&self.queue) })
     }
 }
 

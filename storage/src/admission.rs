@@ -28,10 +28,10 @@ impl Maintainer {
             return Err(error);
         }
         self.pass_shortage(intent, deadline)?;
-        match self.has_threads {
-            true => self.schedule.stall_writer(intent != Intent::Add, deadline, || self.overdue()),
-            false => Ok(()),
+        if self.has_threads {
+            self.store.schedule.stall_writer(intent != Intent::Add, deadline, || self.overdue())?;
         }
+        Ok(())
     }
 
     /// The job that writers must wait for, if any.
@@ -45,7 +45,7 @@ impl Maintainer {
 
     /// Does on this thread what the background threads would have done by now.
     fn catch_up(&self) -> Result<()> {
-        while self.schedule.recheck(|| self.checkpoint_is_due() || self.overdue().is_some()) {
+        while self.store.schedule.recheck(|| self.checkpoint_is_due() || self.overdue().is_some()) {
             self.checkpoint(Extent::Sealed)?;
             while self.compact_once()? {}
             self.compact_if_amplified()?;
@@ -56,17 +56,17 @@ impl Maintainer {
     /// During a shortage, lets a commit that adds data go on only once the reserve is whole again.
     /// Any other commit may draw on the reserve, and is followed by a checkpoint that frees space.
     fn pass_shortage(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
-        let Some(noted) = self.schedule.shortages() else { return Ok(()) };
-        let Some(loan) = self.reserve.take_loan(deadline) else { return Ok(()) };
+        let Some(noted) = self.store.schedule.shortages() else { return Ok(()) };
+        let Some(loan) = self.reserve.loan.lock_until(deadline) else { return Ok(()) };
         if intent == Intent::Add {
-            loan.refill()?;
+            self.reserve.refill(loan)?;
             self.fill_refused()?;
-            self.schedule.end_shortages(noted);
+            self.store.schedule.end_shortages(noted);
             return Ok(());
         }
         drop(loan);
-        self.schedule.wants_room.store(true, Relaxed);
-        self.schedule.request_or_retry(Job::Checkpoint, ROOM_DELAY);
+        self.store.schedule.wants_room.store(true, Relaxed);
+        self.store.schedule.request_or_retry(Job::Checkpoint, ROOM_DELAY);
         self.fill_refused().or_else(|error| match self.reserve.release(intent, 0) {
             true => Ok(()),
             false => Err(error),
@@ -76,7 +76,7 @@ impl Maintainer {
     /// Writes the empty frames that stand for refused commits. If new commits went ahead without
     /// this, each further refusal would leave the log one more such frame to write.
     fn fill_refused(&self) -> Result<()> {
-        if !self.schedule.log_has_refused.swap(false, Relaxed) {
+        if !self.store.schedule.log_has_refused.swap(false, Relaxed) {
             return Ok(());
         }
         self.log.fill_refused()

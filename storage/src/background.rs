@@ -39,7 +39,7 @@ pub fn spawn(
 ) -> Result<()> {
     let mut checkpointer = Checkpointer { clock, idle_time: MIN_IDLE_TIME, tail: None };
     threads.push(start(maintainer, Job::Checkpoint, move |m| checkpointer.step(m))?);
-    let mut compactor = Compactor { estimated: 0, readers: Vec::new(), unestimated: None };
+    let mut compactor = Compactor::default();
     threads.push(start(maintainer, Job::Compaction, move |m| compactor.step(m))?);
     Ok(())
 }
@@ -52,7 +52,7 @@ fn start(
     let shared = maintainer.clone();
     thread::Builder::new()
         .name(format!("pentimento-{job:?}").to_lowercase())
-        .spawn(move || shared.schedule.work(job, || step(&shared)))
+        .spawn(move || shared.store.schedule.work(job, || step(&shared)))
         .map_err(errors::io("start a thread for", maintainer.store.dir.path()))
 }
 
@@ -104,11 +104,12 @@ impl Checkpointer {
         self.tail = None;
         // The thread looks once more, because a commit that found the flag still set did not ask it
         // to.
-        Ok(maintainer.schedule.has_new_commits.swap(false, Relaxed).then_some(POLL_INTERVAL))
+        Ok(maintainer.store.schedule.has_new_commits.swap(false, Relaxed).then_some(POLL_INTERVAL))
     }
 }
 
 /// The compaction thread's state between two steps.
+#[derive(Default)]
 struct Compactor {
     /// The generation of files whose space amplification was last estimated.
     estimated: u64,

@@ -1,33 +1,33 @@
 //! Copies a database's data files into a new database, checking every block on the way.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use pentimento_base::{Result, events};
 
 use crate::directory::Directory;
 use crate::file::{self, Output};
-use crate::file_set::FileSet;
-use crate::manifest::Manifest;
+use crate::maintainer::Maintainer;
 use crate::store::Store;
 
-/// Copies the state of `store` that `prepare` gives. `check_cancel` is called often, and may
-/// cancel.
+/// Copies every commit so far. `maintainer` is `None` if the database is read-only.
 ///
 /// A failed copy gives its space back, but stays marked as unfinished so that it never opens.
-pub fn run(
-    store: &Store,
-    path: &Path,
-    prepare: impl FnOnce() -> Result<(Manifest, Arc<FileSet>)>,
-    check_cancel: impl Fn() -> Result<()>,
-) -> Result<()> {
+pub fn run(store: &Store, maintainer: Option<&Maintainer>, path: &Path) -> Result<()> {
     let (dest, _lock) = Directory::begin_copy(store.dir.fs.clone(), path)?;
     // Files that a compaction removes meanwhile can still be read through this set.
-    let (manifest, files) = prepare()?;
+    let files = match maintainer {
+        Some(maintainer) => {
+            let _checkpointing = maintainer.checkpointing.lock();
+            maintainer.checkpoint_even_if_full(true)?;
+            store.files()
+        }
+        None => store.files(),
+    };
+    let manifest = store.manifest_of(&files);
     let copied = files.files.iter().try_for_each(|source| {
         let mut copy = Output::new(dest.create_data(source.raw.number)?);
         file::check_every_byte(&source.raw, |bytes| {
-            check_cancel().and_then(|()| copy.write(bytes))
+            store.check_open().and_then(|()| copy.write(bytes))
         })?;
         copy.finish().map(drop)
     });

@@ -14,16 +14,13 @@
 //! If the disk has no room, the files are built in memory. Readers see such a *memory checkpoint*
 //! like any other, but the manifest on disk and the segment stay until `full_disk` has saved it.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pentimento_base::{Horizon, Result, Timestamp, events};
 use pentimento_wal::{Segment, SegmentInfo};
 
-use crate::file_set::FileSet;
-use crate::maintainer::{CancelCheck, Maintainer};
-use crate::manifest::Manifest;
+use crate::maintainer::Maintainer;
 use crate::schedule::Job;
 use crate::store::{Advance, Change, Medium, Store};
 use crate::{errors, replay};
@@ -45,7 +42,7 @@ impl Maintainer {
     /// Asks for a checkpoint of the commit that dropped a table, which frees the table's space.
     pub fn note_dropped(&self, commit: Timestamp) {
         self.last_drop.fetch_max(commit.0, Relaxed);
-        self.schedule.request_or_retry(Job::Checkpoint, Duration::ZERO);
+        self.store.schedule.request_or_retry(Job::Checkpoint, Duration::ZERO);
     }
 
     fn has_drop_in_log(&self) -> bool {
@@ -55,47 +52,31 @@ impl Maintainer {
     pub fn checkpoint_is_due(&self) -> bool {
         self.log.sealed_bytes() > 0
             || self.has_drop_in_log()
-            || self.schedule.wants_room.load(Relaxed)
+            || self.store.schedule.wants_room.load(Relaxed)
             || self.store.has_memory_checkpoints()
     }
 
     /// Checkpoints the log to disk. If the disk is or was full, it also frees what space it can.
     pub fn checkpoint(&self, extent: Extent) -> Result<()> {
-        self.checkpoint_with(extent, &|| self.check_open())
-    }
-
-    /// As [`checkpoint`](Self::checkpoint). Closing uses this, so as not to cancel itself.
-    pub fn checkpoint_with(&self, extent: Extent, check_cancel: CancelCheck) -> Result<()> {
-        let wants_room = self.schedule.wants_room.swap(false, Relaxed);
+        let wants_room = self.store.schedule.wants_room.swap(false, Relaxed);
         let tail_bytes = self.log.bytes().saturating_sub(self.log.sealed_bytes());
         let seals_tail = extent == Extent::WholeLog
             || self.has_drop_in_log()
             || (wants_room && tail_bytes >= SMALL_TAIL_BYTES);
         let checkpoint = || {
             let _checkpointing = self.checkpointing.lock();
-            check_cancel()?;
+            self.check_cancel()?;
             if seals_tail {
                 self.log.rotate()?;
             }
             self.checkpoint_sealed(&*self.horizon)?;
-            self.save_memory_checkpoints(&[], check_cancel)
+            self.save_memory_checkpoints(&[])
         };
         match checkpoint() {
-            Err(error) if errors::is_out_of_space(&error) => {
-                self.make_room(seals_tail, check_cancel)
-            }
-            Ok(()) if wants_room => self.make_room(false, check_cancel),
+            Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
+            Ok(()) if wants_room => self.make_room(false),
             outcome => outcome,
         }
-    }
-
-    /// Returns a manifest and files that hold every commit so far, in memory if the disk is full.
-    pub fn checkpoint_for_backup(&self) -> Result<(Manifest, Arc<FileSet>)> {
-        let _checkpointing = self.checkpointing.lock();
-        self.check_open()?;
-        self.with_reserve(true, || self.log.rotate())?;
-        self.checkpoint_sealed(&*self.horizon)?;
-        Ok(self.store.state())
     }
 
     /// Checkpoints each sealed segment: to disk until one meets a shortage, and from then on to
@@ -103,7 +84,7 @@ impl Maintainer {
     pub fn checkpoint_sealed(&self, horizon: &dyn Fn() -> Horizon) -> Result<()> {
         for info in self.log.sealed_segments()? {
             // A segment outlives its checkpoint if that is in memory, or if its removal failed.
-            let is_pending = || info.number >= self.store.log_start().segment;
+            let is_pending = || info.number >= self.store.files().log_start.segment;
             if is_pending() && !self.store.has_memory_checkpoints() {
                 errors::unless_shortage(self.checkpoint_segment(&info, &horizon(), Medium::Disk))?;
             }
@@ -122,7 +103,7 @@ impl Maintainer {
         to: Medium,
     ) -> Result<()> {
         run(&self.store, &self.log.read_segment(info)?, horizon, to)?;
-        self.checkpoints.fetch_add((!info.is_empty()).into(), Relaxed);
+        self.store.schedule.checkpoints.fetch_add((!info.is_empty()).into(), Relaxed);
         Ok(())
     }
 
@@ -130,7 +111,7 @@ impl Maintainer {
     pub fn remove_checkpointed_segments(&self) -> Result<()> {
         self.log.remove_before(self.store.durable_log_start())?;
         self.fit_reserve();
-        self.schedule.request(Job::Compaction, Duration::ZERO);
+        self.store.schedule.request(Job::Compaction, Duration::ZERO);
         Ok(())
     }
 }

@@ -1,5 +1,7 @@
 //! The last work on a database that is open for writing.
 
+use std::thread;
+
 use pentimento_base::{Result, events};
 
 use crate::checkpoint::Extent;
@@ -12,15 +14,17 @@ impl Maintainer {
     /// fails. The caller has closed the schedule, which cancels other work.
     pub fn close(&self) -> Result<()> {
         drop(self.compacting.lock());
-        let mut checkpointed = self.checkpoint_with(Extent::WholeLog, &|| Ok(()));
-        if let Some(error) = checkpointed.as_ref().err().filter(|error| errors::is_shortage(error))
-        {
-            let error = error.clone();
+        *self.closing_thread.lock() = Some(thread::current().id());
+        let checkpointed = self.checkpoint(Extent::WholeLog).or_else(|error| {
+            if !errors::is_shortage(&error) {
+                return Err(error);
+            }
             events::defer(move || tracing::warn!(?error, "the last commits stay in the log"));
-            checkpointed = Ok(());
-        }
+            Ok(())
+        });
         let closed = self.log.close().and(checkpointed);
         let closed = closed.and_then(|()| self.restore_deleted_files());
+        *self.closing_thread.lock() = None;
         self.reserve.close(self.log.bytes());
         closed
     }
@@ -28,13 +32,12 @@ impl Maintainer {
     /// Writes again any data file or manifest that was deleted while the database was open. A
     /// deleted file can still be read through its handle.
     fn restore_deleted_files(&self) -> Result<()> {
-        for file in self.store.files().files.iter().filter(|file| file.raw.file.is_removed()) {
-            self.rewrite(std::slice::from_ref(file), &[], None, &|| Ok(()))?;
+        for file in self.store.files().files.iter().filter(|file| file.raw.is_removed()) {
+            self.rewrite(std::slice::from_ref(file), &[], None)?;
         }
         if self.store.dir.has_lost_manifest() {
-            self.store.install(Change::default())
-        } else {
-            Ok(())
+            self.store.install(Change::default())?;
         }
+        Ok(())
     }
 }

@@ -27,8 +27,8 @@ use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
 use crate::merge::Merge;
 use crate::schedule::Job;
-use crate::space_amplification::{self, Estimate};
-use crate::store::Change;
+use crate::space_amplification::Estimate;
+use crate::store::{Change, NewFile};
 
 /// A merge by size takes at least this many files.
 const MIN_INPUTS: usize = 4;
@@ -43,13 +43,11 @@ impl Maintainer {
     /// room for that, it rewrites single files without their garbage, or else does a smaller merge.
     fn compact(&self, pick: impl FnOnce(&[Arc<DataFile>]) -> Option<Range<usize>>) -> Result<bool> {
         let _compacting = self.compacting.lock();
-        self.check_open()?;
+        self.check_cancel()?;
         self.store.retry_removals()?;
         match self.merge_picked(pick) {
             Err(error) if errors::is_out_of_space(&error) => {
-                let has_helped =
-                    self.shrink_files(&|| self.check_open())? || self.merge_smaller()?;
-                if has_helped { Ok(true) } else { Err(error) }
+                if self.shrink_files()? || self.merge_smaller()? { Ok(true) } else { Err(error) }
             }
             outcome => outcome,
         }
@@ -78,19 +76,14 @@ impl Maintainer {
     pub fn compact_once(&self) -> Result<bool> {
         self.compact(|files| {
             pick_by_size(files, u64::MAX)
-                .or_else(|| pick_by_dropped_tables(files, &self.store.state().0.table_list))
+                .or_else(|| pick_by_dropped_tables(files, &self.store.tables()))
         })
     }
 
     /// Merges all files if too much of them is obsolete. If too much would be but for some
     /// snapshots, it returns those, so that the caller can try again when one ends.
     pub fn compact_if_amplified(&self) -> Result<Vec<Timestamp>> {
-        let (manifest, files) = self.store.state();
-        let (tables, horizon) = (&manifest.table_list, (self.horizon)());
-        let estimate =
-            space_amplification::estimate(&files, tables, &horizon, || self.check_open())?;
-        drop(files);
-        match estimate {
+        match self.estimate_amplification()? {
             Estimate::Tolerable => Ok(Vec::new()),
             Estimate::Excessive => self.compact_all().map(|()| Vec::new()),
             Estimate::HeldBySnapshots(readers) => Ok(readers),
@@ -103,35 +96,34 @@ impl Maintainer {
         &self,
         pick: impl FnOnce(&[Arc<DataFile>]) -> Option<Range<usize>>,
     ) -> Result<bool> {
-        let (manifest, files) = self.store.state();
-        let on_disk = &files.files[files.files.partition_point(|file| file.raw.is_in_memory)..];
+        let files = self.store.files();
+        let on_disk = &files.files[files.files.partition_point(|file| file.raw.is_in_memory())..];
         let Some(picked) = pick(on_disk) else { return Ok(false) };
         // The newer files are not held open, so that their space is freed if they are merged
         // meanwhile. The older ones tell the filter which tombstones still hide something.
         let inputs_and_older = on_disk[picked.start..].to_vec();
         let (inputs, below) = inputs_and_older.split_at(picked.len());
-        let mut generation = files.generation;
+        let (mut generation, table_list) = (files.generation, files.table_list.clone());
         drop(files);
 
-        self.check_room_to_merge(inputs, &|| self.check_open())?;
+        self.check_room_to_merge(inputs)?;
         let began = Instant::now();
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
         let horizon = (self.horizon)();
-        let mut filter = CompactionFilter::new(&self.store, &horizon, below);
+        let filter = CompactionFilter::new(&self.store, &horizon, below);
         // Checkpoints add files during a long merge, and too many would stall writers. So whenever
         // the set of files has changed, this merge stops for a much shorter one among the new
         // files.
-        merge(inputs, &manifest.table_list, &mut filter, || {
-            self.check_open()?;
+        let added = merge(inputs, &table_list, filter, || {
+            self.check_cancel()?;
             if std::mem::replace(&mut generation, self.store.generation()) != generation {
                 self.merge_newer_than(&inputs_and_older, input_bytes / 4)?;
             }
             Ok(())
         })?;
-        let added = Vec::from_iter(filter.finish(&manifest.table_list)?);
         let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
         self.install(Change { added, replaced: inputs, advance: None })?;
-        self.compactions.fetch_add(1, Relaxed);
+        self.store.schedule.compactions.fetch_add(1, Relaxed);
         let (files, took) = (inputs.len(), began.elapsed());
         events::defer(move || {
             tracing::debug!(files, input_bytes, output_bytes, ?took, "compaction")
@@ -151,7 +143,7 @@ impl Maintainer {
     pub fn install(&self, change: Change<'_>) -> Result<()> {
         self.store.install(change)?;
         self.fit_reserve();
-        self.schedule.request_or_retry(Job::Compaction, Duration::ZERO);
+        self.store.schedule.request_or_retry(Job::Compaction, Duration::ZERO);
         Ok(())
     }
 }
@@ -191,13 +183,13 @@ fn pick_by_dropped_tables(
 }
 
 /// Feeds `filter` every version in `inputs` of the tables that still exist, in sorted order. Calls
-/// `on_progress` every so often, and stops if that fails.
-pub fn merge(
+/// `on_progress` every so often, and stops if that fails. Returns the new file, if there is one.
+pub fn merge<'s>(
     inputs: &[Arc<DataFile>],
     table_list: &ListedTables,
-    filter: &mut CompactionFilter<'_, '_>,
+    mut filter: CompactionFilter<'s, '_>,
     mut on_progress: impl FnMut() -> Result<()>,
-) -> Result<()> {
+) -> Result<Vec<NewFile<'s>>> {
     let mut unreported_bytes = 0;
     for &table in table_list.tables.keys() {
         let mut merge = Merge::all_versions(inputs, table)?;
@@ -212,7 +204,7 @@ pub fn merge(
             merge.advance()?;
         }
     }
-    Ok(())
+    filter.finish(table_list).map(Vec::from_iter)
 }
 
 #[cfg(test)]

@@ -37,17 +37,8 @@ pub struct CompactionFilter<'s, 'a> {
 
 impl<'s, 'a> CompactionFilter<'s, 'a> {
     pub fn new(store: &'s Store, horizon: &'a Horizon, below: &'a [Arc<DataFile>]) -> Self {
-        let (above, medium) = (None, Medium::Disk);
-        Self {
-            store,
-            horizon,
-            below,
-            above,
-            medium,
-            output: None,
-            last_key: Vec::new(),
-            last: None,
-        }
+        let (above, medium, last_key) = (None, Medium::Disk, Vec::new());
+        Self { store, horizon, below, above, medium, output: None, last_key, last: None }
     }
 
     /// Also leaves out the versions that these newer files hide, at the cost of a look-up for each.

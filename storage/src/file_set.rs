@@ -3,24 +3,29 @@
 use std::sync::Arc;
 
 use pentimento_base::{Direction, Horizon, KeyBuf, Result, Span, TableId, Timestamp};
+use pentimento_wal::Start;
 use smallvec::SmallVec;
 
 use crate::file::{self, DataFile, KeyHash, Section, SectionCursor};
+use crate::manifest::ListedTables;
 use crate::merge::Merge;
 use crate::version::{StoredRow, StoredVersion};
 
 /// The data files at one moment. They stay readable for as long as this is held.
-#[derive(Default)]
 pub struct FileSet {
     pub(super) generation: u64,
     /// Newest first: each file's commits are all later than the next one's.
     pub(super) files: Vec<Arc<DataFile>>,
+    /// The first position in the log that the files do not cover.
+    pub(super) log_start: Start,
+    /// The tables that exist at that position.
+    pub(super) table_list: ListedTables,
 }
 
 impl FileSet {
     /// A set that is never shown to readers, and so has no generation.
     pub(super) fn of(files: Vec<Arc<DataFile>>) -> Self {
-        Self { generation: 0, files }
+        Self { generation: 0, files, log_start: Start::FIRST, table_list: ListedTables::default() }
     }
 
     /// A number that grows with each new set.

@@ -16,9 +16,9 @@ use pentimento_base::{Result, Timestamp};
 use crate::compaction_filter::CompactionFilter;
 use crate::file::DataFile;
 use crate::file_set::FileSet;
-use crate::maintainer::{CancelCheck, Maintainer};
+use crate::maintainer::Maintainer;
 use crate::store::{Advance, Change, Medium};
-use crate::{compaction, errors, replay, space_amplification};
+use crate::{compaction, errors, replay};
 
 /// A rewrite must free at least one part in this many.
 const LEAST_GAIN: u64 = 8;
@@ -34,32 +34,38 @@ type Tail = [Arc<DataFile>];
 impl Maintainer {
     /// Checkpoints the sealed segments, and with `seals_tail` the current one, making room as it
     /// goes. Fails if that is not enough.
-    pub fn make_room(&self, seals_tail: bool, check_cancel: CancelCheck) -> Result<()> {
+    pub fn make_room(&self, seals_tail: bool) -> Result<()> {
         let _compacting = self.compacting.lock();
         let tail = {
             let _checkpointing = self.checkpointing.lock();
-            check_cancel()?;
-            if seals_tail {
-                self.with_reserve(true, || self.log.rotate())?;
-            }
-            self.checkpoint_sealed(&*self.horizon)?;
+            self.checkpoint_even_if_full(seals_tail)?;
             self.read_tail()?
         };
-        let wasteful = self.wasteful_files(&tail, check_cancel)?;
-        let may_borrow = !wasteful.is_empty() || self.log_is_wasteful(&tail, check_cancel)?;
+        let wasteful = self.wasteful_files(&tail)?;
+        let may_borrow = !wasteful.is_empty() || self.log_is_wasteful(&tail)?;
         let save = || {
             let _checkpointing = self.checkpointing.lock();
-            self.with_reserve(may_borrow, || self.save_memory_checkpoints(&tail, check_cancel))
+            self.with_reserve(may_borrow, || self.save_memory_checkpoints(&tail))
         };
         for file in wasteful {
             // Saving a checkpoint frees its segment, which may make room for the rewrite, or the
             // other way round. So the two take turns.
             errors::unless_shortage(save())?;
-            if errors::unless_shortage(self.shrink(file, &tail, check_cancel))?.is_none() {
+            if errors::unless_shortage(self.shrink(file, &tail))?.is_none() {
                 break;
             }
         }
         save()
+    }
+
+    /// Checkpoints the sealed segments, and with `seals_tail` the current one, in memory if the disk
+    /// is full. The caller holds `checkpointing`.
+    pub fn checkpoint_even_if_full(&self, seals_tail: bool) -> Result<()> {
+        self.check_cancel()?;
+        if seals_tail {
+            self.with_reserve(true, || self.log.rotate())?;
+        }
+        self.checkpoint_sealed(&*self.horizon)
     }
 
     /// Reads the part of the current segment that is on disk. The caller holds `checkpointing`, so
@@ -76,10 +82,10 @@ impl Maintainer {
 
     /// Rewrites the wasteful files that there is room for. Says whether there was one. The caller
     /// holds `compacting`.
-    pub fn shrink_files(&self, check_cancel: CancelCheck) -> Result<bool> {
+    pub fn shrink_files(&self) -> Result<bool> {
         let mut has_shrunk = false;
-        for file in self.wasteful_files(&[], check_cancel)? {
-            if errors::unless_shortage(self.shrink(file, &[], check_cancel))?.is_none() {
+        for file in self.wasteful_files(&[])? {
+            if errors::unless_shortage(self.shrink(file, &[]))?.is_none() {
                 break;
             }
             has_shrunk = true;
@@ -89,24 +95,15 @@ impl Maintainer {
 
     /// Moves the memory checkpoints to the disk, and removes their segments. The
     /// caller holds `checkpointing`.
-    pub fn save_memory_checkpoints(&self, tail: &Tail, check_cancel: CancelCheck) -> Result<()> {
+    pub fn save_memory_checkpoints(&self, tail: &Tail) -> Result<()> {
         while let Some(checkpoint) = self.store.memory_checkpoints().first() {
             // Recovery insists on the segment at which the log starts, so that must be on disk.
-            if self
-                .log
-                .sealed_segments()?
-                .iter()
-                .all(|info| info.number != checkpoint.log_start.segment)
-            {
+            let sealed = self.log.sealed_segments()?;
+            if sealed.iter().all(|info| info.number != checkpoint.log_start.segment) {
                 self.log.rotate()?;
                 self.log.sealed_segments()?;
             }
-            self.rewrite(
-                &checkpoint.files,
-                tail,
-                Some(Advance::PastMemoryCheckpoint),
-                check_cancel,
-            )?;
+            self.rewrite(&checkpoint.files, tail, Some(Advance::PastMemoryCheckpoint))?;
             self.remove_checkpointed_segments()?;
         }
         Ok(())
@@ -114,56 +111,28 @@ impl Maintainer {
 
     /// Refuses a merge that would not fit. Such a merge would fill the disk before it failed, and
     /// so fail commits and other programs too.
-    pub fn check_room_to_merge(
-        &self,
-        inputs: &[Arc<DataFile>],
-        check_cancel: CancelCheck,
-    ) -> Result<()> {
+    pub fn check_room_to_merge(&self, inputs: &[Arc<DataFile>]) -> Result<()> {
         let (dir, inputs) = (&self.store.dir, FileSet::of(inputs.to_vec()));
         let free_bytes = dir.handle.free_bytes().unwrap_or(u64::MAX);
         // Some room is left for the commits that come meanwhile.
         let fits = |bytes| bytes <= free_bytes - free_bytes / 8;
-        if fits(inputs.size_bytes())
-            || fits(self.kept_among(&inputs.files, &inputs, check_cancel)?)
-        {
+        if fits(inputs.size_bytes()) || fits(self.kept_among(&inputs.files, &inputs)?) {
             return Ok(());
         }
         Err(errors::io("merge the data files in", dir.path())(ErrorKind::StorageFull.into()))
     }
 
     /// About how much of these files a rewrite would keep.
-    fn kept_bytes(
-        &self,
-        inputs: &[Arc<DataFile>],
-        tail: &Tail,
-        check_cancel: CancelCheck,
-    ) -> Result<u64> {
-        let files = FileSet::of([tail, &self.store.files().files].concat());
-        self.kept_among(inputs, &files, check_cancel)
-    }
-
-    /// About how much of `inputs` is not hidden by newer versions in `files`.
-    fn kept_among(
-        &self,
-        inputs: &[Arc<DataFile>],
-        files: &FileSet,
-        check_cancel: CancelCheck,
-    ) -> Result<u64> {
-        let (table_list, horizon) = (self.store.state().0.table_list, (self.horizon)());
-        inputs
-            .iter()
-            .map(|file| {
-                space_amplification::kept_bytes(file, files, &table_list, &horizon, check_cancel)
-            })
-            .sum()
+    fn kept_bytes(&self, inputs: &[Arc<DataFile>], tail: &Tail) -> Result<u64> {
+        self.kept_among(inputs, &FileSet::of([tail, &self.store.files().files].concat()))
     }
 
     /// The files on disk that are worth rewriting, those that need the least room first. They are
     /// given by number, because a file keeps its room for as long as it is held open.
-    fn wasteful_files(&self, tail: &Tail, check_cancel: CancelCheck) -> Result<Vec<u64>> {
+    fn wasteful_files(&self, tail: &Tail) -> Result<Vec<u64>> {
         let mut wasteful = Vec::new();
-        for file in self.store.files().files.iter().filter(|file| !file.raw.is_in_memory) {
-            let kept_bytes = self.kept_bytes(std::slice::from_ref(file), tail, check_cancel)?;
+        for file in self.store.files().files.iter().filter(|file| !file.raw.is_in_memory()) {
+            let kept_bytes = self.kept_bytes(std::slice::from_ref(file), tail)?;
             if is_gain(file.raw.size_bytes, kept_bytes) {
                 wasteful.push((kept_bytes, file.raw.number));
             }
@@ -173,12 +142,9 @@ impl Maintainer {
     }
 
     /// Whether some memory checkpoint would take less room than its segment.
-    fn log_is_wasteful(&self, tail: &Tail, check_cancel: CancelCheck) -> Result<bool> {
+    fn log_is_wasteful(&self, tail: &Tail) -> Result<bool> {
         for checkpoint in self.store.memory_checkpoints() {
-            if is_gain(
-                checkpoint.log_bytes,
-                self.kept_bytes(&checkpoint.files, tail, check_cancel)?,
-            ) {
+            if is_gain(checkpoint.log_bytes, self.kept_bytes(&checkpoint.files, tail)?) {
                 return Ok(true);
             }
         }
@@ -186,12 +152,12 @@ impl Maintainer {
     }
 
     /// Rewrites one file without its garbage, with the space of the reserve if need be.
-    fn shrink(&self, number: u64, tail: &Tail, check_cancel: CancelCheck) -> Result<()> {
+    fn shrink(&self, number: u64, tail: &Tail) -> Result<()> {
         self.with_reserve(true, || {
             let is_it = |file: &&Arc<DataFile>| file.raw.number == number;
             // The file is gone already if it held nothing but dropped tables.
             let file = self.store.files().files.iter().find(is_it).cloned();
-            file.map_or(Ok(()), |file| self.rewrite(&[file], tail, None, check_cancel))
+            file.map_or(Ok(()), |file| self.rewrite(&[file], tail, None))
         })
     }
 
@@ -201,17 +167,16 @@ impl Maintainer {
         inputs: &[Arc<DataFile>],
         tail: &Tail,
         advance: Option<Advance>,
-        check_cancel: CancelCheck,
     ) -> Result<()> {
-        let ((manifest, files), horizon) = (self.store.state(), (self.horizon)());
+        let (files, horizon) = (self.store.files(), (self.horizon)());
         let place = files.files.iter().position(|file| file.is_among(inputs)).unwrap_or(0);
         let above = FileSet::of([tail, &files.files[..place]].concat());
         let mut below = files.files[place..].to_vec();
         below.retain(|file| !file.is_among(inputs));
+        let table_list = files.table_list.clone();
         drop(files);
-        let mut filter = CompactionFilter::new(&self.store, &horizon, &below).under(&above);
-        compaction::merge(inputs, &manifest.table_list, &mut filter, check_cancel)?;
-        let added = Vec::from_iter(filter.finish(&manifest.table_list)?);
+        let filter = CompactionFilter::new(&self.store, &horizon, &below).under(&above);
+        let added = compaction::merge(inputs, &table_list, filter, || self.check_cancel())?;
         self.install(Change { added, replaced: inputs, advance })
     }
 }

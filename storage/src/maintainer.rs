@@ -12,7 +12,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::thread::{self, ThreadId};
 
+use parking_lot::Mutex;
 use pentimento_base::Result;
 use pentimento_base::wait::QueuedMutex;
 use pentimento_wal::Log;
@@ -20,17 +22,12 @@ use pentimento_wal::Log;
 use crate::errors;
 use crate::options::HorizonSource;
 use crate::reserve::Reserve;
-use crate::schedule::Schedule;
 use crate::store::Store;
-
-/// Called often during long work, which it cancels by returning an error.
-pub type CancelCheck<'a> = &'a dyn Fn() -> Result<()>;
 
 pub struct Maintainer {
     /// The data files and the manifest.
     pub store: Arc<Store>,
     pub log: Log,
-    pub schedule: Arc<Schedule>,
     pub horizon: HorizonSource,
     /// The disk space that is set aside for cleaning up a full disk.
     pub reserve: Arc<Reserve>,
@@ -42,16 +39,15 @@ pub struct Maintainer {
     pub compacting: QueuedMutex<()>,
     /// The last commit that dropped a table. The table's space is freed only by a checkpoint of it.
     pub last_drop: AtomicU64,
-    /// How many checkpoints have finished.
-    pub checkpoints: AtomicU64,
-    /// How many compactions have finished.
-    pub compactions: AtomicU64,
+    /// The thread that is doing the last checkpoint, which closing must not cancel.
+    pub closing_thread: Mutex<Option<ThreadId>>,
 }
 
 impl Maintainer {
-    /// Fails with `Closed` once closing has begun. This is the usual [`CancelCheck`].
-    pub fn check_open(&self) -> Result<()> {
-        self.schedule.check_open(self.store.dir.path())
+    /// Called often during long work, to cancel it with `Closed` once closing has begun.
+    pub fn check_cancel(&self) -> Result<()> {
+        let is_last_work = *self.closing_thread.lock() == Some(thread::current().id());
+        if is_last_work { Ok(()) } else { self.store.check_open() }
     }
 
     /// Resizes the reserve after the database has grown or shrunk.

@@ -5,57 +5,64 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pentimento_base::{CommitClock, Horizon, Result, Timestamp, events};
 use pentimento_wal::fs::{Access, DirLock};
-use pentimento_wal::{Frames, Log, LogListener, LogOptions, Recovery, SegmentInfo};
+use pentimento_wal::{Log, LogOptions, Recovery, SegmentInfo};
 
-use crate::batch::Intent;
 use crate::directory::{Directory, Draft};
 use crate::limits::Limits;
 use crate::maintainer::Maintainer;
 use crate::manifest::Manifest;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::reserve::Reserve;
-use crate::schedule::{Job, Schedule};
+use crate::schedule::Job;
 use crate::store::{Medium, Store};
 use crate::{checkpoint, errors};
-
-/// A database that has been locked and read, and not yet written to.
-pub struct Found {
-    pub lock: DirLock,
-    pub store: Arc<Store>,
-    /// `None` for a database that is still to be created.
-    pub log: Option<Recovery>,
-}
 
 /// The horizon while a database is being opened, when only the newest versions are needed.
 pub fn no_snapshots() -> Horizon {
     Horizon::new(Timestamp::MAX, [])
 }
 
-/// Locks the directory, and reads and checks its manifest, data files and log.
-pub fn find(path: &Path, options: &StorageOptions) -> Result<Found> {
-    let limits = Limits::new(options.memory_budget);
-    let read_only = options.read_only;
-    let access = if read_only { Access::Read } else { Access::ReadWrite };
+/// Locks the directory, checks what is in it, and brings the data files level with the log. There
+/// is no maintainer if the database is read-only.
+pub fn open(
+    path: &Path,
+    options: &StorageOptions,
+    clock: &Arc<CommitClock>,
+    horizon: HorizonSource,
+) -> Result<(DirLock, Arc<Store>, Option<Maintainer>)> {
+    let access = if options.read_only { Access::Read } else { Access::ReadWrite };
     let dir = Directory::open(options.fs.clone(), path, access)?;
     let lock = dir.lock(access)?;
     let listing = dir.list()?;
-    let open_store = |manifest| Store::open(dir.clone(), manifest, &listing.data_files, limits);
-    let Some(manifest) = dir.find_manifest(&listing)? else {
-        return match read_only {
-            true => Err(dir.no_database()),
-            false => Ok(Found { lock, store: open_store(Manifest::empty())?.into(), log: None }),
-        };
-    };
+    let found = dir.find_manifest(&listing)?;
+    let is_new = found.is_none();
+    let (manifest, limits) =
+        (found.unwrap_or_else(Manifest::empty), Limits::new(options.memory_budget));
+    let store = Arc::new(Store::open(dir, manifest, &listing.data_files, limits)?);
+    let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
+    if !options.read_only {
+        let maintainer = for_writing(store.clone(), log, options, clock.clone(), horizon)?;
+        return Ok((lock, store, Some(maintainer)));
+    }
+    // A read-only database checkpoints its log in memory, and writes nothing.
+    let log = log.ok_or_else(|| store.dir.no_database())?;
+    for segment in log.segments() {
+        checkpoint::run(&store, segment, &no_snapshots(), Medium::Memory)?;
+    }
+    clock.publish(Timestamp(log.last_sequence()));
+    Ok((lock, store, None))
+}
 
-    let start = manifest.log_start;
-    let store = open_store(manifest)?.into();
-    let log = Recovery::scan(dir.handle.clone(), start)?;
-    let (dir, last_commit, log_bytes) = (dir.path().to_owned(), log.last_sequence(), bytes(&log));
+/// Reads and checks the log, and reports what it holds.
+fn scan_log(store: &Store, read_only: bool) -> Result<Recovery> {
+    let start = store.files().log_start;
+    let log = Recovery::scan(store.dir.handle.clone(), start)?;
+    let (dir, last_commit) = (store.dir.path().to_owned(), log.last_sequence());
+    let log_bytes: u64 = log.segments().iter().map(|segment| segment.info().bytes).sum();
     let replayed = last_commit + 1 - start.sequence;
     events::defer(move || {
         tracing::info!(?dir, last_commit, replayed, log_bytes, read_only, "recovery");
@@ -64,38 +71,20 @@ pub fn find(path: &Path, options: &StorageOptions) -> Result<Found> {
         let verb = if read_only { "ignores" } else { "drops" };
         events::defer(move || tracing::warn!(bytes = tail.bytes, "recovery {verb} {tail}"));
     }
-    Ok(Found { lock, store, log: Some(log) })
-}
-
-/// The size of the log as it was found.
-pub fn bytes(log: &Recovery) -> u64 {
-    log.segments().iter().map(|segment| segment.info().bytes).sum()
-}
-
-/// Checkpoints the log in memory, and writes nothing.
-pub fn for_reading(store: &Store, log: &Recovery, clock: &CommitClock) -> Result<()> {
-    for segment in log.segments() {
-        checkpoint::run(store, segment, &no_snapshots(), Medium::Memory)?;
-    }
-    clock.publish(Timestamp(log.last_sequence()));
-    Ok(())
+    Ok(log)
 }
 
 /// Creates the database or repairs its log, and checkpoints that log, in memory if need be.
-pub fn for_writing(
+fn for_writing(
     store: Arc<Store>,
     log: Option<Recovery>,
     options: &StorageOptions,
-    schedule: Arc<Schedule>,
     clock: Arc<CommitClock>,
     horizon: HorizonSource,
 ) -> Result<Maintainer> {
-    let reserve = Arc::new(Reserve::open(store.clone(), schedule.clone())?);
-    let log_options = LogOptions {
-        segment_bytes: store.limits.segment_bytes as u64,
-        listener: Box::new(Listener { schedule: schedule.clone(), reserve: reserve.clone() }),
-        tick: options.tick,
-    };
+    let reserve = Arc::new(Reserve::open(store.clone())?);
+    let segment_bytes = store.limits.segment_bytes as u64;
+    let log_options = LogOptions { segment_bytes, listener: reserve.clone(), tick: options.tick };
     let last_replayed = log.as_ref().and_then(|log| Some(log.segments().last()?.info()));
     let log = match log {
         Some(log) => store.remove_orphans().and_then(|()| log.into_log(log_options, clock))?,
@@ -104,20 +93,18 @@ pub fn for_writing(
     let maintainer = Maintainer {
         store,
         log,
-        schedule,
         horizon,
         reserve,
         has_threads: options.background,
         checkpointing: Default::default(),
         compacting: Default::default(),
         last_drop: Default::default(),
-        checkpoints: Default::default(),
-        compactions: Default::default(),
+        closing_thread: Default::default(),
     };
     checkpoint_replayed(&maintainer, last_replayed)?;
-    errors::unless_shortage(maintainer.reserve.take_loan(None).map_or(Ok(()), |it| it.refill()))?;
+    errors::unless_shortage(maintainer.reserve.refill(maintainer.reserve.loan.lock()))?;
     maintainer.fit_reserve();
-    maintainer.schedule.request(Job::Compaction, Duration::ZERO);
+    maintainer.store.schedule.request(Job::Compaction, Duration::ZERO);
     Ok(maintainer)
 }
 
@@ -140,33 +127,7 @@ fn checkpoint_replayed(maintainer: &Maintainer, last: Option<SegmentInfo>) -> Re
         maintainer.checkpoint_segment(&last, &no_snapshots(), Medium::Memory)?;
     }
     if maintainer.store.has_memory_checkpoints() {
-        maintainer.schedule.request_room();
+        maintainer.store.schedule.request_room();
     }
     Ok(())
-}
-
-/// Passes the log's events on to the schedule and the reserve.
-struct Listener {
-    schedule: Arc<Schedule>,
-    reserve: Arc<Reserve>,
-}
-
-impl LogListener for Listener {
-    fn on_segment_end(&self) {
-        self.schedule.request(Job::Checkpoint, Duration::ZERO);
-    }
-
-    fn on_growth(&self, log_bytes: u64) {
-        self.reserve.fit(log_bytes);
-    }
-
-    fn on_refusal(&self) {
-        self.schedule.log_has_refused.store(true, Relaxed);
-        self.schedule.request_room();
-    }
-
-    fn make_room(&self, frames: Frames<'_>) -> bool {
-        let intent = frames.clone().filter_map(|frame| Intent::of(frame.payload)).max();
-        intent.is_some_and(|intent| self.reserve.release(intent, frames.bytes()))
-    }
 }

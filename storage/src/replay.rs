@@ -9,6 +9,7 @@ use crate::batch::{self, Record};
 use crate::compaction_filter::CompactionFilter;
 use crate::errors;
 use crate::file::DataFile;
+use crate::file_set::FileSet;
 use crate::manifest::ListedTables;
 use crate::sorter::Sorter;
 use crate::store::{Medium, NewFile, Store};
@@ -22,9 +23,7 @@ pub fn segment<'s>(
     horizon: &Horizon,
     medium: Medium,
 ) -> Result<(ListedTables, Vec<NewFile<'s>>)> {
-    let (manifest, files) = store.state();
-    let mut replay = Replay::new(store, horizon, manifest.table_list, files.files.clone());
-    replay.medium = medium;
+    let mut replay = Replay::new(store, horizon, &store.files(), medium);
     for frame in segment.frames().take_while(|frame| frame.sequence <= last.0) {
         if !replay.apply(frame)? {
             return Err(errors::undecodable(segment.path(), Timestamp(frame.sequence)));
@@ -46,22 +45,11 @@ pub struct Replay<'s, 'a> {
 }
 
 impl<'s, 'a> Replay<'s, 'a> {
-    pub fn new(
-        store: &'s Store,
-        horizon: &'a Horizon,
-        table_list: ListedTables,
-        below: Vec<Arc<DataFile>>,
-    ) -> Self {
+    /// A replay of the commits that follow those in `base`.
+    pub fn new(store: &'s Store, horizon: &'a Horizon, base: &FileSet, medium: Medium) -> Self {
+        let (table_list, below) = (base.table_list.clone(), base.files.clone());
         let sorter = Sorter::new(store.limits.sort_bytes());
-        Self {
-            store,
-            horizon,
-            medium: Medium::Disk,
-            table_list,
-            sorter,
-            below,
-            written: Vec::new(),
-        }
+        Self { store, horizon, medium, table_list, sorter, below, written: Vec::new() }
     }
 
     /// Applies one commit, and returns whether all of it decoded.

@@ -11,7 +11,7 @@
 //! ```
 //!
 //! Each kind of work may use its own part and those to its right. A rewrite borrows the whole
-//! reserve, and holds the [`Loan`] meanwhile, so that no writer refills it.
+//! reserve, and holds the *loan* meanwhile, so that no writer refills it.
 //!
 //! Invariants:
 //! 1. Whoever cuts the file tells the schedule first, under `file`, so that writers come to refill
@@ -19,20 +19,21 @@
 //! 2. The loan is taken before `file`. The log's leader never waits for the loan, because its
 //!    holder may be waiting for the log.
 
-use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, MutexGuard};
-use pentimento_base::wait::Waiter;
-use pentimento_base::{ErrorKind, Result, sync};
+use pentimento_base::wait::{QueuedGuard, QueuedMutex};
+use pentimento_base::{ErrorKind, Result};
 use pentimento_wal::fs::{Access, File, Shortage};
+use pentimento_wal::{Frames, LogListener};
 
 use crate::batch::Intent;
 use crate::directory::{Directory, RESERVE};
 use crate::errors;
-use crate::schedule::Schedule;
+use crate::schedule::Job;
 use crate::store::Store;
 
 const MIN_BYTES: u64 = 64 << 10;
@@ -45,12 +46,12 @@ const STEP_BYTES: u64 = 16 << 10;
 
 pub struct Reserve {
     store: Arc<Store>,
-    schedule: Arc<Schedule>,
-    /// The holder of the loan, and behind it those who wait for it.
-    loan_queue: sync::Mutex<VecDeque<Arc<Waiter>>>,
+    /// The sole right to lend, refill or resize the reserve.
+    pub loan: QueuedMutex<()>,
     file: Mutex<ReserveFile>,
 }
 
+#[derive(Default)]
 struct ReserveFile {
     /// `None` until the file has been made.
     handle: Option<Arc<dyn File>>,
@@ -65,30 +66,25 @@ struct ReserveFile {
 
 impl Reserve {
     /// Takes over the file, if there is one. Creates nothing.
-    pub fn open(store: Arc<Store>, schedule: Arc<Schedule>) -> Result<Self> {
+    pub fn open(store: Arc<Store>) -> Result<Self> {
         let dir = &store.dir;
         let opened = match dir.handle.open(RESERVE, Access::ReadWrite) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok((0, None)),
             opened => opened.and_then(|handle| Ok((handle.size()?, Some(handle)))),
         };
         let (bytes, handle) = opened.map_err(errors::io("open", &dir.path_of(RESERVE)))?;
-        let file = ReserveFile {
-            handle,
-            bytes,
-            whole_bytes: bytes.max(MIN_BYTES),
-            peak_log_bytes: 0,
-            is_closed: false,
-        };
-        if bytes < MIN_BYTES {
-            schedule.note_shortage();
+        let whole_bytes = bytes.max(MIN_BYTES);
+        if bytes < whole_bytes {
+            store.schedule.note_shortage();
         }
-        Ok(Self { store, schedule, loan_queue: Default::default(), file: Mutex::new(file) })
+        let file = ReserveFile { handle, bytes, whole_bytes, ..Default::default() };
+        Ok(Self { store, loan: QueuedMutex::default(), file: Mutex::new(file) })
     }
 
     /// Resizes the reserve to suit the size of the database. It stays as it is while on loan, or if
     /// it has no room to grow.
     pub fn fit(&self, log_bytes: u64) {
-        let Some(_loan) = self.take_loan(Some(Instant::now())) else { return };
+        let Some(_loan) = self.loan.lock_until(Some(Instant::now())) else { return };
         let database_bytes = self.store.disk_bytes() + log_bytes;
         let file = &mut *self.file.lock();
         file.peak_log_bytes = file.peak_log_bytes.max(log_bytes);
@@ -122,15 +118,15 @@ impl Reserve {
         if target >= file.bytes {
             return false;
         }
-        self.schedule.note_shortage();
+        self.store.schedule.note_shortage();
         file.cut_to(target).is_ok()
     }
 
     /// Runs `work` with all the room, and takes back what is left. Writers wait meanwhile.
     pub fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let _loan = self.take_loan(None);
+        let _loan = self.loan.lock();
         let mut file = self.file.lock();
-        self.schedule.note_shortage();
+        self.store.schedule.note_shortage();
         file.cut_to(0).map_err(errors::io("shorten", &self.store.dir.path_of(RESERVE)))?;
         let outcome = MutexGuard::unlocked(&mut file, work);
         // If the refill fails, the next writer tries again and reports the failure.
@@ -146,45 +142,35 @@ impl Reserve {
         self.file.lock().is_closed = true;
     }
 
-    /// Waits for the loan, in order of arrival. Returns `None` if `deadline` passes first.
-    pub fn take_loan(&self, deadline: Option<Instant>) -> Option<Loan<'_>> {
-        let loan = Loan { reserve: self, waiter: Arc::default() };
-        let mut queue = self.loan_queue.lock();
-        let is_free = queue.is_empty();
-        queue.push_back(loan.waiter.clone());
-        drop(queue);
-        let may_wait = deadline.is_none_or(|at| Instant::now() < at);
-        (is_free || may_wait && loan.waiter.wait(deadline)).then_some(loan)
-    }
-}
-
-/// The sole right to lend, refill or resize the reserve.
-pub struct Loan<'a> {
-    reserve: &'a Reserve,
-    waiter: Arc<Waiter>,
-}
-
-impl Loan<'_> {
     /// Makes the reserve whole, or takes what room there is and fails.
-    pub fn refill(self) -> Result<()> {
+    pub fn refill(&self, _loan: QueuedGuard<'_, ()>) -> Result<()> {
         const ADVICE: &str = "nothing was committed: until there is room, a commit may only \
                               delete rows or drop tables";
-        let dir = &self.reserve.store.dir;
-        let refilled = self.reserve.file.lock().refill(dir);
+        let dir = &self.store.dir;
+        let refilled = self.file.lock().refill(dir);
         (refilled.map_err(errors::io("fill the reserve", &dir.path_of(RESERVE))))
             .map_err(|failure| errors::with_advice(&failure, ErrorKind::Io, ADVICE))
     }
 }
 
-impl Drop for Loan<'_> {
-    /// Leaves the queue. If this was at its front, the loan passes to the next.
-    fn drop(&mut self) {
-        let mut queue = self.reserve.loan_queue.lock();
-        let was_first = Arc::ptr_eq(&queue[0], &self.waiter);
-        queue.retain(|other| !Arc::ptr_eq(other, &self.waiter));
-        let next = queue.front().filter(|_| was_first).cloned();
-        drop(queue);
-        next.inspect(|next| next.wake());
+/// The reserve follows the log's size and makes room for it. Other events go on to the schedule.
+impl LogListener for Reserve {
+    fn on_segment_end(&self) {
+        self.store.schedule.request(Job::Checkpoint, Duration::ZERO);
+    }
+
+    fn on_growth(&self, log_bytes: u64) {
+        self.fit(log_bytes);
+    }
+
+    fn on_refusal(&self) {
+        self.store.schedule.log_has_refused.store(true, Relaxed);
+        self.store.schedule.request_room();
+    }
+
+    fn make_room(&self, frames: Frames<'_>) -> bool {
+        let intent = frames.clone().filter_map(|frame| Intent::of(frame.payload)).max();
+        intent.is_some_and(|intent| self.release(intent, frames.bytes()))
     }
 }
 

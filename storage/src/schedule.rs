@@ -17,7 +17,6 @@
 //! 3. A job with no due time sleeps with no timer.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -47,6 +46,10 @@ pub struct Schedule {
     pub has_new_commits: CachePadded<AtomicBool>,
     /// How many writers have stalled.
     pub stalls: AtomicU64,
+    /// How many checkpoints have finished.
+    pub checkpoints: AtomicU64,
+    /// How many compactions have finished.
+    pub compactions: AtomicU64,
     /// Set when the log refuses a commit, so that the next writer fills its sequence number.
     pub log_has_refused: AtomicBool,
     /// Set when disk space is short, so that the next checkpoint looks for garbage to free.
@@ -156,13 +159,8 @@ impl Schedule {
     }
 
     #[inline]
-    fn is_closing(&self) -> bool {
+    pub fn is_closing(&self) -> bool {
         self.flags.closing.load(Relaxed)
-    }
-
-    #[inline]
-    pub fn check_open(&self, dir: &Path) -> Result<()> {
-        if self.is_closing() { Err(errors::closed(dir)) } else { Ok(()) }
     }
 
     /// The error of a job whose last attempt failed.
@@ -196,7 +194,7 @@ impl Schedule {
         self.state.lock().jobs[job as usize].failure = None;
     }
 
-    /// Ends every wait, and makes [`check_open`](Self::check_open) fail from now on.
+    /// Ends every wait, and makes [`is_closing`](Self::is_closing) true from now on.
     pub fn close(&self) {
         let state = &mut *self.state.lock();
         self.flags.closing.store(true, Relaxed);

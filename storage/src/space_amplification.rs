@@ -4,11 +4,13 @@
 //! sampled evenly from the files, and the version that each belongs to is looked up as a reader
 //! would.
 
+use std::sync::Arc;
+
 use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
 
 use crate::file::{DataFile, Sample};
 use crate::file_set::FileSet;
-use crate::manifest::ListedTables;
+use crate::maintainer::Maintainer;
 
 /// This many samples give a standard error of at most 2.2% of the files' size.
 const SAMPLES: u64 = 512;
@@ -28,90 +30,83 @@ pub enum Estimate {
     HeldBySnapshots(Vec<Timestamp>),
 }
 
-/// Estimates whether a full merge is due. Calls `check_cancel` before each read.
-pub fn estimate(
-    files: &FileSet,
-    table_list: &ListedTables,
-    horizon: &Horizon,
-    check_cancel: impl Fn() -> Result<()>,
-) -> Result<Estimate> {
-    if files.size_bytes() < NEGLIGIBLE_BYTES {
-        return Ok(Estimate::Tolerable);
-    }
-    let stride_bytes = (files.size_bytes() / SAMPLES).max(MIN_STRIDE_BYTES);
-    let all = files.files.iter().map(|file| &**file);
-    let samples = sample_files(all, stride_bytes, table_list, |table, version| {
-        check_cancel().and_then(|()| retention(files, table, version, horizon))
-    })?;
-    let (mut obsolete, mut readers) = (0, Vec::new());
-    for sample in &samples {
-        match *sample {
-            Retention::Live => {}
-            Retention::ForSnapshot(reader) => readers.push(reader),
-            Retention::Obsolete => obsolete += 1,
+impl Maintainer {
+    /// Estimates whether a full merge is due.
+    pub fn estimate_amplification(&self) -> Result<Estimate> {
+        let (files, horizon) = (self.store.files(), (self.horizon)());
+        if files.size_bytes() < NEGLIGIBLE_BYTES {
+            return Ok(Estimate::Tolerable);
         }
-    }
-    let excessive = |count: usize| count * 100 > samples.len() * TOLERATED_PERCENT;
-    Ok(if excessive(obsolete) {
-        Estimate::Excessive
-    } else if excessive(obsolete + readers.len()) {
-        Estimate::HeldBySnapshots(readers)
-    } else {
-        Estimate::Tolerable
-    })
-}
-
-/// About how much of one of `files` would be left, were it rewritten alone.
-pub fn kept_bytes(
-    file: &DataFile,
-    files: &FileSet,
-    table_list: &ListedTables,
-    horizon: &Horizon,
-    check_cancel: impl Fn() -> Result<()>,
-) -> Result<u64> {
-    let stride_bytes = file.raw.size_bytes.div_ceil(SAMPLES_OF_ONE_FILE);
-    let samples = sample_files([file], stride_bytes, table_list, |table, version| {
-        check_cancel()?;
-        let is_hidden = files.hides(table, &version.key, version.commit, horizon)?;
-        Ok(if is_hidden { Retention::Obsolete } else { Retention::Live })
-    })?;
-    let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count() as u64;
-    Ok(file.raw.size_bytes - file.raw.size_bytes * obsolete / (samples.len() as u64).max(1))
-}
-
-/// Picks one byte from each stride of the files, and gives the retention of the version that it is
-/// in.
-fn sample_files<'a>(
-    files: impl IntoIterator<Item = &'a DataFile>,
-    stride_bytes: u64,
-    table_list: &ListedTables,
-    retention_of: impl Fn(TableId, &Sample) -> Result<Retention>,
-) -> Result<Vec<Retention>> {
-    // The bytes are picked at random, in case the rows' sizes repeat with the stride.
-    let mut random = fastrand::Rng::with_seed(stride_bytes);
-    let mut positions = (0..).map(|n| n * stride_bytes + random.u64(..stride_bytes)).peekable();
-    let (mut samples, mut passed_bytes) = (Vec::new(), 0);
-    for file in files {
-        for section in &file.sections {
-            let end = passed_bytes + section.size_bytes();
-            // A large value is read once, however often it is drawn.
-            let mut known =
-                (!table_list.has(section.table)).then_some((Retention::Obsolete, u64::MAX));
-            while let Some(position) = positions.next_if(|&position| position < end) {
-                let offset = section.start + (position - passed_bytes);
-                let (retention, _) = match known.filter(|&(_, until)| offset < until) {
-                    Some(known) => known,
-                    None => {
-                        let sample = file.sample(section, offset)?;
-                        *known.insert((retention_of(section.table, &sample)?, sample.end))
-                    }
-                };
-                samples.push(retention);
+        let stride_bytes = (files.size_bytes() / SAMPLES).max(MIN_STRIDE_BYTES);
+        let retention_of = |table, version: &Sample| retention(&files, table, version, &horizon);
+        let samples = self.sample_files(&files.files, stride_bytes, retention_of)?;
+        let (mut obsolete, mut readers) = (0, Vec::new());
+        for sample in &samples {
+            match *sample {
+                Retention::Live => {}
+                Retention::ForSnapshot(reader) => readers.push(reader),
+                Retention::Obsolete => obsolete += 1,
             }
-            passed_bytes = end;
         }
+        let excessive = |count: usize| count * 100 > samples.len() * TOLERATED_PERCENT;
+        Ok(if excessive(obsolete) {
+            Estimate::Excessive
+        } else if excessive(obsolete + readers.len()) {
+            Estimate::HeldBySnapshots(readers)
+        } else {
+            Estimate::Tolerable
+        })
     }
-    Ok(samples)
+
+    /// About how much of `inputs` is not hidden by newer versions in `files`.
+    pub fn kept_among(&self, inputs: &[Arc<DataFile>], files: &FileSet) -> Result<u64> {
+        let (horizon, mut kept_bytes) = ((self.horizon)(), 0);
+        for file in inputs {
+            let size_bytes = file.raw.size_bytes;
+            let stride_bytes = size_bytes.div_ceil(SAMPLES_OF_ONE_FILE);
+            let samples = self.sample_files([file], stride_bytes, |table, version| {
+                let is_hidden = files.hides(table, &version.key, version.commit, &horizon)?;
+                Ok(if is_hidden { Retention::Obsolete } else { Retention::Live })
+            })?;
+            let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count() as u64;
+            kept_bytes += size_bytes - size_bytes * obsolete / (samples.len() as u64).max(1);
+        }
+        Ok(kept_bytes)
+    }
+
+    /// Picks one byte from each stride of the files, and gives the retention of the version that it
+    /// is in.
+    fn sample_files<'a>(
+        &self,
+        files: impl IntoIterator<Item = &'a Arc<DataFile>>,
+        stride_bytes: u64,
+        retention_of: impl Fn(TableId, &Sample) -> Result<Retention>,
+    ) -> Result<Vec<Retention>> {
+        let table_list = self.store.tables();
+        // The bytes are picked at random, in case the rows' sizes repeat with the stride.
+        let mut random = fastrand::Rng::with_seed(stride_bytes);
+        let mut positions = (0..).map(|n| n * stride_bytes + random.u64(..stride_bytes)).peekable();
+        let (mut samples, mut passed_bytes) = (Vec::new(), 0);
+        for file in files {
+            for section in &file.sections {
+                let end = passed_bytes + section.size_bytes();
+                // A large value is read once, however often it is drawn.
+                let mut known =
+                    (!table_list.has(section.table)).then_some((Retention::Obsolete, u64::MAX));
+                while let Some(position) = positions.next_if(|&position| position < end) {
+                    let offset = section.start + (position - passed_bytes);
+                    if known.is_none_or(|(_, until)| until <= offset) {
+                        let sample = file.sample(section, offset)?;
+                        self.check_cancel()?;
+                        known = Some((retention_of(section.table, &sample)?, sample.end));
+                    }
+                    samples.extend(known.map(|(retention, _)| retention));
+                }
+                passed_bytes = end;
+            }
+        }
+        Ok(samples)
+    }
 }
 
 /// Who needs a version. The compaction filter asks the horizon the same questions, so a full merge

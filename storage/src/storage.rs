@@ -16,10 +16,9 @@ use crate::file_set::FileSet;
 use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
 use crate::options::{HorizonSource, StorageOptions};
-use crate::recovery::{self, Found};
-use crate::schedule::{Job, Schedule};
+use crate::schedule::Job;
 use crate::store::Store;
-use crate::{background, backup, errors};
+use crate::{background, backup, errors, recovery};
 
 /// Sizes as they are now, and counts since opening.
 #[derive(Clone, Debug, Default)]
@@ -51,10 +50,8 @@ pub struct Storage {
     store: Arc<Store>,
     /// The log and all that writes. `None` if the database is read-only.
     maintainer: Option<Arc<Maintainer>>,
-    schedule: Arc<Schedule>,
     /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
-    log_bytes_at_open: u64,
 }
 
 struct Running {
@@ -74,26 +71,9 @@ impl Storage {
         clock: Arc<CommitClock>,
         horizon: HorizonSource,
     ) -> Result<Self> {
-        let schedule = Arc::new(Schedule::default());
-        let Found { lock, store, log } = recovery::find(dir, &options)?;
-        let log_bytes = log.as_ref().map_or(0, recovery::bytes);
-        let maintainer = match log {
-            Some(log) if options.read_only => {
-                recovery::for_reading(&store, &log, &clock)?;
-                None
-            }
-            log => {
-                let (store, schedule, clock) = (store.clone(), schedule.clone(), clock.clone());
-                Some(recovery::for_writing(store, log, &options, schedule, clock, horizon)?)
-            }
-        };
-        let mut storage = Self {
-            maintainer: maintainer.map(Arc::new),
-            running: Mutex::new(Some(Running { threads: Vec::new(), _lock: lock })),
-            log_bytes_at_open: log_bytes,
-            store,
-            schedule,
-        };
+        let (_lock, store, maintainer) = recovery::open(dir, &options, &clock, horizon)?;
+        let running = Mutex::new(Some(Running { threads: Vec::new(), _lock }));
+        let mut storage = Self { store, maintainer: maintainer.map(Arc::new), running };
         if options.background
             && let (Some(maintainer), Some(running)) =
                 (&storage.maintainer, storage.running.get_mut())
@@ -105,7 +85,7 @@ impl Storage {
 
     /// The tables as of [`checkpointed`](Self::checkpointed), which after opening is every commit.
     pub fn tables(&self) -> ListedTables {
-        self.store.state().0.table_list
+        self.store.tables()
     }
 
     /// Says that a published commit has dropped a table. Its space comes back soon, and later
@@ -123,7 +103,7 @@ impl Storage {
     /// Whether [`throttle`](Self::throttle) has anything to do.
     #[inline]
     pub fn is_throttling(&self) -> bool {
-        self.schedule.is_throttling()
+        self.store.schedule.is_throttling()
     }
 
     /// Call before each commit, holding no mutex. Holds back writers that outrun checkpoints or
@@ -132,7 +112,7 @@ impl Storage {
         if self.is_throttling() {
             self.writable()?.admit(intent, deadline)?;
         }
-        self.check_open()
+        self.store.check_open()
     }
 
     /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit
@@ -158,7 +138,7 @@ impl Storage {
     #[inline]
     pub fn wait_published(&self, commit: Timestamp, withdraw: impl FnOnce()) -> Result<()> {
         self.maintainer()?.log.wait_published(commit.0, withdraw)?;
-        background::note_commit(&self.schedule);
+        background::note_commit(&self.store.schedule);
         Ok(())
     }
 
@@ -171,7 +151,7 @@ impl Storage {
     pub fn checkpoint(&self) -> Result<()> {
         self.unless_read_only(|maintainer| {
             maintainer.checkpoint(Extent::WholeLog)?;
-            self.schedule.clear_failure(Job::Checkpoint);
+            self.store.schedule.clear_failure(Job::Checkpoint);
             Ok(())
         })
     }
@@ -180,7 +160,7 @@ impl Storage {
     pub fn compact(&self) -> Result<()> {
         self.unless_read_only(|maintainer| {
             maintainer.compact_all()?;
-            self.schedule.clear_failure(Job::Compaction);
+            self.store.schedule.clear_failure(Job::Compaction);
             Ok(())
         })
     }
@@ -207,11 +187,8 @@ impl Storage {
     /// Copies every commit published before the call into an empty or missing directory, and syncs
     /// it.
     pub fn backup(&self, dir: &Path) -> Result<()> {
-        self.check_open()?;
-        let maintainer = self.maintainer.as_deref();
-        let prepare =
-            || maintainer.map_or_else(|| Ok(self.store.state()), Maintainer::checkpoint_for_backup);
-        backup::run(&self.store, dir, prepare, || self.check_open())
+        self.store.check_open()?;
+        backup::run(&self.store, self.maintainer.as_deref(), dir)
     }
 
     /// The memory that the block cache, the log, checkpoints and compactions may take. The engine
@@ -225,22 +202,23 @@ impl Storage {
 
     /// Sizes and counts. Does no I/O.
     pub fn stats(&self) -> StorageStats {
-        let (files, cache, maintainer) =
-            (self.files(), &self.store.cache, self.maintainer.as_deref());
+        let (files, maintainer) = (self.files(), self.maintainer.as_deref());
+        let Store { cache, schedule, .. } = &*self.store;
         let (cache_hits, cache_misses) = cache.hits_and_misses();
         let log_failure = maintainer.and_then(|maintainer| maintainer.log.failure());
+        // A read-only database has a memory checkpoint of each segment.
+        let replayed_bytes = || self.store.memory_checkpoints().iter().map(|it| it.log_bytes).sum();
         StorageStats {
-            log_bytes: maintainer
-                .map_or(self.log_bytes_at_open, |maintainer| maintainer.log.bytes()),
+            log_bytes: maintainer.map_or_else(replayed_bytes, |maintainer| maintainer.log.bytes()),
             data_bytes: files.size_bytes(),
             data_files: files.files.len() as u64,
-            checkpoints: maintainer.map_or(0, |maintainer| maintainer.checkpoints.load(Relaxed)),
-            compactions: maintainer.map_or(0, |maintainer| maintainer.compactions.load(Relaxed)),
+            checkpoints: schedule.checkpoints.load(Relaxed),
+            compactions: schedule.compactions.load(Relaxed),
             cache_bytes: cache.used_bytes() as u64,
             cache_hits,
             cache_misses,
-            write_stalls: self.schedule.stalls.load(Relaxed),
-            background_error: log_failure.or_else(|| self.schedule.failure()),
+            write_stalls: schedule.stalls.load(Relaxed),
+            background_error: log_failure.or_else(|| schedule.failure()),
         }
     }
 
@@ -249,7 +227,7 @@ impl Storage {
     pub fn close(&self) -> Result<()> {
         let mut state = self.running.lock();
         let Some(mut running) = state.take() else { return Ok(()) };
-        self.schedule.close();
+        self.store.schedule.close();
         // A background thread gets here if a subscriber drops the last handle, between two jobs.
         let is_other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
         for thread in running.threads.drain(..).filter(is_other) {
@@ -268,22 +246,17 @@ impl Storage {
     }
 
     #[inline]
-    fn check_open(&self) -> Result<()> {
-        self.schedule.check_open(self.store.dir.path())
-    }
-
-    #[inline]
     fn maintainer(&self) -> Result<&Maintainer> {
         self.maintainer.as_deref().ok_or_else(|| errors::read_only(self.store.dir.path()))
     }
 
     #[inline]
     fn writable(&self) -> Result<&Maintainer> {
-        self.check_open().and_then(|()| self.maintainer())
+        self.store.check_open().and_then(|()| self.maintainer())
     }
 
     fn unless_read_only(&self, work: impl FnOnce(&Maintainer) -> Result<()>) -> Result<()> {
-        self.check_open()?;
+        self.store.check_open()?;
         self.maintainer.as_deref().map_or(Ok(()), work)
     }
 }

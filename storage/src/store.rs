@@ -22,15 +22,19 @@ use pentimento_wal::{SegmentInfo, Start};
 
 use crate::cache::BlockCache;
 use crate::directory::{Directory, Draft};
+use crate::errors;
 use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
 use crate::limits::Limits;
 use crate::manifest::{ListedFile, ListedTables, Manifest};
+use crate::schedule::Schedule;
 
 pub struct Store {
     pub dir: Directory,
     pub limits: Limits,
     pub cache: Arc<BlockCache>,
+    /// The background jobs, and whether the database is closing.
+    pub schedule: Schedule,
     state: Mutex<State>,
     files: RwLock<Arc<FileSet>>,
     progress: CachePadded<Progress>,
@@ -39,9 +43,8 @@ pub struct Store {
     obsolete: Mutex<Vec<u64>>,
 }
 
+#[derive(Default)]
 struct State {
-    /// The manifest as it would be if every checkpoint were on disk.
-    manifest: Manifest,
     /// The memory checkpoints, oldest first.
     in_memory: Vec<MemoryCheckpoint>,
     /// Whether the last swap failed halfway, so that the disk may hold either manifest.
@@ -65,6 +68,7 @@ pub struct MemoryCheckpoint {
     pub files: Vec<Arc<DataFile>>,
 }
 
+#[derive(Default)]
 struct Progress {
     generation: AtomicU64,
     checkpointed: AtomicU64,
@@ -134,20 +138,26 @@ impl Store {
         };
         let files = manifest.files.iter().map(open).collect::<Result<_>>()?;
         let is_orphan = |number: &u64| manifest.files.iter().all(|file| file.number != *number);
-        Ok(Self {
-            files: RwLock::new(Arc::new(FileSet { generation: 1, files })),
-            progress: CachePadded::new(Progress {
-                generation: AtomicU64::new(1),
-                checkpointed: AtomicU64::new(manifest.log_start.sequence - 1),
-                memory_bytes: AtomicUsize::new(0),
-            }),
+        let store = Self {
+            schedule: Schedule::default(),
+            state: Mutex::default(),
+            files: RwLock::new(Arc::new(FileSet::of(Vec::new()))),
+            progress: CachePadded::default(),
             next_file: present.iter().fold(manifest.next_file, |next, n| next.max(n + 1)).into(),
             obsolete: Mutex::new(present.iter().copied().filter(is_orphan).collect()),
-            state: Mutex::new(State { manifest, in_memory: Vec::new(), in_doubt: false }),
             dir,
             limits,
             cache,
-        })
+        };
+        let Manifest { log_start, table_list, .. } = manifest;
+        store.publish(&State::default(), FileSet { log_start, table_list, ..FileSet::of(files) });
+        Ok(store)
+    }
+
+    /// Fails with `Closed` once closing has begun.
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        if self.schedule.is_closing() { Err(errors::closed(self.dir.path())) } else { Ok(()) }
     }
 
     /// Removes the files that an earlier process left unlisted. It takes no room to do so.
@@ -176,15 +186,10 @@ impl Store {
         Timestamp(self.progress.checkpointed.load(Ordering::Acquire))
     }
 
-    /// The first position in the log that [`files`](Self::files) does not cover.
-    pub fn log_start(&self) -> Start {
-        self.state.lock().manifest.log_start
-    }
-
     /// The first position in the log that the files on disk do not cover.
     pub fn durable_log_start(&self) -> Start {
         let state = self.state.lock();
-        state.in_memory.first().map_or(state.manifest.log_start, |it| it.log_start)
+        state.in_memory.first().map_or(self.files().log_start, |it| it.log_start)
     }
 
     /// The memory checkpoints, oldest first.
@@ -207,10 +212,9 @@ impl Store {
         self.progress.memory_bytes.load(Ordering::Relaxed)
     }
 
-    /// The manifest, and the files that it lists.
-    pub fn state(&self) -> (Manifest, Arc<FileSet>) {
-        let state = self.state.lock();
-        (state.manifest.clone(), self.files())
+    /// The tables as of [`checkpointed`](Self::checkpointed).
+    pub fn tables(&self) -> ListedTables {
+        self.files().table_list.clone()
     }
 
     pub fn create_file(&self, medium: Medium) -> Result<(RawFile, RemoveOnDrop<'_>)> {
@@ -238,9 +242,12 @@ impl Store {
         let state = &mut *self.state.lock();
         let added: Vec<_> = added.into_iter().map(|new| new.file).collect();
         let files = [&added[..], &self.files().files].concat();
-        let (log_start, log_bytes) = (state.manifest.log_start, segment.bytes);
+        let (log_start, log_bytes) = (self.files().log_start, segment.bytes);
         state.in_memory.push(MemoryCheckpoint { log_start, log_bytes, files: added });
-        self.publish(state, segment.next_start(), table_list, files);
+        self.publish(
+            state,
+            FileSet { log_start: segment.next_start(), table_list, ..FileSet::of(files) },
+        );
     }
 
     /// Applies a change, and leaves out any file whose tables are all dropped.
@@ -251,7 +258,7 @@ impl Store {
         let saved = usize::from(matches!(change.advance, Some(Advance::PastMemoryCheckpoint)));
         let (log_start, table_list) = match change.advance.take() {
             Some(Advance::To(log_start, table_list)) => (log_start, table_list),
-            _ => (state.manifest.log_start, state.manifest.table_list.clone()),
+            _ => (self.files().log_start, self.tables()),
         };
 
         let mut files = self.files().files.clone();
@@ -263,11 +270,11 @@ impl Store {
 
         // The list of tables may be ahead of the log's start, which is safe because replaying the
         // log leads back to it.
-        let is_on_disk = |file: &&Arc<DataFile>| !file.raw.is_in_memory;
-        let on_disk: Vec<_> = files.iter().filter(is_on_disk).cloned().collect();
+        let is_on_disk = |file: &&Arc<DataFile>| !file.raw.is_in_memory();
+        let on_disk = files.iter().filter(is_on_disk).cloned().collect();
         let durable_start = state.in_memory.get(saved).map_or(log_start, |it| it.log_start);
-        let durable = self.manifest_of(durable_start, table_list, &on_disk);
-        self.dir.write_draft(Draft::Next, &durable)?;
+        let durable = FileSet { log_start: durable_start, table_list, ..FileSet::of(on_disk) };
+        self.dir.write_draft(Draft::Next, &self.manifest_of(&durable))?;
         let added: Vec<_> =
             change.added.iter_mut().filter_map(|new| new.remove_on_drop.keep()).collect();
         let adopted = self.dir.adopt_draft(Draft::Next);
@@ -277,41 +284,29 @@ impl Store {
         let mut obsolete = std::mem::take(&mut *self.obsolete.lock());
         obsolete.extend(unwanted.iter().filter(is_on_disk).map(|file| file.raw.number));
         state.in_memory.drain(..saved);
-        self.publish(&mut state, log_start, durable.table_list, files);
+        self.publish(&state, FileSet { log_start, files, ..durable });
         drop(state);
         self.remove(obsolete)
     }
 
     /// Shows readers a new set of files, in the order of invariant 3.
-    fn publish(
-        &self,
-        state: &mut State,
-        log_start: Start,
-        table_list: ListedTables,
-        files: Vec<Arc<DataFile>>,
-    ) {
+    fn publish(&self, state: &State, set: FileSet) {
         let memory_files = state.in_memory.iter().flat_map(|it| &it.files);
-        let memory_bytes = memory_files.map(|file| file.raw.memory_bytes()).sum();
+        let memory_bytes = memory_files.map(|file| file.raw.size_bytes as usize).sum();
         self.progress.memory_bytes.store(memory_bytes, Ordering::Relaxed);
-        state.manifest = self.manifest_of(log_start, table_list, &files);
-        let generation = self.generation() + 1;
-        *self.files.write() = Arc::new(FileSet { generation, files });
+        let (generation, log_start) = (self.generation() + 1, set.log_start);
+        *self.files.write() = Arc::new(FileSet { generation, ..set });
         self.progress.generation.store(generation, Ordering::Release);
         self.progress.checkpointed.store(log_start.sequence - 1, Ordering::Release);
     }
 
-    pub fn manifest_of(
-        &self,
-        log_start: Start,
-        table_list: ListedTables,
-        files: &[Arc<DataFile>],
-    ) -> Manifest {
-        let listed = |file: &Arc<DataFile>| ListedFile {
-            number: file.raw.number,
-            size_bytes: file.raw.size_bytes,
-        };
+    /// The manifest that lists all of `set`.
+    pub fn manifest_of(&self, set: &FileSet) -> Manifest {
+        let raw = set.files.iter().map(|file| &file.raw);
+        let files = raw.map(|raw| ListedFile { number: raw.number, size_bytes: raw.size_bytes });
+        let (log_start, table_list) = (set.log_start, set.table_list.clone());
         let next_file = self.next_file.load(Ordering::Relaxed);
-        Manifest { log_start, next_file, table_list, files: files.iter().map(listed).collect() }
+        Manifest { log_start, next_file, table_list, files: files.collect() }
     }
 
     /// Tries again the removals that failed.

@@ -40,7 +40,7 @@ pub struct LogOptions {
     /// cannot be made, it goes on to twice the size.
     pub segment_bytes: u64,
     /// Receives the log's events.
-    pub listener: Box<dyn LogListener>,
+    pub listener: Arc<dyn LogListener>,
     /// A cheap clock. Between syncs, the log notices that it was deleted only after this has moved.
     pub tick: fn() -> u64,
 }
@@ -48,7 +48,7 @@ pub struct LogOptions {
 impl LogOptions {
     /// Options with no listener, and a clock that stands still.
     pub fn new(segment_bytes: u64) -> Self {
-        Self { segment_bytes, listener: Box::new(()), tick: || 0 }
+        Self { segment_bytes, listener: Arc::new(()), tick: || 0 }
     }
 }
 

@@ -1,11 +1,10 @@
 //! A data file as bytes and frames, with no knowledge of its index.
 
-use std::io;
+use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::RwLock;
 use pentimento_base::{Error, Result};
 use pentimento_wal::fs::{Access, Dir, File};
 
@@ -20,11 +19,15 @@ pub const MAGIC: &[u8; 8] = b"PENTDATA";
 pub const FOOTER_BYTES: usize = 8 + CHECKSUM_BYTES;
 
 pub struct RawFile {
-    pub file: Arc<dyn File>,
+    backing: Backing,
     pub path: PathBuf,
     pub number: u64,
     pub size_bytes: u64,
-    pub is_in_memory: bool,
+}
+
+enum Backing {
+    Disk(Arc<dyn File>),
+    Memory(Vec<u8>),
 }
 
 impl RawFile {
@@ -32,45 +35,58 @@ impl RawFile {
         let path = dir.path().join(name);
         let file = dir.open(name, Access::Read).map_err(errors::reading(&path))?;
         let size_bytes = file.size().map_err(errors::reading(&path))?;
-        Ok(Self { file, path, number, size_bytes, is_in_memory: false })
+        Ok(Self { backing: Backing::Disk(file), path, number, size_bytes })
     }
 
     /// An empty file, to be written.
     pub fn create(dir: &dyn Dir, name: &str, number: u64) -> Result<Self> {
         let path = dir.path().join(name);
         let file = dir.create(name).map_err(errors::io("create", &path))?;
-        Ok(Self { file, path, number, size_bytes: 0, is_in_memory: false })
+        Ok(Self { backing: Backing::Disk(file), path, number, size_bytes: 0 })
     }
 
     /// An empty file that lives in memory, for a database that may not write or has no room.
     pub fn in_memory(path: PathBuf, number: u64) -> Self {
-        Self {
-            file: Arc::new(MemoryFile::default()),
-            path,
-            number,
-            size_bytes: 0,
-            is_in_memory: true,
-        }
+        Self { backing: Backing::Memory(Vec::new()), path, number, size_bytes: 0 }
     }
 
-    pub fn memory_bytes(&self) -> usize {
-        if self.is_in_memory { self.size_bytes as usize } else { 0 }
+    pub fn is_in_memory(&self) -> bool {
+        matches!(self.backing, Backing::Memory(_))
+    }
+
+    /// Whether the file has been deleted from the disk.
+    pub fn is_removed(&self) -> bool {
+        matches!(&self.backing, Backing::Disk(file) if file.is_removed())
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
-        self.file.write_at(bytes, self.size_bytes).map_err(errors::io("write", &self.path))?;
+        match &mut self.backing {
+            Backing::Disk(file) => {
+                file.write_at(bytes, self.size_bytes).map_err(errors::io("write", &self.path))?;
+            }
+            Backing::Memory(held) => held.extend_from_slice(bytes),
+        }
         self.size_bytes += bytes.len() as u64;
         Ok(())
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.file.sync().map_err(errors::io("sync", &self.path))
+        let Backing::Disk(file) = &self.backing else { return Ok(()) };
+        file.sync().map_err(errors::io("sync", &self.path))
     }
 
     pub fn read(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length];
-        self.file.read_at(&mut bytes, offset).map_err(errors::reading(&self.path))?;
+        self.read_into(&mut bytes, offset)?;
         Ok(bytes)
+    }
+
+    fn read_into(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        let read = match &self.backing {
+            Backing::Disk(file) => file.read_at(buffer, offset),
+            Backing::Memory(held) => held.get(offset as usize..).unwrap_or(&[]).read_exact(buffer),
+        };
+        read.map_err(errors::reading(&self.path))
     }
 
     pub fn bad_block(&self, offset: u64) -> Error {
@@ -99,9 +115,7 @@ impl RawFile {
         let mut buffer = vec![0; length + slack];
         let skip = (buffer.as_ptr().addr() + HEADER_BYTES).wrapping_neg() % slack.max(1);
         buffer.truncate(skip + length);
-        self.file
-            .read_at(&mut buffer[skip..], handle.offset)
-            .map_err(errors::reading(&self.path))?;
+        self.read_into(&mut buffer[skip..], handle.offset)?;
         let mut frame = Bytes::from(buffer);
         bytes::Buf::advance(&mut frame, skip);
         self.unframe(frame, kind, handle.offset)
@@ -122,50 +136,13 @@ impl RawFile {
         let footer = self.read(end, FOOTER_BYTES)?;
         let handle = codec::checked(&footer).and_then(|offset| {
             let offset = u64::from_le_bytes(offset.try_into().ok()?);
-            Some(Handle {
-                offset,
-                length: end.checked_sub(offset)?.try_into().ok()?,
-                filter_bytes: 0,
-            })
+            let length = end.checked_sub(offset)?.try_into().ok()?;
+            Some(Handle { offset, length, filter_bytes: 0 })
         });
         let handle =
             handle.ok_or_else(|| errors::damaged(&self.path, "its footer is not valid"))?;
         let contents = self.read_block(handle, Kind::Contents)?;
         section::decode_contents(&contents, handle.offset)
             .ok_or_else(|| self.bad_block(handle.offset))
-    }
-}
-
-#[derive(Debug, Default)]
-struct MemoryFile(RwLock<Vec<u8>>);
-
-impl File for MemoryFile {
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.0.read().len() as u64)
-    }
-
-    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let bytes = self.0.read();
-        io::Read::read_exact(&mut bytes.get(offset as usize..).unwrap_or_default(), buffer)
-    }
-
-    fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        let mut bytes = self.0.write();
-        let mut cursor = io::Cursor::new(&mut *bytes);
-        cursor.set_position(offset);
-        io::Write::write_all(&mut cursor, data)
-    }
-
-    fn set_size(&self, size: u64) -> io::Result<()> {
-        self.0.write().resize(size as usize, 0);
-        Ok(())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn is_removed(&self) -> bool {
-        false
     }
 }

@@ -26,7 +26,7 @@ use crate::limits::Limits;
 use crate::manifest::{ListedTables, Manifest};
 use crate::recovery::no_snapshots;
 use crate::replay::Replay;
-use crate::store::{NewFile, Store};
+use crate::store::{Medium, NewFile, Store};
 use crate::verify::{Inspection, Verification};
 
 const MEMORY_BUDGET_BYTES: usize = 256 << 20;
@@ -42,7 +42,6 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
     let known = source.manifest.as_ref();
     let mut salvager = Salvager {
         store: &store,
-        keeping_tombstones: Horizon::new(Timestamp::MAX, [Timestamp::ZERO]),
         table_list: known.map(|manifest| manifest.table_list.clone()).unwrap_or_default(),
         last_listed_table: known.map(|manifest| TableId(manifest.table_list.last_id)),
         unnamed: BTreeSet::new(),
@@ -67,10 +66,13 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
     Ok(Salvage { tables, damage, torn_tail, losses: salvager.losses })
 }
 
+/// A horizon under which every tombstone stays, since it may hide a value in another input.
+fn keeping_tombstones() -> Horizon {
+    Horizon::new(Timestamp::MAX, [Timestamp::ZERO])
+}
+
 struct Salvager<'s> {
     store: &'s Store,
-    /// A horizon under which every tombstone stays, since it may hide a value in another input.
-    keeping_tombstones: Horizon,
     table_list: ListedTables,
     /// The last id that the manifest knows, if there is one. A table up to this id that
     /// `table_list` lacks was dropped.
@@ -106,7 +108,7 @@ impl Salvager<'_> {
             self.inputs.push(Arc::new(DataFile::new(raw, contents?, self.store.cache.clone())));
             return Ok(None);
         }
-        let horizon = self.keeping_tombstones.clone();
+        let horizon = keeping_tombstones();
         let mut filter = CompactionFilter::new(self.store, &horizon, &[]);
         let gaps = rows::rescue(&raw, |table, row| {
             self.note_table(table, None);
@@ -128,8 +130,9 @@ impl Salvager<'_> {
             });
         }
 
-        let tables = self.table_list.clone();
-        let mut replay = Replay::new(self.store, &self.keeping_tombstones, tables, Vec::new());
+        let base = FileSet { table_list: self.table_list.clone(), ..FileSet::of(Vec::new()) };
+        let horizon = keeping_tombstones();
+        let mut replay = Replay::new(self.store, &horizon, &base, Medium::Disk);
         let mut next = first.or_else(|| Some(frames().next()?.sequence));
         for frame in frames() {
             let Some(first) = next.filter(|&next| next <= frame.sequence) else { continue };
@@ -167,9 +170,8 @@ impl Salvager<'_> {
     fn finish(&mut self) -> Result<Vec<(String, u64)>> {
         self.inputs.extend(self.rewritten.iter().map(|new| new.file.clone()));
         let horizon = no_snapshots();
-        let mut filter = CompactionFilter::new(self.store, &horizon, &[]);
-        compaction::merge(&self.inputs, &self.table_list, &mut filter, || Ok(()))?;
-        let mut merged = filter.finish(&self.table_list)?;
+        let filter = CompactionFilter::new(self.store, &horizon, &[]);
+        let mut merged = compaction::merge(&self.inputs, &self.table_list, filter, || Ok(()))?;
         self.inputs.clear();
         self.rewritten.clear();
 
@@ -187,11 +189,12 @@ impl Salvager<'_> {
             }
             tables.push((name.clone(), rows));
         }
-        if let Some(new) = &mut merged {
+        for new in &mut merged {
             new.remove_on_drop.keep();
         }
-        let start = Start { sequence: last_commit.0 + 1, ..Start::FIRST };
-        let manifest = self.store.manifest_of(start, self.table_list.clone(), &files.files);
+        let log_start = Start { sequence: last_commit.0 + 1, ..Start::FIRST };
+        let table_list = self.table_list.clone();
+        let manifest = Manifest { log_start, table_list, ..self.store.manifest_of(&files) };
         self.store.dir.finish_copy(&manifest)?;
         Ok(tables)
     }

@@ -77,7 +77,7 @@ fn buffered_commits_neither_do_nor_wait_for_a_full_segment_s_sync() {
             self.0.fetch_add(1, Ordering::Relaxed);
         }
     }
-    let listener = Box::new(Counter(notices.clone()));
+    let listener = Arc::new(Counter(notices.clone()));
     let options = LogOptions { listener, ..LogOptions::new(1024) };
     let log = create_with(&fs, options, Published::default()).unwrap();
 
