@@ -41,7 +41,7 @@ impl Intent {
 /// One commit's writes, in which a key appears once. Reusable.
 #[derive(Debug, Default)]
 pub struct Batch {
-    payload: Vec<u8>,
+    pub(super) payload: Vec<u8>,
 }
 
 impl Batch {
@@ -71,11 +71,6 @@ impl Batch {
     /// Adds the drop of a table.
     pub fn drop_table(&mut self, table: TableId) {
         self.begin(DROP_TABLE, table);
-    }
-
-    #[inline]
-    pub(super) fn payload(&self) -> &[u8] {
-        &self.payload
     }
 
     #[inline]
@@ -135,4 +130,9 @@ pub fn decode<'a>(payload: &'a [u8], mut each: impl FnMut(TableId, Record<'a>)) 
         each(table, record);
     }
     Some(())
+}
+
+/// Whether every record of a payload decodes.
+pub fn decodes(payload: &[u8]) -> bool {
+    decode(payload, |_, _| ()).is_some()
 }

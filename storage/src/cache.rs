@@ -40,6 +40,7 @@ pub enum Class {
     Index,
 }
 
+#[derive(Default)]
 pub struct BlockCache {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
     hasher: foldhash::fast::RandomState,
@@ -84,11 +85,9 @@ impl BlockCache {
         let shards = 1 << (shared_bytes / MIN_SHARD_BYTES).clamp(1, MAX_SHARDS).ilog2();
         Self {
             shards: (0..shards).map(|_| CachePadded::default()).collect(),
-            hasher: Default::default(),
             shard_capacity_bytes: shared_bytes / shards,
             pin_capacity_bytes,
-            pinned_bytes: Default::default(),
-            cached_bytes: Default::default(),
+            ..Self::default()
         }
     }
 

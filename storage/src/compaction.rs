@@ -18,7 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use pentimento_base::{Result, Timestamp, events};
+use pentimento_base::{Result, Retention, Timestamp, events};
 
 use crate::compaction_filter::CompactionFilter;
 use crate::errors;
@@ -27,7 +27,6 @@ use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
 use crate::merge::Merge;
 use crate::schedule::Job;
-use crate::space_amplification::Estimate;
 use crate::store::{Change, NewFile};
 
 /// A merge by size takes at least this many files.
@@ -36,6 +35,9 @@ const MIN_INPUTS: usize = 4;
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
+/// The share that may be obsolete. With the sampling error and the format's overhead, files then
+/// stay under twice the live data.
+const TOLERATED_PERCENT: usize = 30;
 const PROGRESS_INTERVAL_BYTES: usize = 256 << 10;
 
 impl Maintainer {
@@ -83,11 +85,20 @@ impl Maintainer {
     /// Merges all files if too much of them is obsolete. If too much would be but for some
     /// snapshots, it returns those, so that the caller can try again when one ends.
     pub fn compact_if_amplified(&self) -> Result<Vec<Timestamp>> {
-        match self.estimate_amplification()? {
-            Estimate::Tolerable => Ok(Vec::new()),
-            Estimate::Excessive => self.compact_all().map(|()| Vec::new()),
-            Estimate::HeldBySnapshots(readers) => Ok(readers),
+        let samples = self.sample_retention()?;
+        let (mut obsolete, mut readers) = (0, Vec::new());
+        for sample in &samples {
+            match *sample {
+                Retention::Live => {}
+                Retention::ForSnapshot(reader) => readers.push(reader),
+                Retention::Obsolete => obsolete += 1,
+            }
         }
+        let is_too_much = |count: usize| count * 100 > samples.len() * TOLERATED_PERCENT;
+        if is_too_much(obsolete) {
+            return self.compact_all().map(|()| Vec::new());
+        }
+        Ok(if is_too_much(obsolete + readers.len()) { readers } else { Vec::new() })
     }
 
     /// Does one merge, and returns false if `pick` chooses nothing. `pick` is given the files on

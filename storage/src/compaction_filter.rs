@@ -90,8 +90,7 @@ impl<'s, 'a> CompactionFilter<'s, 'a> {
     /// records its tables' names from `table_list`, for salvage.
     pub fn finish(self, table_list: &ListedTables) -> Result<Option<NewFile<'s>>> {
         let Some((writer, remove_on_drop)) = self.output else { return Ok(None) };
-        let (raw, sections) =
-            writer.finish(|table| table_list.tables.get(&table).cloned().unwrap_or_default())?;
+        let (raw, sections) = writer.finish(table_list)?;
         let file = Arc::new(DataFile::new(raw, sections, self.store.cache.clone()));
         Ok(Some(NewFile { file, remove_on_drop }))
     }

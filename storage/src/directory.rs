@@ -6,14 +6,14 @@
 //! A manifest is written under a draft's name and then renamed. The first one's draft is made
 //! before any other file, so a directory always tells an unfinished database from a damaged one.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::ErrorKind as Os;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use pentimento_base::{Error, ErrorKind, Result, error};
 use pentimento_wal::fs::{Access, Dir, DirLock, File, FileSystem, LOCK_FILE_NAME};
-use pentimento_wal::{Log, LogOptions, segment_number};
+use pentimento_wal::{Log, LogOptions, remove_if_present, segment_number};
 
 use crate::codec::{self, PREAMBLE_BYTES};
 use crate::errors;
@@ -21,6 +21,12 @@ use crate::file::RawFile;
 use crate::manifest::{self, Manifest};
 
 const MANIFEST: &str = "MANIFEST";
+/// The draft of a new database's first manifest.
+pub const CREATING_DRAFT: &str = "MANIFEST.creating";
+/// The draft of the first manifest of a backup or a salvaged copy.
+const COPYING_DRAFT: &str = "MANIFEST.copying";
+/// The draft of the present manifest's successor.
+pub const NEXT_DRAFT: &str = "MANIFEST.next";
 pub const RESERVE: &str = "pentimento.reserve";
 const MAX_MANIFEST_BYTES: u64 = 64 << 20;
 /// What systems and habits put in a directory that people would still call empty.
@@ -38,37 +44,25 @@ const IGNORED_NAMES: [&str; 11] = [
     "Thumbs.db",
 ];
 
-/// The names that a manifest has before it takes effect.
-#[derive(Clone, Copy)]
-pub enum Draft {
-    /// The first manifest of a new database.
-    Creating,
-    /// The first manifest of a backup or a salvaged copy.
-    Copying,
-    /// The successor of the present manifest.
-    Next,
-}
+/// A directory's entries, without `IGNORED_NAMES`.
+pub struct Listing(Vec<OsString>);
 
-impl Draft {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Creating => "MANIFEST.creating",
-            Self::Copying => "MANIFEST.copying",
-            Self::Next => "MANIFEST.next",
-        }
+impl Listing {
+    /// The numbers of the data files, in ascending order.
+    pub fn data_files(&self) -> Vec<u64> {
+        let mut numbers: Vec<_> = self.0.iter().filter_map(|name| data_file_number(name)).collect();
+        numbers.sort_unstable();
+        numbers
     }
-}
 
-#[derive(Default)]
-pub struct Listing {
-    pub data_files: Vec<u64>,
-    has_log: bool,
-    has_manifest: bool,
-    is_being_created: bool,
-    is_unfinished_copy: bool,
-    has_foreign_files: bool,
-    /// Whether it has any entry outside `IGNORED_NAMES`.
-    is_used: bool,
+    fn has(&self, name: &str) -> bool {
+        self.0.iter().any(|entry| entry == name)
+    }
+
+    fn has_foreign_files(&self) -> bool {
+        let own = [MANIFEST, CREATING_DRAFT, COPYING_DRAFT, NEXT_DRAFT, RESERVE];
+        self.0.iter().any(|name| !is_log_or_data(name) && own.iter().all(|own| name != own))
+    }
 }
 
 #[derive(Clone)]
@@ -85,6 +79,10 @@ fn data_file_name(number: u64) -> String {
 fn data_file_number(name: &OsStr) -> Option<u64> {
     let number = name.to_str()?.strip_prefix("sorted-")?.strip_suffix(".data")?.parse().ok()?;
     (number < 1 << 61 && *name == *data_file_name(number)).then_some(number)
+}
+
+fn is_log_or_data(name: &OsStr) -> bool {
+    segment_number(name).is_some() || data_file_number(name).is_some()
 }
 
 fn create_all(fs: &dyn FileSystem, path: &Path) -> std::io::Result<()> {
@@ -134,7 +132,8 @@ impl Directory {
         // On Windows the lock is a file, which must not be left in somebody else's directory.
         if cfg!(windows)
             && access == Access::ReadWrite
-            && let listing @ Listing { has_foreign_files: true, .. } = self.list()?
+            && let listing = self.list()?
+            && listing.has_foreign_files()
             && let Err(error) = self.find_manifest(&listing)
             && error.kind() == ErrorKind::InvalidArgument
         {
@@ -171,28 +170,9 @@ impl Directory {
     }
 
     pub fn list(&self) -> Result<Listing> {
-        let mut listing = Listing::default();
-        for name in self.handle.list().map_err(errors::io("list", self.path()))? {
-            if IGNORED_NAMES.iter().any(|ignored| name == *ignored) {
-                continue;
-            }
-            listing.is_used = true;
-            if let Some(number) = data_file_number(&name) {
-                listing.data_files.push(number);
-            } else if segment_number(&name).is_some() {
-                listing.has_log = true;
-            } else if name == MANIFEST {
-                listing.has_manifest = true;
-            } else if name == Draft::Creating.name() {
-                listing.is_being_created = true;
-            } else if name == Draft::Copying.name() {
-                listing.is_unfinished_copy = true;
-            } else if name != Draft::Next.name() && name != RESERVE {
-                listing.has_foreign_files = true;
-            }
-        }
-        listing.data_files.sort_unstable();
-        Ok(listing)
+        let mut names = self.handle.list().map_err(errors::io("list", self.path()))?;
+        names.retain(|name| IGNORED_NAMES.iter().all(|ignored| name != ignored));
+        Ok(Listing(names))
     }
 
     pub fn manifest_path(&self) -> PathBuf {
@@ -201,28 +181,25 @@ impl Directory {
 
     /// The manifest, or `None` if the directory is free for a new database.
     pub fn find_manifest(&self, listing: &Listing) -> Result<Option<Manifest>> {
-        let has_our_files = listing.has_log || !listing.data_files.is_empty();
-        if listing.has_manifest {
-            return match self.read_manifest() {
-                // Other programs have files of that name too.
-                Err(error) if error.kind() == ErrorKind::Corruption => {
-                    Err(if listing.has_foreign_files && !has_our_files {
-                        self.foreign()
-                    } else {
-                        error
-                    })
-                }
-                read => read.map(Some),
-            };
+        let has_our_files = listing.0.iter().any(|name| is_log_or_data(name));
+        if listing.has(MANIFEST) {
+            // Other programs have files of that name too.
+            let seems_foreign = listing.has_foreign_files() && !has_our_files;
+            return self.read_manifest().map(Some).map_err(|error| match error.kind() {
+                ErrorKind::Corruption if seems_foreign => self.foreign(),
+                _ => error,
+            });
         }
-        if listing.is_unfinished_copy {
+        if listing.has(COPYING_DRAFT) {
             let message = format!(
                 "{:?} is missing, because the copy into this directory never finished; \
                  remove the directory and copy again",
                 self.manifest_path()
             );
             Err(error::new(ErrorKind::Corruption, message))
-        } else if listing.is_being_created && listing.data_files.is_empty() || !listing.is_used {
+        } else if listing.has(CREATING_DRAFT) && listing.data_files().is_empty()
+            || listing.0.is_empty()
+        {
             Ok(None)
         } else if has_our_files {
             Err(errors::missing(&self.manifest_path()))
@@ -253,20 +230,20 @@ impl Directory {
         Manifest::decode(&raw.read(0, raw.size_bytes as usize)?, &raw.path)
     }
 
-    fn open_draft(&self, draft: Draft) -> Result<Arc<dyn File>> {
-        match self.handle.create(draft.name()) {
+    fn open_draft(&self, draft: &str) -> Result<Arc<dyn File>> {
+        match self.handle.create(draft) {
             Err(cause) if cause.kind() == Os::AlreadyExists => {
-                let file = self.handle.open(draft.name(), Access::ReadWrite);
+                let file = self.handle.open(draft, Access::ReadWrite);
                 file.and_then(|file| file.set_size(0).map(|()| file))
             }
             created => created,
         }
-        .map_err(errors::io("create", &self.path_of(draft.name())))
+        .map_err(errors::io("create", &self.path_of(draft)))
     }
 
     /// Makes the draft durable, and with it the names of the files that it lists.
-    pub fn write_draft(&self, draft: Draft, manifest: &Manifest) -> Result<()> {
-        let (path, bytes) = (self.path_of(draft.name()), manifest.encode());
+    pub fn write_draft(&self, draft: &str, manifest: &Manifest) -> Result<()> {
+        let (path, bytes) = (self.path_of(draft), manifest.encode());
         if bytes.len() as u64 > MAX_MANIFEST_BYTES {
             return Err(errors::unusable(&path, "cannot list so many tables; drop some"));
         }
@@ -276,14 +253,14 @@ impl Directory {
     }
 
     /// Makes the draft the manifest. After an error, the disk may hold either.
-    pub fn adopt_draft(&self, draft: Draft) -> Result<()> {
+    pub fn adopt_draft(&self, draft: &str) -> Result<()> {
         let path = self.manifest_path();
-        self.handle.rename(draft.name(), MANIFEST).map_err(errors::io("replace", &path))?;
+        self.handle.rename(draft, MANIFEST).map_err(errors::io("replace", &path))?;
         self.sync()
     }
 
     /// Durably marks the directory as an unfinished database, by creating an empty draft.
-    pub fn begin(&self, draft: Draft) -> Result<()> {
+    pub fn begin(&self, draft: &str) -> Result<()> {
         self.open_draft(draft)?;
         self.sync()?;
         self.sync_parents()
@@ -297,10 +274,10 @@ impl Directory {
             ErrorKind::AlreadyOpen | ErrorKind::InvalidArgument => not_empty(),
             _ => error,
         })?;
-        if dir.list()?.is_used {
+        if !dir.list()?.0.is_empty() {
             return Err(not_empty());
         }
-        dir.begin(Draft::Copying)?;
+        dir.begin(COPYING_DRAFT)?;
         Ok((dir, lock))
     }
 
@@ -309,8 +286,8 @@ impl Directory {
         let options = LogOptions::new(u64::MAX);
         Log::create(self.handle.clone(), manifest.log_start, options, Arc::default())
             .and_then(|log| log.close())?;
-        self.write_draft(Draft::Copying, manifest)?;
-        self.adopt_draft(Draft::Copying)
+        self.write_draft(COPYING_DRAFT, manifest)?;
+        self.adopt_draft(COPYING_DRAFT)
     }
 
     pub fn data_path(&self, number: u64) -> PathBuf {
@@ -327,10 +304,6 @@ impl Directory {
 
     /// Removes a data file, if it is there.
     pub fn remove_data(&self, number: u64) -> Result<()> {
-        let path = self.data_path(number);
-        match self.handle.remove(&data_file_name(number)) {
-            Err(cause) if cause.kind() == Os::NotFound => Ok(()),
-            removed => removed.map_err(errors::io("remove", &path)),
-        }
+        remove_if_present(&*self.handle, &data_file_name(number))
     }
 }

@@ -6,7 +6,7 @@ use pentimento_base::{Direction, Horizon, KeyBuf, Result, Span, TableId, Timesta
 use pentimento_wal::Start;
 use smallvec::SmallVec;
 
-use crate::file::{self, DataFile, KeyHash, Section, SectionCursor};
+use crate::file::{self, DataFile, KeyHash, Lookup, Section, SectionCursor};
 use crate::manifest::ListedTables;
 use crate::merge::Merge;
 use crate::version::{StoredRow, StoredVersion};
@@ -51,16 +51,16 @@ impl FileSet {
         key: &[u8],
         snapshot: Timestamp,
     ) -> Result<Option<StoredVersion>> {
-        let hash = KeyHash::of(key);
+        let lookup = Lookup { key, hash: KeyHash::of(key), snapshot };
         let mut candidates: SmallVec<[_; 16]> = (self.sections(table))
             .filter(|(_, section)| section.oldest_commit <= snapshot)
             .map(|(file, section)| (file, section, section.pinned_filter(key, snapshot)))
             .collect();
         // The Bloom filters are probed in a loop of their own, so that their cache misses overlap.
-        candidates.retain(|(_, _, filter)| file::may_hold(filter, hash));
+        candidates.retain(|(_, _, filter)| file::may_hold(filter, lookup.hash));
         for (file, section, _) in candidates {
             if section.may_hold(key)
-                && let Some(version) = file.get(section, key, hash, snapshot)?
+                && let Some(version) = file.get(section, &lookup)?
             {
                 return Ok(Some(version));
             }
@@ -178,7 +178,7 @@ impl Cursor {
             .sections(self.table)
             .filter(|(_, section)| section.oldest_commit <= self.snapshot)
             .filter(|(_, section)| section.may_overlap(&self.span))
-            .map(|(file, _)| SectionCursor::seek(file, self.table, from, self.direction));
+            .map(|(file, _)| SectionCursor::new(file, self.table, self.direction).seek(from));
         Merge::new(cursors, self.direction)
     }
 }

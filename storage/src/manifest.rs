@@ -59,20 +59,16 @@ impl Manifest {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = codec::preamble(MAGIC);
         let Start { segment, sequence } = self.log_start;
-        let tables = &self.table_list.tables;
-        for field in
-            [segment, sequence, self.next_file, self.table_list.last_id, tables.len() as u64]
-        {
-            codec::put_varint(&mut out, field);
-        }
+        let ListedTables { tables, last_id } = &self.table_list;
+        codec::put_varints(&mut out, [segment, sequence, self.next_file, *last_id]);
+        codec::put_varint(&mut out, tables.len() as u64);
         for (table, name) in tables {
             codec::put_varint(&mut out, table.0);
             codec::put_bytes(&mut out, name.as_bytes());
         }
         codec::put_varint(&mut out, self.files.len() as u64);
         for file in &self.files {
-            codec::put_varint(&mut out, file.number);
-            codec::put_varint(&mut out, file.size_bytes);
+            codec::put_varints(&mut out, [file.number, file.size_bytes]);
         }
         codec::put_checksum(&mut out, PREAMBLE_BYTES);
         out

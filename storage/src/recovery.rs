@@ -11,7 +11,7 @@ use pentimento_base::{CommitClock, Horizon, Result, Timestamp, events};
 use pentimento_wal::fs::{Access, DirLock};
 use pentimento_wal::{Log, LogOptions, Recovery, SegmentInfo};
 
-use crate::directory::{Directory, Draft};
+use crate::directory::{CREATING_DRAFT, Directory};
 use crate::limits::Limits;
 use crate::maintainer::Maintainer;
 use crate::manifest::Manifest;
@@ -42,7 +42,7 @@ pub fn open(
     let is_new = found.is_none();
     let (manifest, limits) =
         (found.unwrap_or_else(Manifest::empty), Limits::new(options.memory_budget));
-    let store = Arc::new(Store::open(dir, manifest, &listing.data_files, limits)?);
+    let store = Arc::new(Store::open(dir, manifest, &listing.data_files(), limits)?);
     let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
     if !options.read_only {
         let maintainer = for_writing(store.clone(), log, options, clock.clone(), horizon)?;
@@ -110,10 +110,10 @@ fn for_writing(
 
 fn create(dir: &Directory, options: LogOptions, clock: Arc<CommitClock>) -> Result<Log> {
     let manifest = Manifest::empty();
-    dir.begin(Draft::Creating)?;
+    dir.begin(CREATING_DRAFT)?;
     let log = Log::create(dir.handle.clone(), manifest.log_start, options, clock)?;
-    dir.write_draft(Draft::Creating, &manifest)?;
-    dir.adopt_draft(Draft::Creating)?;
+    dir.write_draft(CREATING_DRAFT, &manifest)?;
+    dir.adopt_draft(CREATING_DRAFT)?;
     let dir = dir.path().to_owned();
     events::defer(move || tracing::info!(?dir, "database created"));
     Ok(log)

@@ -18,44 +18,17 @@ const SAMPLES_OF_ONE_FILE: u64 = 64;
 const MIN_STRIDE_BYTES: u64 = 2048;
 /// Files that total less than this are not worth sampling.
 pub const NEGLIGIBLE_BYTES: u64 = 64 << 10;
-/// The share that may be obsolete. With the sampling error and the format's overhead, files then
-/// stay under twice the live data.
-const TOLERATED_PERCENT: usize = 30;
-
-pub enum Estimate {
-    Tolerable,
-    /// A full merge is due.
-    Excessive,
-    /// A full merge may be due when any of these snapshots ends.
-    HeldBySnapshots(Vec<Timestamp>),
-}
 
 impl Maintainer {
-    /// Estimates whether a full merge is due.
-    pub fn estimate_amplification(&self) -> Result<Estimate> {
+    /// Samples all the files evenly, and gives the retention of each sample.
+    pub fn sample_retention(&self) -> Result<Vec<Retention>> {
         let (files, horizon) = (self.store.files(), (self.horizon)());
         if files.size_bytes() < NEGLIGIBLE_BYTES {
-            return Ok(Estimate::Tolerable);
+            return Ok(Vec::new());
         }
         let stride_bytes = (files.size_bytes() / SAMPLES).max(MIN_STRIDE_BYTES);
         let retention_of = |table, version: &Sample| retention(&files, table, version, &horizon);
-        let samples = self.sample_files(&files.files, stride_bytes, retention_of)?;
-        let (mut obsolete, mut readers) = (0, Vec::new());
-        for sample in &samples {
-            match *sample {
-                Retention::Live => {}
-                Retention::ForSnapshot(reader) => readers.push(reader),
-                Retention::Obsolete => obsolete += 1,
-            }
-        }
-        let excessive = |count: usize| count * 100 > samples.len() * TOLERATED_PERCENT;
-        Ok(if excessive(obsolete) {
-            Estimate::Excessive
-        } else if excessive(obsolete + readers.len()) {
-            Estimate::HeldBySnapshots(readers)
-        } else {
-            Estimate::Tolerable
-        })
+        self.sample_files(&files.files, stride_bytes, retention_of)
     }
 
     /// About how much of `inputs` is not hidden by newer versions in `files`.

@@ -126,7 +126,7 @@ impl Storage {
     ) -> Result<Timestamp> {
         let sync = durability == Durability::Sync;
         let appended =
-            self.writable()?.log.append(batch.payload(), sync, |n| assigned(Timestamp(n)));
+            self.writable()?.log.append(&batch.payload, sync, |n| assigned(Timestamp(n)));
         appended.map(Timestamp)
     }
 

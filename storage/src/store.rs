@@ -21,7 +21,7 @@ use pentimento_base::{Result, Timestamp};
 use pentimento_wal::{SegmentInfo, Start};
 
 use crate::cache::BlockCache;
-use crate::directory::{Directory, Draft};
+use crate::directory::{Directory, NEXT_DRAFT};
 use crate::errors;
 use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
@@ -90,11 +90,8 @@ impl RemoveOnDrop<'_> {
 
 impl Drop for RemoveOnDrop<'_> {
     fn drop(&mut self) {
-        if let Some(number) = self.number
-            && self.store.dir.remove_data(number).is_err()
-        {
-            self.store.obsolete.lock().push(number);
-        }
+        // A removal that fails is tried again after the next swap.
+        let _ = self.store.remove(self.number);
     }
 }
 
@@ -274,10 +271,10 @@ impl Store {
         let on_disk = files.iter().filter(is_on_disk).cloned().collect();
         let durable_start = state.in_memory.get(saved).map_or(log_start, |it| it.log_start);
         let durable = FileSet { log_start: durable_start, table_list, ..FileSet::of(on_disk) };
-        self.dir.write_draft(Draft::Next, &self.manifest_of(&durable))?;
+        self.dir.write_draft(NEXT_DRAFT, &self.manifest_of(&durable))?;
         let added: Vec<_> =
             change.added.iter_mut().filter_map(|new| new.remove_on_drop.keep()).collect();
-        let adopted = self.dir.adopt_draft(Draft::Next);
+        let adopted = self.dir.adopt_draft(NEXT_DRAFT);
         state.in_doubt = adopted.is_err();
         adopted.inspect_err(|_| self.obsolete.lock().extend(added))?;
 
@@ -314,7 +311,7 @@ impl Store {
         if self.obsolete.lock().is_empty() { Ok(()) } else { self.install(Change::default()) }
     }
 
-    fn remove(&self, numbers: Vec<u64>) -> Result<()> {
+    fn remove(&self, numbers: impl IntoIterator<Item = u64>) -> Result<()> {
         let mut outcome = Ok(());
         for number in numbers {
             if let Err(error) = self.dir.remove_data(number) {

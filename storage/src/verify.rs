@@ -62,7 +62,7 @@ impl Inspection {
             Some(manifest) => {
                 manifest.files.iter().map(|f| (f.number, Some(f.size_bytes))).collect()
             }
-            None => listing.data_files.iter().map(|&number| (number, None)).collect(),
+            None => listing.data_files().into_iter().map(|number| (number, None)).collect(),
         };
 
         let (mut files, mut missing) = (Vec::new(), Vec::new());
@@ -112,9 +112,7 @@ impl Verification {
             self.note::<()>(&damage.path, Err(damage.error.clone()))?;
         }
         let intact = || log.frames().take_while(|frame| frame.sequence <= log.intact_through());
-        if let Some(frame) =
-            intact().find(|frame| batch::decode(frame.payload, |_, _| ()).is_none())
-        {
+        if let Some(frame) = intact().find(|frame| !batch::decodes(frame.payload)) {
             let error = errors::undecodable(dir.path(), Timestamp(frame.sequence));
             self.damage.push(Damage { path: dir.path().to_owned(), error });
         }

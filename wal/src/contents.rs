@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use pentimento_base::Result;
 
-use crate::directory::Directory;
+use crate::directory::{Directory, OnFault};
 use crate::errors::Damage;
 use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
@@ -46,6 +46,7 @@ impl fmt::Display for TornTail {
 /// Everything that can be read of a log, damaged or not. Reading it writes nothing.
 #[derive(Debug)]
 pub struct LogContents {
+    pub(crate) dir: Directory,
     pub(crate) segments: Vec<Segment>,
     /// How many of the segments continue the log without a gap.
     pub(crate) unbroken: usize,
@@ -62,41 +63,39 @@ impl LogContents {
     ///
     /// Fails only with `UnsupportedFormat`, or with `Io` if a file cannot be opened.
     pub fn read(dir: Arc<dyn Dir>, start: Option<Start>) -> Result<Self> {
-        let (directory, mut faults) = (Directory(dir), Vec::new());
+        let mut contents = Self::read_with(Directory(dir), start, OnFault::CarryOn)?;
         // This is where the next segment starts, if the previous one is known to be complete.
         let mut next = start;
-        let mut contents = Self::read_with(&directory, start, |number| {
-            let Some(mut segment) = directory.read_past_faults(number, &mut faults)? else {
-                return Ok(None);
-            };
-            segment
-                .search_without_salt(next.filter(|it| it.segment == number).map(|it| it.sequence));
+        for segment in &mut contents.segments {
             let info = segment.info();
+            let start = next.filter(|next| next.segment == info.number);
+            segment.search_without_salt(start.map(|start| start.sequence));
             let is_whole = segment.header.is_some() && info.last_sequence >= segment.synced;
             next = (is_whole && segment.is_marked_whole()).then(|| info.next_start());
-            Ok(Some(segment))
-        })?;
-        contents.damage.retain(|damage| faults.iter().all(|fault| fault.path != damage.path));
-        contents.damage.append(&mut faults);
+            if let Some(error) = segment.fault.take() {
+                contents.damage.retain(|damage| damage.path != segment.path());
+                contents.damage.push(Damage { path: segment.path().to_owned(), error });
+            }
+        }
         contents.damage.sort_by(|a, b| a.path.cmp(&b.path));
         Ok(contents)
     }
 
     pub(crate) fn read_with(
-        directory: &Directory,
+        dir: Directory,
         start: Option<Start>,
-        mut read: impl FnMut(u64) -> Result<Option<Segment>>,
+        on_fault: OnFault,
     ) -> Result<Self> {
-        let mut stale = directory.list()?;
+        let mut stale = dir.list()?;
         let first_live = start.map_or(0, |start| start.segment);
         let live = stale.split_off(stale.partition_point(|&number| number < first_live));
         let mut segments = Vec::new();
         for number in live {
-            segments.extend(read(number)?);
+            segments.extend(dir.read(number, on_fault)?);
         }
         let next = start.or_else(|| segments.iter().find_map(start_of)).unwrap_or(Start::FIRST);
-        let mut contents = Self { segments, unbroken: 0, stale, next, damage: Vec::new() };
-        contents.find_damage(directory);
+        let mut contents = Self { dir, segments, unbroken: 0, stale, next, damage: Vec::new() };
+        contents.find_damage();
         Ok(contents)
     }
 
@@ -138,9 +137,9 @@ impl LogContents {
     }
 
     /// Sets `unbroken` and `next`, and records each break in the log that is not a torn tail.
-    fn find_damage(&mut self, directory: &Directory) {
+    fn find_damage(&mut self) {
         let synced = self.segments.iter().map(|segment| segment.synced).max().unwrap_or(0);
-        let missing = |number| Damage::new(&directory.path_of(number), "is missing");
+        let missing = |number| Damage::new(&self.dir.path_of(number), "is missing");
         let mut damage = Vec::new();
         // The next segment's number, its first sequence if known, and whether it has to exist.
         let (mut number, mut sequence) = (self.next.segment, Some(self.next.sequence));

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use pentimento_base::error::caused_by;
 use pentimento_base::{ErrorKind, Result};
 
-use crate::errors::{self, Damage, WriteError};
+use crate::errors::{self, WriteError};
 use crate::format::{Header, MARK_OFFSET, Mark};
 use crate::fs::{Access, Dir, File, Shortage};
 use crate::segment::{Segment, Start};
@@ -29,6 +29,14 @@ pub fn segment_number(file_name: &OsStr) -> Option<u64> {
 
 /// The unit in which a file that fails to be read whole is read again.
 const SECTOR_BYTES: usize = 4096;
+
+/// What a read does about sectors that cannot be read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum OnFault {
+    Fail,
+    /// They become zeros, and the segment keeps the first error as its `fault`.
+    CarryOn,
+}
 
 /// The directory that holds the segments, perhaps among other files.
 #[derive(Debug)]
@@ -56,55 +64,35 @@ impl Directory {
     }
 
     /// Reads and parses a segment, or gives `None` if there is no such file.
-    pub fn read(&self, number: u64) -> Result<Option<Segment>> {
-        self.read_with(number, |file, bytes| file.read_at(bytes, 0))
-    }
-
-    /// As [`read`](Self::read), but unreadable sectors become zeros, and are reported in `faults`.
-    pub fn read_past_faults(
-        &self,
-        number: u64,
-        faults: &mut Vec<Damage>,
-    ) -> Result<Option<Segment>> {
-        self.read_with(number, |file, bytes| match file.read_at(bytes, 0) {
-            Err(error) if Shortage::of(&error).is_none() => {
-                let (path, mut fault) = (self.path_of(number), None);
-                for (index, sector) in bytes.chunks_mut(SECTOR_BYTES).enumerate() {
-                    if let Err(error) = file.read_at(sector, (index * SECTOR_BYTES) as u64) {
-                        sector.fill(0);
-                        fault.get_or_insert(errors::io("read", &path)(error));
-                    }
-                }
-                faults.extend(fault.map(|error| Damage { path, error }));
-                Ok(())
-            }
-            read => read,
-        })
-    }
-
-    fn read_with(
-        &self,
-        number: u64,
-        fill: impl FnOnce(&dyn File, &mut [u8]) -> io::Result<()>,
-    ) -> Result<Option<Segment>> {
+    pub fn read(&self, number: u64, on_fault: OnFault) -> Result<Option<Segment>> {
         let path = self.path_of(number);
         let file = match self.0.open(&segment_file_name(number), Access::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(errors::io("open", &path))?,
         };
         let mut bytes = buffer_for(&*file).map_err(errors::io("read", &path))?;
-        fill(&*file, &mut bytes).map_err(errors::io("read", &path))?;
-        Segment::parse(path, number, bytes).map(Some)
+        let mut fault = None;
+        if let Err(error) = file.read_at(&mut bytes, 0) {
+            if on_fault == OnFault::Fail || Shortage::of(&error).is_some() {
+                return Err(errors::io("read", &path)(error));
+            }
+            for (index, sector) in bytes.chunks_mut(SECTOR_BYTES).enumerate() {
+                if let Err(error) = file.read_at(sector, (index * SECTOR_BYTES) as u64) {
+                    sector.fill(0);
+                    fault.get_or_insert(errors::io("read", &path)(error));
+                }
+            }
+        }
+        let mut segment = Segment::parse(path, number, bytes)?;
+        segment.fault = fault;
+        Ok(Some(segment))
     }
 
     /// The size of a segment's file.
     pub fn size_of(&self, number: u64) -> Result<u64> {
         let (name, path) = (segment_file_name(number), self.path_of(number));
-        self.0
-            .open(&name, Access::Read)
-            .map_err(errors::io("open", &path))?
-            .size()
-            .map_err(errors::io("read", &path))
+        let file = self.0.open(&name, Access::Read).map_err(errors::io("open", &path))?;
+        file.size().map_err(errors::io("read", &path))
     }
 
     /// Creates a segment with no frames, in place of any that a failed attempt left. Nothing is
@@ -138,10 +126,15 @@ impl Directory {
 
     /// Removes a segment, if it is there.
     pub fn remove(&self, number: u64) -> Result<()> {
-        match self.0.remove(&segment_file_name(number)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            removed => removed.map_err(errors::io("remove", &self.path_of(number))),
-        }
+        remove_if_present(&*self.0, &segment_file_name(number))
+    }
+}
+
+/// Removes a file, if it is there.
+pub fn remove_if_present(dir: &dyn Dir, name: &str) -> Result<()> {
+    match dir.remove(name) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        removed => removed.map_err(errors::io("remove", &dir.path().join(name))),
     }
 }
 
@@ -163,10 +156,8 @@ pub(crate) struct SegmentFile {
 
 impl SegmentFile {
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<(), WriteError> {
-        self.file
-            .write_at(data, offset)
-            .map_err(errors::io("write", &self.path))
-            .map_err(WriteError::of)
+        let written = self.file.write_at(data, offset);
+        written.map_err(errors::io("write", &self.path)).map_err(WriteError::of)
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -110,11 +110,8 @@ pub(crate) fn commit_refused(failure: &Error) -> Error {
 
 /// The error for a caller that cannot write because `failure` has stopped the log.
 pub(crate) fn writes_stopped(failure: &Error) -> Error {
-    with_advice(
-        failure,
-        ErrorKind::Io,
-        "writes have stopped: fix the cause and reopen the database",
-    )
+    let advice = "writes have stopped: fix the cause and reopen the database";
+    with_advice(failure, ErrorKind::Io, advice)
 }
 
 /// The error for a committer whose frame may have reached the file before `failure`.

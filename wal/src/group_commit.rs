@@ -53,7 +53,7 @@ pub struct GroupCommit {
     clock: Arc<CommitClock>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Queue {
     batch: Batch,
     last_appended: u64,
@@ -121,16 +121,10 @@ impl GroupCommit {
     pub fn new(writer: Writer, clock: Arc<CommitClock>) -> Self {
         clock.publish(Timestamp(writer.attempted));
         let queue = Queue {
-            batch: Batch::default(),
             last_appended: writer.attempted,
             last_taken: writer.attempted,
             writer: Some(Box::new(writer)),
-            followers: Vec::new(),
-            priority_waiters: 0,
-            commit_delay: CommitDelay::default(),
-            refused: None,
-            ended: None,
-            failure: None,
+            ..Queue::default()
         };
         let writing = CachePadded::new(AtomicBool::new(false));
         Self { queue: CachePadded::new(Mutex::new(queue)), writing, clock }

@@ -31,7 +31,7 @@ mod segment_list;
 mod writer;
 
 pub use contents::{LogContents, TornTail};
-pub use directory::{segment_file_name, segment_number};
+pub use directory::{remove_if_present, segment_file_name, segment_number};
 pub use log::{Log, LogListener, LogOptions};
 pub use recovery::Recovery;
 pub use segment::{Frame, Frames, Segment, SegmentInfo, Start};

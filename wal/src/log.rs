@@ -8,7 +8,7 @@ use pentimento_base::sync::CachePadded;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 use pentimento_base::{CommitClock, Error, ErrorKind, Result, error};
 
-use crate::directory::{Directory, SegmentFile};
+use crate::directory::{Directory, OnFault};
 use crate::errors::{self, Damage, WriteError};
 use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
@@ -107,25 +107,20 @@ impl Log {
         current.sync()?;
         directory.sync()?;
         let extent = SegmentInfo::empty(current.header);
-        Ok(Self::new(directory, Vec::new(), current, extent, options, clock))
+        let segments = SegmentList::new(directory, Vec::new(), current, extent);
+        Ok(Self::new(segments, extent, options, clock))
     }
 
+    /// A log whose current segment holds `extent`.
     pub(crate) fn new(
-        directory: Directory,
-        sealed: Vec<SegmentInfo>,
-        current: SegmentFile,
+        segments: SegmentList,
         extent: SegmentInfo,
         options: LogOptions,
         clock: Arc<CommitClock>,
     ) -> Self {
-        let current = Arc::new(current);
-        let writer = Writer::new(current.clone(), extent, options.segment_bytes);
-        Self {
-            current_bytes: CachePadded::new(AtomicU64::new(writer.bytes())),
-            group: GroupCommit::new(writer, clock),
-            segments: SegmentList::new(directory, sealed, current, extent.last_sequence),
-            options,
-        }
+        let writer = Writer::new(segments.current(), extent, options.segment_bytes);
+        let current_bytes = CachePadded::new(AtomicU64::new(extent.bytes));
+        Self { group: GroupCommit::new(writer, clock), segments, current_bytes, options }
     }
 
     /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be
@@ -181,11 +176,9 @@ impl Log {
     /// them. The caller should then append nothing, so that their number stays bounded.
     pub fn fill_refused(&self) -> Result<()> {
         self.group.last_appended()?;
-        let led = self.lead(self.group.lead_next()?, AfterWrite::RotateIfFull)?;
-        if let LeadOutcome::Refused(refusal) = led {
-            Err(errors::commit_refused(&refusal))
-        } else {
-            Ok(())
+        match self.lead(self.group.lead_next()?, AfterWrite::RotateIfFull)? {
+            LeadOutcome::Refused(refusal) => Err(errors::commit_refused(&refusal)),
+            LeadOutcome::Done | LeadOutcome::NotRotated(_) => Ok(()),
         }
     }
 
@@ -225,7 +218,7 @@ impl Log {
     /// is intact.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
         let directory = &self.segments.directory;
-        match directory.read(info.number)? {
+        match directory.read(info.number, OnFault::Fail)? {
             Some(segment) if segment.info() == *info => Ok(segment),
             Some(segment) => Err(segment.ends_early().error),
             None => Err(Damage::new(&directory.path_of(info.number), "is missing").error),
@@ -241,7 +234,7 @@ impl Log {
         // A leader may cut the file between the look at its size and the read.
         let was_cut =
             |error: &Error| errors::cause(error).is_some_and(|it| it.kind() == UnexpectedEof);
-        let mut reads = (0..MAX_READS).map(|_| self.segments.directory.read(number));
+        let mut reads = (0..MAX_READS).map(|_| self.segments.directory.read(number, OnFault::Fail));
         let read = reads.find(|read| !read.as_ref().is_err_and(was_cut));
         Ok((read.transpose()?.flatten(), synced))
     }
@@ -278,10 +271,11 @@ impl Log {
 
     /// Takes one turn as the leader: writes the batch, does `then`, and gives the writer back.
     fn lead(&self, mut lead: Leader, then: AfterWrite) -> Result<LeadOutcome> {
+        let segment = lead.writer.extent.number;
         let led = self.write(&mut lead.writer, then).map_err(|failure| self.stop(&failure));
-        let has_rotated = std::mem::take(&mut lead.writer.has_rotated);
+        let has_rotated = lead.writer.extent.number != segment;
         let has_grown = lead.writer.take_growth();
-        self.current_bytes.store(lead.writer.bytes(), Ordering::Relaxed);
+        self.current_bytes.store(lead.writer.extent.bytes, Ordering::Relaxed);
         match &led {
             Ok(LeadOutcome::Refused(refusal)) => {
                 self.options.listener.on_refusal();
@@ -316,10 +310,7 @@ impl Log {
                 Err(WriteError::Refused(refusal)) => Ok(LeadOutcome::NotRotated(refusal)),
                 Err(WriteError::Fatal(failure)) => Err(failure),
             },
-            AfterWrite::Close => writer
-                .close(&self.segments)
-                .map(|()| LeadOutcome::Done)
-                .map_err(WriteError::into_error),
+            AfterWrite::Close => writer.close(&self.segments).map(|()| LeadOutcome::Done),
         }
     }
 

@@ -8,18 +8,18 @@ use std::sync::Arc;
 use pentimento_base::{CommitClock, Result};
 
 use crate::contents::{LogContents, TornTail};
-use crate::directory::{Directory, SegmentFile};
+use crate::directory::{Directory, OnFault, SegmentFile};
 use crate::errors::WriteError;
 use crate::format::Mark;
 use crate::fs::Dir;
 use crate::log::{Log, LogOptions};
 use crate::segment::{Segment, Start};
+use crate::segment_list::SegmentList;
 
 /// A log that has been read into memory and found undamaged. Nothing has been written yet, so a
 /// read-only opener just drops it.
 #[derive(Debug)]
 pub struct Recovery {
-    directory: Directory,
     contents: LogContents,
 }
 
@@ -29,11 +29,10 @@ impl Recovery {
     /// Fails with `Corruption` if anything known to have been synced is damaged or missing, the
     /// newest segment included.
     pub fn scan(dir: Arc<dyn Dir>, start: Start) -> Result<Self> {
-        let directory = Directory(dir);
-        let contents = LogContents::read_with(&directory, Some(start), |n| directory.read(n))?;
+        let contents = LogContents::read_with(Directory(dir), Some(start), OnFault::Fail)?;
         match contents.damage().first() {
             Some(damage) => Err(damage.error.clone()),
-            None => Ok(Self { directory, contents }),
+            None => Ok(Self { contents }),
         }
     }
 
@@ -61,7 +60,7 @@ impl Recovery {
         // Torn segments go first, and the directory is synced before any new frame is written.
         // Otherwise a crash could bring one back, and it might seem to continue the log.
         for torn in &self.contents.segments[self.contents.unbroken..] {
-            self.directory.remove(torn.info().number)?;
+            self.contents.dir.remove(torn.info().number)?;
         }
         let (last, earlier) = self.segments().split_last().expect("there is at least one");
         let mut unsealed = Vec::new();
@@ -71,22 +70,23 @@ impl Recovery {
             }
         }
         let current = self.make_durable(last)?;
-        self.directory.sync()?;
+        self.contents.dir.sync()?;
         for (file, last_sequence) in unsealed {
             file.mark(Mark { last_sequence, sealed: true }).map_err(WriteError::into_error)?;
         }
         // Stale segments go last, because only the directory's sync makes the owner's record of the
         // start sure to be durable.
         for &number in &self.contents.stale {
-            self.directory.remove(number)?;
+            self.contents.dir.remove(number)?;
         }
         let (sealed, extent) = (earlier.iter().map(Segment::info).collect(), last.info());
-        Ok(Log::new(self.directory, sealed, current, extent, options, clock))
+        let segments = SegmentList::new(self.contents.dir, sealed, current, extent);
+        Ok(Log::new(segments, extent, options, clock))
     }
 
     fn make_durable(&self, segment: &Segment) -> Result<SegmentFile> {
         let header = segment.header.expect("a replayed segment has a header");
-        let file = self.directory.open_for_writing(header)?;
+        let file = self.contents.dir.open_for_writing(header)?;
         let bytes = segment.info().bytes;
         if !segment.is_marked_whole() {
             // After a failed sync the cache can hold pages that the disk lacks, and that no later

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use pentimento_base::{ErrorKind, Result, error};
+use pentimento_base::{Error, ErrorKind, Result, error};
 
 use crate::errors::Damage;
 use crate::format::{self, FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark};
@@ -24,7 +24,7 @@ impl Start {
 }
 
 /// The extent of a segment, which may hold no frames.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct SegmentInfo {
     /// The number in its file name.
     pub number: u64,
@@ -67,10 +67,12 @@ pub struct Frame<'a> {
 }
 
 /// The checked contents of a segment.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Segment {
     path: PathBuf,
     pub(crate) bytes: Vec<u8>,
+    /// Why some of its sectors could not be read, if so.
+    pub(crate) fault: Option<Error>,
     info: SegmentInfo,
     /// `None` if the header is damaged, or belongs to another segment.
     pub(crate) header: Option<Header>,
@@ -122,15 +124,8 @@ impl Segment {
             );
             return Err(error::new(ErrorKind::UnsupportedFormat, message));
         }
-        let mut segment = Self {
-            path,
-            bytes,
-            info: SegmentInfo { number, first_sequence: 1, last_sequence: 0, bytes: 0 },
-            header: None,
-            mark: None,
-            after_damage: Vec::new(),
-            synced: 0,
-        };
+        let info = SegmentInfo { number, first_sequence: 1, last_sequence: 0, bytes: 0 };
+        let mut segment = Self { path, bytes, info, ..Self::default() };
         if let Some((header, intact)) = Header::decode(&segment.bytes) {
             segment.mark = Mark::decode(&segment.bytes, header.salt);
             segment.synced = segment.mark.map_or(0, |mark| mark.last_sequence);
@@ -143,18 +138,16 @@ impl Segment {
     }
 
     fn read_frames(&mut self, header: Header) {
-        let (mut offset, mut last_sequence) = (FRAMES_OFFSET, header.first_sequence - 1);
-        while let Some(frame) = FrameHeader::decode(&self.bytes, offset, header.salt)
-            && frame.sequence == last_sequence + 1
+        self.header = Some(header);
+        self.info = SegmentInfo::empty(header);
+        while let Some(frame) =
+            FrameHeader::decode(&self.bytes, self.info.bytes as usize, header.salt)
+            && frame.sequence == self.info.last_sequence + 1
         {
             self.synced = self.synced.max(frame.synced);
-            last_sequence = frame.sequence;
-            offset += frame.frame_bytes;
+            self.info.last_sequence = frame.sequence;
+            self.info.bytes += frame.frame_bytes as u64;
         }
-        self.header = Some(header);
-        self.info.first_sequence = header.first_sequence;
-        self.info.last_sequence = last_sequence;
-        self.info.bytes = offset as u64;
     }
 
     fn search_with_salt(&mut self, salt: u64) {

@@ -53,18 +53,19 @@ struct FullSegment {
 }
 
 impl SegmentList {
-    /// Takes over segments that are wholly on disk, and end with `last_sequence`.
+    /// Takes over segments that are wholly on disk, the current one holding `extent`.
     pub fn new(
         directory: Directory,
         sealed: Vec<SegmentInfo>,
-        current: Arc<SegmentFile>,
-        last_sequence: u64,
+        current: SegmentFile,
+        extent: SegmentInfo,
     ) -> Self {
+        let current = Arc::new(current);
         Self {
             directory,
             syncing: Mutex::new(Ok(())),
-            written: AtomicU64::new(last_sequence),
-            synced: AtomicU64::new(last_sequence),
+            written: AtomicU64::new(extent.last_sequence),
+            synced: AtomicU64::new(extent.last_sequence),
             finished_bytes: AtomicU64::new(sealed.iter().map(|info| info.bytes).sum()),
             state: Mutex::new(State { sealed: sealed.into(), full: VecDeque::new(), current }),
         }
@@ -126,13 +127,14 @@ impl SegmentList {
     }
 
     /// Makes everything durable, and records that the log ends at `info`.
-    pub fn close(&self, info: SegmentInfo) -> Result<(), WriteError> {
-        self.syncing(|| {
+    pub fn close(&self, info: SegmentInfo) -> Result<()> {
+        let closed = self.syncing(|| {
             let current = self.seal_full()?;
             current.trim_and_sync(info.bytes)?;
             self.synced.store(info.last_sequence, Ordering::Release);
             current.mark(Mark { last_sequence: info.last_sequence, sealed: false })
-        })
+        });
+        closed.map_err(WriteError::into_error)
     }
 
     pub fn remove_before(&self, number: u64) -> Result<()> {

@@ -46,11 +46,9 @@ pub struct Writer {
     pub attempted: u64,
     /// How long the last sync took.
     pub sync_time: Duration,
-    /// Whether a segment has ended since this was last cleared.
-    pub has_rotated: bool,
     file: Arc<SegmentFile>,
     /// What has been written to the current segment.
-    extent: SegmentInfo,
+    pub extent: SegmentInfo,
     /// Whether the current segment is one that recovery replayed, which takes no more frames.
     is_replayed: bool,
     /// How many refused sequences still lack their empty frames.
@@ -73,7 +71,6 @@ impl Writer {
             batch: Batch::default(),
             attempted: extent.last_sequence,
             sync_time: Duration::ZERO,
-            has_rotated: false,
             file,
             extent,
             is_replayed: !extent.is_empty(),
@@ -88,16 +85,11 @@ impl Writer {
         }
     }
 
-    /// The size of the current segment.
-    pub fn bytes(&self) -> u64 {
-        self.extent.bytes
-    }
-
     /// Whether the segment is an eighth larger than any was when this last returned true.
     pub fn take_growth(&mut self) -> bool {
-        let has_grown = self.bytes() >= self.next_reported_bytes;
+        let has_grown = self.extent.bytes >= self.next_reported_bytes;
         if has_grown {
-            self.next_reported_bytes = self.bytes() + self.bytes() / 8;
+            self.next_reported_bytes = self.extent.bytes + self.extent.bytes / 8;
         }
         has_grown
     }
@@ -210,11 +202,10 @@ impl Writer {
         self.file = extended?;
         self.extent = SegmentInfo::empty(self.file.header);
         (self.is_replayed, self.is_short_of_space, self.zeroed_to) = (false, false, 0);
-        self.has_rotated = true;
         Ok(())
     }
 
-    pub fn close(&mut self, segments: &SegmentList) -> Result<(), WriteError> {
+    pub fn close(&mut self, segments: &SegmentList) -> Result<()> {
         if std::mem::replace(&mut self.closed, true) { Ok(()) } else { segments.close(self.extent) }
     }
 

@@ -51,51 +51,39 @@ impl Node {
 }
 
 impl SectionCursor {
-    /// A cursor at the first version whose key is at or after `from` or, going backward, at the
-    /// last whose key is before it. With no `from` it is at the very first or last. `None` if there
-    /// is no such version.
-    pub fn seek(
-        file: &Arc<DataFile>,
-        table: TableId,
-        from: Option<&[u8]>,
-        direction: Direction,
-    ) -> Result<Option<Box<Self>>> {
-        Self::start(file, table, from, direction, 0)
-    }
-
-    /// A cursor at the first version, for a pass over them all that bypasses the cache.
-    pub fn stream(file: &Arc<DataFile>, table: TableId) -> Result<Option<Box<Self>>> {
-        Self::start(file, table, None, Direction::Forward, CACHED_BLOCKS)
-    }
-
-    fn start(
-        file: &Arc<DataFile>,
-        table: TableId,
-        from: Option<&[u8]>,
-        direction: Direction,
-        blocks_read: usize,
-    ) -> Result<Option<Box<Self>>> {
-        let mut cursor = Box::new(Self {
+    /// A cursor that is at no version until it is given to [`seek`](Self::seek).
+    pub fn new(file: &Arc<DataFile>, table: TableId, direction: Direction) -> Box<Self> {
+        Box::new(Self {
             file: file.clone(),
             table,
             direction,
             path: Vec::new(),
             data: Node::default(),
             entry: Entry::default(),
-            blocks_read,
+            blocks_read: 0,
             ahead: Bytes::new(),
             ahead_offset: 0,
-        });
-        if !cursor.descend(from)? {
+        })
+    }
+
+    /// Goes to the first version whose key is at or after `from` or, going backward, to the last
+    /// whose key is before it. With no `from` it goes to the very first or last. `None` if there is
+    /// no such version.
+    pub fn seek(mut self: Box<Self>, from: Option<&[u8]>) -> Result<Option<Box<Self>>> {
+        if !self.descend(from)? {
             return Ok(None);
         }
-        let is_past_bound = from.is_some() && direction == Direction::Backward;
-        let found = if is_past_bound || cursor.data.index == cursor.data.count {
-            cursor.advance()?
-        } else {
-            cursor.decode()?
-        };
-        Ok(found.then_some(cursor))
+        let is_past_bound = from.is_some() && self.direction == Direction::Backward;
+        let must_move = is_past_bound || self.data.index == self.data.count;
+        let found = if must_move { self.advance()? } else { self.decode()? };
+        Ok(found.then_some(self))
+    }
+
+    /// A cursor at the first version, for a pass over them all that bypasses the cache.
+    pub fn stream(file: &Arc<DataFile>, table: TableId) -> Result<Option<Box<Self>>> {
+        let mut cursor = Self::new(file, table, Direction::Forward);
+        cursor.blocks_read = CACHED_BLOCKS;
+        cursor.seek(None)
     }
 
     #[inline]
@@ -161,8 +149,8 @@ impl SectionCursor {
                     .and_then(|block| block.child(node.index))
                     .ok_or_else(|| file.raw.bad_block(node.offset))?,
             };
-            let is_data = self.path.len() == section.height;
-            let bytes = match (is_data, streaming) {
+            let kind = if self.path.len() == section.height { Kind::Data } else { Kind::Index };
+            let bytes = match (kind == Kind::Data, streaming) {
                 (true, true) => self.read_ahead(handle, section.start..section.root.offset)?,
                 (true, false) => file.with_block(handle, Class::Data, Bytes::clone)?,
                 (false, true) => file.raw.read_block(handle, Kind::Index)?,
@@ -173,9 +161,9 @@ impl SectionCursor {
                     file.with_index(cell, handle, is_leaf, Bytes::clone)?
                 }
             };
-            let node = self.enter(bytes, handle, is_data, key);
+            let node = self.enter(bytes, handle, kind, key);
             let node = node.ok_or_else(|| file.raw.bad_block(handle.offset))?;
-            if is_data {
+            if kind == Kind::Data {
                 self.data = node;
                 self.blocks_read += 1;
                 return Ok(true);
@@ -184,17 +172,12 @@ impl SectionCursor {
         }
     }
 
-    fn enter(
-        &self,
-        mut bytes: Bytes,
-        at: Handle,
-        is_data: bool,
-        key: Option<&[u8]>,
-    ) -> Option<Node> {
+    /// Finds the place for `key`, or the near edge, in a block. `None` means bad bytes.
+    fn enter(&self, mut bytes: Bytes, at: Handle, kind: Kind, key: Option<&[u8]>) -> Option<Node> {
         let block = Block::parse(bytes.get(at.filter_bytes as usize..)?)?;
         let count = block.count();
         let index = match key {
-            Some(key) if is_data => block.find_version(key, Timestamp::MAX)?,
+            Some(key) if kind == Kind::Data => block.find_version(key, Timestamp::MAX)?,
             Some(key) => block.find_child(key, Timestamp::MAX)?,
             None if self.direction == Direction::Backward => count - 1,
             None => 0,

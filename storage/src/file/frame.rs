@@ -45,9 +45,7 @@ impl Handle {
     }
 
     pub fn encode(self, out: &mut Vec<u8>) {
-        for field in [self.offset, self.length.into(), self.filter_bytes.into()] {
-            codec::put_varint(out, field);
-        }
+        codec::put_varints(out, [self.offset, self.length.into(), self.filter_bytes.into()]);
     }
 
     #[inline]
@@ -87,13 +85,11 @@ impl Header {
     pub fn decode(bytes: &[u8], file: u64, offset: u64) -> Option<Self> {
         let (table, rest) = bytes.split_first_chunk()?;
         let (length, rest) = rest.split_first_chunk()?;
-        let kind = *rest.first()?;
+        let kinds = [Kind::Data, Kind::Index, Kind::Contents];
         let header = Self {
             table: TableId(u64::from_le_bytes(*table)),
             length: u32::from_le_bytes(*length),
-            kind: [Kind::Data, Kind::Index, Kind::Contents]
-                .into_iter()
-                .find(|k| *k as u8 == kind)?,
+            kind: kinds.into_iter().find(|&kind| rest.first() == Some(&(kind as u8)))?,
         };
         let sound = (OVERHEAD_BYTES..=MAX_FRAME_BYTES).contains(&(header.length as usize))
             && bytes.starts_with(&header.encode(file, offset));

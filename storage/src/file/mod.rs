@@ -50,6 +50,13 @@ pub struct DataFile {
     pinned_bytes: AtomicUsize,
 }
 
+/// A point read, which seeks the newest version of `key` at `snapshot`.
+pub struct Lookup<'a> {
+    pub key: &'a [u8],
+    pub hash: KeyHash,
+    pub snapshot: Timestamp,
+}
+
 /// The version that some byte of a file belongs to.
 pub struct Sample {
     pub key: Vec<u8>,
@@ -74,31 +81,17 @@ impl DataFile {
         Some(&self.sections[found.ok()?])
     }
 
-    /// The newest version of `key` at `snapshot` in this file.
+    /// The version in this file that `lookup` seeks.
     #[inline]
-    pub fn get(
-        &self,
-        section: &Section,
-        key: &[u8],
-        hash: KeyHash,
-        snapshot: Timestamp,
-    ) -> Result<Option<StoredVersion>> {
-        let Some(handle) = self.find_data_block(section, key, hash, snapshot)? else {
-            return Ok(None);
-        };
-        let found =
-            self.with_block(handle, Class::Data, |bytes| version_in(bytes, key, snapshot))?;
+    pub fn get(&self, section: &Section, lookup: &Lookup<'_>) -> Result<Option<StoredVersion>> {
+        let Some(handle) = self.find_data_block(section, lookup)? else { return Ok(None) };
+        let found = self.with_block(handle, Class::Data, |bytes| version_in(bytes, lookup))?;
         found.ok_or_else(|| self.raw.bad_block(handle.offset))
     }
 
     /// Goes down the index, reading and pinning blocks. `None` if the filter rules the key out.
-    fn find_data_block(
-        &self,
-        section: &Section,
-        key: &[u8],
-        hash: KeyHash,
-        snapshot: Timestamp,
-    ) -> Result<Option<Handle>> {
+    fn find_data_block(&self, section: &Section, lookup: &Lookup<'_>) -> Result<Option<Handle>> {
+        let Lookup { key, hash, snapshot } = *lookup;
         let (mut cell, mut handle, height) = match section.pinned_root.find_leaf(key, snapshot) {
             Some((cell, leaf)) => (Some(cell), leaf.handle, 1),
             None => (Some(&section.pinned_root), section.root, section.height),
@@ -183,9 +176,9 @@ fn route(bytes: &[u8], at: Handle, key: &[u8], snapshot: Timestamp) -> Option<(u
 }
 
 /// Searches a data block. The outer `None` means bad bytes.
-fn version_in(bytes: &Bytes, key: &[u8], snapshot: Timestamp) -> Option<Option<StoredVersion>> {
+fn version_in(bytes: &Bytes, lookup: &Lookup<'_>) -> Option<Option<StoredVersion>> {
     let block = Block::parse(bytes)?;
-    let index = block.find_version(key, snapshot)?;
+    let index = block.find_version(lookup.key, lookup.snapshot)?;
     if index == block.count() {
         return Some(None);
     }
@@ -195,10 +188,8 @@ fn version_in(bytes: &Bytes, key: &[u8], snapshot: Timestamp) -> Option<Option<S
         true => bytes.slice_ref(value),
         false => Bytes::copy_from_slice(value),
     };
-    Some(
-        (row.key == key)
-            .then(|| StoredVersion { commit: row.commit, value: row.value.map(detach) }),
-    )
+    let version = || StoredVersion { commit: row.commit, value: row.value.map(detach) };
+    Some((row.key == lookup.key).then(version))
 }
 
 impl Drop for DataFile {

@@ -56,7 +56,7 @@ pub fn check_every_byte(raw: &RawFile, mut each: impl FnMut(&[u8]) -> Result<()>
             Piece::Damaged { error, .. } => return Err(error),
         }
     }
-    if !scanner.reached_contents() || scanner.remaining_bytes() != FOOTER_BYTES as u64 {
+    if !scanner.reached_contents || scanner.remaining_bytes() != FOOTER_BYTES as u64 {
         return Err(raw.bad_block(scanner.offset));
     }
     each(&raw.read(scanner.offset, FOOTER_BYTES)?)
@@ -67,17 +67,13 @@ pub struct Scanner<'a> {
     offset: u64,
     /// The bytes from `offset` on that are already read.
     window: Bytes,
-    finished: bool,
+    /// Whether the scan came to the table of contents, after which there are no rows.
+    pub reached_contents: bool,
 }
 
 impl<'a> Scanner<'a> {
     pub fn new(raw: &'a RawFile) -> Self {
-        Self { raw, offset: PREAMBLE_BYTES as u64, window: Bytes::new(), finished: false }
-    }
-
-    /// Whether the scan came to the table of contents, after which there are no rows.
-    pub fn reached_contents(&self) -> bool {
-        self.finished
+        Self { raw, offset: PREAMBLE_BYTES as u64, window: Bytes::new(), reached_contents: false }
     }
 
     fn remaining_bytes(&self) -> u64 {
@@ -143,19 +139,16 @@ impl Iterator for Scanner<'_> {
     type Item = Piece;
 
     fn next(&mut self) -> Option<Piece> {
-        if self.finished || self.remaining_bytes() <= FOOTER_BYTES as u64 {
+        if self.reached_contents || self.remaining_bytes() <= FOOTER_BYTES as u64 {
             return None;
         }
         let error = match self.header() {
             Ok(Some(header)) => {
-                let lost = if header.kind == Kind::Data {
-                    LostRows::OfTable(header.table)
-                } else {
-                    LostRows::None
-                };
+                let has_rows = header.kind == Kind::Data;
+                let lost = if has_rows { LostRows::OfTable(header.table) } else { LostRows::None };
                 let piece = self.frame(header);
                 self.skip(header.length as usize);
-                self.finished = header.kind == Kind::Contents;
+                self.reached_contents = header.kind == Kind::Contents;
                 return Some(piece.unwrap_or_else(|error| Piece::Damaged { error, lost }));
             }
             Ok(None) => self.raw.bad_block(self.offset),

@@ -80,9 +80,8 @@ pub fn encode_contents(sections: &[Section]) -> Vec<u8> {
         codec::put_bytes(&mut out, section.name.as_bytes());
         codec::put_varint(&mut out, section.start);
         section.root.encode(&mut out);
-        for field in [section.height as u64, section.row_bytes, section.oldest_commit.0] {
-            codec::put_varint(&mut out, field);
-        }
+        codec::put_varints(&mut out, [section.height as u64, section.row_bytes]);
+        codec::put_varint(&mut out, section.oldest_commit.0);
         codec::put_bytes(&mut out, &section.first_bound);
         codec::put_bytes(&mut out, &section.last_bound);
     }

@@ -10,6 +10,7 @@ use super::pinned::PinCell;
 use super::raw::{MAGIC, RawFile};
 use super::section::{self, Section};
 use crate::codec;
+use crate::manifest::ListedTables;
 use crate::version::StoredRow;
 
 /// A row that does not fit gets a block of its own, so that no read pays for a large neighbour.
@@ -21,17 +22,14 @@ const BRANCH_BYTES: usize = 16 << 10;
 /// Takes tables in order of id, and each table's rows in order of key and then newest first.
 pub struct FileWriter {
     output: Output,
+    /// The last section is the one being written. Until it ends, its `root` is its newest block.
     sections: Vec<Section>,
-    /// The section being written.
-    open: Option<Section>,
     /// The unfinished block of each level: data, leaf, and branches above.
     levels: Vec<Level>,
     /// The keys under the unfinished leaf.
     hashes: Vec<KeyHash>,
     last_key: Vec<u8>,
     last_commit: Option<Timestamp>,
-    /// The block last written, which in the end is the root.
-    last_block: Handle,
     scratch: Vec<u8>,
 }
 
@@ -50,38 +48,37 @@ impl FileWriter {
         Ok(Self {
             output,
             sections: Vec::new(),
-            open: None,
             levels: vec![Level::default()],
             hashes: Vec::new(),
             last_key: Vec::new(),
             last_commit: None,
-            last_block: Handle::default(),
             scratch: Vec::new(),
         })
     }
 
     #[inline]
     pub fn push(&mut self, table: TableId, row: StoredRow<'_>) -> Result<()> {
-        if self.open.as_ref().is_some_and(|section| section.table != table) {
+        if self.sections.last().is_none_or(|section| section.table != table) {
             self.end_section()?;
+            self.sections.push(Section {
+                table,
+                start: self.output.offset(),
+                oldest_commit: row.commit,
+                first_bound: section::bound(row.key).to_vec(),
+                name: String::new(),
+                root: Handle::default(),
+                height: 0,
+                row_bytes: 0,
+                last_bound: Vec::new(),
+                pinned_root: PinCell::default(),
+            });
         }
         let row_bytes = row.key.len() + row.value.map_or(0, <[u8]>::len);
         let data = &self.levels[0].block;
         if data.count() > 0 && data.size_bytes() + row_bytes > DATA_BLOCK_BYTES {
             self.end_block(0)?;
         }
-        let section = self.open.get_or_insert_with(|| Section {
-            table,
-            name: String::new(),
-            start: self.output.offset(),
-            root: Handle::default(),
-            height: 0,
-            row_bytes: 0,
-            oldest_commit: row.commit,
-            first_bound: section::bound(row.key).to_vec(),
-            last_bound: Vec::new(),
-            pinned_root: PinCell::default(),
-        });
+        let section = self.sections.last_mut().expect("a section has begun");
         section.row_bytes += row_bytes as u64;
         section.oldest_commit = section.oldest_commit.min(row.commit);
 
@@ -103,7 +100,7 @@ impl FileWriter {
 
     /// Writes the unfinished block of `level`, and enters it in the level above.
     fn end_block(&mut self, level: usize) -> Result<()> {
-        let Some(section) = &self.open else { return Ok(()) };
+        let section = self.sections.last_mut().expect("a section has begun");
         if self.levels.len() == level + 1 {
             self.levels.push(Level::default());
         }
@@ -116,7 +113,7 @@ impl FileWriter {
             self.hashes.clear();
         }
         let kind = if level == 0 { Kind::Data } else { Kind::Index };
-        self.last_block =
+        section.root =
             self.output.frame(section.table, kind, &self.scratch, child.block.finish())?;
         child.block.clear();
 
@@ -125,7 +122,7 @@ impl FileWriter {
             parent.bound_replaced = child.bound_replaced;
         }
         self.scratch.clear();
-        self.last_block.encode(&mut self.scratch);
+        section.root.encode(&mut self.scratch);
         let value = Some(&self.scratch[..]);
         let entry = StoredRow { key: &child.bound_key, commit: Timestamp::ZERO, value };
         parent.block.push(entry, child.bound_replaced);
@@ -138,7 +135,7 @@ impl FileWriter {
     }
 
     fn end_section(&mut self) -> Result<()> {
-        if self.open.is_none() {
+        if self.sections.is_empty() {
             return Ok(());
         }
         // Ends blocks upwards until a level is left with a lone index block under it: the root.
@@ -149,26 +146,22 @@ impl FileWriter {
             }
             level += 1;
         }
-        self.sections.extend(self.open.take().map(|section| Section {
-            root: self.last_block,
-            height: level - 1,
-            last_bound: section::bound(&self.last_key).to_vec(),
-            ..section
-        }));
+        let section = self.sections.last_mut().expect("a section has begun");
+        section.height = level - 1;
+        section.last_bound = section::bound(&self.last_key).to_vec();
         self.levels.truncate(1);
         self.last_key.clear();
         self.last_commit = None;
         Ok(())
     }
 
-    /// Completes and syncs the file.
-    pub fn finish(
-        mut self,
-        name_of: impl Fn(TableId) -> String,
-    ) -> Result<(RawFile, Vec<Section>)> {
+    /// Completes and syncs the file, which records its tables' names from `table_list`.
+    pub fn finish(mut self, table_list: &ListedTables) -> Result<(RawFile, Vec<Section>)> {
         self.end_section()?;
         let Self { mut output, mut sections, .. } = self;
-        sections.iter_mut().for_each(|section| section.name = name_of(section.table));
+        for section in &mut sections {
+            section.name = table_list.tables.get(&section.table).cloned().unwrap_or_default();
+        }
         let contents = section::encode_contents(&sections);
         let contents = output.frame(TableId(0), Kind::Contents, &[], &contents)?;
         let mut footer = contents.offset.to_le_bytes().to_vec();

@@ -13,7 +13,7 @@ use std::sync::Arc;
 
 use pentimento_base::{Direction, Horizon, Result, Span, TableId, Timestamp, events};
 use pentimento_wal::fs::FileSystem;
-use pentimento_wal::{Frame, LogContents, Start};
+use pentimento_wal::{LogContents, Start};
 
 pub use self::report::{Loss, Salvage};
 use crate::batch::{self, Record};
@@ -121,8 +121,7 @@ impl Salvager<'_> {
     /// Replays the log, including the frames beyond a gap, even in a torn tail. Nothing tells a
     /// tail that never reached the disk from one that was flushed and damaged afterwards.
     fn add_log(&mut self, log: &LogContents, first: Option<u64>) -> Result<()> {
-        let is_wanted = |frame: &Frame<'_>| batch::decode(frame.payload, |_, _| ()).is_some();
-        let frames = || log.frames().filter(is_wanted);
+        let frames = || log.frames().filter(|frame| batch::decodes(frame.payload));
         for frame in frames() {
             batch::decode(frame.payload, |table, record| match record {
                 Record::CreateTable(name) => self.note_table(table, Some(name)),

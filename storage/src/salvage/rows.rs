@@ -59,7 +59,7 @@ pub fn rescue(
             }
         }
     }
-    if !scanner.reached_contents() {
+    if !scanner.reached_contents {
         open_gap(&mut gaps, &last, LostRows::Unknown);
     }
     let tables =

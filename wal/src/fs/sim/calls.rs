@@ -4,11 +4,13 @@ use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 
-use super::inode::{SECTOR_BYTES, taken_bytes};
+use parking_lot::MutexGuard;
+
+use super::inode::SECTOR_BYTES;
 use super::tree::{Node, SharedInode};
-use super::{Call, CallKind, Fault, SimFileSystem, State, lock};
+use super::{Call, CallKind, Fault, SimFileSystem, State};
 use crate::fs::os::OUT_OF_DESCRIPTORS;
 use crate::fs::{Access, Dir, DirLock, File, FileSystem};
 
@@ -146,9 +148,7 @@ impl Dir for SimDir {
 
     fn list(&self) -> io::Result<Vec<OsString>> {
         let state = &mut *self.fs.atomic(CallKind::List, &self.path)?;
-        let children = state.tree.children(&self.path)?;
-        let mut names: Vec<_> =
-            children.iter().filter_map(|path| Some(path.file_name()?.to_owned())).collect();
+        let mut names = state.tree.list(&self.path)?;
         state.rng.shuffle(&mut names);
         Ok(names)
     }
@@ -188,6 +188,7 @@ impl Dir for SimDir {
     }
 }
 
+#[derive(Debug)]
 struct SimFile {
     fs: SimFileSystem,
     path: PathBuf,
@@ -207,12 +208,12 @@ impl SimFile {
 impl File for SimFile {
     fn size(&self) -> io::Result<u64> {
         let _state = self.fs.atomic(CallKind::Size, &self.path)?;
-        Ok(lock(&self.inode).bytes().len() as u64)
+        Ok(self.inode.lock().bytes().len() as u64)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         let _state = self.fs.atomic(CallKind::Read, &self.path)?;
-        let inode = lock(&self.inode);
+        let inode = self.inode.lock();
         let rest = inode.bytes().get(offset as usize..).unwrap_or_default();
         buffer.copy_from_slice(rest.get(..buffer.len()).ok_or(ErrorKind::UnexpectedEof)?);
         Ok(())
@@ -231,8 +232,8 @@ impl File for SimFile {
             }
         };
         let free_bytes = state.free_bytes();
-        let mut inode = lock(&self.inode);
-        let fitting = taken_bytes(&inode).saturating_add(free_bytes).saturating_sub(offset);
+        let mut inode = self.inode.lock();
+        let fitting = inode.taken_bytes().saturating_add(free_bytes).saturating_sub(offset);
         inode.write(&data[..written.min(fitting)], offset);
         if fitting < written { Err(state.out_of_space()) } else { outcome.result() }
     }
@@ -240,15 +241,15 @@ impl File for SimFile {
     fn set_size(&self, size: u64) -> io::Result<()> {
         self.check_writable()?;
         let _state = self.fs.atomic(CallKind::SetSize, &self.path)?;
-        lock(&self.inode).resize(size as usize);
+        self.inode.lock().resize(size as usize);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
         let (mut state, outcome) = self.fs.begin(CallKind::Sync, &self.path)?;
         match outcome {
-            Outcome::Succeeds => lock(&self.inode).sync(),
-            Outcome::Fails(_) => lock(&self.inode).fail_sync(&mut state.rng),
+            Outcome::Succeeds => self.inode.lock().sync(),
+            Outcome::Fails(_) => self.inode.lock().fail_sync(&mut state.rng),
             Outcome::Ignored | Outcome::Interrupted => {}
         }
         outcome.result()
@@ -263,18 +264,12 @@ impl File for SimFile {
         self.check_writable()?;
         let mut state = self.fs.atomic(CallKind::Allocate, &self.path)?;
         let free_bytes = state.free_bytes();
-        let mut inode = lock(&self.inode);
+        let mut inode = self.inode.lock();
         let size = inode.bytes().len().max(range.end as usize);
-        if size > taken_bytes(&inode).saturating_add(free_bytes) {
+        if size > inode.taken_bytes().saturating_add(free_bytes) {
             return Err(state.out_of_space());
         }
         inode.resize(size);
         Ok(())
-    }
-}
-
-impl std::fmt::Debug for SimFile {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_tuple("SimFile").field(&self.path).finish()
     }
 }

@@ -64,6 +64,11 @@ impl Inode {
         &self.cache
     }
 
+    /// What the file takes of the disk's capacity.
+    pub fn taken_bytes(&self) -> usize {
+        self.cache.len().next_multiple_of(BLOCK_BYTES)
+    }
+
     pub fn write(&mut self, data: &[u8], offset: usize) {
         if data.is_empty() {
             return;
@@ -129,9 +134,4 @@ fn store(disk: &mut Vec<u8>, index: usize, sector: Option<&Sector>) {
         disk.resize(disk.len().max(end), 0);
         disk[end - SECTOR_BYTES..end].copy_from_slice(sector);
     }
-}
-
-/// What a file takes of the disk's capacity.
-pub fn taken_bytes(inode: &Inode) -> usize {
-    inode.bytes().len().next_multiple_of(BLOCK_BYTES)
 }

@@ -10,10 +10,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 
 use fastrand::Rng;
 use inode::SurvivalRate;
+use parking_lot::{Mutex, MutexGuard};
 use tree::Tree;
 
 use super::{Access, FileSystem};
@@ -41,6 +42,7 @@ pub struct SimFileSystem(Arc<Mutex<State>>);
 
 type Observer<T> = Arc<dyn Fn(&Call<'_>) -> T + Send + Sync>;
 
+#[derive(Default)]
 struct State {
     tree: Tree,
     rng: Rng,
@@ -121,11 +123,6 @@ impl Fault {
             Self::NoDescriptors => matches!(kind, OpenDir | LockDir | List | Create | Open),
         }
     }
-}
-
-/// A test that panics in a hook should not hide its message behind a poisoned lock.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl SimFileSystem {
@@ -233,20 +230,24 @@ impl SimFileSystem {
     /// Every file's bytes. Like the next three methods, this counts as no call and cannot fail.
     pub fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
         let state = self.state();
-        state.tree.files().map(|(path, inode)| (path.clone(), lock(inode).bytes().into())).collect()
+        state
+            .tree
+            .files()
+            .map(|(path, inode)| (path.clone(), inode.lock().bytes().into()))
+            .collect()
     }
 
     /// One file's bytes.
     pub fn read_file(&self, path: impl AsRef<Path>) -> Option<Vec<u8>> {
         let inode = self.state().tree.file(path.as_ref()).ok()?;
-        Some(lock(&inode).bytes().to_vec())
+        Some(inode.lock().bytes().to_vec())
     }
 
     /// Creates a file or replaces its bytes, durably. Those who have it open see the change.
     pub fn write_file(&self, path: impl AsRef<Path>, bytes: impl Into<Vec<u8>>) {
         let mut state = self.state();
         match state.tree.file(path.as_ref()) {
-            Ok(inode) => *lock(&inode) = inode::Inode::durable(bytes.into()),
+            Ok(inode) => *inode.lock() = inode::Inode::durable(bytes.into()),
             Err(_) => state.tree.overwrite(path.as_ref(), Some(bytes.into())),
         }
     }
@@ -257,19 +258,7 @@ impl SimFileSystem {
     }
 
     fn holding(tree: Tree, rng: Rng) -> Self {
-        Self(Arc::new(Mutex::new(State {
-            tree,
-            rng,
-            locks: Vec::new(),
-            calls: 0,
-            halt_at: None,
-            halted: false,
-            fault: None,
-            faults: 0,
-            capacity: None,
-            hook: None,
-            ignored: None,
-        })))
+        Self(Arc::new(Mutex::new(State { tree, rng, ..State::default() })))
     }
 
     fn restart(&self, survivor: impl FnOnce(&Tree, &mut Rng) -> Tree) -> Self {
@@ -279,7 +268,7 @@ impl SimFileSystem {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.0)
+        self.0.lock()
     }
 }
 

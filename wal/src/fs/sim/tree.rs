@@ -1,14 +1,15 @@
 //! The simulated directories: the entries in the cache, those on disk, and the changes between.
 
 use std::collections::{BTreeMap, HashMap};
+use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use fastrand::Rng;
+use parking_lot::Mutex;
 
-use super::inode::{Inode, SurvivalRate, taken_bytes};
-use super::lock;
+use super::inode::{Inode, SurvivalRate};
 
 pub type SharedInode = Arc<Mutex<Inode>>;
 
@@ -88,12 +89,13 @@ impl Tree {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.files().map(|(_, inode)| taken_bytes(&lock(inode))).sum()
+        self.files().map(|(_, inode)| inode.lock().taken_bytes()).sum()
     }
 
-    pub fn children(&self, dir: &Path) -> io::Result<Vec<&PathBuf>> {
+    pub fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
         self.check_dir(dir)?;
-        Ok(self.cache.keys().filter(|path| is_in(path, dir)).collect())
+        let children = self.cache.keys().filter(|path| is_in(path, dir));
+        Ok(children.filter_map(|path| Some(path.file_name()?.to_owned())).collect())
     }
 
     pub fn create(&mut self, path: &Path, node: Node) -> io::Result<()> {
@@ -147,7 +149,7 @@ impl Tree {
         let changed = copy.unsynced.iter_mut().filter_map(|change| change.node.as_mut());
         for node in copy.cache.values_mut().chain(copy.disk.values_mut()).chain(changed) {
             if let Node::File(inode) = node {
-                let fresh = || Arc::new(Mutex::new(lock(inode).clone()));
+                let fresh = || Arc::new(Mutex::new(inode.lock().clone()));
                 *inode = copies.entry(Arc::as_ptr(inode)).or_insert_with(fresh).clone();
             }
         }
@@ -171,7 +173,7 @@ impl Tree {
         for (path, mut node) in entries {
             if image.check_dir(parent(&path)).is_ok() {
                 if let Node::File(inode) = &mut node {
-                    let survivor = lock(inode).after_power_cut(survival(&path, rng), rng);
+                    let survivor = inode.lock().after_power_cut(survival(&path, rng), rng);
                     *inode = Arc::new(survivor.into());
                 }
                 image.cache.insert(path, node);
