@@ -26,9 +26,8 @@ pub fn run(store: &Store, maintainer: Option<&Maintainer>, path: &Path) -> Resul
     let manifest = store.manifest_of(&files);
     let copied = files.files.iter().try_for_each(|source| {
         let mut copy = Output::new(dest.create_data(source.raw.number)?);
-        file::check_every_byte(&source.raw, |bytes| {
-            store.check_open().and_then(|()| copy.write(bytes))
-        })?;
+        let write = |bytes: &[u8]| store.check_open().and_then(|()| copy.write(bytes));
+        file::check_every_byte(&source.raw, write)?;
         copy.finish().map(drop)
     });
     if copied.is_err() {

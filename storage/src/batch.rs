@@ -106,7 +106,8 @@ impl<'a> Write<'a> {
     #[inline]
     pub fn key_and_value(self) -> (&'a [u8], Option<&'a [u8]>) {
         let mut reader = Reader::new(self.0);
-        (reader.bytes().unwrap_or_default(), reader.value().flatten())
+        let key = reader.bytes().unwrap_or_default();
+        (key, reader.value_span().flatten().map(|span| &self.0[span]))
     }
 }
 
@@ -116,12 +117,12 @@ pub fn decode<'a>(payload: &'a [u8], mut each: impl FnMut(TableId, Record<'a>)) 
     let mut reader = Reader::new(payload);
     while !reader.is_empty() {
         let (tag, table) = (reader.byte()?, TableId(reader.varint()?));
-        let start = reader.position();
+        let start = reader.position;
         let record = match tag {
             WRITE => {
                 reader.bytes()?;
                 reader.value_span()?;
-                Record::Write(Write(&payload[start..reader.position()]))
+                Record::Write(Write(&payload[start..reader.position]))
             }
             CREATE_TABLE => Record::CreateTable(reader.text()?),
             DROP_TABLE => Record::DropTable,

@@ -120,14 +120,14 @@ impl Maintainer {
 pub fn run(store: &Store, segment: &Segment, horizon: &Horizon, medium: Medium) -> Result<()> {
     let info = segment.info();
     let last = Timestamp(info.last_sequence);
-    let (tables, added) = replay::segment(store, segment, last, horizon, medium)?;
-    let data_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
+    let replayed = replay::segment(store, segment, last, horizon, medium)?;
+    let data_bytes: u64 = replayed.files.iter().map(|new| new.file.raw.size_bytes).sum();
     let in_memory = medium == Medium::Memory;
     if in_memory {
-        store.add_memory_checkpoint(info, tables, added);
+        store.add_memory_checkpoint(info, replayed);
     } else {
-        let advance = Some(Advance::To(info.next_start(), tables));
-        store.install(Change { added, replaced: &[], advance })?;
+        let advance = Some(Advance::To(info.next_start(), replayed.table_list));
+        store.install(Change { added: replayed.files, replaced: &[], advance })?;
     }
     let (commit, log_bytes) = (info.last_sequence, info.bytes);
     events::defer(move || tracing::debug!(commit, log_bytes, data_bytes, in_memory, "checkpoint"));

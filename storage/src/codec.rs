@@ -78,7 +78,7 @@ pub fn check_preamble(bytes: &[u8], magic: &[u8; 8], path: &Path) -> Result<()> 
 /// Reads fields in order.
 pub struct Reader<'a> {
     bytes: &'a [u8],
-    position: usize,
+    pub position: usize,
 }
 
 impl<'a> Reader<'a> {
@@ -90,11 +90,6 @@ impl<'a> Reader<'a> {
     #[inline]
     pub fn at(bytes: &'a [u8], position: usize) -> Self {
         Self { bytes, position }
-    }
-
-    #[inline]
-    pub fn position(&self) -> usize {
-        self.position
     }
 
     #[inline]
@@ -154,11 +149,6 @@ impl<'a> Reader<'a> {
             0 => Some(None),
             length => self.span(length - 1).map(Some),
         }
-    }
-
-    #[inline]
-    pub fn value(&mut self) -> Option<Option<&'a [u8]>> {
-        Some(self.value_span()?.map(|span| &self.bytes[span]))
     }
 
     /// Reads a count and then that many items. Nothing is allocated ahead, as the count may be

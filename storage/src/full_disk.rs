@@ -58,8 +58,8 @@ impl Maintainer {
         save()
     }
 
-    /// Checkpoints the sealed segments, and with `seals_tail` the current one, in memory if the disk
-    /// is full. The caller holds `checkpointing`.
+    /// Checkpoints the sealed segments, and with `seals_tail` the current one, in memory if the
+    /// disk is full. The caller holds `checkpointing`.
     pub fn checkpoint_even_if_full(&self, seals_tail: bool) -> Result<()> {
         self.check_cancel()?;
         if seals_tail {
@@ -72,12 +72,10 @@ impl Maintainer {
     /// that a backup either covers these commits, or has the files from before any version was
     /// dropped because of them.
     fn read_tail(&self) -> Result<Vec<Arc<DataFile>>> {
-        let (Some(segment), last) = self.log.read_current()? else {
-            return Ok(Vec::new());
-        };
+        let (Some(segment), last) = self.log.read_current()? else { return Ok(Vec::new()) };
         let (store, horizon) = (&self.store, (self.horizon)());
         let replayed = replay::segment(store, &segment, Timestamp(last), &horizon, Medium::Memory);
-        Ok(replayed?.1.into_iter().map(|new| new.file).collect())
+        Ok(replayed?.files.into_iter().map(|new| new.file).collect())
     }
 
     /// Rewrites the wasteful files that there is room for. Says whether there was one. The caller

@@ -21,14 +21,10 @@ impl Limits {
         }
     }
 
-    /// A checkpoint holds one segment, and as much again in order to sort it.
-    pub fn sort_bytes(self) -> usize {
-        self.segment_bytes
-    }
-
-    /// What the log, a checkpoint and a compaction may take together.
+    /// What the log, a checkpoint and a compaction may take together. A checkpoint holds one
+    /// segment, and as much again in order to sort it.
     pub fn working_bytes(self) -> usize {
-        self.segment_bytes + self.sort_bytes() + self.buffer_bytes
+        2 * self.segment_bytes + self.buffer_bytes
     }
 
     /// Writers wait while this much sealed log awaits its checkpoint. That bounds recovery, and the

@@ -40,8 +40,8 @@ pub fn open(
     let listing = dir.list()?;
     let found = dir.find_manifest(&listing)?;
     let is_new = found.is_none();
-    let (manifest, limits) =
-        (found.unwrap_or_else(Manifest::empty), Limits::new(options.memory_budget));
+    let manifest = found.unwrap_or_else(Manifest::empty);
+    let limits = Limits::new(options.memory_budget);
     let store = Arc::new(Store::open(dir, manifest, &listing.data_files(), limits)?);
     let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
     if !options.read_only {

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
+use pentimento_base::{Result, Retention, TableId, Timestamp};
 
 use crate::file::{DataFile, Sample};
 use crate::file_set::FileSet;
@@ -20,15 +20,25 @@ const MIN_STRIDE_BYTES: u64 = 2048;
 pub const NEGLIGIBLE_BYTES: u64 = 64 << 10;
 
 impl Maintainer {
-    /// Samples all the files evenly, and gives the retention of each sample.
+    /// Samples all the files evenly, and says who needs each sampled version. The compaction filter
+    /// asks the horizon the same questions, so a full merge drops what this finds obsolete, and is
+    /// not called for again.
     pub fn sample_retention(&self) -> Result<Vec<Retention>> {
         let (files, horizon) = (self.store.files(), (self.horizon)());
         if files.size_bytes() < NEGLIGIBLE_BYTES {
             return Ok(Vec::new());
         }
         let stride_bytes = (files.size_bytes() / SAMPLES).max(MIN_STRIDE_BYTES);
-        let retention_of = |table, version: &Sample| retention(&files, table, version, &horizon);
-        self.sample_files(&files.files, stride_bytes, retention_of)
+        self.sample_files(&files.files, stride_bytes, |table, version| {
+            let newest = files.get(table, &version.key, Timestamp::MAX)?;
+            Ok(if newest.is_some_and(|newest| newest.commit == version.commit) {
+                horizon.retain_newest(version.commit, version.is_tombstone)
+            } else if files.hides(table, &version.key, version.commit, &horizon)? {
+                Retention::Obsolete
+            } else {
+                Retention::ForSnapshot(horizon.first_reader_of(version.commit))
+            })
+        })
     }
 
     /// About how much of `inputs` is not hidden by newer versions in `files`.
@@ -80,22 +90,4 @@ impl Maintainer {
         }
         Ok(samples)
     }
-}
-
-/// Who needs a version. The compaction filter asks the horizon the same questions, so a full merge
-/// drops what this finds obsolete, and is not called for again.
-fn retention(
-    files: &FileSet,
-    table: TableId,
-    version: &Sample,
-    horizon: &Horizon,
-) -> Result<Retention> {
-    let newest = files.get(table, &version.key, Timestamp::MAX)?;
-    Ok(if newest.is_some_and(|newest| newest.commit == version.commit) {
-        horizon.retain_newest(version.commit, version.is_tombstone)
-    } else if files.hides(table, &version.key, version.commit, horizon)? {
-        Retention::Obsolete
-    } else {
-        Retention::ForSnapshot(horizon.first_reader_of(version.commit))
-    })
 }

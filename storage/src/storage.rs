@@ -125,9 +125,8 @@ impl Storage {
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
         let sync = durability == Durability::Sync;
-        let appended =
-            self.writable()?.log.append(&batch.payload, sync, |n| assigned(Timestamp(n)));
-        appended.map(Timestamp)
+        let log = &self.writable()?.log;
+        log.append(&batch.payload, sync, |n| assigned(Timestamp(n))).map(Timestamp)
     }
 
     /// Returns once an appended commit is as durable as it asked to be, and published. Each

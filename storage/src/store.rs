@@ -101,6 +101,14 @@ pub struct NewFile<'a> {
     pub remove_on_drop: RemoveOnDrop<'a>,
 }
 
+/// What some commits of the log come to.
+pub struct Replayed<'a> {
+    /// The tables that exist after them.
+    pub table_list: ListedTables,
+    /// The files that hold them, newest first.
+    pub files: Vec<NewFile<'a>>,
+}
+
 #[derive(Default)]
 pub struct Change<'a> {
     /// The new files, newest first. They take the place of `replaced`, or go on top if that is
@@ -230,21 +238,14 @@ impl Store {
     }
 
     /// Shows readers the checkpoint of a durable segment, whose files are in memory. Does no I/O.
-    pub fn add_memory_checkpoint(
-        &self,
-        segment: SegmentInfo,
-        table_list: ListedTables,
-        added: Vec<NewFile<'_>>,
-    ) {
-        let state = &mut *self.state.lock();
-        let added: Vec<_> = added.into_iter().map(|new| new.file).collect();
-        let files = [&added[..], &self.files().files].concat();
-        let (log_start, log_bytes) = (self.files().log_start, segment.bytes);
+    pub fn add_memory_checkpoint(&self, segment: SegmentInfo, replayed: Replayed<'_>) {
+        let (state, old) = (&mut *self.state.lock(), self.files());
+        let added: Vec<_> = replayed.files.into_iter().map(|new| new.file).collect();
+        let files = [&added[..], &old.files].concat();
+        let (log_start, log_bytes) = (old.log_start, segment.bytes);
         state.in_memory.push(MemoryCheckpoint { log_start, log_bytes, files: added });
-        self.publish(
-            state,
-            FileSet { log_start: segment.next_start(), table_list, ..FileSet::of(files) },
-        );
+        let (log_start, table_list) = (segment.next_start(), replayed.table_list);
+        self.publish(state, FileSet { log_start, table_list, ..FileSet::of(files) });
     }
 
     /// Applies a change, and leaves out any file whose tables are all dropped.

@@ -44,17 +44,12 @@ pub struct Header {
 
 impl Header {
     /// The header, followed by a blank mark.
-    pub fn encode(&self) -> [u8; FRAMES_OFFSET] {
-        let mut bytes = [0; FRAMES_OFFSET];
-        bytes[..8].copy_from_slice(&MAGIC);
-        put_u32(&mut bytes, 8, VERSION);
-        let preamble_sum = checksum(&bytes[..12]);
-        put_u32(&mut bytes, 12, preamble_sum);
-        put_u64(&mut bytes, 16, self.number);
-        put_u64(&mut bytes, 24, self.first_sequence);
-        put_u64(&mut bytes, 32, self.salt);
-        let sum = XxHash3_64::oneshot(&bytes[..40]);
-        put_u64(&mut bytes, 40, sum);
+    pub fn encode(&self) -> Vec<u8> {
+        let mut bytes = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
+        bytes.extend(checksum(&bytes).to_le_bytes());
+        bytes.extend([self.number, self.first_sequence, self.salt].map(u64::to_le_bytes).concat());
+        bytes.extend(XxHash3_64::oneshot(&bytes).to_le_bytes());
+        bytes.resize(FRAMES_OFFSET, 0);
         bytes
     }
 
@@ -62,11 +57,8 @@ impl Header {
     /// trying, because frames vouch for themselves.
     pub fn decode(file: &[u8]) -> Option<(Self, bool)> {
         let bytes = file.get(..FRAMES_OFFSET)?;
-        let header = Self {
-            number: u64_at(bytes, 16),
-            first_sequence: u64_at(bytes, 24),
-            salt: u64_at(bytes, 32),
-        };
+        let [number, first_sequence, salt] = [16, 24, 32].map(|at| u64_at(bytes, at));
+        let header = Self { number, first_sequence, salt };
         let intact = header.encode()[..MARK_OFFSET] == bytes[..MARK_OFFSET];
         Some((header, intact && is_sequence(header.first_sequence)))
     }

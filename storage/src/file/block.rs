@@ -34,11 +34,6 @@ impl Entry {
         StoredRow { key: &block[self.key.clone()], commit: self.commit, value }
     }
 
-    #[inline]
-    pub fn child(&self, block: &[u8]) -> Option<Handle> {
-        Handle::decode(&mut Reader::new(&block[self.value.clone()?]))
-    }
-
     /// Whether no newer version in this file hides it from `snapshot`.
     #[inline]
     pub fn outlives(&self, snapshot: Timestamp) -> bool {
@@ -51,7 +46,7 @@ impl Entry {
 pub struct Block<'a> {
     entries: &'a [u8],
     offsets: &'a [u8],
-    count: usize,
+    pub count: usize,
 }
 
 impl<'a> Block<'a> {
@@ -62,11 +57,6 @@ impl<'a> Block<'a> {
         let width = if bytes.len() <= MAX_NARROW_BYTES { 2 } else { 4 };
         let (entries, offsets) = rest.split_at(rest.len().checked_sub(count * width)?);
         (count > 0).then_some(Self { entries, offsets, count })
-    }
-
-    #[inline]
-    pub fn count(self) -> usize {
-        self.count
     }
 
     #[inline]
@@ -128,7 +118,7 @@ impl<'a> Block<'a> {
     }
 
     pub fn child(self, index: usize) -> Option<Handle> {
-        self.entry(index)?.child(self.entries)
+        Handle::decode(&mut Reader::new(&self.entries[self.entry(index)?.value?]))
     }
 
     /// In an index block: the child under which this byte of the file lies.

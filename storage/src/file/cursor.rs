@@ -175,7 +175,7 @@ impl SectionCursor {
     /// Finds the place for `key`, or the near edge, in a block. `None` means bad bytes.
     fn enter(&self, mut bytes: Bytes, at: Handle, kind: Kind, key: Option<&[u8]>) -> Option<Node> {
         let block = Block::parse(bytes.get(at.filter_bytes as usize..)?)?;
-        let count = block.count();
+        let count = block.count;
         let index = match key {
             Some(key) if kind == Kind::Data => block.find_version(key, Timestamp::MAX)?,
             Some(key) => block.find_child(key, Timestamp::MAX)?,

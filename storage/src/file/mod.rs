@@ -179,7 +179,7 @@ fn route(bytes: &[u8], at: Handle, key: &[u8], snapshot: Timestamp) -> Option<(u
 fn version_in(bytes: &Bytes, lookup: &Lookup<'_>) -> Option<Option<StoredVersion>> {
     let block = Block::parse(bytes)?;
     let index = block.find_version(lookup.key, lookup.snapshot)?;
-    if index == block.count() {
+    if index == block.count {
         return Some(None);
     }
     let row = block.entry(index)?.row(bytes);

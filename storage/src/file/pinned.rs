@@ -76,14 +76,13 @@ impl Branch {
     fn of(bytes: &[u8]) -> Option<Self> {
         let block = Block::parse(bytes)?;
         let bound = |index| Some(&bytes[block.entry(index)?.key]);
-        let last = bound(block.count() - 1)?;
+        let last = bound(block.count - 1)?;
         let shared = &last[..shared_bytes(bound(1).unwrap_or_default(), last)];
-        let prefixes =
-            (1..block.count()).map(|index| bound(index)?.strip_prefix(shared).map(prefix));
+        let prefixes = (1..block.count).map(|index| bound(index)?.strip_prefix(shared).map(prefix));
         Some(Self {
             shared: shared.to_vec(),
             prefixes: prefixes.collect::<Option<_>>()?,
-            children: (0..block.count()).map(|_| PinCell::default()).collect(),
+            children: (0..block.count).map(|_| PinCell::default()).collect(),
         })
     }
 

@@ -40,7 +40,7 @@ impl Rows {
     }
 
     fn all_decode(&self) -> bool {
-        Block::parse(&self.bytes).is_some_and(|block| block.count() == self.iter().count())
+        Block::parse(&self.bytes).is_some_and(|block| block.count == self.iter().count())
     }
 }
 

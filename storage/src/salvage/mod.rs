@@ -149,9 +149,9 @@ impl Salvager<'_> {
         } else {
             self.losses.extend(torn_tail.map(Loss::TornTail));
         }
-        let (table_list, written) = replay.finish()?;
-        self.table_list = table_list;
-        self.rewritten.extend(written);
+        let replayed = replay.finish()?;
+        self.table_list = replayed.table_list;
+        self.rewritten.extend(replayed.files);
         Ok(())
     }
 

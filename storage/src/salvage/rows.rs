@@ -34,25 +34,17 @@ pub fn rescue(
     raw: &RawFile,
     mut each: impl FnMut(TableId, StoredRow<'_>) -> Result<()>,
 ) -> Result<Gaps> {
-    let mut gaps: Vec<Gap> = Vec::new();
+    let mut found = Gaps { path: raw.path.clone(), tables: None, gaps: Vec::new() };
     let mut last: Option<Position> = None;
-    let open_gap = |gaps: &mut Vec<Gap>, last: &Option<Position>, lost| {
-        let has_room = gaps.len() <= MAX_GAPS;
-        match gaps.last_mut().filter(|gap| gap.after.is_none()) {
-            Some(gap) if gap.lost != lost => gap.lost = LostRows::Unknown,
-            None if has_room => gaps.push(Gap { before: last.clone(), after: None, lost }),
-            _ => {}
-        }
-    };
     let mut scanner = Scanner::new(raw);
     for piece in &mut scanner {
         match piece {
             Piece::Sound { rows: None, .. } | Piece::Damaged { lost: LostRows::None, .. } => {}
-            Piece::Damaged { lost, .. } => open_gap(&mut gaps, &last, lost),
+            Piece::Damaged { lost, .. } => found.note_damage(&last, lost),
             Piece::Sound { rows: Some(rows), .. } => {
                 rows.iter().try_for_each(|row| each(rows.table, row))?;
                 let position = |row: StoredRow<'_>| (rows.table, row.key.to_vec());
-                if let Some(gap) = gaps.last_mut().filter(|gap| gap.after.is_none()) {
+                if let Some(gap) = found.gaps.last_mut().filter(|gap| gap.after.is_none()) {
                     gap.after = rows.iter().next().map(position);
                 }
                 last = rows.iter().last().map(position);
@@ -60,14 +52,23 @@ pub fn rescue(
         }
     }
     if !scanner.reached_contents {
-        open_gap(&mut gaps, &last, LostRows::Unknown);
+        found.note_damage(&last, LostRows::Unknown);
     }
-    let tables =
-        raw.read_contents().ok().map(|sections| sections.iter().map(|s| s.table).collect());
-    Ok(Gaps { path: raw.path.clone(), tables, gaps })
+    found.tables = raw.read_contents().ok().map(|all| all.iter().map(|it| it.table).collect());
+    Ok(found)
 }
 
 impl Gaps {
+    /// Begins a gap after the `last` row read, or widens the one that began there.
+    fn note_damage(&mut self, last: &Option<Position>, lost: LostRows) {
+        let has_room = self.gaps.len() <= MAX_GAPS;
+        match self.gaps.last_mut().filter(|gap| gap.after.is_none()) {
+            Some(gap) if gap.lost != lost => gap.lost = LostRows::Unknown,
+            None if has_room => self.gaps.push(Gap { before: last.clone(), after: None, lost }),
+            _ => {}
+        }
+    }
+
     /// One loss for each gap and each listed table that it may have held rows of.
     pub fn losses(self, table_list: &ListedTables) -> Vec<Loss> {
         let is_whole_file =

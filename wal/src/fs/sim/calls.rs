@@ -87,10 +87,6 @@ impl SimFileSystem {
     pub fn root(&self) -> Arc<dyn Dir> {
         Arc::new(SimDir { fs: self.clone(), path: "/".into() })
     }
-
-    fn handle(&self, path: &Path, inode: SharedInode, access: Access) -> Arc<dyn File> {
-        Arc::new(SimFile { fs: self.clone(), path: path.to_owned(), inode, access })
-    }
 }
 
 impl State {
@@ -166,15 +162,15 @@ impl Dir for SimDir {
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {
-        let (path, inode) = (&self.path.join(name), SharedInode::default());
-        self.fs.atomic(CallKind::Create, path)?.tree.create(path, Node::File(inode.clone()))?;
-        Ok(self.fs.handle(path, inode, Access::ReadWrite))
+        let (path, inode) = (self.path.join(name), SharedInode::default());
+        self.fs.atomic(CallKind::Create, &path)?.tree.create(&path, Node::File(inode.clone()))?;
+        Ok(Arc::new(SimFile { fs: self.fs.clone(), path, inode, access: Access::ReadWrite }))
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn File>> {
-        let path = &self.path.join(name);
-        let inode = self.fs.atomic(CallKind::Open, path)?.tree.file(path)?;
-        Ok(self.fs.handle(path, inode, access))
+        let path = self.path.join(name);
+        let inode = self.fs.atomic(CallKind::Open, &path)?.tree.file(&path)?;
+        Ok(Arc::new(SimFile { fs: self.fs.clone(), path, inode, access }))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
