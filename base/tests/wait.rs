@@ -71,3 +71,12 @@ fn a_queued_mutex_gives_every_caller_its_turn() {
     });
     assert_eq!(*count.lock().value, 8000);
 }
+
+#[test]
+fn a_caller_that_gives_up_on_a_queued_mutex_is_not_given_a_turn() {
+    let mutex = QueuedMutex::<()>::default();
+    let held = mutex.lock();
+    assert!(mutex.lock_until(Some(Instant::now())).is_none());
+    drop(held);
+    assert!(mutex.lock_until(Some(Instant::now())).is_some());
+}

@@ -5,13 +5,17 @@
 //! through a [`CompactionFilter`], which drops those that no snapshot needs, and a manifest swap
 //! then puts the output in the place of the inputs.
 //!
-//! Three things call for a compaction:
+//! These call for a compaction:
 //!
-//! - **Sizes.** A file is merged with all newer ones once they add up to its size, and are at least
-//!   three. Sizes then double from each file to the next older, so a read has few files to look in,
-//!   and a row is rewritten about once for each fourfold growth of the database.
+//! - **Sizes.** A file is merged with all newer ones, once there are at least three of those and
+//!   they add up to its size. Checkpoints of size 1 become a file of 4, and then of 8, 16 and so on.
+//!   So a read has few files to look in, and a row is rewritten only a few times.
+//! - **Count.** Past twelve files, the newest four are merged whatever their sizes.
 //! - **Dropped tables.** A file is rewritten alone if they take more than an eighth of it.
 //! - **Space amplification.** All files are merged if a sample shows that too much is obsolete.
+//!
+//! One thread compacts at a time. Checkpoints add files during a long merge, and too many would
+//! stall writers, so that thread pauses the long merge for short, nested ones among the new files.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -62,13 +66,14 @@ impl Maintainer {
         loop {
             max_bytes /= 4;
             let merged = self.merge_picked(|files| pick_by_size(files, max_bytes));
+            // A shortage of space or descriptors gives `None`, and so a smaller try.
             if let Some(has_merged) = errors::unless_shortage(merged)? {
                 return Ok(has_merged);
             }
         }
     }
 
-    /// Merges all the files on disk into one.
+    /// Merges all the files on disk into one, or on a full disk does what there is room for.
     pub fn compact_all(&self) -> Result<()> {
         self.compact(|files| (!files.is_empty()).then_some(0..files.len())).map(drop)
     }
@@ -82,8 +87,8 @@ impl Maintainer {
         })
     }
 
-    /// Merges all files if too much of them is obsolete. If too much would be but for some
-    /// snapshots, it returns those, so that the caller can try again when one ends.
+    /// Merges all files if too much of them is obsolete. If it is only snapshots that keep the old
+    /// versions alive, it returns their timestamps, so that the caller can try again when one ends.
     pub fn compact_if_amplified(&self) -> Result<Vec<Timestamp>> {
         let samples = self.sample_retention()?;
         let (mut obsolete, mut readers) = (0, Vec::new());
@@ -108,10 +113,11 @@ impl Maintainer {
         pick: impl FnOnce(&[Arc<DataFile>]) -> Option<Range<usize>>,
     ) -> Result<bool> {
         let files = self.store.files();
+        // A checkpoint that found the disk full keeps its files in memory. Those are the newest.
         let on_disk = &files.files[files.files.partition_point(|file| file.raw.is_in_memory())..];
         let Some(picked) = pick(on_disk) else { return Ok(false) };
-        // The newer files are not held open, so that their space is freed if they are merged
-        // meanwhile. The older ones tell the filter which tombstones still hide something.
+        // The newer files are not held open, so that their space is freed if a nested merge
+        // replaces them. The older ones tell the filter which tombstones still hide something.
         let inputs_and_older = on_disk[picked.start..].to_vec();
         let (inputs, below) = inputs_and_older.split_at(picked.len());
         let (mut generation, table_list) = (files.generation, files.table_list.clone());
@@ -122,9 +128,7 @@ impl Maintainer {
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
-        // Checkpoints add files during a long merge, and too many would stall writers. So whenever
-        // the set of files has changed, this merge stops for a much shorter one among the new
-        // files.
+        // Each change to the set of files may call for a nested merge, whose failure fails this one.
         let added = merge(inputs, &table_list, filter, || {
             self.check_cancel()?;
             if std::mem::replace(&mut generation, self.store.generation()) != generation {
@@ -150,7 +154,8 @@ impl Maintainer {
         })
     }
 
-    /// Swaps the manifest after a merge, and asks for another look at the files that result.
+    /// Swaps the manifest after a merge, resizes the disk space that is kept in reserve for a full
+    /// disk, and asks for another look at the files that result.
     pub fn install(&self, change: Change<'_>) -> Result<()> {
         self.store.install(change)?;
         self.fit_reserve();
@@ -173,7 +178,8 @@ fn count_to_merge(sizes: impl ExactSizeIterator<Item = u64>, max_bytes: u64) -> 
         if newer_bytes + size_bytes > max_bytes {
             break;
         }
-        if count >= MIN_INPUTS && size_bytes <= newer_bytes || has_too_many && count == MIN_INPUTS {
+        let is_outgrown = count >= MIN_INPUTS && size_bytes <= newer_bytes;
+        if is_outgrown || (has_too_many && count == MIN_INPUTS) {
             chosen = Some(count);
         }
         newer_bytes += size_bytes;
