@@ -1,25 +1,28 @@
 //! The time of MVCC: the commit clock, the registry of snapshots, and which version a snapshot sees.
 //!
-//! Whoever prunes old versions must know of every snapshot, even one that is just being taken:
+//! Each open transaction has a slot, which shows its snapshot. Whoever prunes old versions must know
+//! of every snapshot, even one that is just being taken:
 //!
 //! ```text
 //!   reader                          pruner
-//!   slot = "t or later"             floor = clock
-//!   fence                           fence
-//!   slot = clock                    read every slot
+//!   t = clock                       floor = clock
+//!   slot = "t or later"             fence
+//!   fence                           read every slot
+//!   slot = clock
 //! ```
 //!
-//! If the pruner misses the reader's first store, the reader's second look at the clock is at or
-//! after the pruner's floor. Neither side ever retries.
+//! The pruner keeps what any snapshot from `floor` on could see. If it misses the reader's first
+//! store, the reader's second look at the clock is at or after `floor`. Neither side ever retries.
 //!
 //! # Invariants
 //!
 //! 1. Every commit up to `clock` is whole: its versions are on their chains, and each is either
 //!    stamped or resolved through its writer's slot.
 //! 2. With a log, the log advances `clock`, once a commit is as durable as it asked to be.
-//! 3. With no log, a committer announces itself in its slot and then advances `clock`. A reader
-//!    that meets the announcement advances it for it instead of waiting, so a committer that loses
-//!    its core holds nobody up.
+//! 3. With no log, a committer announces itself in its slot, takes a timestamp from `clock`, and
+//!    swaps that in for the announcement. A reader that meets the announcement does not wait, but
+//!    races to do the same, with a timestamp that is later than its own snapshot. One timestamp wins
+//!    before any reader judges a version, so all agree. The losers leave gaps in the clock.
 //! 4. A slot's `commit` is cleared only after the transaction's versions are stamped or gone.
 
 use std::sync::Arc;
@@ -42,7 +45,7 @@ const NEEDS_HISTORY: u64 = 4;
 const FLAG_BITS: u32 = 3;
 
 /// Set in a slot's `commit`, with the transaction's number, while it commits but has no timestamp.
-const ORDERING: u64 = 1 << 63;
+const AWAITING_TIMESTAMP: u64 = 1 << 63;
 
 /// Which version of a row a read sees.
 #[derive(Clone, Copy, Debug)]
@@ -137,9 +140,9 @@ impl Snapshots {
     }
 
     /// Whether a transaction that the detector tracks may be running on a snapshot before `snapshot`, which the
-    /// caller has just registered.
+    /// caller has just registered. With too many slots to read it says yes, which only costs tracking.
     #[inline]
-    pub fn may_have_tracked_before(&self, snapshot: Timestamp) -> bool {
+    pub fn may_have_older_tracked_tx(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
         // Orders the caller's last look at the clock before these loads.
         fence(Ordering::SeqCst);
@@ -158,8 +161,8 @@ impl Snapshots {
 
     /// Commits the transaction in `slot`, in a database with no log (invariant 3).
     #[inline]
-    pub fn order(&self, slot: &Slot, tx: TxId) -> Timestamp {
-        let announcement = ORDERING | tx_number(tx);
+    pub fn commit_without_log(&self, slot: &Slot, tx: TxId) -> Timestamp {
+        let announcement = AWAITING_TIMESTAMP | tx_number(tx);
         slot.commit.store(announcement, Ordering::Release);
         Timestamp(self.offer_timestamp(slot, announcement))
     }
@@ -194,8 +197,8 @@ impl Snapshots {
         }
     }
 
-    /// When a version was committed. For one that was not by the time of the caller's snapshot, the
-    /// answer is `None` or any later timestamp.
+    /// When a version was committed. The answer is exact if that was at or before the caller's
+    /// snapshot. Otherwise it is `None`, or some timestamp after that snapshot.
     #[inline(never)]
     pub fn commit_of(&self, version: Version) -> Option<Timestamp> {
         let writer = match version.stamp() {
@@ -203,11 +206,14 @@ impl Snapshots {
             Stamp::Uncommitted { writer, .. } => self.slots.get(writer),
         };
         let mut commit = writer.commit.load(Ordering::Acquire);
-        if commit & ORDERING != 0 {
+        if commit & AWAITING_TIMESTAMP != 0 {
             commit = self.offer_timestamp(writer, commit);
         }
-        // The slot may have moved on to its next transaction, but not before stamping this one.
-        let from_slot = (commit != 0 && commit & ORDERING == 0).then_some(Timestamp(commit));
+        // The slot may have passed to its next transaction, so read the stamp again: a commit stamps
+        // first. A version that was rolled back gets the successor's timestamp, which is harmless,
+        // as the caller took its snapshot before it reached the version.
+        let from_slot =
+            (commit != 0 && commit & AWAITING_TIMESTAMP == 0).then_some(Timestamp(commit));
         version.stamp().commit().or(from_slot)
     }
 }

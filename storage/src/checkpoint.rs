@@ -25,8 +25,7 @@ use crate::schedule::Job;
 use crate::store::{Advance, Change, Medium, Store};
 use crate::{errors, replay};
 
-/// While space is short, a smaller tail stays in the log, as each new file takes a whole disk
-/// block.
+/// A checkpoint of a tail below this size may use more space than it frees.
 const SMALL_TAIL_BYTES: u64 = 64 << 10;
 
 /// How much of the log a checkpoint must cover.
@@ -72,6 +71,7 @@ impl Maintainer {
             self.checkpoint_sealed(&*self.horizon)?;
             self.save_memory_checkpoints(&[])
         };
+        // `make_room` succeeds only once the sealed segments are on disk, and the tail too if asked.
         match checkpoint() {
             Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
             Ok(()) if wants_room => self.make_room(false),
@@ -79,15 +79,17 @@ impl Maintainer {
         }
     }
 
-    /// Checkpoints each sealed segment: to disk until one meets a shortage, and from then on to
-    /// memory. The caller holds `checkpointing`, or is opening the database.
+    /// Checkpoints each sealed segment: to disk until one meets a shortage of space or file
+    /// descriptors, and from then on to memory, as the manifest can only advance in order. The
+    /// caller holds `checkpointing`, or is opening the database.
     pub fn checkpoint_sealed(&self, horizon: &dyn Fn() -> Horizon) -> Result<()> {
         for info in self.log.sealed_segments()? {
             // A segment outlives its checkpoint if that is in memory, or if its removal failed.
             let is_pending = || info.number >= self.store.files().log_start.segment;
             if is_pending() && !self.store.has_memory_checkpoints() {
-                errors::unless_shortage(self.checkpoint_segment(&info, &horizon(), Medium::Disk))?;
+                errors::ignore_shortage(self.checkpoint_segment(&info, &horizon(), Medium::Disk))?;
             }
+            // If it is still pending, the disk attempt ran short or was skipped.
             if is_pending() {
                 self.checkpoint_segment(&info, &horizon(), Medium::Memory)?;
             }
@@ -107,7 +109,8 @@ impl Maintainer {
         Ok(())
     }
 
-    /// Does step 3, and asks for a compaction, which the new files may call for.
+    /// Does step 3, for the segments whose checkpoints are on disk and not just in memory. Then resizes
+    /// the space that is reserved for a full disk, and asks for the compaction that may now be due.
     pub fn remove_checkpointed_segments(&self) -> Result<()> {
         self.log.remove_before(self.store.durable_log_start())?;
         self.fit_reserve();

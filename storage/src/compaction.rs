@@ -67,7 +67,7 @@ impl Maintainer {
             max_bytes /= 4;
             let merged = self.merge_picked(|files| pick_by_size(files, max_bytes));
             // A shortage of space or descriptors gives `None`, and so a smaller try.
-            if let Some(has_merged) = errors::unless_shortage(merged)? {
+            if let Some(has_merged) = errors::ignore_shortage(merged)? {
                 return Ok(has_merged);
             }
         }

@@ -10,7 +10,7 @@ pub use pentimento_wal::errors::{io, is_out_of_space, is_refusal, is_shortage, w
 const DAMAGE_ADVICE: &str = "restore a backup, or rescue what is left with `pentimento salvage`";
 
 /// Turns a shortage of space, descriptors or memory into `None`.
-pub fn unless_shortage<T>(outcome: Result<T>) -> Result<Option<T>> {
+pub fn ignore_shortage<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
         Err(error) if is_shortage(&error) => Ok(None),
         outcome => outcome.map(Some),

@@ -50,8 +50,8 @@ impl Maintainer {
         for file in wasteful {
             // Saving a checkpoint frees its segment, which may make room for the rewrite, or the
             // other way round. So the two take turns.
-            errors::unless_shortage(save())?;
-            if errors::unless_shortage(self.shrink(file, &tail))?.is_none() {
+            errors::ignore_shortage(save())?;
+            if errors::ignore_shortage(self.shrink(file, &tail))?.is_none() {
                 break;
             }
         }
@@ -83,7 +83,7 @@ impl Maintainer {
     pub fn shrink_files(&self) -> Result<bool> {
         let mut has_shrunk = false;
         for file in self.wasteful_files(&[])? {
-            if errors::unless_shortage(self.shrink(file, &[]))?.is_none() {
+            if errors::ignore_shortage(self.shrink(file, &[]))?.is_none() {
                 break;
             }
             has_shrunk = true;

@@ -102,7 +102,7 @@ fn for_writing(
         closing_thread: Default::default(),
     };
     checkpoint_replayed(&maintainer, last_replayed)?;
-    errors::unless_shortage(maintainer.reserve.refill(maintainer.reserve.loan.lock()))?;
+    errors::ignore_shortage(maintainer.reserve.refill(maintainer.reserve.loan.lock()))?;
     maintainer.fit_reserve();
     maintainer.store.schedule.request(Job::Compaction, Duration::ZERO);
     Ok(maintainer)
@@ -121,7 +121,7 @@ fn create(dir: &Directory, options: LogOptions, clock: Arc<CommitClock>) -> Resu
 
 /// Makes the files cover the whole log, even if there is no room to seal its `last` segment.
 fn checkpoint_replayed(maintainer: &Maintainer, last: Option<SegmentInfo>) -> Result<()> {
-    let rotated = errors::unless_shortage(maintainer.log.rotate())?;
+    let rotated = errors::ignore_shortage(maintainer.log.rotate())?;
     maintainer.checkpoint_sealed(&no_snapshots)?;
     if let (None, Some(last)) = (rotated, last) {
         maintainer.checkpoint_segment(&last, &no_snapshots(), Medium::Memory)?;

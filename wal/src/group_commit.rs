@@ -9,24 +9,25 @@
 //! A leader puts the writer back for any running thread to take. Handing it to a sleeping thread
 //! would leave the disk idle until that thread ran, and form a convoy.
 //!
-//! A sync may first wait for more frames (see `commit_delay`). The last committer expected then
-//! leads, and the first keeps a timer in case the others do not come.
+//! A sync may first wait for more frames (see `commit_delay`). The first committer starts a timer,
+//! in case the others do not come. The one that completes the expected count leads.
 //!
 //! A batch that the disk has no room for is *refused*: its commits fail, and the log goes on. Each
 //! of its committers must *withdraw*, by undoing what it tied to its sequence number, before the
-//! clock passes that number. Any other I/O error is a *failure*, which stops the log.
+//! clock passes that number. The log later *fills* those numbers with empty frames, so that it has
+//! no gaps. Any other I/O error is a *failure*, which stops the log.
 //!
 //! Invariants:
 //! 1. Frames are queued, written and published in sequence order. Only the leader publishes, or the
 //!    last committer to withdraw on its behalf.
-//! 2. While nobody leads, every frame is published, queued, or lost to a failure.
+//! 2. While the writer is free, every frame is published, queued, or lost to a failure.
 //! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread waiting in
 //!    `lead_next`, the one with the timer, one that was woken to lead, or the last to withdraw.
-//! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while nobody
-//!    leads. So a frame reported as failed is never published.
+//! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while the
+//!    writer is free. So a frame reported as failed is never published.
 //! 5. The queue's lock is never held across I/O or a wake-up.
-//! 6. After a batch is refused, nobody leads until all its committers have withdrawn. Only then
-//!    does the clock pass their sequences, which stand for no commit.
+//! 6. After a batch is refused, the writer is withheld until all its committers have withdrawn.
+//!    Only then does the clock pass their sequences, which stand for no commit.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -59,7 +60,7 @@ struct Queue {
     last_appended: u64,
     /// The last frame that a leader took from the queue.
     last_taken: u64,
-    /// `None` while somebody leads.
+    /// `None` while somebody leads, or a refused batch withholds it.
     writer: Option<Box<Writer>>,
     followers: Vec<Follower>,
     /// How many threads wait in `lead_next`. Committers let them lead first, or they could starve.
@@ -114,15 +115,16 @@ pub enum Role {
 pub struct Leader {
     pub writer: Box<Writer>,
     /// How many frames the batch has, if it needs a sync.
-    synced_frames: Option<u64>,
+    frames_to_sync: Option<u64>,
 }
 
 impl GroupCommit {
     pub fn new(writer: Writer, clock: Arc<CommitClock>) -> Self {
-        clock.publish(Timestamp(writer.attempted));
+        // A new writer has attempted exactly the frames that recovery found.
+        clock.publish(Timestamp(writer.last_attempted));
         let queue = Queue {
-            last_appended: writer.attempted,
-            last_taken: writer.attempted,
+            last_appended: writer.last_attempted,
+            last_taken: writer.last_attempted,
             writer: Some(Box::new(writer)),
             ..Queue::default()
         };
@@ -194,7 +196,7 @@ impl GroupCommit {
                 continue;
             };
             if let Some(failure) = &queue.failure {
-                return Err(if sequence <= writer.attempted {
+                return Err(if sequence <= writer.last_attempted {
                     errors::outcome_unknown(failure)
                 } else {
                     errors::writes_stopped(failure)
@@ -244,8 +246,9 @@ impl GroupCommit {
         let mut queue = self.queue.lock();
         queue.writer = Some(lead.writer);
         self.writing.store(false, Ordering::Relaxed);
-        if let Some(frames) = lead.synced_frames {
+        if let Some(frames) = lead.frames_to_sync {
             let queued = queue.queued();
+            // Those just served and those already queued estimate how many the next sync can expect.
             queue.commit_delay.synced(frames + queued);
         }
         if queue.followers.is_empty() {
@@ -256,7 +259,8 @@ impl GroupCommit {
             queue.followers.extract_if(.., |follower| follower.sequence <= settled).collect();
         woken.extend(queue.followers.pop());
         drop(queue);
-        // The next leader is woken first, so that the disk is not idle during the other wake-ups.
+        // Any follower can lead. It is woken first, so that the disk is not idle during the other
+        // wake-ups, though it gives way to a thread in `lead_next`.
         woken.iter().rev().for_each(|follower| follower.waiter.wake());
     }
 
@@ -311,12 +315,12 @@ impl GroupCommit {
     /// Takes the writer, and moves the queued frames into it.
     fn take_lead(&self, queue: &mut Queue) -> Leader {
         let mut writer = queue.writer.take().expect("nobody leads");
-        let synced_frames = queue.batch.sync.then_some(queue.queued());
+        let frames_to_sync = queue.batch.sync.then_some(queue.queued());
         self.writing.store(!queue.batch.sync, Ordering::Relaxed);
         std::mem::swap(&mut writer.batch, &mut queue.batch);
         queue.commit_delay.end(queue.queued());
         queue.last_taken = queue.last_appended;
-        Leader { writer, synced_frames }
+        Leader { writer, frames_to_sync }
     }
 
     /// Sleeps through the commit delay, unless a leader ends it sooner.

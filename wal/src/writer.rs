@@ -43,7 +43,7 @@ pub struct Writer {
     /// allocates.
     pub batch: Batch,
     /// The last frame that may have reached the file.
-    pub attempted: u64,
+    pub last_attempted: u64,
     /// How long the last sync took.
     pub sync_time: Duration,
     file: Arc<SegmentFile>,
@@ -69,7 +69,7 @@ impl Writer {
     pub fn new(file: Arc<SegmentFile>, extent: SegmentInfo, segment_bytes: u64) -> Self {
         Self {
             batch: Batch::default(),
-            attempted: extent.last_sequence,
+            last_attempted: extent.last_sequence,
             sync_time: Duration::ZERO,
             file,
             extent,
@@ -173,17 +173,17 @@ impl Writer {
         {
             self.zero_ahead(end)?;
         }
-        self.attempted = self.finish_headers(segments.synced());
+        self.last_attempted = self.finish_headers(segments.synced());
         match self.file.write_at(&self.batch.frames, self.extent.bytes) {
             Ok(()) => {
-                (self.extent.bytes, self.extent.last_sequence) = (end, self.attempted);
-                segments.note_written(self.attempted);
+                (self.extent.bytes, self.extent.last_sequence) = (end, self.last_attempted);
+                segments.note_written(self.last_attempted);
                 Ok(())
             }
             refused @ Err(WriteError::Refused(_)) => {
                 (self.is_short_of_space, self.zeroed_to) = (true, 0);
                 segments.cut_back(self.extent.bytes)?;
-                self.attempted = self.extent.last_sequence;
+                self.last_attempted = self.extent.last_sequence;
                 refused
             }
             fatal => fatal,

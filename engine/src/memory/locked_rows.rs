@@ -1,12 +1,14 @@
 //! The rows that one transaction has locked and written.
 //!
 //! The lock manager, and the list of a transaction's writes, point at records between calls, when
-//! nothing is pinned. This module owns all such pointers, and lets none out.
+//! nothing is pinned. This module owns all such pointers. The lock manager stores them, but no
+//! method of its returns one, so none gets out.
 //!
 //! # Invariants
 //!
 //! 1. The lock manager uses a pointer only while its row is held or waited for, or during a call
-//!    that is pinned. By access rule 4 the record is then still allocated, if its table is.
+//!    that has an epoch pin. Such a record is not freed while its table lives, because only a row
+//!    that nobody holds or waits for can be removed (access rule 4, in `mod.rs`).
 //! 2. `tables` keeps alive the table of every row that is held or waited for.
 //! 3. `current` is held in its `mode`, and each of `writes` exclusively.
 //! 4. A table's rows are locked through one lock manager only, so a locker's id names one holder.
@@ -110,8 +112,8 @@ struct HeldRow {
 struct Write {
     record: RecordPointer,
     table: TableIndex,
-    /// The end of the list of locks at the time. The row's lock lies before it.
-    locks: LockMark,
+    /// Releasing to an earlier mark than this could unlock the row.
+    lock_mark: LockMark,
 }
 
 pub(crate) struct LockedRows {
@@ -119,6 +121,7 @@ pub(crate) struct LockedRows {
     lock_table: Arc<LockTable>,
     held: HeldLocks<RecordPointer>,
     /// The next transaction inherits this list, and so seldom touches a shared reference count.
+    /// [`shrink`](Self::shrink) bounds it. A dropped table that stays here has lost its records.
     tables: Vec<Arc<Table>>,
     /// The row that was locked last, until any lock is released.
     current: Option<HeldRow>,
@@ -136,7 +139,7 @@ impl LockedRows {
         &self.held
     }
 
-    /// Keeps `table` alive until the transaction ends.
+    /// Keeps `table` alive at least until the transaction ends.
     #[inline(always)]
     pub fn keep_table(&mut self, table: &Arc<Table>) -> TableIndex {
         let known = self.tables.iter().rposition(|known| Arc::ptr_eq(known, table));
@@ -170,7 +173,7 @@ impl LockedRows {
 
     /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
     #[inline(always)]
-    pub fn try_lock_free(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
+    pub fn try_lock_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
         let (rows, bit) = (&row.table.rows, 1 << (row.table.id.0 % 64));
         if self.growing_tables & bit != 0 && !cfg!(loom) {
             rows.prefetch_for_adding(row.key, guard);
@@ -199,7 +202,7 @@ impl LockedRows {
         HeldRow { record, table: self.keep_table(row.table), mode }
     }
 
-    /// Locks a key, present or not, if that takes no more than a short spin.
+    /// For when the quick tries fail: locks a key, present or not, if that takes only a short spin.
     pub fn try_lock(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> Attempt {
         let wanted = self.find_or_add(row, mode, guard);
         let attempt =
@@ -210,7 +213,8 @@ impl LockedRows {
         attempt
     }
 
-    /// Queues for a key, and waits unpinned. Returns false if its record was latched or removed.
+    /// Queues for a key, and waits unpinned. Returns false, with nothing locked, if maintenance had
+    /// taken or removed the record; the caller then tries again.
     pub fn wait_for(
         &mut self,
         row: &TableKey,
@@ -243,7 +247,7 @@ impl LockedRows {
     pub fn release_to(&mut self, mark: LockMark, guard: &Guard) {
         guard.assert_protects(self.database);
         self.current = None;
-        assert!(self.writes.last().is_none_or(|it| it.locks <= mark), "a write needs its lock");
+        assert!(self.writes.last().is_none_or(|it| it.lock_mark <= mark), "a write needs its lock");
         self.lock_table.release_to(&mut self.held, mark);
     }
 
@@ -283,7 +287,7 @@ impl LockedRows {
     #[inline(always)]
     pub fn log_write(&mut self) {
         let HeldRow { record, table, .. } = self.current_exclusive();
-        self.writes.push(Write { record, table, locks: self.held.mark() });
+        self.writes.push(Write { record, table, lock_mark: self.held.mark() });
     }
 
     #[inline]

@@ -18,7 +18,7 @@ fn with_locked_row(mode: LockMode, test: impl FnOnce(&Participant, &mut LockedRo
     let (table, (_, mutex)) = (new_table(&locks), locks.add_locker(|rows| rows));
     let mut locked = mutex.try_lock(Pinning::OnDemand).unwrap();
     let (participant, rows) = locked.split();
-    assert!(rows.try_lock_free(&TableKey { table: &table, key: b"k" }, mode, &participant.pin()));
+    assert!(rows.try_lock_or_add(&TableKey { table: &table, key: b"k" }, mode, &participant.pin()));
     test(participant, rows, &table);
 }
 
@@ -95,7 +95,7 @@ fn a_request_that_panics_in_its_queue_leaves_it() {
     let [mut holder, mut waiter] =
         [&holder, &waiter].map(|it| it.try_lock(Pinning::OnDemand).unwrap());
     let (row, (participant, rows)) = (TableKey { table: &table, key: b"k" }, holder.split());
-    assert!(rows.try_lock_free(&row, LockMode::Shared, &participant.pin()));
+    assert!(rows.try_lock_or_add(&row, LockMode::Shared, &participant.pin()));
     let (participant, rows) = waiter.split();
     let unknown_locker = request(LockMode::Exclusive, vec![LockerId(999)]);
     let wait = || rows.wait_for(&row, unknown_locker, &mut participant.pin());

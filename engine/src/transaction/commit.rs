@@ -229,7 +229,7 @@ impl Call<'_> {
         // Each table being dropped is marked before that is logged, or a reader could find it empty.
         self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
         let Some(storage) = &self.engine.storage else {
-            return Ok(self.engine.snapshots.order(self.slot, self.id()));
+            return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };
         storage.append(&self.state.batch, self.state.settings.durability, |commit| {
             self.slot.commit.store(commit.0, Ordering::Release);

@@ -122,7 +122,7 @@ impl Call<'_> {
     ) -> Result<()> {
         if matched.is_empty()
             && self.has_room_to_lock(row)
-            && self.state.rows.try_lock_free(row, mode, guard)
+            && self.state.rows.try_lock_or_add(row, mode, guard)
         {
             self.count_lock(row);
             return Ok(());

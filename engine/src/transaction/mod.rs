@@ -108,7 +108,7 @@ impl Transaction {
         {
             // Only a pivot that began before this snapshot and commits after it can make it unsafe.
             // If there can be none, the reads need no tracking.
-            if engine.snapshots.may_have_tracked_before(snapshot)
+            if engine.snapshots.may_have_older_tracked_tx(snapshot)
                 || detector.has_pivot_after(snapshot)
             {
                 state.tracked_reader =

@@ -4,6 +4,7 @@ use pentimento_base::error;
 use pentimento_base::{DatabaseId, ErrorKind, Result, TxId};
 
 use super::{Call, Transaction};
+use crate::memory::Pinning;
 use crate::slots::SavedState;
 
 /// A point in a transaction that it can roll back to.
@@ -30,7 +31,7 @@ pub struct Savepoint {
 impl Transaction {
     /// Marks the present point.
     pub fn savepoint(&self) -> Result<Savepoint> {
-        self.handle.call(|call| {
+        let serial = self.handle.call(|call| {
             let locks = call.lock_point();
             let state = &mut *call.state;
             state.savepoints_made += 1;
@@ -42,13 +43,14 @@ impl Transaction {
                 table_changes: state.table_changes.len(),
                 locks,
             });
-            Ok(Savepoint { database: call.engine.id, tx: call.id(), serial })
-        })
+            Ok(serial)
+        })?;
+        Ok(Savepoint { database: self.handle.engine().id, tx: self.id(), serial })
     }
 
     /// Undoes the writes made since a savepoint, and discards the later savepoints.
     pub fn rollback_to(&self, savepoint: &Savepoint) -> Result<()> {
-        self.handle.call(|call| {
+        self.handle.call_with(Pinning::AtOnce, |call| {
             let position = call.position_of(savepoint)?;
             call.state.savepoints.truncate(position + 1);
             let SavedState { writes, write_bytes, table_changes, locks, .. } =

@@ -117,7 +117,8 @@ impl Detector {
         order: impl FnOnce() -> Result<Timestamp, E>,
     ) -> Result<Result<Timestamp, E>, DangerousStructure> {
         // A read of a key that the transaction also wrote cannot give an out-edge: the first
-        // updater wins, so no concurrent transaction has committed a write of that key.
+        // updater wins, so no concurrent transaction has committed a write of that key. A write
+        // set that was widened to ranges is not used for this.
         sets.reads.keys.drop_keys_of(&sets.writes);
         sets.reads.keys.prepare();
         sets.writes.prepare();
@@ -157,6 +158,7 @@ impl Detector {
                 }
             }
             drop(readers);
+            // `Entry` explains `as_of`, which is the time at which a transaction counts as an In.
             let as_of = if sets.writes.is_empty() { owner.snapshot } else { commit };
             self.record(shared, oldest, |spare| {
                 let sets = std::mem::replace(sets, spare);
@@ -209,8 +211,9 @@ impl Detector {
         reader
     }
 
-    /// Moves a read-only transaction's read set to the history. That is done however it ended,
-    /// since its caller may have acted on what it read.
+    /// Moves a read-only transaction's read set to the history. However it ended, its caller may
+    /// have acted on what it read. Only a transaction with an older snapshot can be its pivot, so
+    /// the reads are kept only if there may be one.
     pub fn end_reader(&self, reader: &Arc<ReadOnlyTx>, oldest: Timestamp) {
         let SerializableTx { tx, snapshot } = reader.owner;
         let mut shared = self.shared.lock();
@@ -228,8 +231,8 @@ impl Detector {
         }
     }
 
-    /// Records that the commits after `last` have failed, and that there will be no more. A
-    /// snapshot at `last` then conflicts with nothing.
+    /// Records that the log has failed: the commits after `last` will never be visible, and there will
+    /// be no more. A snapshot at `last` then conflicts with nothing.
     pub fn end_history_at(&self, last: Timestamp) {
         self.shared.lock().history.end = Some(last);
     }
@@ -258,14 +261,17 @@ fn find_out_edge(
     if reads.is_empty() {
         return Ok(None);
     }
+    // An In matters only if Out commits before it does, or before its snapshot if it wrote nothing.
     let as_of = if writes.is_empty() { owner.snapshot } else { Timestamp::MAX };
+    // The history comes newest first, so the last match is the earliest.
     let mut earliest = None;
     for entry in history.after(owner.snapshot) {
-        let pivot = entry.out.as_ref().filter(|out| out.commit <= as_of);
-        if (pivot.is_some() || !writes.is_empty())
+        let pivot_out = entry.out.as_ref().filter(|out| out.commit <= as_of);
+        // A transaction that wrote nothing cannot be a pivot, so its own out-edges do not matter.
+        if (pivot_out.is_some() || !writes.is_empty())
             && let Some(row) = reads.changed_by(&entry.sets.writes, Some(entry.commit), results)
         {
-            if let Some(out) = pivot {
+            if let Some(out) = pivot_out {
                 let into_pivot = Dependency::new(Some(owner.tx), entry.tx, row);
                 return Err(DangerousStructure::new(into_pivot, out));
             }

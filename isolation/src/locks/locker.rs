@@ -2,6 +2,7 @@
 //! shared, and the answer to the request that it is waiting on.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use foldhash::HashSet;
 use pentimento_base::sync::Mutex;
@@ -14,6 +15,8 @@ use super::{LockerId, Refusal};
 const UNANSWERED: u8 = 0;
 const GRANTED: u8 = 1;
 const REFUSED: u8 = 2;
+/// Still unanswered, and the requester has stopped spinning, so the answer must wake it.
+const AWAITED: u8 = 3;
 
 /// The owner of locks. A locker is reused, and serves one transaction at a time.
 #[derive(Debug)]
@@ -28,7 +31,7 @@ pub struct Locker {
     answer: AtomicU8,
     refusal: Mutex<Option<Refusal>>,
     /// Where the requester sleeps. A wake-up may be left over from an earlier request.
-    pub(super) waiter: Arc<Waiter>,
+    waiter: Arc<Waiter>,
 }
 
 impl Locker {
@@ -49,18 +52,32 @@ impl Locker {
         tx_id(self.tx.load(Ordering::Relaxed))
     }
 
-    /// Answers its queued request, and lists it to be woken once the manager's mutex is released.
+    /// Answers its queued request. If it sleeps, it is woken once the manager's mutex is released.
     pub(super) fn answer(&self, answer: Result<(), Refusal>, wake_list: &mut WakeList) {
         let code = if answer.is_ok() { GRANTED } else { REFUSED };
         if let Err(refusal) = answer {
             *self.refusal.lock() = Some(refusal);
         }
-        self.answer.store(code, Ordering::Release);
-        wake_list.push(Arc::clone(&self.waiter));
+        if self.answer.swap(code, Ordering::Release) == AWAITED {
+            wake_list.push(Arc::clone(&self.waiter));
+        }
+    }
+
+    /// Sleeps until the answer comes. Returns false if `deadline` passes first.
+    pub(super) fn wait_for_answer(&self, deadline: Option<Instant>) -> bool {
+        let _ =
+            self.answer.compare_exchange(UNANSWERED, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
+        // A wake-up may belong to an earlier request, so only the answer ends the wait.
+        while !self.is_answered() {
+            if !self.waiter.wait(deadline) {
+                return false;
+            }
+        }
+        true
     }
 
     pub(super) fn is_answered(&self) -> bool {
-        self.answer.load(Ordering::Acquire) != UNANSWERED
+        matches!(self.answer.load(Ordering::Acquire), GRANTED | REFUSED)
     }
 
     /// Takes the answer, which must have come, and makes the locker ready for its next request.

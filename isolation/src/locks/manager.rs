@@ -279,11 +279,7 @@ impl<R: Row> LockManager<R> {
             self.sleepers.yields_owed.store(64 * ADMISSION_YIELDS, Ordering::Relaxed);
             self.sleepers.count.fetch_add(1, Ordering::Relaxed);
         }
-        // A wake-up may belong to an earlier request, so only the answer ends the wait.
-        let mut timed_out = false;
-        while !timed_out && !locker.is_answered() {
-            timed_out = !locker.waiter.wait(deadline);
-        }
+        let timed_out = !locker.wait_for_answer(deadline);
         if sleeps {
             self.sleepers.count.fetch_sub(1, Ordering::Relaxed);
         }
