@@ -17,9 +17,9 @@ pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a call failed. Match on [`kind`](Self::kind); the message says what to do.
 ///
-/// `Display` leaves out the words of the [`source`](std::error::Error::source), which is the system's
-/// error or a callback's, so that a report of the whole chain has them once. `{:#}` and `Debug` add
-/// them. The wording may change from one release to the next.
+/// `Display` leaves out the words of the [`source`](std::error::Error::source), which is the
+/// system's error or a callback's, so that a report of the whole chain has them once. `{:#}` and
+/// `Debug` add them. The wording may change from one release to the next.
 ///
 /// ```
 /// let error = pentimento::Db::in_memory().table(&"n".repeat(300)).unwrap_err();

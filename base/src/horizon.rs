@@ -58,7 +58,8 @@ impl Horizon {
         self.snapshots.get(first).copied().unwrap_or(self.floor.max(commit))
     }
 
-    /// Who needs a version that was written at `commit`, and overwritten or deleted at `replaced_at`.
+    /// Who needs a version that was written at `commit`, and overwritten or deleted at
+    /// `replaced_at`.
     #[inline]
     pub fn retain_replaced(&self, commit: Timestamp, replaced_at: Timestamp) -> Retention {
         let reader = self.first_reader_of(commit);

@@ -137,7 +137,8 @@ pub struct QueuedMutex<T> {
     value: Mutex<T>,
 }
 
-/// Holds a [`QueuedMutex`]. The value is unlocked before the turn passes on, as fields drop in order.
+/// Holds a [`QueuedMutex`]. The value is unlocked before the turn passes on, as fields drop in
+/// order.
 #[derive(Debug)]
 pub struct QueuedGuard<'a, T> {
     /// The protected value.

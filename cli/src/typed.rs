@@ -1,8 +1,8 @@
-//! Recognises a typed table, so that plain text is kept out of it: one row that does not decode ends
-//! every scan that the table's program makes over it.
+//! Recognises a typed table, so that plain text is kept out of it: one row that does not decode
+//! ends every scan that the table's program makes over it.
 //!
-//! Types are not stored, so a table counts as typed if its first and last rows decode wholly as a tuple
-//! and CBOR.
+//! Types are not stored, so a table counts as typed if its first and last rows decode wholly as a
+//! tuple and CBOR.
 
 use std::ops::ControlFlow;
 

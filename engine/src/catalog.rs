@@ -7,9 +7,9 @@
 //!    its files have gone. The mark is taken back if the drop fails.
 //! 3. So whoever finds a marked table waits for the lock, and looks again. That also makes a
 //!    commit's several changes appear at once.
-//! 4. While a snapshot is older than a transaction's drop of a name, that name is in `recent_drops`,
-//!    and any table that has it since is hidden from such snapshots. They would see it as empty,
-//!    and the rows that the transaction moved nowhere at all.
+//! 4. While a snapshot is older than a transaction's drop of a name, that name is in
+//!    `recent_drops`, and any table that has it since is hidden from such snapshots. They would see
+//!    it as empty, and the rows that the transaction moved nowhere at all.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -105,8 +105,8 @@ impl Catalog {
         self.by_name.insert(table.name().into(), Arc::clone(table));
     }
 
-    /// Shows the changes of a published commit, giving each dropped table to `discard` just before it
-    /// leaves. A transaction passes its `commit`, for invariant 4.
+    /// Shows the changes of a published commit, giving each dropped table to `discard` just before
+    /// it leaves. A transaction passes its `commit`, for invariant 4.
     pub fn apply(
         &self,
         _: CatalogLock,

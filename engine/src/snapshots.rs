@@ -1,7 +1,8 @@
-//! The time of MVCC: the commit clock, the registry of snapshots, and which version a snapshot sees.
+//! The time of MVCC: the commit clock, the registry of snapshots, and which version a snapshot
+//! sees.
 //!
-//! Each open transaction has a slot, which shows its snapshot. Whoever prunes old versions must know
-//! of every snapshot, even one that is just being taken:
+//! Each open transaction has a slot, which shows its snapshot. Whoever prunes old versions must
+//! know of every snapshot, even one that is just being taken:
 //!
 //! ```text
 //!   reader                          pruner
@@ -21,8 +22,8 @@
 //! 2. With a log, the log advances `clock`, once a commit is as durable as it asked to be.
 //! 3. With no log, a committer announces itself in its slot, takes a timestamp from `clock`, and
 //!    swaps that in for the announcement. A reader that meets the announcement does not wait, but
-//!    races to do the same, with a timestamp that is later than its own snapshot. One timestamp wins
-//!    before any reader judges a version, so all agree. The losers leave gaps in the clock.
+//!    races to do the same, with a timestamp that is later than its own snapshot. One timestamp
+//!    wins before any reader judges a version, so all agree. The losers leave gaps in the clock.
 //! 4. A slot's `commit` is cleared only after the transaction's versions are stamped or gone.
 
 use std::sync::Arc;
@@ -109,7 +110,8 @@ impl Snapshots {
         snapshot
     }
 
-    /// Fills `horizon` with the live snapshots. Returns the oldest snapshot that may need the detector's history.
+    /// Fills `horizon` with the live snapshots. Returns the oldest snapshot that may need the
+    /// detector's history.
     #[inline]
     pub fn read_horizon(&self, horizon: &mut Horizon) -> Timestamp {
         let mut floor = self.now();
@@ -139,8 +141,9 @@ impl Snapshots {
         horizon
     }
 
-    /// Whether a transaction that the detector tracks may be running on a snapshot before `snapshot`, which the
-    /// caller has just registered. With too many slots to read it says yes, which only costs tracking.
+    /// Whether a transaction that the detector tracks may be running on a snapshot before
+    /// `snapshot`, which the caller has just registered. With too many slots to read it says yes,
+    /// which only costs tracking.
     #[inline]
     pub fn may_have_older_tracked_tx(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
@@ -209,9 +212,9 @@ impl Snapshots {
         if commit & AWAITING_TIMESTAMP != 0 {
             commit = self.offer_timestamp(writer, commit);
         }
-        // The slot may have passed to its next transaction, so read the stamp again: a commit stamps
-        // first. A version that was rolled back gets the successor's timestamp, which is harmless,
-        // as the caller took its snapshot before it reached the version.
+        // The slot may have passed to its next transaction, so read the stamp again: a commit
+        // stamps first. A version that was rolled back gets the successor's timestamp, which is
+        // harmless, as the caller took its snapshot before it reached the version.
         let from_slot =
             (commit != 0 && commit & AWAITING_TIMESTAMP == 0).then_some(Timestamp(commit));
         version.stamp().commit().or(from_slot)

@@ -49,7 +49,8 @@ stats! {
     commits,
     /// Transactions ended by [`WriteConflict`](pentimento_base::ErrorKind::WriteConflict).
     write_conflicts,
-    /// Transactions ended by [`SerializationFailure`](pentimento_base::ErrorKind::SerializationFailure).
+    /// Transactions ended by
+    /// [`SerializationFailure`](pentimento_base::ErrorKind::SerializationFailure).
     serialization_failures,
     /// Transactions ended by [`Deadlock`](pentimento_base::ErrorKind::Deadlock).
     deadlocks,

@@ -1,5 +1,5 @@
-//! Model checks of the lock word with its queue. A lost wake-up shows as a deadlock, and a lock that
-//! lets two in, or orders nothing, shows as a race on the row's cell.
+//! Model checks of the lock word with its queue. A lost wake-up shows as a deadlock, and a lock
+//! that lets two in, or orders nothing, shows as a race on the row's cell.
 
 pentimento_base::require_loom!();
 

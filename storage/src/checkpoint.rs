@@ -71,7 +71,8 @@ impl Maintainer {
             self.checkpoint_sealed(&*self.horizon)?;
             self.save_memory_checkpoints(&[])
         };
-        // `make_room` succeeds only once the sealed segments are on disk, and the tail too if asked.
+        // `make_room` succeeds only once the sealed segments are on disk, and the tail too if
+        // asked.
         match checkpoint() {
             Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
             Ok(()) if wants_room => self.make_room(false),
@@ -109,8 +110,9 @@ impl Maintainer {
         Ok(())
     }
 
-    /// Does step 3, for the segments whose checkpoints are on disk and not just in memory. Then resizes
-    /// the space that is reserved for a full disk, and asks for the compaction that may now be due.
+    /// Does step 3, for the segments whose checkpoints are on disk and not just in memory. Then
+    /// resizes the space that is reserved for a full disk, and asks for the compaction that may now
+    /// be due.
     pub fn remove_checkpointed_segments(&self) -> Result<()> {
         self.log.remove_before(self.store.durable_log_start())?;
         self.fit_reserve();

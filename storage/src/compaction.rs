@@ -8,8 +8,8 @@
 //! These call for a compaction:
 //!
 //! - **Sizes.** A file is merged with all newer ones, once there are at least three of those and
-//!   they add up to its size. Checkpoints of size 1 become a file of 4, and then of 8, 16 and so on.
-//!   So a read has few files to look in, and a row is rewritten only a few times.
+//!   they add up to its size. Checkpoints of size 1 become a file of 4, and then of 8, 16 and so
+//!   on. So a read has few files to look in, and a row is rewritten only a few times.
 //! - **Count.** Past twelve files, the newest four are merged whatever their sizes.
 //! - **Dropped tables.** A file is rewritten alone if they take more than an eighth of it.
 //! - **Space amplification.** All files are merged if a sample shows that too much is obsolete.
@@ -128,7 +128,8 @@ impl Maintainer {
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
-        // Each change to the set of files may call for a nested merge, whose failure fails this one.
+        // Each change to the set of files may call for a nested merge, whose failure fails this
+        // one.
         let added = merge(inputs, &table_list, filter, || {
             self.check_cancel()?;
             if std::mem::replace(&mut generation, self.store.generation()) != generation {

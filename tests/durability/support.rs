@@ -138,8 +138,9 @@ pub fn lose_unsynced(fs: &SimFileSystem) -> SimFileSystem {
     fs.copy().power_cut_keeping(|_| false)
 }
 
-/// Runs `work`, and returns the file system as it stood before each call that changes it, and at the
-/// end. The other calls leave nothing new to crash in. `label` is asked at each of those moments.
+/// Runs `work`, and returns the file system as it stood before each call that changes it, and at
+/// the end. The other calls leave nothing new to crash in. `label` is asked at each of those
+/// moments.
 pub fn moments<T: Send + 'static>(
     fs: &SimFileSystem,
     label: impl Fn() -> T + Send + Sync + 'static,

@@ -248,7 +248,8 @@ impl GroupCommit {
         self.writing.store(false, Ordering::Relaxed);
         if let Some(frames) = lead.frames_to_sync {
             let queued = queue.queued();
-            // Those just served and those already queued estimate how many the next sync can expect.
+            // Those just served and those already queued estimate how many the next sync can
+            // expect.
             queue.commit_delay.synced(frames + queued);
         }
         if queue.followers.is_empty() {

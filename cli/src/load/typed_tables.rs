@@ -1,7 +1,7 @@
 //! Refuses a line that would put plain text in a typed table of the database.
 //!
-//! A dump spells a tuple or CBOR as text whenever it is valid UTF-8, so only text that does not decode
-//! counts as plain.
+//! A dump spells a tuple or CBOR as text whenever it is valid UTF-8, so only text that does not
+//! decode counts as plain.
 
 use std::collections::HashSet;
 use std::path::PathBuf;

@@ -83,9 +83,9 @@ impl Worker<'_> {
             self.spill(storage, jobs, &largest)?;
         }
 
-        // If a revolution falls short, try the cheapest remedy that is left: one more revolution, one
-        // checkpoint, then one spill for each table. So this ends even if locked rows keep memory
-        // full. Whatever it leaves over the target, the next call starts on.
+        // If a revolution falls short, try the cheapest remedy that is left: one more revolution,
+        // one checkpoint, then one spill for each table. So this ends even if locked rows keep
+        // memory full. Whatever it leaves over the target, the next call starts on.
         let (mut may_repeat, mut may_checkpoint) = (true, true);
         while let Some(skipped) = self.revolve(storage, jobs, target_bytes) {
             if skipped.recently_used && std::mem::take(&mut may_repeat) {
@@ -106,9 +106,10 @@ impl Worker<'_> {
     /// Garbage collection removes a resident table's tombstones early, while the files may still
     /// hold the values that they deleted. So the files must catch up before reads look at them.
     fn spill(&self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
-        // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees `Spilling`
-        // and keeps the tombstone, or the clock read below includes that delete. If the checkpoint
-        // fails, the table stays `Spilling`, which is safe, and a later call tries again.
+        // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
+        // `Spilling` and keeps the tombstone, or the clock read below includes that delete. If the
+        // checkpoint fails, the table stays `Spilling`, which is safe, and a later call tries
+        // again.
         table.set_residency(Residency::Spilling);
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {

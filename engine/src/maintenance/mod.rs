@@ -77,7 +77,8 @@ pub(crate) struct Worker<'a> {
 enum NextRun {
     Now,
     Soon,
-    /// The job waits for a transaction to end. Nobody reports that, so it looks less and less often.
+    /// The job waits for a transaction to end. Nobody reports that, so it looks less and less
+    /// often.
     Later,
     WhenWoken,
 }
@@ -156,8 +157,8 @@ impl Maintenance {
         });
     }
 
-    /// Frees the records of a dropped table, though handles to it may live on. If its drop was logged
-    /// as `commit`, storage frees its space too.
+    /// Frees the records of a dropped table, though handles to it may live on. If its drop was
+    /// logged as `commit`, storage frees its space too.
     pub fn discard_table(&self, table: &Arc<Table>, commit: Option<Timestamp>) {
         if let (Some(storage), Some(commit)) = (&self.engine.storage, commit) {
             storage.note_dropped(commit);

@@ -1,8 +1,8 @@
 //! Warming up: loading a table that fits the budget, after which its reads never look at the files.
 //!
 //! A partial table becomes resident once each key in the files has a committed version in memory,
-//! nothing was evicted meanwhile, and every snapshot from before then has ended. Those snapshots may
-//! want older versions, which only the files have.
+//! nothing was evicted meanwhile, and every snapshot from before then has ended. Those snapshots
+//! may want older versions, which only the files have.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

@@ -68,8 +68,8 @@ impl<'g> Chain<'g> {
         }
     }
 
-    /// Drops the old versions that no snapshot needs, but stops once it has kept `max_kept`. Returns
-    /// a snapshot that needs one of those kept. Every version must be committed.
+    /// Drops the old versions that no snapshot needs, but stops once it has kept `max_kept`.
+    /// Returns a snapshot that needs one of those kept. Every version must be committed.
     #[inline]
     pub fn prune(&self, horizon: &Horizon, max_kept: usize) -> Option<Timestamp> {
         let commit = |version: Version| version.stamp().commit().expect("a committed chain");

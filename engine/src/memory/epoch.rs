@@ -9,7 +9,8 @@
 //! 1. A reader publishes the epoch that it saw, then fences, and only then follows pointers.
 //! 2. A batch of retired items is sealed by advancing the epoch, after they became unreachable. So
 //!    a reader that saw a later epoch, or whose pin the collector missed, cannot reach them.
-//! 3. A [`Local`] has at most one [`Participant`] at a time, and only that touches its retired list.
+//! 3. A [`Local`] has at most one [`Participant`] at a time, and only that touches its retired
+//!    list.
 //! 4. A participant is pinned while it has any [`Guard`], and each guard borrows it.
 
 use std::cell::{Cell, RefCell};

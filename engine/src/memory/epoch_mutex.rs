@@ -1,9 +1,9 @@
 //! The mutex that each call on a transaction takes. Its lock word is also the call's epoch pin.
 //!
-//! An ordinary mutex and a pin cost three atomic instructions for each call, and this costs one. The
-//! price is that unlocking wakes nobody, so a thread that finds it locked backs off and tries again.
-//! That happens only when threads share one transaction, or for a moment while the background thread
-//! collects a slot's garbage.
+//! An ordinary mutex and a pin cost three atomic instructions for each call, and this costs one.
+//! The price is that unlocking wakes nobody, so a thread that finds it locked backs off and tries
+//! again. That happens only when threads share one transaction, or for a moment while the
+//! background thread collects a slot's garbage.
 //!
 //! # Invariants
 //!

@@ -157,8 +157,8 @@ impl<'g> Record<'g> {
         }
     }
 
-    /// Marks the record as queued for garbage collection. Returns true if it was not, and the caller
-    /// must then put its key on a garbage list.
+    /// Marks the record as queued for garbage collection. Returns true if it was not, and the
+    /// caller must then put its key on a garbage list.
     #[inline]
     pub fn mark_queued(self) -> bool {
         self.header().raise(QUEUED)

@@ -114,7 +114,8 @@ impl Rows {
         let writer = self.by_hash.lock(self.by_hash.hash(key), guard);
         writer.find(key).unwrap_or_else(|| {
             let record = Record::new(key, guard);
-            // SAFETY: the record is new, and `Latch::remove` takes it out of both before retiring it.
+            // SAFETY: the record is new, and `Latch::remove` takes it out of both before retiring
+            // it.
             unsafe {
                 self.in_order.insert(record, guard);
                 writer.insert(record);
@@ -123,8 +124,9 @@ impl Rows {
         })
     }
 
-    /// Says whether finding `record` should also prefetch the version that is now its newest. That is
-    /// worth a store to the index, unless the row changes so often that it stays in the cache anyway.
+    /// Says whether finding `record` should also prefetch the version that is now its newest. That
+    /// is worth a store to the index, unless the row changes so often that it stays in the cache
+    /// anyway.
     #[inline(always)]
     pub fn hint(&self, record: Record, fetch_newest: bool, guard: &Guard) {
         if record.set_hinted(fetch_newest) {
@@ -133,8 +135,8 @@ impl Rows {
         }
     }
 
-    /// Fills `out` with up to `limit` records of one leaf, from one end of `span`, and takes the keys
-    /// that it passed out of `span`. Returns false once `span` is empty.
+    /// Fills `out` with up to `limit` records of one leaf, from one end of `span`, and takes the
+    /// keys that it passed out of `span`. Returns false once `span` is empty.
     #[inline]
     pub fn take<'g>(
         &'g self,
@@ -165,10 +167,11 @@ impl Rows {
         records.into_iter().map(move |record| Entry { rows: self, record, guard })
     }
 
-    /// As [`take`](Self::take), showing each record to `read` once it and its newest version have had
-    /// time to arrive.
+    /// As [`take`](Self::take), showing each record to `read` once it and its newest version have
+    /// had time to arrive.
     ///
-    /// Prefetches are spread between the reads. In a burst they would stall, with no work to hide it.
+    /// Prefetches are spread between the reads. In a burst they would stall, with no work to hide
+    /// it.
     #[inline]
     pub fn read<'g>(
         &'g self,

@@ -11,8 +11,8 @@ pub(super) struct FileCursor {
 }
 
 impl FileCursor {
-    /// Puts `kept` at the first stored row of `span`, in the present files. Since the last call, `span`
-    /// may only have lost keys at the end that `direction` starts from.
+    /// Puts `kept` at the first stored row of `span`, in the present files. Since the last call,
+    /// `span` may only have lost keys at the end that `direction` starts from.
     pub fn seek<'a>(
         kept: &'a mut Option<Box<Self>>,
         storage: &Storage,

@@ -41,15 +41,15 @@ const PREFETCHED_ROWS: usize = 12;
 /// The range or predicate lock that grows from one end of a scan.
 pub(super) struct ScanLock {
     range: RangeId,
-    /// For a predicate lock, the keys that the scan is done with. The lock covers one more while the
-    /// scan looks at it.
+    /// For a predicate lock, the keys that the scan is done with. The lock covers one more while
+    /// the scan looks at it.
     passed: Span,
 }
 
 impl ScanState {
-    /// Puts the first row of `self.remaining` in `rows`, and sets `self.unread` to the keys after it.
-    /// The caller makes those the `remaining` keys of the next step, and stops when there are none.
-    /// A step may find no row.
+    /// Puts the first row of `self.remaining` in `rows`, and sets `self.unread` to the keys after
+    /// it. The caller makes those the `remaining` keys of the next step, and stops when there are
+    /// none. A step may find no row.
     pub(super) fn step_with_locks(
         &mut self,
         call: &mut Call,
@@ -84,8 +84,9 @@ impl ScanState {
         // The step may have waited for a transaction that has now dropped the table.
         call.check_table(table)?;
 
-        // Before the gap was covered, a row in it may have been written, checkpointed and evicted, so
-        // that both searches missed it. The files or the residency have then changed: step again.
+        // Before the gap was covered, a row in it may have been written, checkpointed and evicted,
+        // so that both searches missed it. The files or the residency have then changed: step
+        // again.
         let is_stale =
             |cursor: &FileCursor| call.engine.storage.iter().any(|it| !cursor.is_current(it));
         if table.residency() != residency || self.file_cursor.as_deref().is_some_and(is_stale) {
@@ -103,7 +104,8 @@ impl ScanState {
                 lock_if_wanted(call, row, predicate.as_ref(), &mut value, || {})?
             }
             (_, Some(predicate)) => self.read_if_matching(call, row, &predicate, &mut value)?,
-            // The range lock keeps other writers out, so the newest version is committed or our own.
+            // The range lock keeps other writers out, so the newest version is committed or our
+            // own.
             (_, None) => call.read(row, View::Newest, &mut value)?,
         };
         if is_returned {
@@ -113,7 +115,8 @@ impl ScanState {
         Ok(())
     }
 
-    /// Starts to load the next few records into the processor's cache, once the last few are used up.
+    /// Starts to load the next few records into the processor's cache, once the last few are used
+    /// up.
     fn prefetch(&mut self, call: &Call, table: &Table) {
         if self.prefetched_rows == 0 && !cfg!(loom) {
             self.prefetched_rows =
@@ -122,8 +125,8 @@ impl ScanState {
         self.prefetched_rows = self.prefetched_rows.saturating_sub(1);
     }
 
-    /// Finds the next key of `window` that is worth reading in memory. At `Serializable` it grows the
-    /// scan's lock up to and including that key, or over the whole window if there is none.
+    /// Finds the next key of `window` that is worth reading in memory. At `Serializable` it grows
+    /// the scan's lock up to and including that key, or over the whole window if there is none.
     fn cover_next_record(
         &mut self,
         call: &mut Call,
@@ -136,10 +139,10 @@ impl ScanState {
             pause::reach(PausePoint::ScanAfterProtecting);
             return Ok(next);
         }
-        // Growing a predicate lock never waits, even for a transaction that has locked the whole table
-        // to drop it. That transaction flags the table, and waits for the predicate locks that it then
-        // finds. So the scan checks the flag before growing, lest it delay the drop, and again after,
-        // in case the drop has just looked and missed this lock.
+        // Growing a predicate lock never waits, even for a transaction that has locked the whole
+        // table to drop it. That transaction flags the table, and waits for the predicate locks
+        // that it then finds. So the scan checks the flag before growing, lest it delay the drop,
+        // and again after, in case the drop has just looked and missed this lock.
         let has_predicate = self.predicate.is_some();
         let wait_for_drop = |call: &mut Call| {
             if has_predicate { call.wait_for_pending_drop(table) } else { Ok(()) }
@@ -183,8 +186,8 @@ impl ScanState {
         if may_match(call, row, predicate, value)? {
             // The scan may have to wait for the row's holder. If the holder wrote the row again, it
             // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
-            // this key until the row is locked. The row's lock keeps a drop out meanwhile, and if it
-            // cannot be had, the scan ends without having passed the key.
+            // this key until the row is locked. The row's lock keeps a drop out meanwhile, and if
+            // it cannot be had, the scan ends without having passed the key.
             passed.cover(&before_key);
             call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
             let cover_again = || row.table.locks.grow().cover(*range, &through_key);
@@ -213,8 +216,8 @@ fn lock_if_wanted(
     Ok(is_wanted)
 }
 
-/// Whether the row's latest committed version matches, or any that its holder may yet commit. If none
-/// does, the scan passes the row with no lock and no wait. `value` is scratch space.
+/// Whether the row's latest committed version matches, or any that its holder may yet commit. If
+/// none does, the scan passes the row with no lock and no wait. `value` is scratch space.
 fn may_match(
     call: &mut Call,
     row: &TableKey,

@@ -161,7 +161,8 @@ impl<'tx> Scan<'tx> {
         self.state.failure = error;
     }
 
-    /// Makes the commit of the scan's transaction fail with `error`, which the caller was not given.
+    /// Makes the commit of the scan's transaction fail with `error`, which the caller was not
+    /// given.
     pub fn fail_commit_with(&self, error: Error) {
         let shown = error.clone();
         // A scan that owns its transaction has no commit, so this is all that tells of the error.
@@ -258,8 +259,8 @@ impl ScanState {
         found
     }
 
-    /// Moves `position` past the next row to return, refilling `rows` as often as that takes. Returns
-    /// false at the end of the scan.
+    /// Moves `position` past the next row to return, refilling `rows` as often as that takes.
+    /// Returns false at the end of the scan.
     fn search(&mut self, handle: &Handle, direction: Direction, rows: &mut Buffer) -> Result<bool> {
         if !self.is_fresh(handle, direction) {
             if let Some(last) = self.position.checked_sub(1) {
@@ -335,8 +336,8 @@ impl ScanState {
         Ok(())
     }
 
-    /// Adds the keys that the scan has `passed` to the read set. With a predicate, the `returned` row
-    /// counts as read whatever it is changed to.
+    /// Adds the keys that the scan has `passed` to the read set. With a predicate, the `returned`
+    /// row counts as read whatever it is changed to.
     fn track(&self, handle: &Handle, passed: &Span, returned: Option<&[u8]>) -> Result<()> {
         let Method::Tracked(_, table) = self.method else { return Ok(()) };
         handle.call(|call| {

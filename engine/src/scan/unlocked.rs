@@ -59,8 +59,8 @@ impl ScanState {
         });
     }
 
-    /// `in_memory` is all that memory shows of `remaining`, short of `unread`. Its rows win over those
-    /// of the files with the same key.
+    /// `in_memory` is all that memory shows of `remaining`, short of `unread`. Its rows win over
+    /// those of the files with the same key.
     fn merge_with_files(
         &mut self,
         storage: &Storage,

@@ -28,8 +28,8 @@ use crate::memory::{Counter, EpochMutex, LockTable};
 pub(crate) struct Slot {
     pub id: LockerId,
     pub locker: Arc<Locker>,
-    /// The transaction's snapshot, as `snapshots` encodes it. Every committer reads this word, so it
-    /// has a cache line of its own.
+    /// The transaction's snapshot, as `snapshots` encodes it. Every committer reads this word, so
+    /// it has a cache line of its own.
     pub snapshot: CachePadded<AtomicU64>,
     /// When the snapshot was taken, on the coarse clock.
     pub snapshot_millis: Counter,
@@ -46,7 +46,8 @@ pub(crate) struct Slot {
     pub begun_on: Counter,
     /// How many tables the open transaction has dropped, counting drops that were undone.
     pub tables_dropped: Counter,
-    /// Whether the background thread must visit the slot for garbage. It changes only under `state`.
+    /// Whether the background thread must visit the slot for garbage. It changes only under
+    /// `state`.
     pub has_garbage: AtomicBool,
     is_claimed: AtomicBool,
     pub state: EpochMutex<TxState>,

@@ -60,7 +60,8 @@ impl Transaction {
     }
 
     /// Lets storage stall the commit while checkpoints are behind or the disk is full. A stall
-    /// emits `tracing` events, whose subscriber may call this transaction, so the slot is not locked.
+    /// emits `tracing` events, whose subscriber may call this transaction, so the slot is not
+    /// locked.
     #[cold]
     fn wait_for_storage(&self, storage: &Storage) -> Result<()> {
         let (intent, deadline) =
@@ -158,8 +159,8 @@ impl Call<'_> {
         self.state.settings.rule == ReadRule::TrackedSnapshot && !self.state.settings.read_only
     }
 
-    /// What the commit would do to the room on the disk, or `None` if it would log nothing. The least
-    /// helpful intent wins: one added value makes the whole commit an `Add`.
+    /// What the commit would do to the room on the disk, or `None` if it would log nothing. The
+    /// least helpful intent wins: one added value makes the whole commit an `Add`.
     fn intent(&self) -> Option<Intent> {
         let writes = self.state.rows.writes().filter(|(table, _)| !self.has_dropped(table));
         let of_writes = writes.map(|(_, record)| match record.newest() {
@@ -211,8 +212,8 @@ impl Call<'_> {
             {
                 chain.drop_second();
             }
-            // A pending drop locks its whole table, so it is this transaction's own. The write would
-            // go with the table, and need not be logged.
+            // A pending drop locks its whole table, so it is this transaction's own. The write
+            // would go with the table, and need not be logged.
             if has_log && !table.has_drop_pending() {
                 batch.push(table.id, record.key(), newest.value().map(|value| value.bytes()));
             }
@@ -226,7 +227,8 @@ impl Call<'_> {
     /// Step 2.
     #[inline]
     fn order(&self) -> Result<Timestamp> {
-        // Each table being dropped is marked before that is logged, or a reader could find it empty.
+        // Each table being dropped is marked before that is logged, or a reader could find it
+        // empty.
         self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
@@ -237,15 +239,15 @@ impl Call<'_> {
     }
 
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
-    /// keeps the history serializable. A transaction with no writes is validated but not ordered, and
-    /// gets `Timestamp::MAX`.
+    /// keeps the history serializable. A transaction with no writes is validated but not ordered,
+    /// and gets `Timestamp::MAX`.
     fn validate_and_order(&mut self) -> Result<Timestamp> {
         let detector = self.engine.detector.as_ref().expect("only the detector tracks reads");
         let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
         let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
         let mut sets = self.state.read_write_set.take().unwrap_or_default();
-        // Closing the database empties the detector's history, after which it would pass any commit.
-        // So a validation counts only if the database is still open afterwards.
+        // Closing the database empties the detector's history, after which it would pass any
+        // commit. So a validation counts only if the database is still open afterwards.
         let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
         let order = || check_open().and_then(|()| self.order());
         let outcome =
@@ -262,7 +264,8 @@ impl Call<'_> {
     /// Step 3.
     #[inline(always)]
     fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
-        // The transaction reads no more, so its snapshot need not keep old versions during the wait.
+        // The transaction reads no more, so its snapshot need not keep old versions during the
+        // wait.
         self.slot.end_snapshot();
         pause::reach(PausePoint::CommitOrdered);
         let Some(storage) = &self.engine.storage else { return Ok(commit) };
@@ -275,7 +278,8 @@ impl Call<'_> {
             is_withdrawn = true;
         });
         if let (Err(_), Some(detector), false) = (&published, &self.engine.detector, is_withdrawn) {
-            // The log has stopped for good, so the detector must forget the commits beyond the clock.
+            // The log has stopped for good, so the detector must forget the commits beyond the
+            // clock.
             detector.end_history_at(self.engine.snapshots.now());
         }
         published.map(|()| commit)
@@ -291,8 +295,8 @@ impl Call<'_> {
         for (table, chain) in rows.drain_writes(0, &guard) {
             chain.commit(commit);
             let record = chain.record();
-            // Point the hash index at the new version, so that readers can prefetch it. A hot row is
-            // likely to be in the processor's cache anyway, so it gets no such hint.
+            // Point the hash index at the new version, so that readers can prefetch it. A hot row
+            // is likely to be in the processor's cache anyway, so it gets no such hint.
             let previous = record.versions().nth(1).and_then(|older| older.stamp().commit());
             let is_hot =
                 is_small && previous.is_some_and(|at| commit.0.abs_diff(at.0) < HOT_COMMITS);

@@ -34,7 +34,8 @@ impl Call<'_> {
     }
 
     /// Releases back to `point` in a transaction that goes on. `max_transaction_bytes` no longer
-    /// limits the records that those locks brought into memory, so the memory budget takes them over.
+    /// limits the records that those locks brought into memory, so the memory budget takes them
+    /// over.
     pub fn release_early(&mut self, point: &LockPoint) {
         self.release_to(point, &self.pin());
         let worker = self.worker();
@@ -109,9 +110,9 @@ impl Call<'_> {
         Ok(self.state.rows.open_range(table, kind))
     }
 
-    /// Locks a key, present or not, and waits until the `matched` predicate locks have gone. The row
-    /// is then the current one of `state.rows`. A caller that leaves its record empty must queue it
-    /// for garbage collection.
+    /// Locks a key, present or not, and waits until the `matched` predicate locks have gone. The
+    /// row is then the current one of `state.rows`. A caller that leaves its record empty must
+    /// queue it for garbage collection.
     #[inline(always)]
     pub fn lock_row(
         &mut self,

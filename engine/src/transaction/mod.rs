@@ -37,7 +37,8 @@ use crate::options::TxOptions;
 use crate::slots::{self, Settings, Slot, TxState};
 
 /// Keeps the engine's memory alive for a transaction, without keeping the database open. A database
-/// has several, so that transactions on different threads count references on different cache lines.
+/// has several, so that transactions on different threads count references on different cache
+/// lines.
 #[derive(Clone)]
 #[repr(align(128))]
 pub(crate) struct EngineRef {
@@ -174,8 +175,8 @@ impl Handle {
         if !self.engine().process.is_current() {
             return None;
         }
-        // The slot's next transaction may hold the mutex through a long wait, so stop trying as soon
-        // as the slot has passed on.
+        // The slot's next transaction may hold the mutex through a long wait, so stop trying as
+        // soon as the slot has passed on.
         let slot = self.slot();
         let is_ours = || slot.locker.tx() == self.id;
         let guard = slot.state.lock(pinning, is_ours)?;

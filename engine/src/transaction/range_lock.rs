@@ -1,7 +1,7 @@
 //! Growing a range lock over a table's keys, waiting for the holders of the rows in its way.
 //!
-//! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting mode.
-//! A held key always has a record in memory, so the data files play no part here.
+//! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting
+//! mode. A held key always has a record in memory, so the data files play no part here.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -123,8 +123,8 @@ impl Call<'_> {
         }
     }
 
-    /// Grows a range lock one step into `window`, waiting for whoever is in the way. Returns the last
-    /// key that it now covers, or `None` if it covers the whole window.
+    /// Grows a range lock one step into `window`, waiting for whoever is in the way. Returns the
+    /// last key that it now covers, or `None` if it covers the whole window.
     pub fn grow_range(
         &mut self,
         table: &Arc<Table>,
@@ -147,7 +147,8 @@ impl Call<'_> {
         outcome
     }
 
-    /// Grows the lock as far as it can without waiting. Fails with the key to wait for, and its mode.
+    /// Grows the lock as far as it can without waiting. Fails with the key to wait for, and its
+    /// mode.
     fn try_grow(
         &self,
         table: &Table,

@@ -175,7 +175,8 @@ impl Call<'_> {
         Ok(out.set(self.state.rows.current().newest().and_then(Version::value)))
     }
 
-    /// Makes the chain of the row that was just locked start with its latest version, if it has one.
+    /// Makes the chain of the row that was just locked start with its latest version, if it has
+    /// one.
     #[inline(always)]
     pub(super) fn load_locked(&self, row: &TableKey, guard: &mut Guard) -> Result<()> {
         let record = self.state.rows.current();

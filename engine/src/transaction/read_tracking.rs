@@ -1,4 +1,5 @@
-//! What a transaction tells the conflict detector of its reads, and the predicates that it runs for it.
+//! What a transaction tells the conflict detector of its reads, and the predicates that it runs for
+//! it.
 
 use pentimento_base::Result;
 use pentimento_isolation::ReadRule;

@@ -1,8 +1,9 @@
 //! Dropping a table inside a transaction, and replacing it.
 //!
 //! A drop counts as a write of every key, so it locks the whole table. Nothing else happens to the
-//! table until the commit, and rolling back only has to forget the drop. A table is created inside a
-//! transaction only in the place of one that it has dropped, so the lock on that keeps the name too.
+//! table until the commit, and rolling back only has to forget the drop. A table is created inside
+//! a transaction only in the place of one that it has dropped, so the lock on that keeps the name
+//! too.
 
 use std::sync::Arc;
 
@@ -96,8 +97,8 @@ impl Call<'_> {
     fn lock_for_drop(&mut self, table: &Arc<Table>) -> Result<()> {
         self.lock_range(table, Span::default(), LockMode::Exclusive)?;
         self.check_unchanged_since_snapshot(table)?;
-        // The range lock did not wait for predicate locks, but a replacement may hold rows that match
-        // one, so wait for them now. The flag comes first, so a scan that takes such a lock
+        // The range lock did not wait for predicate locks, but a replacement may hold rows that
+        // match one, so wait for them now. The flag comes first, so a scan that takes such a lock
         // later sees it, and waits for the drop.
         table.set_drop_pending(true);
         while let Some((predicate, key)) = table.locks.any_predicate(self.slot.id) {

@@ -1,5 +1,5 @@
-//! Model checks of the whole engine, through its own API. Under loom, index nodes hold four entries,
-//! and freed memory keeps a canary that reports any later or racing use.
+//! Model checks of the whole engine, through its own API. Under loom, index nodes hold four
+//! entries, and freed memory keeps a canary that reports any later or racing use.
 
 pentimento_base::require_loom!();
 

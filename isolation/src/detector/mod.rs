@@ -231,8 +231,8 @@ impl Detector {
         }
     }
 
-    /// Records that the log has failed: the commits after `last` will never be visible, and there will
-    /// be no more. A snapshot at `last` then conflicts with nothing.
+    /// Records that the log has failed: the commits after `last` will never be visible, and there
+    /// will be no more. A snapshot at `last` then conflicts with nothing.
     pub fn end_history_at(&self, last: Timestamp) {
         self.shared.lock().history.end = Some(last);
     }

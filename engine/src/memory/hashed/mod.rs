@@ -3,13 +3,13 @@
 //! It is extendible hashing. A small directory points to segments, each an open-addressed table of
 //! at most 64 KiB. A full segment is rebuilt alone, so growth never stalls a writer for long.
 //!
-//! A bucket also hints at where its record's newest version is, so that the record and the version are
-//! fetched side by side: a read waits for memory twice and not three times.
+//! A bucket also hints at where its record's newest version is, so that the record and the version
+//! are fetched side by side: a read waits for memory twice and not three times.
 //!
 //! # Invariants
 //!
-//! 1. Readers take no lock. A bucket changes only under its segment's mutex, and a record never moves
-//!    within a segment.
+//! 1. Readers take no lock. A bucket changes only under its segment's mutex, and a record never
+//!    moves within a segment.
 //! 2. A replaced segment or directory is frozen, and its successors change only once no new reader
 //!    can reach it. So a reader still in one meets only changes made after its search began.
 //! 3. A segment always has an empty bucket, which ends every search.

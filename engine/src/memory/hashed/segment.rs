@@ -15,8 +15,8 @@ use crate::memory::{Record, heap, os};
 const EMPTY: u64 = 0;
 /// A bucket whose record was removed. Searches go on past it.
 const VACATED: u64 = 1;
-/// Whether a tag has room for any capacity. If not, it only tells whether a segment is of full size,
-/// as nearly all those of a large table are.
+/// Whether a tag has room for any capacity. If not, it only tells whether a segment is of full
+/// size, as nearly all those of a large table are.
 const TAG_HOLDS_CAPACITY: bool = TAG_MASK >> TAG_SHIFT >= u16::MAX as u64;
 
 /// With the padding that keeps buckets from straddling cache lines.
