@@ -211,7 +211,7 @@ fn lock_if_wanted(
     once_locked();
     let is_wanted = is_present && predicate.is_none_or(|it| it.matches(row.key, value));
     if !is_wanted {
-        call.release_early(&before);
+        call.release_early(&before, call.pin());
     }
     Ok(is_wanted)
 }

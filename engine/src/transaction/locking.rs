@@ -36,8 +36,9 @@ impl Call<'_> {
     /// Releases back to `point` in a transaction that goes on. `max_transaction_bytes` no longer
     /// limits the records that those locks brought into memory, so the memory budget takes them
     /// over.
-    pub fn release_early(&mut self, point: &LockPoint) {
-        self.release_to(point, &self.pin());
+    pub fn release_early(&mut self, point: &LockPoint, guard: Guard) {
+        self.release_to(point, &guard);
+        drop(guard);
         let worker = self.worker();
         let TxState { lock_bytes, write_bytes, rows, settings, garbage, .. } = self.state;
         let held_bytes = *lock_bytes + *write_bytes + rows.held().count() * ROW_OVERHEAD_BYTES;

@@ -92,7 +92,7 @@ impl Call<'_> {
                 let is_present = self.get_locked(row, LockMode::Shared, out)?;
                 // This level lets phantoms through, so it keeps no lock on an absent key.
                 if !is_present && rule == ReadRule::LockRows {
-                    self.release_early(&before);
+                    self.release_early(&before, self.pin());
                 }
                 Ok(is_present)
             }

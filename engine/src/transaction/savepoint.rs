@@ -55,13 +55,14 @@ impl Transaction {
             call.state.savepoints.truncate(position + 1);
             let SavedState { writes, write_bytes, table_changes, locks, .. } =
                 call.state.savepoints[position];
-            call.undo_to(writes, &call.pin());
+            let guard = call.pin();
+            call.undo_to(writes, &guard);
             if call.state.table_changes.len() > table_changes {
                 call.undo_table_changes(table_changes);
             }
             call.state.write_bytes = write_bytes;
             let keeps_locks = call.state.settings.rule.locks_reads();
-            call.release_early(&if keeps_locks { call.lock_point() } else { locks });
+            call.release_early(&if keeps_locks { call.lock_point() } else { locks }, guard);
             Ok(())
         })
     }
