@@ -67,19 +67,21 @@ impl Scope {
         let TransactionManager { database, id, rules } = manager;
         database.check_caller()?;
         let propagation = settings.propagation;
-        let origin = Origin { name: settings.name.clone(), location };
+        let origin = || Origin { name: settings.name.clone(), location };
         let declared = Declared::new(&settings.options, database);
         if LevelFilter::current() >= LevelFilter::TRACE {
-            events::emit(|| tracing::trace!(?propagation, "entering {origin}"));
+            events::emit(|| tracing::trace!(?propagation, "entering {}", origin()));
         }
         let role = match (propagation, manager.current()) {
             (Required | Supports | Mandatory, Some(current)) => {
                 if rules.validate_existing {
-                    participant::validate(declared, current.0.declared, &origin)?;
+                    participant::validate(declared, current.0.declared, &origin())?;
                 }
-                Role::Joined(Joined::new(current, origin))
+                // Returning from here builds the scope in place, and moving one takes longer.
+                let role = Role::Joined(Joined::new(current, origin()));
+                return Ok(Self { role, own_mark: Cell::new(false) });
             }
-            (Nested, Some(current)) => Role::Nested(self::Nested::enter(current, origin)?),
+            (Nested, Some(current)) => Role::Nested(self::Nested::enter(current, origin())?),
             (Required | Nested | RequiresNew, current) => {
                 let suspension = current.map(|current| current.suspend());
                 let transaction = database.begin(&settings.options, first_age)?;
@@ -94,7 +96,7 @@ impl Scope {
                 let frame = || FrameGuard::push(*id, None, declared, None);
                 Role::NonTransactional { _frame: rules.require_scope.then(frame) }
             }
-            (Mandatory, None) | (Never, Some(_)) => return Err(refused(propagation, &origin)),
+            (Mandatory, None) | (Never, Some(_)) => return Err(refused(propagation, &origin())),
         };
         Ok(Self { role, own_mark: Cell::new(false) })
     }

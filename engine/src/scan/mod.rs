@@ -145,7 +145,7 @@ impl<'tx> Scan<'tx> {
     }
 
     /// The next row from one end.
-    #[inline]
+    #[inline(always)]
     pub fn next_row(&mut self, direction: Direction) -> Result<Option<Row<'_>>> {
         self.state.advance(self.owner.handle(), direction)
     }
@@ -231,7 +231,7 @@ impl ScanState {
             && self.filled_at == Some((handle.slot().changes.get(), handle.engine().status()))
     }
 
-    #[inline]
+    #[inline(always)]
     fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<Row<'_>>> {
         if self.position < self.plain_rows && self.is_unchanged(handle, direction) {
             self.position += 1;
