@@ -4,7 +4,6 @@ use std::fmt;
 use std::path::Path;
 
 use pentimento_propagation::TransactionManager;
-
 use pentimento_storage::Storage;
 
 use crate::{LockWait, Result, Stats, Table, Transaction, TxOptions};
@@ -62,8 +61,7 @@ impl Db {
         Ok(found.map(|table| Table::new(&self.manager, table)))
     }
 
-    /// The names of the tables, sorted, without those that this thread's current transaction has
-    /// dropped.
+    /// The tables' names, sorted, without those that this thread's current transaction has dropped.
     #[doc = example!(fruit)]
     /// db.table("berries")?;
     /// assert_eq!(db.table_names()?, ["berries", "fruit"]);

@@ -48,14 +48,8 @@ macro_rules! key_ranges {
     )*};
 }
 
-key_ranges!(
-    Range<T>,
-    RangeFrom<T>,
-    RangeInclusive<T>,
-    RangeTo<T>,
-    RangeToInclusive<T>,
-    (Bound<T>, Bound<T>)
-);
+key_ranges!(Range<T>, RangeFrom<T>, RangeInclusive<T>, RangeTo<T>, RangeToInclusive<T>);
+key_ranges!((Bound<T>, Bound<T>));
 
 impl<K> Sealed<K> for RangeFull {
     #[inline]

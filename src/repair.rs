@@ -198,8 +198,7 @@ impl fmt::Display for Damage {
     }
 }
 
-/// Bytes at the end of the log that are no valid next commit, and are not known to have been
-/// synced.
+/// Bytes at the end of the log that are no valid next commit, and not known to be synced.
 ///
 /// A crash leaves one, and its commits had then not been made durable. But damage to the commits of
 /// the last sync before a crash looks the same. `Display` says where it is and how large.

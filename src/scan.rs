@@ -172,9 +172,8 @@ impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {
         let (rows, error) = self.skip_rows(Direction::Forward, u64::MAX);
         if let Some(error) = error {
             let context = "`count` met an error, and so gave too few rows; use `try_count`";
-            self.state
-                .iter()
-                .for_each(|scan| scan.fail_commit_with(error::in_context(context, &error)));
+            let error = error::in_context(context, &error);
+            self.state.iter().for_each(|scan| scan.fail_commit_with(error.clone()));
         }
         usize::try_from(rows).unwrap_or(usize::MAX)
     }

@@ -6,8 +6,7 @@ use pentimento_propagation::Callback;
 
 use crate::{BoxError, Completion, Isolation, Result, Transaction};
 
-/// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It belongs to its
-/// thread.
+/// An open scope, as [`Db::scope`](crate::Db::scope) lends it to the body. It stays on its thread.
 #[doc = example!(db)]
 /// db.scope(Propagation::Required, |outer| -> Result<()> {
 ///     assert!(outer.is_new_transaction() && outer.transaction().is_some());

@@ -4,9 +4,8 @@
 use std::sync::Arc;
 
 pub use pentimento_engine::pause::{PausePoint, pause_at};
-pub use pentimento_storage::fs::*;
-
 use pentimento_storage::Storage;
+pub use pentimento_storage::fs::*;
 
 use crate::{Db, DbBuilder, Result};
 

@@ -43,10 +43,8 @@ impl<K: Key, V: Value> Table<K, V> {
             None => source.run(Access::Read, move |tx| tx.get(rows, key, out)),
             Some(mode) => source.run(Access::Lock, move |tx| tx.get_locked(rows, key, mode, out)),
         }?;
-        found
-            .then(|| decode(&value))
-            .transpose()
-            .map_err(|cause| typed::undecodable(&self.rows, key, cause))
+        let decoded = found.then(|| decode(&value)).transpose();
+        decoded.map_err(|cause| typed::undecodable(&self.rows, key, cause))
     }
 
     #[inline]
@@ -93,8 +91,7 @@ impl<K: Key, V: Value> Table<K, V> {
         source.run(Access::Write, |tx| tx.delete(&self.rows, &key))
     }
 
-    /// Makes a predicate on stored bytes. A row that does not decode counts as a match, so that the
-    /// scan reports it.
+    /// Makes a predicate on stored bytes. An undecodable row matches, so that the scan reports it.
     pub(crate) fn predicate(
         matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
     ) -> Option<Predicate> {

@@ -99,8 +99,7 @@ impl Error {
         self.0.kind
     }
 
-    /// Whether this is a conflict with another transaction, which running the whole transaction
-    /// again cures.
+    /// Whether this is a conflict with another transaction, which a retry of this one cures.
     pub fn is_retryable(&self) -> bool {
         use ErrorKind::{Deadlock, SerializationFailure, WriteConflict};
         matches!(self.0.kind, WriteConflict | SerializationFailure | Deadlock)

@@ -63,8 +63,7 @@ pub fn flushing<T>(work: impl FnOnce() -> T) -> T {
     result
 }
 
-/// Whether this thread is inside a subscriber. It may then be a background thread, so it must not
-/// wait for one.
+/// Whether this thread is inside a subscriber. It must then wait for no background thread.
 pub fn is_in_subscriber() -> bool {
     IN_SUBSCRIBER.get()
 }

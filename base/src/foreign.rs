@@ -22,8 +22,7 @@ thread_local! {
     static IN_PREDICATE: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Whether this thread is inside a `range_where` predicate, from where it must not call the
-/// database.
+/// Whether this thread is inside a `range_where` predicate, and so must not call the database.
 #[inline]
 pub fn is_in_predicate() -> bool {
     IN_PREDICATE.get()

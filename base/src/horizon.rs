@@ -92,17 +92,11 @@ mod tests {
     #[test]
     fn a_version_between_two_snapshots_has_no_reader() {
         let horizon = Horizon::new(Timestamp(100), [Timestamp(50), Timestamp(10)]);
-        let reader = |from, until| match horizon.retain_replaced(Timestamp(from), Timestamp(until))
-        {
-            Retention::ForSnapshot(reader) => Some(reader),
-            _ => None,
-        };
-        assert_eq!(reader(11, 50), None);
-        assert_eq!(reader(10, 11), Some(Timestamp(10)));
-        assert_eq!(reader(11, 51), Some(Timestamp(50)));
-        assert_eq!(reader(51, 100), None);
-        assert_eq!(reader(51, 101), Some(Timestamp(100)));
-        assert_eq!(reader(200, 201), Some(Timestamp(200)));
+        let version = |from, until| horizon.retain_replaced(Timestamp(from), Timestamp(until));
+        assert_eq!([version(11, 50), version(51, 100)], [Retention::Obsolete; 2]);
+        for (from, until, reader) in [(10, 11, 10), (11, 51, 50), (51, 101, 100), (200, 201, 200)] {
+            assert_eq!(version(from, until), Retention::ForSnapshot(Timestamp(reader)));
+        }
         let tombstone = |commit| horizon.retain_newest(Timestamp(commit), true);
         assert_eq!(tombstone(10), Retention::Obsolete);
         assert_eq!(tombstone(11), Retention::ForSnapshot(Timestamp(10)));

@@ -3,8 +3,7 @@
 use std::fmt;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// A commit's place in the commit order. A snapshot at `t` sees every commit up to and including
-/// `t`.
+/// A commit's place in the commit order. A snapshot at `t` sees every commit up to `t`, inclusive.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Timestamp(pub u64);
 

@@ -137,8 +137,7 @@ pub struct QueuedMutex<T> {
     value: Mutex<T>,
 }
 
-/// Holds a [`QueuedMutex`]. The value is unlocked before the turn passes on, as fields drop in
-/// order.
+/// Holds a [`QueuedMutex`]. Fields drop in order, so the value is unlocked before the turn ends.
 #[derive(Debug)]
 pub struct QueuedGuard<'a, T> {
     /// The protected value.

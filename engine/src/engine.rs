@@ -22,12 +22,10 @@ use crate::snapshots::Snapshots;
 const CLOSED: u64 = 1;
 
 /// The errors that abort a transaction.
-pub(crate) const ABORT_KINDS: [ErrorKind; 4] = [
-    ErrorKind::WriteConflict,
-    ErrorKind::SerializationFailure,
-    ErrorKind::Deadlock,
-    ErrorKind::TimedOut,
-];
+pub(crate) const ABORT_KINDS: [ErrorKind; 4] = {
+    use ErrorKind::{Deadlock, SerializationFailure, TimedOut, WriteConflict};
+    [WriteConflict, SerializationFailure, Deadlock, TimedOut]
+};
 
 pub(crate) struct Engine {
     pub id: DatabaseId,

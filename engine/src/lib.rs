@@ -7,8 +7,7 @@
 //! database -> scan -> transaction -> maintenance -> engine -> catalog -> snapshots -> slots -> memory
 //! ```
 //!
-//! To read it, start at `memory` for the data, `snapshots` for time, and `transaction` for the
-//! verbs.
+//! Start at `memory` for the data, `snapshots` for time, and `transaction` for the verbs.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![deny(unsafe_code)]

@@ -1,5 +1,4 @@
-//! The time of MVCC: the commit clock, the registry of snapshots, and which version a snapshot
-//! sees.
+//! The time of MVCC: the commit clock, the registry of snapshots, and which version each sees.
 //!
 //! Each open transaction has a slot, which shows its snapshot. Whoever prunes old versions must
 //! know of every snapshot, even one that is just being taken:

@@ -4,15 +4,17 @@ use std::fmt;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use pentimento_base::Error;
+use pentimento_base::{Error, ErrorKind};
+use pentimento_storage::Storage;
 
-use crate::engine::Engine;
+use crate::engine::{ABORT_KINDS, Engine};
 use crate::fork;
 use crate::memory::Counter;
 use crate::slots::Slot;
 
+/// Defines [`Stats`] from one list: each number's name, its documentation, and where it comes from.
 macro_rules! stats {
-    ($($(#[$doc:meta])* $name:ident,)*) => {
+    (|$engine:ident, $disk:ident| $($(#[$doc:meta])* $name:ident = $source:expr,)*) => {
         /// A database's counts since it was opened, and its present sizes. They are read one by
         /// one while it runs, so they need not add up exactly. `Display` prints them as a table.
         ///
@@ -32,6 +34,15 @@ macro_rules! stats {
         impl Stats {
             $($(#[$doc])* pub fn $name(&self) -> u64 { self.$name })*
 
+            pub(crate) fn of($engine: &Engine) -> Self {
+                let $disk = $engine.storage.as_ref().map(Storage::stats).unwrap_or_default();
+                Self {
+                    $($name: $source,)*
+                    oldest_snapshot_age: $engine.snapshots.oldest_age(),
+                    background_error: $disk.background_error,
+                }
+            }
+
             /// What a forked child is told.
             pub(crate) fn none() -> Self {
                 Self { $($name: 0,)* oldest_snapshot_age: None, background_error: Some(fork::in_child()) }
@@ -44,77 +55,55 @@ macro_rules! stats {
     };
 }
 
-stats! {
+stats! { |engine, disk|
     /// Transactions committed, whether or not they wrote.
-    commits,
-    /// Transactions ended by [`WriteConflict`](pentimento_base::ErrorKind::WriteConflict).
-    write_conflicts,
-    /// Transactions ended by
-    /// [`SerializationFailure`](pentimento_base::ErrorKind::SerializationFailure).
-    serialization_failures,
-    /// Transactions ended by [`Deadlock`](pentimento_base::ErrorKind::Deadlock).
-    deadlocks,
-    /// Transactions ended by [`TimedOut`](pentimento_base::ErrorKind::TimedOut).
-    timed_out,
+    commits = sum(engine, |slot| &slot.commits),
+    /// Transactions ended by [`ErrorKind::WriteConflict`].
+    write_conflicts = aborts(engine, ErrorKind::WriteConflict),
+    /// Transactions ended by [`ErrorKind::SerializationFailure`].
+    serialization_failures = aborts(engine, ErrorKind::SerializationFailure),
+    /// Transactions ended by [`ErrorKind::Deadlock`].
+    deadlocks = aborts(engine, ErrorKind::Deadlock),
+    /// Transactions ended by [`ErrorKind::TimedOut`].
+    timed_out = aborts(engine, ErrorKind::TimedOut),
     /// Lock requests that had to queue.
-    lock_waits,
+    lock_waits = engine.locks.wait_count(),
     /// Keys in memory, deleted and merely locked ones included.
-    records,
+    records = sum(engine, |slot| &slot.state.usage().records),
     /// Versions in memory.
-    versions,
+    versions = sum(engine, |slot| &slot.state.usage().versions),
     /// Memory taken by records, versions, indexes and the block cache.
-    memory_bytes,
+    memory_bytes = sum(engine, |slot| &slot.state.usage().bytes) + disk.cache_bytes,
     /// Memory taken by the conflict detector's history.
-    detector_bytes,
+    detector_bytes = engine.detector.as_ref().map_or(0, |detector| detector.bytes() as u64),
     /// The size of the log, without the space that its files have set aside.
-    log_bytes,
+    log_bytes = disk.log_bytes,
     /// The size of the data files.
-    data_bytes,
+    data_bytes = disk.data_bytes,
     /// How many data files there are.
-    data_files,
+    data_files = disk.data_files,
     /// Checkpoints written.
-    checkpoints,
+    checkpoints = disk.checkpoints,
     /// Compactions finished.
-    compactions,
+    compactions = disk.compactions,
     /// Times that a writer was slowed to let the disk catch up.
-    write_stalls,
+    write_stalls = disk.write_stalls,
     /// Look-ups in the block cache that found their block.
-    cache_hits,
+    cache_hits = disk.cache_hits,
     /// Look-ups in the block cache that missed. Long scans and compactions go round the cache.
-    cache_misses,
+    cache_misses = disk.cache_misses,
+}
+
+fn sum(engine: &Engine, share: fn(&Slot) -> &Counter) -> u64 {
+    engine.slots().sum(|slot| share(slot).get()) as u64
+}
+
+fn aborts(engine: &Engine, kind: ErrorKind) -> u64 {
+    let count = ABORT_KINDS.iter().zip(&*engine.aborts).find(|(of, _)| **of == kind);
+    count.map_or(0, |(_, count)| count.load(Ordering::Relaxed))
 }
 
 impl Stats {
-    pub(crate) fn of(engine: &Engine) -> Self {
-        let sum =
-            |share: fn(&Slot) -> &Counter| engine.slots().sum(|slot| share(slot).get()) as u64;
-        let [write_conflicts, serialization_failures, deadlocks, timed_out] =
-            engine.aborts.each_ref().map(|count| count.load(Ordering::Relaxed));
-        let disk = engine.storage.as_ref().map(|storage| storage.stats()).unwrap_or_default();
-        Self {
-            commits: sum(|slot| &slot.commits),
-            write_conflicts,
-            serialization_failures,
-            deadlocks,
-            timed_out,
-            lock_waits: engine.locks.wait_count(),
-            records: sum(|slot| &slot.state.usage().records),
-            versions: sum(|slot| &slot.state.usage().versions),
-            memory_bytes: sum(|slot| &slot.state.usage().bytes) + disk.cache_bytes,
-            detector_bytes: engine.detector.as_ref().map_or(0, |detector| detector.bytes() as u64),
-            log_bytes: disk.log_bytes,
-            data_bytes: disk.data_bytes,
-            data_files: disk.data_files,
-            checkpoints: disk.checkpoints,
-            compactions: disk.compactions,
-            write_stalls: disk.write_stalls,
-            cache_hits: disk.cache_hits,
-            cache_misses: disk.cache_misses,
-            oldest_snapshot_age: engine.snapshots.oldest_age(),
-            background_error: disk.background_error,
-        }
-    }
-
     /// How long the oldest open snapshot has been held. A large age points to a forgotten
     /// transaction or scan.
     pub fn oldest_snapshot_age(&self) -> Option<Duration> {
@@ -139,9 +128,8 @@ impl fmt::Display for Stats {
             Some(age) => write!(f, "{:<24}{:.2} s", "oldest snapshot", age.as_secs_f64())?,
             None => write!(f, "{:<24}none", "oldest snapshot")?,
         }
-        self.background_error
-            .iter()
-            .try_for_each(|e| write!(f, "\n{:<24}{e:#}", "background error"))
+        let Some(error) = &self.background_error else { return Ok(()) };
+        write!(f, "\n{:<24}{error:#}", "background error")
     }
 }
 

@@ -25,11 +25,8 @@ impl Predicate {
 
     /// Whether the row matches. A panic counts as a match, which can only add conflicts.
     pub fn matches(&self, key: &[u8], value: &[u8]) -> bool {
-        self.0
-            .0
-            .as_ref()
-            .and_then(|matches| run_as_predicate(|| matches(key, value)))
-            .unwrap_or(true)
+        let Contained(Some(matches)) = &*self.0 else { return true };
+        run_as_predicate(|| matches(key, value)).unwrap_or(true)
     }
 
     /// Identifies the predicate for as long as a clone of it lives.

@@ -33,6 +33,7 @@ thread_local! {
 }
 
 /// What the scopes of one transaction share.
+#[derive(Default)]
 pub(crate) struct Frame {
     database: DatabaseId,
     below: Option<Rc<Self>>,
@@ -50,16 +51,7 @@ pub(crate) struct Frame {
 impl Frame {
     #[cold]
     fn allocate() -> Rc<Self> {
-        Rc::new(Self {
-            database: DatabaseId::default(),
-            below: None,
-            transaction: None,
-            suspension: None,
-            declared: Declared::default(),
-            completion: Cell::new(None),
-            marked_by: RefCell::new(None),
-            callbacks: Callbacks::default(),
-        })
+        Rc::default()
     }
 
     #[inline]

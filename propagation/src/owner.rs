@@ -76,12 +76,9 @@ impl Owner {
         events::emit(|| {
             tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back")
         });
+        let keeps_result = refusal.is_none();
         match conflict {
-            Some(error) => Outcome::Conflict(Box::new(Conflict {
-                error,
-                age,
-                keeps_result: refusal.is_none(),
-            })),
+            Some(error) => Outcome::Conflict(Box::new(Conflict { error, age, keeps_result })),
             None => refusal.map_or(Outcome::KeepResult, Outcome::Failed),
         }
     }

@@ -87,9 +87,8 @@ impl Retry {
             let context = format_args!("gave up after {attempts} attempt{plural}");
             return Err(error::in_context(context, &conflict));
         }
-        events::emit(
-            || tracing::debug!(retries = self.retries, %conflict, "retrying a transaction"),
-        );
+        let retries = self.retries;
+        events::emit(|| tracing::debug!(retries, %conflict, "retrying a transaction"));
         match self.retries.checked_sub(RETRIES_WITHOUT_SLEEP) {
             None if self.retries == 0 => {}
             None => thread::yield_now(),

@@ -101,8 +101,7 @@ impl Scope {
         Ok(Self { role, own_mark: Cell::new(false) })
     }
 
-    /// Ends the scope, which must be dropped next. `failed` says that the body returned an error
-    /// that rolls back.
+    /// Ends the scope, which must be dropped next. `failed` says that the body's error rolls back.
     #[inline]
     pub fn exit(&mut self, failed: bool) -> Outcome {
         let roll_back = failed || self.own_mark.get();

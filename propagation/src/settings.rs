@@ -59,17 +59,13 @@ impl ScopeSettings {
     /// An unnamed scope with the database's defaults.
     #[inline]
     pub fn new(propagation: Propagation) -> Self {
-        Self {
-            propagation,
-            options: TxOptions::new(),
-            name: None,
-            max_retries: DEFAULT_MAX_RETRIES,
-        }
+        let (options, max_retries) = (TxOptions::new(), DEFAULT_MAX_RETRIES);
+        Self { propagation, options, name: None, max_retries }
     }
 }
 
 /// The settings of a database that concern scopes alone.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct ScopeRules {
     /// Whether a scope is refused if it would join a transaction that was declared otherwise.
     pub validate_existing: bool,

@@ -19,8 +19,7 @@
 //! that fits.
 //!
 //! CBOR stores a `Vec<u8>` value as a list of numbers, at up to twice its size: use
-//! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass the integer or bytes
-//! inside.
+//! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass its integer or bytes.
 //!
 //! [FoundationDB tuple]: https://github.com/apple/foundationdb/blob/main/design/tuple.md
 //! [CBOR]: https://www.rfc-editor.org/rfc/rfc8949
@@ -158,8 +157,7 @@ pub(crate) mod sealed {
         #[doc(hidden)]
         const KEY_FORMAT: Option<KeyFormat> = None;
 
-        /// Decodes to an owned value. `to_bytes` makes an owned copy of `bytes` in the cheapest
-        /// way.
+        /// Decodes to an owned value. `to_bytes` is the cheapest way to own `bytes`.
         #[doc(hidden)]
         fn own(bytes: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Self::Owned, BoxError>;
         #[doc(hidden)]

@@ -64,8 +64,7 @@ struct Debounce {
 }
 
 impl Debounce {
-    /// Notes the counter, and says whether it has been still for `idle_time` or the work is long
-    /// overdue.
+    /// Notes the counter. Says whether it has been still for `idle_time`, or the work is overdue.
     fn is_due(pending: &mut Option<Self>, counter: u64, idle_time: Duration) -> bool {
         let now = Instant::now();
         let pending = pending.get_or_insert(Self { since: now, counter, changed_at: now });
@@ -102,8 +101,7 @@ impl Checkpointer {
             return Ok(Some(POLL_INTERVAL));
         }
         self.tail = None;
-        // The thread looks once more, because a commit that found the flag still set did not ask it
-        // to.
+        // The thread looks once more, as a commit that found the flag still set made no request.
         Ok(maintainer.store.schedule.has_new_commits.swap(false, Relaxed).then_some(POLL_INTERVAL))
     }
 }

@@ -8,8 +8,7 @@
 //! its second recent miss: a pass over cold data leaves the cache as it was.
 //!
 //! Invariants:
-//! 1. A shard's `blocks` and its two queues hold the same keys, and its charge is within its
-//!    capacity.
+//! 1. A shard's `blocks` and its two queues hold the same keys, and it stays within capacity.
 //! 2. At most one shard is locked at a time, and never across I/O.
 
 use std::collections::VecDeque;
@@ -66,8 +65,7 @@ struct Cached {
     used: bool,
 }
 
-/// Blocks in order of arrival, for second-chance eviction: one that was used goes to the back
-/// again.
+/// Blocks in order of arrival, for second-chance eviction: one that was used is queued again.
 #[derive(Default)]
 struct Queue {
     keys: VecDeque<BlockKey>,
@@ -171,10 +169,8 @@ impl BlockCache {
     }
 
     pub fn hits_and_misses(&self) -> (u64, u64) {
-        self.shards.iter().fold((0, 0), |(hits, misses), shard| {
-            let shard = shard.lock();
-            (hits + shard.hits, misses + shard.misses)
-        })
+        let shards = self.shards.iter().map(|shard| shard.lock());
+        shards.fold((0, 0), |(hits, misses), shard| (hits + shard.hits, misses + shard.misses))
     }
 }
 

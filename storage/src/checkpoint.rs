@@ -71,8 +71,7 @@ impl Maintainer {
             self.checkpoint_sealed(&*self.horizon)?;
             self.save_memory_checkpoints(&[])
         };
-        // `make_room` succeeds only once the sealed segments are on disk, and the tail too if
-        // asked.
+        // `make_room` succeeds only once the sealed segments, and the tail if asked, are on disk.
         match checkpoint() {
             Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
             Ok(()) if wants_room => self.make_room(false),
@@ -111,8 +110,7 @@ impl Maintainer {
     }
 
     /// Does step 3, for the segments whose checkpoints are on disk and not just in memory. Then
-    /// resizes the space that is reserved for a full disk, and asks for the compaction that may now
-    /// be due.
+    /// resizes the space reserved for a full disk, and asks for any compaction that is due.
     pub fn remove_checkpointed_segments(&self) -> Result<()> {
         self.log.remove_before(self.store.durable_log_start())?;
         self.fit_reserve();

@@ -151,13 +151,8 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// Reads a count and then that many items. Nothing is allocated ahead, as the count may be
-    /// damaged.
+    /// Reads a count and then that many items. The count may be damaged, so nothing is reserved.
     pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<Vec<T>> {
-        let mut items = Vec::new();
-        for _ in 0..self.varint()? {
-            items.push(item(self)?);
-        }
-        Some(items)
+        (0..self.varint()?).map(|_| item(self)).collect()
     }
 }

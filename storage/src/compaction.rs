@@ -59,8 +59,7 @@ impl Maintainer {
         }
     }
 
-    /// Tries merges by size under an ever smaller limit, until one fits on the disk or none is
-    /// left.
+    /// Tries merges by size under an ever smaller limit, until one fits on disk or none is left.
     fn merge_smaller(&self) -> Result<bool> {
         let mut max_bytes = self.store.files().size_bytes();
         loop {
@@ -78,8 +77,7 @@ impl Maintainer {
         self.compact(|files| (!files.is_empty()).then_some(0..files.len())).map(drop)
     }
 
-    /// Does one merge that the files' sizes or dropped tables call for, and says whether there was
-    /// one.
+    /// Does one merge that the files' sizes or dropped tables call for, and says whether it did.
     pub fn compact_once(&self) -> Result<bool> {
         self.compact(|files| {
             pick_by_size(files, u64::MAX)
@@ -128,8 +126,7 @@ impl Maintainer {
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
-        // Each change to the set of files may call for a nested merge, whose failure fails this
-        // one.
+        // Each change to the files may call for a nested merge, whose failure fails this one.
         let added = merge(inputs, &table_list, filter, || {
             self.check_cancel()?;
             if std::mem::replace(&mut generation, self.store.generation()) != generation {
@@ -141,9 +138,8 @@ impl Maintainer {
         self.install(Change { added, replaced: inputs, advance: None })?;
         self.store.schedule.compactions.fetch_add(1, Relaxed);
         let (files, took) = (inputs.len(), began.elapsed());
-        events::defer(move || {
-            tracing::debug!(files, input_bytes, output_bytes, ?took, "compaction")
-        });
+        let event = move || tracing::debug!(files, input_bytes, output_bytes, ?took, "compaction");
+        events::defer(event);
         Ok(true)
     }
 
@@ -213,8 +209,7 @@ pub fn merge<'s>(
         let mut merge = Merge::all_versions(inputs, table)?;
         while let Some(row) = merge.first().map(SectionCursor::row) {
             filter.push(table, row)?;
-            unreported_bytes +=
-                size_of_val(&row) + row.key.len() + row.value.map_or(0, <[u8]>::len);
+            unreported_bytes += size_of_val(&row) + row.size_bytes();
             if unreported_bytes >= PROGRESS_INTERVAL_BYTES {
                 unreported_bytes = 0;
                 on_progress()?;

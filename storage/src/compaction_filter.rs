@@ -52,8 +52,7 @@ impl<'s, 'a> CompactionFilter<'s, 'a> {
         Self { medium, ..self }
     }
 
-    /// Writes a version if it must be kept. Versions must come in order of table and key, and then
-    /// newest first.
+    /// Writes a version if it must be kept. Versions come by table, by key, and then newest first.
     #[inline]
     pub fn push(&mut self, table: TableId, row: StoredRow<'_>) -> Result<()> {
         if !self.must_keep(table, row)? {

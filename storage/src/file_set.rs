@@ -87,8 +87,7 @@ impl FileSet {
     }
 
     /// Whether a newer version in these files hides the one written at `commit` from every reader.
-    /// It is enough to ask as the first reader, since later ones see that newer version or a later
-    /// one.
+    /// It is enough to ask as the first reader, since later ones see that version or a newer one.
     pub(super) fn hides(
         &self,
         table: TableId,

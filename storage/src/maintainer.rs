@@ -3,8 +3,7 @@
 //!
 //! Invariants:
 //! 1. One checkpoint and one compaction run at a time, and neither waits for the other except to
-//!    swap the manifest. A checkpoint only adds newer files, so a compaction's inputs stay
-//!    adjacent.
+//!    swap the manifest. Checkpoints add only newer files, so a compaction's inputs stay adjacent.
 //! 2. Each checks whether the database is closing after taking its lock, and closing takes both
 //!    locks. So nothing touches the directory once it is closed.
 //! 3. Compactions leave alone the files that are in memory.
@@ -55,8 +54,7 @@ impl Maintainer {
         self.reserve.fit(self.log.bytes());
     }
 
-    /// Runs `step`. If it runs out of disk space and `may_borrow`, frees the reserve and runs it
-    /// again.
+    /// Runs `step`. If it runs out of disk space and `may_borrow`, frees the reserve and retries.
     pub fn with_reserve(&self, may_borrow: bool, step: impl Fn() -> Result<()>) -> Result<()> {
         match step() {
             Err(error) if may_borrow && errors::is_out_of_space(&error) => {

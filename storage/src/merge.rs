@@ -1,5 +1,4 @@
-//! Merges the cursors of several files into one order: by key, and within a key by file, newest
-//! first.
+//! Merges the cursors of several files into one order: by key, and then newest first.
 
 use std::cmp::Ordering;
 use std::sync::Arc;

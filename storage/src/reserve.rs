@@ -14,8 +14,7 @@
 //! reserve, and holds the *loan* meanwhile, so that no writer refills it.
 //!
 //! Invariants:
-//! 1. Whoever cuts the file tells the schedule first, under `file`, so that writers come to refill
-//!    it.
+//! 1. Whoever cuts the file tells the schedule first, under `file`, so that writers refill it.
 //! 2. The loan is taken before `file`. The log's leader never waits for the loan, because its
 //!    holder may be waiting for the log.
 
@@ -104,8 +103,7 @@ impl Reserve {
         }
     }
 
-    /// Frees room for `bytes` of log, as far as commits of this intent may. Says whether it freed
-    /// any.
+    /// Frees room for `bytes` of log, as far as commits of this intent may. Says whether it did.
     pub fn release(&self, intent: Intent, bytes: u64) -> bool {
         let file = &mut *self.file.lock();
         let kept_bytes = match intent {
@@ -134,8 +132,7 @@ impl Reserve {
         outcome
     }
 
-    /// Fits the file to the database at rest, and then leaves it alone, whatever a late writer
-    /// asks.
+    /// Fits the file to the database at rest, and then leaves it alone, even for a late writer.
     pub fn close(&self, log_bytes: u64) {
         self.file.lock().peak_log_bytes = 0;
         self.fit(log_bytes);

@@ -1,5 +1,4 @@
-//! When the two background jobs run, how they are retried, and how writers stall until they catch
-//! up.
+//! When the two background jobs run, how they are retried, and when writers must wait for them.
 //!
 //! Checkpoints and compactions each have a thread, which sleeps in [`Schedule::work`] until its job
 //! is due. A job that fails is retried after a growing delay. A *shortage* is a failure for lack of

@@ -1,8 +1,7 @@
 //! Estimates space amplification: how much of the data files a compaction would drop.
 //!
 //! File sizes cannot tell, as a few tombstones or small values may hide gigabytes. So bytes are
-//! sampled evenly from the files, and the version that each belongs to is looked up as a reader
-//! would.
+//! sampled evenly from the files, and each one's version is looked up as a reader would.
 
 use std::sync::Arc;
 
@@ -57,8 +56,7 @@ impl Maintainer {
         Ok(kept_bytes)
     }
 
-    /// Picks one byte from each stride of the files, and gives the retention of the version that it
-    /// is in.
+    /// Picks one byte from each stride of the files, and gives the retention of its version.
     fn sample_files<'a>(
         &self,
         files: impl IntoIterator<Item = &'a Arc<DataFile>>,

@@ -183,8 +183,7 @@ impl Storage {
         self.store.generation()
     }
 
-    /// Copies every commit published before the call into an empty or missing directory, and syncs
-    /// it.
+    /// Copies every commit published before the call into an empty or missing directory, durably.
     pub fn backup(&self, dir: &Path) -> Result<()> {
         self.store.check_open()?;
         backup::run(&self.store, self.maintainer.as_deref(), dir)

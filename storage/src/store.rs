@@ -111,8 +111,7 @@ pub struct Replayed<'a> {
 
 #[derive(Default)]
 pub struct Change<'a> {
-    /// The new files, newest first. They take the place of `replaced`, or go on top if that is
-    /// empty.
+    /// The new files, newest first. They go where `replaced` was, or on top if that is empty.
     pub added: Vec<NewFile<'a>>,
     pub replaced: &'a [Arc<DataFile>],
     pub advance: Option<Advance>,
@@ -169,8 +168,7 @@ impl Store {
     pub fn remove_orphans(&self) -> Result<()> {
         let orphans = std::mem::take(&mut *self.obsolete.lock());
         if !orphans.is_empty() {
-            // The manifest that was read may not be durable yet, and the one before it may list
-            // these files.
+            // The manifest may not be durable yet, and the one before it may list these files.
             self.dir.sync()?;
         }
         self.remove(orphans)

@@ -29,8 +29,7 @@ pub struct Verification {
 /// Checks the manifest, every block of every data file, and the log.
 ///
 /// What a crash leaves behind, such as a torn tail or an unlisted file, is not damage. Fails if
-/// `dir` holds no database, is open for writing, is in a newer format, or has a file that cannot be
-/// opened.
+/// `dir` holds no database, is open for writing, has a newer format, or a file cannot be opened.
 pub fn verify(fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Verification> {
     Ok(Inspection::run(fs, dir)?.found)
 }

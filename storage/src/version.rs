@@ -22,3 +22,10 @@ pub struct StoredRow<'a> {
     /// `None` is a tombstone.
     pub value: Option<&'a [u8]>,
 }
+
+impl StoredRow<'_> {
+    /// The length of its key and value.
+    pub fn size_bytes(&self) -> usize {
+        self.key.len() + self.value.map_or(0, <[u8]>::len)
+    }
+}

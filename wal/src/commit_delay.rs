@@ -19,8 +19,7 @@ pub struct CommitDelay {
     expected_frames: u64,
     /// How many more syncs start without a delay.
     skipped_syncs: u32,
-    /// How many syncs last skipped the delay. It grows with each wasted delay, and halves with each
-    /// useful one.
+    /// How many syncs last skipped the delay. A wasted delay raises it, and a useful one halves it.
     penalty: u32,
 }
 

@@ -131,9 +131,7 @@ impl LogContents {
     /// Every valid frame, in order. Those after [`intact_through`](Self::intact_through) follow a
     /// gap, so they may depend on commits that are lost.
     pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        self.segments
-            .iter()
-            .flat_map(|segment| segment.frames().chain(segment.frames_after_damage()))
+        self.segments.iter().flat_map(|it| it.frames().chain(it.frames_after_damage()))
     }
 
     /// Sets `unbroken` and `next`, and records each break in the log that is not a torn tail.

@@ -95,8 +95,7 @@ impl Directory {
         file.size().map_err(errors::io("read", &path))
     }
 
-    /// Creates a segment with no frames, in place of any that a failed attempt left. Nothing is
-    /// synced.
+    /// Creates an empty segment, in place of any that a failed attempt left. Nothing is synced.
     pub fn create(&self, start: Start) -> Result<SegmentFile, WriteError> {
         let (name, path) = (segment_file_name(start.segment), self.path_of(start.segment));
         let file = match self.0.create(&name) {
@@ -165,8 +164,7 @@ impl SegmentFile {
         self.check_present()
     }
 
-    /// Fails if the file was deleted. Writes and syncs would still succeed, but nobody could read
-    /// them.
+    /// Fails if the file was deleted. Writes and syncs would succeed, but nobody could read them.
     pub fn check_present(&self) -> Result<()> {
         if !self.file.is_removed() {
             return Ok(());

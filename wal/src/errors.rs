@@ -26,8 +26,7 @@ impl Damage {
 /// Why a change to the log's files failed.
 #[derive(Debug)]
 pub(crate) enum WriteError {
-    /// The system declined to create or write for now. The disk's state is known, so the log goes
-    /// on.
+    /// The system refused a create or a write. The disk's state is known, so the log goes on.
     Refused(Error),
     /// The disk's state is unknown, so the log must stop.
     Fatal(Error),

@@ -196,14 +196,11 @@ impl GroupCommit {
                 continue;
             };
             if let Some(failure) = &queue.failure {
-                return Err(if sequence <= writer.last_attempted {
-                    errors::outcome_unknown(failure)
-                } else {
-                    errors::writes_stopped(failure)
-                });
+                let in_doubt = sequence <= writer.last_attempted;
+                let error = if in_doubt { errors::outcome_unknown } else { errors::writes_stopped };
+                return Err(error(failure));
             }
-            // Nobody leads, so this thread does, unless another has priority or the sync is
-            // delayed.
+            // Nobody leads, so this thread does, unless another has priority or the sync must wait.
             let delay_sync =
                 may_delay && queue.batch.sync && queue.commit_delay.expects_more(queue.queued());
             if queue.priority_waiters > 0 || (delay_sync && queue.commit_delay.has_timer) {
@@ -240,16 +237,14 @@ impl GroupCommit {
         self.clock.publish(Timestamp(sequence));
     }
 
-    /// Ends a leader's turn. Wakes the followers whose frames are published, and one more to lead
-    /// the next batch.
+    /// Ends a leader's turn. Wakes the followers whose frames are published, and one to lead next.
     pub fn finish(&self, lead: Leader) {
         let mut queue = self.queue.lock();
         queue.writer = Some(lead.writer);
         self.writing.store(false, Ordering::Relaxed);
         if let Some(frames) = lead.frames_to_sync {
             let queued = queue.queued();
-            // Those just served and those already queued estimate how many the next sync can
-            // expect.
+            // The next sync can expect about as many as were just served or are queued.
             queue.commit_delay.synced(frames + queued);
         }
         if queue.followers.is_empty() {
@@ -265,8 +260,7 @@ impl GroupCommit {
         woken.iter().rev().for_each(|follower| follower.waiter.wake());
     }
 
-    /// Ends the turn of a leader whose batch was refused, and wakes the batch's committers to
-    /// withdraw.
+    /// Ends the turn of a leader whose batch was refused, and wakes its committers to withdraw.
     pub fn refuse(&self, lead: Leader, error: Error) {
         let mut queue = self.queue.lock();
         let committers = queue.last_taken - self.clock.now().0;
@@ -279,8 +273,7 @@ impl GroupCommit {
         wake_all(queue);
     }
 
-    /// Records that one committer of the refused batch has withdrawn. The last one frees the
-    /// writer.
+    /// Records that a committer of the refused batch has withdrawn. The last frees the writer.
     pub fn withdraw(&self) {
         let mut queue = self.queue.lock();
         let all_withdrawn = queue.refused.take_if(|refused| {

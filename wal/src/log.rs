@@ -1,6 +1,5 @@
 //! The log, open for writing.
 
-use std::fmt;
 use std::io::ErrorKind::UnexpectedEof;
 use std::sync::Arc;
 
@@ -124,8 +123,7 @@ impl Log {
     }
 
     /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be
-    /// followed by one [`wait_published`](Self::wait_published), or a refusal would hold up the log
-    /// for ever.
+    /// followed by one [`wait_published`](Self::wait_published), or a refusal would block the log.
     ///
     /// `assigned` runs under the log's lock, in sequence order, before the frame can be published.
     /// After an error (`Io` or `Closed`) it has not run, and nothing was queued.
@@ -155,8 +153,7 @@ impl Log {
                 WaitOutcome::Published => return Ok(None),
                 WaitOutcome::Refused(refusal) => return Ok(Some(refusal)),
                 WaitOutcome::Lead(lead) => {
-                    // After any other outcome, the next `follow` tells what it means for this
-                    // frame.
+                    // After any other outcome, the next `follow` tells this frame's fate.
                     if let Ok(LeadOutcome::Done) = self.lead(lead, AfterWrite::RotateIfFull) {
                         return Ok(None);
                     }
@@ -165,8 +162,7 @@ impl Log {
         }
     }
 
-    /// Puts every frame appended so far on disk, but for any that are refused. Buffered commits go
-    /// on meanwhile.
+    /// Puts every frame appended so far on disk, unless refused. Buffered commits go on meanwhile.
     pub fn flush(&self) -> Result<()> {
         self.follow(self.group.last_appended()?, Role::Flusher)?;
         self.stop_if_fatal(self.segments.sync())
@@ -214,8 +210,7 @@ impl Log {
         self.group.failure()
     }
 
-    /// Reads a sealed or replayed segment into memory. Fails with `Corruption` unless every frame
-    /// is intact.
+    /// Reads a sealed or replayed segment into memory. Any damaged frame is `Corruption`.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
         let directory = &self.segments.directory;
         match directory.read(info.number, OnFault::Fail)? {
@@ -325,11 +320,5 @@ impl Log {
     fn stop(&self, failure: &Error) -> Error {
         self.group.fail(failure);
         errors::writes_stopped(failure)
-    }
-}
-
-impl fmt::Debug for Log {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Log").field("dir", &self.segments.directory.path()).finish_non_exhaustive()
     }
 }

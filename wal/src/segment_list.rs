@@ -7,8 +7,7 @@
 //! Invariants:
 //! 1. A seal is written only once its segment, the successor's header and both directory entries
 //!    are on disk. So recovery may insist on all of them.
-//! 2. `synced` covers a frame only once the frame, and the seal of every earlier segment, is on
-//!    disk.
+//! 2. `synced` covers a frame only once it, and the seal of every earlier segment, is on disk.
 //! 3. Syncs run one at a time, and none follows a failed one: the system reports a lost page once,
 //!    so a second sync could succeed without it.
 //! 4. `syncing` is taken before `state`, which is never held across I/O.
@@ -166,8 +165,7 @@ impl SegmentList {
             (state.full.clone(), state.current.clone())
         };
         for FullSegment { info, file, successor } in full {
-            // The successor is synced first, while it holds little but its header and so is cheap
-            // to sync.
+            // The successor is synced first, which is cheap while it holds little but its header.
             successor.sync()?;
             self.directory.sync()?;
             file.trim_and_sync(info.bytes)?;

@@ -1,5 +1,4 @@
-//! Writes batches of frames to the end of the current segment. Only the group commit's leader has
-//! the writer.
+//! Writes batches of frames to the current segment. Only the group commit's leader has the writer.
 //!
 //! A batch that the system has no room for is refused: whatever reached the file is cut off again,
 //! durably. Its sequences have been given out, so they are filled with empty frames, which go in
@@ -39,8 +38,7 @@ pub struct Batch {
 
 #[derive(Debug)]
 pub struct Writer {
-    /// The frames to write next. This buffer is swapped with the queue's, so that neither
-    /// allocates.
+    /// The frames to write next. The queue swaps buffers with this, so that neither allocates.
     pub batch: Batch,
     /// The last frame that may have reached the file.
     pub last_attempted: u64,
@@ -119,8 +117,7 @@ impl Writer {
         if self.batch.frames.is_empty() {
             return Ok(());
         }
-        // The check for a deleted file costs half as much as a buffered commit, so it runs once a
-        // tick.
+        // The check for a deleted file costs half a buffered commit, so it runs once a tick.
         if self.present_at.replace(tick) != Some(tick) {
             self.file.check_present()?;
         }
@@ -209,8 +206,7 @@ impl Writer {
         if std::mem::replace(&mut self.closed, true) { Ok(()) } else { segments.close(self.extent) }
     }
 
-    /// Completes the batch's frame headers for their place in the file, and returns the last
-    /// sequence.
+    /// Completes the frames' headers for their place in the file, and returns the last sequence.
     fn finish_headers(&mut self, synced: u64) -> u64 {
         let (mut at, mut sequence) = (0, self.extent.last_sequence);
         while at < self.batch.frames.len() {

@@ -8,33 +8,17 @@
 mod model;
 
 #[cfg(not(loom))]
-pub use std::sync::atomic;
-#[cfg(not(loom))]
-pub use std::thread_local;
+pub use std::{sync::atomic, thread_local};
 
 #[cfg(not(loom))]
 pub use crossbeam_utils::Backoff;
 pub use crossbeam_utils::CachePadded;
 #[cfg(loom)]
-pub use loom::sync::atomic;
+pub use loom::{sync::atomic, thread_local};
 #[cfg(loom)]
-pub use loom::thread_local;
-#[cfg(loom)]
-pub use model::Backoff;
-#[cfg(loom)]
-pub use model::Condvar;
-#[cfg(loom)]
-pub use model::Mutex;
-#[cfg(loom)]
-pub use model::MutexGuard;
-#[cfg(loom)]
-pub use model::model;
+pub use model::{Backoff, Condvar, Mutex, MutexGuard, model};
 #[cfg(not(loom))]
-pub use parking_lot::Condvar;
-#[cfg(not(loom))]
-pub use parking_lot::Mutex;
-#[cfg(not(loom))]
-pub use parking_lot::MutexGuard;
+pub use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// Sits in memory that is freed or locked by hand, so that a model notices a use that races.
 /// Outside a model it is nothing.

@@ -3,6 +3,8 @@
 use std::ops::{Deref, DerefMut};
 use std::time::{Duration, Instant};
 
+use loom::sync::WaitTimeoutResult;
+
 /// Runs `body` under every schedule with at most `preemptions` forced switches.
 pub fn model(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
@@ -54,38 +56,17 @@ impl<T> DerefMut for MutexGuard<'_, T> {
 #[derive(Debug, Default)]
 pub struct Condvar(loom::sync::Condvar);
 
-/// The result of a timed wait.
-#[derive(Debug)]
-pub struct NeverTimedOut;
-
-impl NeverTimedOut {
-    /// Always false.
-    pub fn timed_out(&self) -> bool {
-        false
-    }
-}
-
 impl Condvar {
-    /// A condition variable with no waiters.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
     /// Waits for a notification.
     pub fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
-        guard.0 = Some(self.0.wait(guard.0.take().unwrap()).unwrap());
+        self.wait_until(guard, Instant::now());
     }
 
-    /// Waits for a notification.
-    pub fn wait_until<T>(&self, guard: &mut MutexGuard<'_, T>, _: Instant) -> NeverTimedOut {
-        self.wait(guard);
-        NeverTimedOut
-    }
-
-    /// Waits for a notification.
-    pub fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, _: Duration) -> NeverTimedOut {
-        self.wait(guard);
-        NeverTimedOut
+    /// Waits for a notification, as loom has no clock.
+    pub fn wait_until<T>(&self, guard: &mut MutexGuard<'_, T>, _: Instant) -> WaitTimeoutResult {
+        let (held, result) = self.0.wait_timeout(guard.0.take().unwrap(), Duration::MAX).unwrap();
+        guard.0 = Some(held);
+        result
     }
 
     /// Wakes one waiter.

@@ -1,5 +1,4 @@
-//! A child of the storage suite: takes steps on one Pentimento database, and checks every byte
-//! that it reads.
+//! A child of the storage suite: takes steps on one Pentimento database, and checks what it reads.
 
 use std::ops::{ControlFlow, Range};
 use std::path::Path;

@@ -1,5 +1,4 @@
-//! `load`: checks a whole dump, and only then opens the database to write and commits it in
-//! batches.
+//! `load`: checks a whole dump, and only then commits it, in batches.
 //!
 //! ```text
 //! input --lines--> UTF-8 lines --entry--> checked entries --spool--> disk --commit--> database

@@ -46,8 +46,7 @@ impl Signals {
             .map_err(|cause| Failure::io("start a thread", cause))?;
         loop {
             let received = receiver.recv_timeout(Duration::from_millis(50));
-            // Ctrl-C kills a pipe's writer too, and the input's early end must not pass for
-            // success.
+            // Ctrl-C kills a pipe's writer too, and a cut input must not pass for success.
             self.check()?;
             match received {
                 Ok(outcome) => return outcome,

@@ -141,10 +141,8 @@ impl Database {
 
     /// Leaks the engine in a forked child, whose copy of it may be in any state.
     fn abandon(&mut self) {
-        std::mem::forget((
-            Arc::clone(&self.maintenance),
-            std::mem::take(&mut self.background_thread),
-        ));
+        std::mem::forget(Arc::clone(&self.maintenance));
+        std::mem::forget(std::mem::take(&mut self.background_thread));
         self.engine.storage.iter().for_each(Storage::abandon);
     }
 }
@@ -159,16 +157,12 @@ impl Database {
 
     /// Checkpoints, then evicts every record that is not locked.
     pub fn evict_all(&self) -> Result<()> {
-        self.with_storage(|it| {
-            self.maintenance.with_jobs(|worker, jobs| worker.evict_all(it, jobs))
-        })
+        self.with_storage(|files| self.maintenance.with_jobs(|it, jobs| it.evict_all(files, jobs)))
     }
 
     /// Loads the tables that fit the budget.
     pub fn warm_up(&self) -> Result<()> {
-        self.with_storage(|it| {
-            self.maintenance.with_jobs(|worker, jobs| worker.warm_up_all(it, jobs))
-        })
+        self.with_storage(|files| self.maintenance.with_jobs(|it, jobs| it.load_all(files, jobs)))
     }
 }
 

@@ -12,8 +12,7 @@ use super::{NextRun, Worker};
 use crate::memory::{Pinning, Table};
 use crate::slots::GarbageList;
 
-/// A busy slot sweeps only as it makes more garbage, so it is visited too, once in this many
-/// rounds.
+/// A busy slot sweeps only as it makes more garbage, so one round in this many visits it too.
 const ROUNDS_PER_BUSY_VISIT: u32 = 8;
 
 #[derive(Default)]
@@ -101,8 +100,7 @@ impl Worker<'_> {
         let waiting = gc.waiting_keys();
         // The keys of evicted records stay on the lists until they are swept.
         let many_are_stale = 2 * records.max(gc.waiting_after_full_sweep) < waiting;
-        // A key waits for one snapshot only, but may keep versions for others that have since
-        // ended.
+        // A key waits for one snapshot only, but may keep versions for others that have ended.
         let keeps_several = versions > records + waiting;
         many_are_stale || (is_quiet && keeps_several && gc.horizon != gc.horizon_of_full_sweep)
     }

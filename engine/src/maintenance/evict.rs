@@ -47,9 +47,7 @@ impl Worker<'_> {
         let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
         // Storage itself reports a failed checkpoint to the writers, so a warning is enough here.
         if let Err(error) = self.evict_to(storage, jobs, target_bytes) {
-            events::defer(move || {
-                tracing::warn!(?error, "cannot evict until a checkpoint succeeds")
-            });
+            events::defer(move || tracing::warn!(?error, "cannot evict without a checkpoint"));
         }
         self.update_percent_full();
     }
@@ -108,8 +106,7 @@ impl Worker<'_> {
     fn spill(&self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
         // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
         // `Spilling` and keeps the tombstone, or the clock read below includes that delete. If the
-        // checkpoint fails, the table stays `Spilling`, which is safe, and a later call tries
-        // again.
+        // checkpoint fails, the table stays `Spilling`, which is safe, until a later call.
         table.set_residency(Residency::Spilling);
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {

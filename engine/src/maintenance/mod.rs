@@ -77,8 +77,7 @@ pub(crate) struct Worker<'a> {
 enum NextRun {
     Now,
     Soon,
-    /// The job waits for a transaction to end. Nobody reports that, so it looks less and less
-    /// often.
+    /// The job waits for a transaction to end. Nobody reports that, so it polls ever more slowly.
     Later,
     WhenWoken,
 }
@@ -109,11 +108,8 @@ impl Maintenance {
     pub fn with_jobs<T>(&self, work: impl FnOnce(&Worker, &mut Jobs) -> T) -> T {
         let (mut jobs, slot) = (self.jobs.lock(), self.engine.slots().get(self.slot));
         let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
-        let participant = locked.split().0;
-        work(
-            &Worker { engine: &self.engine, maintenance: self, slot, participant },
-            &mut jobs.value,
-        )
+        let (engine, participant) = (&*self.engine, locked.split().0);
+        work(&Worker { engine, maintenance: self, slot, participant }, &mut jobs.value)
     }
 
     /// The body of the background thread. It returns when the database is closed.
@@ -122,10 +118,8 @@ impl Maintenance {
         while !self.engine.is_closed() {
             let next = self.with_jobs(|worker, jobs| {
                 worker.evict_if_over(jobs, budget::EVICT_FROM_PERCENT);
-                let is_quiet = pause == LONGEST_PAUSE;
-                worker
-                    .collect_garbage(&mut jobs.gc, is_quiet)
-                    .min(worker.warm_up(&mut jobs.warm_up))
+                let next_gc = worker.collect_garbage(&mut jobs.gc, pause == LONGEST_PAUSE);
+                next_gc.min(worker.warm_up(&mut jobs.warm_up))
             });
             events::flush();
             let next = next.min(self.expire_history());

@@ -58,7 +58,7 @@ impl Worker<'_> {
     }
 
     #[cfg(any(feature = "testing", loom))]
-    pub fn warm_up_all(&self, storage: &Storage, jobs: &mut super::Jobs) -> Result<()> {
+    pub fn load_all(&self, storage: &Storage, jobs: &mut super::Jobs) -> Result<()> {
         jobs.warm_up.too_large.clear();
         while self.try_warm_up(storage, &mut jobs.warm_up)? == NextRun::Now {}
         Ok(())
@@ -145,8 +145,7 @@ impl Worker<'_> {
                 missed.push(KeyBuf::from_slice(row.key));
             }
             unread.skip_through(row.key, Direction::Forward);
-            bytes_left =
-                bytes_left.saturating_sub(row.key.len() + row.value.map_or(0, <[u8]>::len));
+            bytes_left = bytes_left.saturating_sub(row.size_bytes());
             if bytes_left == 0 || storage.files_generation() != files.generation() {
                 break;
             }

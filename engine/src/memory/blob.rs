@@ -28,11 +28,8 @@ impl Blob {
         // SAFETY: the block has room for the header and then the bytes.
         unsafe {
             header.write(Header { owners: AtomicUsize::new(1), length: bytes.len() });
-            header
-                .add(1)
-                .cast::<u8>()
-                .as_ptr()
-                .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+            let body = header.add(1).cast::<u8>().as_ptr();
+            body.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }
         Self(header)
     }

@@ -1,5 +1,4 @@
-//! Epoch-based reclamation: memory that left a shared structure is freed once no reader can be
-//! looking at it.
+//! Epoch-based reclamation: unlinked memory is freed once no reader can be looking at it.
 //!
 //! The words are those of `crossbeam-epoch`. We do not use that crate, because its deferred frees
 //! belong to threads, and can be neither counted against a budget nor run by another thread.
@@ -9,8 +8,7 @@
 //! 1. A reader publishes the epoch that it saw, then fences, and only then follows pointers.
 //! 2. A batch of retired items is sealed by advancing the epoch, after they became unreachable. So
 //!    a reader that saw a later epoch, or whose pin the collector missed, cannot reach them.
-//! 3. A [`Local`] has at most one [`Participant`] at a time, and only that touches its retired
-//!    list.
+//! 3. A [`Local`] has at most one [`Participant`] at a time, which alone touches its retired list.
 //! 4. A participant is pinned while it has any [`Guard`], and each guard borrows it.
 
 use std::cell::{Cell, RefCell};
@@ -79,11 +77,8 @@ impl Counter {
 
 impl Collector {
     pub fn new() -> Self {
-        Self {
-            database: DatabaseId::unique(),
-            epoch: Default::default(),
-            locals: AppendOnly::new(),
-        }
+        let (epoch, locals) = (CachePadded::default(), AppendOnly::new());
+        Self { database: DatabaseId::unique(), epoch, locals }
     }
 
     pub fn register(&self) -> Arc<Local> {

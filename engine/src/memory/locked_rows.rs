@@ -299,9 +299,8 @@ impl LockedRows {
     #[inline]
     pub fn writes(&self) -> impl Iterator<Item = (&Arc<Table>, Record<'_>)> {
         // SAFETY: as in `current`.
-        self.writes
-            .iter()
-            .map(|it| (self.table(it.table), unsafe { Record::from_raw(it.record.0) }))
+        let record = |write: &Write| unsafe { Record::from_raw(write.record.0) };
+        self.writes.iter().map(move |write| (self.table(write.table), record(write)))
     }
 
     /// Keeps in the undo log only the writes for which `keep` returns true.

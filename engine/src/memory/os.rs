@@ -1,5 +1,6 @@
 //! What the engine asks of the processor and the operating system, with portable fallbacks.
 
+use std::alloc::{self, Layout};
 use std::ptr::NonNull;
 
 /// The size and alignment of a chunk: one huge page.
@@ -27,62 +28,42 @@ pub(super) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
-fn chunk_layout() -> std::alloc::Layout {
-    std::alloc::Layout::from_size_align(CHUNK_BYTES, CHUNK_BYTES).expect("a power of two")
-}
-
-#[cfg(any(target_os = "linux", target_os = "android"))]
-mod imp {
-    use super::{CHUNK_BYTES, NonNull};
-
-    pub fn map_chunk(huge: bool) -> *mut u8 {
-        let (access, kind) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-        // SAFETY: a fresh anonymous mapping of twice the size holds an aligned chunk. Only the
-        // parts of that mapping around the chunk are unmapped.
-        unsafe {
-            let start = libc::mmap(std::ptr::null_mut(), 2 * CHUNK_BYTES, access, kind, -1, 0);
-            if start == libc::MAP_FAILED {
-                return std::ptr::null_mut();
-            }
-            let before = start.addr().next_multiple_of(CHUNK_BYTES) - start.addr();
-            let chunk = start.byte_add(before);
-            if before > 0 {
-                libc::munmap(start, before);
-            }
-            libc::munmap(chunk.byte_add(CHUNK_BYTES), CHUNK_BYTES - before);
-            if huge {
-                libc::madvise(chunk, CHUNK_BYTES, libc::MADV_HUGEPAGE);
-            }
-            chunk.cast()
-        }
-    }
-
-    pub unsafe fn unmap_chunk(chunk: NonNull<u8>) {
-        // SAFETY: the caller gives up a whole chunk from `map_chunk`.
-        unsafe { libc::munmap(chunk.as_ptr().cast(), CHUNK_BYTES) };
-    }
-}
-
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
-mod imp {
-    use super::{NonNull, chunk_layout};
-
-    pub fn map_chunk(_huge: bool) -> *mut u8 {
-        // SAFETY: the layout is not empty.
-        unsafe { std::alloc::alloc(chunk_layout()) }
-    }
-
-    pub unsafe fn unmap_chunk(chunk: NonNull<u8>) {
-        // SAFETY: the caller gives up a whole chunk from `map_chunk`.
-        unsafe { std::alloc::dealloc(chunk.as_ptr(), chunk_layout()) }
-    }
-}
+const CHUNK_LAYOUT: Layout = match Layout::from_size_align(CHUNK_BYTES, CHUNK_BYTES) {
+    Ok(layout) => layout,
+    Err(_) => unreachable!(),
+};
 
 /// Gets a chunk from the system. With `huge`, asks for it to be backed by one huge page.
+#[cfg(any(target_os = "linux", target_os = "android"))]
 pub(super) fn map_chunk(huge: bool) -> NonNull<u8> {
-    NonNull::new(imp::map_chunk(huge))
-        .unwrap_or_else(|| std::alloc::handle_alloc_error(chunk_layout()))
+    let (access, kind) =
+        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: a fresh anonymous mapping of twice the size holds an aligned chunk. Only the parts of
+    // that mapping around the chunk are unmapped.
+    unsafe {
+        let start = libc::mmap(std::ptr::null_mut(), 2 * CHUNK_BYTES, access, kind, -1, 0);
+        if start == libc::MAP_FAILED {
+            alloc::handle_alloc_error(CHUNK_LAYOUT);
+        }
+        let before = start.addr().next_multiple_of(CHUNK_BYTES) - start.addr();
+        let chunk = start.byte_add(before);
+        if before > 0 {
+            libc::munmap(start, before);
+        }
+        libc::munmap(chunk.byte_add(CHUNK_BYTES), CHUNK_BYTES - before);
+        if huge {
+            libc::madvise(chunk, CHUNK_BYTES, libc::MADV_HUGEPAGE);
+        }
+        NonNull::new(chunk.cast()).expect("the system does not map the first page")
+    }
+}
+
+/// Gets a chunk from the global allocator, where huge pages cannot be asked for.
+#[cfg(not(any(target_os = "linux", target_os = "android")))]
+pub(super) fn map_chunk(_huge: bool) -> NonNull<u8> {
+    // SAFETY: the layout is not empty.
+    let chunk = unsafe { alloc::alloc(CHUNK_LAYOUT) };
+    NonNull::new(chunk).unwrap_or_else(|| alloc::handle_alloc_error(CHUNK_LAYOUT))
 }
 
 /// Gives a chunk back to the system.
@@ -91,8 +72,13 @@ pub(super) fn map_chunk(huge: bool) -> NonNull<u8> {
 ///
 /// It came from [`map_chunk`], and nothing in it is used again.
 pub(super) unsafe fn unmap_chunk(chunk: NonNull<u8>) {
-    // SAFETY: the caller's promise.
-    unsafe { imp::unmap_chunk(chunk) }
+    // SAFETY: the caller's promise, and each system frees it the way that it got it.
+    unsafe {
+        #[cfg(any(target_os = "linux", target_os = "android"))]
+        libc::munmap(chunk.as_ptr().cast(), CHUNK_BYTES);
+        #[cfg(not(any(target_os = "linux", target_os = "android")))]
+        alloc::dealloc(chunk.as_ptr(), CHUNK_LAYOUT);
+    }
 }
 
 /// A monotonic clock, good to a few milliseconds and cheap enough to read at every `begin`.

@@ -64,14 +64,13 @@ impl<'g> Record<'g> {
     /// A record with no versions, that nothing points to yet.
     pub(super) fn new(key: &[u8], guard: &'g Guard) -> Self {
         let header = heap::allocate(size_of::<Header>() + key.len()).cast::<Header>();
+        let length = u32::try_from(key.len() << FLAG_BITS).expect("keys are limited");
         // SAFETY: the block has room for the header and then the key.
         unsafe {
             header.write(Header {
                 newest: AtomicPtr::new(ptr::null_mut()),
                 word: LockWord::default(),
-                length_and_flags: u32::try_from(key.len() << FLAG_BITS)
-                    .expect("keys are limited")
-                    .into(),
+                length_and_flags: length.into(),
                 canary: Canary::default(),
             });
             header.add(1).cast::<u8>().as_ptr().copy_from_nonoverlapping(key.as_ptr(), key.len());

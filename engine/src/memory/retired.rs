@@ -55,9 +55,8 @@ impl RetiredList {
     /// Gives the open batch its epoch, unless it is empty. Returns whether it did.
     pub fn seal(&mut self, epoch: impl FnOnce() -> u64) -> bool {
         let batch = std::mem::take(&mut self.open);
-        (batch.items > 0)
-            .then(|| self.sealed.push_back(Batch { epoch: epoch(), ..batch }))
-            .is_some()
+        self.sealed.extend((batch.items > 0).then(|| Batch { epoch: epoch(), ..batch }));
+        batch.items > 0
     }
 
     /// Frees the batches of epochs before `epoch`, and returns their bytes.

@@ -114,8 +114,7 @@ impl Rows {
         let writer = self.by_hash.lock(self.by_hash.hash(key), guard);
         writer.find(key).unwrap_or_else(|| {
             let record = Record::new(key, guard);
-            // SAFETY: the record is new, and `Latch::remove` takes it out of both before retiring
-            // it.
+            // SAFETY: the record is new, and `Latch::remove` unlinks it before retiring it.
             unsafe {
                 self.in_order.insert(record, guard);
                 writer.insert(record);
@@ -125,8 +124,7 @@ impl Rows {
     }
 
     /// Says whether finding `record` should also prefetch the version that is now its newest. That
-    /// is worth a store to the index, unless the row changes so often that it stays in the cache
-    /// anyway.
+    /// is worth a store to the index, unless the row is hot, and so in the CPU's cache anyway.
     #[inline(always)]
     pub fn hint(&self, record: Record, fetch_newest: bool, guard: &Guard) {
         if record.set_hinted(fetch_newest) {
@@ -170,8 +168,7 @@ impl Rows {
     /// As [`take`](Self::take), showing each record to `read` once it and its newest version have
     /// had time to arrive.
     ///
-    /// Prefetches are spread between the reads. In a burst they would stall, with no work to hide
-    /// it.
+    /// Prefetches are spread between the reads. A burst of them would stall the processor.
     #[inline]
     pub fn read<'g>(
         &'g self,
@@ -283,13 +280,8 @@ mod tests {
                     for direction in [Direction::Forward, Direction::Backward] {
                         let (mut rest, mut batch, mut found) =
                             (span.clone(), Records::new(), vec![]);
-                        while rows.take(
-                            &mut rest,
-                            direction,
-                            random.usize(1..80),
-                            &mut batch,
-                            &guard,
-                        ) {
+                        let mut limit = || random.usize(1..80);
+                        while rows.take(&mut rest, direction, limit(), &mut batch, &guard) {
                             found.extend(batch.iter().map(|record| record.key()));
                         }
                         assert!(found == expected, "seed {seed}, step {step}, {direction:?}");

@@ -37,8 +37,7 @@ pub(crate) enum Residency {
     Partial,
 }
 
-/// A residency, and how many changes came before it. If two readings are equal, there was no change
-/// between them.
+/// A residency, and how many changes came before it. Equal readings have no change between them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ResidencyReading(u64);
 

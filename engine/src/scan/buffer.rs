@@ -43,11 +43,8 @@ impl Buffer {
     /// An empty buffer, which has its memory already if this thread has scanned before.
     #[inline]
     pub fn reuse() -> Box<Self> {
-        SPARES
-            .try_with(|spares| spares.iter().find_map(Cell::take))
-            .ok()
-            .flatten()
-            .unwrap_or_default()
+        let spare = SPARES.try_with(|spares| spares.iter().find_map(Cell::take));
+        spare.ok().flatten().unwrap_or_default()
     }
 
     #[inline]

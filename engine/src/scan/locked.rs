@@ -65,16 +65,10 @@ impl ScanState {
         let residency = table.residency();
         let next_in_files = match &call.engine.storage {
             Some(storage) if residency.is(Residency::Partial) => {
-                let cursor = &mut self.file_cursor;
-                FileCursor::seek(
-                    cursor,
-                    storage,
-                    table.id,
-                    &self.remaining,
-                    self.direction,
-                    Timestamp::MAX,
-                )?
-                .next_live_key()?
+                let Self { file_cursor, remaining, direction, .. } = self;
+                let latest = Timestamp::MAX;
+                FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
+                    .next_live_key()?
             }
             _ => None,
         };
@@ -85,8 +79,7 @@ impl ScanState {
         call.check_table(table)?;
 
         // Before the gap was covered, a row in it may have been written, checkpointed and evicted,
-        // so that both searches missed it. The files or the residency have then changed: step
-        // again.
+        // so that both searches missed it. That changes the files or the residency: step again.
         let is_stale =
             |cursor: &FileCursor| call.engine.storage.iter().any(|it| !cursor.is_current(it));
         if table.residency() != residency || self.file_cursor.as_deref().is_some_and(is_stale) {
@@ -104,8 +97,7 @@ impl ScanState {
                 lock_if_wanted(call, row, predicate.as_ref(), &mut value, || {})?
             }
             (_, Some(predicate)) => self.read_if_matching(call, row, &predicate, &mut value)?,
-            // The range lock keeps other writers out, so the newest version is committed or our
-            // own.
+            // The range lock keeps other writers out, so the newest version is committed or ours.
             (_, None) => call.read(row, View::Newest, &mut value)?,
         };
         if is_returned {
@@ -115,8 +107,7 @@ impl ScanState {
         Ok(())
     }
 
-    /// Starts to load the next few records into the processor's cache, once the last few are used
-    /// up.
+    /// Prefetches the next few records, once the last few are used up.
     fn prefetch(&mut self, call: &Call, table: &Table) {
         if self.prefetched_rows == 0 && !cfg!(loom) {
             self.prefetched_rows =
@@ -161,10 +152,8 @@ impl ScanState {
         Ok(match &mut self.locks[self.direction as usize] {
             Some(lock) => lock,
             unopened => {
-                let kind = self
-                    .predicate
-                    .clone()
-                    .map_or(RangeKind::Keys(LockMode::Shared), RangeKind::Matching);
+                let matching = self.predicate.clone().map(RangeKind::Matching);
+                let kind = matching.unwrap_or(RangeKind::Keys(LockMode::Shared));
                 let range = call.open_range(table, &self.remaining, kind)?;
                 unopened.insert(Box::new(ScanLock { range, passed: Span::empty() }))
             }

@@ -161,8 +161,7 @@ impl<'tx> Scan<'tx> {
         self.state.failure = error;
     }
 
-    /// Makes the commit of the scan's transaction fail with `error`, which the caller was not
-    /// given.
+    /// Makes the transaction's commit fail with `error`, which the caller was not given.
     pub fn fail_commit_with(&self, error: Error) {
         let shown = error.clone();
         // A scan that owns its transaction has no commit, so this is all that tells of the error.

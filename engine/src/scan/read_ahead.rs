@@ -1,5 +1,4 @@
-//! How many rows a scan reads ahead. Each one that its caller never asks for wastes three cache
-//! lines.
+//! How many rows a scan reads ahead. Each one that is never asked for wastes three cache lines.
 //!
 //! Programs tend to stop after the same number of rows each time: the first, or a page. So once two
 //! scans in a row on a thread have, the next reads just that far.

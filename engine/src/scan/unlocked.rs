@@ -70,15 +70,8 @@ impl ScanState {
         rows: &mut Buffer,
     ) -> Result<()> {
         let (kept, direction, mut next) = (&mut self.file_cursor, self.direction, 0);
-        let files = &mut FileCursor::seek(
-            kept,
-            storage,
-            table,
-            &self.remaining,
-            direction,
-            view.snapshot(),
-        )?
-        .rows;
+        let (span, snapshot) = (&self.remaining, view.snapshot());
+        let files = &mut FileCursor::seek(kept, storage, table, span, direction, snapshot)?.rows;
         while rows.len() < self.batch_rows && !rows.is_full() {
             let memory_key = (next < in_memory.len()).then(|| in_memory.row(next).key);
             match (memory_key, files.current().filter(|row| !self.unread.contains(row.key))) {

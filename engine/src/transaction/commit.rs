@@ -60,8 +60,7 @@ impl Transaction {
     }
 
     /// Lets storage stall the commit while checkpoints are behind or the disk is full. A stall
-    /// emits `tracing` events, whose subscriber may call this transaction, so the slot is not
-    /// locked.
+    /// emits `tracing` events, whose subscriber may call this transaction, so the slot is unlocked.
     #[cold]
     fn wait_for_storage(&self, storage: &Storage) -> Result<()> {
         let (intent, deadline) =
@@ -227,8 +226,7 @@ impl Call<'_> {
     /// Step 2.
     #[inline]
     fn order(&self) -> Result<Timestamp> {
-        // Each table being dropped is marked before that is logged, or a reader could find it
-        // empty.
+        // A table is marked as dropped before that is logged, or a reader could find it empty.
         self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
@@ -242,7 +240,7 @@ impl Call<'_> {
     /// keeps the history serializable. A transaction with no writes is validated but not ordered,
     /// and gets `Timestamp::MAX`.
     fn validate_and_order(&mut self) -> Result<Timestamp> {
-        let detector = self.engine.detector.as_ref().expect("only the detector tracks reads");
+        let detector = self.detector();
         let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
         let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
         let mut sets = self.state.read_write_set.take().unwrap_or_default();
@@ -264,8 +262,7 @@ impl Call<'_> {
     /// Step 3.
     #[inline(always)]
     fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
-        // The transaction reads no more, so its snapshot need not keep old versions during the
-        // wait.
+        // The transaction reads no more, so its snapshot need not keep old versions any longer.
         self.slot.end_snapshot();
         pause::reach(PausePoint::CommitOrdered);
         let Some(storage) = &self.engine.storage else { return Ok(commit) };
@@ -278,8 +275,7 @@ impl Call<'_> {
             is_withdrawn = true;
         });
         if let (Err(_), Some(detector), false) = (&published, &self.engine.detector, is_withdrawn) {
-            // The log has stopped for good, so the detector must forget the commits beyond the
-            // clock.
+            // The log has stopped for good, so the detector must forget unpublished commits.
             detector.end_history_at(self.engine.snapshots.now());
         }
         published.map(|()| commit)

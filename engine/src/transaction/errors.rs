@@ -53,11 +53,8 @@ pub(super) fn read_only(tx: TxId, table: &str, engine: &Engine) -> Error {
         true => "the database was opened read-only",
         false => "it was begun read-only",
     };
-    about_table(
-        ErrorKind::ReadOnly,
-        table,
-        format_args!("cannot be written or locked by {tx}: {why}"),
-    )
+    let reason = format_args!("cannot be written or locked by {tx}: {why}");
+    about_table(ErrorKind::ReadOnly, table, reason)
 }
 
 #[cold]

@@ -34,8 +34,7 @@ impl Call<'_> {
     }
 
     /// Releases back to `point` in a transaction that goes on. `max_transaction_bytes` no longer
-    /// limits the records that those locks brought into memory, so the memory budget takes them
-    /// over.
+    /// limits the records that those locks brought into memory, so the memory budget does.
     pub fn release_early(&mut self, point: &LockPoint, guard: Guard) {
         self.release_to(point, &guard);
         drop(guard);
@@ -79,11 +78,8 @@ impl Call<'_> {
     #[inline]
     pub(super) fn check_room(&self, bytes: usize, row: &TableKey) -> Result<()> {
         let limit = self.engine.options.max_transaction_bytes;
-        if self.has_room(bytes) {
-            Ok(())
-        } else {
-            Err(errors::transaction_too_large(self.id(), row, limit))
-        }
+        let too_large = || errors::transaction_too_large(self.id(), row, limit);
+        if self.has_room(bytes) { Ok(()) } else { Err(too_large()) }
     }
 
     /// Every verb that locks calls this first, holding no guard.
@@ -185,11 +181,8 @@ impl Call<'_> {
     ) -> Result<bool> {
         let settings = &self.state.settings;
         let deadline = *self.waits_until.get_or_insert_with(|| {
-            Instant::now()
-                .checked_add(settings.lock_timeout)
-                .into_iter()
-                .chain(settings.deadline)
-                .min()
+            let timeout = Instant::now().checked_add(settings.lock_timeout);
+            timeout.into_iter().chain(settings.deadline).min()
         });
         let suspended = suspension::on_this_thread(self.engine, self.slot.id);
         let request =

@@ -37,8 +37,7 @@ use crate::options::TxOptions;
 use crate::slots::{self, Settings, Slot, TxState};
 
 /// Keeps the engine's memory alive for a transaction, without keeping the database open. A database
-/// has several, so that transactions on different threads count references on different cache
-/// lines.
+/// has several, so that transactions on different threads do not share one reference count.
 #[derive(Clone)]
 #[repr(align(128))]
 pub(crate) struct EngineRef {
@@ -230,15 +229,8 @@ impl Handle {
 impl LockedTx<'_> {
     #[inline(always)]
     fn call(&mut self) -> Call<'_> {
-        let (handle, (participant, state)) = (self.handle, self.guard.split());
-        Call {
-            engine: handle.engine(),
-            slot: self.slot,
-            state,
-            handle,
-            participant,
-            waits_until: None,
-        }
+        let (handle, slot, (participant, state)) = (self.handle, self.slot, self.guard.split());
+        Call { engine: handle.engine(), slot, state, handle, participant, waits_until: None }
     }
 }
 

@@ -52,9 +52,7 @@ impl Transaction {
 
 /// Whether a record has a row, or will have if its holder commits or rolls back.
 fn may_hold_row(record: Record) -> bool {
-    record
-        .newest()
-        .is_some_and(|newest| !newest.is_tombstone() || newest.stamp().commit().is_none())
+    record.newest().is_some_and(|it| !it.is_tombstone() || it.stamp().commit().is_none())
 }
 
 fn walk<'g>(
@@ -73,9 +71,8 @@ fn walk<'g>(
             passed += 1;
             if !may_pass(record) {
                 return Reached::Blocked(record);
-            } else if passed == RECORDS_PER_STEP
-                || (stop == Stop::AtFirstRow && may_hold_row(record))
-            {
+            }
+            if passed == RECORDS_PER_STEP || (stop == Stop::AtFirstRow && may_hold_row(record)) {
                 return Reached::Passed(record);
             }
         }
@@ -147,8 +144,7 @@ impl Call<'_> {
         outcome
     }
 
-    /// Grows the lock as far as it can without waiting. Fails with the key to wait for, and its
-    /// mode.
+    /// Grows the lock as far as it can without waiting. Fails with the key and mode to wait for.
     fn try_grow(
         &self,
         table: &Table,

@@ -42,12 +42,9 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        let has_fast_path =
-            matches!(self.handle.fast_path, FastPath::LockingReads | FastPath::AllReadsLock);
-        let fast = if has_fast_path {
-            self.try_get_locked(&TableKey { table, key }, mode, out)
-        } else {
-            None
+        let fast = match self.handle.fast_path {
+            FastPath::Snapshot | FastPath::None => None,
+            _ => self.try_get_locked(&TableKey { table, key }, mode, out),
         };
         fast.map_or_else(|| self.lock_and_get(table, key, mode, out), Ok)
     }
@@ -175,8 +172,7 @@ impl Call<'_> {
         Ok(out.set(self.state.rows.current().newest().and_then(Version::value)))
     }
 
-    /// Makes the chain of the row that was just locked start with its latest version, if it has
-    /// one.
+    /// Makes the chain of the row that was just locked start with its latest version, if any.
     #[inline(always)]
     pub(super) fn load_locked(&self, row: &TableKey, guard: &mut Guard) -> Result<()> {
         let record = self.state.rows.current();

@@ -1,14 +1,13 @@
-//! What a transaction tells the conflict detector of its reads, and the predicates that it runs for
-//! it.
+//! What a transaction tells the conflict detector of its reads, and the predicates that it runs.
 
 use pentimento_base::Result;
 use pentimento_isolation::ReadRule;
-use pentimento_isolation::detector::{PredicateCheck, Read};
+use pentimento_isolation::detector::{Detector, PredicateCheck, Read};
 
 use super::{Call, Lookup, errors};
 use crate::value::Value;
 
-impl Call<'_> {
+impl<'a> Call<'a> {
     /// Adds a read to the transaction's read set, if the detector tracks it.
     #[inline(always)]
     pub fn track(&mut self, read: Read) -> Result<()> {
@@ -16,10 +15,14 @@ impl Call<'_> {
         if is_tracked { self.add_to_read_set(read) } else { Ok(()) }
     }
 
+    /// The detector, for a transaction that it tracks.
+    pub(super) fn detector(&self) -> &'a Detector {
+        self.engine.detector.as_ref().expect("only the detector tracks reads")
+    }
+
     fn add_to_read_set(&mut self, read: Read) -> Result<()> {
-        let detector = self.engine.detector.as_ref().expect("only the detector tracks reads");
         let Some(reader) = &self.state.tracked_reader else {
-            detector.note_read(self.state.read_write_set.get_or_insert_default(), read);
+            self.detector().note_read(self.state.read_write_set.get_or_insert_default(), read);
             return Ok(());
         };
         // A read-only transaction need not commit, so it is each read that may fail.
@@ -30,13 +33,9 @@ impl Call<'_> {
 
     /// Drops the transaction's read set, as it ends.
     pub(super) fn stop_tracking(&mut self) {
-        if let (Some(reader), Some(detector)) =
-            (self.state.tracked_reader.take(), &self.engine.detector)
-        {
-            detector.end_reader(
-                &reader,
-                self.worker().oldest_tracked_snapshot(&mut self.state.garbage),
-            );
+        if let Some(reader) = self.state.tracked_reader.take() {
+            let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
+            self.detector().end_reader(&reader, oldest);
             self.state.garbage.history_grew = true;
         }
         self.state.read_write_set.iter_mut().for_each(|sets| sets.clear());
@@ -60,13 +59,11 @@ impl Call<'_> {
         };
         let has_value = match (self.search_memory(&table, search), *commit) {
             (Lookup::Found(has_value), _) => has_value,
-            (Lookup::TryFiles(storage), Some(commit)) => match storage
-                .files()
-                .get(table.id, key, commit)
-            {
-                Ok(Some(stored)) if stored.commit == commit => value.set_from_file(stored.value),
-                _ => return true,
-            },
+            (Lookup::TryFiles(storage), Some(commit)) => {
+                let stored = storage.files().get(table.id, key, commit).ok().flatten();
+                let Some(stored) = stored.filter(|it| it.commit == commit) else { return true };
+                value.set_from_file(stored.value)
+            }
             _ => return true,
         };
         has_value && predicate.matches(key, &value)

@@ -36,13 +36,8 @@ impl Transaction {
             let state = &mut *call.state;
             state.savepoints_made += 1;
             let (serial, writes) = (state.savepoints_made, state.rows.write_count());
-            state.savepoints.push(SavedState {
-                serial,
-                writes,
-                write_bytes: state.write_bytes,
-                table_changes: state.table_changes.len(),
-                locks,
-            });
+            let (write_bytes, table_changes) = (state.write_bytes, state.table_changes.len());
+            state.savepoints.push(SavedState { serial, writes, write_bytes, table_changes, locks });
             Ok(serial)
         })?;
         Ok(Savepoint { database: self.handle.engine().id, tx: self.id(), serial })
@@ -80,18 +75,13 @@ impl Transaction {
 impl Call<'_> {
     fn position_of(&self, savepoint: &Savepoint) -> Result<usize> {
         let (tx, saved) = (self.id(), &self.state.savepoints);
-        let reason = if (savepoint.database, savepoint.tx) != (self.engine.id, tx) {
-            "belongs to another transaction"
-        } else if let Ok(position) =
-            saved.binary_search_by_key(&savepoint.serial, |point| point.serial)
-        {
-            return Ok(position);
-        } else {
-            "was discarded when an earlier one was released or rolled back to"
+        let is_ours = (savepoint.database, savepoint.tx) == (self.engine.id, tx);
+        let reason = match saved.binary_search_by_key(&savepoint.serial, |point| point.serial) {
+            _ if !is_ours => "belongs to another transaction",
+            Ok(position) => return Ok(position),
+            Err(_) => "was discarded when an earlier one was released or rolled back to",
         };
-        Err(error::new(
-            ErrorKind::InvalidArgument,
-            format!("{tx} was given a savepoint that {reason}"),
-        ))
+        let message = format!("{tx} was given a savepoint that {reason}");
+        Err(error::new(ErrorKind::InvalidArgument, message))
     }
 }

@@ -2,8 +2,7 @@
 //!
 //! A drop counts as a write of every key, so it locks the whole table. Nothing else happens to the
 //! table until the commit, and rolling back only has to forget the drop. A table is created inside
-//! a transaction only in the place of one that it has dropped, so the lock on that keeps the name
-//! too.
+//! a transaction only in the place of one that it has dropped, whose lock keeps the name too.
 
 use std::sync::Arc;
 
@@ -69,12 +68,10 @@ impl Call<'_> {
         loop {
             let found = self.replacement(name).map_or_else(|| self.engine.find_table(name), Ok)?;
             let Some(table) = found else {
-                return match self.engine.catalog.dropped_at(name)
-                    > Some(self.state.settings.snapshot)
-                {
-                    true => Err(errors::dropped_after_snapshot(self.id(), name)),
-                    false => Ok(false),
-                };
+                if self.engine.catalog.dropped_at(name) > Some(self.state.settings.snapshot) {
+                    return Err(errors::dropped_after_snapshot(self.id(), name));
+                }
+                return Ok(false);
             };
             self.prepare_to_lock();
             let before = self.lock_point();

@@ -165,8 +165,7 @@ impl Call<'_> {
         let write = replaced.map_or(writes, |(position, _)| position);
         let stamp = Stamp::Uncommitted { writer: self.slot.id, write };
         self.state.rows.current_chain(guard).push(stamp, value);
-        // The version is visible before this check, so a predicate lock that it misses sees the
-        // version.
+        // The version is visible before this check, so a predicate lock that it misses finds it.
         if let Some(value) = value.filter(|_| row.table.locks.has_predicates()) {
             self.undo_if_matching(row, value, guard)?;
         }

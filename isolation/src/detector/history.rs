@@ -25,8 +25,7 @@ pub(super) struct Entry {
     /// The greatest `as_of` of this entry and all earlier ones. Entries are not sorted by `as_of`,
     /// so this tells a search from the back where to stop.
     pub max_as_of: Timestamp,
-    /// The transaction's earliest out-edge. If it has one, it is a pivot to whoever missed its
-    /// writes.
+    /// The transaction's earliest out-edge. With one, it is a pivot to whoever missed its writes.
     pub out: Option<Arc<OutEdge>>,
     pub sets: Box<ReadWriteSet>,
 }
@@ -59,8 +58,7 @@ impl History {
         self.entries.push_back(entry);
     }
 
-    /// Removes the first entry, unless a snapshot at or after `oldest` could still conflict with
-    /// it.
+    /// Removes the first entry, unless a snapshot from `oldest` on could conflict with it.
     #[inline]
     pub fn pop_expired(&mut self, oldest: Timestamp) -> Option<Box<ReadWriteSet>> {
         let end = self.end.unwrap_or(Timestamp::MAX);

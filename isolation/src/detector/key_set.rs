@@ -214,10 +214,8 @@ impl KeySet {
         few.entries(&few.points).find(|&row| many.contains(row)).or_else(|| {
             few.spans.iter().find_map(|(table, span)| {
                 let key = many.keys_in(*table, span).next();
-                Some(TableKey {
-                    table: *table,
-                    key: key.or_else(|| many.span_overlap(*table, span))?,
-                })
+                let key = key.or_else(|| many.span_overlap(*table, span))?;
+                Some(TableKey { table: *table, key })
             })
         })
     }

@@ -12,8 +12,7 @@
 //!
 //! where Out committed first of the three and, if In wrote nothing, before In's snapshot. The
 //! detector aborts whichever of In and Pivot is the last to commit. The other two have committed by
-//! then, so nobody is aborted for a transaction that later fails, and a retry cannot conflict with
-//! them again.
+//! then, so nobody is aborted for a transaction that later fails, and a retry cannot meet them.
 //!
 //! A running transaction only adds to its own [`ReadWriteSet`]. Its commit makes two checks against
 //! the history, which holds the read and write sets of transactions that have ended:
@@ -139,13 +138,8 @@ impl Detector {
                 continue;
             }
 
-            let mut commit = Timestamp::MAX;
-            if !sets.writes.is_empty() {
-                match order() {
-                    Ok(timestamp) => commit = timestamp,
-                    Err(error) => return Ok(Err(error)),
-                }
-            }
+            let ordered = if sets.writes.is_empty() { Ok(Timestamp::MAX) } else { order() };
+            let Ok(commit) = ordered else { return Ok(ordered) };
             let tx = Some(owner.tx);
             if let Some(out) = &out {
                 self.last_pivot.store(commit.0, Ordering::Release);
@@ -195,8 +189,7 @@ impl Detector {
         self.last_pivot.load(Ordering::Acquire) > snapshot.0
     }
 
-    /// Starts to track a read-only transaction, and tells it of the pivots that endanger it
-    /// already.
+    /// Tracks a read-only transaction, and tells it of the pivots that endanger it already.
     pub fn add_reader(&self, owner: SerializableTx) -> Arc<ReadOnlyTx> {
         let mut shared = self.shared.lock();
         let pivots = shared.history.after(owner.snapshot).filter_map(|entry| {
@@ -221,8 +214,7 @@ impl Detector {
         if snapshot > oldest {
             self.record(shared, oldest, |mut sets| {
                 sets.writes.clear();
-                // The spare's old reads may hold predicates, so the reader drops them later,
-                // unlocked.
+                // The spare's reads may hold predicates, so the reader drops them later, unlocked.
                 std::mem::swap(&mut sets.reads, &mut reader.state.lock().reads);
                 sets.reads.keys.prepare();
                 let (tx, commit) = (Some(tx), Timestamp::MAX);
@@ -287,8 +279,7 @@ fn find_out_edge(
 
 /// Fails if a transaction with the out-edge `out` overwrites what an In has read, be that an ended
 /// transaction or a running read-only one. Otherwise returns the running read-only transactions
-/// that could yet become its In. They stay locked, so that none reads before it learns of this
-/// pivot.
+/// that could yet become its In. They stay locked, so none reads before it learns of this pivot.
 fn check_pivot<'a>(
     shared: &'a Shared,
     pivot: TxId,

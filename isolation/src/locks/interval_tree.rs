@@ -147,12 +147,8 @@ impl<T> IntervalTree<T> {
         let mut farthest = node;
         for child in [left, right].into_iter().filter(|&child| child != NONE) {
             let candidate = self.links[child as usize].farthest;
-            if self
-                .span(farthest)
-                .hi
-                .as_deref()
-                .is_some_and(|hi| self.span(candidate).ends_after(hi))
-            {
+            let end = self.span(farthest).hi.as_deref();
+            if end.is_some_and(|end| self.span(candidate).ends_after(end)) {
                 farthest = candidate;
             }
         }

@@ -91,8 +91,7 @@ impl Locker {
     }
 }
 
-/// A set of lock-word addresses. The first few are kept in a list, so that a short transaction
-/// never hashes.
+/// A set of lock-word addresses. The first few are in a list, so a short transaction never hashes.
 #[derive(Debug, Default)]
 pub(super) struct SharedRows {
     first: Vec<usize>,

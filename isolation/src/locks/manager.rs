@@ -109,11 +109,8 @@ impl<R: Row> Drop for Wait<'_, R> {
 
 impl<R: Row> Default for LockManager<R> {
     fn default() -> Self {
-        Self {
-            queues: Monitor::new(Queues::new()).into(),
-            sleepers: CachePadded::default(),
-            waits: AtomicU64::new(0),
-        }
+        let queues = Monitor::new(Queues::new()).into();
+        Self { queues, sleepers: CachePadded::default(), waits: AtomicU64::new(0) }
     }
 }
 
@@ -133,8 +130,7 @@ impl<R: Row> LockManager<R> {
     }
 
     /// Yields the core while waiters are asleep. With more threads than cores, a lock granted to a
-    /// sleeping thread is idle until that thread runs, and new transactions would only queue for
-    /// it.
+    /// sleeping thread is idle until that thread runs, and new transactions would only queue up.
     #[cold]
     pub fn yield_to_sleepers(&self) {
         let Sleepers { count, yields_owed } = &*self.sleepers;
@@ -220,8 +216,7 @@ impl<R: Row> LockManager<R> {
 
     /// Queues for a row and waits. Returns true once it is locked, and false if maintenance has
     /// latched or removed it. `sleep` must call the function that it is given, which blocks. Around
-    /// that call it may drop the guard that keeps `row` alive, since a row with a queue is never
-    /// removed.
+    /// that call it may drop the guard that keeps `row` alive, as an awaited row is never removed.
     #[cold]
     pub fn wait_for(
         &self,
@@ -317,8 +312,7 @@ impl<R: Row> LockManager<R> {
                 continue;
             };
             let (word, state) = (row.word(), row.word().load());
-            // Undoing an upgrade leaves the row shared, so only a shared release takes it off the
-            // list.
+            // Undoing an upgrade leaves the row shared, so only a shared release unlists it.
             let list = (state.owner().is_none())
                 .then(|| shared.get_or_insert_with(|| locker.shared.lock()));
             if state.is_contended() || !word.replace(state, state.released(before)) {

@@ -188,8 +188,7 @@ impl<R: Row> Queues<R> {
 
     /// The lockers that `id` waits for: its edges in the waits-for graph. A lock word counts its
     /// shared holders without naming them, so those are looked for among `candidates` only. The
-    /// deadlock search passes the lockers that wait or are suspended, as no other can be in a
-    /// cycle.
+    /// deadlock search passes the waiting and suspended lockers, as no other can be in a cycle.
     pub fn blockers(
         &self,
         id: LockerId,

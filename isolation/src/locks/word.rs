@@ -110,12 +110,6 @@ impl LockWord {
         std::ptr::from_ref(self).addr()
     }
 
-    /// Whether `locker` holds the row exclusively.
-    #[inline]
-    pub fn is_owned_by(&self, locker: LockerId) -> bool {
-        self.load().owner() == Some(locker)
-    }
-
     /// Takes the row for maintenance, if nobody holds it or waits for it.
     #[inline]
     pub fn try_latch(&self) -> bool {

@@ -23,8 +23,7 @@ struct Levels<'a> {
 
 impl Levels<'_> {
     /// Gives all of the nearest attribute's settings, and whether they were written for this
-    /// method. Only `db` and `scope`, which say nothing about the transaction, come from further
-    /// out.
+    /// method. Only `db` and `scope`, which do not describe the transaction, come from outside.
     fn resolve(&self) -> (Options, bool) {
         let block = Some(self.block).filter(|it| it.has_settings || self.whole_trait.is_none());
         let nearest = self.method.or(block).or(self.trait_method).or(self.whole_trait);

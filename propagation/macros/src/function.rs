@@ -86,10 +86,8 @@ pub fn check(signature: &Signature) -> Result<()> {
         return Err(Error::new(keyword.span, message));
     }
     if let Some(keyword) = signature.constness {
-        return Err(Error::new(
-            keyword.span,
-            "a const fn cannot be #[transactional]: drop `const`",
-        ));
+        let message = "a const fn cannot be #[transactional]: drop `const`";
+        return Err(Error::new(keyword.span, message));
     }
     if signature::returns(signature) == Returns::Plain {
         let message = "a #[transactional] function must return `Result<T, E>` with \

@@ -1,5 +1,4 @@
-//! Typed values, stored as CBOR. It describes itself, so a row of another type is an error and not
-//! a wrong value.
+//! Typed values, stored as CBOR. It describes itself, so a row of another type is never misread.
 //!
 //! Serde does not promise that what it writes can be read. For `flatten`, `tag` and `untagged` it
 //! reads through a buffer of its own, which takes every format for a human-readable one and holds

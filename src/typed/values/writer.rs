@@ -15,8 +15,7 @@ use crate::BoxError;
 const MAX_CONTAINERS: u16 = 256;
 pub const DEPTH_ADVICE: &str =
     "it is nested over 256 deep, so keep its parts in a list, or in rows of their own";
-/// `Some`s and newtypes add nothing to the CBOR, but they take stack. This allows four for each
-/// container.
+/// `Some`s and newtypes add nothing to the CBOR, but take stack. Each container allows four.
 const MAX_WRAPPERS: u16 = 4 * MAX_CONTAINERS;
 
 #[derive(Clone, Copy, PartialEq)]

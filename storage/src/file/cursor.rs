@@ -194,8 +194,7 @@ impl SectionCursor {
         let held = self.ahead_offset..self.ahead_offset + self.ahead.len() as u64;
         if handle.offset < held.start || handle.end() > held.end {
             let wanted = (2 * self.ahead.len()).clamp(16 << 10, MAX_READ_AHEAD_BYTES);
-            // The read covers a whole number of blocks of this size, so that large ones are not
-            // read twice.
+            // The read covers whole blocks of this size, so that large ones are not read twice.
             let extra = (wanted / length.max(1)).saturating_sub(1) as u64 * length as u64;
             let span = match self.direction {
                 Direction::Backward => {

@@ -1,5 +1,4 @@
-//! Pinned index blocks: those that a file keeps outside the block cache, in a tree that is read
-//! with no lock.
+//! Pinned index blocks: those that a file keeps outside the block cache, in a lock-free tree.
 //!
 //! A read asks each file's filter in turn, and nearly all its time goes on cache misses. Through
 //! this tree a file costs one miss, which overlaps with the other files'; through the

@@ -73,8 +73,7 @@ impl FileWriter {
                 pinned_root: PinCell::default(),
             });
         }
-        let row_bytes = row.key.len() + row.value.map_or(0, <[u8]>::len);
-        let data = &self.levels[0].block;
+        let (data, row_bytes) = (&self.levels[0].block, row.size_bytes());
         if data.count() > 0 && data.size_bytes() + row_bytes > DATA_BLOCK_BYTES {
             self.end_block(0)?;
         }

@@ -1,8 +1,7 @@
 //! Copies what can be read of a damaged database into a new one, and says what is missing.
 //!
 //! Each damaged data file, and the log, is first rewritten as a sound file in the new directory.
-//! One merge by commit timestamp then makes the database, so the order of the files need not be
-//! known.
+//! One merge by commit timestamp then makes the database, so the files' order need not be known.
 
 mod report;
 mod rows;
@@ -155,8 +154,7 @@ impl Salvager<'_> {
         Ok(())
     }
 
-    /// Keeps only the newer of two tables with one name. The older was dropped, though the record
-    /// of that is lost.
+    /// Keeps only the newer of two tables with one name. The record of the older's drop is lost.
     fn resolve_duplicate_names(&mut self) {
         let tables = &mut self.table_list.tables;
         let newest: BTreeMap<_, _> = tables.iter().map(|(&id, name)| (name.clone(), id)).collect();
@@ -174,8 +172,7 @@ impl Salvager<'_> {
         self.inputs.clear();
         self.rewritten.clear();
 
-        let files = merged.iter().map(|new| new.file.clone()).collect();
-        let files = Arc::new(FileSet::of(files));
+        let files = Arc::new(FileSet::of(merged.iter().map(|new| new.file.clone()).collect()));
         let (mut tables, mut last_commit) = (Vec::new(), Timestamp::ZERO);
         for (&table, name) in &self.table_list.tables {
             let mut cursor =

@@ -151,7 +151,7 @@ fn a_log_that_does_not_begin_where_its_owner_says_is_corruption() {
 #[test]
 fn creating_a_log_never_replaces_one_with_frames() {
     let fs = written(1, SYNC, true);
-    let error = create_with(&fs, LogOptions::new(4096), Published::default()).unwrap_err();
+    let error = create_with(&fs, LogOptions::new(4096), Published::default()).err().unwrap();
     assert_eq!(error.kind(), ErrorKind::Corruption);
     assert_eq!(replay(&fs), history(1));
 }

@@ -174,9 +174,8 @@ impl<'g> Writer<'g> {
     /// Removes a record whose key has this hash.
     pub fn remove(mut self, record: Record<'g>) {
         self.segment.remove(&mut self.occupancy, record, self.hash);
-        if self.occupancy.records * 16 < self.segment.buckets().len()
-            && self.segment.buckets().len() > 64
-        {
+        let capacity = self.segment.buckets().len();
+        if self.occupancy.records * 16 < capacity && capacity > 64 {
             self.rebuild();
         }
     }
@@ -205,10 +204,8 @@ impl<'g> Writer<'g> {
 
         // Until the last entry is stored, new readers still reach the old segment. None of its
         // records may be removed before then, so the new segments stay locked.
-        let _locks: Vec<_> = halves[..=usize::from(splits)]
-            .iter()
-            .map(|half| half.header().occupancy.lock())
-            .collect();
+        let distinct = halves.iter().take(1 + usize::from(splits));
+        let _locks: Vec<_> = distinct.map(|half| half.header().occupancy.lock()).collect();
         let _directory_writer = self.index.directory_writer.lock();
         let mut directory = self.index.directory(self.guard);
         if depth > directory.depth {

@@ -98,15 +98,11 @@ impl<'g> Segment<'g> {
         let buckets = u16::try_from(capacity).expect("a segment splits long before this size");
         let tag = if TAG_HOLDS_CAPACITY { buckets } else { (capacity == FULL_SIZE_BUCKETS).into() };
         let header = heap::allocate(block_bytes(capacity)).cast::<Header>();
-        let occupancy =
-            Occupancy { records: occupied.len(), used: occupied.len(), replaced: false };
+        let records = occupied.len();
+        let occupancy = Mutex::new(Occupancy { records, used: records, replaced: false });
         // SAFETY: the block has room for the header and then `capacity` buckets.
         unsafe {
-            header.write(Header {
-                occupancy: Mutex::new(occupancy),
-                depth,
-                capacity: buckets.into(),
-            });
+            header.write(Header { occupancy, depth, capacity: buckets.into() });
             let buckets = header.byte_add(HEADER_BYTES).cast::<Bucket>();
             (0..capacity).for_each(|index| buckets.add(index).write(Bucket::default()));
         }

@@ -102,13 +102,8 @@ fn reshape_leaves<'g>(
     let (replaced, old) = if length == CAPACITY {
         (index..index + 1, vec![own])
     } else if length < SPARSE && parent.len() > 1 {
-        let pair = pair_around(index);
-        let old = if pair.start == index {
-            vec![own, lock(index + 1)]
-        } else {
-            vec![lock(index - 1), own]
-        };
-        (pair, old)
+        let old = if index == 0 { vec![own, lock(1)] } else { vec![lock(index - 1), own] };
+        (pair_around(index), old)
     } else {
         return None;
     };

@@ -76,11 +76,8 @@ impl Dir for OsDir {
 
     fn sync(&self) -> io::Result<()> {
         let mut options = OpenOptions::new();
-        options
-            .write(true)
-            .custom_flags(FILE_FLAG_BACKUP_SEMANTICS)
-            .open(&self.resolved)?
-            .sync_all()
+        options.write(true).custom_flags(FILE_FLAG_BACKUP_SEMANTICS);
+        options.open(&self.resolved)?.sync_all()
     }
 
     fn create(&self, name: &str) -> io::Result<Arc<dyn File>> {

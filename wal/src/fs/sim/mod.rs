@@ -222,19 +222,14 @@ impl SimFileSystem {
     /// block, or use this file system: `fail_at(call.index, ..)` fails the call that it precedes.
     pub fn before_call(&self, hook: impl Fn(&Call<'_>) + Send + Sync + 'static) {
         let replaced = self.state().hook.replace(Arc::new(hook));
-        // The old hook is dropped outside the lock, since it may own something that does I/O when
-        // dropped.
+        // The old hook is dropped outside the lock, since dropping what it owns may do I/O.
         drop(replaced);
     }
 
     /// Every file's bytes. Like the next three methods, this counts as no call and cannot fail.
     pub fn files(&self) -> BTreeMap<PathBuf, Vec<u8>> {
-        let state = self.state();
-        state
-            .tree
-            .files()
-            .map(|(path, inode)| (path.clone(), inode.lock().bytes().into()))
-            .collect()
+        let tree = &self.state().tree;
+        tree.files().map(|(path, inode)| (path.clone(), inode.lock().bytes().into())).collect()
     }
 
     /// One file's bytes.

@@ -137,8 +137,7 @@ impl Tree {
         let change = Change { path: path.to_owned(), node, renamed_from: None };
         change.apply(&mut self.cache);
         change.apply(&mut self.disk);
-        // The change is recorded last, so that syncing an earlier change to this name does not undo
-        // it.
+        // The change is recorded last, or syncing an earlier change to this name would undo it.
         self.unsynced.push(change);
     }
 

@@ -43,8 +43,7 @@ impl<'a> Process<'a> {
         Ok(Self { session, contender, child: Some(child), _dir: dir })
     }
 
-    /// Runs `call` on the child. A failure is recorded, and the child is killed and skipped from
-    /// then on.
+    /// Runs `call` on the child. A failure is recorded, and ends the child for good.
     fn attempt<T>(&mut self, call: impl FnOnce(&mut Child) -> Result<T>) -> Option<T> {
         let result = call(self.child.as_mut()?);
         if let Err(error) = &result {
