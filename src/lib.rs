@@ -27,7 +27,7 @@
 //! | let functions declare the transaction that they need | [`macro@transactional`], [`Db::scope`], [`Propagation`] |
 //! | handle failure | [`Error`], [`ErrorKind`] |
 //!
-//! The manual is in the repository's `docs` folder. Only Linux is tested.
+//! The manual is in the repository's `docs` folder. Its README says where the tests have run.
 #![forbid(unsafe_code)]
 
 #[macro_use]

@@ -124,6 +124,33 @@ fn a_scan_misses_and_repeats_nothing_while_rows_leave_and_enter_memory() {
 }
 
 #[test]
+fn a_locking_scan_finds_a_row_that_was_written_and_evicted_just_before_it_locked_the_gap() {
+    for level in [Isolation::RepeatableRead, Isolation::Serializable] {
+        for (starts_cold, backward) in [(true, false), (true, true), (false, false), (false, true)]
+        {
+            let (_fs, db) = create();
+            let (near, far) = if backward { ("z", "a") } else { ("a", "z") };
+            put_buffered(&db, far, "old").unwrap();
+            if starts_cold {
+                push_to_disk(&db);
+            }
+            let writer = db.clone();
+            pause_at(PausePoint::ScanBeforeProtecting, move || {
+                put_buffered(&writer, near, "new").unwrap();
+                push_to_disk(&writer);
+            });
+            let (table, tx) = (db.table("t").unwrap(), db.begin_with(at(level)).unwrap());
+            let mut scan = tx.iter(&table).map(|row| row.unwrap().0);
+            let seen = Vec::from_iter(std::iter::from_fn(|| match backward {
+                true => scan.next_back(),
+                false => scan.next(),
+            }));
+            assert_eq!(seen, [near, far], "{level:?}, cold: {starts_cold}, backward: {backward}");
+        }
+    }
+}
+
+#[test]
 fn a_scan_that_began_wholly_in_memory_keeps_its_snapshot_through_the_first_eviction() {
     for level in [Isolation::ReadCommitted, Isolation::Snapshot] {
         let ((_fs, db), keys) = (create(), numbered(500));
