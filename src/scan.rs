@@ -17,15 +17,17 @@ use crate::{BoxError, Bytes, Error, Result};
 /// protects the keys that it has passed over, gaps included, and not the rest of its range. After
 /// an error it ends.
 ///
-/// Iterator methods that pass over items do not hide an error:
+/// Its own methods that pass over items do not hide an error:
 ///
 /// - `nth` and `nth_back` stop at it and return it. Adaptors such as `skip` discard what those
 ///   return, so the scan yields it once more before it ends.
 /// - `last` returns it.
-/// - `count` cannot, so it makes the transaction's commit fail. Use [`try_count`](Self::try_count).
+/// - `count` cannot, so it makes the transaction's commit fail. A `Table`'s scan outside a scope
+///   has no commit, and only warns through `tracing`. Use [`try_count`](Self::try_count).
 ///
-/// A scan cannot see what happens to an item that it has handed out: `flatten()`, `filter(..)` and
-/// `map(..).count()` lose an error as they would any other item.
+/// A scan cannot see what happens to an item that it has handed out. `flatten` and `filter` lose an
+/// error as they would any other item, and so may `count` or `skip` after an adaptor such as `map`,
+/// `rev` or `take`.
 #[doc = example!(fruit)]
 /// let (last, colour) = fruit.iter().next_back().unwrap()?;
 /// assert!(last == "lime" && colour == "green");

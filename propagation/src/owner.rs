@@ -31,6 +31,8 @@ impl Owner {
         if needs_checks && let Err(refusal) = self.prepare() {
             return self.roll_back(Some(refusal));
         }
+        // A `tracing` subscriber that the commit calls must not join the ending transaction.
+        frame.completion.set(Some(Completion::Unknown));
         match frame.transaction().commit() {
             Ok(()) => {
                 frame.completion.set(Some(Completion::Committed));
@@ -43,7 +45,6 @@ impl Owner {
     #[cold]
     fn commit_failed(&self, error: Error) -> Outcome {
         if error.kind() == ErrorKind::OutcomeUnknown {
-            self.0.completion.set(Some(Completion::Unknown));
             return Outcome::Failed(error);
         }
         let conflict = error.is_retryable().then(|| error.clone());
@@ -66,6 +67,7 @@ impl Owner {
     #[cold]
     fn roll_back(&self, refusal: Option<Error>) -> Outcome {
         let conflict = self.0.transaction().conflict();
+        self.0.completion.set(Some(Completion::RolledBack));
         self.0.transaction().rollback();
         self.rolled_back(refusal, conflict)
     }
