@@ -1,5 +1,6 @@
 //! Opening a database, and its settings.
 
+use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
@@ -56,7 +57,7 @@ impl Db {
 ///     .open(&dir)?;
 /// assert!(db.table_names()?.is_empty());
 #[doc = example!(end)]
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 #[must_use]
 pub struct DbBuilder {
     pub(crate) options: DbOptions,
@@ -156,5 +157,22 @@ impl DbBuilder {
     #[must_use]
     pub fn in_memory(self) -> Db {
         Db { manager: TransactionManager::new(Database::in_memory(self.options), self.rules) }
+    }
+}
+
+impl fmt::Debug for DbBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let options = &self.options;
+        f.debug_struct("DbBuilder")
+            .field("durability", &options.durability)
+            .field("default_isolation", &options.default_isolation)
+            .field("serializable", &options.serializable)
+            .field("lock_timeout", &options.lock_timeout)
+            .field("memory_budget", &options.memory_budget)
+            .field("max_transaction_bytes", &options.max_transaction_bytes)
+            .field("read_only", &options.read_only)
+            .field("validate_existing", &self.rules.validate_existing)
+            .field("require_scope", &self.rules.require_scope)
+            .finish()
     }
 }

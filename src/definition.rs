@@ -153,6 +153,12 @@ impl<E> Clone for Definition<E> {
 
 impl<E> fmt::Debug for Definition<E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Definition").field(&self.settings).finish_non_exhaustive()
+        let ScopeSettings { propagation, options, name, max_retries } = &self.settings;
+        f.debug_struct("Definition")
+            .field("propagation", propagation)
+            .field("options", options)
+            .field("name", name)
+            .field("max_retries", max_retries)
+            .finish_non_exhaustive()
     }
 }

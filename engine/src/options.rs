@@ -81,7 +81,7 @@ pub fn declared(options: &TxOptions) -> (Option<Isolation>, bool) {
 }
 
 /// The settings of a database. `DbBuilder` documents each one.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[allow(missing_docs)]
 pub struct DbOptions {
     pub durability: Durability,

@@ -65,7 +65,7 @@ impl ScopeSettings {
 }
 
 /// The settings of a database that concern scopes alone.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Default)]
 pub struct ScopeRules {
     /// Whether a scope is refused if it would join a transaction that was declared otherwise.
     pub validate_existing: bool,
