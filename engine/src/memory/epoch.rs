@@ -164,7 +164,8 @@ impl Participant<'_> {
     /// Calls [`free_retired`](Self::free_retired) if enough has gathered to pay for it.
     #[inline]
     pub fn free_retired_if_due(&self) {
-        if self.local.retired.borrow().is_due(|| self.collector.locals.len()) {
+        let pins = self.collector.locals.len();
+        if self.local.retired.borrow().is_due(pins) {
             self.free_retired();
         }
     }

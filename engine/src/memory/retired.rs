@@ -48,8 +48,8 @@ impl RetiredList {
 
     /// Whether the open batch is large enough to pay for reading that many pins.
     #[inline]
-    pub fn is_due(&self, pins: impl FnOnce() -> usize) -> bool {
-        (self.open.items >= 64 && self.open.items >= pins()) || self.open.bytes >= 128 << 10
+    pub fn is_due(&self, pins: usize) -> bool {
+        self.open.items >= pins.max(64) || self.open.bytes >= 128 << 10
     }
 
     /// Gives the open batch its epoch, unless it is empty. Returns whether it did.

@@ -221,9 +221,16 @@ impl Handle {
         pinning: Pinning,
         body: impl FnOnce(&mut Call<'_>) -> Result<T>,
     ) -> Result<T> {
-        let result = self.admit(pinning).ok_or_else(|| self.why_refused())?.call().run(body);
-        result.inspect_err(|_| events::flush())
+                let result = self.admit(pinning).ok_or_else(|| self.why_refused())?.call().run(body);
+        result.map_err(flush_events_before)
     }
+}
+
+/// The error passes through by value, because lending it would keep every result out of registers.
+#[cold]
+fn flush_events_before(error: Error) -> Error {
+    events::flush();
+    error
 }
 
 impl LockedTx<'_> {
@@ -240,16 +247,17 @@ impl<'a> Call<'a> {
     fn run<T>(&mut self, body: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let is_overdue = self.state.settings.is_overdue();
         let result = if is_overdue { Err(errors::timed_out(self.id())) } else { body(self) };
-        result.inspect_err(|error| self.abort_if_fatal(error))
+        result.map_err(|error| self.abort_if_fatal(error))
     }
 
     #[cold]
-    fn abort_if_fatal(&mut self, error: &Error) {
+    fn abort_if_fatal(&mut self, error: Error) -> Error {
         if let Some(index) = ABORT_KINDS.iter().position(|&kind| kind == error.kind()) {
             self.engine.aborts[index].fetch_add(1, std::sync::atomic::Ordering::Relaxed);
             self.release_everything();
             self.state.failure = Some(error.clone());
         }
+        error
     }
 
     #[inline]
