@@ -114,6 +114,7 @@ impl LockedTx<'_> {
 impl Call<'_> {
     /// Rolls back whatever is not committed, and resets the slot. Returns true if maintenance is
     /// behind, and needs this thread's help.
+    #[inline(always)]
     fn end(&mut self) -> bool {
         self.release_everything();
         let (worker, state) = (self.worker(), &mut *self.state);
