@@ -221,7 +221,7 @@ impl Handle {
         pinning: Pinning,
         body: impl FnOnce(&mut Call<'_>) -> Result<T>,
     ) -> Result<T> {
-                let result = self.admit(pinning).ok_or_else(|| self.why_refused())?.call().run(body);
+        let result = self.admit(pinning).ok_or_else(|| self.why_refused())?.call().run(body);
         result.map_err(flush_events_before)
     }
 }
