@@ -19,9 +19,6 @@ use pentimento::testing::SimFileSystem;
 use pentimento::{Db, Durability, ErrorKind, Propagation, Result, Table, TxOptions};
 use tracing::{Event, Metadata, Subscriber, field, span};
 
-/// Keeps one database's background events out of the test that waits for each kind of event.
-static BACKGROUND_EVENTS: Mutex<()> = Mutex::new(());
-
 struct OnEvent<F>(F);
 
 impl<F: Fn(String) + Send + Sync + 'static> Subscriber for OnEvent<F> {
@@ -78,7 +75,6 @@ fn deadlock(db: &Db, table: &Table) {
 
 #[test]
 fn at_every_event_a_subscriber_may_use_the_database_and_then_panic() {
-    let _alone = BACKGROUND_EVENTS.lock();
     let fs = SimFileSystem::new(0);
     let builder = Db::builder().file_system(fs.shared()).memory_budget(512 << 10);
     let db = builder.durability(Durability::Buffered).open("/db").unwrap();
@@ -165,33 +161,22 @@ fn callbacks_whose_panics_panic_again_do_not_abort_a_scope_that_is_unwinding() {
 
 #[test]
 fn a_subscriber_does_not_join_a_transaction_that_its_scope_is_ending() {
-    let _alone = BACKGROUND_EVENTS.lock();
-    let builder = Db::builder().file_system(SimFileSystem::new(0).shared());
-    let db = builder.memory_budget(512 << 10).durability(Durability::Buffered).open("/db").unwrap();
+    // With no background thread, each transaction evicts for itself as it ends.
+    let builder = Db::builder().file_system(SimFileSystem::new(0).shared()).manual_maintenance();
+    let db = builder.memory_budget(512 << 10).open("/db").unwrap();
     let (table, log) = (db.table("t").unwrap(), db.table("log").unwrap());
-    let (outcomes, body_has_ended) =
-        (Arc::new(Mutex::new(Vec::new())), Arc::new(Mutex::new(false)));
-    let (noted, is_ending) = (outcomes.clone(), body_has_ended.clone());
+    let (sender, outcomes) = mpsc::channel();
     let subscriber = OnEvent(move |message: String| {
-        if message.contains("evicting") && *is_ending.lock().unwrap() {
-            let outcome = log.put(&message, "").map_err(|error| error.kind());
-            noted.lock().unwrap().push(outcome);
+        if message.contains("evicting") {
+            sender.send(log.put(&message, "").map_err(|error| error.kind())).unwrap();
         }
     });
-    let mut rows = 0u32..;
     tracing::subscriber::with_default(subscriber, || {
-        eventually("ten commits and rollbacks have evicted", || {
-            for row in rows.by_ref().take(20) {
-                let put = |_: &_| {
-                    table.put(row.to_be_bytes(), [7; 40_000])?;
-                    *body_has_ended.lock().unwrap() = true;
-                    Result::<()>::Ok(())
-                };
-                if row % 3 == 0 { db.test_transaction(put) } else { db.transaction(put) }.unwrap();
-                *body_has_ended.lock().unwrap() = false;
-            }
-            outcomes.lock().unwrap().len() >= 10
-        });
+        for row in 0..100u32 {
+            let put = |_: &_| table.put(row.to_be_bytes(), [7; 40_000]);
+            db.test_transaction(put).and_then(|()| db.transaction(put)).unwrap();
+        }
     });
-    assert_eq!(outcomes.lock().unwrap().iter().find(|outcome| outcome.is_err()), None);
+    let outcomes = Vec::from_iter(outcomes.try_iter());
+    assert!(!outcomes.is_empty() && outcomes.iter().all(|outcome| outcome.is_ok()), "{outcomes:?}");
 }
