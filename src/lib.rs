@@ -45,7 +45,6 @@ pub mod repair;
 mod scan;
 mod scope;
 mod table;
-mod table_verbs;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub mod testing;

@@ -1,13 +1,11 @@
-//! A transaction and its verbs.
+//! A transaction, its savepoints and its end. Its data verbs are in `verbs`.
 
 use std::fmt;
 
 use pentimento_engine as engine;
 use ref_cast::{RefCastCustom, ref_cast_custom};
 
-use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
-use crate::verbs::{Access, TransactionSource};
-use crate::{KeyRange, LockMode, Result, Savepoint, Scan, Table, TxId};
+use crate::{Result, Savepoint, TxId};
 
 /// A transaction over any tables of one database. Dropping it rolls it back.
 ///
@@ -47,186 +45,6 @@ impl Transaction {
     #[must_use]
     pub fn id(&self) -> TxId {
         self.0.id()
-    }
-
-    /// The key's value, as the isolation level shows it.
-    #[doc = example!(tx)]
-    /// assert_eq!(tx.get(&fruit, "apple")?.unwrap(), "red");
-    /// assert_eq!(tx.get(&fruit, "plum")?, None);
-    #[doc = example!(end)]
-    #[inline]
-    pub fn get<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-    ) -> Result<Option<OwnedValue<V>>> {
-        table.read_owned(self, key, None)
-    }
-
-    /// As [`get`](Self::get), lending the value to `read`. Raw bytes need no allocation.
-    #[doc = example!(tx)]
-    /// assert_eq!(tx.get_with(&fruit, "lime", |colour| colour.len())?, Some(5));
-    #[doc = example!(end)]
-    #[inline]
-    pub fn get_with<K: Key, V: Value, R>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-        read: impl FnOnce(&LentValue<V>) -> R,
-    ) -> Result<Option<R>> {
-        table.read_lent(self, key, read)
-    }
-
-    /// Locks the key exclusively, present or not, and reads its latest value. Use it before a write
-    /// that depends on the value: it prevents a lost update at every level.
-    ///
-    /// A transaction that reads a snapshot gets `WriteConflict` if the key has changed since.
-    #[doc = example!(tx)]
-    /// let colour = tx.get_for_update(&fruit, "apple")?.unwrap();
-    /// tx.put(&fruit, "apple", [b"dark ", &colour[..]].concat())?;
-    /// assert_eq!(tx.get(&fruit, "apple")?.unwrap(), "dark red");
-    #[doc = example!(end)]
-    #[inline]
-    pub fn get_for_update<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-    ) -> Result<Option<OwnedValue<V>>> {
-        table.read_owned(self, key, Some(LockMode::Exclusive))
-    }
-
-    /// As [`get_for_update`](Self::get_for_update), with a shared lock.
-    #[doc = example!(tx)]
-    /// let other = db.begin()?;
-    /// assert_eq!(tx.get_for_share(&fruit, "apple")?, other.get_for_share(&fruit, "apple")?);
-    #[doc = example!(end)]
-    #[inline]
-    pub fn get_for_share<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-    ) -> Result<Option<OwnedValue<V>>> {
-        table.read_owned(self, key, Some(LockMode::Shared))
-    }
-
-    /// Sets the key's value.
-    #[doc = example!(tx)]
-    /// tx.put(&fruit, "apple", "brown")?;
-    /// assert_eq!(tx.get(&fruit, "apple")?.unwrap(), "brown");
-    #[doc = example!(end)]
-    #[inline]
-    pub fn put<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-        value: impl AsValue<V>,
-    ) -> Result<()> {
-        table.write(self, engine::Transaction::put, key, value)
-    }
-
-    /// Sets the key's value, or fails with `DuplicateKey` if it has one in the latest state. Either
-    /// way the key stays locked.
-    #[doc = example!(tx)]
-    /// tx.insert(&fruit, "plum", "blue")?;
-    /// assert_eq!(tx.insert(&fruit, "plum", "red").unwrap_err().kind(), ErrorKind::DuplicateKey);
-    #[doc = example!(end)]
-    #[inline]
-    pub fn insert<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-        value: impl AsValue<V>,
-    ) -> Result<()> {
-        table.write(self, engine::Transaction::insert, key, value)
-    }
-
-    /// Deletes the key, and returns whether it was there. Either way it stays locked.
-    #[doc = example!(tx)]
-    /// assert!(tx.delete(&fruit, "apple")? && !tx.delete(&fruit, "apple")?);
-    #[doc = example!(end)]
-    #[inline]
-    pub fn delete<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        key: impl AsKey<K>,
-    ) -> Result<bool> {
-        table.remove(self, key)
-    }
-
-    /// Scans the whole table.
-    #[doc = example!(tx)]
-    /// let (first, _) = tx.iter(&fruit).next().unwrap()?;
-    /// assert_eq!(first, "apple");
-    #[doc = example!(end)]
-    #[inline]
-    pub fn iter<K: Key, V: Value>(&self, table: &Table<K, V>) -> Scan<'_, K, V> {
-        self.range(table, ..)
-    }
-
-    /// Scans a range of keys, such as `"a".."cc"`.
-    #[doc = example!(tx)]
-    /// assert_eq!(tx.range(&fruit, "a".."lime").try_count()?, 1);
-    #[doc = example!(end)]
-    #[inline]
-    pub fn range<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        range: impl KeyRange<K>,
-    ) -> Scan<'_, K, V> {
-        Scan::new(self.0.scan(&table.rows, range.span(), None))
-    }
-
-    /// Scans the keys that start with `prefix`.
-    #[doc = example!(tx)]
-    /// assert_eq!(tx.prefix(&fruit, "app").try_count()?, 1);
-    #[doc = example!(end)]
-    #[inline]
-    pub fn prefix<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        prefix: impl AsPrefix<K>,
-    ) -> Scan<'_, K, V> {
-        Scan::new(self.0.scan(&table.rows, prefix.span(), None))
-    }
-
-    /// Scans the rows of a range whose key and value satisfy `matches`.
-    ///
-    /// At `Serializable` this protects the predicate and not the range: another transaction's write
-    /// conflicts only if the row matches before or after it.
-    ///
-    /// `matches` must be pure. It may run on other threads, on uncommitted values, and after this
-    /// transaction has ended. A panic in it counts as a match, a call to a database from it gives
-    /// `IllegalState`, and if it blocks it delays the writer that runs it.
-    #[doc = example!(db)]
-    /// let tickets = db.table("tickets")?;
-    /// let triage = db.begin()?;
-    /// assert_eq!(triage.range_where(&tickets, .., |_, state| state == b"open").try_count()?, 0);
-    ///
-    /// // This does not wait for `triage`. Writing "open" would.
-    /// db.begin()?.put(&tickets, "7", "closed")?;
-    #[doc = example!(end)]
-    pub fn range_where<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        range: impl KeyRange<K>,
-        matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
-    ) -> Scan<'_, K, V> {
-        Scan::new(self.0.scan(&table.rows, range.span(), Table::<K, V>::predicate(matches)))
-    }
-
-    /// Locks every key of a range, present or not, at any level. If it fails, it locks nothing.
-    #[doc = example!(tx)]
-    /// tx.lock_range(&fruit, "a".."m", LockMode::Shared)?;
-    /// let other = db.begin_with(TxOptions::new().lock_timeout(std::time::Duration::ZERO))?;
-    /// assert_eq!(other.put(&fruit, "fig", "").unwrap_err().kind(), ErrorKind::LockTimeout);
-    #[doc = example!(end)]
-    pub fn lock_range<K: Key, V: Value>(
-        &self,
-        table: &Table<K, V>,
-        range: impl KeyRange<K>,
-        mode: LockMode,
-    ) -> Result<()> {
-        self.0.lock_range(&table.rows, range.span(), mode)
     }
 
     /// Drops the table of this name, with its rows, when the transaction commits. Returns whether
@@ -314,17 +132,6 @@ impl Transaction {
     #[inline]
     pub fn rollback(self) {
         self.0.rollback();
-    }
-}
-
-impl TransactionSource for Transaction {
-    #[inline]
-    fn run<T>(
-        &self,
-        _: Access,
-        mut verb: impl FnMut(&engine::Transaction) -> Result<T>,
-    ) -> Result<T> {
-        verb(&self.0)
     }
 }
 

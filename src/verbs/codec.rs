@@ -1,35 +1,18 @@
-//! What the verbs of a transaction and of a table share: encoding on the way in, and decoding on
-//! the way out. Both run a user's code, so both happen outside the call to the engine.
+//! Encoding on the way in, and decoding on the way out. Both run a user's code, so both happen
+//! outside the call to the engine.
 
 use pentimento_engine::{self as engine, Predicate};
 
+use super::source::{Access, TransactionSource};
 use crate::typed::{self, AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
 use crate::{BoxError, LockMode, Result, Table};
-
-/// What a verb needs of a transaction that is begun for it alone.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
-    Read,
-    Lock,
-    Write,
-}
-
-/// Supplies a verb's transaction: a `Transaction` gives itself, and a `Table` finds or begins one.
-pub(crate) trait TransactionSource {
-    /// Runs `verb` in the transaction, and perhaps again after a conflict.
-    fn run<T>(
-        &self,
-        access: Access,
-        verb: impl FnMut(&engine::Transaction) -> Result<T>,
-    ) -> Result<T>;
-}
 
 type WriteVerb =
     fn(&engine::Transaction, &std::sync::Arc<engine::Table>, &[u8], &[u8]) -> Result<()>;
 
 impl<K: Key, V: Value> Table<K, V> {
     #[inline(always)]
-    fn read<T>(
+    pub(super) fn read<T>(
         &self,
         source: &impl TransactionSource,
         lock: Option<LockMode>,
@@ -48,7 +31,7 @@ impl<K: Key, V: Value> Table<K, V> {
     }
 
     #[inline]
-    pub(crate) fn read_owned(
+    pub(super) fn read_owned(
         &self,
         source: &impl TransactionSource,
         key: impl AsKey<K>,
@@ -57,18 +40,8 @@ impl<K: Key, V: Value> Table<K, V> {
         self.read(source, lock, key, |value| V::own(value, || value.to_bytes()))
     }
 
-    #[inline]
-    pub(crate) fn read_lent<R>(
-        &self,
-        source: &impl TransactionSource,
-        key: impl AsKey<K>,
-        read: impl FnOnce(&LentValue<V>) -> R,
-    ) -> Result<Option<R>> {
-        self.read(source, None, key, |value| V::lend(value, read))
-    }
-
     #[inline(always)]
-    pub(crate) fn write(
+    pub(super) fn write(
         &self,
         source: &impl TransactionSource,
         verb: WriteVerb,
@@ -80,23 +53,13 @@ impl<K: Key, V: Value> Table<K, V> {
             &*value.encode_checked().map_err(|cause| typed::unencodable(&self.rows, key, cause))?;
         source.run(Access::Write, move |tx| verb(tx, &self.rows, key, value))
     }
+}
 
-    #[inline]
-    pub(crate) fn remove(
-        &self,
-        source: &impl TransactionSource,
-        key: impl AsKey<K>,
-    ) -> Result<bool> {
-        let key = key.encode();
-        source.run(Access::Write, |tx| tx.delete(&self.rows, &key))
-    }
-
-    /// Makes a predicate on stored bytes. An undecodable row matches, so that the scan reports it.
-    pub(crate) fn predicate(
-        matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
-    ) -> Option<Predicate> {
-        Some(Predicate::new(move |key, value| {
-            typed::lend_row::<K, V, _>(key, value, &matches).unwrap_or(true)
-        }))
-    }
+/// Makes a predicate on stored bytes. An undecodable row matches, so that the scan reports it.
+pub(super) fn predicate<K: Key, V: Value>(
+    matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
+) -> Predicate {
+    Predicate::new(move |key, value| {
+        typed::lend_row::<K, V, _>(key, value, &matches).unwrap_or(true)
+    })
 }

@@ -1,0 +1,187 @@
+//! The data verbs. Each is written once, and appears alike on [`Transaction`] and on [`Table`].
+
+mod codec;
+mod source;
+
+use pentimento_base::Span;
+use pentimento_engine as engine;
+
+use self::source::{Access, TransactionSource};
+use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::{KeyRange, LockMode, Result, Scan, Table, Transaction};
+
+/// Defines each verb on both types, from its signature on `Table`. A body is given the table and
+/// the [`TransactionSource`]. The scans come after a semicolon, and give their span and predicate.
+macro_rules! verbs {
+    (
+        |$table:ident, $source:ident|
+        $($(#[$doc:meta])*
+        fn $verb:ident $(<$R:ident>)? ($($arg:ident: $type:ty),*) -> $result:ty $body:block)*;
+        $($(#[$scan_doc:meta])* fn $scan:ident($($by:ident: $by_type:ty),* $(,)?) $rows:block)*
+    ) => {
+        impl Transaction {
+            $($(#[$doc])* #[inline]
+            pub fn $verb<K: Key, V: Value, $($R)?>(
+                &self, $table: &Table<K, V>, $($arg: $type),*
+            ) -> $result {
+                let $source = self;
+                $body
+            })*
+
+            $($(#[$scan_doc])* #[inline]
+            pub fn $scan<K: Key, V: Value>(
+                &self, $table: &Table<K, V>, $($by: $by_type),*
+            ) -> Scan<'_, K, V> {
+                let (span, predicate) = $rows;
+                Scan::new(self.0.scan(&$table.rows, span, predicate))
+            })*
+        }
+
+        impl<K: Key, V: Value> Table<K, V> {
+            $($(#[$doc])* #[inline]
+            pub fn $verb<$($R)?>(&self, $($arg: $type),*) -> $result {
+                let ($table, $source) = (self, self);
+                $body
+            })*
+
+            $($(#[$scan_doc])* #[inline]
+            pub fn $scan(&self, $($by: $by_type),*) -> Scan<'static, K, V> {
+                let (span, predicate) = $rows;
+                self.scan(span, predicate)
+            })*
+        }
+    };
+}
+
+verbs! { |table, source|
+    /// The key's value, as the isolation level shows it.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.get(&fruit, "apple")?.unwrap(), "red");
+    /// assert_eq!(fruit.get("plum")?, None);
+    #[doc = example!(end)]
+    fn get(key: impl AsKey<K>) -> Result<Option<OwnedValue<V>>> {
+        table.read_owned(source, key, None)
+    }
+
+    /// As [`get`](Self::get), lending the value to `read`. Raw bytes need no allocation.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.get_with(&fruit, "lime", |colour| colour.len())?, Some(5));
+    /// assert_eq!(fruit.get_with("lime", |colour| colour[0])?, Some(b'g'));
+    #[doc = example!(end)]
+    fn get_with<R>(key: impl AsKey<K>, read: impl FnOnce(&LentValue<V>) -> R) -> Result<Option<R>> {
+        table.read(source, None, key, |value| V::lend(value, read))
+    }
+
+    /// Locks the key exclusively, present or not, and reads its latest value. Use it before a write
+    /// that depends on the value: it prevents a lost update at every level.
+    ///
+    /// A transaction that reads a snapshot gets `WriteConflict` if the key has changed since.
+    #[doc = example!(fruit)]
+    /// db.transaction(|tx| {
+    ///     let colour = tx.get_for_update(&fruit, "apple")?.unwrap();
+    ///     fruit.put("apple", [b"dark ", &colour[..]].concat())
+    /// })?;
+    /// assert_eq!(fruit.get_for_update("apple")?.unwrap(), "dark red");
+    #[doc = example!(end)]
+    fn get_for_update(key: impl AsKey<K>) -> Result<Option<OwnedValue<V>>> {
+        table.read_owned(source, key, Some(LockMode::Exclusive))
+    }
+
+    /// As [`get_for_update`](Self::get_for_update), with a shared lock.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.get_for_share(&fruit, "apple")?, fruit.get_for_share("apple")?);
+    #[doc = example!(end)]
+    fn get_for_share(key: impl AsKey<K>) -> Result<Option<OwnedValue<V>>> {
+        table.read_owned(source, key, Some(LockMode::Shared))
+    }
+
+    /// Sets the key's value.
+    #[doc = example!(tx)]
+    /// fruit.put("plum", "blue")?;
+    /// tx.put(&fruit, "plum", "brown")?;
+    /// assert_eq!(tx.get(&fruit, "plum")?.unwrap(), "brown");
+    #[doc = example!(end)]
+    fn put(key: impl AsKey<K>, value: impl AsValue<V>) -> Result<()> {
+        table.write(source, engine::Transaction::put, key, value)
+    }
+
+    /// Sets the key's value, or fails with `DuplicateKey` if it has one in the latest state. Either
+    /// way the key stays locked.
+    #[doc = example!(tx)]
+    /// fruit.insert("plum", "blue")?;
+    /// assert_eq!(tx.insert(&fruit, "plum", "red").unwrap_err().kind(), ErrorKind::DuplicateKey);
+    #[doc = example!(end)]
+    fn insert(key: impl AsKey<K>, value: impl AsValue<V>) -> Result<()> {
+        table.write(source, engine::Transaction::insert, key, value)
+    }
+
+    /// Deletes the key, and returns whether it was there. Either way it stays locked.
+    #[doc = example!(tx)]
+    /// assert!(fruit.delete("apple")? && !tx.delete(&fruit, "apple")?);
+    #[doc = example!(end)]
+    fn delete(key: impl AsKey<K>) -> Result<bool> {
+        let key = key.encode();
+        source.run(Access::Write, |tx| tx.delete(&table.rows, &key))
+    }
+
+    /// Locks every key of a range, present or not, at any level, until the transaction ends. If it
+    /// fails, it locks nothing.
+    #[doc = example!(fruit)]
+    /// db.transaction(|tx| {
+    ///     tx.lock_range(&fruit, "a".."m", LockMode::Shared)?;
+    ///     let other = db.new_transaction(|_| fruit.lock_range("f".."g", LockMode::Exclusive));
+    ///     assert_eq!(other.unwrap_err().kind(), ErrorKind::SelfDeadlock);
+    ///     fruit.put("fig", "purple")
+    /// })?;
+    #[doc = example!(end)]
+    fn lock_range(range: impl KeyRange<K>, mode: LockMode) -> Result<()> {
+        source.run(Access::Lock, |tx| tx.lock_range(&table.rows, range.span(), mode))
+    };
+
+    /// Scans the whole table.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.iter(&fruit).next().unwrap()?.0, "apple");
+    /// assert_eq!(fruit.iter().next_back().unwrap()?.0, "lime");
+    #[doc = example!(end)]
+    fn iter() {
+        (Span::default(), None)
+    }
+
+    /// Scans a range of keys, such as `"a".."cc"`.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.range(&fruit, "a".."lime").try_count()?, 1);
+    /// assert_eq!(fruit.range("a"..="lime").try_count()?, 2);
+    #[doc = example!(end)]
+    fn range(range: impl KeyRange<K>) {
+        (range.span(), None)
+    }
+
+    /// Scans the keys that start with `prefix`.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.prefix(&fruit, "app").try_count()?, 1);
+    /// assert_eq!(fruit.prefix("b").try_count()?, 0);
+    #[doc = example!(end)]
+    fn prefix(prefix: impl AsPrefix<K>) {
+        (prefix.span(), None)
+    }
+
+    /// Scans the rows of a range whose key and value satisfy `matches`.
+    ///
+    /// At `Serializable` this protects the predicate and not the range: another transaction's write
+    /// conflicts only if the row matches before or after it.
+    ///
+    /// `matches` must be pure. It may run on other threads, on uncommitted values, and after this
+    /// transaction has ended. A panic in it counts as a match, a call to a database from it gives
+    /// `IllegalState`, and if it blocks it delays the writer that runs it.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.range_where(&fruit, .., |_, colour| colour == b"red").try_count()?, 1);
+    /// fruit.put("plum", "blue")?; // This does not wait for `tx`. A red plum would.
+    /// assert_eq!(fruit.range_where("p".., |_, colour| colour == b"blue").try_count()?, 1);
+    #[doc = example!(end)]
+    fn range_where(
+        range: impl KeyRange<K>,
+        matches: impl Fn(&LentKey<K>, &LentValue<V>) -> bool + Send + Sync + 'static,
+    ) {
+        (range.span(), Some(codec::predicate::<K, V>(matches)))
+    }
+}
