@@ -18,7 +18,7 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use pentimento_base::error::Quoted;
+use pentimento_base::error::{Count, Quoted};
 use pentimento_storage as storage;
 use pentimento_storage::fs::OsFileSystem;
 
@@ -257,14 +257,5 @@ pub struct Loss(storage::Loss);
 impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// Displays a number and a noun, in the plural if need be.
-struct Count(u64, &'static str);
-
-impl fmt::Display for Count {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} {}{}", self.0, self.1, if self.0 == 1 { "" } else { "s" })
     }
 }

@@ -165,6 +165,15 @@ impl fmt::Display for Quoted<'_> {
     }
 }
 
+/// Shows a number and a noun, in the plural if need be.
+pub struct Count(pub u64, pub &'static str);
+
+impl fmt::Display for Count {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}{}", self.0, self.1, if self.0 == 1 { "" } else { "s" })
+    }
+}
+
 /// Writes a key as its caller wrote it, or gives `None` for bytes that are no such key.
 pub type KeyFormat = fn(&[u8]) -> Option<String>;
 

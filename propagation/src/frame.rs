@@ -41,7 +41,8 @@ pub(crate) struct Frame {
     /// Keeps the transaction that this frame hides suspended, for the deadlock detector.
     suspension: Option<Suspension>,
     pub declared: Declared,
-    /// How the transaction ended. Once this is set, the frame only hides those below it.
+    /// How the transaction ended, or `Unknown` while it commits. Once this is set, the frame only
+    /// hides those below it.
     pub completion: Cell<Option<Completion>>,
     /// The first scope that marked the transaction rollback-only.
     marked_by: RefCell<Option<Origin>>,

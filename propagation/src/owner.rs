@@ -47,6 +47,7 @@ impl Owner {
         if error.kind() == ErrorKind::OutcomeUnknown {
             return Outcome::Failed(error);
         }
+        self.0.completion.set(Some(Completion::RolledBack));
         let conflict = error.is_retryable().then(|| error.clone());
         self.rolled_back(Some(error), conflict)
     }
@@ -74,7 +75,6 @@ impl Owner {
 
     fn rolled_back(&self, refusal: Option<Error>, conflict: Option<Error>) -> Outcome {
         let age = self.0.transaction().age();
-        self.0.completion.set(Some(Completion::RolledBack));
         events::emit(|| {
             tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back")
         });

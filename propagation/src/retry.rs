@@ -82,10 +82,8 @@ impl Retry {
     #[cold]
     pub(crate) fn back_off(&mut self, conflict: Error, age: Age) -> Result<()> {
         if self.retries == self.max_retries {
-            let attempts = u64::from(self.retries) + 1;
-            let plural = if attempts == 1 { "" } else { "s" };
-            let context = format_args!("gave up after {attempts} attempt{plural}");
-            return Err(error::in_context(context, &conflict));
+            let attempts = error::Count(u64::from(self.retries) + 1, "attempt");
+            return Err(error::in_context(format_args!("gave up after {attempts}"), &conflict));
         }
         let retries = self.retries;
         events::emit(|| tracing::debug!(retries, %conflict, "retrying a transaction"));

@@ -15,7 +15,6 @@
 //! 2. The lock is never held across I/O, a `tracing` event or a wake-up.
 //! 3. A job with no due time sleeps with no timer.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -23,7 +22,7 @@ use std::time::{Duration, Instant};
 
 use pentimento_base::sync::CachePadded;
 use pentimento_base::wait::{Monitor, Waiter, WakeList};
-use pentimento_base::{Error, ErrorKind, Result, error, events};
+use pentimento_base::{Error, ErrorKind, Result, error, events, foreign};
 
 use crate::errors;
 
@@ -324,7 +323,7 @@ impl Schedule {
 
 /// Turns a panic into an error, because a thread that died would leave writers waiting for ever.
 fn without_panic<T>(job: Job, step: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(step)).unwrap_or_else(|_| {
+    foreign::contain_panic(step).unwrap_or_else(|| {
         let message =
             format!("the {job:?} thread panicked; reopen the database, and report this bug");
         Err(error::new(ErrorKind::Io, message))

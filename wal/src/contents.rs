@@ -10,6 +10,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use pentimento_base::Result;
+use pentimento_base::error::Count;
 
 use crate::directory::{Directory, OnFault};
 use crate::errors::Damage;
@@ -34,10 +35,9 @@ pub struct TornTail {
 impl fmt::Display for TornTail {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { path, offset, bytes, whole_frames } = self;
-        let plural = |count: &u64| if *count == 1 { "" } else { "s" };
-        write!(f, "a torn tail of {bytes} byte{} at offset {offset} of {path:?}", plural(bytes))?;
+        write!(f, "a torn tail of {} at offset {offset} of {path:?}", Count(*bytes, "byte"))?;
         if *whole_frames > 0 {
-            write!(f, ", with {whole_frames} whole commit{} in it", plural(whole_frames))?;
+            write!(f, ", with {} in it", Count(*whole_frames, "whole commit"))?;
         }
         Ok(())
     }

@@ -162,7 +162,9 @@ impl Database {
 
     /// Loads the tables that fit the budget.
     pub fn warm_up(&self) -> Result<()> {
-        self.with_storage(|files| self.maintenance.with_jobs(|it, jobs| it.load_all(files, jobs)))
+        self.with_storage(|files| {
+            self.maintenance.with_jobs(|it, jobs| it.warm_up_all(files, jobs))
+        })
     }
 }
 

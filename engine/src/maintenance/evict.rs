@@ -47,7 +47,9 @@ impl Worker<'_> {
         let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
         // Storage itself reports a failed checkpoint to the writers, so a warning is enough here.
         if let Err(error) = self.evict_to(storage, jobs, target_bytes) {
-            events::defer(move || tracing::warn!(?error, "cannot evict without a checkpoint"));
+            events::defer(move || {
+                tracing::warn!(?error, "cannot evict until a checkpoint succeeds")
+            });
         }
         self.update_percent_full();
     }

@@ -58,7 +58,7 @@ impl Worker<'_> {
     }
 
     #[cfg(any(feature = "testing", loom))]
-    pub fn load_all(&self, storage: &Storage, jobs: &mut super::Jobs) -> Result<()> {
+    pub fn warm_up_all(&self, storage: &Storage, jobs: &mut super::Jobs) -> Result<()> {
         jobs.warm_up.too_large.clear();
         while self.try_warm_up(storage, &mut jobs.warm_up)? == NextRun::Now {}
         Ok(())

@@ -44,7 +44,9 @@ impl Transaction {
     ) -> Result<bool> {
         let fast = match self.handle.fast_path {
             FastPath::Snapshot | FastPath::None => None,
-            _ => self.try_get_locked(&TableKey { table, key }, mode, out),
+            FastPath::LockingReads | FastPath::AllReadsLock => {
+                self.try_get_locked(&TableKey { table, key }, mode, out)
+            }
         };
         fast.map_or_else(|| self.lock_and_get(table, key, mode, out), Ok)
     }

@@ -102,8 +102,8 @@ fn reshape_leaves<'g>(
     let (replaced, old) = if length == CAPACITY {
         (index..index + 1, vec![own])
     } else if length < SPARSE && parent.len() > 1 {
-        let old = if index == 0 { vec![own, lock(1)] } else { vec![lock(index - 1), own] };
-        (pair_around(index), old)
+        let Range { start, end } = pair_around(index);
+        (start..end, if start == index { vec![own, lock(end - 1)] } else { vec![lock(start), own] })
     } else {
         return None;
     };
