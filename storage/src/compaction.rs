@@ -50,6 +50,7 @@ impl Maintainer {
     fn compact(&self, pick: impl FnOnce(&[Arc<DataFile>]) -> Option<Range<usize>>) -> Result<bool> {
         let _compacting = self.compacting.lock();
         self.check_cancel()?;
+        // Files that an earlier merge replaced, but failed to delete, may be taking needed room.
         self.store.retry_removals()?;
         match self.merge_picked(pick) {
             Err(error) if errors::is_out_of_space(&error) => {
@@ -124,6 +125,7 @@ impl Maintainer {
         self.check_room_to_merge(inputs)?;
         let began = Instant::now();
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
+        // This lists the live snapshots. Any that begins later sees only what the filter keeps.
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
         // Each change to the files may call for a nested merge, whose failure fails this one.

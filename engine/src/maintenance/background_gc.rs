@@ -138,7 +138,7 @@ impl Worker<'_> {
     fn clear_table(&self, table: &Table) -> bool {
         let (mut unread, mut is_cleared) = (Span::default(), true);
         while !unread.is_empty() && !self.engine.is_closed() {
-            for entry in table.rows.take_entries(&mut unread, &self.participant.pin()) {
+            for entry in table.rows.next_entries(&mut unread, &self.participant.pin()) {
                 is_cleared &= entry.try_latch().map(|latch| latch.remove()).is_some();
             }
             self.participant.free_retired_if_due();

@@ -44,6 +44,7 @@ impl Worker<'_> {
         }
         let bytes = self.record_bytes();
         events::defer(move || tracing::debug!(bytes, "evicting"));
+        // The percentages are of the records' part of the budget. The rest is storage's.
         let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
         // Storage itself reports a failed checkpoint to the writers, so a warning is enough here.
         if let Err(error) = self.evict_to(storage, jobs, target_bytes) {
@@ -115,7 +116,7 @@ impl Worker<'_> {
             storage.checkpoint()?;
         }
         table.set_residency(Residency::Partial);
-        // Warming up loads whole tables back into memory, and must not undo this.
+        // Warming up loads whole tables back into memory. It leaves this one until it has shrunk.
         jobs.warm_up.give_up_on(table.id, storage);
         let table = table.name().to_owned();
         events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
@@ -160,7 +161,7 @@ impl Worker<'_> {
     /// Passes the hand over one index leaf at the start of `ahead`, and advances `ahead` past it.
     fn evict_from_leaf(&self, table: &Table, ahead: &mut Span, skipped: &mut Skipped) {
         let (checkpointed, guard) = (self.engine.checkpointed(), self.participant.pin());
-        for entry in table.rows.take_entries(ahead, &guard) {
+        for entry in table.rows.next_entries(ahead, &guard) {
             if entry.record().take_referenced() {
                 skipped.recently_used = true;
             } else if let Some(latch) = entry.try_latch() {

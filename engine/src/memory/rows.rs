@@ -154,7 +154,7 @@ impl Rows {
     }
 
     /// Takes the records of one leaf from the start of `span`, as [`take`](Self::take) does.
-    pub fn take_entries<'g>(
+    pub fn next_entries<'g>(
         &'g self,
         span: &mut Span,
         guard: &'g Guard,

@@ -41,8 +41,8 @@ const PREFETCHED_ROWS: usize = 12;
 /// The range or predicate lock that grows from one end of a scan.
 pub(super) struct ScanLock {
     range: RangeId,
-    /// For a predicate lock, the keys that the scan is done with. The lock covers one more while
-    /// the scan looks at it.
+    /// For a predicate lock, the keys that the scan is done with. The lock shrinks back to these
+    /// while the scan waits for a row.
     passed: Span,
 }
 
@@ -116,8 +116,9 @@ impl ScanState {
         self.prefetched_rows = self.prefetched_rows.saturating_sub(1);
     }
 
-    /// Finds the next key of `window` that is worth reading in memory. At `Serializable` it grows
-    /// the scan's lock up to and including that key, or over the whole window if there is none.
+    /// Finds the next key of `window` whose record has a row, or an uncommitted write. At
+    /// `Serializable` it grows the scan's lock up to and including that key, or over the whole
+    /// window if there is none.
     fn cover_next_record(
         &mut self,
         call: &mut Call,

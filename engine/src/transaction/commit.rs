@@ -45,6 +45,8 @@ impl Transaction {
             Some(storage) if storage.is_throttling() => self.wait_for_storage(storage),
             _ => Ok(()),
         };
+        // An epoch pin is free if it is taken with the slot's mutex. But it holds back the freeing
+        // of memory, so a commit that may wait for the log or the detector pins only later.
         let never_waits = engine.storage.is_none() && engine.detector.is_none();
         let pinning = if never_waits { Pinning::AtOnce } else { Pinning::OnDemand };
         let Some(locked) = self.handle.admit(pinning) else { return self.refuse_commit() };
@@ -159,15 +161,17 @@ impl Call<'_> {
         self.state.settings.rule == ReadRule::TrackedSnapshot && !self.state.settings.read_only
     }
 
-    /// What the commit would do to the room on the disk, or `None` if it would log nothing. The
-    /// least helpful intent wins: one added value makes the whole commit an `Add`.
+    /// What the commit would do to the room on the disk, or `None` if it would log nothing, as when
+    /// an earlier call has left it an error to return. Of `Add`, `Delete` and `Drop`, the first
+    /// that applies wins: one added value makes the whole commit an `Add`.
     fn intent(&self) -> Option<Intent> {
         let writes = self.state.rows.writes().filter(|(table, _)| !self.has_dropped(table));
         let of_writes = writes.map(|(_, record)| match record.newest() {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
-        // A transaction creates a table only to replace one, so every change comes with a drop.
+        // Tables are created outside transactions, except to replace one that the same transaction
+        // has dropped. So every change here comes with a drop.
         let of_drops = self.state.table_changes.iter().map(|_| Intent::Drop);
         of_writes.chain(of_drops).min().filter(|_| self.state.commit_error.is_none())
     }

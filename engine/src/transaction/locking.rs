@@ -82,7 +82,8 @@ impl Call<'_> {
         if self.has_room(bytes) { Ok(()) } else { Err(too_large()) }
     }
 
-    /// Every verb that locks calls this first, holding no guard.
+    /// Before the transaction's first lock, gives way to sleeping waiters, and notes its memory
+    /// usage for the budget. Every verb that locks calls this first, holding no guard.
     #[inline(always)]
     pub fn prepare_to_lock(&mut self) {
         if self.state.rows.held().is_empty() {

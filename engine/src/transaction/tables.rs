@@ -152,7 +152,7 @@ impl Call<'_> {
         let mut unread = Span::default();
         while !unread.is_empty() {
             let guard = self.pin();
-            let mut records = table.rows.take_entries(&mut unread, &guard).map(|it| it.record());
+            let mut records = table.rows.next_entries(&mut unread, &guard).map(|it| it.record());
             // A row that this transaction wrote passes here, but was checked at the write.
             if let Some(record) = records.find(|it| self.is_past_snapshot(it.newest())) {
                 return Some(KeyBuf::from_slice(record.key()));

@@ -37,8 +37,8 @@ pub struct Request {
     pub age: Age,
     /// The predicate locks that the requester's write matched, whose release it also waits for.
     pub matched: Vec<RangeId>,
-    /// The transactions that the requesting thread has set aside to run this one, as a
-    /// `RequiresNew` scope does. They cannot end while it waits, which `deadlock.rs` allows for.
+    /// The transactions that the requesting thread has set aside in order to run this one. They
+    /// cannot end while it waits, so they count as waiting for whatever it waits for.
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
@@ -162,8 +162,8 @@ impl<R: Row> Queues<R> {
                 }
                 // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_upgrade => position += 1,
-                // Each later request conflicts with this one, or both are shared and so have the
-                // same blocker. The blocker's own request would be an upgrade, and so earlier.
+                // No later request can be granted: it conflicts with this one, or both are shared and
+                // have the same blocker. It cannot be that blocker's own, as upgrades come first.
                 None => break,
             }
         }
