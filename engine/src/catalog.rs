@@ -23,7 +23,9 @@ use pentimento_storage::{Batch, Storage};
 
 use crate::memory::{Residency, Table, TableChange};
 
-#[derive(Default)]
+/// By default a map asks the system how many cores there are, which slows the first opening.
+const SHARDS: usize = 8;
+
 pub(crate) struct Catalog {
     database: DatabaseId,
     by_name: DashMap<Box<str>, Arc<Table>>,
@@ -38,7 +40,10 @@ pub(crate) type CatalogLock<'a> = QueuedGuard<'a, ()>;
 
 impl Catalog {
     pub fn new(database: DatabaseId, storage: Option<&Storage>) -> Self {
-        let catalog = Self { database, ..Self::default() };
+        let (by_name, by_id) =
+            (DashMap::with_shard_amount(SHARDS), DashMap::with_shard_amount(SHARDS));
+        let (last_id, changing, recent_drops) = Default::default();
+        let catalog = Self { database, by_name, by_id, last_id, changing, recent_drops };
         if let Some(storage) = storage {
             let (listed, files) = (storage.tables(), storage.files());
             catalog.last_id.store(listed.last_id, Ordering::Relaxed);
