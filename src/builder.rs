@@ -7,7 +7,7 @@ use std::time::Duration;
 use pentimento_engine::{Database, DbOptions};
 use pentimento_propagation::{ScopeRules, TransactionManager};
 
-use crate::{Db, Durability, Isolation, Result, SerializableMode};
+use crate::{Compression, Db, Durability, Isolation, Result, SerializableMode};
 
 impl Db {
     /// Opens the database in `dir` with the default settings, creating it if it is missing.
@@ -69,6 +69,14 @@ impl DbBuilder {
     /// [`Durability::Sync`].
     pub fn durability(mut self, durability: Durability) -> Self {
         self.options.durability = durability;
+        self
+    }
+
+    /// How new data files are compressed. The default is [`Compression::None`].
+    ///
+    /// Any opening reads files of either kind, and [`Db::compact`] rewrites those that exist.
+    pub fn compression(mut self, compression: Compression) -> Self {
+        self.options.compression = compression;
         self
     }
 
@@ -165,6 +173,7 @@ impl fmt::Debug for DbBuilder {
         let options = &self.options;
         f.debug_struct("DbBuilder")
             .field("durability", &options.durability)
+            .field("compression", &options.compression)
             .field("default_isolation", &options.default_isolation)
             .field("serializable", &options.serializable)
             .field("lock_timeout", &options.lock_timeout)

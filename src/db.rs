@@ -161,6 +161,30 @@ impl Db {
         self.manager.database.with_storage(Storage::checkpoint)
     }
 
+    /// Gives back the disk space of every deleted and overwritten row that no open snapshot sees.
+    ///
+    /// It checkpoints, and rewrites all data files as one, with the present
+    /// [compression](crate::DbBuilder::compression). That needs free space for the live data, and
+    /// transactions go on meanwhile. Space also comes back by itself, once much of it is wasted. In
+    /// memory this does nothing.
+    #[doc = example!(dir)]
+    /// let db = Db::open(&dir)?;
+    /// let drafts = db.table("drafts")?;
+    /// drafts.put("letter", "Dear Ada")?;
+    /// db.checkpoint()?;
+    /// drafts.delete("letter")?;
+    /// db.compact()?;
+    /// assert_eq!(db.stats().data_bytes(), 0);
+    #[doc = example!(end)]
+    ///
+    /// # Errors
+    ///
+    /// `ReadOnly` in a read-only database. `Io` or `Corruption`, naming the file, and nothing is
+    /// lost. On a disk that is nearly full it frees what it can, and fails only if that is nothing.
+    pub fn compact(&self) -> Result<()> {
+        self.manager.database.compact()
+    }
+
     /// Copies the database into `dir` while it stays in use. The copy holds every commit that
     /// returned before this call, and opens as a `Db`.
     #[doc = example!(dir)]

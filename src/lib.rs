@@ -66,6 +66,7 @@ pub use pentimento_engine::{
 #[doc = include_str!("transactional.md")]
 pub use pentimento_macros::transactional;
 pub use pentimento_propagation::{Completion, Propagation};
+pub use pentimento_storage::Compression;
 pub use range::KeyRange;
 pub use scan::Scan;
 pub use scope::Scope;

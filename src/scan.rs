@@ -21,7 +21,7 @@ use crate::{BoxError, Bytes, Error, Result};
 ///
 /// - `nth` and `nth_back` stop at it and return it. Adaptors such as `skip` discard what those
 ///   return, so the scan yields it once more before it ends.
-/// - `last` returns it.
+/// - `last` is `next_back`: it reads and protects only the end of the range.
 /// - `count` cannot, so it makes the transaction's commit fail. A `Table`'s scan outside a scope
 ///   has no commit, and only warns through `tracing`. Use [`try_count`](Self::try_count).
 ///
@@ -168,6 +168,10 @@ impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {
 
     fn nth(&mut self, n: usize) -> Option<Self::Item> {
         self.nth_from(Direction::Forward, n)
+    }
+
+    fn last(mut self) -> Option<Self::Item> {
+        self.next_back()
     }
 
     fn count(mut self) -> usize {

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+pub use pentimento_base::work::{Work, measure};
 pub use pentimento_engine::pause::{PausePoint, pause_at};
 use pentimento_storage::Storage;
 pub use pentimento_storage::fs::*;
@@ -31,13 +32,18 @@ impl Db {
         self.manager.database.collect_garbage();
     }
 
+    /// Moves versions off the heap's sparse pages.
+    pub fn defragment(&self) {
+        self.manager.database.defragment();
+    }
+
     /// Checkpoints, then evicts every record that is not locked.
     pub fn evict_all(&self) -> Result<()> {
         self.manager.database.evict_all()
     }
 
-    /// Merges all data files.
-    pub fn compact(&self) -> Result<()> {
+    /// Merges all data files, and unlike `compact` leaves the log as it is.
+    pub fn merge_files(&self) -> Result<()> {
         self.manager.database.with_storage(Storage::compact)
     }
 

@@ -42,6 +42,7 @@ impl Horizon {
         if !self.snapshots.is_empty() {
             self.snapshots.retain(|&snapshot| snapshot < floor);
             self.snapshots.sort_unstable();
+            self.snapshots.dedup();
         }
     }
 

@@ -14,6 +14,7 @@ pub mod keys;
 mod span;
 pub mod sync;
 pub mod wait;
+pub mod work;
 
 pub use commit::{CommitClock, Durability};
 pub use error::{Error, ErrorKind, Result};

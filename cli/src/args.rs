@@ -15,7 +15,7 @@ Exit status:
   1  no such key or table       4  the database is damaged
   2  a bad argument or input    5  any other failure, such as a full disk";
 
-/// Inspect, edit, dump, load, verify, back up and salvage a Pentimento database
+/// Inspect, edit, dump, load, compact, verify, back up and salvage a Pentimento database
 #[derive(Parser)]
 #[command(name = "pentimento", version, after_help = EXIT_STATUSES)]
 pub struct Args {
@@ -60,6 +60,14 @@ pub enum Command {
     Put(Put),
     /// Delete a key
     Delete(Row),
+    /// Give back the disk space of deleted and overwritten rows
+    Compact {
+        /// The database's directory
+        dir: PathBuf,
+        /// Compress the rewritten rows with LZ4; without this they are stored as they are
+        #[arg(long)]
+        lz4: bool,
+    },
     /// Read every checksum, and name each damaged file
     Verify {
         /// The database's directory

@@ -54,6 +54,7 @@ impl Engine {
             fs: Arc::clone(&options.file_system),
             read_only: options.read_only,
             memory_budget: options.memory_budget,
+            compression: options.compression,
             background: options.background_threads,
             tick: coarse_millis,
         };

@@ -13,6 +13,7 @@
 #![deny(unsafe_code)]
 
 mod append_only;
+mod bit_set;
 mod catalog;
 mod database;
 mod engine;

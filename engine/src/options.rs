@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use pentimento_base::Durability;
 use pentimento_isolation::{Isolation, SerializableMode};
+use pentimento_storage::Compression;
 use pentimento_wal::fs::{FileSystem, OsFileSystem};
 
 /// The longest value.
@@ -85,6 +86,7 @@ pub fn declared(options: &TxOptions) -> (Option<Isolation>, bool) {
 #[allow(missing_docs)]
 pub struct DbOptions {
     pub durability: Durability,
+    pub compression: Compression,
     pub default_isolation: Isolation,
     pub serializable: SerializableMode,
     pub lock_timeout: Duration,
@@ -99,6 +101,7 @@ impl Default for DbOptions {
     fn default() -> Self {
         Self {
             durability: Durability::Sync,
+            compression: Compression::default(),
             default_isolation: Isolation::Serializable,
             serializable: SerializableMode::Locks,
             lock_timeout: Duration::from_secs(10),

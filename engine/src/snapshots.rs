@@ -117,7 +117,7 @@ impl Snapshots {
         let mut oldest_tracked = floor;
         fence(Ordering::SeqCst);
         horizon.refill(|snapshots| {
-            let words = self.slots.iter().map(|slot| slot.snapshot.load(Ordering::Acquire));
+            let words = self.slots.awake().map(|slot| slot.snapshot.load(Ordering::Acquire));
             for word in words.filter(|&word| word != 0) {
                 let snapshot = Timestamp(word >> FLAG_BITS);
                 if word & NEEDS_HISTORY != 0 {
@@ -148,15 +148,15 @@ impl Snapshots {
         const SLOTS_WORTH_READING: usize = 64;
         // Orders the caller's last look at the clock before these loads.
         fence(Ordering::SeqCst);
-        self.slots.count() > SLOTS_WORTH_READING
-            || self.slots.iter().any(|slot| {
+        self.slots.cost_of_visit() > SLOTS_WORTH_READING
+            || self.slots.awake().any(|slot| {
                 let word = slot.snapshot.load(Ordering::Acquire);
                 word & NEEDS_HISTORY != 0 && word >> FLAG_BITS < snapshot.0
             })
     }
 
     pub fn oldest_age(&self) -> Option<Duration> {
-        let open = self.slots.iter().filter(|slot| slot.snapshot.load(Ordering::Acquire) != 0);
+        let open = self.slots.awake().filter(|slot| slot.snapshot.load(Ordering::Acquire) != 0);
         let taken = open.map(|slot| slot.snapshot_millis.get() as u64).min()?;
         Some(Duration::from_millis(coarse_millis().saturating_sub(taken)))
     }

@@ -8,9 +8,9 @@ use pentimento_base::{Error, ErrorKind};
 use pentimento_storage::Storage;
 
 use crate::engine::{ABORT_KINDS, Engine};
-use crate::fork;
-use crate::memory::Counter;
+use crate::memory::{Counter, heap};
 use crate::slots::Slot;
+use crate::{fork, maintenance};
 
 /// Defines [`Stats`] from one list: each number's name, its documentation, and where it comes from.
 macro_rules! stats {
@@ -72,8 +72,9 @@ stats! { |engine, disk|
     records = sum(engine, |slot| &slot.state.usage().records),
     /// Versions in memory.
     versions = sum(engine, |slot| &slot.state.usage().versions),
-    /// Memory taken by records, versions, indexes and the block cache.
-    memory_bytes = sum(engine, |slot| &slot.state.usage().bytes) + disk.cache_bytes,
+    /// Memory taken by records, versions, indexes and the block cache, and the free memory that the
+    /// heap holds among them.
+    memory_bytes = with_waste(sum(engine, |slot| &slot.state.usage().bytes)) + disk.memory_bytes,
     /// Memory taken by the conflict detector's history.
     detector_bytes = engine.detector.as_ref().map_or(0, |detector| detector.bytes() as u64),
     /// The size of the log, without the space that its files have set aside.
@@ -86,6 +87,8 @@ stats! { |engine, disk|
     checkpoints = disk.checkpoints,
     /// Compactions finished.
     compactions = disk.compactions,
+    /// How much of the data files compactions have read. It grows while one runs.
+    compacted_bytes = disk.compacted_bytes,
     /// Times that a writer was slowed to let the disk catch up.
     write_stalls = disk.write_stalls,
     /// Look-ups in the block cache that found their block.
@@ -96,6 +99,10 @@ stats! { |engine, disk|
 
 fn sum(engine: &Engine, share: fn(&Slot) -> &Counter) -> u64 {
     engine.slots().sum(|slot| share(slot).get()) as u64
+}
+
+fn with_waste(record_bytes: u64) -> u64 {
+    record_bytes + maintenance::wasted_bytes(record_bytes as usize, &heap::usage()) as u64
 }
 
 fn aborts(engine: &Engine, kind: ErrorKind) -> u64 {

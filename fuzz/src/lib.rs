@@ -64,7 +64,7 @@ impl Target {
         tolerate(db.warm_up());
         tolerate(write(&db));
         tolerate(db.backup("/backup"));
-        tolerate(db.compact());
+        tolerate(db.merge_files());
         tolerate(db.evict_all());
         tolerate(read(&db));
         tolerate(db.close());

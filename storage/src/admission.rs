@@ -10,7 +10,7 @@ use pentimento_base::Result;
 use crate::batch::Intent;
 use crate::checkpoint::Extent;
 use crate::errors;
-use crate::limits::MAX_FILES;
+use crate::limits::{Limits, MAX_FILES};
 use crate::maintainer::Maintainer;
 use crate::schedule::Job;
 
@@ -36,7 +36,12 @@ impl Maintainer {
 
     /// The job that writers must wait for, if any.
     fn overdue(&self) -> Option<Job> {
-        if self.log.sealed_bytes() >= self.store.limits.backlog_bytes() {
+        // One large commit makes a segment of any size. Making others wait for it would not lessen
+        // the log that it has written already, so the largest segment counts as two at most.
+        let Limits { segment_bytes, .. } = self.store.limits;
+        let excess_bytes = self.log.largest_sealed_bytes().saturating_sub(2 * segment_bytes as u64);
+        if self.log.sealed_bytes().saturating_sub(excess_bytes) >= self.store.limits.backlog_bytes()
+        {
             return Some(Job::Checkpoint);
         }
         let job = if self.store.memory_bytes() > 0 { Job::Checkpoint } else { Job::Compaction };

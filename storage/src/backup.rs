@@ -5,7 +5,7 @@ use std::path::Path;
 use pentimento_base::{Result, events};
 
 use crate::directory::Directory;
-use crate::file::{self, Output};
+use crate::file::{self, Compression, Output};
 use crate::maintainer::Maintainer;
 use crate::store::Store;
 
@@ -25,7 +25,7 @@ pub fn run(store: &Store, maintainer: Option<&Maintainer>, path: &Path) -> Resul
     };
     let manifest = store.manifest_of(&files);
     let copied = files.files.iter().try_for_each(|source| {
-        let mut copy = Output::new(dest.create_data(source.raw.number)?);
+        let mut copy = Output::new(dest.create_data(source.raw.number)?, Compression::None);
         let write = |bytes: &[u8]| store.check_open().and_then(|()| copy.write(bytes));
         file::check_every_byte(&source.raw, write)?;
         copy.finish().map(drop)

@@ -8,7 +8,7 @@ const WRITE: u8 = 1;
 const CREATE_TABLE: u8 = 2;
 const DROP_TABLE: u8 = 3;
 /// A batch that grew past this gives its memory back when cleared.
-const KEPT_BYTES: usize = 256 << 10;
+pub(super) const KEPT_BYTES: usize = 256 << 10;
 
 /// What a commit does to the disk space that the database takes. Later variants free more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +51,12 @@ impl Batch {
         self.begin(WRITE, table);
         codec::put_bytes(&mut self.payload, key);
         codec::put_value(&mut self.payload, value);
+    }
+
+    /// Makes room for `bytes` more at once, as growing by steps may hold a large batch twice.
+    #[inline]
+    pub fn reserve(&mut self, bytes: usize) {
+        self.payload.reserve(bytes);
     }
 
     /// Empties the batch, and sheds its buffer if that is large.

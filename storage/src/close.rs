@@ -11,7 +11,8 @@ use crate::store::Change;
 
 impl Maintainer {
     /// Waits for work in progress, checkpoints the log's tail, and closes the log even if that
-    /// fails. The caller has closed the schedule, which cancels other work.
+    /// fails. It also merges the files if they are mostly obsolete. The caller has closed the
+    /// schedule, which cancels other work.
     pub fn close(&self) -> Result<()> {
         drop(self.compacting.lock());
         *self.closing_thread.lock() = Some(thread::current().id());
@@ -23,6 +24,9 @@ impl Maintainer {
             Ok(())
         });
         let closed = self.log.close().and(checkpointed);
+        if closed.is_ok() {
+            self.compact_if_overdue();
+        }
         let closed = closed.and_then(|()| self.restore_deleted_files());
         *self.closing_thread.lock() = None;
         self.reserve.close(self.log.bytes());

@@ -8,7 +8,7 @@ use pentimento_base::{ErrorKind, Result, error};
 use crate::errors;
 
 /// The format version that this release writes, and the newest that it reads.
-const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 pub const CHECKSUM_BYTES: usize = 4;
 /// Magic number, version and their checksum. Every future version starts the same way, which is
 /// how a newer file is told from a damaged one.
@@ -36,8 +36,14 @@ pub fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
 /// Appends a value, or the tombstone that `None` stands for.
 #[inline]
 pub fn put_value(out: &mut Vec<u8>, value: Option<&[u8]>) {
-    put_varint(out, value.map_or(0, |value| value.len() as u64 + 1));
+    put_value_length(out, value);
     out.extend_from_slice(value.unwrap_or_default());
+}
+
+/// Appends the part of [`put_value`] that precedes the value's bytes.
+#[inline]
+pub fn put_value_length(out: &mut Vec<u8>, value: Option<&[u8]>) {
+    put_varint(out, value.map_or(0, |value| value.len() as u64 + 1));
 }
 
 /// Appends the checksum of `out[from..]`.
@@ -63,7 +69,7 @@ pub fn check_preamble(bytes: &[u8], magic: &[u8; 8], path: &Path) -> Result<()> 
     let fields = bytes.get(..PREAMBLE_BYTES).and_then(checked);
     let version = fields.and_then(|fields| fields.strip_prefix(magic)?.try_into().ok());
     match version.map(u32::from_le_bytes) {
-        Some(FORMAT_VERSION) => Ok(()),
+        Some(1..=FORMAT_VERSION) => Ok(()),
         Some(version) if version > FORMAT_VERSION => {
             let message = format!(
                 "{path:?} has format version {version}, and this release reads up to \

@@ -19,6 +19,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -42,6 +43,14 @@ const MIN_COUNTED_BYTES: u64 = 64 << 10;
 /// The share that may be obsolete. With the sampling error and the format's overhead, files then
 /// stay under twice the live data.
 const TOLERATED_PERCENT: usize = 30;
+/// The share from which closing waits for a merge, if there are also `OVERDUE_BYTES` to gain.
+const OVERDUE_PERCENT: usize = 42;
+const OVERDUE_BYTES: u64 = 16 << 20;
+/// Both shares, where rows are so small that the format adds more than half to their size.
+const SMALL_ROWS_PERCENT: usize = 8;
+/// These give standard errors of at most 2.2% and 4.4% of the files' size.
+const SAMPLES: u64 = 512;
+const QUICK_SAMPLES: u64 = 128;
 const PROGRESS_INTERVAL_BYTES: usize = 256 << 10;
 
 impl Maintainer {
@@ -89,7 +98,7 @@ impl Maintainer {
     /// Merges all files if too much of them is obsolete. If it is only snapshots that keep the old
     /// versions alive, it returns their timestamps, so that the caller can try again when one ends.
     pub fn compact_if_amplified(&self) -> Result<Vec<Timestamp>> {
-        let samples = self.sample_retention()?;
+        let samples = self.sample_retention(SAMPLES)?;
         let (mut obsolete, mut readers) = (0, Vec::new());
         for sample in &samples {
             match *sample {
@@ -98,11 +107,39 @@ impl Maintainer {
                 Retention::Obsolete => obsolete += 1,
             }
         }
-        let is_too_much = |count: usize| count * 100 > samples.len() * TOLERATED_PERCENT;
+        let percent = self.allowed_percent(TOLERATED_PERCENT);
+        let is_too_much = |count: usize| count * 100 > samples.len() * percent;
         if is_too_much(obsolete) {
             return self.compact_all().map(|()| Vec::new());
         }
         Ok(if is_too_much(obsolete + readers.len()) { readers } else { Vec::new() })
+    }
+
+    /// Merges all files if far too much of them is obsolete. A program that runs only briefly gives
+    /// the background thread no time for that. A failure loses nothing, so it is only a warning.
+    pub fn compact_if_overdue(&self) {
+        let size_bytes = self.store.disk_bytes();
+        let compact = || {
+            let samples = self.sample_retention(QUICK_SAMPLES)?;
+            let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count();
+            let is_overdue = obsolete * 100 > samples.len() * self.allowed_percent(OVERDUE_PERCENT)
+                && size_bytes / samples.len() as u64 * obsolete as u64 >= OVERDUE_BYTES;
+            if is_overdue { self.compact_all() } else { Ok(()) }
+        };
+        if size_bytes >= OVERDUE_BYTES
+            && let Err(error) = compact()
+        {
+            events::defer(move || tracing::warn!(?error, "obsolete rows stay on disk"));
+        }
+    }
+
+    /// How much of the files may be obsolete, where `usual_percent` may be with ordinary rows.
+    fn allowed_percent(&self, usual_percent: usize) -> usize {
+        let files = self.store.files();
+        let sections = files.files.iter().flat_map(|file| &file.sections);
+        let row_bytes = sections.map(|section| section.row_bytes).fold(0, u64::saturating_add);
+        let has_small_rows = files.size_bytes() / 3 > row_bytes / 2;
+        if has_small_rows { SMALL_ROWS_PERCENT } else { usual_percent }
     }
 
     /// Does one merge, and returns false if `pick` chooses nothing. `pick` is given the files on
@@ -129,8 +166,10 @@ impl Maintainer {
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
         // Each change to the files may call for a nested merge, whose failure fails this one.
-        let added = merge(inputs, &table_list, filter, || {
+        let mut progress = Progress::new(&self.store.schedule.compacted_bytes, inputs);
+        let added = merge(inputs, &table_list, filter, |row_bytes| {
             self.check_cancel()?;
+            progress.advance(row_bytes);
             if std::mem::replace(&mut generation, self.store.generation()) != generation {
                 self.merge_newer_than(&inputs_and_older, input_bytes / 4)?;
             }
@@ -138,6 +177,7 @@ impl Maintainer {
         })?;
         let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
         self.install(Change { added, replaced: inputs, advance: None })?;
+        progress.advance(u64::MAX);
         self.store.schedule.compactions.fetch_add(1, Relaxed);
         let (files, took) = (inputs.len(), began.elapsed());
         let event = move || tracing::debug!(files, input_bytes, output_bytes, ?took, "compaction");
@@ -160,6 +200,30 @@ impl Maintainer {
         self.fit_reserve();
         self.store.schedule.request_or_retry(Job::Compaction, Duration::ZERO);
         Ok(())
+    }
+}
+
+/// Counts a merge's input as read, in proportion to the keys and values that it has passed.
+struct Progress<'a> {
+    compacted_bytes: &'a AtomicU64,
+    uncounted_bytes: u64,
+    file_bytes_per_row_byte: f64,
+}
+
+impl<'a> Progress<'a> {
+    fn new(compacted_bytes: &'a AtomicU64, inputs: &[Arc<DataFile>]) -> Self {
+        let uncounted_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
+        let sections = inputs.iter().flat_map(|file| &file.sections);
+        let row_bytes: f64 = sections.map(|section| section.row_bytes as f64).sum();
+        let file_bytes_per_row_byte = uncounted_bytes as f64 / row_bytes.max(1.0);
+        Self { compacted_bytes, uncounted_bytes, file_bytes_per_row_byte }
+    }
+
+    fn advance(&mut self, row_bytes: u64) {
+        let bytes = (row_bytes as f64 * self.file_bytes_per_row_byte) as u64;
+        let bytes = bytes.min(self.uncounted_bytes);
+        self.uncounted_bytes -= bytes;
+        self.compacted_bytes.fetch_add(bytes, Relaxed);
     }
 }
 
@@ -198,23 +262,24 @@ fn pick_by_dropped_tables(
     Some(place..place + 1)
 }
 
-/// Feeds `filter` every version in `inputs` of the tables that still exist, in sorted order. Calls
-/// `on_progress` every so often, and stops if that fails. Returns the new file, if there is one.
+/// Feeds `filter` every version in `inputs` of the tables that still exist, in sorted order. Every
+/// so often it tells `on_progress` the length of the keys and values passed since the last time,
+/// and stops if that fails. Returns the new file, if there is one.
 pub fn merge<'s>(
     inputs: &[Arc<DataFile>],
     table_list: &ListedTables,
     mut filter: CompactionFilter<'s, '_>,
-    mut on_progress: impl FnMut() -> Result<()>,
+    mut on_progress: impl FnMut(u64) -> Result<()>,
 ) -> Result<Vec<NewFile<'s>>> {
-    let mut unreported_bytes = 0;
+    let (mut rows, mut row_bytes) = (0, 0);
     for &table in table_list.tables.keys() {
         let mut merge = Merge::all_versions(inputs, table)?;
         while let Some(row) = merge.first().map(SectionCursor::row) {
             filter.push(table, row)?;
-            unreported_bytes += size_of_val(&row) + row.size_bytes();
-            if unreported_bytes >= PROGRESS_INTERVAL_BYTES {
-                unreported_bytes = 0;
-                on_progress()?;
+            (rows, row_bytes) = (rows + 1, row_bytes + row.size_bytes());
+            if rows * size_of_val(&row) + row_bytes >= PROGRESS_INTERVAL_BYTES {
+                on_progress(row_bytes as u64)?;
+                (rows, row_bytes) = (0, 0);
             }
             merge.advance()?;
         }

@@ -62,7 +62,7 @@ impl<'s, 'a> CompactionFilter<'s, 'a> {
             Some(output) => output,
             None => {
                 let (raw, remove_on_drop) = self.store.create_file(self.medium)?;
-                self.output.insert((FileWriter::new(raw)?, remove_on_drop))
+                self.output.insert((FileWriter::new(raw, self.store.compression)?, remove_on_drop))
             }
         };
         writer.push(table, row)

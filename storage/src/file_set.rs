@@ -41,7 +41,7 @@ impl FileSet {
 
     /// The length of the table's stored keys and values, old versions included. Does no I/O.
     pub fn table_bytes(&self, table: TableId) -> u64 {
-        self.sections(table).map(|(_, section)| section.row_bytes).sum()
+        self.sections(table).map(|(_, section)| section.row_bytes).fold(0, u64::saturating_add)
     }
 
     /// The newest version committed at or before `snapshot`.

@@ -174,7 +174,7 @@ impl Maintainer {
         let table_list = files.table_list.clone();
         drop(files);
         let filter = CompactionFilter::new(&self.store, &horizon, &below).under(&above);
-        let added = compaction::merge(inputs, &table_list, filter, || self.check_cancel())?;
+        let added = compaction::merge(inputs, &table_list, filter, |_| self.check_cancel())?;
         self.install(Change { added, replaced: inputs, advance })
     }
 }

@@ -51,6 +51,7 @@ mod verify;
 mod version;
 
 pub use batch::{Batch, Intent};
+pub use file::Compression;
 pub use file_set::{Cursor, FileSet};
 pub use manifest::ListedTables;
 pub use options::StorageOptions;

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use pentimento_base::Horizon;
 use pentimento_wal::fs::FileSystem;
 
+use crate::file::Compression;
+
 /// How to open a [`Storage`](super::Storage).
 #[derive(Clone, Debug)]
 pub struct StorageOptions {
@@ -14,6 +16,8 @@ pub struct StorageOptions {
     pub read_only: bool,
     /// The whole database's budget in bytes, of which storage takes at most half.
     pub memory_budget: usize,
+    /// How new data files are written.
+    pub compression: Compression,
     /// If false there are no threads, and a writer does the overdue work itself.
     pub background: bool,
     /// A clock that moves every few milliseconds, and is cheap enough to read at each commit.

@@ -21,6 +21,9 @@ use crate::schedule::Job;
 use crate::store::{Medium, Store};
 use crate::{checkpoint, errors};
 
+/// Merging more than this would hold up the opening for seconds, so it is left to the background.
+const MAX_COMPACTED_ON_OPENING_BYTES: u64 = 1 << 30;
+
 /// The horizon while a database is being opened, when only the newest versions are needed.
 pub fn no_snapshots() -> Horizon {
     Horizon::new(Timestamp::MAX, [])
@@ -42,7 +45,8 @@ pub fn open(
     let is_new = found.is_none();
     let manifest = found.unwrap_or_else(Manifest::empty);
     let limits = Limits::new(options.memory_budget);
-    let store = Arc::new(Store::open(dir, manifest, &listing.data_files(), limits)?);
+    let store = Store::open(dir, manifest, &listing.data_files(), limits)?;
+    let store = Arc::new(store.compressing(options.compression));
     let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
     if !options.read_only {
         let maintainer = for_writing(store.clone(), log, options, clock.clone(), horizon)?;
@@ -50,9 +54,7 @@ pub fn open(
     }
     // A read-only database checkpoints its log in memory, and writes nothing.
     let log = log.ok_or_else(|| store.dir.no_database())?;
-    for segment in log.segments() {
-        checkpoint::run(&store, segment, &no_snapshots(), Medium::Memory)?;
-    }
+    log.for_each_segment(|it| checkpoint::run(&store, it, &no_snapshots(), Medium::Memory))?;
     clock.publish(Timestamp(log.last_sequence()));
     Ok((lock, store, None))
 }
@@ -62,7 +64,7 @@ fn scan_log(store: &Store, read_only: bool) -> Result<Recovery> {
     let start = store.files().log_start;
     let log = Recovery::scan(store.dir.handle.clone(), start)?;
     let (dir, last_commit) = (store.dir.path().to_owned(), log.last_sequence());
-    let log_bytes: u64 = log.segments().iter().map(|segment| segment.info().bytes).sum();
+    let log_bytes: u64 = log.extents().map(|extent| extent.bytes).sum();
     let replayed = last_commit + 1 - start.sequence;
     events::defer(move || {
         tracing::info!(?dir, last_commit, replayed, log_bytes, read_only, "recovery");
@@ -85,7 +87,7 @@ fn for_writing(
     let reserve = Arc::new(Reserve::open(store.clone())?);
     let segment_bytes = store.limits.segment_bytes as u64;
     let log_options = LogOptions { segment_bytes, listener: reserve.clone(), tick: options.tick };
-    let last_replayed = log.as_ref().and_then(|log| Some(log.segments().last()?.info()));
+    let last_replayed = log.as_ref().and_then(|log| log.extents().next_back());
     let log = match log {
         Some(log) => store.remove_orphans().and_then(|()| log.into_log(log_options, clock))?,
         None => create(&store.dir, log_options, clock)?,
@@ -101,7 +103,13 @@ fn for_writing(
         last_drop: Default::default(),
         closing_thread: Default::default(),
     };
+    let checkpointed = maintainer.store.checkpointed();
     checkpoint_replayed(&maintainer, last_replayed)?;
+    // A program that never closes its database may never run long enough to compact it either.
+    let was_left_open = maintainer.store.checkpointed() > checkpointed;
+    if was_left_open && maintainer.store.disk_bytes() <= MAX_COMPACTED_ON_OPENING_BYTES {
+        maintainer.compact_if_overdue();
+    }
     errors::ignore_shortage(maintainer.reserve.refill(maintainer.reserve.loan.lock()))?;
     maintainer.fit_reserve();
     maintainer.store.schedule.request(Job::Compaction, Duration::ZERO);

@@ -48,6 +48,8 @@ pub struct Schedule {
     pub checkpoints: AtomicU64,
     /// How many compactions have finished.
     pub compactions: AtomicU64,
+    /// How much of their inputs compactions have read.
+    pub compacted_bytes: AtomicU64,
     /// Set when the log refuses a commit, so that the next writer fills its sequence number.
     pub log_has_refused: AtomicBool,
     /// Set when disk space is short, so that the next checkpoint looks for garbage to free.

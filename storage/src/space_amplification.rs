@@ -11,8 +11,6 @@ use crate::file::{DataFile, Sample};
 use crate::file_set::FileSet;
 use crate::maintainer::Maintainer;
 
-/// This many samples give a standard error of at most 2.2% of the files' size.
-const SAMPLES: u64 = 512;
 const SAMPLES_OF_ONE_FILE: u64 = 64;
 const MIN_STRIDE_BYTES: u64 = 2048;
 /// Files that total less than this are not worth sampling.
@@ -22,12 +20,12 @@ impl Maintainer {
     /// Samples all the files evenly, and says who needs each sampled version. The compaction filter
     /// asks the horizon the same questions, so a full merge drops what this finds obsolete, and is
     /// not called for again.
-    pub fn sample_retention(&self) -> Result<Vec<Retention>> {
+    pub fn sample_retention(&self, samples: u64) -> Result<Vec<Retention>> {
         let (files, horizon) = (self.store.files(), (self.horizon)());
         if files.size_bytes() < NEGLIGIBLE_BYTES {
             return Ok(Vec::new());
         }
-        let stride_bytes = (files.size_bytes() / SAMPLES).max(MIN_STRIDE_BYTES);
+        let stride_bytes = (files.size_bytes() / samples).max(MIN_STRIDE_BYTES);
         self.sample_files(&files.files, stride_bytes, |table, version| {
             let newest = files.get(table, &version.key, Timestamp::MAX)?;
             Ok(if newest.is_some_and(|newest| newest.commit == version.commit) {

@@ -1,8 +1,8 @@
 //! [`Storage`], the engine's handle on an open directory.
 
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
 use pentimento_wal::fs::DirLock;
 
-use crate::batch::{Batch, Intent};
+use crate::batch::{self, Batch, Intent};
 use crate::checkpoint::Extent;
 use crate::file_set::FileSet;
 use crate::maintainer::Maintainer;
@@ -33,8 +33,10 @@ pub struct StorageStats {
     pub checkpoints: u64,
     /// Merges of data files.
     pub compactions: u64,
-    /// What the block cache holds.
-    pub cache_bytes: u64,
+    /// How much data compactions have read, counted as they go.
+    pub compacted_bytes: u64,
+    /// What the block cache and the memory checkpoints hold.
+    pub memory_bytes: u64,
     /// Blocks found in the cache.
     pub cache_hits: u64,
     /// Blocks looked for in the cache and then read.
@@ -52,6 +54,8 @@ pub struct Storage {
     maintainer: Option<Arc<Maintainer>>,
     /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
+    /// The figures from before [`release_files`](Self::release_files).
+    last_stats: OnceLock<StorageStats>,
 }
 
 struct Running {
@@ -73,7 +77,8 @@ impl Storage {
     ) -> Result<Self> {
         let (_lock, store, maintainer) = recovery::open(dir, &options, &clock, horizon)?;
         let running = Mutex::new(Some(Running { threads: Vec::new(), _lock }));
-        let mut storage = Self { store, maintainer: maintainer.map(Arc::new), running };
+        let maintainer = maintainer.map(Arc::new);
+        let mut storage = Self { store, maintainer, running, last_stats: OnceLock::new() };
         if options.background
             && let (Some(maintainer), Some(running)) =
                 (&storage.maintainer, storage.running.get_mut())
@@ -95,7 +100,7 @@ impl Storage {
     }
 
     /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
-    pub fn commit(&self, batch: &Batch, durability: Durability) -> Result<Timestamp> {
+    pub fn commit(&self, batch: &mut Batch, durability: Durability) -> Result<Timestamp> {
         let commit = self.append(batch, durability, |_| ())?;
         self.wait_published(commit, || ()).map(|()| commit)
     }
@@ -116,17 +121,22 @@ impl Storage {
     }
 
     /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit
-    /// can be published. After an error nothing is committed.
+    /// can be published. After an error nothing is committed. A large batch is left empty.
     #[inline]
     pub fn append(
         &self,
-        batch: &Batch,
+        batch: &mut Batch,
         durability: Durability,
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
         let sync = durability == Durability::Sync;
         let log = &self.writable()?.log;
-        log.append(&batch.payload, sync, |n| assigned(Timestamp(n))).map(Timestamp)
+        let assigned = |sequence| assigned(Timestamp(sequence));
+        match batch.payload.len() {
+            ..=batch::KEPT_BYTES => log.append(&batch.payload, sync, assigned),
+            _ => log.append_owned(std::mem::take(&mut batch.payload), sync, assigned),
+        }
+        .map(Timestamp)
     }
 
     /// Returns once an appended commit is as durable as it asked to be, and published. Each
@@ -200,6 +210,9 @@ impl Storage {
 
     /// Sizes and counts. Does no I/O.
     pub fn stats(&self) -> StorageStats {
+        if let Some(last) = self.last_stats.get() {
+            return last.clone();
+        }
         let (files, maintainer) = (self.files(), self.maintainer.as_deref());
         let Store { cache, schedule, .. } = &*self.store;
         let (cache_hits, cache_misses) = cache.hits_and_misses();
@@ -212,7 +225,8 @@ impl Storage {
             data_files: files.files.len() as u64,
             checkpoints: schedule.checkpoints.load(Relaxed),
             compactions: schedule.compactions.load(Relaxed),
-            cache_bytes: cache.used_bytes() as u64,
+            compacted_bytes: schedule.compacted_bytes.load(Relaxed),
+            memory_bytes: (cache.used_bytes() + self.store.memory_bytes()) as u64,
             cache_hits,
             cache_misses,
             write_stalls: schedule.stalls.load(Relaxed),
@@ -233,6 +247,13 @@ impl Storage {
             let _ = thread.join();
         }
         self.maintainer.as_deref().map_or(Ok(()), Maintainer::close)
+    }
+
+    /// After `close`, lets go of the data files and their cached blocks. [`files`](Self::files) is
+    /// empty from then on, so a reader that finds nothing must check whether it was closed.
+    pub fn release_files(&self) {
+        let _ = self.last_stats.set(StorageStats { memory_bytes: 0, ..self.stats() });
+        self.store.release_files();
     }
 
     /// For a forked child: gives up its copy of the directory's lock, and touches nothing else.

@@ -23,7 +23,7 @@ use pentimento_wal::{SegmentInfo, Start};
 use crate::cache::BlockCache;
 use crate::directory::{Directory, NEXT_DRAFT};
 use crate::errors;
-use crate::file::{DataFile, RawFile};
+use crate::file::{Compression, DataFile, RawFile};
 use crate::file_set::FileSet;
 use crate::limits::Limits;
 use crate::manifest::{ListedFile, ListedTables, Manifest};
@@ -32,6 +32,8 @@ use crate::schedule::Schedule;
 pub struct Store {
     pub dir: Directory,
     pub limits: Limits,
+    /// How new files are written.
+    pub compression: Compression,
     pub cache: Arc<BlockCache>,
     /// The background jobs, and whether the database is closing.
     pub schedule: Schedule,
@@ -143,6 +145,7 @@ impl Store {
         let files = manifest.files.iter().map(open).collect::<Result<_>>()?;
         let is_orphan = |number: &u64| manifest.files.iter().all(|file| file.number != *number);
         let store = Self {
+            compression: Compression::default(),
             schedule: Schedule::default(),
             state: Mutex::default(),
             files: RwLock::new(Arc::new(FileSet::of(Vec::new()))),
@@ -156,6 +159,10 @@ impl Store {
         let Manifest { log_start, table_list, .. } = manifest;
         store.publish(&State::default(), FileSet { log_start, table_list, ..FileSet::of(files) });
         Ok(store)
+    }
+
+    pub fn compressing(self, compression: Compression) -> Self {
+        Self { compression, ..self }
     }
 
     /// Fails with `Closed` once closing has begun.
@@ -294,6 +301,13 @@ impl Store {
         *self.files.write() = Arc::new(FileSet { generation, ..set });
         self.progress.generation.store(generation, Ordering::Release);
         self.progress.checkpointed.store(log_start.sequence - 1, Ordering::Release);
+    }
+
+    /// Shows readers no files. The database must be closed, so that no swap follows.
+    pub fn release_files(&self) {
+        let (state, log_start) = (&mut *self.state.lock(), self.files().log_start);
+        state.in_memory.clear();
+        self.publish(state, FileSet { log_start, ..FileSet::of(Vec::new()) });
     }
 
     /// The manifest that lists all of `set`.

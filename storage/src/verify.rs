@@ -110,12 +110,20 @@ impl Verification {
         for damage in log.damage() {
             self.note::<()>(&damage.path, Err(damage.error.clone()))?;
         }
-        let intact = || log.frames().take_while(|frame| frame.sequence <= log.intact_through());
-        if let Some(frame) = intact().find(|frame| !batch::decodes(frame.payload)) {
-            let error = errors::undecodable(dir.path(), Timestamp(frame.sequence));
+        let mut undecodable = None;
+        log.for_each_segment(|segment| {
+            for frame in segment.frames().take_while(|it| it.sequence <= log.intact_through()) {
+                self.logged_commits += u64::from(!frame.payload.is_empty());
+                if !batch::decodes(frame.payload) {
+                    undecodable.get_or_insert(Timestamp(frame.sequence));
+                }
+            }
+            Ok(())
+        })?;
+        if let Some(commit) = undecodable {
+            let error = errors::undecodable(dir.path(), commit);
             self.damage.push(Damage { path: dir.path().to_owned(), error });
         }
-        self.logged_commits = intact().filter(|frame| !frame.payload.is_empty()).count() as u64;
         self.torn_tail = log.torn_tail();
         Ok(log)
     }

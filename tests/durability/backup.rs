@@ -43,7 +43,7 @@ fn a_slow_backup_holds_up_no_commit_or_compaction_and_outlives_the_files_it_copi
         let gate = Gate::at(&fs, |call| call.path.starts_with("/backup") && is_data(call.path));
         scope.spawn(|| db.backup("/backup").unwrap());
         gate.wait_until_reached();
-        delete(&db, "a").and_then(|()| db.checkpoint()).and_then(|()| db.compact()).unwrap();
+        delete(&db, "a").and_then(|()| db.checkpoint()).and_then(|()| db.merge_files()).unwrap();
     });
     let copy = manual(&fs).open("/backup").unwrap();
     put(&copy, "c", "only in the copy").unwrap();

@@ -14,13 +14,14 @@ fn a_crash_at_any_step_of_a_checkpoint_or_compaction_loses_no_commit() {
     delete(&db, "deleted").unwrap();
     put(&db, "changed", "new").unwrap();
     let expected = contents(&db).unwrap();
-    for (fs, ()) in moments(&fs, || (), || db.checkpoint().and_then(|()| db.compact()).unwrap()) {
+    for (fs, ()) in moments(&fs, || (), || db.checkpoint().and_then(|()| db.merge_files()).unwrap())
+    {
         let keeping = |kept: fn(&std::path::Path) -> bool| fs.power_cut_keeping(kept);
         let others = keeping(|path| !is_log(path) && !is_data(path));
         for fs in [fs.kill(), fs.power_cut(), keeping(is_log), keeping(is_data), others] {
             let db = open(&fs);
             assert_eq!(contents(&db).unwrap(), expected);
-            db.compact().unwrap();
+            db.merge_files().unwrap();
             assert_eq!((paths(&fs, is_data).len(), paths(&fs, is_log).len()), (1, 1), "litter");
         }
     }
@@ -45,7 +46,7 @@ fn a_delete_after_a_checkpoint_that_failed_at_any_step_stays_in_force() {
         db.evict_all().unwrap();
         for fs in [at_once.power_cut(), at_once.kill(), fs.power_cut()] {
             let db = open(&fs);
-            db.checkpoint().and_then(|()| db.compact()).unwrap();
+            db.checkpoint().and_then(|()| db.merge_files()).unwrap();
             assert_eq!((get(&db, "k"), keys(&db)), (None, vec![]), "step {step}");
         }
     }

@@ -85,7 +85,7 @@ impl Judge<'_> {
         if self.sound(db.backup("/backup")).is_some() {
             assert!(contents(&manual(fs).open("/backup").unwrap()).unwrap() == *self.expected);
         }
-        self.sound(db.compact());
+        self.sound(db.merge_files());
         self.sound(db.evict_all());
         self.read(db);
     }

@@ -23,7 +23,7 @@ fn keeps_to_its_directory(db: Db, own: &Path, other: &Path) {
     };
     let before = files();
     numbered(40).iter().for_each(|key| put(&db, key, noise(0, 4000)).unwrap());
-    db.compact().and_then(|()| db.close()).unwrap();
+    db.merge_files().and_then(|()| db.close()).unwrap();
     assert!(files() == before, "the other database was written to");
     assert_eq!(keys(&open_real(own)), numbered(40));
 }

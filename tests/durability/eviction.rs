@@ -23,7 +23,7 @@ fn at(level: Isolation) -> TxOptions {
 
 fn push_to_disk(db: &Db) {
     db.collect_garbage();
-    db.evict_all().and_then(|()| db.compact()).unwrap();
+    db.evict_all().and_then(|()| db.merge_files()).unwrap();
 }
 
 /// A database whose rows are all in files, and none in memory.

@@ -109,7 +109,7 @@ fn making_room_keeps_what_a_snapshot_reads_and_survives_a_power_cut_at_any_call(
     let mut expected = before.clone();
     expected.get_mut("t").unwrap().remove(key(0).as_bytes());
     let make_room = || {
-        table.delete(key(0)).and_then(|_| db.checkpoint()).and_then(|()| db.compact()).unwrap();
+        table.delete(key(0)).and_then(|_| db.checkpoint()).and_then(|()| db.merge_files()).unwrap();
     };
     let moments = moments(&fs, || (), make_room);
     assert!(moments.len() > 50 && fs.used_bytes() < DISK_BYTES / 2);
@@ -189,7 +189,7 @@ fn the_reserve_follows_the_size_of_the_database_and_its_bytes_do_not_matter() {
     let (least_bytes, big) = (reserve_bytes(&fs), db.table("big").unwrap());
     (0..100).for_each(|row| big.put(key(row), noise(0, 10_000)).unwrap());
     assert!((200_000..340_000).contains(&reserve_bytes(&fs)));
-    db.drop_table("big").and_then(|_| db.checkpoint()).and_then(|()| db.compact()).unwrap();
+    db.drop_table("big").and_then(|_| db.checkpoint()).and_then(|()| db.merge_files()).unwrap();
     assert_eq!(reserve_bytes(&fs), least_bytes);
 
     for bytes in [0, 10, 1 << 20] {
@@ -217,9 +217,9 @@ fn a_merge_that_cannot_fit_is_not_begun() {
         put(&db, &key(round), noise(0, 400_000)).and_then(|()| db.checkpoint()).unwrap();
     }
     fs.set_capacity(fs.used_bytes() + 500_000);
-    fails(db.compact(), ErrorKind::Io);
+    fails(db.merge_files(), ErrorKind::Io);
     assert_eq!(fs.faults(), 0, "the disk was filled");
-    delete(&db, &key(0)).and_then(|()| db.checkpoint()).and_then(|()| db.compact()).unwrap();
+    delete(&db, &key(0)).and_then(|()| db.checkpoint()).and_then(|()| db.merge_files()).unwrap();
     assert_eq!(db.stats().data_files(), 1);
 }
 

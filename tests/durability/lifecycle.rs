@@ -138,7 +138,7 @@ fn files_that_others_leave_in_a_database_are_kept() {
     theirs.iter().for_each(|path| fs.write_file(path, "theirs"));
     put(&db, "k", "v").and_then(|()| db.close()).unwrap();
     let db = open(&fs);
-    db.compact().unwrap();
+    db.merge_files().unwrap();
     assert_eq!(keys(&db), ["k"]);
     for path in theirs {
         assert_eq!(fs.read_file(&path), Some(b"theirs".into()), "{path:?}");

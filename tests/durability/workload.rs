@@ -151,7 +151,7 @@ impl Workload {
             Step::CommitLarge(durability, bytes) => self.commit(&db, next, durability, bytes),
             Step::Flush => db.flush().map(|()| self.note_all_durable()),
             Step::Checkpoint => db.checkpoint().map(|()| self.note_all_durable()),
-            Step::Compact => db.compact(),
+            Step::Compact => db.merge_files(),
             Step::Evict => db.evict_all(),
             Step::Backup(dir) => {
                 let backup = Backup { dir, contents: Arc::new(next), is_finished: false };

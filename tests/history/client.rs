@@ -137,7 +137,7 @@ impl Client<'_> {
         let tolerate = |error| assert!(self.round.is_short_of_space, "{error:?}");
         match self.rng.u8(..) {
             0..8 if on_disk => store.db.evict_all().unwrap_or_else(tolerate),
-            8 if on_disk => store.db.compact().unwrap_or_else(tolerate),
+            8 if on_disk => store.db.merge_files().unwrap_or_else(tolerate),
             9..13 if on_disk => store.db.warm_up().unwrap(),
             13 => store.db.collect_garbage(),
             224.. => std::thread::yield_now(),

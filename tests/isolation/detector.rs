@@ -20,7 +20,7 @@ fn read_then_write(store: &Store, read: &str, write: &str, value: &str) {
 fn prune(store: &Store) {
     store.db.collect_garbage();
     store.between_steps();
-    store.db.compact().unwrap();
+    store.db.merge_files().unwrap();
 }
 
 #[test]

@@ -141,7 +141,7 @@ const MAINTENANCE: [fn(&Db); 5] = [
     |db| db.collect_garbage(),
     |db| db.checkpoint().unwrap(),
     |db| db.evict_all().unwrap(),
-    |db| db.compact().unwrap(),
+    |db| db.merge_files().unwrap(),
     |db| db.warm_up().unwrap(),
 ];
 

@@ -113,7 +113,7 @@ fn collection_while_a_snapshot_is_being_taken_loses_no_version_and_no_conflict()
         let overwrite = move || {
             store.write("k=new");
             store.db.collect_garbage();
-            store.db.compact().unwrap();
+            store.db.merge_files().unwrap();
         };
         let (tx, ()) = interleave(PausePoint::SnapshotChosen, || s.impatient(), overwrite);
         let seen = shown(tx.get(&s.table, "k").unwrap());

@@ -78,7 +78,7 @@ fn any_change_newer_than_the_snapshot_conflicts_with_writes_and_locking_reads() 
             changes.iter().for_each(|change| s.write(change));
             s.db.collect_garbage();
             s.between_steps();
-            s.db.compact().unwrap();
+            s.db.merge_files().unwrap();
             t1.put("k", "12").fails(WriteConflict);
             t2.delete("k").fails(WriteConflict);
             t3.get_for_update("k").fails(WriteConflict);

@@ -150,7 +150,7 @@ fn a_read_committed_scan_keeps_the_snapshot_of_its_making() {
         assert_eq!(rows(first.next()).unwrap(), "a=0");
         s.write("a=2 bb=2 c=2");
         s.db.collect_garbage();
-        s.db.compact().unwrap();
+        s.db.merge_files().unwrap();
         assert_eq!(rows(tx.iter(&s.table)).unwrap(), "a=2 bb=2 c=2");
         assert_eq!(rows(first).unwrap(), "b=0 c=0");
         assert_eq!(rows(second).unwrap(), "a=1 c=0");

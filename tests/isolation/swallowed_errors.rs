@@ -48,7 +48,7 @@ fn a_row_that_does_not_decode_counts_as_such_an_error() {
 fn an_error_that_is_handed_over_fails_that_call_alone() {
     let calls: [fn(Scan) -> Result<()>; 5] = [
         |scan| scan.try_count().map(drop),
-        |scan| scan.last().unwrap().map(drop),
+        |mut scan| scan.nth_back(2).and_then(|_| scan.last()).unwrap().map(drop),
         |mut scan| scan.nth(3).unwrap().map(drop),
         |mut scan| scan.nth(5).unwrap().map(drop),
         |mut scan| scan.nth_back(100).unwrap().map(drop),
@@ -68,7 +68,7 @@ fn no_skip_or_step_loses_the_error_or_repeats_it_for_ever() {
             let scan = || tx.iter(&s.table);
             fails(scan().skip(n).take(9).collect::<Result<Vec<_>>>(), LockTimeout);
             fails(scan().rev().skip(n).try_for_each(|row| row.map(drop)), LockTimeout);
-            fails(scan().skip(n).last().unwrap(), LockTimeout);
+            fails(tx.range(&s.table, ..="3").skip(n).last().unwrap(), LockTimeout);
             let errors = scan().step_by(n + 1).take(99).filter(Result::is_err).count();
             assert!((1..=2).contains(&errors));
             scan().skip(n).count();

@@ -4,6 +4,9 @@
 //! What follows the first break is a torn tail, left by a crash, unless something proves that the
 //! missing part had been on disk: a later frame or mark that records a sync beyond the break, or a
 //! seal or the owner's [`Start`] that says the segment exists.
+//!
+//! The log may have been written under a larger memory budget than its reader's. So one segment is
+//! in memory at a time, and is read again when its frames are wanted.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -16,7 +19,10 @@ use crate::directory::{Directory, OnFault};
 use crate::errors::Damage;
 use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
-use crate::segment::{Frame, Segment, Start};
+use crate::segment::{Segment, Start};
+
+/// The last segment stays in memory if it is no larger than this, as recovery wants it next.
+const KEPT_SEGMENT_BYTES: usize = 8 << 20;
 
 /// The end of a log that does not continue it, and that nothing shows to have been on disk. A crash
 /// leaves one, but so does damage to the commits of the last sync before a crash.
@@ -47,6 +53,7 @@ impl fmt::Display for TornTail {
 #[derive(Debug)]
 pub struct LogContents {
     pub(crate) dir: Directory,
+    start: Option<Start>,
     pub(crate) segments: Vec<Segment>,
     /// How many of the segments continue the log without a gap.
     pub(crate) unbroken: usize,
@@ -55,6 +62,9 @@ pub struct LogContents {
     /// The segment and the sequence that would continue the unbroken part.
     pub(crate) next: Start,
     damage: Vec<Damage>,
+    /// How many whole frames lie in the torn tail.
+    torn_frames: u64,
+    on_fault: OnFault,
 }
 
 impl LogContents {
@@ -64,14 +74,7 @@ impl LogContents {
     /// Fails only with `UnsupportedFormat`, or with `Io` if a file cannot be opened.
     pub fn read(dir: Arc<dyn Dir>, start: Option<Start>) -> Result<Self> {
         let mut contents = Self::read_with(Directory(dir), start, OnFault::CarryOn)?;
-        // This is where the next segment starts, if the previous one is known to be complete.
-        let mut next = start;
         for segment in &mut contents.segments {
-            let info = segment.info();
-            let start = next.filter(|next| next.segment == info.number);
-            segment.search_without_salt(start.map(|start| start.sequence));
-            let is_whole = segment.header.is_some() && info.last_sequence >= segment.synced;
-            next = (is_whole && segment.is_marked_whole()).then(|| info.next_start());
             if let Some(error) = segment.fault.take() {
                 contents.damage.retain(|damage| damage.path != segment.path());
                 contents.damage.push(Damage { path: segment.path().to_owned(), error });
@@ -89,14 +92,61 @@ impl LogContents {
         let mut stale = dir.list()?;
         let first_live = start.map_or(0, |start| start.segment);
         let live = stale.split_off(stale.partition_point(|&number| number < first_live));
-        let mut segments = Vec::new();
-        for number in live {
-            segments.extend(dir.read(number, on_fault)?);
+        let mut segments = Vec::<Segment>::new();
+        for &number in &live {
+            let Some(mut segment) = dir.read(number, on_fault)? else { continue };
+            if live.last() != Some(&number) || segment.bytes.len() > KEPT_SEGMENT_BYTES {
+                segment.bytes = Vec::new();
+            }
+            segments.push(segment);
         }
         let next = start.or_else(|| segments.iter().find_map(start_of)).unwrap_or(Start::FIRST);
-        let mut contents = Self { dir, segments, unbroken: 0, stale, next, damage: Vec::new() };
+        let (unbroken, damage, torn_frames) = Default::default();
+        let mut contents =
+            Self { dir, start, segments, unbroken, stale, next, damage, torn_frames, on_fault };
         contents.find_damage();
+        contents.torn_frames = contents.count_torn_frames()?;
         Ok(contents)
+    }
+
+    /// Shows `visit` the segments in order, each with its frames. Those that follow
+    /// [`intact_through`](Self::intact_through) follow a gap, and may depend on lost commits.
+    pub fn for_each_segment(&self, mut visit: impl FnMut(&Segment) -> Result<()>) -> Result<()> {
+        (0..self.segments.len()).try_for_each(|index| self.with_frames(index, &mut visit))
+    }
+
+    /// Shows `visit` one segment, which is read again unless it is still in memory.
+    pub(crate) fn with_frames<T>(
+        &self,
+        index: usize,
+        visit: impl FnOnce(&Segment) -> Result<T>,
+    ) -> Result<T> {
+        let known = &self.segments[index];
+        if !known.bytes.is_empty() && known.header.is_some() {
+            return visit(known);
+        }
+        if self.on_fault == OnFault::Fail {
+            return visit(&self.dir.read_again(&known.info())?);
+        }
+        let mut segment = self.dir.read(known.info().number, self.on_fault)?.unwrap_or_default();
+        // Its first sequence is known if the segment before it is known to be complete.
+        let start = index.checked_sub(1).map_or(self.start, |at| start_after(&self.segments[at]));
+        let start = start.filter(|start| start.segment == known.info().number);
+        segment.search_without_salt(start.map(|start| start.sequence));
+        visit(&segment)
+    }
+
+    fn count_torn_frames(&self) -> Result<u64> {
+        let may_have_some = |&index: &usize| {
+            index >= self.unbroken || self.segments[index].has_frames_after_damage()
+        };
+        let count = |segment: &Segment| {
+            Ok(segment.valid_frames().filter(|it| it.sequence > self.intact_through()).count()
+                as u64)
+        };
+        let has_tail = self.damage.is_empty();
+        let torn = (0..self.segments.len()).filter(may_have_some).filter(|_| has_tail);
+        torn.map(|index| self.with_frames(index, count)).sum()
     }
 
     /// One entry for each file that is damaged, missing or partly unreadable, oldest first. A torn
@@ -109,29 +159,21 @@ impl LogContents {
     pub fn torn_tail(&self) -> Option<TornTail> {
         let last_unbroken = self.unbroken.checked_sub(1).filter(|_| self.damage.is_empty())?;
         let (last, beyond) = self.segments[last_unbroken..].split_first()?;
-        let torn = std::iter::once((last, last.trailing_bytes())).chain(
-            beyond.iter().map(|segment| (segment, FRAMES_OFFSET..segment.trailing_bytes().end)),
-        );
+        let torn = std::iter::once((last, last.trailing.clone()))
+            .chain(beyond.iter().map(|segment| (segment, FRAMES_OFFSET..segment.trailing.end)));
         let torn: Vec<_> = torn.filter(|(_, place)| !place.is_empty()).collect();
         let (first, place) = torn.first()?;
-        let is_beyond = |frame: &Frame<'_>| frame.sequence > self.intact_through();
         Some(TornTail {
             path: first.path().to_owned(),
             offset: place.start as u64,
             bytes: torn.iter().map(|(_, place)| place.len() as u64).sum(),
-            whole_frames: self.frames().filter(is_beyond).count() as u64,
+            whole_frames: self.torn_frames,
         })
     }
 
     /// The sequence of the last frame before the first gap.
     pub fn intact_through(&self) -> u64 {
         self.next.sequence - 1
-    }
-
-    /// Every valid frame, in order. Those after [`intact_through`](Self::intact_through) follow a
-    /// gap, so they may depend on commits that are lost.
-    pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
-        self.segments.iter().flat_map(|it| it.frames().chain(it.frames_after_damage()))
     }
 
     /// Sets `unbroken` and `next`, and records each break in the log that is not a torn tail.
@@ -179,4 +221,11 @@ impl LogContents {
 
 fn start_of(segment: &Segment) -> Option<Start> {
     segment.header.map(|header| Start { segment: header.number, sequence: header.first_sequence })
+}
+
+/// Where the next segment starts, if this one is known to be complete.
+fn start_after(segment: &Segment) -> Option<Start> {
+    let info = segment.info();
+    let is_whole = segment.header.is_some() && info.last_sequence >= segment.synced;
+    (is_whole && segment.is_marked_whole()).then(|| info.next_start())
 }

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use pentimento_base::error::caused_by;
 use pentimento_base::{ErrorKind, Result};
 
-use crate::errors::{self, WriteError};
+use crate::errors::{self, Damage, WriteError};
 use crate::format::{Header, MARK_OFFSET, Mark};
 use crate::fs::{Access, Dir, File, Shortage};
-use crate::segment::{Segment, Start};
+use crate::segment::{Segment, SegmentInfo, Start};
 
 /// The name of a segment's file. Recovery removes such files, so the name must not be one that
 /// people use, as a bare `20240131.log` is.
@@ -31,7 +31,7 @@ pub fn segment_number(file_name: &OsStr) -> Option<u64> {
 const SECTOR_BYTES: usize = 4096;
 
 /// What a read does about sectors that cannot be read.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum OnFault {
     Fail,
     /// They become zeros, and the segment keeps the first error as its `fault`.
@@ -86,6 +86,15 @@ impl Directory {
         let mut segment = Segment::parse(path, number, bytes)?;
         segment.fault = fault;
         Ok(Some(segment))
+    }
+
+    /// Reads a segment that is known to hold `info`. Any damaged frame is `Corruption`.
+    pub fn read_again(&self, info: &SegmentInfo) -> Result<Segment> {
+        match self.read(info.number, OnFault::Fail)? {
+            Some(segment) if segment.info() == *info => Ok(segment),
+            Some(segment) => Err(segment.ends_early().error),
+            None => Err(Damage::new(&self.path_of(info.number), "is missing").error),
+        }
     }
 
     /// The size of a segment's file.

@@ -141,10 +141,27 @@ impl GroupCommit {
         queue.batch.frames.reserve(header.len() + payload.len());
         queue.batch.frames.extend_from_slice(&header);
         queue.batch.frames.extend_from_slice(payload);
-        queue.batch.sync |= sync;
-        queue.last_appended += 1;
-        assigned(queue.last_appended);
-        Ok(queue.last_appended)
+        Ok(queue.assign(sync, assigned))
+    }
+
+    /// As [`append`](Self::append), but the payload's buffer becomes the queue's.
+    pub fn append_owned(
+        &self,
+        mut frames: Vec<u8>,
+        sync: bool,
+        assigned: impl FnOnce(u64),
+    ) -> Result<u64> {
+        frames.splice(..0, FrameHeader::begin(&frames));
+        let mut queue = self.queue.lock();
+        queue.accepting()?;
+        // The shorter of the two buffers is the one that is copied.
+        if queue.batch.frames.len() < frames.len() {
+            std::mem::swap(&mut queue.batch.frames, &mut frames);
+            queue.batch.frames.splice(..0, frames);
+        } else {
+            queue.batch.frames.extend_from_slice(&frames);
+        }
+        Ok(queue.assign(sync, assigned))
     }
 
     /// The last sequence assigned, unless the log has failed or is closing.
@@ -332,6 +349,15 @@ impl GroupCommit {
 impl Queue {
     fn accepting(&self) -> Result<()> {
         self.ended.clone().map_or(Ok(()), Err)
+    }
+
+    /// Gives the frame that was just queued its sequence.
+    #[inline]
+    fn assign(&mut self, sync: bool, assigned: impl FnOnce(u64)) -> u64 {
+        self.batch.sync |= sync;
+        self.last_appended += 1;
+        assigned(self.last_appended);
+        self.last_appended
     }
 
     fn queued(&self) -> u64 {

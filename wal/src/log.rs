@@ -132,6 +132,16 @@ impl Log {
         self.group.append(payload, sync, assigned)
     }
 
+    /// As [`append`](Self::append), for a payload that is too large to be held twice.
+    pub fn append_owned(
+        &self,
+        payload: Vec<u8>,
+        sync: bool,
+        assigned: impl FnOnce(u64),
+    ) -> Result<u64> {
+        self.group.append_owned(payload, sync, assigned)
+    }
+
     /// Returns once the clock covers an appended frame: it and all before it are written, and
     /// each that asked for a sync is on disk.
     ///
@@ -200,6 +210,11 @@ impl Log {
         self.segments.finished_bytes()
     }
 
+    /// The size of the largest of those segments.
+    pub fn largest_sealed_bytes(&self) -> u64 {
+        self.segments.largest_finished_bytes()
+    }
+
     /// The size of all segments, without the zeros written ahead.
     pub fn bytes(&self) -> u64 {
         self.sealed_bytes() + self.current_bytes.load(Ordering::Relaxed)
@@ -212,12 +227,7 @@ impl Log {
 
     /// Reads a sealed or replayed segment into memory. Any damaged frame is `Corruption`.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
-        let directory = &self.segments.directory;
-        match directory.read(info.number, OnFault::Fail)? {
-            Some(segment) if segment.info() == *info => Ok(segment),
-            Some(segment) => Err(segment.ends_early().error),
-            None => Err(Damage::new(&directory.path_of(info.number), "is missing").error),
-        }
+        self.segments.directory.read_again(info)
     }
 
     /// Flushes, and reads the current segment into memory if it can. Also gives the last sequence

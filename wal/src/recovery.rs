@@ -13,10 +13,10 @@ use crate::errors::WriteError;
 use crate::format::Mark;
 use crate::fs::Dir;
 use crate::log::{Log, LogOptions};
-use crate::segment::{Segment, Start};
+use crate::segment::{Segment, SegmentInfo, Start};
 use crate::segment_list::SegmentList;
 
-/// A log that has been read into memory and found undamaged. Nothing has been written yet, so a
+/// A log that has been read and found undamaged. Nothing has been written yet, so a
 /// read-only opener just drops it.
 #[derive(Debug)]
 pub struct Recovery {
@@ -36,9 +36,14 @@ impl Recovery {
         }
     }
 
-    /// The segments to replay, oldest first. There is at least one.
-    pub fn segments(&self) -> &[Segment] {
-        &self.contents.segments[..self.contents.unbroken]
+    /// The extents of the segments to replay, oldest first. There is at least one.
+    pub fn extents(&self) -> impl DoubleEndedIterator<Item = SegmentInfo> {
+        self.contents.segments[..self.contents.unbroken].iter().map(Segment::info)
+    }
+
+    /// Shows `replay` those segments, one at a time.
+    pub fn for_each_segment(&self, mut replay: impl FnMut(&Segment) -> Result<()>) -> Result<()> {
+        (0..self.contents.unbroken).try_for_each(|at| self.contents.with_frames(at, &mut replay))
     }
 
     /// The sequence of the last frame, or the one before the start if there is none.
@@ -62,14 +67,16 @@ impl Recovery {
         for torn in &self.contents.segments[self.contents.unbroken..] {
             self.contents.dir.remove(torn.info().number)?;
         }
-        let (last, earlier) = self.segments().split_last().expect("there is at least one");
+        let (last, earlier) = self.contents.segments[..self.contents.unbroken]
+            .split_last()
+            .expect("there is at least one");
         let mut unsealed = Vec::new();
-        for segment in earlier {
+        for (index, segment) in earlier.iter().enumerate() {
             if !segment.mark.is_some_and(|mark| mark.sealed) {
-                unsealed.push((self.make_durable(segment)?, segment.info().last_sequence));
+                unsealed.push((self.make_durable(index)?, segment.info().last_sequence));
             }
         }
-        let current = self.make_durable(last)?;
+        let current = self.make_durable(earlier.len())?;
         self.contents.dir.sync()?;
         for (file, last_sequence) in unsealed {
             file.mark(Mark { last_sequence, sealed: true }).map_err(WriteError::into_error)?;
@@ -84,14 +91,17 @@ impl Recovery {
         Ok(Log::new(segments, extent, options, clock))
     }
 
-    fn make_durable(&self, segment: &Segment) -> Result<SegmentFile> {
+    fn make_durable(&self, index: usize) -> Result<SegmentFile> {
+        let segment = &self.contents.segments[index];
         let header = segment.header.expect("a replayed segment has a header");
         let file = self.contents.dir.open_for_writing(header)?;
         let bytes = segment.info().bytes;
         if !segment.is_marked_whole() {
             // After a failed sync the cache can hold pages that the disk lacks, and that no later
             // sync writes unless they are dirtied again.
-            file.write_at(&segment.bytes[..bytes as usize], 0).map_err(WriteError::into_error)?;
+            self.contents.with_frames(index, |segment| {
+                file.write_at(&segment.bytes[..bytes as usize], 0).map_err(WriteError::into_error)
+            })?;
         }
         file.trim_and_sync(bytes)?;
         Ok(file)

@@ -66,7 +66,7 @@ pub struct Frame<'a> {
     pub payload: &'a [u8],
 }
 
-/// The checked contents of a segment.
+/// The checked contents of a segment. Within this crate its bytes may have been unloaded.
 #[derive(Debug, Default)]
 pub struct Segment {
     path: PathBuf,
@@ -77,6 +77,8 @@ pub struct Segment {
     /// `None` if the header is damaged, or belongs to another segment.
     pub(crate) header: Option<Header>,
     pub(crate) mark: Option<Mark>,
+    /// The bytes beyond its header and its frames, without the zeros that were written ahead.
+    pub(crate) trailing: Range<usize>,
     /// The places of valid frames that follow an invalid one.
     after_damage: Vec<Range<usize>>,
     /// The last sequence that anything in this file shows to have been synced.
@@ -104,16 +106,20 @@ impl Segment {
         self.mark.is_some_and(|mark| mark.last_sequence >= self.info.last_sequence)
     }
 
-    /// The bytes beyond its header and its frames, without the zeros that were written ahead.
-    pub(crate) fn trailing_bytes(&self) -> Range<usize> {
+    fn find_trailing_bytes(&self) -> Range<usize> {
         let start = FRAMES_OFFSET.max(self.info.bytes as usize);
         let rest = self.bytes.get(start..).unwrap_or_default();
         start..start + rest.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
     }
 
-    /// The valid frames beyond the first invalid one.
-    pub(crate) fn frames_after_damage(&self) -> impl Iterator<Item = Frame<'_>> {
-        self.after_damage.iter().flat_map(|place| Frames(&self.bytes[place.clone()]))
+    /// Its frames, and then the valid ones beyond the first invalid one.
+    pub fn valid_frames(&self) -> impl Iterator<Item = Frame<'_>> {
+        let beyond = self.after_damage.iter().flat_map(|place| Frames(&self.bytes[place.clone()]));
+        self.frames().chain(beyond)
+    }
+
+    pub(crate) fn has_frames_after_damage(&self) -> bool {
+        !self.after_damage.is_empty()
     }
 
     /// Finds whatever is valid in a segment's file. The caller decides whether the rest is damage.
@@ -126,12 +132,16 @@ impl Segment {
         }
         let info = SegmentInfo { number, first_sequence: 1, last_sequence: 0, bytes: 0 };
         let mut segment = Self { path, bytes, info, ..Self::default() };
-        if let Some((header, intact)) = Header::decode(&segment.bytes) {
+        let decoded = Header::decode(&segment.bytes);
+        if let Some((header, intact)) = decoded {
             segment.mark = Mark::decode(&segment.bytes, header.salt);
             segment.synced = segment.mark.map_or(0, |mark| mark.last_sequence);
             if intact && header.number == number {
                 segment.read_frames(header);
             }
+        }
+        segment.trailing = segment.find_trailing_bytes();
+        if let Some((header, _)) = decoded {
             segment.search_with_salt(header.salt);
         }
         Ok(segment)
@@ -151,7 +161,7 @@ impl Segment {
     }
 
     fn search_with_salt(&mut self, salt: u64) {
-        self.after_damage = frame_search::with_salt(&self.bytes, self.trailing_bytes(), salt);
+        self.after_damage = frame_search::with_salt(&self.bytes, self.trailing.clone(), salt);
         let synced = |place: &Range<usize>| FrameHeader::trusted(&self.bytes[place.start..]).synced;
         self.synced = self.after_damage.iter().map(synced).fold(self.synced, u64::max);
     }
@@ -161,7 +171,7 @@ impl Segment {
     pub(crate) fn search_without_salt(&mut self, first_sequence: Option<u64>) {
         if self.header.is_none() && self.after_damage.is_empty() {
             self.after_damage =
-                frame_search::without_salt(&self.bytes, self.trailing_bytes(), first_sequence);
+                frame_search::without_salt(&self.bytes, self.trailing.clone(), first_sequence);
         }
     }
 

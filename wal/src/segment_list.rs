@@ -83,6 +83,12 @@ impl SegmentList {
         self.finished_bytes.load(Ordering::Relaxed)
     }
 
+    pub fn largest_finished_bytes(&self) -> u64 {
+        let state = self.state.lock();
+        let finished = state.sealed.iter().chain(state.full.iter().map(|full| &full.info));
+        finished.map(|info| info.bytes).max().unwrap_or(0)
+    }
+
     pub fn current(&self) -> Arc<SegmentFile> {
         self.state.lock().current.clone()
     }

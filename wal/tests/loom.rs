@@ -159,8 +159,12 @@ mod models {
             flusher.join().unwrap();
             assert_eq!(rig.commit(BUFFERED), Ok(3));
             let log = Recovery::scan(rig.fs.root(), Start::FIRST).unwrap();
-            let with_payload = log.segments()[0].frames().filter(|it| !it.payload.is_empty());
-            assert!(stored < 2 && with_payload.count() == stored + 1);
+            let mut with_payload = 0;
+            let counted = log.for_each_segment(|segment| {
+                with_payload += segment.frames().filter(|it| !it.payload.is_empty()).count();
+                Ok(())
+            });
+            assert!(counted.is_ok() && stored < 2 && with_payload == stored + 1);
         });
     }
 

@@ -11,7 +11,8 @@ use pentimento_storage::Storage;
 
 use crate::engine::Engine;
 use crate::lock_wait::LockWait;
-use crate::maintenance::Maintenance;
+use crate::maintenance::{Maintenance, WORTH_TRIMMING_BYTES};
+use crate::memory::heap;
 use crate::options::{DbOptions, TxOptions};
 use crate::stats::Stats;
 use crate::transaction::{EngineRef, Transaction};
@@ -25,6 +26,20 @@ pub struct Database {
     engine_refs: [Arc<EngineRef>; ENGINE_REFS],
     /// This is locked throughout `close`, so that no caller returns before the directory is free.
     background_thread: std::sync::Mutex<Option<JoinHandle<()>>>,
+    /// This is the last field, so it is dropped after the engine.
+    trim: TrimOnDrop,
+}
+
+/// Gives free memory back to the system when it is dropped, if it was set.
+#[derive(Default)]
+struct TrimOnDrop(bool);
+
+impl Drop for TrimOnDrop {
+    fn drop(&mut self) {
+        if self.0 {
+            heap::trim();
+        }
+    }
 }
 
 impl Database {
@@ -52,6 +67,7 @@ impl Database {
         Self {
             engine_refs: std::array::from_fn(|_| Arc::new(shared.clone())),
             background_thread: thread.into(),
+            trim: TrimOnDrop::default(),
             engine: shared.engine,
             maintenance: shared.maintenance,
         }
@@ -84,6 +100,16 @@ impl Database {
         events::flushing(|| self.engine.storage.as_ref().map_or(Ok(()), work))
     }
 
+    /// Checkpoints, and merges all data files into one.
+    pub fn compact(&self) -> Result<()> {
+        self.engine.check_usable()?;
+        if self.engine.options.read_only {
+            let message = "cannot compact: the database was opened read-only";
+            return Err(error::new(ErrorKind::ReadOnly, message));
+        }
+        self.with_storage(|storage| storage.checkpoint().and_then(|()| storage.compact()))
+    }
+
     /// Copies the database into an empty or missing directory.
     pub fn backup(&self, dir: &Path) -> Result<()> {
         self.engine.check_usable()?;
@@ -114,14 +140,27 @@ impl Database {
     }
 
     /// Closes the database for every handle. Closing again does nothing.
-    pub fn close(&self) -> Result<()> {
+    pub fn close(self: Arc<Self>) -> Result<()> {
         self.check_caller()?;
         if events::is_in_subscriber() {
             let message = "a `tracing` subscriber cannot close the database, which may be waiting \
                            for it; close it from another thread";
             return Err(error::new(ErrorKind::IllegalState, message));
         }
-        events::flushing(|| self.shut_down())
+        let closed = events::flushing(|| self.shut_down());
+        // With no other handle, dropping this one frees everything, and sooner.
+        let has_transactions = self.engine_refs.iter().any(|it| Arc::strong_count(it) > 1);
+        if (Arc::strong_count(&self) > 1 || has_transactions) && self.is_worth_trimming() {
+            self.maintenance.clear_tables();
+            self.engine.storage.iter().for_each(Storage::release_files);
+            heap::trim();
+        }
+        closed
+    }
+
+    fn is_worth_trimming(&self) -> bool {
+        let stats = self.stats();
+        stats.memory_bytes().max(stats.compacted_bytes()) >= WORTH_TRIMMING_BYTES as u64
     }
 
     fn shut_down(&self) -> Result<()> {
@@ -155,6 +194,11 @@ impl Database {
         self.maintenance.collect_all_garbage();
     }
 
+    /// Moves versions off the heap's sparse pages.
+    pub fn defragment(&self) {
+        self.maintenance.defragment();
+    }
+
     /// Checkpoints, then evicts every record that is not locked.
     pub fn evict_all(&self) -> Result<()> {
         self.with_storage(|files| self.maintenance.with_jobs(|it, jobs| it.evict_all(files, jobs)))
@@ -176,6 +220,7 @@ impl Drop for Database {
         if let Err(error) = self.shut_down() {
             events::defer(move || tracing::error!(?error, "closing the database failed"));
         }
+        self.trim.0 = self.is_worth_trimming();
         events::flush();
     }
 }

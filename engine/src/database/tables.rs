@@ -66,7 +66,7 @@ impl Database {
         if let Some(storage) = &self.engine.storage {
             let mut batch = Batch::default();
             catalog::log_change(&change, &mut batch);
-            let logged = storage.commit(&batch, self.engine.options.durability);
+            let logged = storage.commit(&mut batch, self.engine.options.durability);
             commit = Some(logged.inspect_err(|_| change.set_dropped(false))?);
         }
         let discard = |table: &_| self.maintenance.discard_table(table, commit);

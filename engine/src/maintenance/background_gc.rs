@@ -4,16 +4,22 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use pentimento_base::sync::atomic::Ordering::Relaxed;
 use pentimento_base::{Horizon, Span, Timestamp, events};
 
+use pentimento_isolation::locks::LockerId;
+
+use super::defragment::WORTH_TRIMMING_BYTES;
 use super::sweep::WaitsFor;
 use super::{NextRun, Worker};
-use crate::memory::{Pinning, Table};
+use crate::memory::{Pinning, Table, heap};
 use crate::slots::GarbageList;
 
 /// A busy slot sweeps only as it makes more garbage, so one round in this many visits it too.
 const ROUNDS_PER_BUSY_VISIT: u32 = 8;
+/// The first slots are never parked, as visiting so few costs a commit nothing.
+const FIRST_PARKED_SLOT: LockerId = LockerId(4);
 
 #[derive(Default)]
 pub(super) struct BackgroundGc {
@@ -25,8 +31,8 @@ pub(super) struct BackgroundGc {
     horizon: Horizon,
     /// The last checkpoint, as of the last round.
     checkpointed: Timestamp,
-    /// Each slot's count of changes at the last round. A slot whose count has moved is busy.
-    slot_changes: Vec<i64>,
+    /// Each awake slot's count of changes at the last round. A slot whose count has moved is busy.
+    slot_changes: HashMap<LockerId, i64>,
     rounds: u32,
     dropped_tables: Vec<Arc<Table>>,
 }
@@ -41,7 +47,8 @@ impl Worker<'_> {
     /// Does a round that treats every slot as idle.
     #[cfg(any(feature = "testing", loom))]
     pub(super) fn collect_all_garbage(&self, gc: &mut BackgroundGc) {
-        gc.slot_changes = self.engine.slots().iter().map(|slot| slot.changes.get()).collect();
+        gc.slot_changes =
+            self.engine.slots().awake().map(|slot| (slot.id, slot.changes.get())).collect();
         self.collect_garbage(gc, false);
     }
 
@@ -83,8 +90,12 @@ impl Worker<'_> {
             gc.horizon_of_full_sweep.clone_from(&gc.horizon);
         }
 
-        gc.dropped_tables.retain(|table| !self.clear_table(table));
+        let bytes_before = self.slot.memory_bytes();
+        gc.dropped_tables.retain(|table| !self.clear_table(table, || self.engine.is_closed()));
         self.participant.free_retired();
+        if bytes_before - self.slot.memory_bytes() >= WORTH_TRIMMING_BYTES as i64 {
+            heap::trim();
+        }
         let has_more = self.engine.catalog.forget_drops_through(gc.horizon.oldest())
             || !gc.dropped_tables.is_empty()
             || !gc.waiting.is_empty()
@@ -95,6 +106,9 @@ impl Worker<'_> {
 
     /// Whether to sweep every waiting key, whatever it waits for.
     fn needs_full_sweep(&self, gc: &BackgroundGc, is_quiet: bool) -> bool {
+        if gc.waiting.is_empty() {
+            return false;
+        }
         let records = self.engine.slots().sum(|slot| slot.state.usage().records.get());
         let versions = self.engine.slots().sum(|slot| slot.state.usage().versions.get());
         let waiting = gc.waiting_keys();
@@ -105,15 +119,21 @@ impl Worker<'_> {
         many_are_stale || (is_quiet && keeps_several && gc.horizon != gc.horizon_of_full_sweep)
     }
 
-    /// Moves the slots' garbage lists into `due`, and frees their retired memory.
+    /// Moves the slots' garbage lists into `due`, frees their retired memory, and parks idle ones.
     fn take_from_slots(&self, gc: &mut BackgroundGc, due: &mut GarbageList) -> NextRun {
         let mut next = NextRun::WhenWoken;
         gc.rounds = (gc.rounds + 1) % ROUNDS_PER_BUSY_VISIT;
-        gc.slot_changes.resize(self.engine.slots().count(), -1);
-        for (slot, seen_changes) in self.engine.slots().iter().zip(&mut gc.slot_changes) {
-            let changes = slot.changes.get();
-            let is_idle = std::mem::replace(seen_changes, changes) == changes;
+        let (slots, seen_changes) = (self.engine.slots(), std::mem::take(&mut gc.slot_changes));
+        for slot in slots.awake() {
+            let changes = *gc.slot_changes.entry(slot.id).or_insert(slot.changes.get());
+            let seen = seen_changes.get(&slot.id);
+            let is_idle = seen == Some(&changes);
             if !slot.has_garbage.load(Relaxed) {
+                match slot.id >= FIRST_PARKED_SLOT {
+                    true if is_idle => slots.park_if_unused(slot),
+                    true if seen.is_none() => next = next.min(NextRun::Later),
+                    _ => {}
+                }
                 continue;
             }
             let visit = || slot.state.try_lock(Pinning::OnDemand);
@@ -126,18 +146,23 @@ impl Worker<'_> {
             due.append(&mut state.garbage.unswept);
             state.garbage.history_grew = false;
             participant.free_retired();
-            match participant.has_retired() {
-                true => next = next.min(NextRun::Later),
-                false => slot.has_garbage.store(false, Relaxed),
+            slots.budgeted_bytes(slot);
+            slot.has_garbage.store(participant.has_retired(), Relaxed);
+            if participant.has_retired() {
+                next = next.min(NextRun::Later);
+            }
+            drop(locked);
+            if is_idle && slot.id >= FIRST_PARKED_SLOT {
+                slots.park_if_unused(slot);
             }
         }
         next
     }
 
-    /// Removes a dropped table's records. Returns false if some are still locked.
-    fn clear_table(&self, table: &Table) -> bool {
+    /// Removes the records of a table that can no longer be read. Returns false if some are locked.
+    pub(super) fn clear_table(&self, table: &Table, is_cancelled: impl Fn() -> bool) -> bool {
         let (mut unread, mut is_cleared) = (Span::default(), true);
-        while !unread.is_empty() && !self.engine.is_closed() {
+        while !unread.is_empty() && !is_cancelled() {
             for entry in table.rows.next_entries(&mut unread, &self.participant.pin()) {
                 is_cleared &= entry.try_latch().map(|latch| latch.remove()).is_some();
             }

@@ -1,15 +1,15 @@
 //! The memory budget: how full memory is, and which rows read from the files are worth caching.
 //!
-//! Each slot counts its own bytes, and adds up everybody's only after it has grown by a step.
+//! Each slot counts its own bytes, and adds them to the total whenever they have changed by a step.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use pentimento_base::Timestamp;
 use pentimento_storage::FileSet;
 
-use super::Worker;
+use super::{Maintenance, Worker};
 use crate::memory::TableKey;
-use crate::slots::LocalGarbage;
+use crate::slots::{LocalGarbage, Slot};
 
 // These are percentages of what the budget leaves for records. At 100, writers must help to evict.
 pub(super) const EVICT_FROM_PERCENT: usize = 94;
@@ -24,12 +24,14 @@ impl Worker<'_> {
     /// What the budget leaves for records and versions.
     pub(super) fn record_limit_bytes(&self) -> usize {
         let elsewhere = self.engine.storage.as_ref().map_or(0, |storage| storage.reserved_bytes());
-        self.engine.options.memory_budget.saturating_sub(elsewhere).max(1)
+        let limit_bytes = self.engine.options.memory_budget.saturating_sub(elsewhere).max(1);
+        // Eviction itself leaves holes in the heap, so it must not go on for their sake alone.
+        limit_bytes - self.maintenance.excess_waste_bytes.load(Relaxed).min(limit_bytes / 4 * 3)
     }
 
     /// What records and versions take, leaving out what open transactions have added.
     pub(super) fn record_bytes(&self) -> usize {
-        self.engine.slots().sum(|slot| slot.memory_bytes().min(slot.budgeted_bytes_limit.get()))
+        self.engine.slots().budgeted_bytes(self.slot)
     }
 
     /// Measures how full memory is, in percent, and publishes that for readers.
@@ -45,22 +47,23 @@ impl Worker<'_> {
     /// If the slot has grown by a step, measures memory and starts eviction if that is due. Returns
     /// true if it found memory full.
     #[inline]
-    pub(super) fn is_full_after_growth(&self, garbage: &mut LocalGarbage) -> bool {
-        if self.engine.storage.is_none() {
-            return false;
-        }
-        let step_bytes = (self.engine.options.memory_budget / 512).clamp(1 << 10, 256 << 10) as i64;
-        let bytes = self.slot.memory_bytes();
-        if bytes - garbage.bytes_when_measured < step_bytes {
-            garbage.bytes_when_measured = garbage.bytes_when_measured.min(bytes);
-            return false;
-        }
-        garbage.bytes_when_measured = bytes;
+    pub(super) fn is_full_after_growth(&self) -> bool {
+        let step_bytes = (self.engine.options.memory_budget / 2048).clamp(1 << 10, 256 << 10);
+        let change_bytes = self.slot.unpublished_bytes();
+        change_bytes.unsigned_abs() >= step_bytes as u64 && self.is_full_after(change_bytes)
+    }
+
+    #[inline(never)]
+    fn is_full_after(&self, change_bytes: i64) -> bool {
         let percent = self.update_percent_full();
-        if percent >= EVICT_FROM_PERCENT {
-            self.maintenance.wake();
+        if self.engine.storage.is_none() || change_bytes < 0 || percent < EVICT_FROM_PERCENT {
+            return false;
         }
-        percent >= 100
+        self.maintenance.wake();
+        // A large transaction makes room for its own rows, so nobody else need wait for that.
+        let excused_bytes = self.maintenance.excused_bytes.load(Relaxed);
+        let of_others = excused_bytes.saturating_sub(change_bytes as usize);
+        self.record_bytes().saturating_sub(of_others) >= self.record_limit_bytes()
     }
 
     /// Calls [`cache`](Self::cache) for a row that a transaction has read, if there is room for it.
@@ -86,7 +89,7 @@ impl Worker<'_> {
             self.cache(files, row, commit, value);
             self.slot.charge_growth_since(bytes_before, 0);
             self.participant.free_retired_if_due();
-            self.is_full_after_growth(garbage);
+            self.is_full_after_growth();
         }
     }
 
@@ -119,5 +122,24 @@ impl Worker<'_> {
             table.rows.hint(record, true, &guard);
         }
         true
+    }
+}
+
+/// While this lives, other writers do not count a transaction's rows towards a full memory.
+pub(crate) struct Excuse<'a>(&'a Maintenance, usize);
+
+impl Maintenance {
+    /// Excuses what the transaction in `slot` has added, just before the budget comes to count it.
+    #[cold]
+    pub fn excuse_growth_of(&self, slot: &Slot) -> Excuse<'_> {
+        let bytes = slot.memory_bytes().saturating_sub(slot.budgeted_bytes_limit.get()).max(0);
+        self.excused_bytes.fetch_add(bytes as usize, Relaxed);
+        Excuse(self, bytes as usize)
+    }
+}
+
+impl Drop for Excuse<'_> {
+    fn drop(&mut self) {
+        self.0.excused_bytes.fetch_sub(self.1, Relaxed);
     }
 }

@@ -59,9 +59,8 @@ impl Worker<'_> {
     #[cfg(any(feature = "testing", loom))]
     pub fn evict_all(&self, storage: &Storage, jobs: &mut Jobs) -> Result<()> {
         storage.checkpoint()?;
-        for table in self.engine.catalog.tables().iter().filter(|table| !table.is_partial()) {
-            self.spill(storage, jobs, table)?;
-        }
+        let resident = self.engine.catalog.tables().into_iter().filter(|table| !table.is_partial());
+        self.spill(storage, jobs, resident.collect())?;
         self.evict_to(storage, jobs, 0)?;
         self.update_percent_full();
         Ok(())
@@ -78,14 +77,16 @@ impl Worker<'_> {
         resident.retain(|(_, table)| !table.is_partial());
         resident.sort_by_key(|(records, _)| *records);
         // Small tables stay resident, and so fast, while they hold at most half of the records.
-        while records_of(&resident) > all_records / 2
-            && let Some((_, largest)) = resident.pop()
-        {
-            self.spill(storage, jobs, &largest)?;
-        }
+        let mut kept_records = 0;
+        let fits = |(records, _): &&(usize, _)| {
+            kept_records += records;
+            kept_records <= all_records / 2
+        };
+        let kept = resident.iter().take_while(fits).count();
+        self.spill(storage, jobs, resident.drain(kept..).map(|(_, table)| table).collect())?;
 
         // If a revolution falls short, try the cheapest remedy that is left: one more revolution,
-        // one checkpoint, then one spill for each table. So this ends even if locked rows keep
+        // one checkpoint, then spilling the larger half of the tables. So this ends even if locked rows keep
         // memory full. Whatever it leaves over the target, the next call starts on.
         let (mut may_repeat, mut may_checkpoint) = (true, true);
         while let Some(skipped) = self.revolve(storage, jobs, target_bytes) {
@@ -93,8 +94,9 @@ impl Worker<'_> {
                 continue;
             } else if skipped.not_checkpointed && std::mem::take(&mut may_checkpoint) {
                 storage.checkpoint()?;
-            } else if let Some((_, largest)) = resident.pop() {
-                self.spill(storage, jobs, &largest)?;
+            } else if !resident.is_empty() {
+                let larger = resident.drain(resident.len() / 2..).map(|(_, table)| table);
+                self.spill(storage, jobs, larger.collect())?;
             } else {
                 break;
             }
@@ -102,24 +104,29 @@ impl Worker<'_> {
         Ok(())
     }
 
-    /// Makes a resident table partial.
+    /// Makes resident tables partial.
     ///
     /// Garbage collection removes a resident table's tombstones early, while the files may still
     /// hold the values that they deleted. So the files must catch up before reads look at them.
-    fn spill(&self, storage: &Storage, jobs: &mut Jobs, table: &Table) -> Result<()> {
+    fn spill(&self, storage: &Storage, jobs: &mut Jobs, tables: Vec<Arc<Table>>) -> Result<()> {
+        if tables.is_empty() {
+            return Ok(());
+        }
         // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
         // `Spilling` and keeps the tombstone, or the clock read below includes that delete. If the
         // checkpoint fails, the table stays `Spilling`, which is safe, until a later call.
-        table.set_residency(Residency::Spilling);
+        tables.iter().for_each(|table| table.set_residency(Residency::Spilling));
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {
             storage.checkpoint()?;
         }
-        table.set_residency(Residency::Partial);
-        // Warming up loads whole tables back into memory. It leaves this one until it has shrunk.
-        jobs.warm_up.give_up_on(table.id, storage);
-        let table = table.name().to_owned();
-        events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
+        for table in tables {
+            table.set_residency(Residency::Partial);
+            // Warming up loads whole tables back into memory. It leaves this one until it has shrunk.
+            jobs.warm_up.give_up_on(table.id, storage);
+            let table = table.name().to_owned();
+            events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
+        }
         Ok(())
     }
 

@@ -24,7 +24,7 @@ impl Worker<'_> {
     #[inline]
     pub fn refresh_horizon(&self, garbage: &mut LocalGarbage) {
         garbage.commits_since_horizon += 1;
-        if garbage.commits_since_horizon * SLOTS_PER_COMMIT >= self.engine.slots().count() {
+        if garbage.commits_since_horizon * SLOTS_PER_COMMIT >= self.engine.slots().cost_of_visit() {
             self.read_horizon(garbage);
         }
     }
@@ -33,7 +33,9 @@ impl Worker<'_> {
     #[inline]
     pub fn oldest_tracked_snapshot(&self, garbage: &mut LocalGarbage) -> Timestamp {
         garbage.oldest_tracked_uses += 1;
-        if garbage.oldest_tracked_uses > USES_OF_OLDEST_TRACKED + self.engine.slots().count() {
+        if garbage.oldest_tracked_uses
+            > USES_OF_OLDEST_TRACKED + self.engine.slots().cost_of_visit()
+        {
             self.read_horizon(garbage);
         }
         garbage.oldest_tracked
@@ -44,7 +46,7 @@ impl Worker<'_> {
     #[inline(always)]
     pub fn tidy(&self, garbage: &mut LocalGarbage) -> bool {
         let is_due = garbage.unswept.len() >= KEYS_PER_SWEEP
-            && garbage.unswept.len() >= self.engine.slots().count();
+            && garbage.unswept.len() >= self.engine.slots().cost_of_visit();
         let is_backlog_long = is_due && self.sweep_local(garbage);
         self.participant.free_retired_if_due();
         // The slot may now stay idle, so the background thread must learn of what is left.
@@ -57,7 +59,7 @@ impl Worker<'_> {
             self.slot.has_garbage.store(true, Relaxed);
             self.maintenance.wake();
         }
-        is_backlog_long | self.is_full_after_growth(garbage)
+        is_backlog_long | self.is_full_after_growth()
     }
 
     /// Returns true if the background thread's backlog is too long.

@@ -1,4 +1,5 @@
-//! The work that keeps memory within bounds: garbage collection, eviction and warming up.
+//! The work that keeps memory within bounds: garbage collection, defragmenting, eviction
+//! and warming up.
 //!
 //! Transactions clear most of their own garbage (`local_gc`). One background thread does the rest,
 //! and sleeps without a timer when there is nothing to do. If it falls behind, transactions that
@@ -12,6 +13,7 @@
 
 mod background_gc;
 mod budget;
+mod defragment;
 mod evict;
 mod local_gc;
 mod sweep;
@@ -27,6 +29,8 @@ use pentimento_base::{Timestamp, events};
 use pentimento_isolation::locks::LockerId;
 
 use self::background_gc::BackgroundGc;
+use self::defragment::Defragmenter;
+pub(crate) use self::defragment::{WORTH_TRIMMING_BYTES, wasted_bytes};
 use self::evict::ClockHand;
 use self::warm_up::WarmUp;
 use crate::engine::Engine;
@@ -52,12 +56,17 @@ pub(crate) struct Maintenance {
     dropped_tables: SegQueue<Arc<Table>>,
     /// How full memory was when it was last measured.
     percent_full: AtomicUsize,
+    /// What the heap wastes beyond its allowance, which the records must make up for.
+    excess_waste_bytes: AtomicUsize,
+    /// The rows of large transactions that have just ended, and are making room for them.
+    excused_bytes: AtomicUsize,
 }
 
 /// What each job remembers from one round to the next.
 #[derive(Default)]
 pub(crate) struct Jobs {
     gc: BackgroundGc,
+    defragmenter: Defragmenter,
     clock_hand: ClockHand,
     warm_up: WarmUp,
 }
@@ -93,6 +102,8 @@ impl Maintenance {
             backlog_keys: AtomicUsize::new(0),
             dropped_tables: SegQueue::new(),
             percent_full: AtomicUsize::new(0),
+            excess_waste_bytes: AtomicUsize::new(0),
+            excused_bytes: AtomicUsize::new(0),
         }
     }
 
@@ -117,6 +128,7 @@ impl Maintenance {
         let mut pause = BUSY_PAUSE;
         while !self.engine.is_closed() {
             let next = self.with_jobs(|worker, jobs| {
+                worker.defragment_if_due(&mut jobs.defragmenter);
                 worker.evict_if_over(jobs, budget::EVICT_FROM_PERCENT);
                 let next_gc = worker.collect_garbage(&mut jobs.gc, pause == LONGEST_PAUSE);
                 next_gc.min(worker.warm_up(&mut jobs.warm_up))
@@ -147,6 +159,7 @@ impl Maintenance {
             if self.backlog_keys.load(Relaxed) > MAX_BACKLOG_KEYS {
                 worker.collect_garbage(&mut jobs.gc, false);
             }
+            worker.defragment_if_due(&mut jobs.defragmenter);
             worker.evict_if_over(jobs, 100);
         });
     }
@@ -160,6 +173,22 @@ impl Maintenance {
         self.engine.note_table_dropped();
         self.dropped_tables.push(Arc::clone(table));
         self.wake();
+    }
+
+    /// Frees the records of a closed database, apart from those that are locked.
+    pub fn clear_tables(&self) {
+        let tables = self.engine.catalog.tables();
+        tables.iter().for_each(|table| table.set_closed());
+        self.with_jobs(|worker, jobs| {
+            *jobs = Jobs::default();
+            tables.iter().for_each(|table| _ = worker.clear_table(table, || false));
+            worker.participant.free_retired();
+        });
+    }
+
+    #[cfg(any(feature = "testing", loom))]
+    pub fn defragment(&self) {
+        self.with_jobs(|worker, _| worker.defragment());
     }
 
     #[cfg(any(feature = "testing", loom))]

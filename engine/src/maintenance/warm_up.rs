@@ -4,9 +4,11 @@
 //! nothing was evicted meanwhile, and every snapshot from before then has ended. Those snapshots
 //! may want older versions, which only the files have.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use pentimento_base::work::{self, Work};
 use pentimento_base::{Direction, KeyBuf, Result, Span, TableId, Timestamp, events};
 use pentimento_storage::{Storage, StoredVersion};
 
@@ -15,10 +17,16 @@ use super::{NextRun, Worker};
 use crate::memory::{Residency, Table, TableKey};
 
 const ROWS_PER_ROUND: usize = 4096;
+const MAX_RECHECKED_TABLES: usize = 16;
 
 #[derive(Default)]
 pub(super) struct WarmUp {
-    loads: Vec<Load>,
+    /// The tables to try next, smallest last. It is filled again once it is empty.
+    candidates: Vec<Arc<Table>>,
+    /// The table that is being read.
+    reading: Option<Load>,
+    /// Those that have been read, and wait for a lock or a snapshot.
+    waiting: BTreeMap<TableId, Load>,
     /// The stored size of each table that did not fit. It is tried again at half that.
     too_large: BTreeMap<TableId, u64>,
 }
@@ -34,7 +42,8 @@ struct Load {
 
 impl WarmUp {
     pub fn give_up_on(&mut self, table: TableId, storage: &Storage) {
-        self.loads.retain(|load| load.table.id != table);
+        self.reading.take_if(|load| load.table.id == table);
+        self.waiting.remove(&table);
         self.too_large.insert(table, storage.files().table_bytes(table));
     }
 
@@ -65,77 +74,106 @@ impl Worker<'_> {
     }
 
     fn try_warm_up(&self, storage: &Storage, warm_up: &mut WarmUp) -> Result<NextRun> {
-        warm_up.loads.retain(|load| !load.table.is_dropped());
-        if warm_up.loads.iter().all(|load| load.unread.is_empty()) {
-            warm_up.loads.extend(self.next_load(storage, warm_up));
-        }
-        let mut next = NextRun::WhenWoken;
-        for index in (0..warm_up.loads.len()).rev() {
-            let load = &mut warm_up.loads[index];
-            let (table, was_reading) = (load.table.id, !load.unread.is_empty());
-            let loaded = self.load_more(storage, load);
-            if loaded.is_err()
-                || (!load.unread.is_empty() && self.update_percent_full() >= CACHE_ALL_PERCENT)
-            {
-                warm_up.give_up_on(table, storage);
+        let (mut rows_left, mut has_listed) = (ROWS_PER_ROUND, false);
+        while rows_left > 0 {
+            let reading = warm_up.reading.take().filter(|load| !load.table.is_dropped());
+            let Some(mut load) =
+                reading.or_else(|| self.next_load(storage, warm_up, &mut has_listed))
+            else {
+                return self.finish_loads(storage, warm_up);
+            };
+            let loaded = self.load_more(storage, &mut load, &mut rows_left);
+            let is_read = load.unread.is_empty();
+            if loaded.is_err() || (!is_read && self.update_percent_full() >= CACHE_ALL_PERCENT) {
+                warm_up.give_up_on(load.table.id, storage);
                 return loaded.map(|()| NextRun::Now);
+            } else if !is_read {
+                warm_up.reading = Some(load);
+                break;
             }
-            if load.unread.is_empty()
-                && load.missed.is_empty()
-                && *load.loaded_at.get_or_insert_with(|| self.engine.snapshots.now())
-                    <= self.engine.snapshots.horizon().oldest()
-            {
-                load.table.set_residency(Residency::Resident);
-                let table = load.table.name().to_owned();
-                events::defer(move || tracing::info!(?table, "the table is wholly in memory"));
-                warm_up.loads.remove(index);
-            } else {
-                next = next.min(NextRun::Later);
-            }
-            if was_reading {
-                next = NextRun::Now;
+            warm_up.waiting.insert(load.table.id, load);
+            // A small table need not wait for the larger ones, unless a snapshot is holding many up.
+            if warm_up.waiting.len() <= MAX_RECHECKED_TABLES {
+                self.finish_loads(storage, warm_up)?;
             }
         }
-        Ok(next)
+        Ok(NextRun::Now)
     }
 
-    /// The smallest table that is worth trying.
-    fn next_load(&self, storage: &Storage, warm_up: &WarmUp) -> Option<Load> {
-        let files = storage.files();
+    /// Makes resident the tables that have been read, unless they still wait.
+    fn finish_loads(&self, storage: &Storage, warm_up: &mut WarmUp) -> Result<NextRun> {
+        if warm_up.waiting.is_empty() {
+            return Ok(NextRun::WhenWoken);
+        }
+        warm_up.waiting.retain(|_, load| !load.table.is_dropped());
+        for load in warm_up.waiting.values_mut().filter(|load| load.loaded_at.is_none()) {
+            if let Err(error) = self.load_missed(storage, load) {
+                let table = load.table.id;
+                warm_up.give_up_on(table, storage);
+                return Err(error);
+            }
+            load.loaded_at = load.missed.is_empty().then(|| self.engine.snapshots.now());
+        }
+        let oldest = self.engine.snapshots.horizon().oldest();
+        let is_done = |_: &_, load: &mut Load| load.loaded_at.is_some_and(|at| at <= oldest);
+        for (_, load) in warm_up.waiting.extract_if(.., is_done) {
+            load.table.set_residency(Residency::Resident);
+            let table = load.table.name().to_owned();
+            events::defer(move || tracing::info!(?table, "the table is wholly in memory"));
+        }
+        Ok(if warm_up.waiting.is_empty() { NextRun::WhenWoken } else { NextRun::Later })
+    }
+
+    /// The smallest table that is worth trying. It lists the tables unless the round `has_listed`.
+    fn next_load(
+        &self,
+        storage: &Storage,
+        warm_up: &mut WarmUp,
+        has_listed: &mut bool,
+    ) -> Option<Load> {
+        let (WarmUp { candidates, waiting, too_large, .. }, files) = (warm_up, storage.files());
         let room_bytes = (self.record_limit_bytes() / 100 * CACHE_ALL_PERCENT)
             .saturating_sub(self.record_bytes());
         let worth_trying = |table: &Arc<Table>| {
-            let bytes = files.table_bytes(table.id);
+            work::count(Work::Tables, || 1);
+            let bytes = || files.table_bytes(table.id);
             // A row takes at least half as much again in memory as in a file.
-            bytes.saturating_add(bytes / 2) <= room_bytes as u64
-                && warm_up.too_large.get(&table.id).is_none_or(|&failed_at| bytes < failed_at / 2)
-                && !warm_up.loads.iter().any(|load| load.table.id == table.id)
+            (table.is_partial() && !table.is_dropped() && !waiting.contains_key(&table.id))
+                && bytes().saturating_add(bytes() / 2) <= room_bytes as u64
+                && too_large.get(&table.id).is_none_or(|&failed_at| bytes() < failed_at / 2)
         };
-        let partial = self.engine.catalog.tables().into_iter().filter(|table| table.is_partial());
-        let table = partial.filter(worth_trying).min_by_key(|table| files.table_bytes(table.id))?;
+        if candidates.is_empty() && !std::mem::replace(has_listed, true) {
+            candidates.extend(self.engine.catalog.tables().into_iter().filter(worth_trying));
+            candidates.sort_by_cached_key(|table| Reverse(files.table_bytes(table.id)));
+        }
+        let table = std::iter::from_fn(|| candidates.pop()).find(worth_trying)?;
         Some(Load { table, unread: Span::default(), missed: Vec::new(), loaded_at: None })
     }
 
-    /// Loads a round's worth of the unread rows, or else tries the missed ones again.
-    fn load_more(&self, storage: &Storage, load: &mut Load) -> Result<()> {
+    /// Tries again the keys that were locked.
+    fn load_missed(&self, storage: &Storage, Load { table, missed, .. }: &mut Load) -> Result<()> {
+        let files = storage.files();
+        for key in std::mem::take(missed) {
+            if let Some(StoredVersion { commit, value: Some(value) }) =
+                files.get(table.id, &key, Timestamp::MAX)?
+                && !self.cache(&files, &TableKey { table, key: &key }, commit, &value)
+            {
+                missed.push(key);
+            }
+        }
+        Ok(())
+    }
+
+    /// Loads unread rows, at most `rows_left`, and counts them off.
+    fn load_more(&self, storage: &Storage, load: &mut Load, rows_left: &mut usize) -> Result<()> {
         let (Load { table, unread, missed, .. }, files) = (load, storage.files());
         let cache = |key: &[u8], commit, value: &[u8]| {
             self.cache(&files, &TableKey { table, key }, commit, value)
         };
-        if unread.is_empty() {
-            for key in std::mem::take(missed) {
-                if let Some(StoredVersion { commit, value: Some(value) }) =
-                    files.get(table.id, &key, Timestamp::MAX)?
-                    && !cache(&key, commit, &value)
-                {
-                    missed.push(key);
-                }
-            }
-            return Ok(());
-        }
         let mut cursor = files.cursor(table.id, unread, Direction::Forward, Timestamp::MAX);
         let mut bytes_left = self.record_limit_bytes() / 64;
-        for _ in 0..ROWS_PER_ROUND {
+        while *rows_left > 0 {
+            *rows_left -= 1;
             cursor.advance()?;
             let Some(row) = cursor.current() else {
                 *unread = Span::empty();

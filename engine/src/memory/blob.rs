@@ -39,6 +39,11 @@ impl Blob {
         heap::block_bytes(size_of::<Header>() + length)
     }
 
+    pub(super) fn is_draining(&self, draining: &heap::Draining) -> bool {
+        // SAFETY: `new` allocated this much, and `self` keeps it.
+        unsafe { draining.holds(self.0.cast(), size_of::<Header>() + self.header().length) }
+    }
+
     #[inline]
     fn header(&self) -> &Header {
         // SAFETY: it is freed only by its last owner.

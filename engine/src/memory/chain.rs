@@ -4,7 +4,7 @@ use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
 use pentimento_base::sync::fence_after_rmw;
 use pentimento_base::{Horizon, Retention, Timestamp};
 
-use super::{Guard, Record, Stamp, Version, version};
+use super::{Guard, Record, Stamp, Version, heap, version};
 
 /// The right to change a record's versions (access rule 3).
 pub(crate) struct Chain<'g> {
@@ -57,6 +57,22 @@ impl<'g> Chain<'g> {
             link.store(version.header().older.load(Ordering::Relaxed), Ordering::Release);
             // SAFETY: `link` is on the chain, and was the one way to the version.
             unsafe { version.retire(self.guard) };
+        }
+    }
+
+    /// Replaces each version on a draining page by a copy. Every version must be committed.
+    pub fn relocate(&self, draining: &heap::Draining) {
+        let mut link = self.record.head();
+        while let Some(mut version) = Version::follow(link) {
+            if version.is_draining(draining) {
+                let older = version.header().older.load(Ordering::Relaxed);
+                let value = version.value().map(|value| value.bytes());
+                let copy = Version::new(version.stamp(), value, older, self.guard);
+                link.store(copy.0.as_ptr(), Ordering::Release);
+                // SAFETY: `link` is on the chain, and was the one way to the version.
+                unsafe { std::mem::replace(&mut version, copy).retire(self.guard) };
+            }
+            link = &version.header().older;
         }
     }
 

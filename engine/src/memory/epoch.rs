@@ -9,7 +9,9 @@
 //! 2. A batch of retired items is sealed by advancing the epoch, after they became unreachable. So
 //!    a reader that saw a later epoch, or whose pin the collector missed, cannot reach them.
 //! 3. A [`Local`] has at most one [`Participant`] at a time, which alone touches its retired list.
-//! 4. A participant is pinned while it has any [`Guard`], and each guard borrows it.
+//! 4. A local that is *parked* can have no participant. Every other one is in the set `awake`, so
+//!    the collector need not read the pins of the many that a burst of transactions has left.
+//! 5. A participant is pinned while it has any [`Guard`], and each guard borrows it.
 
 use std::cell::{Cell, RefCell};
 use std::ptr::NonNull;
@@ -21,22 +23,26 @@ use pentimento_base::sync::{CachePadded, fence_after_rmw};
 
 use super::retired::{Retired, RetiredList};
 use crate::append_only::AppendOnly;
+use crate::bit_set::BitSet;
 
-// A pin holds one of these two, or the epoch that its participant is pinned at.
+// A pin holds one of these, or the epoch that its participant is pinned at.
 const VACANT: u64 = u64::MAX;
 const UNPINNED: u64 = u64::MAX - 1;
+const PARKED: u64 = u64::MAX - 2;
 
 /// A database's epoch, and the state of all who take part in it.
 pub(super) struct Collector {
     pub database: DatabaseId,
     epoch: CachePadded<AtomicU64>,
     locals: AppendOnly<Arc<Local>>,
+    pub awake: BitSet,
 }
 
 /// The state that one participant after another uses.
 #[repr(align(128))]
 pub(super) struct Local {
     pin: AtomicU64,
+    index: usize,
     pub usage: MemoryUsage,
     retired: RefCell<RetiredList>,
 }
@@ -78,13 +84,33 @@ impl Counter {
 impl Collector {
     pub fn new() -> Self {
         let (epoch, locals) = (CachePadded::default(), AppendOnly::new());
-        Self { database: DatabaseId::unique(), epoch, locals }
+        Self { database: DatabaseId::unique(), epoch, locals, awake: BitSet::new() }
     }
 
     pub fn register(&self) -> Arc<Local> {
         let (usage, retired) = Default::default();
-        let local = || Arc::new(Local { pin: AtomicU64::new(VACANT), usage, retired });
-        Arc::clone(self.locals.push(local))
+        let (pin, index) = (AtomicU64::new(PARKED), || self.locals.len());
+        let local = self.locals.push(|| Arc::new(Local { pin, index: index(), usage, retired }));
+        self.unpark(local);
+        Arc::clone(local)
+    }
+
+    /// Parks one of its locals, unless that has a participant.
+    pub fn park(&self, local: &Local) {
+        let mut awake = self.awake.lock();
+        if local.pin.compare_exchange(VACANT, PARKED, Ordering::AcqRel, Ordering::Relaxed).is_ok() {
+            awake.remove(local.index);
+        }
+    }
+
+    /// Undoes [`park`](Self::park). The set changes first, so by invariant 1 a collector that
+    /// misses the local there has unlinked nothing that its next participant can reach.
+    pub fn unpark(&self, local: &Local) {
+        let mut awake = self.awake.lock();
+        if local.pin.load(Ordering::Relaxed) == PARKED {
+            awake.insert(local.index);
+            local.pin.store(VACANT, Ordering::Release);
+        }
     }
 
     /// Becomes the participant of `local`, unless it has one. The same atomic instruction can pin
@@ -164,7 +190,7 @@ impl Participant<'_> {
     /// Calls [`free_retired`](Self::free_retired) if enough has gathered to pay for it.
     #[inline]
     pub fn free_retired_if_due(&self) {
-        let pins = self.collector.locals.len();
+        let pins = self.collector.awake.cost();
         if self.local.retired.borrow().is_due(pins) {
             self.free_retired();
         }
@@ -173,13 +199,13 @@ impl Participant<'_> {
     /// Frees whatever it has retired that no reader can be looking at.
     #[inline(never)]
     pub fn free_retired(&self) {
-        let (Collector { epoch, locals, .. }, mut retired) =
+        let (Collector { epoch, locals, awake, .. }, mut retired) =
             (self.collector, self.local.retired.borrow_mut());
         match retired.seal(|| epoch.fetch_add(1, Ordering::SeqCst)) {
             true => fence_after_rmw(),
             false => fence(Ordering::SeqCst),
         }
-        let oldest_pin = locals.iter().map(|local| local.pin.load(Ordering::Acquire)).min();
+        let oldest_pin = awake.iter().map(|at| locals.get(at).pin.load(Ordering::Acquire)).min();
         // SAFETY: invariant 2, and the promises of `retire`'s callers.
         let bytes = unsafe { retired.free_before(oldest_pin.unwrap_or(UNPINNED)) };
         self.local.usage.bytes.add(-(bytes as i64));

@@ -7,7 +7,7 @@
 //!
 //! # Invariants
 //!
-//! 1. The mutex is locked exactly while its `local` has a participant.
+//! 1. The mutex is locked exactly while its `local` has a participant, or is parked.
 //! 2. The value and the participant are lent only by an [`EpochMutexGuard`], so every pin ends
 //!    before the mutex is unlocked.
 
@@ -50,6 +50,15 @@ impl<T> EpochMutex<T> {
     #[inline]
     pub fn usage(&self) -> &MemoryUsage {
         &self.local.usage
+    }
+
+    /// Unless the mutex is locked, makes it fail to lock until [`unpark`](Self::unpark).
+    pub fn park(&self) {
+        self.collector.park(&self.local);
+    }
+
+    pub fn unpark(&self) {
+        self.collector.unpark(&self.local);
     }
 
     #[inline(always)]

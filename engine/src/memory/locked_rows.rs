@@ -17,17 +17,20 @@ use std::ops::Deref;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use pentimento_base::DatabaseId;
 use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::{
-    Attempt, HeldLocks, LockManager, LockMark, LockWord, Locker, RangeId, RangeKind, Refusal,
-    Request, Row,
+    Attempt, HeldLocks, LockManager, LockMark, LockWord, Locker, LockerId, RangeId, RangeKind,
+    Refusal, Request, Row,
 };
 
 use super::epoch::Collector;
 use super::{Chain, EpochMutex, Guard, Record, Table, TableKey, record};
+use crate::bit_set::BitSet;
 
-/// The most tables and writes that the lists keep room for, from one transaction to the next.
+/// The most tables and writes that the lists keep room for, from one transaction to the next. More
+/// tables than that are found through a map.
 const KEPT_TABLES: usize = 16;
 const KEPT_WRITES: usize = 4096;
 
@@ -68,6 +71,12 @@ impl LockTable {
         self.collector.database
     }
 
+    /// The ids of the lockers whose mutexes are not parked.
+    #[inline]
+    pub fn awake(&self) -> AwakeLockers<'_> {
+        AwakeLockers(&self.collector.awake)
+    }
+
     /// Adds a locker, and a mutex for the state that `state` builds around its locks.
     pub fn add_locker<T>(
         self: &Arc<Self>,
@@ -80,11 +89,28 @@ impl LockTable {
             lock_table: Arc::clone(self),
             held,
             tables: Vec::new(),
+            later_tables: HashMap::default(),
             current: None,
             writes: Vec::new(),
             growing_tables: 0,
         };
         (locker, EpochMutex::new(&self.collector, state(rows)))
+    }
+}
+
+/// A view of the collector's set, which nothing outside this folder may change.
+pub(crate) struct AwakeLockers<'a>(&'a BitSet);
+
+impl<'a> AwakeLockers<'a> {
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = LockerId> + use<'a> {
+        self.0.iter().map(|index| LockerId(index as u32))
+    }
+
+    /// Roughly how many cache lines it takes to visit them all.
+    #[inline]
+    pub fn cost(&self) -> usize {
+        self.0.cost()
     }
 }
 
@@ -123,6 +149,8 @@ pub(crate) struct LockedRows {
     /// The next transaction inherits this list, and so seldom touches a shared reference count.
     /// [`shrink`](Self::shrink) bounds it. A dropped table that stays here has lost its records.
     tables: Vec<Arc<Table>>,
+    /// The places of the tables beyond the first few, by address.
+    later_tables: HashMap<usize, TableIndex>,
     /// The row that was locked last, until any lock is released.
     current: Option<HeldRow>,
     /// The undo log, oldest first.
@@ -142,12 +170,21 @@ impl LockedRows {
     /// Keeps `table` alive at least until the transaction ends.
     #[inline(always)]
     pub fn keep_table(&mut self, table: &Arc<Table>) -> TableIndex {
-        let known = self.tables.iter().rposition(|known| Arc::ptr_eq(known, table));
-        TableIndex(known.unwrap_or_else(|| {
-            assert!(table.rows.database() == self.database, "the table is of another database");
-            self.tables.push(Arc::clone(table));
-            self.tables.len() - 1
-        }))
+        let first = &self.tables[..self.tables.len().min(KEPT_TABLES)];
+        let known = first.iter().rposition(|known| Arc::ptr_eq(known, table));
+        known.map_or_else(|| self.keep_another_table(table), TableIndex)
+    }
+
+    #[inline(never)]
+    fn keep_another_table(&mut self, table: &Arc<Table>) -> TableIndex {
+        assert!(table.rows.database() == self.database, "the table is of another database");
+        let next = TableIndex(self.tables.len());
+        let index = match next.0 {
+            ..KEPT_TABLES => next,
+            _ => *self.later_tables.entry(Arc::as_ptr(table).addr()).or_insert(next),
+        };
+        self.tables.extend((index.0 == next.0).then(|| Arc::clone(table)));
+        index
     }
 
     #[inline]
@@ -160,8 +197,14 @@ impl LockedRows {
     pub fn shrink(&mut self) {
         self.writes.shrink_to(KEPT_WRITES);
         if self.tables.len() > KEPT_TABLES && self.held.is_empty() {
-            self.tables.clear();
+            (self.tables, self.later_tables) = Default::default();
         }
+    }
+
+    /// As [`shrink`](Self::shrink), keeping no room at all.
+    pub fn shrink_to_fit(&mut self) {
+        self.writes.shrink_to_fit();
+        self.held.shrink_to_fit();
     }
 
     /// Locks a row that has a record, if nobody holds it and no range lock is in the way.

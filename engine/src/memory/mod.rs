@@ -35,7 +35,7 @@ mod chain;
 mod epoch;
 mod epoch_mutex;
 mod hashed;
-mod heap;
+pub(crate) mod heap;
 mod locked_rows;
 mod ordered;
 mod os;

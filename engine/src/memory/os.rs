@@ -1,11 +1,5 @@
 //! What the engine asks of the processor and the operating system, with portable fallbacks.
 
-use std::alloc::{self, Layout};
-use std::ptr::NonNull;
-
-/// The size and alignment of a chunk: one huge page.
-pub(super) const CHUNK_BYTES: usize = 2 << 20;
-
 /// Starts loading the cache line at `address`, which need not be valid.
 #[inline(always)]
 pub(super) fn prefetch<T>(address: *const T) {
@@ -26,59 +20,6 @@ pub(super) fn prefetch<T>(address: *const T) {
         );
     }
     let _ = address;
-}
-
-const CHUNK_LAYOUT: Layout = match Layout::from_size_align(CHUNK_BYTES, CHUNK_BYTES) {
-    Ok(layout) => layout,
-    Err(_) => unreachable!(),
-};
-
-/// Gets a chunk from the system. With `huge`, asks for it to be backed by one huge page.
-#[cfg(any(target_os = "linux", target_os = "android"))]
-pub(super) fn map_chunk(huge: bool) -> NonNull<u8> {
-    let (access, kind) =
-        (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-    // SAFETY: a fresh anonymous mapping of twice the size holds an aligned chunk. Only the parts of
-    // that mapping around the chunk are unmapped.
-    unsafe {
-        let start = libc::mmap(std::ptr::null_mut(), 2 * CHUNK_BYTES, access, kind, -1, 0);
-        if start == libc::MAP_FAILED {
-            alloc::handle_alloc_error(CHUNK_LAYOUT);
-        }
-        let before = start.addr().next_multiple_of(CHUNK_BYTES) - start.addr();
-        let chunk = start.byte_add(before);
-        if before > 0 {
-            libc::munmap(start, before);
-        }
-        libc::munmap(chunk.byte_add(CHUNK_BYTES), CHUNK_BYTES - before);
-        if huge {
-            libc::madvise(chunk, CHUNK_BYTES, libc::MADV_HUGEPAGE);
-        }
-        NonNull::new(chunk.cast()).expect("the system does not map the first page")
-    }
-}
-
-/// Gets a chunk from the global allocator, where huge pages cannot be asked for.
-#[cfg(not(any(target_os = "linux", target_os = "android")))]
-pub(super) fn map_chunk(_huge: bool) -> NonNull<u8> {
-    // SAFETY: the layout is not empty.
-    let chunk = unsafe { alloc::alloc(CHUNK_LAYOUT) };
-    NonNull::new(chunk).unwrap_or_else(|| alloc::handle_alloc_error(CHUNK_LAYOUT))
-}
-
-/// Gives a chunk back to the system.
-///
-/// # Safety
-///
-/// It came from [`map_chunk`], and nothing in it is used again.
-pub(super) unsafe fn unmap_chunk(chunk: NonNull<u8>) {
-    // SAFETY: the caller's promise, and each system frees it the way that it got it.
-    unsafe {
-        #[cfg(any(target_os = "linux", target_os = "android"))]
-        libc::munmap(chunk.as_ptr().cast(), CHUNK_BYTES);
-        #[cfg(not(any(target_os = "linux", target_os = "android")))]
-        alloc::dealloc(chunk.as_ptr(), CHUNK_LAYOUT);
-    }
 }
 
 /// A monotonic clock, good to a few milliseconds and cheap enough to read at every `begin`.

@@ -49,7 +49,7 @@ impl RetiredList {
     /// Whether the open batch is large enough to pay for reading that many pins.
     #[inline]
     pub fn is_due(&self, pins: usize) -> bool {
-        self.open.items >= pins.max(64) || self.open.bytes >= 128 << 10
+        self.open.items >= pins.max(64) || self.open.bytes >= pins.max(512) * 256
     }
 
     /// Gives the open batch its epoch, unless it is empty. Returns whether it did.

@@ -25,6 +25,8 @@ const DROPPED: u8 = 1;
 const DROP_PENDING: u8 = 2;
 /// A transaction dropped a table of its name, and a snapshot from before that may still be open.
 const RECENT: u8 = 4;
+/// The database is closed, and the table's records are being freed.
+const CLOSED: u8 = 8;
 
 /// How much of a table is in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,6 +111,10 @@ impl Table {
 
     pub(crate) fn set_dropped(&self, dropped: bool) {
         self.set_flag(DROPPED, dropped);
+    }
+
+    pub(crate) fn set_closed(&self) {
+        self.set_flag(CLOSED, true);
     }
 
     pub(crate) fn set_drop_pending(&self, pending: bool) {

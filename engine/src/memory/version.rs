@@ -205,6 +205,14 @@ impl<'g> Version<'g> {
         heap::block_bytes(self.block_bytes()) + outside
     }
 
+    /// Whether it or its value lies on a page that the heap wants emptied.
+    #[inline]
+    pub fn is_draining(self, draining: &heap::Draining) -> bool {
+        // SAFETY: `new` allocated this much; access rules 1 and 2.
+        let is_itself = unsafe { draining.holds(self.0.cast(), self.block_bytes()) };
+        is_itself || matches!(self.value(), Some(Payload::Shared(it)) if it.is_draining(draining))
+    }
+
     /// # Safety
     ///
     /// The caller has just made it unreachable.

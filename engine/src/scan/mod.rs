@@ -209,10 +209,12 @@ impl ScanState {
         if let Some(buffer) = self.buffer.take() {
             buffer.recycle();
         }
-        if let Some(slot) = self.snapshot_slot.take() {
-            let slot = handle.engine().snapshots.slots.get(slot);
-            slot.end_snapshot();
-            slot.vacate();
+        if let Some(slot) =
+            self.snapshot_slot.take().filter(|_| handle.engine().process.is_current())
+        {
+            let slots = handle.engine().slots();
+            slots.get(slot).end_snapshot();
+            slots.vacate(slots.get(slot));
         }
     }
 

@@ -53,6 +53,11 @@ impl GarbageList {
         })
     }
 
+    pub fn shrink_to_fit(&mut self) {
+        self.entries.shrink_to_fit();
+        self.keys.shrink_to_fit();
+    }
+
     pub fn clear(&mut self) {
         self.tables.clear();
         self.entries.clear();
@@ -76,8 +81,6 @@ pub(crate) struct LocalGarbage {
     /// The oldest snapshot that needed the detector's history then.
     pub oldest_tracked: Timestamp,
     pub oldest_tracked_uses: usize,
-    /// The slot's memory usage when it last measured the database against the budget.
-    pub bytes_when_measured: i64,
     /// How many rows the slot has read from the data files.
     pub file_reads: u32,
 }

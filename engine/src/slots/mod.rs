@@ -5,25 +5,36 @@
 //! and pass them on. A thread tends to get the slot that it had last, so the slot's cache lines and
 //! buffers stay its own, and a short transaction allocates nothing.
 //!
+//! A burst of transactions leaves many slots. One that is not needed is *spare*: it waits in a set
+//! to be claimed, and once it has no garbage it is *parked*, so that commits no longer look at it.
+//!
 //! # Invariants
 //!
 //! 1. Slots are only ever added, and never move. A slot's index is the id of its locker.
 //! 2. `state` is locked for the length of each call on the slot's transaction.
+//! 3. A spare slot counts as claimed, by the set. Only a spare slot is parked, and it is unparked
+//!    before it shows a snapshot.
 
 mod garbage;
 mod state;
 
 use std::cell::Cell;
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
 
-use pentimento_base::sync::CachePadded;
 use pentimento_base::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use pentimento_base::sync::{CachePadded, Mutex};
+use pentimento_base::work::{self, Work};
 use pentimento_isolation::locks::{Locker, LockerId};
 
 pub(crate) use self::garbage::{GarbageList, LocalGarbage};
 pub(crate) use self::state::{LockPoint, SavedState, Settings, TxState};
 use crate::append_only::AppendOnly;
 use crate::memory::{Counter, EpochMutex, LockTable};
+
+/// This many slots are claimed with no lock. The others are spare whenever they are not in use.
+const QUICK_SLOTS: usize = if cfg!(loom) { 4 } else { 64 };
 
 pub(crate) struct Slot {
     pub id: LockerId,
@@ -42,6 +53,8 @@ pub(crate) struct Slot {
     /// The memory budget does not cover open transactions, so it counts the slot's usage only up to
     /// this. It is the usage at the transaction's first lock, or `i64::MAX` before then.
     pub budgeted_bytes_limit: Counter,
+    /// The slot's part of [`Slots::budgeted_bytes`].
+    published_bytes: AtomicI64,
     /// The thread on which the slot's last read-write transaction was begun.
     pub begun_on: Counter,
     /// How many tables the open transaction has dropped, counting drops that were undone.
@@ -59,16 +72,21 @@ impl Slot {
         !self.is_claimed.load(Ordering::Relaxed) && !self.is_claimed.swap(true, Ordering::Acquire)
     }
 
-    /// Lets another transaction have the slot.
-    #[inline]
-    pub fn vacate(&self) {
-        self.is_claimed.store(false, Ordering::Release);
-    }
-
     /// The slot's share of the memory in use.
     #[inline]
     pub fn memory_bytes(&self) -> i64 {
         self.state.usage().bytes.get()
+    }
+
+    #[inline]
+    fn budgeted_bytes(&self) -> i64 {
+        self.memory_bytes().min(self.budgeted_bytes_limit.get())
+    }
+
+    /// By how much the slot's budgeted bytes have changed since they were published.
+    #[inline]
+    pub fn unpublished_bytes(&self) -> i64 {
+        self.budgeted_bytes() - self.published_bytes.load(Ordering::Relaxed)
     }
 
     /// Makes the budget count what the slot has allocated since its usage was `earlier_bytes`. That
@@ -83,6 +101,8 @@ impl Slot {
 
 pub(crate) struct Slots {
     slots: AppendOnly<Box<Slot>>,
+    spare: CachePadded<Mutex<BTreeSet<LockerId>>>,
+    budgeted_bytes: CachePadded<AtomicI64>,
     pub lock_table: Arc<LockTable>,
 }
 
@@ -97,12 +117,23 @@ pentimento_base::sync::thread_local! {
 
 impl Slots {
     pub fn new() -> Self {
-        Self { slots: AppendOnly::new(), lock_table: LockTable::new() }
+        let (spare, budgeted_bytes) = Default::default();
+        Self { slots: AppendOnly::new(), spare, budgeted_bytes, lock_table: LockTable::new() }
     }
 
+    /// Roughly how many cache lines it takes to visit the [`awake`](Self::awake) slots.
     #[inline]
-    pub fn count(&self) -> usize {
-        self.slots.len()
+    pub fn cost_of_visit(&self) -> usize {
+        self.lock_table.awake().cost()
+    }
+
+    /// The slots that are not parked. One that is still being added shows nothing yet.
+    #[inline]
+    pub fn awake(&self) -> impl Iterator<Item = &Slot> {
+        work::count(Work::Slots, || self.cost_of_visit());
+        let count = self.slots.len();
+        let ids = self.lock_table.awake().iter();
+        ids.take_while(move |id| (id.0 as usize) < count).map(|id| self.get(id))
     }
 
     #[inline]
@@ -110,38 +141,76 @@ impl Slots {
         self.slots.get(id.0 as usize)
     }
 
-    #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = &Slot> {
-        self.slots.iter().map(|slot| &**slot)
+    /// Adds up a number that each slot has a share of, parked or not.
+    pub fn sum(&self, share: impl Fn(&Slot) -> i64) -> usize {
+        work::count(Work::Slots, || self.slots.len());
+        self.slots.iter().map(|slot| share(slot)).sum::<i64>().max(0) as usize
     }
 
-    /// Adds up a number that each slot has a share of.
-    pub fn sum(&self, share: impl Fn(&Slot) -> i64) -> usize {
-        self.iter().map(share).sum::<i64>().max(0) as usize
+    /// What records and versions take, leaving out what open transactions have added. It first
+    /// publishes the share of `slot`, and has the others' as they last published them.
+    pub fn budgeted_bytes(&self, slot: &Slot) -> usize {
+        let bytes = slot.budgeted_bytes();
+        let change = bytes - slot.published_bytes.swap(bytes, Ordering::Relaxed);
+        (self.budgeted_bytes.fetch_add(change, Ordering::Relaxed) + change).max(0) as usize
     }
 
     /// Finds a free slot, or adds one.
     #[inline]
     pub fn claim(&self) -> &Slot {
         let last = LAST_CLAIMED.with(Cell::get);
-        let usual = (last < self.count()).then(|| &**self.slots.get(last));
+        let usual = (last < self.slots.len()).then(|| &**self.slots.get(last));
         usual.filter(|slot| slot.try_claim()).unwrap_or_else(|| self.claim_another(last))
     }
 
     #[inline(never)]
     fn claim_another(&self, last: usize) -> &Slot {
-        let count = self.count();
-        let mut others = (1..=count).map(|step| self.slots.get((last + step) % count));
-        let free = others.find(|slot| slot.try_claim());
+        let count = self.slots.len().min(QUICK_SLOTS);
+        work::count(Work::Slots, || count);
+        let mut others = (1..=count).map(|step| &**self.slots.get((last + step) % count));
+        let free = others.find(|slot| slot.try_claim()).or_else(|| self.claim_spare());
         let slot = free.unwrap_or_else(|| self.slots.push(|| self.new_claimed_slot()));
-        LAST_CLAIMED.with(|last| last.set(slot.id.0 as usize));
+        if (slot.id.0 as usize) < QUICK_SLOTS {
+            LAST_CLAIMED.with(|last| last.set(slot.id.0 as usize));
+        }
         slot
+    }
+
+    /// Takes the first, so that the set of awake slots stays short.
+    fn claim_spare(&self) -> Option<&Slot> {
+        let slot = self.get(self.spare.lock().pop_first()?);
+        slot.state.unpark();
+        Some(slot)
+    }
+
+    /// Lets another transaction have a claimed slot.
+    #[inline]
+    pub fn vacate(&self, slot: &Slot) {
+        match slot.id.0 as usize {
+            ..QUICK_SLOTS => slot.is_claimed.store(false, Ordering::Release),
+            _ => self.park(slot, true),
+        }
+    }
+
+    /// Makes a slot spare unless it is in use, and parks it if it can.  
+    pub fn park_if_unused(&self, slot: &Slot) {
+        self.park(slot, slot.try_claim());
+    }
+
+    #[cold]
+    fn park(&self, slot: &Slot, is_callers: bool) {
+        let mut spare = self.spare.lock();
+        spare.extend(is_callers.then_some(slot.id));
+        if spare.contains(&slot.id) && !slot.has_garbage.load(Ordering::Relaxed) {
+            self.budgeted_bytes(slot);
+            slot.state.park();
+        }
     }
 
     fn new_claimed_slot(&self) -> Box<Slot> {
         let (locker, state) = self.lock_table.add_locker(TxState::new);
         let slot = Box::new(Slot {
-            id: LockerId(self.count() as u32),
+            id: LockerId(self.slots.len() as u32),
             locker,
             snapshot: CachePadded::default(),
             snapshot_millis: Counter::default(),
@@ -149,6 +218,7 @@ impl Slots {
             commits: Counter::default(),
             changes: Counter::default(),
             budgeted_bytes_limit: Counter::default(),
+            published_bytes: AtomicI64::new(0),
             begun_on: Counter::default(),
             tables_dropped: Counter::default(),
             has_garbage: AtomicBool::new(false),
@@ -163,7 +233,6 @@ impl Slots {
 /// A number that no other thread has had. The standard library's `ThreadId` takes longer to get.
 #[inline]
 pub(crate) fn this_thread() -> i64 {
-    use std::sync::atomic::AtomicI64;
     static LAST: AtomicI64 = AtomicI64::new(0);
     thread_local!(static NUMBER: Cell<i64> = const { Cell::new(0) });
     if NUMBER.get() == 0 {

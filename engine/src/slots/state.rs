@@ -102,6 +102,15 @@ impl TxState {
         }
     }
 
+    /// Gives back the buffers that the next transaction would have reused.
+    #[cold]
+    pub fn shrink_to_fit(&mut self) {
+        self.batch = Batch::default();
+        self.rows.shrink_to_fit();
+        self.garbage.unswept.shrink_to_fit();
+        self.garbage.swept_once.shrink_to_fit();
+    }
+
     /// Ids tell the age of transactions, which decides who loses a deadlock. Read-only transactions
     /// cannot deadlock, so they take ids a block at a time, and seldom write the shared counter.
     #[inline]

@@ -22,7 +22,8 @@ use pentimento_base::sync::atomic::Ordering;
 use pentimento_base::{Result, Timestamp, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
-use pentimento_storage::{Intent, Storage};
+use pentimento_isolation::locks::LockerId;
+use pentimento_storage::{Batch, Intent, Storage};
 
 use super::{Call, LockedTx, Transaction, errors};
 use crate::engine::closed;
@@ -35,6 +36,9 @@ const MAX_VERSIONS_PASSED: usize = 16;
 /// A row is hot if a small transaction rewrites it within this many commits.
 const HOT_COMMITS: u64 = 2048;
 const MAX_SMALL_WRITES: usize = 64;
+/// After a transaction that wrote this much, only the first few slots keep their buffers.
+const LARGE_BYTES: usize = 16 << 10;
+const SLOTS_WITH_LARGE_BUFFERS: LockerId = LockerId(16);
 
 impl Transaction {
     /// Commits. Whatever the result, the transaction is over and later calls give `IllegalState`.
@@ -99,9 +103,14 @@ impl LockedTx<'_> {
     fn end_after<T>(mut self, last: impl FnOnce(&mut Call) -> T) -> T {
         let (slot, handle, mut call) = (self.slot, self.handle, self.call());
         let result = last(&mut call);
+        let is_large = call.state.write_bytes >= LARGE_BYTES;
+        let _excuse = is_large.then(|| handle.shared.maintenance.excuse_growth_of(slot));
         let (is_maintenance_behind, is_writer) = (call.end(), !call.state.settings.read_only);
+        if is_large && slot.id >= SLOTS_WITH_LARGE_BUFFERS {
+            call.state.shrink_to_fit();
+        }
         drop(self);
-        slot.vacate();
+        handle.engine().slots().vacate(slot);
         // Reads cache no more rows once memory is full, so a read-only transaction need never help.
         if is_writer {
             if is_maintenance_behind {
@@ -144,7 +153,7 @@ impl Call<'_> {
             self.commit_changes()?;
         } else if self.is_tracked_writer() {
             // What it read can complete a dangerous structure, even though it wrote nothing.
-            self.validate_and_order()?;
+            self.validate_and_order(&mut Batch::default())?;
         }
         self.slot.commits.add(1);
         Ok(())
@@ -186,7 +195,10 @@ impl Call<'_> {
         if self.engine.storage.is_some() || is_tracked || self.state.savepoints_made > 0 {
             self.prepare_writes(is_tracked);
         }
-        let ordered = if is_tracked { self.validate_and_order() } else { self.order() };
+        let mut batch = std::mem::take(&mut self.state.batch);
+        let ordered =
+            if is_tracked { self.validate_and_order(&mut batch) } else { self.order(&mut batch) };
+        self.state.batch = batch;
         let published = ordered.and_then(|commit| self.wait_until_published(commit));
         if let Some(lock) = catalog_lock {
             self.finish_table_changes(lock, published.as_ref().ok().copied());
@@ -200,7 +212,9 @@ impl Call<'_> {
     fn prepare_writes(&mut self, is_tracked: bool) {
         let (guard, writer, has_log) = (self.pin(), self.slot.id, self.engine.storage.is_some());
         let detector = self.engine.detector.as_ref().filter(|_| is_tracked);
-        let TxState { rows, batch, read_write_set, savepoints_made, .. } = self.state;
+        let TxState { rows, batch, read_write_set, savepoints_made, write_bytes, .. } = self.state;
+        // The keys are left out of `write_bytes`, so this leaves them some room.
+        batch.reserve(if has_log { *write_bytes + *write_bytes / 8 } else { 0 });
         let mut positions = 0..;
         rows.retain_writes(&guard, |table, chain| {
             let record = chain.record();
@@ -230,13 +244,13 @@ impl Call<'_> {
 
     /// Step 2.
     #[inline]
-    fn order(&self) -> Result<Timestamp> {
+    fn order(&self, batch: &mut Batch) -> Result<Timestamp> {
         // A table is marked as dropped before that is logged, or a reader could find it empty.
         self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };
-        storage.append(&self.state.batch, self.state.settings.durability, |commit| {
+        storage.append(batch, self.state.settings.durability, |commit| {
             self.slot.commit.store(commit.0, Ordering::Release);
         })
     }
@@ -244,7 +258,7 @@ impl Call<'_> {
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
     /// keeps the history serializable. A transaction with no writes is validated but not ordered,
     /// and gets `Timestamp::MAX`.
-    fn validate_and_order(&mut self) -> Result<Timestamp> {
+    fn validate_and_order(&mut self, batch: &mut Batch) -> Result<Timestamp> {
         let detector = self.detector();
         let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
         let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
@@ -252,7 +266,7 @@ impl Call<'_> {
         // Closing the database empties the detector's history, after which it would pass any
         // commit. So a validation counts only if the database is still open afterwards.
         let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
-        let order = || check_open().and_then(|()| self.order());
+        let order = || check_open().and_then(|()| self.order(batch));
         let outcome =
             detector.commit(tx, &mut sets, oldest, &mut |check| self.evaluate(check), order);
         let outcome = match outcome {

@@ -197,7 +197,7 @@ impl Call<'_> {
                 errors::timed_out(self.id())
             }
             Refusal::TimedOut(blockers) => {
-                let slots = self.engine.slots().iter();
+                let slots = self.engine.slots().awake();
                 let mut own = slots.filter(|slot| slot.begun_on.get() == slots::this_thread());
                 let own = own.find_map(|slot| blockers.iter().find(|&&tx| tx == slot.locker.tx()));
                 errors::lock_timeout(self.id(), row, &blockers, own.copied())

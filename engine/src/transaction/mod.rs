@@ -283,7 +283,8 @@ impl<'a> Call<'a> {
         table.rows.database() == self.engine.id && table.is_usable_by_all()
     }
 
-    /// Fails if the table is another database's, or is dropped as far as this transaction can see.
+    /// Fails if the table is another database's, is dropped as far as this transaction can see, or
+    /// has been emptied by `close`.
     #[inline]
     pub fn check_table(&self, table: &Table) -> Result<()> {
         if self.is_ordinary_table(table) { Ok(()) } else { self.check_unusual_table(table) }
@@ -294,6 +295,8 @@ impl<'a> Call<'a> {
         if table.rows.database() != self.engine.id {
             let reason = "belongs to another database, or to an earlier opening of this one";
             Err(errors::about_table(ErrorKind::InvalidArgument, table.name(), reason))
+        } else if self.engine.is_closed() {
+            Err(closed())
         } else if table.is_dropped() || self.has_dropped(table) {
             Err(errors::dropped(table))
         } else if table.replaced_at() > self.state.settings.snapshot {

@@ -54,6 +54,11 @@ impl<R: Row> HeldLocks<R> {
         self.stack.len()
     }
 
+    /// Gives back the room that the list has to spare.
+    pub fn shrink_to_fit(&mut self) {
+        self.stack.shrink_to_fit();
+    }
+
     /// The current end of the list, to release back to later.
     #[inline]
     pub fn mark(&self) -> LockMark {

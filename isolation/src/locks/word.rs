@@ -16,7 +16,7 @@ const HOLDER_SHIFT: u32 = 4;
 const ONE_SHARE: u32 = 1 << HOLDER_SHIFT;
 
 /// Identifies a [`Locker`](super::Locker). A word stores the id of its exclusive holder.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LockerId(pub u32);
 
 /// A row's lock.

@@ -25,6 +25,8 @@ pub struct SectionCursor {
     path: Vec<Node>,
     data: Node,
     entry: Entry,
+    /// The key of `entry`, if that shares a prefix.
+    joined_key: Vec<u8>,
     blocks_read: usize,
     ahead: Bytes,
     ahead_offset: u64,
@@ -60,6 +62,7 @@ impl SectionCursor {
             path: Vec::new(),
             data: Node::default(),
             entry: Entry::default(),
+            joined_key: Vec::new(),
             blocks_read: 0,
             ahead: Bytes::new(),
             ahead_offset: 0,
@@ -88,7 +91,7 @@ impl SectionCursor {
 
     #[inline]
     pub fn key(&self) -> &[u8] {
-        &self.data.bytes[self.entry.key.clone()]
+        self.entry.key(&self.data.bytes, &self.joined_key)
     }
 
     #[inline]
@@ -98,7 +101,7 @@ impl SectionCursor {
 
     #[inline]
     pub fn row(&self) -> StoredRow<'_> {
-        self.entry.row(&self.data.bytes)
+        self.entry.row(&self.data.bytes, &self.joined_key)
     }
 
     /// Whether this is the file's newest version of its key at `snapshot`.
@@ -117,6 +120,7 @@ impl SectionCursor {
     fn decode(&mut self) -> Result<bool> {
         let entry = Block::parse(&self.data.bytes).and_then(|block| block.entry(self.data.index));
         self.entry = entry.ok_or_else(|| self.file.raw.bad_block(self.data.offset))?;
+        self.entry.join_key(&self.data.bytes, &mut self.joined_key);
         Ok(true)
     }
 

@@ -3,11 +3,11 @@
 //! A frame's header holds a hash of its file and offset, so a block that lands in the wrong place
 //! is rejected, and salvage can find the next good block with no index.
 
-use std::ops::Range;
-
+use bytes::{Buf, Bytes};
 use pentimento_base::TableId;
 use twox_hash::XxHash3_64;
 
+use super::compression;
 use crate::codec::{self, CHECKSUM_BYTES, Reader};
 
 pub const HEADER_BYTES: usize = FIELD_BYTES + 4;
@@ -22,6 +22,9 @@ pub enum Kind {
     Index = 2,
     Contents = 3,
 }
+
+/// In a header, this stands for [`Kind::Data`] in a frame that is compressed.
+const COMPRESSED_DATA: u8 = 4;
 
 /// Where a block is.
 #[derive(Clone, Copy, Debug, Default)]
@@ -64,6 +67,8 @@ pub struct Header {
     /// The size of the whole frame.
     pub length: u32,
     pub kind: Kind,
+    /// Only a data block can be.
+    pub is_compressed: bool,
 }
 
 impl Header {
@@ -71,7 +76,7 @@ impl Header {
         let mut bytes = [0; HEADER_BYTES];
         bytes[..8].copy_from_slice(&self.table.0.to_le_bytes());
         bytes[8..12].copy_from_slice(&self.length.to_le_bytes());
-        bytes[12] = self.kind as u8;
+        bytes[12] = if self.is_compressed { COMPRESSED_DATA } else { self.kind as u8 };
 
         let mut stamped = [0; 16 + FIELD_BYTES];
         stamped[..8].copy_from_slice(&file.to_le_bytes());
@@ -86,10 +91,13 @@ impl Header {
         let (table, rest) = bytes.split_first_chunk()?;
         let (length, rest) = rest.split_first_chunk()?;
         let kinds = [Kind::Data, Kind::Index, Kind::Contents];
+        let is_compressed = rest.first() == Some(&COMPRESSED_DATA);
+        let is_it = |&kind: &Kind| rest.first() == Some(&(kind as u8));
         let header = Self {
             table: TableId(u64::from_le_bytes(*table)),
             length: u32::from_le_bytes(*length),
-            kind: kinds.into_iter().find(|&kind| rest.first() == Some(&(kind as u8)))?,
+            kind: kinds.into_iter().find(is_it).or(is_compressed.then_some(Kind::Data))?,
+            is_compressed,
         };
         let sound = (OVERHEAD_BYTES..=MAX_FRAME_BYTES).contains(&(header.length as usize))
             && bytes.starts_with(&header.encode(file, offset));
@@ -97,9 +105,12 @@ impl Header {
     }
 }
 
-/// Where the block lies in `frame`, if that is one whole, sound frame of this kind and place.
-pub fn block_span(frame: &[u8], kind: Kind, file: u64, offset: u64) -> Option<Range<usize>> {
-    let header = Header::decode(frame, file, offset)?;
-    let end = codec::checked(frame)?.len();
-    (header.kind == kind && header.length as usize == frame.len()).then_some(HEADER_BYTES..end)
+/// The block in `frame`, if that is one whole, sound frame of this kind and place.
+pub fn unframe(mut frame: Bytes, kind: Kind, file: u64, offset: u64) -> Option<Bytes> {
+    let header = Header::decode(&frame, file, offset)?;
+    let end = codec::checked(&frame)?.len();
+    (header.kind == kind && header.length as usize == frame.len()).then_some(())?;
+    frame.truncate(end);
+    frame.advance(HEADER_BYTES);
+    if header.is_compressed { compression::decompress(&frame) } else { Some(frame) }
 }

@@ -11,7 +11,9 @@
 //! table of contents.
 
 mod block;
+mod block_builder;
 mod bloom;
+mod compression;
 mod cursor;
 mod frame;
 mod output;
@@ -30,6 +32,7 @@ use pentimento_base::{Result, TableId, Timestamp};
 
 use self::block::Block;
 pub use self::bloom::{KeyHash, may_hold};
+pub use self::compression::Compression;
 pub use self::cursor::SectionCursor;
 use self::frame::{Handle, Kind};
 pub use self::output::Output;
@@ -119,14 +122,19 @@ impl DataFile {
         }
         let bytes = self.raw.read_block(handle, Kind::Data)?;
         let start = handle.offset + frame::HEADER_BYTES as u64;
-        let within = offset.saturating_sub(start) as usize;
+        // A compressed block's entries are taken to have shrunk alike.
+        let stored_bytes = (handle.length as usize - frame::OVERHEAD_BYTES).max(1) as u64;
+        let block_bytes = bytes.len().max(1) as u64;
+        let within = offset.saturating_sub(start).min(stored_bytes) * block_bytes / stored_bytes;
+        let within = within as usize;
         let entry = Block::parse(&bytes).and_then(|block| block.entry_covering(within));
         let entry = entry.ok_or_else(|| self.raw.bad_block(handle.offset))?;
         Ok(Sample {
-            key: entry.row(&bytes).key.to_vec(),
+            key: [&bytes[entry.prefix], &bytes[entry.suffix.clone()]].concat(),
             commit: entry.commit,
             is_tombstone: entry.value.is_none(),
-            end: start + entry.value.unwrap_or(entry.key).end as u64,
+            end: start
+                + entry.value.unwrap_or(entry.suffix).end as u64 * stored_bytes / block_bytes,
         })
     }
 
@@ -182,14 +190,15 @@ fn version_in(bytes: &Bytes, lookup: &Lookup<'_>) -> Option<Option<StoredVersion
     if index == block.count {
         return Some(None);
     }
-    let row = block.entry(index)?.row(bytes);
+    let entry = block.entry(index)?;
     // A small value is copied, or whoever keeps it would keep its whole block alive.
     let detach = |value: &[u8]| match value.len() > bytes.len() - bytes.len() / 8 {
         true => bytes.slice_ref(value),
         false => Bytes::copy_from_slice(value),
     };
-    let version = || StoredVersion { commit: row.commit, value: row.value.map(detach) };
-    Some((row.key == lookup.key).then(version))
+    let value = entry.value.clone().map(|span| &bytes[span]);
+    let version = || StoredVersion { commit: entry.commit, value: value.map(detach) };
+    Some(entry.has_key(bytes, lookup.key).then(version))
 }
 
 impl Drop for DataFile {

@@ -2,6 +2,7 @@
 
 use pentimento_base::{Result, TableId};
 
+use super::compression::{Compression, Compressor};
 use super::frame::{self, Handle, Header, Kind};
 use super::raw::RawFile;
 use crate::errors;
@@ -15,37 +16,46 @@ pub struct Output {
     raw: RawFile,
     buffer: Vec<u8>,
     synced_bytes: u64,
+    compressor: Compressor,
 }
 
 impl Output {
-    pub fn new(raw: RawFile) -> Self {
-        Self { raw, buffer: Vec::new(), synced_bytes: 0 }
+    pub fn new(raw: RawFile, compression: Compression) -> Self {
+        Self { raw, buffer: Vec::new(), synced_bytes: 0, compressor: Compressor::new(compression) }
     }
 
     pub fn offset(&self) -> u64 {
         self.raw.size_bytes + self.buffer.len() as u64
     }
 
+    /// Writes the block that `parts` make up, of which the first `filter_bytes` are a filter.
     pub fn frame(
         &mut self,
         table: TableId,
         kind: Kind,
-        filter: &[u8],
-        block: &[u8],
+        parts: &[&[u8]],
+        filter_bytes: usize,
     ) -> Result<Handle> {
-        let length = frame::OVERHEAD_BYTES + filter.len() + block.len();
+        let mut compressor = std::mem::take(&mut self.compressor);
+        let compressed = match parts {
+            [block] if kind == Kind::Data => compressor.compress(block),
+            _ => None,
+        };
+        let parts = compressed.as_ref().map_or(parts, std::slice::from_ref);
+        let length = frame::OVERHEAD_BYTES + parts.iter().map(|part| part.len()).sum::<usize>();
         if length > frame::MAX_FRAME_BYTES {
             return Err(errors::unusable(&self.raw.path, "cannot hold a block this large"));
         }
-        let (offset, length) = (self.offset(), length as u32);
-        let header = Header { table, length, kind }.encode(self.raw.number, offset);
+        let (offset, length, is_compressed) = (self.offset(), length as u32, compressed.is_some());
+        let header = Header { table, length, kind, is_compressed }.encode(self.raw.number, offset);
         let mut checksum = crc32fast::Hasher::new();
-        for part in [&header, filter, block] {
+        for part in [&header[..]].iter().chain(parts) {
             checksum.update(part);
             self.write(part)?;
         }
         self.write(&checksum.finalize().to_le_bytes())?;
-        Ok(Handle { offset, length, filter_bytes: filter.len() as u32 })
+        self.compressor = compressor;
+        Ok(Handle { offset, length, filter_bytes: filter_bytes as u32 })
     }
 
     /// Writes in whole buffers, so that every write but the last covers whole pages.

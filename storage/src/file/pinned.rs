@@ -74,7 +74,7 @@ impl PinCell {
 impl Branch {
     fn of(bytes: &[u8]) -> Option<Self> {
         let block = Block::parse(bytes)?;
-        let bound = |index| Some(&bytes[block.entry(index)?.key]);
+        let bound = |index| Some(&bytes[block.entry(index)?.suffix]);
         let last = bound(block.count - 1)?;
         let shared = &last[..shared_bytes(bound(1).unwrap_or_default(), last)];
         let prefixes = (1..block.count).map(|index| bound(index)?.strip_prefix(shared).map(prefix));

@@ -99,13 +99,9 @@ impl RawFile {
         if fits { Ok(handle.length as usize) } else { Err(self.bad_block(handle.offset)) }
     }
 
-    /// Checks a frame, and strips it from its block.
-    pub fn unframe(&self, mut frame: Bytes, kind: Kind, offset: u64) -> Result<Bytes> {
-        let span = frame::block_span(&frame, kind, self.number, offset);
-        let span = span.ok_or_else(|| self.bad_block(offset))?;
-        frame.truncate(span.end);
-        bytes::Buf::advance(&mut frame, span.start);
-        Ok(frame)
+    /// Checks a frame, and gives its block, decompressed.
+    pub fn unframe(&self, frame: Bytes, kind: Kind, offset: u64) -> Result<Bytes> {
+        frame::unframe(frame, kind, self.number, offset).ok_or_else(|| self.bad_block(offset))
     }
 
     /// Reads and checks one block. A filter comes back aligned to its cache lines.

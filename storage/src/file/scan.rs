@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use pentimento_base::{Error, ErrorKind, Result, TableId};
 
-use super::block::Block;
+use super::block::{Block, Entry};
 use super::frame::{HEADER_BYTES, Header, Kind};
 use super::raw::{FOOTER_BYTES, RawFile};
 use crate::codec::PREAMBLE_BYTES;
@@ -34,13 +34,22 @@ pub struct Rows {
 }
 
 impl Rows {
-    pub fn iter(&self) -> impl Iterator<Item = StoredRow<'_>> {
+    /// Shows `each` the rows in order, until it fails.
+    pub fn try_for_each(&self, mut each: impl FnMut(StoredRow<'_>) -> Result<()>) -> Result<()> {
+        let mut joined_key = Vec::new();
+        self.entries().try_for_each(|entry| {
+            entry.join_key(&self.bytes, &mut joined_key);
+            each(entry.row(&self.bytes, &joined_key))
+        })
+    }
+
+    fn entries(&self) -> impl Iterator<Item = Entry> {
         let block = Block::parse(&self.bytes);
-        (0..).map_while(move |index| Some(block?.entry(index)?.row(&self.bytes)))
+        (0..).map_while(move |index| block?.entry(index))
     }
 
     fn all_decode(&self) -> bool {
-        Block::parse(&self.bytes).is_some_and(|block| block.count == self.iter().count())
+        Block::parse(&self.bytes).is_some_and(|block| block.count == self.entries().count())
     }
 }
 

@@ -94,7 +94,6 @@ pub fn decode_contents(bytes: &[u8], end: u64) -> Option<Vec<Section>> {
     let sections = reader.list(Section::decode)?;
     let sound = reader.is_empty()
         && sections.is_sorted_by(|a, b| a.table < b.table && a.root.end() <= b.start)
-        && sections.iter().all(|s| s.start <= s.root.offset && s.root.end() <= end)
-        && sections.iter().all(|s| s.row_bytes <= s.size_bytes());
+        && sections.iter().all(|s| s.start <= s.root.offset && s.root.end() <= end);
     sound.then_some(sections)
 }

@@ -2,8 +2,9 @@
 
 use pentimento_base::{Result, TableId, Timestamp, keys};
 
-use super::block::BlockBuilder;
+use super::block_builder::BlockBuilder;
 use super::bloom::{self, KeyHash};
+use super::compression::{self, Compression};
 use super::frame::{Handle, Kind};
 use super::output::Output;
 use super::pinned::PinCell;
@@ -42,13 +43,13 @@ struct Level {
 }
 
 impl FileWriter {
-    pub fn new(raw: RawFile) -> Result<Self> {
-        let mut output = Output::new(raw);
+    pub fn new(raw: RawFile, compression: Compression) -> Result<Self> {
+        let mut output = Output::new(raw, compression);
         output.write(&codec::preamble(MAGIC))?;
         Ok(Self {
             output,
             sections: Vec::new(),
-            levels: vec![Level::default()],
+            levels: vec![Level { block: BlockBuilder::sharing_prefixes(), ..Level::default() }],
             hashes: Vec::new(),
             last_key: Vec::new(),
             last_commit: None,
@@ -73,9 +74,11 @@ impl FileWriter {
                 pinned_root: PinCell::default(),
             });
         }
-        let (data, row_bytes) = (&self.levels[0].block, row.size_bytes());
-        if data.count() > 0 && data.size_bytes() + row_bytes > DATA_BLOCK_BYTES {
-            self.end_block(0)?;
+        let (data, row_bytes) = (&mut self.levels[0].block, row.size_bytes());
+        let mut shared = data.shared_bytes(row.key, &self.last_key);
+        if data.count() > 0 && data.fill_bytes() + row_bytes - shared > DATA_BLOCK_BYTES {
+            self.end_block(0, &[])?;
+            shared = 0;
         }
         let section = self.sections.last_mut().expect("a section has begun");
         section.row_bytes += row_bytes as u64;
@@ -84,21 +87,28 @@ impl FileWriter {
         let replaced = self.last_commit.filter(|_| self.last_key == row.key);
         let data = &mut self.levels[0];
         if data.block.count() == 0 {
-            let shared = keys::shared_bytes(&self.last_key, row.key);
-            row.key[..row.key.len().min(shared + 1)].clone_into(&mut data.bound_key);
+            let with_last = keys::shared_bytes(&self.last_key, row.key);
+            row.key[..row.key.len().min(with_last + 1)].clone_into(&mut data.bound_key);
             data.bound_replaced = replaced;
         }
         if replaced.is_none() || self.hashes.is_empty() {
             self.hashes.push(KeyHash::of(row.key));
         }
-        data.block.push(row, replaced);
+        data.block.push_up_to_value(row, replaced, shared);
         row.key.clone_into(&mut self.last_key);
         self.last_commit = Some(row.commit);
-        Ok(())
+        match row.value.unwrap_or_default() {
+            huge if huge.len() > compression::MAX_BLOCK_BYTES => self.end_block(0, huge),
+            value => {
+                data.block.extend(value);
+                Ok(())
+            }
+        }
     }
 
-    /// Writes the unfinished block of `level`, and enters it in the level above.
-    fn end_block(&mut self, level: usize) -> Result<()> {
+    /// Writes the unfinished block of `level`, and enters it in the level above. The value of its
+    /// last entry may be given as `uncopied`, if it is too large to be held twice.
+    fn end_block(&mut self, level: usize, uncopied: &[u8]) -> Result<()> {
         let section = self.sections.last_mut().expect("a section has begun");
         if self.levels.len() == level + 1 {
             self.levels.push(Level::default());
@@ -111,9 +121,14 @@ impl FileWriter {
             bloom::build(&self.hashes, &mut self.scratch);
             self.hashes.clear();
         }
-        let kind = if level == 0 { Kind::Data } else { Kind::Index };
-        section.root =
-            self.output.frame(section.table, kind, &self.scratch, child.block.finish())?;
+        let (entries_bytes, block) = child.block.finish(uncopied.len());
+        let (entries, offsets) = block.split_at(entries_bytes);
+        let (kind, parts) = match (level, uncopied) {
+            (0, []) => (Kind::Data, &[block][..]),
+            (0, _) => (Kind::Data, &[entries, uncopied, offsets][..]),
+            _ => (Kind::Index, &[&self.scratch, block][..]),
+        };
+        section.root = self.output.frame(section.table, kind, parts, self.scratch.len())?;
         child.block.clear();
 
         if parent.block.count() == 0 {
@@ -124,13 +139,14 @@ impl FileWriter {
         section.root.encode(&mut self.scratch);
         let value = Some(&self.scratch[..]);
         let entry = StoredRow { key: &child.bound_key, commit: Timestamp::ZERO, value };
-        parent.block.push(entry, child.bound_replaced);
+        parent.block.push_up_to_value(entry, child.bound_replaced, 0);
+        parent.block.extend(&self.scratch);
 
         let full = match level {
             0 => parent.block.size_bytes() + bloom::size_bytes(self.hashes.len()) >= LEAF_BYTES,
             _ => parent.block.size_bytes() >= BRANCH_BYTES && parent.block.count() > 1,
         };
-        if full { self.end_block(level + 1) } else { Ok(()) }
+        if full { self.end_block(level + 1, &[]) } else { Ok(()) }
     }
 
     fn end_section(&mut self) -> Result<()> {
@@ -141,7 +157,7 @@ impl FileWriter {
         let mut level = 0;
         while level < 2 || level + 1 < self.levels.len() || self.levels[level].block.count() > 1 {
             if self.levels[level].block.count() > 0 {
-                self.end_block(level)?;
+                self.end_block(level, &[])?;
             }
             level += 1;
         }
@@ -162,7 +178,7 @@ impl FileWriter {
             section.name = table_list.tables.get(&section.table).cloned().unwrap_or_default();
         }
         let contents = section::encode_contents(&sections);
-        let contents = output.frame(TableId(0), Kind::Contents, &[], &contents)?;
+        let contents = output.frame(TableId(0), Kind::Contents, &[&contents], 0)?;
         let mut footer = contents.offset.to_le_bytes().to_vec();
         codec::put_checksum(&mut footer, 0);
         output.write(&footer)?;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use pentimento_base::{Direction, Horizon, Result, Span, TableId, Timestamp, events};
 use pentimento_wal::fs::FileSystem;
-use pentimento_wal::{LogContents, Start};
+use pentimento_wal::{LogContents, Segment, Start};
 
 pub use self::report::{Loss, Salvage};
 use crate::batch::{self, Record};
@@ -28,7 +28,7 @@ use crate::replay::Replay;
 use crate::store::{Medium, NewFile, Store};
 use crate::verify::{Inspection, Verification};
 
-const MEMORY_BUDGET_BYTES: usize = 256 << 20;
+const MEMORY_BUDGET_BYTES: usize = 64 << 20;
 
 /// Copies every readable row of the database in `dir`, which stays unchanged, into the empty or
 /// missing directory `dest`. An interrupted copy never opens.
@@ -44,6 +44,7 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
         table_list: known.map(|manifest| manifest.table_list.clone()).unwrap_or_default(),
         last_listed_table: known.map(|manifest| TableId(manifest.table_list.last_id)),
         unnamed: BTreeSet::new(),
+        dropped: BTreeSet::new(),
         inputs: Vec::new(),
         rewritten: Vec::new(),
         losses: Vec::from_iter(known.is_none().then_some(Loss::Manifest)),
@@ -77,6 +78,8 @@ struct Salvager<'s> {
     /// `table_list` lacks was dropped.
     last_listed_table: Option<TableId>,
     unnamed: BTreeSet<TableId>,
+    /// The tables that the log drops. A later write to one of them must not list it again.
+    dropped: BTreeSet<TableId>,
     /// The sound files of the source, and those in `rewritten`.
     inputs: Vec<Arc<DataFile>>,
     rewritten: Vec<NewFile<'s>>,
@@ -86,7 +89,8 @@ struct Salvager<'s> {
 impl Salvager<'_> {
     /// Lists a table that has rows, unless it is known to be dropped.
     fn note_table(&mut self, table: TableId, name: Option<&str>) {
-        if self.last_listed_table.is_some_and(|last| table <= last) {
+        let is_known = self.last_listed_table.is_some_and(|last| table <= last);
+        if is_known || self.dropped.contains(&table) {
             return;
         }
         if let Some(name) = name {
@@ -120,33 +124,47 @@ impl Salvager<'_> {
     /// Replays the log, including the frames beyond a gap, even in a torn tail. Nothing tells a
     /// tail that never reached the disk from one that was flushed and damaged afterwards.
     fn add_log(&mut self, log: &LogContents, first: Option<u64>) -> Result<()> {
-        let frames = || log.frames().filter(|frame| batch::decodes(frame.payload));
-        for frame in frames() {
-            batch::decode(frame.payload, |table, record| match record {
-                Record::CreateTable(name) => self.note_table(table, Some(name)),
-                Record::Write(_) | Record::DropTable => self.note_table(table, None),
-            });
-        }
-
-        let base = FileSet { table_list: self.table_list.clone(), ..FileSet::of(Vec::new()) };
-        let horizon = keeping_tombstones();
-        let mut replay = Replay::new(self.store, &horizon, &base, Medium::Disk);
-        let mut next = first.or_else(|| Some(frames().next()?.sequence));
-        for frame in frames() {
-            let Some(first) = next.filter(|&next| next <= frame.sequence) else { continue };
-            if first < frame.sequence {
-                self.losses.push(Loss::Commits { first, last: Some(frame.sequence - 1) });
-            }
-            replay.apply(frame)?;
-            next = Some(frame.sequence + 1);
-        }
-        let last = log.frames().map(|frame| frame.sequence).fold(log.intact_through(), u64::max);
+        let (mut next, mut last) = (first, log.intact_through());
+        log.for_each_segment(|segment| {
+            last = segment.valid_frames().map(|frame| frame.sequence).fold(last, u64::max);
+            self.add_segment(segment, &mut next)
+        })?;
         let torn_tail = log.torn_tail();
         let has_gap = torn_tail.as_ref().is_some_and(|tail| tail.whole_frames > 0);
         if has_gap || !log.damage().is_empty() || next.is_some_and(|next| next <= last) {
             self.losses.push(Loss::Commits { first: next.unwrap_or(1), last: None });
         } else {
             self.losses.extend(torn_tail.map(Loss::TornTail));
+        }
+        Ok(())
+    }
+
+    /// Replays the frames from sequence `next` on, and advances `next` past them.
+    fn add_segment(&mut self, segment: &Segment, next: &mut Option<u64>) -> Result<()> {
+        let frames = || segment.valid_frames().filter(|frame| batch::decodes(frame.payload));
+        for frame in frames() {
+            batch::decode(frame.payload, |table, record| match record {
+                Record::CreateTable(name) => self.note_table(table, Some(name)),
+                Record::Write(_) => self.note_table(table, None),
+                Record::DropTable => {
+                    self.note_table(table, None);
+                    self.dropped.insert(table);
+                }
+            });
+        }
+
+        let base = FileSet { table_list: self.table_list.clone(), ..FileSet::of(Vec::new()) };
+        let horizon = keeping_tombstones();
+        let mut replay = Replay::new(self.store, &horizon, &base, Medium::Disk);
+        for frame in frames() {
+            let first = *next.get_or_insert(frame.sequence);
+            if first > frame.sequence {
+                continue;
+            } else if first < frame.sequence {
+                self.losses.push(Loss::Commits { first, last: Some(frame.sequence - 1) });
+            }
+            replay.apply(frame)?;
+            *next = Some(frame.sequence + 1);
         }
         let replayed = replay.finish()?;
         self.table_list = replayed.table_list;
@@ -168,7 +186,7 @@ impl Salvager<'_> {
         self.inputs.extend(self.rewritten.iter().map(|new| new.file.clone()));
         let horizon = no_snapshots();
         let filter = CompactionFilter::new(self.store, &horizon, &[]);
-        let mut merged = compaction::merge(&self.inputs, &self.table_list, filter, || Ok(()))?;
+        let mut merged = compaction::merge(&self.inputs, &self.table_list, filter, |_| Ok(()))?;
         self.inputs.clear();
         self.rewritten.clear();
 

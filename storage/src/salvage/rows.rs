@@ -41,14 +41,15 @@ pub fn rescue(
         match piece {
             Piece::Sound { rows: None, .. } | Piece::Damaged { lost: LostRows::None, .. } => {}
             Piece::Damaged { lost, .. } => found.note_damage(&last, lost),
-            Piece::Sound { rows: Some(rows), .. } => {
-                rows.iter().try_for_each(|row| each(rows.table, row))?;
-                let position = |row: StoredRow<'_>| (rows.table, row.key.to_vec());
+            Piece::Sound { rows: Some(rows), .. } => rows.try_for_each(|row| {
+                let (table, key) = last.get_or_insert((rows.table, Vec::new()));
+                *table = rows.table;
+                row.key.clone_into(key);
                 if let Some(gap) = found.gaps.last_mut().filter(|gap| gap.after.is_none()) {
-                    gap.after = rows.iter().next().map(position);
+                    gap.after.clone_from(&last);
                 }
-                last = rows.iter().last().map(position);
-            }
+                each(rows.table, row)
+            })?,
         }
     }
     if !scanner.reached_contents {

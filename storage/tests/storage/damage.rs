@@ -121,7 +121,7 @@ fn salvage_reports_every_row_that_it_does_not_save() {
 #[test]
 fn one_bad_block_costs_only_its_own_rows() {
     let (fs, expected) = database(200);
-    flip(&fs, OLDER, find(&fs, OLDER, &key(100)));
+    flip(&fs, OLDER, fs.read_file(OLDER).unwrap().len() / 2);
     let (report, contents) = salvaged(&fs);
     let [Loss::Keys { table, from: Some(from), to: Some(to), .. }] = &report.losses[..] else {
         panic!("{report:?}");

@@ -165,7 +165,7 @@ fn every_row_of_a_large_table_is_found_within_the_memory_budget() {
     }
     assert!(rig.storage.stats().data_files <= 10);
     assert!(rig.storage.reserved_bytes() <= memory_budget / 2);
-    assert!(rig.storage.stats().cache_bytes as usize <= memory_budget / 16 * 5);
+    assert!(rig.storage.stats().memory_bytes as usize <= memory_budget / 16 * 5);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use pentimento_base::{
     CommitClock, Direction, Durability, Horizon, Result, Span, TableId, Timestamp,
 };
-use pentimento_storage::{Batch, Intent, Storage, StorageOptions};
+use pentimento_storage::{Batch, Compression, Intent, Storage, StorageOptions};
 use pentimento_wal::fs::{FileSystem, SimFileSystem};
 
 pub const DIR: &str = "/srv/db";
@@ -31,7 +31,15 @@ pub struct Rig {
 
 /// No threads, and the smallest segments.
 pub fn manual(fs: Arc<dyn FileSystem>) -> StorageOptions {
-    StorageOptions { fs, read_only: false, memory_budget: 0, background: false, tick: || 0 }
+    let compression = Compression::None;
+    StorageOptions {
+        fs,
+        compression,
+        read_only: false,
+        memory_budget: 0,
+        background: false,
+        tick: || 0,
+    }
 }
 
 impl Rig {
@@ -88,7 +96,7 @@ impl Rig {
         catalog.last_id += 1;
         let (table, mut batch) = (TableId(catalog.last_id), Batch::default());
         batch.create_table(table, name);
-        self.storage.commit(&batch, durability)?;
+        self.storage.commit(&mut batch, durability)?;
         catalog.tables.insert(table, name.to_owned());
         Ok(table)
     }
@@ -97,7 +105,7 @@ impl Rig {
         self.storage.throttle(Intent::Drop, None)?;
         let mut batch = Batch::default();
         batch.drop_table(table);
-        let commit = self.storage.commit(&batch, durability)?;
+        let commit = self.storage.commit(&mut batch, durability)?;
         self.catalog.lock().unwrap().tables.remove(&table);
         self.storage.note_dropped(commit);
         Ok(())
@@ -107,7 +115,7 @@ impl Rig {
         let mut batch = Batch::default();
         writes.iter().for_each(|(table, key, value)| batch.push(*table, key, value.as_deref()));
         self.storage.throttle(Intent::Add, None)?;
-        self.storage.commit(&batch, durability)
+        self.storage.commit(&mut batch, durability)
     }
 
     /// Sets the numbered keys to `value`, a hundred to a commit.

@@ -217,17 +217,23 @@ fn reading_the_contents_lists_each_damaged_file_and_every_valid_frame() {
         let damaged: Vec<_> = contents.damage().iter().map(|damage| &*damage.path).collect();
         assert_eq!(damaged, [path_of(1), path_of(2), path_of(4)]);
         assert_eq!(contents.intact_through(), 1);
-        let found: Vec<_> = contents.frames().map(|frame| frame.sequence).collect();
-        assert_eq!(found, [1, 3, 4, 5, 6, 7, 8, 9, 13, 14]);
-        assert!(
-            contents.frames().all(|frame| frame.payload == [frame.sequence as u8; PAYLOAD_BYTES])
-        );
+        let expected = [1, 3, 4, 5, 6, 7, 8, 9, 13, 14];
+        assert_eq!(valid_frames(&contents), expected.map(|it| (it, vec![it as u8; PAYLOAD_BYTES])));
     }
+}
+
+fn valid_frames(contents: &LogContents) -> Vec<(u64, Vec<u8>)> {
+    let mut found = Vec::new();
+    let visited = contents.for_each_segment(|segment| {
+        found.extend(segment.valid_frames().map(|it| (it.sequence, it.payload.to_vec())));
+        Ok(())
+    });
+    visited.map(|()| found).unwrap()
 }
 
 fn read_contents(fs: &SimFileSystem) -> (LogContents, Vec<u64>) {
     let contents = LogContents::read(fs.root(), Some(Start::FIRST)).unwrap();
-    let found = contents.frames().map(|frame| frame.sequence).collect();
+    let found = valid_frames(&contents).into_iter().map(|(sequence, _)| sequence).collect();
     (contents, found)
 }
 

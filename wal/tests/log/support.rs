@@ -39,7 +39,12 @@ pub fn reopen(fs: &SimFileSystem) -> Log {
 }
 
 pub fn payloads(recovery: &Recovery) -> Vec<Vec<u8>> {
-    recovery.segments().iter().flat_map(Segment::frames).map(|frame| frame.payload.into()).collect()
+    let mut payloads = Vec::new();
+    let collect = |it: &Segment| {
+        payloads.extend(it.frames().map(|frame| frame.payload.into()));
+        Ok(())
+    };
+    recovery.for_each_segment(collect).map(|()| payloads).unwrap()
 }
 
 pub fn replay(fs: &SimFileSystem) -> Vec<Vec<u8>> {

@@ -9,7 +9,9 @@ use std::mem::ManuallyDrop;
 use std::sync::MutexGuard;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{POOL, Pool, SIZE_CLASSES, SizeClass, lock_ignoring_poison};
+use super::lock_ignoring_poison;
+use super::pool::{POOL, Pool};
+use super::size_class::{SIZE_CLASSES, SizeClass};
 
 type Guards = (Vec<MutexGuard<'static, SizeClass>>, MutexGuard<'static, Pool>);
 
@@ -51,7 +53,7 @@ extern "C" fn unlock_all() {
     drop(HELD.take().map(ManuallyDrop::into_inner));
 }
 
-#[cfg(all(test, not(pentimento_system_alloc)))]
+#[cfg(all(test, not(any(pentimento_system_alloc, feature = "system-allocator"))))]
 mod tests {
     use std::sync::{Barrier, Mutex};
 

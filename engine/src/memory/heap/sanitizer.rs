@@ -80,7 +80,7 @@ pub(super) unsafe fn quarantine(block: NonNull<u8>, bytes: usize) {
     }
 }
 
-#[cfg(all(test, pentimento_asan, not(pentimento_system_alloc)))]
+#[cfg(all(test, pentimento_asan, not(any(pentimento_system_alloc, feature = "system-allocator"))))]
 mod tests {
     use std::process::Command;
 

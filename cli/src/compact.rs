@@ -1,0 +1,53 @@
+//! The command that gives back the disk space of deleted and overwritten rows.
+
+use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use pentimento::{Compression, Db};
+use serde_json::json;
+
+use crate::args::Settings;
+use crate::failure::Result;
+use crate::{open, output, progress};
+
+const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+
+pub fn run(settings: Settings, dir: &Path, lz4: bool) -> Result<()> {
+    // Opening to write would make a database of a mistyped path, so look first.
+    let before_bytes = stored_bytes(&open::read_only(settings, dir)?);
+    let compression = if lz4 { Compression::Lz4 } else { Compression::None };
+    let db = open::builder(settings).compression(compression).open(dir)?;
+    compact_showing_progress(&db)?;
+    let after_bytes = stored_bytes(&db);
+    db.close()?;
+
+    let json = json!({"bytes_before": before_bytes, "bytes_after": after_bytes});
+    let (before, after) = (ByteSize(before_bytes), ByteSize(after_bytes));
+    output::report(settings, format_args!("compacted from {before} to {after}"), json)
+}
+
+fn stored_bytes(db: &Db) -> u64 {
+    let stats = db.stats();
+    stats.data_bytes() + stats.log_bytes()
+}
+
+fn compact_showing_progress(db: &Db) -> pentimento::Result<()> {
+    let start = db.stats();
+    let bar = progress::bytes("compacting", Some(start.data_bytes()));
+    let (working, ended) = mpsc::channel::<()>();
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            while ended.recv_timeout(REDRAW_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                // A merge that the database began by itself may come first, and add to the total.
+                let read_bytes = db.stats().compacted_bytes() - start.compacted_bytes();
+                bar.set_length(start.data_bytes().max(read_bytes));
+                bar.set_position(read_bytes);
+            }
+        });
+        let _working = working;
+        db.compact()
+    })
+}
