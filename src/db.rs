@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::Path;
 
+use pentimento_engine::Retrying;
 use pentimento_propagation::TransactionManager;
 use pentimento_storage::Storage;
 
@@ -69,7 +70,7 @@ impl Db {
     pub fn table_names(&self) -> Result<Vec<String>> {
         let dropped = self.in_current(|tx| tx.dropped_names())?;
         let mut names = self.manager.database.table_names()?;
-        names.retain(|name| !dropped.contains(name));
+        names.retain(|name| dropped.binary_search(name).is_err());
         Ok(names)
     }
 
@@ -127,7 +128,7 @@ impl Db {
     /// assert_eq!(report.get(&fruit, "apple")?.unwrap(), "red");
     #[doc = example!(end)]
     pub fn begin_with(&self, options: TxOptions) -> Result<Transaction> {
-        self.manager.database.begin(&options, None).map(Transaction)
+        self.manager.database.begin(&options, Retrying::No).map(Transaction)
     }
 
     /// Returns once every commit so far is on disk, `Buffered` ones included. In memory or

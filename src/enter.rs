@@ -7,7 +7,7 @@
 
 use std::panic::Location;
 
-use pentimento_base::Age;
+use pentimento_engine::Retrying;
 use pentimento_propagation::{self as propagation, Outcome, Retry, ScopeSettings};
 
 use crate::{Db, Definition, Error, Result, Scope};
@@ -28,11 +28,11 @@ pub fn retry<E>(definition: &Definition<E>) -> Retry {
 #[track_caller]
 pub fn enter<E>(db: &Db, definition: &Definition<E>, retry: Option<&Retry>) -> Entered {
     let settings = &definition.settings;
-    let first_age = retry.and_then(Retry::first_age);
+    let retrying = retry.map_or(Retrying::No, Retry::retrying);
     if !propagation::Scope::is_outermost_required(settings.propagation) {
-        return enter_out_of_line(db, settings, Location::caller(), first_age);
+        return enter_out_of_line(db, settings, Location::caller(), retrying);
     }
-    match propagation::Scope::enter_outermost(&db.manager, &settings.options, first_age) {
+    match propagation::Scope::enter_outermost(&db.manager, &settings.options, retrying) {
         Ok(scope) => Entered(Some(Ok(Scope(scope)))),
         Err(refusal) => Entered(Some(Err(refusal))),
     }
@@ -43,9 +43,9 @@ fn enter_out_of_line(
     db: &Db,
     settings: &ScopeSettings,
     location: &'static Location<'static>,
-    first_age: Option<Age>,
+    retrying: Retrying,
 ) -> Entered {
-    Entered(Some(propagation::Scope::enter(&db.manager, settings, location, first_age).map(Scope)))
+    Entered(Some(propagation::Scope::enter(&db.manager, settings, location, retrying).map(Scope)))
 }
 
 // These methods take `&mut self` and not `self`, as moving a scope takes longer than opening one.

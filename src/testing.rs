@@ -3,18 +3,26 @@
 
 use std::sync::Arc;
 
+use pentimento_base::Age;
 pub use pentimento_base::work::{Work, measure};
+use pentimento_engine::Retrying;
 pub use pentimento_engine::pause::{PausePoint, pause_at};
 use pentimento_storage::Storage;
 pub use pentimento_storage::fs::*;
 
-use crate::{Db, DbBuilder, Result};
+use crate::{Db, DbBuilder, Result, Transaction, TxOptions};
 
 #[doc(hidden)]
 impl DbBuilder {
     /// Does all I/O through `file_system`.
     pub fn file_system(mut self, file_system: Arc<dyn FileSystem>) -> Self {
         self.options.file_system = file_system;
+        self
+    }
+
+    /// Makes scans record every run of this many dead rows, so that small tables have such runs.
+    pub fn long_run_rows(mut self, rows: usize) -> Self {
+        self.options.long_run_rows = rows.max(1);
         self
     }
 
@@ -27,6 +35,13 @@ impl DbBuilder {
 
 #[doc(hidden)]
 impl Db {
+    /// Begins a transaction as a retrying scope does: its first attempt, or else a later one.
+    pub fn begin_attempt(&self, options: TxOptions, is_retry: bool) -> Result<Transaction> {
+        let retrying =
+            if is_retry { Retrying::Again(Age::default()) } else { Retrying::FirstAttempt };
+        self.manager.database.begin(&options, retrying).map(Transaction)
+    }
+
     /// Collects all the garbage that no snapshot or lock keeps.
     pub fn collect_garbage(&self) {
         self.manager.database.collect_garbage();

@@ -13,6 +13,8 @@ pub const MAX_KEY_BYTES: usize = 65_535;
 /// An owned key. Short ones need no allocation.
 pub type KeyBuf = SmallVec<[u8; 40]>;
 
+type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
+
 /// The way a scan moves.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Direction {
@@ -151,6 +153,40 @@ impl Span {
             Direction::Forward => self.lo = successor(key),
             Direction::Backward => self.hi = Some(KeyBuf::from_slice(key)),
         }
+    }
+
+    /// Drops the keys that a scan meets up to the end of `other`, which holds the first of them.
+    pub fn skip_past(&mut self, other: &Self, direction: Direction) {
+        match (direction, &other.hi) {
+            (Direction::Forward, Some(hi)) => self.lo = KeyBuf::from_slice(hi),
+            (Direction::Forward, None) => *self = Self::empty(),
+            (Direction::Backward, _) => self.hi = Some(KeyBuf::from_slice(&other.lo)),
+        }
+    }
+
+    /// Drops the keys that a scan meets from the start of `other` on, unless that is empty.
+    pub fn stop_before(&mut self, other: &Self, direction: Direction) {
+        match (direction, &other.hi) {
+            _ if other.is_empty() => {}
+            (Direction::Forward, _) if self.ends_after(&other.lo) => {
+                self.hi = Some(other.lo.clone())
+            }
+            (Direction::Backward, Some(hi)) if *self.lo < **hi => self.lo = hi.clone(),
+            (Direction::Backward, None) => *self = Self::empty(),
+            _ => {}
+        }
+    }
+
+    /// The keys that are in both.
+    pub fn intersection(&self, other: &Self) -> Self {
+        let hi = self.hi.iter().chain(&other.hi).min().cloned();
+        Self { lo: std::cmp::max(&self.lo, &other.lo).clone(), hi }
+    }
+
+    /// Its bounds, unless it is empty.
+    pub fn bounds(&self) -> Option<Bounds<'_>> {
+        let end = self.hi.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+        (!self.is_empty()).then_some((Bound::Included(&self.lo), end))
     }
 
     /// The part that a scan meets up to `stop`.

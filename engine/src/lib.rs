@@ -33,7 +33,7 @@ mod value;
 pub use database::Database;
 pub use lock_wait::LockWait;
 pub use memory::Table;
-pub use options::{DbOptions, TxOptions};
+pub use options::{DbOptions, Retrying, TxOptions};
 pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
 pub use scan::{Row, Scan};
 pub use stats::Stats;

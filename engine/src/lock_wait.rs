@@ -5,7 +5,7 @@ use std::fmt;
 use pentimento_base::TxId;
 use pentimento_base::error::{Quoted, ShownKey};
 use pentimento_isolation::LockMode;
-use pentimento_isolation::locks::WaitEdge;
+use pentimento_isolation::locks::{MAX_NAMED_BLOCKERS, WaitEdge};
 
 /// A transaction that waits for a lock. A scan or `lock_range` waits at one key at a time.
 ///
@@ -31,7 +31,7 @@ impl LockWait {
 
     /// Whom it waits for: the holders in its way, and the conflicting requests ahead of it.
     pub fn blockers(&self) -> &[TxId] {
-        &self.0.blockers
+        self.0.blockers()
     }
 
     /// The name of the key's table.
@@ -78,7 +78,8 @@ impl fmt::Display for Names<'_> {
         write!(f, "{first}")?;
         rest.iter().take(SHOWN).try_for_each(|tx| write!(f, ", {tx}"))?;
         if rest.len() > SHOWN {
-            write!(f, " and {} more", rest.len() - SHOWN)?;
+            let at_least = if self.0.len() == MAX_NAMED_BLOCKERS { "at least " } else { "" };
+            write!(f, " and {at_least}{} more", rest.len() - SHOWN)?;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use pentimento_base::Durability;
+use pentimento_base::{Age, Durability};
 use pentimento_isolation::{Isolation, SerializableMode};
 use pentimento_storage::Compression;
 use pentimento_wal::fs::{FileSystem, OsFileSystem};
@@ -74,6 +74,18 @@ impl TxOptions {
     }
 }
 
+/// Whether a transaction is run again if a conflict ends it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Retrying {
+    /// It is not, as far as the engine knows.
+    #[default]
+    No,
+    /// It will be.
+    FirstAttempt,
+    /// This is a retry. It keeps its first attempt's age, so that it cannot lose every deadlock.
+    Again(Age),
+}
+
 /// The level that `options` name, if any, and whether they are read-only. A free function, so that
 /// reading them back is no part of the public API.
 #[inline]
@@ -95,6 +107,8 @@ pub struct DbOptions {
     pub read_only: bool,
     pub file_system: Arc<dyn FileSystem>,
     pub background_threads: bool,
+    /// A run of this many dead rows is worth recording, and a scan's step goes no further into one.
+    pub long_run_rows: usize,
 }
 
 impl Default for DbOptions {
@@ -110,6 +124,7 @@ impl Default for DbOptions {
             read_only: false,
             file_system: Arc::new(OsFileSystem),
             background_threads: !cfg!(loom),
+            long_run_rows: 32,
         }
     }
 }

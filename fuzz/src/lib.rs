@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use pentimento::testing::SimFileSystem;
-use pentimento::{Db, DbBuilder, Durability, ErrorKind, Result, TxOptions};
+use pentimento::{Compression, Db, DbBuilder, Durability, ErrorKind, Result, TxOptions};
 
 const DIR: &str = "/db";
 const MANIFEST: &str = "/db/MANIFEST";
@@ -19,7 +19,7 @@ const FIRST_DATA_FILE: &str = "/db/sorted-00000001.data";
 const SEGMENT_MAGIC: &[u8] = b"PENTILOG";
 
 static EMPTY: LazyLock<SimFileSystem> = LazyLock::new(seeds::empty);
-static ONE_FILE: LazyLock<SimFileSystem> = LazyLock::new(|| seeds::one_file(3, 8));
+static ONE_FILE: LazyLock<SimFileSystem> = LazyLock::new(|| seeds::one_file(3, 8, Compression::None));
 static SEVERAL_FILES: LazyLock<SimFileSystem> = LazyLock::new(seeds::several_files);
 
 /// The kind of file that the input stands for.
@@ -60,11 +60,11 @@ impl Target {
         drop(db);
 
         fs.before_call(|_| ());
-        let Some(db) = tolerate(builder(&fs).open(DIR)) else { return };
+        let Some(db) = tolerate(builder(&fs).compression(Compression::Lz4).open(DIR)) else { return };
         tolerate(db.warm_up());
         tolerate(write(&db));
         tolerate(db.backup("/backup"));
-        tolerate(db.merge_files());
+        tolerate(db.compact());
         tolerate(db.evict_all());
         tolerate(read(&db));
         tolerate(db.close());
@@ -132,7 +132,7 @@ fn read(db: &Db) -> Result<usize> {
     let (tx, mut rows) = (db.begin_with(TxOptions::new().read_only())?, 0);
     for name in db.table_names()? {
         let table = db.open_table(&name)?.expect("a listed table opens");
-        for key in ["", "key-01", "key-05", "zz"] {
+        for key in ["", "key-01", "key-05", "common/prefix/b", "zz"] {
             tolerate(tx.get(&table, key));
             tolerate(tx.range(&table, key..).next().transpose());
             tolerate(tx.range(&table, ..key).next_back().transpose());

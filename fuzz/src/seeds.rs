@@ -1,15 +1,18 @@
 //! Small databases written by the engine, from which the fuzzer starts.
 
 use pentimento::testing::SimFileSystem;
-use pentimento::{Db, Isolation, Transaction, TxOptions};
+use pentimento::{Compression, Db, Isolation, Transaction, TxOptions};
 
 use crate::{DIR, FIRST_DATA_FILE, builder};
 
-fn create() -> (SimFileSystem, Db) {
+fn create_with(compression: Compression) -> (SimFileSystem, Db) {
     let fs = SimFileSystem::new(0);
-    let db = builder(&fs).open(DIR).unwrap();
+    let db = builder(&fs).compression(compression).open(DIR).unwrap();
     (fs, db)
 }
+
+fn create() -> (SimFileSystem, Db) {
+ create_with(Compression::None) }
 
 /// Writes three tables. The snapshot keeps the older versions.
 fn fill(db: &Db, rows: usize, value_bytes: usize) -> Transaction {
@@ -18,7 +21,9 @@ fn fill(db: &Db, rows: usize, value_bytes: usize) -> Transaction {
     for row in 0..rows {
         tx.put(&a, format!("key-{row:02}"), vec![b'v'; value_bytes]).unwrap();
     }
-    tx.put(&b, "", "").unwrap();
+    for key in ["", "common/prefix/a", "common/prefix/b", "common/other"] {
+        tx.put(&b, key, "").unwrap();
+    }
     tx.put(&dropped, "key", "value").unwrap();
     tx.commit().unwrap();
 
@@ -35,8 +40,8 @@ pub fn empty() -> SimFileSystem {
     fs.copy()
 }
 
-pub fn one_file(rows: usize, value_bytes: usize) -> SimFileSystem {
-    let (fs, db) = create();
+pub fn one_file(rows: usize, value_bytes: usize, compression: Compression) -> SimFileSystem {
+    let (fs, db) = create_with(compression);
     let _snapshot = fill(&db, rows, value_bytes);
     db.checkpoint().unwrap();
     fs.copy()
@@ -54,10 +59,14 @@ pub fn several_files() -> SimFileSystem {
     fs.copy()
 }
 
-/// Files of one block a table, and of enough blocks for a scan to read ahead.
+/// Files of one block a table, and of enough blocks for a scan to read ahead, each with and without
+/// compression.
 pub fn data_files() -> Vec<Vec<u8>> {
-    let file = |(rows, bytes)| one_file(rows, bytes).read_file(FIRST_DATA_FILE).unwrap();
-    [(3, 8), (20, 2), (3, 2100), (9, 2100)].map(file).into()
+    let files = |(rows, bytes)| {
+        let file = |it| one_file(rows, bytes, it).read_file(FIRST_DATA_FILE).unwrap();
+        [Compression::None, Compression::Lz4].map(file)
+    };
+    [(3, 8), (20, 2), (3, 2100), (9, 2100)].map(files).concat()
 }
 
 /// The log as it stands at each step of sealing its first segment.

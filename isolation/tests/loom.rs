@@ -34,6 +34,10 @@ mod models {
         fn key(&self) -> &[u8] {
             b"key"
         }
+
+        fn is_present(&self) -> bool {
+            true
+        }
     }
 
     struct Rig {
@@ -76,6 +80,7 @@ mod models {
                     matched: vec![],
                     suspended: vec![],
                     deadline: None,
+                    is_optional: false,
                 };
                 assert!(manager.wait_for(&mut self.held, table, word, request, |wait| wait())?);
             }

@@ -54,7 +54,7 @@ impl TransactionManager {
     ) -> Result<T> {
         let mut retry = Retry::new(DEFAULT_MAX_RETRIES);
         loop {
-            let transaction = self.database.begin(options, retry.first_age())?;
+            let transaction = self.database.begin(options, retry.retrying())?;
             let conflict = match call(&transaction) {
                 Ok(value) => match transaction.commit() {
                     Err(conflict) if conflict.is_retryable() => conflict,

@@ -4,6 +4,7 @@ use std::thread;
 use std::time::Duration;
 
 use pentimento_base::{Age, Error, Result, error, events, wait};
+use pentimento_engine::Retrying;
 
 /// Most conflicts are over by the time they are reported, so early retries do not sleep.
 const RETRIES_WITHOUT_SLEEP: u32 = 4;
@@ -58,10 +59,11 @@ impl Retry {
         Self { max_retries, retries: 0, first_age: None }
     }
 
-    /// The first attempt's age. A retry keeps it, so that it cannot lose every deadlock.
+    /// What to tell the engine of the next attempt.
     #[inline]
-    pub fn first_age(&self) -> Option<Age> {
-        self.first_age
+    pub fn retrying(&self) -> Retrying {
+        let first = if self.max_retries > 0 { Retrying::FirstAttempt } else { Retrying::No };
+        self.first_age.map_or(first, Retrying::Again)
     }
 
     /// Gives the caller's result, or backs off and gives `None` if the work is to run again.

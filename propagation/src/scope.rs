@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::panic::Location;
 
-use pentimento_base::{Age, Error, ErrorKind, Result, error, events};
-use pentimento_engine::{Transaction, TxOptions};
+use pentimento_base::{Error, ErrorKind, Result, error, events};
+use pentimento_engine::{Retrying, Transaction, TxOptions};
 use tracing::level_filters::LevelFilter;
 
 use crate::callbacks::Callback;
@@ -47,21 +47,21 @@ impl Scope {
     pub fn enter_outermost(
         manager: &TransactionManager,
         options: &TxOptions,
-        first_age: Option<Age>,
+        retrying: Retrying,
     ) -> Result<Self> {
-        let transaction = manager.database.begin(options, first_age)?;
+        let transaction = manager.database.begin(options, retrying)?;
         let declared = Declared::new(options, &manager.database);
         let owner = Owner(FrameGuard::push(manager.id, Some(transaction), declared, None));
         Ok(Self { role: Role::Owner(owner), own_mark: Cell::new(false) })
     }
 
-    /// Opens a scope on this thread. A retry passes the age of its first attempt.
+    /// Opens a scope on this thread.
     #[inline]
     pub fn enter(
         manager: &TransactionManager,
         settings: &ScopeSettings,
         location: &'static Location<'static>,
-        first_age: Option<Age>,
+        retrying: Retrying,
     ) -> Result<Self> {
         use Propagation::*;
         let TransactionManager { database, id, rules } = manager;
@@ -84,7 +84,7 @@ impl Scope {
             (Nested, Some(current)) => Role::Nested(self::Nested::enter(current, origin())?),
             (Required | Nested | RequiresNew, current) => {
                 let suspension = current.map(|current| current.suspend());
-                let transaction = database.begin(&settings.options, first_age)?;
+                let transaction = database.begin(&settings.options, retrying)?;
                 Role::Owner(Owner(FrameGuard::push(*id, Some(transaction), declared, suspension)))
             }
             (NotSupported, Some(current)) => {

@@ -65,5 +65,5 @@ impl<K: Key, V: Value> Table<K, V> {
 
 /// Begins a scan's own transaction. This is not generic, so that `begin` is compiled only once.
 fn begin_read_only(database: &Database) -> Result<engine::Transaction> {
-    database.begin(&TxOptions::new().read_only(), None)
+    database.begin(&TxOptions::new().read_only(), engine::Retrying::No)
 }

@@ -43,9 +43,8 @@ const MIN_COUNTED_BYTES: u64 = 64 << 10;
 /// The share that may be obsolete. With the sampling error and the format's overhead, files then
 /// stay under twice the live data.
 const TOLERATED_PERCENT: usize = 30;
-/// The share from which closing waits for a merge, if there are also `OVERDUE_BYTES` to gain.
+/// The share from which closing waits for a merge, if there is also half a segment to gain.
 const OVERDUE_PERCENT: usize = 42;
-const OVERDUE_BYTES: u64 = 16 << 20;
 /// Both shares, where rows are so small that the format adds more than half to their size.
 const SMALL_ROWS_PERCENT: usize = 8;
 /// These give standard errors of at most 2.2% and 4.4% of the files' size.
@@ -119,14 +118,15 @@ impl Maintainer {
     /// the background thread no time for that. A failure loses nothing, so it is only a warning.
     pub fn compact_if_overdue(&self) {
         let size_bytes = self.store.disk_bytes();
+        let least_gain_bytes = self.store.limits.segment_bytes as u64 / 2;
         let compact = || {
             let samples = self.sample_retention(QUICK_SAMPLES)?;
             let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count();
             let is_overdue = obsolete * 100 > samples.len() * self.allowed_percent(OVERDUE_PERCENT)
-                && size_bytes / samples.len() as u64 * obsolete as u64 >= OVERDUE_BYTES;
+                && size_bytes / samples.len() as u64 * obsolete as u64 >= least_gain_bytes;
             if is_overdue { self.compact_all() } else { Ok(()) }
         };
-        if size_bytes >= OVERDUE_BYTES
+        if size_bytes >= least_gain_bytes
             && let Err(error) = compact()
         {
             events::defer(move || tracing::warn!(?error, "obsolete rows stay on disk"));

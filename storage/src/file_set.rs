@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use pentimento_base::work::{self, Work};
 use pentimento_base::{Direction, Horizon, KeyBuf, Result, Span, TableId, Timestamp};
 use pentimento_wal::Start;
 use smallvec::SmallVec;
@@ -109,7 +110,7 @@ impl FileSet {
         snapshot: Timestamp,
     ) -> Cursor {
         let (unopened, span) = (Some(self.clone()), span.clone());
-        Cursor { unopened, merge: Merge::default(), table, span, direction, snapshot }
+        Cursor { unopened, merge: Merge::default(), table, span, direction, snapshot, unseen: 0 }
     }
 
     pub(super) fn size_bytes(&self) -> u64 {
@@ -131,6 +132,7 @@ pub struct Cursor {
     span: Span,
     direction: Direction,
     snapshot: Timestamp,
+    unseen: usize,
 }
 
 impl Cursor {
@@ -150,12 +152,19 @@ impl Cursor {
         self.merge.first().map(SectionCursor::row)
     }
 
+    /// How many versions newer than its snapshot it has passed, since the last such call.
+    #[inline]
+    pub fn take_unseen(&mut self) -> usize {
+        std::mem::take(&mut self.unseen)
+    }
+
     fn find_next(&mut self) -> Result<bool> {
         match self.unopened.take() {
             Some(files) => self.merge = self.open(&files)?,
             None => self.merge.advance_all_files()?,
         }
         while let Some(first) = self.merge.first() {
+            work::count(Work::Rows, || 1);
             let in_range = match self.direction {
                 Direction::Forward => self.span.ends_after(first.key()),
                 Direction::Backward => first.key() >= &self.span.lo[..],
@@ -163,6 +172,7 @@ impl Cursor {
             if !in_range || first.is_seen_at(self.snapshot) {
                 return Ok(in_range);
             }
+            self.unseen += usize::from(first.commit() > self.snapshot);
             self.merge.advance()?;
         }
         Ok(false)

@@ -4,7 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pentimento::testing::SimFileSystem;
-use pentimento::{Db, DbBuilder, Isolation, SerializableMode, Table, Transaction, TxOptions};
+use pentimento::{
+    Compression, Db, DbBuilder, Isolation, SerializableMode, Table, Transaction, TxOptions,
+};
 
 use super::session::{Crew, Session};
 use super::{PATIENCE, rows};
@@ -60,13 +62,14 @@ impl Mode {
         })
     }
 
-    /// A builder for a database in this mode, on which no lock wait times out by accident.
+    /// A builder for a database in this mode, on which no lock wait times out by accident, and
+    /// scans record even the shortest runs of dead rows.
     pub fn builder(self) -> DbBuilder {
         let serializable = match self {
             Self::Detector => SerializableMode::Detector,
             _ => SerializableMode::Locks,
         };
-        Db::builder().serializable(serializable).lock_timeout(PATIENCE)
+        Db::builder().serializable(serializable).lock_timeout(PATIENCE).long_run_rows(1)
     }
 }
 
@@ -94,7 +97,7 @@ impl Medium {
         let builder = match self {
             Self::Memory => return adjust(mode.builder()).in_memory(),
             Self::Evicted => on_disk.manual_maintenance().memory_budget(TINY_BUDGET_BYTES),
-            Self::Roomy => on_disk.manual_maintenance(),
+            Self::Roomy => on_disk.manual_maintenance().compression(Compression::Lz4),
             Self::Unattended => on_disk.memory_budget(TINY_BUDGET_BYTES),
         };
         adjust(builder).open("/db").unwrap()

@@ -20,6 +20,7 @@ mod lifecycle;
 mod log;
 mod read_only;
 mod rescue;
+mod space;
 mod stress;
 mod support;
 mod sweeps;

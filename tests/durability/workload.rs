@@ -5,13 +5,13 @@ use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use pentimento::testing::SimFileSystem;
-use pentimento::{Bytes, Db, Durability, ErrorKind, Result, Transaction, TxOptions};
+use pentimento::{Bytes, Compression, Db, Durability, ErrorKind, Result, Transaction, TxOptions};
 
 use crate::support::{Contents, DIR, contents, contents_in, manual, noise, snapshot};
 
 #[derive(Clone, Copy, Debug)]
 pub enum Step {
-    /// With this durability for changes to the tables.
+    /// With this durability for changes to the tables. `Buffered` also turns compression on.
     Open(Durability),
     Create(&'static str),
     Drop(&'static str),
@@ -24,6 +24,7 @@ pub enum Step {
     CommitLarge(Durability, usize),
     Flush,
     Checkpoint,
+    MergeFiles,
     Compact,
     Evict,
     Backup(&'static str),
@@ -40,7 +41,7 @@ pub fn script(seed: u64) -> Vec<Step> {
     let landmarks = [
         Open(Sync), Create("a"), Create("b"), Checkpoint, TakeSnapshot, CommitLarge(Sync, 5000),
         Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Migrate("b", "c"), Drop("a"),
-        Compact, Close,
+        MergeFiles, Close,
         // These values overfill a segment, so the log rotates unasked.
         Open(Buffered), Create("a"), CommitLarge(Buffered, 33 << 10), Drop("c"), Compact,
         Migrate("b", "a"),
@@ -117,7 +118,10 @@ impl Workload {
     pub fn run(&mut self, step: Step) -> Result<()> {
         if let Step::Open(durability) = step {
             self.table_durability = durability;
-            let db = self.db.insert(manual(&self.fs).durability(durability).open(DIR)?).clone();
+            let is_sync = durability == Durability::Sync;
+            let compression = if is_sync { Compression::None } else { Compression::Lz4 };
+            let builder = manual(&self.fs).durability(durability).compression(compression);
+            let db = self.db.insert(builder.open(DIR)?).clone();
             assert!(contents(&db)? == *self.promises().acknowledged(), "reopening changed rows");
             return Ok(());
         }
@@ -151,7 +155,8 @@ impl Workload {
             Step::CommitLarge(durability, bytes) => self.commit(&db, next, durability, bytes),
             Step::Flush => db.flush().map(|()| self.note_all_durable()),
             Step::Checkpoint => db.checkpoint().map(|()| self.note_all_durable()),
-            Step::Compact => db.merge_files(),
+            Step::MergeFiles => db.merge_files(),
+            Step::Compact => db.compact().map(|()| self.note_all_durable()),
             Step::Evict => db.evict_all(),
             Step::Backup(dir) => {
                 let backup = Backup { dir, contents: Arc::new(next), is_finished: false };
@@ -183,11 +188,11 @@ impl Workload {
         for (name, rows) in &mut next {
             let table = db.table(name)?;
             for _ in 0..rng.usize(1..4) {
-                let key = Bytes::from(format!("key-{}", rng.u8(..8)));
+                let key = Bytes::from(format!("common-key-{}", rng.u8(..8)));
                 if rng.u8(..3) == 0 {
                     assert_eq!(tx.delete(&table, &key)?, rows.remove(&key).is_some());
                 } else {
-                    let value = noise(rng.u64(..), rng.usize(..200));
+                    let value = Bytes::from(noise(rng.u64(..), rng.usize(..50)).repeat(4));
                     tx.put(&table, &key, &value)?;
                     rows.insert(key, value);
                 }

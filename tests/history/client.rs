@@ -54,7 +54,12 @@ impl Round<'_> {
         body: impl FnOnce(&mut Client) -> Result<()>,
     ) -> Tx {
         let options = if read_only { mode.options().read_only() } else { mode.options() };
-        let (tx, begin) = self.timed(|| self.store.db.begin_with(options)).unwrap();
+        // The attempts of a retrying scope take update locks.
+        let begin = || match rng.u8(..3) {
+            0 => self.store.db.begin_with(options),
+            attempt => self.store.db.begin_attempt(options, attempt == 2),
+        };
+        let (tx, begin) = self.timed(begin).unwrap();
         let log = Tx {
             label: format!("{mode:?}{}", if read_only { " read-only" } else { "" }),
             begin,
@@ -140,6 +145,8 @@ impl Client<'_> {
             8 if on_disk => store.db.merge_files().unwrap_or_else(tolerate),
             9..13 if on_disk => store.db.warm_up().unwrap(),
             13 => store.db.collect_garbage(),
+            14 if self.rng.u8(..16) == 0 => store.db.defragment(),
+            15 if self.rng.u8(..4) == 0 => store.db.compact().unwrap_or_else(tolerate),
             224.. => std::thread::yield_now(),
             _ => {}
         }

@@ -225,7 +225,9 @@ impl Machine {
             Maintenance::CollectGarbage => self.db.collect_garbage(),
             Maintenance::Checkpoint => self.db.checkpoint().unwrap(),
             Maintenance::Evict => self.db.evict_all().unwrap(),
-            Maintenance::Compact => self.db.merge_files().unwrap(),
+            Maintenance::MergeFiles => self.db.merge_files().unwrap(),
+            Maintenance::Compact => self.db.compact().unwrap(),
+            Maintenance::Defragment => self.db.defragment(),
             Maintenance::WarmUp => self.db.warm_up().unwrap(),
         }
     }

@@ -76,7 +76,9 @@ pub enum Maintenance {
     CollectGarbage,
     Checkpoint,
     Evict,
+    MergeFiles,
     Compact,
+    Defragment,
     WarmUp,
 }
 
@@ -163,8 +165,8 @@ fn write() -> impl Strategy<Value = Write> {
 }
 
 fn maintenance() -> impl Strategy<Value = Maintenance> {
-    use Maintenance::{Checkpoint, CollectGarbage, Compact, Evict, WarmUp};
-    select(&[CollectGarbage, Checkpoint, Evict, Compact, WarmUp][..])
+    use Maintenance::*;
+    select(&[CollectGarbage, Checkpoint, Evict, MergeFiles, Compact, Defragment, WarmUp][..])
 }
 
 fn scan() -> impl Strategy<Value = Action> {

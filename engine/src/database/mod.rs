@@ -6,14 +6,14 @@ use std::path::Path;
 use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use pentimento_base::{Age, DatabaseId, ErrorKind, Result, error, events};
+use pentimento_base::{DatabaseId, ErrorKind, Result, error, events};
 use pentimento_storage::Storage;
 
 use crate::engine::Engine;
 use crate::lock_wait::LockWait;
 use crate::maintenance::{Maintenance, WORTH_TRIMMING_BYTES};
 use crate::memory::heap;
-use crate::options::{DbOptions, TxOptions};
+use crate::options::{DbOptions, Retrying, TxOptions};
 use crate::stats::Stats;
 use crate::transaction::{EngineRef, Transaction};
 
@@ -85,13 +85,13 @@ impl Database {
         &self.engine.options
     }
 
-    /// Begins a transaction. A retry passes the age of its first attempt.
+    /// Begins a transaction.
     #[inline(always)]
-    pub fn begin(&self, options: &TxOptions, first_age: Option<Age>) -> Result<Transaction> {
+    pub fn begin(&self, options: &TxOptions, retrying: Retrying) -> Result<Transaction> {
         self.engine.check_usable()?;
         let slot = self.engine.slots().claim();
         let engine = &self.engine_refs[slot.id.0 as usize % ENGINE_REFS];
-        Ok(Transaction::begin(engine, slot, options, first_age))
+        Ok(Transaction::begin(engine, slot, options, retrying))
     }
 
     /// Runs `work` on the storage. In a database with no files it does nothing.

@@ -53,6 +53,11 @@ impl Row for RecordPointer {
         // SAFETY: invariant 1.
         unsafe { Record::from_raw(self.0) }.key()
     }
+
+    fn is_present(&self) -> bool {
+        // SAFETY: invariant 1, and nobody else can prune a row that the caller holds exclusively.
+        unsafe { Record::from_raw(self.0) }.newest().is_some_and(|newest| !newest.is_tombstone())
+    }
 }
 
 /// A database's lock manager, with its collector. They are only made together (invariant 4).
@@ -124,7 +129,7 @@ impl Deref for LockTable {
 }
 
 /// Names a table that a transaction keeps alive, until that transaction ends.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TableIndex(usize);
 
 #[derive(Clone, Copy)]
@@ -207,11 +212,13 @@ impl LockedRows {
         self.held.shrink_to_fit();
     }
 
-    /// Locks a row that has a record, if nobody holds it and no range lock is in the way.
+    /// Locks a row that has a record, if nobody holds it and no range lock is in the way. It leaves
+    /// a read that may want an update lock to the caller.
     #[inline(always)]
     pub fn try_lock_existing(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
         let Some(record) = row.table.rows.find_inline(row.key, guard) else { return false };
-        self.try_lock_record(row.table, record, mode)
+        (mode == LockMode::Exclusive || !record.wants_update_lock())
+            && self.try_lock_record(row.table, record, mode)
     }
 
     /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
@@ -276,6 +283,11 @@ impl LockedRows {
     pub fn open_range(&mut self, table: &Arc<Table>, kind: RangeKind) -> RangeId {
         self.keep_table(table);
         self.held.open_range(&table.locks, kind)
+    }
+
+    /// Whether the transaction holds the row, in either mode.
+    pub fn holds(&self, record: Record) -> bool {
+        self.held.holds_row(record.word())
     }
 
     /// Whether a range lock in `mode` may grow over `record`.

@@ -6,7 +6,7 @@ use std::ptr::{self, NonNull};
 use pentimento_base::Timestamp;
 use pentimento_base::sync::Canary;
 use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
-use pentimento_isolation::locks::LockWord;
+use pentimento_isolation::locks::{LockWord, Writer};
 
 use super::{Guard, Stamp, Version, heap, os, version};
 
@@ -30,7 +30,10 @@ const QUEUED: u32 = 1;
 const REFERENCED: u32 = 2;
 /// Its bucket in the hash index may hint at a version.
 const HINTED: u32 = 4;
-const FLAG_BITS: u32 = 3;
+/// Three bits count how many more reads are to take an update lock first.
+const UPDATE_LOCKS_SHIFT: u32 = 3;
+const UPDATE_LOCKS: u32 = 7 << UPDATE_LOCKS_SHIFT;
+const FLAG_BITS: u32 = 6;
 
 impl Header {
     #[inline]
@@ -181,6 +184,30 @@ impl<'g> Record<'g> {
     /// Clears the reference bit, and returns whether it was set.
     pub fn take_referenced(self) -> bool {
         self.header().lower(REFERENCED)
+    }
+
+    /// Whether readers of the row have lately deadlocked, or would have, in going on to write it.
+    #[inline]
+    pub fn wants_update_lock(self) -> bool {
+        self.header().has(UPDATE_LOCKS)
+    }
+
+    /// Makes the next few reads take an update lock.
+    pub fn want_update_locks(self) {
+        self.header().length_and_flags.fetch_or(UPDATE_LOCKS, Ordering::Relaxed);
+    }
+
+    /// Counts off one of those reads.
+    pub fn count_update_lock(self) {
+        let less = |word: u32| (word & UPDATE_LOCKS != 0).then(|| word - (1 << UPDATE_LOCKS_SHIFT));
+        let flags = &self.header().length_and_flags;
+        let _ = flags.fetch_update(Ordering::Relaxed, Ordering::Relaxed, less);
+    }
+
+    /// Who may be writing the row, or may soon. Ask this before reading the versions.
+    #[inline]
+    pub fn writer(self) -> Writer {
+        self.word().writer()
     }
 
     /// Notes whether the hash index is to hint at a version. Returns whether it must be told.

@@ -5,6 +5,7 @@
 //! 1. A key is added or removed under the mutex of its hash segment, so it has at most one record.
 //! 2. A record enters the ordered index first. So whoever found it by key can be seen by a scan.
 
+use pentimento_base::work::{self, Work};
 use pentimento_base::{DatabaseId, Direction, Span};
 
 use super::hashed::HashIndex;
@@ -148,6 +149,7 @@ impl Rows {
         let more = !span.is_empty();
         if more {
             self.in_order.take(span, direction, limit, out, guard);
+            work::count(Work::Rows, || out.len());
             out.iter().for_each(|record| record.prefetch());
         }
         more
@@ -186,6 +188,7 @@ impl Rows {
         }
         let mut records = Records::new();
         self.in_order.take(span, direction, limit, &mut records, guard);
+        work::count(Work::Rows, || records.len());
         let at = |index: usize| records.get(index).copied();
         records.iter().take(RECORDS_AHEAD).for_each(|record| record.prefetch());
         records.iter().take(VERSIONS_AHEAD).for_each(|record| record.prefetch_newest());

@@ -10,7 +10,7 @@
 //!    steps. It starts to spill, which keeps its new tombstones, and then waits for a checkpoint.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use pentimento_base::error::{KeyFormat, Quoted, ShownKey};
 use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
@@ -59,6 +59,10 @@ pub struct Table {
     /// While `RECENT` is set, the commit that dropped the earlier table of this name.
     replaced_at: AtomicU64,
     residency: AtomicU64,
+    /// A table with no rows, whose exclusive locks are this table's update locks.
+    update_locks: OnceLock<Arc<Table>>,
+    /// How many more locking scans are to take an update lock first.
+    pub(crate) scans_wanting_update_locks: std::sync::atomic::AtomicU8,
 }
 
 impl Table {
@@ -75,6 +79,8 @@ impl Table {
             flags: AtomicU8::new(0),
             replaced_at: AtomicU64::new(0),
             residency: AtomicU64::new(residency as u64),
+            update_locks: OnceLock::new(),
+            scans_wanting_update_locks: Default::default(),
         })
     }
 
@@ -91,6 +97,14 @@ impl Table {
     /// Shows one of its keys in a message.
     pub fn show_key<'a>(&self, key: &'a [u8]) -> ShownKey<'a> {
         ShownKey(self.locks.key_format(), key)
+    }
+
+    pub(crate) fn update_locks(&self) -> &Arc<Table> {
+        self.update_locks.get_or_init(|| {
+            let twin = Self::new(self.id, self.name(), self.rows.database(), Residency::Resident);
+            self.locks.key_format().inspect(|&format| twin.show_keys_with(format));
+            twin
+        })
     }
 
     /// Whether every transaction may use it: it is not dropped, about to be, or too new for some.

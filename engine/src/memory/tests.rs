@@ -72,7 +72,8 @@ fn a_locked_row_cannot_be_latched() {
 }
 
 fn request(mode: LockMode, suspended: Vec<LockerId>) -> Request {
-    Request { mode, age: Default::default(), matched: Vec::new(), suspended, deadline: None }
+    let (age, matched) = Default::default();
+    Request { mode, age, matched, suspended, deadline: None, is_optional: false }
 }
 
 #[test]

@@ -8,7 +8,9 @@ use crate::memory::Payload;
 use crate::value::{Shared, Value};
 
 /// A scan stops reading ahead once it holds this much.
-const FULL_BYTES: usize = 64 << 10;
+const FULL_BYTES: usize = 32 << 10;
+/// Each thread keeps two buffers of up to this size.
+const KEPT_BYTES: usize = 40 << 10;
 
 /// Where a row's key lies in the bytes, and its value if that was copied.
 #[derive(Clone, Copy)]
@@ -50,7 +52,7 @@ impl Buffer {
     #[inline]
     pub fn recycle(mut self: Box<Self>) {
         self.clear();
-        self.bytes.shrink_to(2 * FULL_BYTES);
+        self.bytes.shrink_to(KEPT_BYTES);
         let _ = SPARES
             .try_with(|[first, second]| first.replace(Some(self)).map(|old| second.set(Some(old))));
     }
@@ -65,6 +67,10 @@ impl Buffer {
     #[inline]
     pub fn len(&self) -> usize {
         self.entries.len()
+    }
+
+    pub fn is_tombstone(&self, index: usize) -> bool {
+        matches!(self.entries[index].value, Location::Deleted)
     }
 
     pub fn is_full(&self) -> bool {

@@ -1,5 +1,7 @@
 //! A scan's place in the data files.
 
+use std::cell::Cell;
+
 use pentimento_base::{Direction, KeyBuf, Result, Span, TableId, Timestamp};
 use pentimento_storage::{Cursor, Storage};
 
@@ -46,9 +48,15 @@ impl FileCursor {
         storage.files_generation() == self.generation
     }
 
-    /// Passes over tombstones, and gives the key that it stops at.
-    pub fn next_live_key(&mut self) -> Result<Option<KeyBuf>> {
-        while self.rows.current().is_some_and(|row| row.value.is_none()) {
+    /// Passes over tombstones until `dead_rows` reaches `limit`, and gives the key that it stops at.
+    pub fn next_candidate(
+        &mut self,
+        dead_rows: &Cell<usize>,
+        limit: usize,
+    ) -> Result<Option<KeyBuf>> {
+        while self.rows.current().is_some_and(|row| row.value.is_none()) && dead_rows.get() < limit
+        {
+            dead_rows.update(|rows| rows + 1);
             self.rows.advance()?;
         }
         Ok(self.rows.current().map(|row| KeyBuf::from_slice(row.key)))

@@ -1,4 +1,4 @@
-//! One step of a scan that takes locks.
+//! One step of a scan that takes locks. `locked_batch` takes many at once, where nothing waits.
 //!
 //! A step finds the next key that may hold a row, locks what the level asks for, and reads the key:
 //!
@@ -16,13 +16,14 @@
 //!
 //! # Invariants
 //!
-//! 1. The scan never reads ahead, so it locks no further than its caller has got.
+//! 1. A step never reads ahead, so it locks no further than its caller has got.
 //! 2. At `Serializable`, a key is read only under the scan's lock or the row's own, and the scan's
 //!    lock covers it before the step ends. So no row can appear behind the scan.
 
 use std::ops::Bound;
 use std::sync::Arc;
 
+use pentimento_base::sync::Backoff;
 use pentimento_base::{KeyBuf, Result, Span, Timestamp};
 use pentimento_isolation::locks::{RangeId, RangeKind};
 use pentimento_isolation::{LockMode, Predicate, ReadRule};
@@ -40,10 +41,10 @@ const PREFETCHED_ROWS: usize = 12;
 
 /// The range or predicate lock that grows from one end of a scan.
 pub(super) struct ScanLock {
-    range: RangeId,
+    pub range: RangeId,
     /// For a predicate lock, the keys that the scan is done with. The lock shrinks back to these
     /// while the scan waits for a row.
-    passed: Span,
+    pub passed: Span,
 }
 
 impl ScanState {
@@ -56,7 +57,6 @@ impl ScanState {
         table: &Arc<Table>,
         rows: &mut Buffer,
     ) -> Result<()> {
-        call.prepare_to_lock();
         self.prefetch(call, table);
         self.unread.clone_from(&self.remaining);
 
@@ -68,7 +68,7 @@ impl ScanState {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
                 FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
-                    .next_live_key()?
+                    .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)?
             }
             _ => None,
         };
@@ -116,7 +116,7 @@ impl ScanState {
         self.prefetched_rows = self.prefetched_rows.saturating_sub(1);
     }
 
-    /// Finds the next key of `window` whose record has a row, or an uncommitted write. At
+    /// Finds the next key of `window` whose record has a row, or another's uncommitted write. At
     /// `Serializable` it grows the scan's lock up to and including that key, or over the whole
     /// window if there is none.
     fn cover_next_record(
@@ -149,7 +149,11 @@ impl ScanState {
     }
 
     /// The lock of the end that the scan is moving from, which the first step from that end opens.
-    fn scan_lock(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<&mut ScanLock> {
+    pub(super) fn scan_lock(
+        &mut self,
+        call: &mut Call,
+        table: &Arc<Table>,
+    ) -> Result<&mut ScanLock> {
         Ok(match &mut self.locks[self.direction as usize] {
             Some(lock) => lock,
             unopened => {
@@ -173,19 +177,38 @@ impl ScanState {
             .map(|stop| self.remaining.up_to(stop, self.direction));
         let ScanLock { range, passed } = self.scan_lock(call, row.table)?;
         let mut is_returned = false;
-        if may_match(call, row, predicate, value)? {
+        let is_awaited = || row.table.locks.has_announced_match(row.key, predicate);
+        if is_awaited() || may_match(call, row, predicate, value)? {
             // The scan may have to wait for the row's holder. If the holder wrote the row again, it
             // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
             // this key until the row is locked. The row's lock keeps a drop out meanwhile, and if
             // it cannot be had, the scan ends without having passed the key.
             passed.cover(&before_key);
             call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
+            wait_behind_writers(call, row, is_awaited)?;
             let cover_again = || row.table.locks.grow().cover(*range, &through_key);
             is_returned = lock_if_wanted(call, row, Some(predicate), value, cover_again)?;
         }
         passed.cover(&through_key);
         Ok(is_returned)
     }
+}
+
+/// Lets the writers go first that wait to give the row a matching value. They could otherwise wait
+/// for one new predicate lock after another. Writers that may be waiting for this transaction's own
+/// locks are overtaken, as by any upgrade.
+fn wait_behind_writers(
+    call: &mut Call,
+    row: &TableKey,
+    is_awaited: impl Fn() -> bool,
+) -> Result<()> {
+    let backoff = Backoff::new();
+    while is_awaited() && !call.holds_or_covers(row) {
+        // A writer is out of the row's queue only for a moment, between two waits.
+        call.wait_at(row, LockMode::Shared, &[])?;
+        backoff.snooze();
+    }
+    Ok(())
 }
 
 /// Reads a row under a shared lock, which is kept only if the row is present and matches.

@@ -8,11 +8,14 @@
 //!                      |<------------- remaining ------------->|
 //! ```
 //!
-//! The buffer is thrown away when the scan turns round, or when its transaction writes or ends.
+//! The buffer is thrown away when the scan turns round, when its transaction writes or ends, or when
+//! another transaction needs a key that the scan has locked ahead of its caller.
 
 mod buffer;
+mod dead_rows;
 mod file_cursor;
 mod locked;
+mod locked_batch;
 mod read_ahead;
 mod unlocked;
 
@@ -22,11 +25,12 @@ use std::time::Instant;
 
 use pentimento_base::{Direction, Error, Result, Span, TableId, events};
 use pentimento_isolation::detector::Read;
-use pentimento_isolation::locks::LockerId;
+use pentimento_isolation::locks::{LockerId, ScanPosition};
 use pentimento_isolation::{Predicate, ReadRule};
 
 use self::buffer::Buffer;
 pub use self::buffer::Row;
+use self::dead_rows::DeadRun;
 use self::file_cursor::FileCursor;
 use self::locked::ScanLock;
 use self::read_ahead::ReadAhead;
@@ -34,6 +38,9 @@ use crate::memory::{Table, TableIndex};
 use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
 use crate::transaction::{Call, Handle, Transaction};
+
+/// A caller that writes as it scans would waste every batch.
+const SINGLE_STEPS_AFTER_WASTE: u8 = 4;
 
 /// A scan of one table.
 pub struct Scan<'tx> {
@@ -96,6 +103,13 @@ struct ScanState {
     /// The transaction's changes and the engine's status when the buffer was filled.
     filled_at: Option<(i64, u64)>,
     file_cursor: Option<Box<FileCursor>>,
+    /// Whether to look for a known run of dead rows before the next batch.
+    may_skip: bool,
+    dead_run: Option<Box<DeadRun>>,
+    /// If the buffer's rows are locked ahead of the caller, what counts them out.
+    locked_ahead: Option<ScanPosition>,
+    /// How many more rows a locking scan takes one at a time, after a batch went to waste.
+    single_steps: u8,
     /// The range locks of each end, by direction.
     locks: [Option<Box<ScanLock>>; 2],
 }
@@ -232,9 +246,19 @@ impl ScanState {
             && self.filled_at == Some((handle.slot().changes.get(), handle.engine().status()))
     }
 
+    /// Tells the lock manager that the caller gets another row of the buffer, if that matters.
+    /// Returns false if the lock on that row has been given back.
+    #[inline(always)]
+    fn may_hand_out(&self) -> bool {
+        self.locked_ahead.as_ref().is_none_or(ScanPosition::advance)
+    }
+
     #[inline(always)]
     fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<Row<'_>>> {
-        if self.position < self.plain_rows && self.is_unchanged(handle, direction) {
+        if self.position < self.plain_rows
+            && self.is_unchanged(handle, direction)
+            && self.may_hand_out()
+        {
             self.position += 1;
         } else {
             let found = self.find_next(handle, direction);
@@ -252,7 +276,7 @@ impl ScanState {
         }
         let mut buffer = self.buffer.take().unwrap_or_else(Buffer::reuse);
         let found = self.search(handle, direction, &mut buffer);
-        let is_plain = matches!(self.method, Method::Unlocked(_))
+        let is_plain = matches!(self.method, Method::Unlocked(_) | Method::Locked)
             && self.predicate.is_none()
             && self.deadline.is_none();
         self.plain_rows = if is_plain { buffer.len() } else { 0 };
@@ -263,15 +287,21 @@ impl ScanState {
     /// Moves `position` past the next row to return, refilling `rows` as often as that takes.
     /// Returns false at the end of the scan.
     fn search(&mut self, handle: &Handle, direction: Direction, rows: &mut Buffer) -> Result<bool> {
-        if !self.is_fresh(handle, direction) {
+        let has_row = self.position < rows.len();
+        if !self.is_fresh(handle, direction) || (has_row && !self.may_hand_out()) {
             if let Some(last) = self.position.checked_sub(1) {
                 self.remaining.skip_through(rows.row(last).key, self.direction);
             }
-            // A locking scan's cursor is never ahead of its caller.
-            if direction != self.direction || !matches!(self.method, Method::Locked) {
+            // The cursor of a locking scan's single step is never ahead of its caller.
+            let was_step = matches!(self.method, Method::Locked) && self.single_steps > 0;
+            let is_start = direction != self.direction || self.filled_at.is_none();
+            if is_start || !was_step {
                 self.file_cursor = None;
             }
-            self.direction = direction;
+            if self.filled_at.is_some() {
+                self.single_steps = SINGLE_STEPS_AFTER_WASTE;
+            }
+            (self.direction, self.may_skip, self.dead_run) = (direction, is_start, None);
             self.read_ahead.restart();
             handle.call(|call| self.fill(call, rows))?;
         }
@@ -288,14 +318,8 @@ impl ScanState {
             if self.unread.is_empty() {
                 return self.track_up_to(handle, None).map(|()| false);
             }
-            if matches!(self.method, Method::Tracked(..)) && self.unread != self.remaining {
-                let stop = match direction {
-                    Direction::Forward => Bound::Excluded(&*self.unread.lo),
-                    Direction::Backward => {
-                        self.unread.hi.as_deref().map_or(Bound::Unbounded, Bound::Included)
-                    }
-                };
-                self.track(handle, &self.remaining.up_to(stop, direction), None)?;
+            if matches!(self.method, Method::Tracked(..)) {
+                self.track(handle, &self.passed_by_batch(), None)?;
             }
             std::mem::swap(&mut self.remaining, &mut self.unread);
             handle.call(|call| self.fill(call, rows))?;
@@ -305,26 +329,44 @@ impl ScanState {
     fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
         rows.clear();
         let used_rows = std::mem::take(&mut self.position);
-        self.filled_at = Some((call.slot.changes.get(), call.engine.status()));
+        let is_first =
+            self.filled_at.replace((call.slot.changes.get(), call.engine.status())).is_none();
+        self.locked_ahead = None;
         let table = call.state.rows.table(self.table);
         call.check_table(table)?;
+        if self.remaining.is_empty() {
+            self.unread = Span::empty();
+            return Ok(());
+        }
+        if matches!(self.method, Method::Locked) && is_first {
+            call.lock_scan_for_update_if_wanted(self.table, &self.remaining, self.direction);
+        }
+        if std::mem::take(&mut self.may_skip) && self.skip_empty_spans(call)? {
+            return Ok(());
+        }
         self.batch_rows = match self.method {
             // A dirty read shows the row as it is when asked for.
             Method::Unlocked(View::Newest) => 1,
             _ => self.read_ahead.next_batch(used_rows),
         };
+        let table = call.state.rows.table(self.table);
         match self.method {
-            Method::Unlocked(view) | Method::Tracked(view, _) if !self.remaining.is_empty() => {
-                self.read_batch(call, table, view, rows)
+            Method::Unlocked(view) | Method::Tracked(view, _) => {
+                self.read_batch(call, table, view, rows)?
             }
-            Method::Locked if !self.remaining.is_empty() => {
-                self.step_with_locks(call, &Arc::clone(table), rows)
-            }
-            _ => {
-                self.unread = Span::empty();
-                Ok(())
-            }
+            _ => self.read_with_locks(call, &Arc::clone(table), rows)?,
         }
+        if call.dead_rows.get() > 0 || self.dead_run.is_some() {
+            self.note_dead_rows(call, rows.len() > 0)?;
+        }
+        Ok(())
+    }
+
+    /// The keys that are `remaining`, but no longer `unread`.
+    fn passed_by_batch(&self) -> Span {
+        let mut passed = self.remaining.clone();
+        passed.stop_before(&self.unread, self.direction);
+        passed
     }
 
     /// Tells the detector that the scan returns `key`, or has run to its end.

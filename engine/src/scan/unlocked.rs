@@ -1,7 +1,7 @@
 //! Reading ahead for a scan that takes no locks: a leaf's worth of rows at a time, merged with the
 //! data files if the table is partial.
 
-use pentimento_base::{Result, TableId};
+use pentimento_base::{Result, TableId, Timestamp};
 use pentimento_storage::Storage;
 
 use super::ScanState;
@@ -20,6 +20,24 @@ impl ScanState {
         view: View,
         rows: &mut Buffer,
     ) -> Result<()> {
+        self.read_memory_and_files(call, table, view, view.snapshot(), rows)?;
+        // A dirty read must also see what is written after the row by the time it gets there.
+        if matches!(view, View::Newest) && rows.len() > 0 {
+            self.leave_unread_after(rows);
+        }
+        call.check_table(table)
+    }
+
+    /// Reads memory as `view` sees it, and merges that with the files as of `files_at`.
+    #[inline]
+    pub(super) fn read_memory_and_files(
+        &mut self,
+        call: &Call,
+        table: &Table,
+        view: View,
+        files_at: Timestamp,
+        rows: &mut Buffer,
+    ) -> Result<()> {
         // The files may have rows between those in memory, so this search never counts as a find.
         let search = |is_partial| -> Option<()> {
             self.read_memory(call, table, view, is_partial, rows);
@@ -28,14 +46,10 @@ impl ScanState {
         if let Lookup::TryFiles(storage) = call.search_memory(table, search) {
             let mut in_memory = Buffer::reuse();
             std::mem::swap(rows, &mut in_memory);
-            self.merge_with_files(storage, table.id, view, &in_memory, rows)?;
+            self.merge_with_files(call, storage, table.id, files_at, &in_memory, rows)?;
             in_memory.recycle();
         }
-        // A dirty read must also see what is written after the row by the time it gets there.
-        if matches!(view, View::Newest) && rows.len() > 0 {
-            self.leave_unread_after(rows);
-        }
-        call.check_table(table)
+        Ok(())
     }
 
     /// A partial table's tombstones are read too, because they hide rows of the files.
@@ -51,10 +65,9 @@ impl ScanState {
         rows.clear();
         self.unread.clone_from(&self.remaining);
         table.rows.read(&mut self.unread, self.direction, self.batch_rows, &call.pin(), |record| {
-            if let Some(version) = call.engine.snapshots.visible(record, view)
-                && (is_partial || !version.is_tombstone())
-            {
-                rows.push(record.key(), version.value());
+            match call.engine.snapshots.visible(record, view) {
+                Some(it) if is_partial || !it.is_tombstone() => rows.push(record.key(), it.value()),
+                _ => call.dead_rows.update(|dead| dead + usize::from(rows.len() == 0)),
             }
         });
     }
@@ -63,37 +76,60 @@ impl ScanState {
     /// those of the files with the same key.
     fn merge_with_files(
         &mut self,
+        call: &Call,
         storage: &Storage,
         table: TableId,
-        view: View,
+        snapshot: Timestamp,
         in_memory: &Buffer,
         rows: &mut Buffer,
     ) -> Result<()> {
         let (kept, direction, mut next) = (&mut self.file_cursor, self.direction, 0);
-        let (span, snapshot) = (&self.remaining, view.snapshot());
+        let span = &self.remaining;
         let files = &mut FileCursor::seek(kept, storage, table, span, direction, snapshot)?.rows;
+        let mut run = 0;
         while rows.len() < self.batch_rows && !rows.is_full() {
             let memory_key = (next < in_memory.len()).then(|| in_memory.row(next).key);
-            match (memory_key, files.current().filter(|row| !self.unread.contains(row.key))) {
-                (None, None) => return Ok(()),
-                (_, Some(row)) if memory_key.is_none_or(|key| direction.precedes(row.key, key)) => {
-                    row.value.inspect(|value| rows.push_copy(row.key, value));
-                    files.advance()?;
+            let stored = files.current().filter(|row| !self.unread.contains(row.key));
+            let (key, is_in_memory) = match (memory_key, stored) {
+                (None, None) => break,
+                (Some(key), Some(row)) if direction.precedes(row.key, key) => (row.key, false),
+                (None, Some(row)) => (row.key, false),
+                (Some(key), _) => (key, true),
+            };
+            let (is_first, is_stored) =
+                (rows.len() == 0, stored.is_some_and(|row| !is_in_memory || row.key == key));
+            match stored.and_then(|row| row.value) {
+                _ if is_in_memory && !in_memory.is_tombstone(next) => {
+                    rows.push_from(in_memory, next)
                 }
-                (_, stored) => {
-                    rows.push_from(in_memory, next);
-                    next += 1;
-                    if stored.map(|row| row.key) == memory_key {
-                        files.advance()?;
+                Some(value) if !is_in_memory => rows.push_copy(key, value),
+                _ => {
+                    run += 1;
+                    call.dead_rows.update(|dead| dead + usize::from(is_first));
+                    if run >= 2 * call.engine.options.long_run_rows {
+                        self.unread.clone_from(&self.remaining);
+                        self.unread.skip_through(key, direction);
+                        return Ok(());
                     }
                 }
             }
+            next += usize::from(is_in_memory);
+            if is_first {
+                call.dead_rows.update(|dead| dead + files.take_unseen());
+            }
+            if is_stored {
+                files.advance()?;
+            }
         }
-        self.leave_unread_after(rows);
+        if rows.len() == 0 {
+            call.dead_rows.update(|dead| dead + files.take_unseen());
+        } else if rows.len() >= self.batch_rows || rows.is_full() {
+            self.leave_unread_after(rows);
+        }
         Ok(())
     }
 
-    fn leave_unread_after(&mut self, rows: &Buffer) {
+    pub(super) fn leave_unread_after(&mut self, rows: &Buffer) {
         self.unread.clone_from(&self.remaining);
         self.unread.skip_through(rows.row(rows.len() - 1).key, self.direction);
     }

@@ -29,7 +29,7 @@ use pentimento_base::work::{self, Work};
 use pentimento_isolation::locks::{Locker, LockerId};
 
 pub(crate) use self::garbage::{GarbageList, LocalGarbage};
-pub(crate) use self::state::{LockPoint, SavedState, Settings, TxState};
+pub(crate) use self::state::{LockPoint, SavedState, Settings, TxState, UpdateLocks};
 use crate::append_only::AppendOnly;
 use crate::memory::{Counter, EpochMutex, LockTable};
 
@@ -166,8 +166,8 @@ impl Slots {
     #[inline(never)]
     fn claim_another(&self, last: usize) -> &Slot {
         let count = self.slots.len().min(QUICK_SLOTS);
-        work::count(Work::Slots, || count);
-        let mut others = (1..=count).map(|step| &**self.slots.get((last + step) % count));
+        let others = (1..=count).map(|step| &**self.slots.get((last + step) % count));
+        let mut others = others.inspect(|_| work::count(Work::Slots, || 1));
         let free = others.find(|slot| slot.try_claim()).or_else(|| self.claim_spare());
         let slot = free.unwrap_or_else(|| self.slots.push(|| self.new_claimed_slot()));
         if (slot.id.0 as usize) < QUICK_SLOTS {
@@ -192,7 +192,7 @@ impl Slots {
         }
     }
 
-    /// Makes a slot spare unless it is in use, and parks it if it can.  
+    /// Makes a slot spare unless it is in use, and parks it if it can.
     pub fn park_if_unused(&self, slot: &Slot) {
         self.park(slot, slot.try_claim());
     }

@@ -13,7 +13,8 @@ use pentimento_isolation::locks::LockMark;
 use pentimento_storage::Batch;
 
 use super::LocalGarbage;
-use crate::memory::{LockedRows, TableChange};
+use crate::memory::{LockedRows, TableChange, TableIndex};
+use crate::options::Retrying;
 
 /// What is fixed when a transaction begins.
 #[derive(Default)]
@@ -32,6 +33,28 @@ impl Settings {
     #[inline]
     pub fn is_overdue(&self) -> bool {
         self.deadline.is_some_and(|deadline| deadline <= Instant::now())
+    }
+}
+
+/// What decides whether a transaction's reads take update locks.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct UpdateLocks {
+    /// How many more it may take.
+    pub left: u8,
+    pub is_retry: bool,
+    /// Whether it has found one taken.
+    pub has_met_another: bool,
+    pub has_scanned: bool,
+}
+
+impl UpdateLocks {
+    /// A transaction that reads very many rows writes few of them, and would only hold others up.
+    const MAX: u8 = 64;
+
+    #[inline]
+    pub fn new(retrying: Retrying) -> Self {
+        let left = if retrying == Retrying::No { 0 } else { Self::MAX };
+        Self { left, is_retry: matches!(retrying, Retrying::Again(_)), ..Self::default() }
     }
 }
 
@@ -63,6 +86,9 @@ pub(crate) struct TxState {
     /// An error that lets the transaction go on, but that its commit must return.
     pub commit_error: Option<Error>,
     pub rows: LockedRows,
+    pub update_locks: UpdateLocks,
+    /// The tables in which its scans have recorded spans that are empty to it alone.
+    pub tables_with_own_spans: Vec<TableIndex>,
     /// What the locks and the writes count for against `max_transaction_bytes`.
     pub lock_bytes: usize,
     pub write_bytes: usize,
@@ -89,6 +115,8 @@ impl TxState {
             retry_is_futile: false,
             commit_error: None,
             rows,
+            update_locks: UpdateLocks::default(),
+            tables_with_own_spans: Vec::new(),
             lock_bytes: 0,
             write_bytes: 0,
             table_changes: Vec::new(),

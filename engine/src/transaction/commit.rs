@@ -335,6 +335,9 @@ impl Call<'_> {
     /// Undoes whatever is not committed, and gives up the locks, the snapshot and the read set.
     #[inline(always)]
     pub(super) fn release_everything(&mut self) {
+        while let Some(table) = self.state.tables_with_own_spans.pop() {
+            self.state.rows.table(table).locks.forget_own_spans(self.slot.id);
+        }
         if !self.state.rows.held().is_empty() {
             let guard = self.pin();
             self.undo_to(0, &guard);

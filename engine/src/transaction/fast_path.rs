@@ -8,6 +8,7 @@ use pentimento_isolation::{LockMode, ReadRule};
 
 use super::Transaction;
 use crate::memory::{Pinning, Table, TableKey};
+use crate::options::Retrying;
 use crate::slots::Settings;
 use crate::value::Value;
 
@@ -27,13 +28,15 @@ pub(super) enum FastPath {
 
 impl FastPath {
     #[inline]
-    pub fn of(settings: &Settings) -> Self {
+    pub fn of(settings: &Settings, retrying: Retrying) -> Self {
         match settings.rule {
             _ if settings.deadline.is_some() => Self::None,
             ReadRule::Snapshot => Self::Snapshot,
             ReadRule::TrackedSnapshot => Self::None,
             _ if settings.read_only => Self::None,
             ReadRule::Dirty | ReadRule::FreshSnapshot => Self::LockingReads,
+            // Each plain read of a retry takes an update lock first.
+            _ if matches!(retrying, Retrying::Again(_)) => Self::LockingReads,
             ReadRule::LockRows | ReadRule::LockPredicates => Self::AllReadsLock,
         }
     }

@@ -6,12 +6,12 @@ use std::time::Instant;
 use pentimento_base::sync::Backoff;
 use pentimento_base::{Error, Result, Span, events};
 use pentimento_isolation::LockMode;
-use pentimento_isolation::locks::{Attempt, RangeId, RangeKind, Refusal, Request};
+use pentimento_isolation::locks::{Attempt, Blocker, RangeId, RangeKind, Refusal, Request};
 
 use super::{Call, errors, suspension};
 use crate::engine::closed;
 use crate::memory::{Guard, Table, TableKey};
-use crate::slots::{self, LockPoint, TxState};
+use crate::slots::{self, LockPoint, Settings, TxState};
 
 /// What each lock and each write counts for, besides its key or value.
 pub(super) const ENTRY_BYTES: usize = 16;
@@ -163,6 +163,21 @@ impl Call<'_> {
         outcome
     }
 
+    /// Waits until a key could be locked, and leaves it as it was.
+    pub fn wait_at(&mut self, row: &TableKey, mode: LockMode, matched: &[RangeId]) -> Result<()> {
+        let (before, mut guard) = (self.lock_point(), self.pin());
+        self.lock_row(row, mode, matched, &mut guard)?;
+        self.give_up_row(row, &before, &guard);
+        Ok(())
+    }
+
+    /// Whether the transaction holds the row, or a range or predicate lock over it.
+    pub fn holds_or_covers(&self, row: &TableKey) -> bool {
+        let (rows, guard) = (&self.state.rows, self.pin());
+        row.table.rows.find(row.key, &guard).is_some_and(|record| rows.holds(record))
+            || rows.held().covers_key(&row.table.locks, row.key)
+    }
+
     /// Releases back to `point`, after a call failed that may have left the key's record empty.
     #[cold]
     pub(super) fn give_up_row(&mut self, row: &TableKey, point: &LockPoint, guard: &Guard) {
@@ -180,15 +195,25 @@ impl Call<'_> {
         matched: &[RangeId],
         guard: &mut Guard,
     ) -> Result<bool> {
-        let settings = &self.state.settings;
+        let request = Request { matched: matched.to_vec(), ..self.request(mode) };
+        let refusal = match self.state.rows.wait_for(row, request, guard) {
+            Ok(is_locked) => return Ok(is_locked),
+            Err(refusal) => refusal,
+        };
+        if let Refusal::Deadlock { is_upgrade: true, .. } = refusal {
+            self.note_upgrade_deadlock(row, guard);
+        }
+        Err(self.explain(refusal, row))
+    }
+
+    /// A request that waits for as long as this call may.
+    pub(super) fn request(&mut self, mode: LockMode) -> Request {
+        let Settings { age, lock_timeout, deadline, .. } = self.state.settings;
         let deadline = *self.waits_until.get_or_insert_with(|| {
-            let timeout = Instant::now().checked_add(settings.lock_timeout);
-            timeout.into_iter().chain(settings.deadline).min()
+            Instant::now().checked_add(lock_timeout).into_iter().chain(deadline).min()
         });
         let suspended = suspension::on_this_thread(self.engine, self.slot.id);
-        let request =
-            Request { mode, age: settings.age, matched: matched.to_vec(), suspended, deadline };
-        self.state.rows.wait_for(row, request, guard).map_err(|refusal| self.explain(refusal, row))
+        Request { mode, age, matched: Vec::new(), suspended, deadline, is_optional: false }
     }
 
     fn explain(&mut self, refusal: Refusal, row: &TableKey) -> Error {
@@ -197,13 +222,16 @@ impl Call<'_> {
                 errors::timed_out(self.id())
             }
             Refusal::TimedOut(blockers) => {
-                let slots = self.engine.slots().awake();
-                let mut own = slots.filter(|slot| slot.begun_on.get() == slots::this_thread());
-                let own = own.find_map(|slot| blockers.iter().find(|&&tx| tx == slot.locker.tx()));
-                errors::lock_timeout(self.id(), row, &blockers, own.copied())
+                let is_own = |blocker: &&Blocker| {
+                    let slot = self.engine.slots().get(blocker.locker);
+                    slot.begun_on.get() == slots::this_thread() && slot.locker.tx() == blocker.tx
+                };
+                let own = blockers.iter().find(is_own).map(|blocker| blocker.tx);
+                let blockers: Vec<_> = blockers.iter().map(|blocker| blocker.tx).collect();
+                errors::lock_timeout(self.id(), row, &blockers, own)
             }
             Refusal::SelfDeadlock(suspended) => errors::self_deadlock(self.id(), row, suspended),
-            Refusal::Deadlock { cycle, retry_can_help } => {
+            Refusal::Deadlock { cycle, retry_can_help, .. } => {
                 self.state.retry_is_futile = !retry_can_help;
                 let (victim, members) = (self.id(), cycle.len());
                 events::defer(move || tracing::debug!(%victim, members, "deadlock"));

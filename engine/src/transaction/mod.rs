@@ -15,8 +15,10 @@ mod read_tracking;
 mod savepoint;
 mod suspension;
 mod tables;
+mod update_lock;
 mod write;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -33,8 +35,8 @@ pub use self::suspension::Suspension;
 use crate::engine::{ABORT_KINDS, Engine, closed};
 use crate::maintenance::{Maintenance, Worker};
 use crate::memory::{EpochMutexGuard, Guard, Participant, Pinning, Table};
-use crate::options::TxOptions;
-use crate::slots::{self, Settings, Slot, TxState};
+use crate::options::{Retrying, TxOptions};
+use crate::slots::{self, Settings, Slot, TxState, UpdateLocks};
 
 /// Keeps the engine's memory alive for a transaction, without keeping the database open. A database
 /// has several, so that transactions on different threads do not share one reference count.
@@ -76,6 +78,8 @@ pub(crate) struct Call<'a> {
     participant: &'a Participant<'a>,
     /// When this call stops waiting for locks, once it has begun to. The inner `None` is never.
     waits_until: Option<Option<Instant>>,
+    /// How many deleted or unseen rows a scan has passed in this call, before it found a row.
+    pub dead_rows: Cell<usize>,
 }
 
 impl Transaction {
@@ -84,7 +88,7 @@ impl Transaction {
         shared: &Arc<EngineRef>,
         slot: &Slot,
         options: &TxOptions,
-        first_age: Option<Age>,
+        retrying: Retrying,
     ) -> Self {
         let (engine, defaults) = (&*shared.engine, &shared.engine.options);
         let read_only = options.read_only || defaults.read_only;
@@ -94,7 +98,7 @@ impl Transaction {
         let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
         let (_, state) = locked.split();
         let id = state.next_id(&engine.last_tx_number, read_only);
-        let age = first_age.unwrap_or(Age(id));
+        let age = if let Retrying::Again(first_age) = retrying { first_age } else { Age(id) };
         slot.locker.assign(Some(id));
         if !read_only {
             slot.begun_on.set(slots::this_thread());
@@ -118,6 +122,7 @@ impl Transaction {
             }
             slot.release_history();
         }
+        state.update_locks = UpdateLocks::new(retrying);
         state.settings = Settings {
             age,
             rule,
@@ -127,7 +132,7 @@ impl Transaction {
             lock_timeout: options.lock_timeout.unwrap_or(defaults.lock_timeout),
             durability: options.durability.unwrap_or(defaults.durability),
         };
-        let fast_path = FastPath::of(&state.settings);
+        let fast_path = FastPath::of(&state.settings, retrying);
         Self { handle: Handle { shared: Arc::clone(shared), slot: slot.id, fast_path, id }, age }
     }
 
@@ -237,7 +242,8 @@ impl LockedTx<'_> {
     #[inline(always)]
     fn call(&mut self) -> Call<'_> {
         let (handle, slot, (participant, state)) = (self.handle, self.slot, self.guard.split());
-        Call { engine: handle.engine(), slot, state, handle, participant, waits_until: None }
+        let (waits_until, dead_rows) = Default::default();
+        Call { engine: handle.engine(), slot, state, handle, participant, waits_until, dead_rows }
     }
 }
 
@@ -272,7 +278,7 @@ impl<'a> Call<'a> {
     }
 
     #[inline(always)]
-    fn worker(&self) -> Worker<'a> {
+    pub fn worker(&self) -> Worker<'a> {
         let Self { engine, slot, participant, handle, .. } = *self;
         Worker { engine, maintenance: &handle.shared.maintenance, slot, participant }
     }

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use pentimento_base::{Direction, KeyBuf, Result, Span};
 use pentimento_isolation::LockMode;
-use pentimento_isolation::locks::{RangeId, RangeKind};
+use pentimento_isolation::locks::{LockerId, RangeId, RangeKind};
 
 use super::{Call, Transaction};
-use crate::memory::{Guard, Record, Records, Table, TableKey};
+use crate::memory::{Guard, Record, Records, Stamp, Table, TableKey};
 
 /// The most records that one step passes, since it holds off the table's writers meanwhile.
 const RECORDS_PER_STEP: usize = 256;
@@ -50,37 +50,46 @@ impl Transaction {
     }
 }
 
-/// Whether a record has a row, or will have if its holder commits or rolls back.
-fn may_hold_row(record: Record) -> bool {
-    record.newest().is_some_and(|it| !it.is_tombstone() || it.stamp().commit().is_none())
-}
-
-fn walk<'g>(
-    table: &'g Table,
-    mut window: Span,
-    direction: Direction,
-    stop: Stop,
-    guard: &'g Guard,
-    may_pass: impl Fn(Record) -> bool,
-) -> Reached<'g> {
-    let (mut records, mut passed) = (Records::new(), 0);
-    // Most steps of a scan end at the first record.
-    let batch = |passed| if passed == 0 && stop == Stop::AtFirstRow { 2 } else { RECORDS_PER_STEP };
-    while table.rows.take(&mut window, direction, batch(passed), &mut records, guard) {
-        for &record in &records {
-            passed += 1;
-            if !may_pass(record) {
-                return Reached::Blocked(record);
-            }
-            if passed == RECORDS_PER_STEP || (stop == Stop::AtFirstRow && may_hold_row(record)) {
-                return Reached::Passed(record);
-            }
-        }
-    }
-    Reached::EndOfWindow
+/// Whether a record has a row for `reader`, or will have if its holder commits or rolls back.
+fn may_hold_row(record: Record, reader: LockerId) -> bool {
+    record.newest().is_some_and(|newest| match newest.stamp() {
+        Stamp::Uncommitted { writer, .. } if writer != reader => true,
+        _ => !newest.is_tombstone(),
+    })
 }
 
 impl Call<'_> {
+    /// Walks the records of `window`, and adds those with no row to `self.dead_rows`.
+    fn walk<'g>(
+        &self,
+        table: &'g Table,
+        mut window: Span,
+        direction: Direction,
+        stop: Stop,
+        guard: &'g Guard,
+        may_pass: impl Fn(Record) -> bool,
+    ) -> Reached<'g> {
+        let (mut records, mut passed) = (Records::new(), 0);
+        // Most steps of a scan end at the first record.
+        let batch =
+            |passed| if passed == 0 && stop == Stop::AtFirstRow { 2 } else { RECORDS_PER_STEP };
+        while table.rows.take(&mut window, direction, batch(passed), &mut records, guard) {
+            for &record in &records {
+                passed += 1;
+                if !may_pass(record) {
+                    return Reached::Blocked(record);
+                }
+                if passed == RECORDS_PER_STEP
+                    || (stop == Stop::AtFirstRow && may_hold_row(record, self.slot.id))
+                {
+                    return Reached::Passed(record);
+                }
+                self.dead_rows.update(|rows| rows + 1);
+            }
+        }
+        Reached::EndOfWindow
+    }
+
     /// Locks every key of `span`, or none.
     pub fn lock_range(&mut self, table: &Arc<Table>, mut span: Span, mode: LockMode) -> Result<()> {
         self.check_can_lock(table)?;
@@ -112,7 +121,7 @@ impl Call<'_> {
         window: Span,
         direction: Direction,
     ) -> Option<KeyBuf> {
-        match walk(table, window, direction, Stop::AtFirstRow, &self.pin(), |_| true) {
+        match self.walk(table, window, direction, Stop::AtFirstRow, &self.pin(), |_| true) {
             Reached::EndOfWindow => None,
             Reached::Passed(record) | Reached::Blocked(record) => {
                 Some(KeyBuf::from_slice(record.key()))
@@ -156,7 +165,11 @@ impl Call<'_> {
         let mut ranges = table.locks.grow();
         let may_pass =
             |record: Record| mode.is_none_or(|mode| self.state.rows.may_cover(record, mode));
-        let reached = walk(table, window.clone(), direction, stop, guard, may_pass);
+        // A predicate lock stops at a key that a writer is waiting for, whether or not it has a row.
+        let awaited = ranges.first_announced(window, direction).filter(|_| mode.is_none());
+        let shortened = awaited.as_deref().map(|key| window.up_to(Bound::Included(key), direction));
+        let window = shortened.as_ref().unwrap_or(window);
+        let reached = self.walk(table, window.clone(), direction, stop, guard, may_pass);
         let end = match reached {
             Reached::EndOfWindow => Bound::Unbounded,
             Reached::Passed(record) => Bound::Included(record.key()),
@@ -172,7 +185,7 @@ impl Call<'_> {
         match (reached, mode) {
             (Reached::Blocked(record), Some(mode)) => Err((KeyBuf::from_slice(record.key()), mode)),
             (Reached::Passed(record), _) => Ok(Some(KeyBuf::from_slice(record.key()))),
-            _ => Ok(None),
+            _ => Ok(awaited),
         }
     }
 }

@@ -88,6 +88,7 @@ impl Call<'_> {
             ReadRule::FreshSnapshot => self.read_committed(row, out),
             _ => {
                 let before = self.lock_point();
+                self.lock_for_update_if_wanted(row);
                 let is_present = self.get_locked(row, LockMode::Shared, out)?;
                 // This level lets phantoms through, so it keeps no lock on an absent key.
                 if !is_present && rule == ReadRule::LockRows {

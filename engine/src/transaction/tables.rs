@@ -4,11 +4,11 @@
 //! table until the commit, and rolling back only has to forget the drop. A table is created inside
 //! a transaction only in the place of one that it has dropped, whose lock keeps the name too.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use pentimento_base::{ErrorKind, KeyBuf, Result, Span, Timestamp};
 use pentimento_isolation::LockMode;
-use pentimento_isolation::locks::RangeId;
 
 use super::{Call, Lookup, Transaction, errors};
 use crate::catalog::{self, CatalogLock};
@@ -29,12 +29,18 @@ impl Transaction {
         })
     }
 
-    /// The names of the tables that the transaction has dropped and not replaced.
+    /// The names of the tables that the transaction has dropped and not replaced, sorted.
     pub fn dropped_names(&self) -> Result<Vec<String>> {
         self.look_at_changes(|call| {
-            let names = call.state.table_changes.iter().map(|change| change.table().name());
-            let is_free = |name: &&str| matches!(call.replacement(name), Some(None));
-            Ok(names.filter(is_free).map(str::to_owned).collect())
+            // A name's last change decides, and later entries replace earlier ones.
+            let changes = call.state.table_changes.iter();
+            let last: BTreeMap<_, _> =
+                changes.map(|it| (it.table().name(), it.created())).collect();
+            Ok(last
+                .into_iter()
+                .filter(|(_, new)| new.is_none())
+                .map(|(name, _)| name.into())
+                .collect())
         })
     }
 
@@ -111,14 +117,6 @@ impl Call<'_> {
         if table.has_drop_pending() {
             self.wait_at(&TableKey { table, key: &[] }, LockMode::Shared, &[])?;
         }
-        Ok(())
-    }
-
-    /// Waits until a key could be locked, and leaves it as it was.
-    fn wait_at(&mut self, row: &TableKey, mode: LockMode, matched: &[RangeId]) -> Result<()> {
-        let (before, mut guard) = (self.lock_point(), self.pin());
-        self.lock_row(row, mode, matched, &mut guard)?;
-        self.give_up_row(row, &before, &guard);
         Ok(())
     }
 

@@ -77,6 +77,11 @@ impl Call<'_> {
         if !self.state.rows.is_current_and_exclusive(row) {
             self.lock_row(row, LockMode::Exclusive, &[], &mut guard)?;
         }
+        if self.state.update_locks.has_met_another {
+            self.note_contended_write(row.table);
+        }
+        // This lasts for all of the write's waits, or scans could slip in between two of them.
+        let mut announcement = None;
         loop {
             let reason = match self.should_write(row, change, &mut guard) {
                 Ok(true) => match self.add_version(row, value, &mut guard) {
@@ -89,6 +94,11 @@ impl Call<'_> {
                 }
                 Err(error) => NotWritten::Failed(error),
             };
+            if let (NotWritten::MatchesPredicates(_), Some(value), None) =
+                (&reason, value, &announcement)
+            {
+                announcement = Some(row.table.locks.announce_write(row.key, self.slot.id, value));
+            }
             self.relock_or_fail(row, &before, reason, &mut guard)?;
         }
         drop(guard);
@@ -173,6 +183,9 @@ impl Call<'_> {
             Some(_) => self.state.rows.current_chain(guard).drop_second(),
             None => self.state.rows.log_write(),
         }
+        if value.is_some() && !self.state.tables_with_own_spans.is_empty() {
+            row.table.locks.forget_empty(row.key);
+        }
         self.state.write_bytes = self.state.write_bytes + bytes - refund;
         self.slot.changes.add(1);
         Ok(())
@@ -200,6 +213,9 @@ impl Call<'_> {
     pub(super) fn undo_to(&mut self, kept: usize, guard: &Guard) {
         for (table, chain) in self.state.rows.drain_writes(kept, guard).rev() {
             chain.pop();
+            if !self.state.tables_with_own_spans.is_empty() {
+                table.locks.forget_empty(chain.record().key());
+            }
             self.state.garbage.queue_if_no_row(table, chain.record());
         }
         self.slot.changes.add(1);

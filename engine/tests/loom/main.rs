@@ -10,6 +10,8 @@ mod memory;
 #[cfg(loom)]
 mod rig;
 #[cfg(loom)]
+mod scans;
+#[cfg(loom)]
 mod serializable;
 #[cfg(loom)]
 mod snapshots;

@@ -90,3 +90,19 @@ fn a_reader_never_caches_a_row_that_was_overwritten_and_evicted_meanwhile() {
         assert_eq!(rig.rows(), [(1, 6)]);
     });
 }
+
+/// The collector reads only the slots that are awake, and one wakes just as it looks.
+#[test]
+fn a_reader_in_a_slot_that_was_parked_keeps_its_versions() {
+    check(2, Kind::Locks, &[(1, 0)], |rig| {
+        // The fifth slot is parked when it is given up, and the four before it stay in use.
+        let mut open: Vec<_> = (0..5).map(|_| rig.begin(Isolation::ReadCommitted)).collect();
+        drop(open.pop());
+        let writer = open.pop().unwrap();
+        rig.put(&writer, 1, 1).unwrap();
+        let reader = rig.spawn(|rig| rig.get(&rig.begin_read_only(), 1).unwrap());
+        writer.commit().unwrap();
+        rig.db.collect_garbage();
+        assert!(reader.join().unwrap().is_some());
+    });
+}

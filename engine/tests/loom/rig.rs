@@ -38,6 +38,7 @@ pub fn check(preemptions: usize, kind: Kind, rows: &'static [(u8, u8)], body: fn
 impl Rig {
     fn new(kind: Kind, rows: &[(u8, u8)]) -> Arc<Self> {
         let mut options = DbOptions { durability: Durability::Buffered, ..DbOptions::default() };
+        options.long_run_rows = 1;
         if kind == Kind::Detector {
             options.serializable = SerializableMode::Detector;
         }
@@ -61,11 +62,11 @@ impl Rig {
     }
 
     pub fn begin(&self, level: Isolation) -> Transaction {
-        self.db.begin(&TxOptions::new().isolation(level), None).unwrap()
+        self.db.begin(&TxOptions::new().isolation(level), Default::default()).unwrap()
     }
 
     pub fn begin_read_only(&self) -> Transaction {
-        self.db.begin(&TxOptions::new().read_only(), None).unwrap()
+        self.db.begin(&TxOptions::new().read_only(), Default::default()).unwrap()
     }
 
     pub fn get(&self, tx: &Transaction, key: u8) -> Result<Option<u8>> {

@@ -8,6 +8,9 @@ use super::word::{State, covers};
 use super::{LockWord, Locker, LockerId, RangeId, RangeKind, Row, TableLocks};
 use crate::LockMode;
 
+/// This many locks are quicker to go through than to search for.
+const FEW_LOCKS: usize = 32;
+
 /// A transaction's own list of its locks. Only [`LockManager`](super::LockManager) releases them.
 #[derive(Debug)]
 pub struct HeldLocks<R> {
@@ -82,6 +85,32 @@ impl<R: Row> HeldLocks<R> {
             && !state.is_contended()
             && (mode == LockMode::Shared || state.shares() == 0);
         is_free || covers(self.holds(word, state), mode)
+    }
+
+    /// Whether the transaction holds the row, in either mode.
+    pub fn holds_row(&self, word: &LockWord) -> bool {
+        self.holds(word, word.load()).is_some()
+    }
+
+    /// Whether one of the transaction's range or predicate locks covers `key`.
+    pub fn covers_key(&self, table: &Arc<TableLocks>, key: &[u8]) -> bool {
+        match self.ranges.len() {
+            0 => false,
+            1..=FEW_LOCKS => {
+                let own = self.ranges.iter().filter(|(of, _)| Arc::ptr_eq(of, table));
+                table.any_covers(own.map(|(_, range)| *range), key)
+            }
+            _ => table.is_covered_by(key, self.id()),
+        }
+    }
+
+    /// Whether another transaction may be waiting for one of these locks.
+    pub(super) fn may_be_awaited(&self) -> bool {
+        let is_awaited = |held: &Held<R>| match held {
+            Held::Row { row, .. } => row.word().load().is_contended(),
+            Held::Range => true,
+        };
+        self.stack.len() > FEW_LOCKS || self.stack.iter().any(is_awaited)
     }
 
     /// Takes a row in `mode` by changing its word from `from` to `to`, and then fences. Returns

@@ -1,11 +1,15 @@
 //! A set of spans that finds those around a key in logarithmic time.
 //!
 //! It is a treap ordered by each span's start, in which every node knows the farthest end below it.
+//! A node also sums up the [`Label`]s below it, so that a search passes over the subtrees that hold
+//! only the searcher's own spans, or only other kinds.
 
 use std::cmp::Ordering;
-use std::hash::BuildHasher;
 
 use pentimento_base::Span;
+use pentimento_base::work::{self, Work};
+
+use super::LockerId;
 
 const NONE: u32 = u32::MAX;
 
@@ -15,6 +19,36 @@ fn head(key: &[u8]) -> u128 {
     let length = key.len().min(16);
     bytes[..length].copy_from_slice(&key[..length]);
     u128::from_be_bytes(bytes)
+}
+
+/// The owner and the kind of a span, or of all those in a subtree. A kind is one of three bits.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Label(u32);
+
+impl Label {
+    const KIND_BITS: u32 = 3;
+    const KINDS: u32 = (1 << Self::KIND_BITS) - 1;
+
+    pub fn new(owner: LockerId, kinds: u8) -> Self {
+        Self(owner.0 << Self::KIND_BITS | u32::from(kinds))
+    }
+
+    /// No locker has the greatest id, so that stands for several owners.
+    fn and(self, other: Self) -> Self {
+        let has_one_owner = self.0 ^ other.0 <= Self::KINDS;
+        Self(self.0 | other.0 | if has_one_owner { 0 } else { !Self::KINDS })
+    }
+
+    /// Whether it may stand for a span of one of the kinds of `searcher`, with another owner.
+    fn concerns(self, searcher: Self) -> bool {
+        self.0 & searcher.0 & Self::KINDS != 0 && self.0 ^ searcher.0 > Self::KINDS
+    }
+}
+
+/// A node's place in the heap order, which looks random.
+fn priority(node: u32) -> u64 {
+    let product = (u64::from(node) + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (product ^ product >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93)
 }
 
 /// The part of a node that a search reads, in one cache line. The span itself is read only when
@@ -30,13 +64,21 @@ struct Links {
     farthest: u32,
     left: u32,
     right: u32,
-    priority: u32,
+    /// The labels of the whole subtree.
+    labels: Label,
+}
+
+#[derive(Debug)]
+struct Entry<T> {
+    span: Span,
+    label: Label,
+    value: Option<T>,
 }
 
 #[derive(Debug)]
 pub(super) struct IntervalTree<T> {
     links: Vec<Links>,
-    entries: Vec<(Span, Option<T>)>,
+    entries: Vec<Entry<T>>,
     vacant: Vec<u32>,
     root: u32,
 }
@@ -53,20 +95,25 @@ impl<T> Default for IntervalTree<T> {
 
 impl<T> IntervalTree<T> {
     /// Adds a value, made from its index, whose span is empty. Returns the index.
-    pub fn insert(&mut self, value: impl FnOnce(u32) -> T) -> u32 {
+    pub fn insert(&mut self, label: Label, value: impl FnOnce(u32) -> T) -> u32 {
         let node = self.vacant.pop().unwrap_or_else(|| {
-            let hash = foldhash::quality::FixedState::default().hash_one(self.links.len());
-            self.links.push(Links { priority: hash as u32, ..Links::default() });
-            self.entries.push((Span::empty(), None));
+            self.links.push(Links::default());
+            self.entries.push(Entry { span: Span::empty(), label, value: None });
             (self.links.len() - 1) as u32
         });
-        self.entries[node as usize].1 = Some(value(node));
+        let entry = &mut self.entries[node as usize];
+        (entry.label, entry.value) = (label, Some(value(node)));
         node
+    }
+
+    pub fn get(&mut self, node: u32) -> Option<(&Span, &mut T)> {
+        let Entry { span, value, .. } = self.entries.get_mut(node as usize)?;
+        Some((span, value.as_mut()?))
     }
 
     pub fn remove(&mut self, node: u32) -> Option<T> {
         self.change_span(node, |span| *span = Span::empty());
-        let value = self.entries[node as usize].1.take();
+        let value = self.entries[node as usize].value.take();
         self.vacant.push(node);
         if self.vacant.len() == self.links.len() && self.links.len() > 256 {
             *self = Self::default();
@@ -79,7 +126,7 @@ impl<T> IntervalTree<T> {
         if !self.span(node).is_empty() {
             self.root = self.unlink(self.root, node);
         }
-        let (span, _) = &mut self.entries[node as usize];
+        let span = &mut self.entries[node as usize].span;
         change(span);
         if !span.is_empty() {
             let links = &mut self.links[node as usize];
@@ -92,10 +139,17 @@ impl<T> IntervalTree<T> {
         }
     }
 
-    /// Visits, in order, the entries that overlap `first..=last`, or `first..` if `last` is `None`.
-    pub fn visit(&self, first: &[u8], last: Option<&[u8]>, mut visit: impl FnMut(&Span, &T)) {
+    /// The first entry that overlaps `first..=last`, or `first..` if `last` is `None`, that is of a
+    /// kind of `searcher` but not its own, and that `is_wanted`.
+    pub fn find(
+        &self,
+        first: &[u8],
+        last: Option<&[u8]>,
+        searcher: Label,
+        mut is_wanted: impl FnMut(&Span, &T) -> bool,
+    ) -> Option<u32> {
         let last = last.map(|key| Probe(head(key), key));
-        self.search(self.root, Probe(head(first), first), last, &mut visit);
+        self.search(self.root, Probe(head(first), first), last, searcher, &mut is_wanted)
     }
 
     fn search(
@@ -103,14 +157,17 @@ impl<T> IntervalTree<T> {
         mut node: u32,
         first: Probe<'_>,
         last: Option<Probe<'_>>,
-        visit: &mut impl FnMut(&Span, &T),
-    ) {
+        searcher: Label,
+        is_wanted: &mut impl FnMut(&Span, &T) -> bool,
+    ) -> Option<u32> {
         let ends_after_first = |hi_head: u128, node: u32| {
             first.0 < hi_head || (first.0 == hi_head && self.span(node).ends_after(first.1))
         };
-        while let Some(links) = self.links.get(node as usize) {
+        loop {
+            let links = self.links.get(node as usize).filter(|it| it.labels.concerns(searcher))?;
+            work::count(Work::Ranges, || 1);
             if !ends_after_first(links.farthest_head, links.farthest) {
-                return;
+                return None;
             }
             let starts_too_late = last.is_some_and(|last| {
                 last.0 < links.lo_head || (last.0 == links.lo_head && *last.1 < *self.span(node).lo)
@@ -119,18 +176,22 @@ impl<T> IntervalTree<T> {
                 node = links.left;
                 continue;
             }
-            self.search(links.left, first, last, visit);
+            if let Some(found) = self.search(links.left, first, last, searcher, is_wanted) {
+                return Some(found);
+            }
             if ends_after_first(links.hi_head, node)
-                && let (span, Some(value)) = &self.entries[node as usize]
+                && let Entry { span, label, value: Some(value) } = &self.entries[node as usize]
+                && label.concerns(searcher)
+                && is_wanted(span, value)
             {
-                visit(span, value);
+                return Some(node);
             }
             node = links.right;
         }
     }
 
     fn span(&self, node: u32) -> &Span {
-        &self.entries[node as usize].0
+        &self.entries[node as usize].span
     }
 
     fn order(&self, a: u32, b: u32) -> Ordering {
@@ -142,10 +203,11 @@ impl<T> IntervalTree<T> {
         (links.left, links.right)
     }
 
-    /// Sets the children of `node`, recomputes its `farthest`, and returns it.
+    /// Sets the children of `node`, recomputes its summaries, and returns it.
     fn set_children(&mut self, node: u32, left: u32, right: u32) -> u32 {
-        let mut farthest = node;
+        let (mut farthest, mut labels) = (node, self.entries[node as usize].label);
         for child in [left, right].into_iter().filter(|&child| child != NONE) {
+            labels = labels.and(self.links[child as usize].labels);
             let candidate = self.links[child as usize].farthest;
             let end = self.span(farthest).hi.as_deref();
             if end.is_some_and(|end| self.span(candidate).ends_after(end)) {
@@ -154,7 +216,7 @@ impl<T> IntervalTree<T> {
         }
         let farthest_head = self.links[farthest as usize].hi_head;
         let links = &mut self.links[node as usize];
-        *links = Links { left, right, farthest, farthest_head, ..*links };
+        *links = Links { left, right, farthest, farthest_head, labels, ..*links };
         node
     }
 
@@ -177,7 +239,7 @@ impl<T> IntervalTree<T> {
         if before == NONE || after == NONE {
             return before.min(after);
         }
-        if self.links[before as usize].priority > self.links[after as usize].priority {
+        if priority(before) > priority(after) {
             let (left, right) = self.children(before);
             let right = self.join(right, after);
             self.set_children(before, left, right)
@@ -214,13 +276,18 @@ mod tests {
                 let tail = (0..random.usize(0..4)).map(|_| random.u8(0..4));
                 std::iter::repeat_n(7, seed as usize % 2 * 20).chain(tail).collect()
             };
+            let owner_and_kind = |value: usize| (value / 50 % 3, value % 7 % 3);
+            let label = |value| {
+                let (owner, kind) = owner_and_kind(value);
+                Label::new(LockerId(owner as u32), 1 << kind)
+            };
             let (mut tree, mut list) = (IntervalTree::default(), Vec::<(u32, usize, Span)>::new());
             for value in 0..500 {
                 if !list.is_empty() && random.u8(..3) == 0 {
                     let (node, value, _) = list.remove(random.usize(..list.len()));
                     assert_eq!(tree.remove(node), Some(value));
                 }
-                list.push((tree.insert(|_| value), value, Span::empty()));
+                list.push((tree.insert(label(value), |_| value), value, Span::empty()));
                 let changed = random.usize(..list.len());
                 let (node, _, span) = &mut list[changed];
                 *span = Span { lo: key(&mut random), hi: random.bool().then(|| key(&mut random)) };
@@ -228,9 +295,17 @@ mod tests {
 
                 let probe = key(&mut random);
                 let mut found = Vec::new();
-                tree.visit(&probe, Some(&probe), |_, &value| found.push(value));
+                let searcher = random.usize(..500);
+                tree.find(&probe, Some(&probe), label(searcher), |_, &value| {
+                    found.push(value);
+                    false
+                });
                 found.sort_unstable();
-                let holders = list.iter().filter(|entry| entry.2.contains(&probe));
+                let (searcher, wanted_kind) = owner_and_kind(searcher);
+                let holders = list.iter().filter(|(_, value, span)| {
+                    let (owner, kind) = owner_and_kind(*value);
+                    span.contains(&probe) && owner != searcher && kind == wanted_kind
+                });
                 assert_eq!(found, holders.map(|entry| entry.1).collect::<Vec<_>>(), "seed {seed}");
             }
         }

@@ -101,6 +101,14 @@ pub(super) struct SharedRows {
 impl SharedRows {
     const LISTED: usize = 32;
 
+    pub fn len(&self) -> usize {
+        self.first.len() + self.rest.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = usize> {
+        self.first.iter().chain(&self.rest).copied()
+    }
+
     #[inline]
     pub fn contains(&self, word: usize) -> bool {
         self.first.contains(&word) || (!self.rest.is_empty() && self.rest.contains(&word))

@@ -28,7 +28,8 @@ use pentimento_base::sync::{CachePadded, MutexGuard, fence_after_rmw, spin_until
 use pentimento_base::wait::Monitor;
 
 use super::held::Held;
-use super::queue::{QueuedRequest, Queues, Request};
+use super::queue::{Queues, Request};
+use super::ranges::BlockedRows;
 use super::word::{State, covers};
 use super::{
     HeldLocks, LockMark, Locker, LockerId, RangeId, Refusal, Row, TableLocks, WaitEdge, deadlock,
@@ -242,14 +243,16 @@ impl<R: Row> LockManager<R> {
                 break held.holds(word, state);
             }
         };
-        let is_upgrade =
-            holds.is_some() || (!held.ranges.is_empty() && table.is_covered_by(row.key(), locker));
-        // A transaction can be in a cycle only if it, or one that it has suspended, holds a lock.
-        let can_be_awaited = !held.is_empty() || !request.suspended.is_empty();
+        if mode == LockMode::Exclusive {
+            table.forget_empty(row.key());
+        }
+        let is_upgrade = holds.is_some() || held.covers_key(table, row.key());
+        // A transaction is in a cycle only if another waits for it, or for one that it has suspended.
+        let can_be_awaited = is_upgrade || held.may_be_awaited() || !request.suspended.is_empty();
         let mut wait = Wait { manager: self, held, row, mode, holds, answer: None };
         // Rebinding makes an unwind release the mutex before it drops `wait`, which locks it again.
         let mut queues = queues;
-        queues.join(table, row, QueuedRequest { locker, request, holds, is_upgrade });
+        queues.join(table, row, locker, request, holds, is_upgrade);
         if queues.is_waiting(locker) {
             deadlock::refuse_if_self_blocked(&mut queues, locker);
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
@@ -287,7 +290,7 @@ impl<R: Row> LockManager<R> {
     /// Refuses a request as timed out, unless it has been answered meanwhile.
     fn time_out(queues: &mut Queues<R>, id: LockerId) {
         if queues.is_waiting(id) {
-            let blockers = queues.describe(id, &queues.all_blockers(id)).blockers;
+            let blockers = queues.some_blockers(id);
             queues.refuse(id, Refusal::TimedOut(blockers));
         }
     }
@@ -306,9 +309,7 @@ impl<R: Row> LockManager<R> {
             let Some(Held::Row { row, before }) = stack.pop() else {
                 shared = None;
                 let (table, range) = ranges.pop().expect("each range is on both lists");
-                if table.close(range) {
-                    self.queues.lock().grant_in(&table);
-                }
+                self.grant_all(table.close(range));
                 continue;
             };
             let (word, state) = (row.word(), row.word().load());
@@ -352,17 +353,22 @@ impl<R: Row> LockManager<R> {
     }
 
     /// Gives up the part of a range lock that lies outside `to`.
-    pub fn shrink(&self, table: &Arc<TableLocks>, range: RangeId, to: Span) {
-        if table.shrink(range, to) {
-            self.queues.lock().grant_in(table);
+    pub fn shrink(&self, table: &TableLocks, range: RangeId, to: Span) {
+        self.grant_all(table.shrink(range, to));
+    }
+
+    /// Examines again the queues that a range lock was blocking.
+    #[inline]
+    fn grant_all(&self, blocked: BlockedRows) {
+        if !blocked.is_empty() {
+            let mut queues = self.queues.lock();
+            blocked.into_iter().for_each(|address| queues.grant(address));
         }
     }
 
     /// Every waiting request with its blockers, as one consistent picture.
     pub fn waiting(&self) -> Vec<WaitEdge> {
-        let queues = self.queues.lock();
-        let describe = |id| queues.describe(id, &queues.all_blockers(id));
-        queues.waiters().map(|waiter| describe(waiter.locker)).collect()
+        self.queues.lock().describe_all()
     }
 
     /// How many requests have had to wait.
@@ -375,7 +381,7 @@ impl<R: Row> LockManager<R> {
         let mut queues = self.queues.lock();
         queues.closed = true;
         // Each queue is emptied from the back, so that no refusal unblocks a request behind it.
-        let waiters: Vec<_> = queues.waiters().map(|waiter| waiter.locker).collect();
+        let waiters: Vec<_> = queues.waiters().collect();
         for id in waiters.into_iter().rev() {
             if queues.is_waiting(id) {
                 queues.refuse(id, Refusal::Closed);

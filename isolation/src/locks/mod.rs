@@ -12,25 +12,38 @@
 //! A predicate lock blocks only writes whose new value matches. Its holder takes row locks on the
 //! rows that already match.
 //!
+//! The same table-wide mutex guards what scans have learned of [long runs of deleted
+//! rows](Reader), so that a scan can pass one and lock it in a single step.
+//!
 //! `manager.rs` and `queue.rs` state the invariants of locking and of waiting.
 
 mod deadlock;
+mod empty_spans;
+mod growth;
 mod held;
 mod interval_tree;
 mod locker;
 mod manager;
 mod queue;
+mod ranges;
+mod read_ahead;
 mod refusal;
+mod sharers;
 mod table;
+mod waits_for;
 mod word;
 
+pub use empty_spans::{Finding, Reader};
+pub use growth::{Claim, Growth};
 pub use held::{HeldLocks, LockMark};
 pub use locker::Locker;
 pub use manager::{Attempt, LockManager};
 pub use queue::Request;
-pub use refusal::{Refusal, WaitEdge};
-pub use table::{Growth, RangeId, RangeKind, TableLocks};
-pub use word::{LockWord, LockerId};
+pub use ranges::{RangeId, RangeKind};
+pub use read_ahead::ScanPosition;
+pub use refusal::{Blocker, MAX_NAMED_BLOCKERS, Refusal, WaitEdge};
+pub use table::TableLocks;
+pub use word::{LockWord, LockerId, Writer};
 
 /// A handle to a row that can be locked. It need not keep the row alive: the manager uses it only
 /// while the row's word is held or contended, or during a call that was given the handle.
@@ -39,4 +52,6 @@ pub trait Row: Copy + Send {
     fn word(&self) -> &LockWord;
     /// The row's key.
     fn key(&self) -> &[u8];
+    /// Whether the key has a row. It is asked only while the caller holds the row exclusively.
+    fn is_present(&self) -> bool;
 }

@@ -1,7 +1,7 @@
 //! The lock manager's wait queues: one for each row that some transaction is waiting to lock.
 //!
-//! The queues decide which request is granted next, and say whom each request waits for, which
-//! gives the deadlock search the edges of the waits-for graph. A request is blocked by:
+//! The queues decide which request is granted next, and `waits_for` reads the edges of the
+//! waits-for graph from them. A request is blocked by:
 //!
 //! - a holder of the row in a conflicting mode, as the row's lock word records;
 //! - another transaction's conflicting range lock over the key, or a predicate lock that the
@@ -18,14 +18,16 @@
 //!    records the new holder. The requester is woken after the mutex is released.
 //! 5. Whoever removes a blocker calls `grant`, so no request that could be granted stays queued.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
 use pentimento_base::Age;
 use pentimento_base::wait::WakeList;
+use pentimento_base::work::{self, Work};
 
-use super::{Locker, LockerId, RangeId, Refusal, Row, TableLocks, WaitEdge};
+use super::sharers::Sharers;
+use super::{Locker, LockerId, RangeId, Refusal, Row, TableLocks};
 use crate::LockMode;
 
 /// A request for a row lock that may have to wait.
@@ -42,6 +44,17 @@ pub struct Request {
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
+    /// Whether the transaction goes on if it is refused, which makes it the first choice of victim.
+    pub is_optional: bool,
+}
+
+/// A request's place in its queue, which is sorted by these.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Ticket {
+    /// False if the locker already holds the row or a range over it. Others in the queue may be
+    /// waiting for that lock, so queueing behind them would deadlock: it waits for holders only.
+    pub is_behind_upgrades: bool,
+    arrival: u64,
 }
 
 #[derive(Debug)]
@@ -50,16 +63,18 @@ pub(super) struct QueuedRequest {
     pub request: Request,
     /// The mode in which the locker already holds the row.
     pub holds: Option<LockMode>,
-    /// Whether the locker already holds the row or a range over it. Others in the queue may be
-    /// waiting for that lock, so queueing behind them would deadlock: it waits for holders only.
-    pub is_upgrade: bool,
+    pub ticket: Ticket,
 }
 
 #[derive(Debug)]
-struct Queue<R> {
-    table: Arc<TableLocks>,
-    row: R,
-    waiters: VecDeque<QueuedRequest>,
+pub(super) struct Queue<R> {
+    pub table: Arc<TableLocks>,
+    pub row: R,
+    pub waiters: VecDeque<QueuedRequest>,
+    /// For each predicate lock, the requests that matched it.
+    pub matched: BTreeMap<RangeId, BTreeSet<Ticket>>,
+    /// Some who held the row shared, when a time-out last looked.
+    pub known_sharers: Vec<LockerId>,
 }
 
 /// All the wait queues of one database.
@@ -68,9 +83,13 @@ pub(super) struct Queues<R> {
     /// Every locker, indexed by its id.
     pub lockers: Vec<Arc<Locker>>,
     /// Each contended row's queue, by the address of the row's lock word.
-    rows: BTreeMap<usize, Queue<R>>,
-    /// For each waiting locker, its queue's key in `rows`.
-    waiting: BTreeMap<LockerId, usize>,
+    pub rows: BTreeMap<usize, Queue<R>>,
+    /// For each waiting locker, its queue's key in `rows`, and its place there.
+    pub waiting: BTreeMap<LockerId, (usize, Ticket)>,
+    /// Each suspended locker, with the waiter whose thread has suspended it.
+    pub suspended: BTreeSet<(LockerId, LockerId)>,
+    pub sharers: Sharers,
+    arrivals: u64,
     /// Whether the database has closed, after which no request may join a queue.
     pub closed: bool,
     /// The answered lockers, which are woken when the mutex is released.
@@ -85,8 +104,8 @@ impl<R> AsMut<WakeList> for Queues<R> {
 
 impl<R: Row> Queues<R> {
     pub fn new() -> Self {
-        let (lockers, rows, waiting, wake_list) = Default::default();
-        Self { lockers, rows, waiting, closed: false, wake_list }
+        let (lockers, rows, waiting, suspended, sharers, wake_list) = Default::default();
+        Self { lockers, rows, waiting, suspended, sharers, arrivals: 0, closed: false, wake_list }
     }
 
     pub fn locker(&self, id: LockerId) -> &Locker {
@@ -97,15 +116,19 @@ impl<R: Row> Queues<R> {
         self.waiting.contains_key(&id)
     }
 
-    pub fn waiters(&self) -> impl Iterator<Item = &QueuedRequest> {
-        self.rows.values().flat_map(|queue| &queue.waiters)
+    pub fn is_upgrade(&self, id: LockerId) -> bool {
+        !self.waiting[&id].1.is_behind_upgrades
+    }
+
+    /// Queue by queue, from the front.
+    pub fn waiters(&self) -> impl Iterator<Item = LockerId> {
+        self.rows.values().flat_map(|queue| &queue.waiters).map(|waiter| waiter.locker)
     }
 
     /// The queue of a waiting locker, and the position of its request there.
-    fn find(&self, id: LockerId) -> (&Queue<R>, usize) {
-        let queue = &self.rows[&self.waiting[&id]];
-        let position = queue.waiters.iter().position(|waiter| waiter.locker == id);
-        (queue, position.expect("a waiter is in its row's queue"))
+    pub fn find(&self, id: LockerId) -> (&Queue<R>, usize) {
+        let (address, ticket) = self.waiting[&id];
+        (&self.rows[&address], self.rows[&address].position_of(ticket))
     }
 
     pub fn request(&self, id: LockerId) -> &Request {
@@ -115,22 +138,55 @@ impl<R: Row> Queues<R> {
 
     /// Queues a request, and grants it at once if nothing blocks it. The caller has checked
     /// `closed`, and set the contended bit of the row's word.
-    pub fn join(&mut self, table: &Arc<TableLocks>, row: R, waiter: QueuedRequest) {
+    pub fn join(
+        &mut self,
+        table: &Arc<TableLocks>,
+        row: R,
+        locker: LockerId,
+        request: Request,
+        holds: Option<LockMode>,
+        is_upgrade: bool,
+    ) {
+        self.arrivals += 1;
+        let ticket = Ticket { is_behind_upgrades: !is_upgrade, arrival: self.arrivals };
         let address = row.word().address();
-        self.waiting.insert(waiter.locker, address);
-        let new_queue = || Queue { table: Arc::clone(table), row, waiters: VecDeque::new() };
-        let waiters = &mut self.rows.entry(address).or_insert_with(new_queue).waiters;
-        // An upgrade goes after the other upgrades, and any other request goes last.
-        let ahead = waiters.partition_point(|earlier| earlier.is_upgrade || !waiter.is_upgrade);
-        waiters.insert(ahead, waiter);
+        self.waiting.insert(locker, (address, ticket));
+        self.suspended.extend(request.suspended.iter().map(|&suspended| (suspended, locker)));
+        self.sharers.add(&self.lockers[locker.0 as usize]);
+        let queue = self.rows.entry(address).or_insert_with(|| {
+            let (waiters, matched, known_sharers) = Default::default();
+            Queue { table: Arc::clone(table), row, waiters, matched, known_sharers }
+        });
+        for &predicate in &request.matched {
+            queue.matched.entry(predicate).or_default().insert(ticket);
+        }
+        let waiter = QueuedRequest { locker, request, holds, ticket };
+        queue.waiters.insert(queue.position_of(ticket), waiter);
         self.grant(address);
+    }
+
+    /// Takes a request out of its queue. The caller must answer it, and run `grant` on that queue.
+    fn leave(&mut self, id: LockerId) -> usize {
+        let (address, ticket) = self.waiting.remove(&id).expect("only a waiter leaves");
+        let queue = self.rows.get_mut(&address).expect("its row has a queue");
+        let waiter = queue.waiters.remove(queue.position_of(ticket)).expect("it is in that queue");
+        for predicate in &waiter.request.matched {
+            if queue
+                .matched
+                .get_mut(predicate)
+                .is_some_and(|it| it.remove(&ticket) && it.is_empty())
+            {
+                queue.matched.remove(predicate);
+            }
+        }
+        waiter.request.suspended.iter().for_each(|&it| _ = self.suspended.remove(&(it, id)));
+        self.sharers.remove(id);
+        address
     }
 
     /// Removes a locker's request with a refusal, and grants the requests that it was blocking.
     pub fn refuse(&mut self, id: LockerId, refusal: Refusal) {
-        let position = self.find(id).1;
-        let address = self.waiting.remove(&id).expect("only a waiter is refused");
-        self.rows.get_mut(&address).expect("its row has a queue").waiters.remove(position);
+        let address = self.leave(id);
         self.grant(address);
         self.lockers[id.0 as usize].answer(Err(refusal), &mut self.wake_list);
     }
@@ -138,36 +194,39 @@ impl<R: Row> Queues<R> {
     /// Grants the unblocked requests at the front of the queue for the lock word at `address`. If
     /// none is left, removes the queue and clears the word's contended bit.
     pub fn grant(&mut self, address: usize) {
-        let Some(queue) = self.rows.get_mut(&address) else { return };
+        let Some(queue) = self.rows.get(&address) else { return };
         let row = queue.row;
         let mut state = row.word().load();
         let mut granted = smallvec::SmallVec::<[LockerId; 4]>::new();
-        let mut position = 0;
-        while let Some(waiter) = queue.waiters.get(position) {
-            let QueuedRequest { locker, request: Request { mode, .. }, holds, is_upgrade } =
-                *waiter;
-            let next = state.after_grant(locker, holds, mode).filter(|_| {
-                queue.conflicts_ahead(position).next().is_none()
-                    && queue.range_blockers(position).is_empty()
+        // Whether any of the upgrades that stay ahead in the queue is shared, or exclusive.
+        let (mut is_shared_ahead, mut is_exclusive_ahead) = (false, false);
+        for waiter in &queue.waiters {
+            work::count(Work::Edges, || 1);
+            let QueuedRequest { locker, ref request, holds, ticket } = *waiter;
+            let is_exclusive = request.mode == LockMode::Exclusive;
+            let must_queue = ticket.is_behind_upgrades
+                && (is_exclusive_ahead || (is_shared_ahead && is_exclusive));
+            let next = state.after_grant(locker, holds, request.mode).filter(|_| {
+                !must_queue && !queue.table.holds_back(&row, locker, request.mode, &request.matched)
             });
             match next {
                 Some(next) => {
                     state = next;
-                    if mode == LockMode::Shared && holds.is_none() {
-                        self.lockers[locker.0 as usize].shared.lock().insert(address);
+                    if !is_exclusive && holds.is_none() {
+                        self.locker(locker).shared.lock().insert(address);
                     }
-                    queue.waiters.remove(position);
-                    self.waiting.remove(&locker);
                     granted.push(locker);
                 }
-                // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
-                None if is_upgrade => position += 1,
                 // No later request can be granted: it conflicts with this one, or both are shared and
                 // have the same blocker. It cannot be that blocker's own, as upgrades come first.
-                None => break,
+                None if ticket.is_behind_upgrades => break,
+                // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
+                None if is_exclusive => is_exclusive_ahead = true,
+                None => is_shared_ahead = true,
             }
         }
-        let contended = !queue.waiters.is_empty();
+        let contended = queue.waiters.len() > granted.len();
+        granted.iter().for_each(|&id| _ = self.leave(id));
         if !contended {
             self.rows.remove(&address);
         }
@@ -177,71 +236,11 @@ impl<R: Row> Queues<R> {
             self.lockers[id.0 as usize].answer(Ok(()), &mut self.wake_list);
         }
     }
-
-    /// Runs `grant` on every queue of a table, after one of its range locks has shrunk or gone.
-    pub fn grant_in(&mut self, table: &Arc<TableLocks>) {
-        let rows = self.rows.iter().filter(|(_, queue)| Arc::ptr_eq(&queue.table, table));
-        for address in rows.map(|(&address, _)| address).collect::<Vec<_>>() {
-            self.grant(address);
-        }
-    }
-
-    /// The lockers that `id` waits for: its edges in the waits-for graph. A lock word counts its
-    /// shared holders without naming them, so those are looked for among `candidates` only. The
-    /// deadlock search passes the waiting and suspended lockers, as no other can be in a cycle.
-    pub fn blockers(
-        &self,
-        id: LockerId,
-        candidates: impl Iterator<Item = LockerId>,
-    ) -> Vec<LockerId> {
-        let (queue, position) = self.find(id);
-        let word = queue.row.word();
-        let state = word.load();
-        let mut blockers = queue.range_blockers(position);
-        blockers.extend(state.owner());
-        if queue.waiters[position].request.mode == LockMode::Exclusive && state.shares() > 0 {
-            let shares = |id: &LockerId| self.locker(*id).shared.lock().contains(word.address());
-            blockers.extend(candidates.filter(shares));
-        }
-        blockers.extend(queue.conflicts_ahead(position));
-        blockers.retain(|&blocker| blocker != id);
-        blockers.sort_unstable();
-        blockers.dedup();
-        blockers
-    }
-
-    pub fn all_blockers(&self, id: LockerId) -> Vec<LockerId> {
-        self.blockers(id, self.lockers.iter().map(|locker| locker.id))
-    }
-
-    /// Describes the wait of `id` for `blockers`, for an error or for monitoring.
-    pub fn describe(&self, id: LockerId, blockers: &[LockerId]) -> WaitEdge {
-        let (queue, position) = self.find(id);
-        let mut blockers: Vec<_> = blockers.iter().map(|&id| self.locker(id).tx()).collect();
-        blockers.sort_unstable();
-        WaitEdge {
-            waiter: self.locker(id).tx(),
-            blockers,
-            table: Arc::clone(&queue.table),
-            key: queue.row.key().to_vec(),
-            mode: queue.waiters[position].request.mode,
-        }
-    }
 }
 
-impl<R: Row> Queue<R> {
-    /// The lockers whose requests are ahead of the one at `position` and conflict with it. An
-    /// upgrade has none, as it waits for holders only.
-    fn conflicts_ahead(&self, position: usize) -> impl Iterator<Item = LockerId> {
-        let QueuedRequest { request: Request { mode, .. }, is_upgrade, .. } =
-            self.waiters[position];
-        let ahead = self.waiters.iter().take(if is_upgrade { 0 } else { position });
-        ahead.filter(move |other| other.request.mode.conflicts_with(mode)).map(|other| other.locker)
-    }
-
-    /// The owners of the range and predicate locks that block the request at `position`.
-    fn range_blockers(&self, position: usize) -> Vec<LockerId> {
-        let QueuedRequest { locker, request, .. } = &self.waiters[position];
-        self.table.blockers(self.row.key(), *locker, request.mode, &request.matched)
+impl<R> Queue<R> {
+    /// Where the request with this ticket is, or belongs.
+    pub fn position_of(&self, ticket: Ticket) -> usize {
+        self.waiters.partition_point(|waiter| waiter.ticket < ticket)
     }
 }

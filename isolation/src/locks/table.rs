@@ -1,5 +1,6 @@
-//! The range and predicate locks of one table.
+//! A table's range and predicate locks, as row lockers and the wait queues see them.
 
+use std::ops::{Deref, DerefMut};
 use std::sync::OnceLock;
 
 use pentimento_base::error::KeyFormat;
@@ -7,79 +8,61 @@ use pentimento_base::sync::atomic::{AtomicU8, Ordering, fence};
 use pentimento_base::sync::{CachePadded, Mutex, MutexGuard};
 use pentimento_base::{KeyBuf, Span};
 
-use super::interval_tree::IntervalTree;
-use super::{LockerId, Row};
+use super::interval_tree::Label;
+use super::ranges::{
+    ANNOUNCED_WRITES, BlockedRows, EMPTY_SPANS, EXCLUSIVE, MATCHING, Ranges, SHARED,
+    conflicting_kinds,
+};
+use super::{LockerId, RangeId, RangeKind, Row};
 use crate::{LockMode, Predicate};
-
-/// What a range lock blocks.
-#[derive(Clone, Debug)]
-pub enum RangeKind {
-    /// Every lock, on a row or a range, that conflicts with this mode.
-    Keys(LockMode),
-    /// Writes whose new value matches.
-    Matching(Predicate),
-}
-
-const SHARED: u8 = 1 << 0;
-const EXCLUSIVE: u8 = 1 << 1;
-const MATCHING: u8 = 1 << 2;
-
-impl RangeKind {
-    fn bit(&self) -> u8 {
-        match self {
-            Self::Keys(LockMode::Shared) => SHARED,
-            Self::Keys(LockMode::Exclusive) => EXCLUSIVE,
-            Self::Matching(_) => MATCHING,
-        }
-    }
-}
-
-/// The kinds of range that conflict with a lock in `mode`.
-#[inline]
-fn conflicting_kinds(mode: LockMode) -> u8 {
-    if mode == LockMode::Shared { EXCLUSIVE } else { SHARED | EXCLUSIVE }
-}
-
-/// Identifies a range lock within its table. Tree nodes are reused, but serial numbers are not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RangeId {
-    node: u32,
-    serial: u64,
-}
-
-#[derive(Debug)]
-struct RangeLock {
-    id: RangeId,
-    owner: LockerId,
-    kind: RangeKind,
-}
-
-impl RangeLock {
-    /// Whether this lock stops `locker` from locking one of its keys in `mode`.
-    fn blocks(&self, locker: LockerId, mode: LockMode) -> bool {
-        self.owner != locker && self.kind.bit() & conflicting_kinds(mode) != 0
-    }
-}
-
-#[derive(Debug, Default)]
-struct Ranges {
-    tree: IntervalTree<RangeLock>,
-    last_serial: u64,
-    /// How many locks there are of each kind, by bit position.
-    counts: [usize; 3],
-    /// Whether a range lock has blocked a queued request. If so, the next one to shrink or close
-    /// must make the manager examine the table's queues again.
-    awaited: bool,
-}
 
 /// A table's range and predicate locks, and what error messages need to name its rows.
 #[derive(Debug, Default)]
 pub struct TableLocks {
     name: Box<str>,
     key_format: OnceLock<KeyFormat>,
-    /// One bit for each kind of lock in `ranges`, so that a row lock costs one load if none exists.
-    kinds: AtomicU8,
+    /// What `ranges` holds, so that a row lock costs one load if nothing there concerns it.
+    contents: AtomicU8,
     ranges: CachePadded<Mutex<Ranges>>,
+}
+
+/// Holds a table's mutex, and updates its `contents` before it unlocks.
+pub(super) struct Changing<'a>(MutexGuard<'a, Ranges>, &'a AtomicU8);
+
+impl Deref for Changing<'_> {
+    type Target = Ranges;
+
+    fn deref(&self) -> &Ranges {
+        &self.0
+    }
+}
+
+impl DerefMut for Changing<'_> {
+    fn deref_mut(&mut self) -> &mut Ranges {
+        &mut self.0
+    }
+}
+
+impl Drop for Changing<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let contents = self.0.contents();
+        if self.1.load(Ordering::Relaxed) != contents {
+            self.1.store(contents, Ordering::Release);
+        }
+    }
+}
+
+/// While this lives, new predicate scans that match a waiting write queue behind it.
+struct Announcement<'a>(&'a TableLocks, &'a [u8], LockerId);
+
+impl Drop for Announcement<'_> {
+    fn drop(&mut self) {
+        let (Self(_, key, writer), announced) = (&*self, &mut self.0.change().announced);
+        if announced.get_mut(*key).is_some_and(|it| it.remove(writer).is_some() && it.is_empty()) {
+            announced.remove(*key);
+        }
+    }
 }
 
 impl TableLocks {
@@ -103,10 +86,14 @@ impl TableLocks {
         self.key_format.get_or_init(|| format);
     }
 
-    /// Locks the table's ranges, so that the caller can check that rows are free and extend a range
-    /// over them in one step. Row lockers may block meanwhile, so the guard must be short-lived.
-    pub fn grow(&self) -> Growth<'_> {
-        Growth(self.ranges.lock())
+    #[inline]
+    pub(super) fn change(&self) -> Changing<'_> {
+        Changing(self.ranges.lock(), &self.contents)
+    }
+
+    #[inline]
+    pub(super) fn has(&self, contents: u8) -> bool {
+        self.contents.load(Ordering::Acquire) & contents != 0
     }
 
     /// Whether the table has any predicate lock. A writer must publish its write and fence first,
@@ -119,133 +106,161 @@ impl TableLocks {
     /// The predicate locks that cover `key`, except those of `writer`.
     pub fn predicates_over(&self, key: &[u8], writer: LockerId) -> Vec<(RangeId, Predicate)> {
         let mut found = Vec::new();
-        self.ranges.lock().tree.visit(key, Some(key), |_, lock| match &lock.kind {
-            RangeKind::Matching(predicate) if lock.owner != writer => {
+        self.ranges.lock().any_over(key, Some(writer), MATCHING, |lock| {
+            if let RangeKind::Matching(predicate) = &lock.kind {
                 found.push((lock.id, predicate.clone()));
             }
-            _ => {}
+            false
         });
         found
     }
 
     /// Any one predicate lock that is not `locker`'s, with a key that it covers.
     pub fn any_predicate(&self, locker: LockerId) -> Option<(RangeId, KeyBuf)> {
-        let mut found = None;
-        self.ranges.lock().tree.visit(&[], None, |span, lock| {
-            if lock.owner != locker && lock.kind.bit() == MATCHING && !span.is_empty() {
-                found.get_or_insert_with(|| (lock.id, span.lo.clone()));
-            }
-        });
-        found
+        let tree = &mut self.ranges.lock().tree;
+        let node = tree.find(&[], None, Label::new(locker, MATCHING), |_, _| true)?;
+        tree.get(node).map(|(span, lock)| (lock.id, span.lo.clone()))
     }
 
+    /// Says that `writer` waits for predicate locks in order to give `key` this value, until the
+    /// result is dropped.
+    #[cold]
+    pub fn announce_write<'a>(
+        &'a self,
+        key: &'a [u8],
+        writer: LockerId,
+        value: &[u8],
+    ) -> impl Sized + use<'a> {
+        let value = value.into();
+        self.change().announced.entry(KeyBuf::from_slice(key)).or_default().insert(writer, value);
+        Announcement(self, key, writer)
+    }
+
+    /// Whether a write to `key` has been announced whose value matches `predicate`.
     #[inline]
-    fn has(&self, kinds: u8) -> bool {
-        self.kinds.load(Ordering::Acquire) & kinds != 0
+    pub fn has_announced_match(&self, key: &[u8], predicate: &Predicate) -> bool {
+        let values = || self.ranges.lock().announced.get(key).cloned().unwrap_or_default();
+        self.has(ANNOUNCED_WRITES) && values().values().any(|value| predicate.matches(key, value))
     }
 
     /// Adds a range lock that covers nothing yet. The fence is the range's half of the handshake
     /// with row lockers (invariant 2 in `manager.rs`).
     pub(super) fn open(&self, owner: LockerId, kind: RangeKind) -> RangeId {
-        let mut ranges = self.ranges.lock();
-        self.count(&mut ranges, kind.bit(), 1);
-        ranges.last_serial += 1;
-        let serial = ranges.last_serial;
-        let node =
-            ranges.tree.insert(|node| RangeLock { id: RangeId { node, serial }, owner, kind });
-        drop(ranges);
+        let range = self.change().open(owner, kind);
         fence(Ordering::SeqCst);
-        RangeId { node, serial }
+        range
     }
 
-    /// Removes a range lock. Returns whether a queued request may have been waiting for it.
-    pub(super) fn close(&self, range: RangeId) -> bool {
-        let mut ranges = self.ranges.lock();
-        let lock = ranges.tree.remove(range.node).expect("a range lock is closed once");
-        self.count(&mut ranges, lock.kind.bit(), -1);
-        let awaited = std::mem::take(&mut ranges.awaited);
-        // The mutex is released before `lock` is dropped, as dropping a predicate runs user code.
-        drop(ranges);
-        awaited
+    /// Removes a range lock, and returns the queues that it was holding back.
+    pub(super) fn close(&self, range: RangeId) -> BlockedRows {
+        // The mutex is released before the lock is dropped, as dropping a predicate runs user code.
+        let lock = self.change().close(range);
+        lock.blocked
     }
 
-    /// Narrows a range lock to `to`. Returns whether a queued request may have been waiting for it.
-    pub(super) fn shrink(&self, range: RangeId, to: Span) -> bool {
-        let mut ranges = self.ranges.lock();
-        ranges.tree.change_span(range.node, |span| *span = to);
-        std::mem::take(&mut ranges.awaited)
+    /// Narrows a range lock to `to`, and returns the queues that it was holding back.
+    pub(super) fn shrink(&self, range: RangeId, to: Span) -> BlockedRows {
+        let tree = &mut self.ranges.lock().tree;
+        tree.change_span(range.node, |span| *span = to);
+        tree.get(range.node).map(|(_, lock)| std::mem::take(&mut lock.blocked)).unwrap_or_default()
     }
 
-    fn count(&self, ranges: &mut Ranges, bit: u8, change: isize) {
-        let count = &mut ranges.counts[bit.trailing_zeros() as usize];
-        *count = count.wrapping_add_signed(change);
-        let others = self.kinds.load(Ordering::Relaxed) & !bit;
-        self.kinds.store(if *count == 0 { others } else { others | bit }, Ordering::Release);
-    }
-
-    /// Whether another locker's range stops `locker` from locking `row` in `mode`.
+    /// Whether another locker's range stops `locker` from keeping `row`, which it has just taken.
     #[inline(always)]
     pub(super) fn blocks(&self, row: &impl Row, locker: LockerId, mode: LockMode) -> bool {
-        self.has(conflicting_kinds(mode))
-            && self.any_over(row.key(), |lock| lock.blocks(locker, mode))
+        let also = if mode == LockMode::Exclusive { EMPTY_SPANS } else { 0 };
+        self.has(conflicting_kinds(mode) | also) && self.blocks_slowly(row, locker, mode)
     }
 
     #[inline(never)]
-    fn any_over(&self, key: &[u8], test: impl Fn(&RangeLock) -> bool) -> bool {
-        let mut found = false;
-        self.ranges.lock().tree.visit(key, Some(key), |_, lock| found |= test(lock));
-        found
+    fn blocks_slowly(&self, row: &impl Row, locker: LockerId, mode: LockMode) -> bool {
+        // The key leaves the empty spans first. A scan that has just passed it there has locked it.
+        if mode == LockMode::Exclusive && self.has(EMPTY_SPANS) && !row.is_present() {
+            self.forget_empty(row.key());
+        }
+        let keys = (row.key(), Some(row.key()));
+        self.has(conflicting_kinds(mode))
+            && self.ranges.lock().first_conflict(keys, locker, mode, |_| true).is_some()
     }
 
-    /// The owners of the range locks, and of the `matched` predicate locks, that block a queued
-    /// request for `key`. Sets `awaited` if there are any.
-    pub(super) fn blockers(
+    /// Whether a range lock, or one of the `matched` predicate locks, blocks a queued request. If
+    /// so, that lock remembers the queue.
+    pub(super) fn holds_back(
+        &self,
+        row: &impl Row,
+        locker: LockerId,
+        mode: LockMode,
+        matched: &[RangeId],
+    ) -> bool {
+        if !self.has(conflicting_kinds(mode) | MATCHING) {
+            return false;
+        }
+        let (mut ranges, key) = (self.ranges.lock(), row.key());
+        let lock = match matched.iter().find(|&&range| ranges.over(range, key).is_some()) {
+            Some(&range) => ranges.over(range, key),
+            None => ranges.first_conflict((key, Some(key)), locker, mode, |_| true).map(|it| it.1),
+        };
+        lock.map(|lock| lock.blocked.insert(row.word().address())).is_some()
+    }
+
+    /// The owners of up to `limit` range locks that stop `locker` from locking `key` in `mode`.
+    pub(super) fn range_blockers(
         &self,
         key: &[u8],
         locker: LockerId,
         mode: LockMode,
-        matched: &[RangeId],
+        limit: usize,
     ) -> Vec<LockerId> {
         let mut owners = Vec::new();
-        if self.has(conflicting_kinds(mode) | MATCHING) {
-            let mut ranges = self.ranges.lock();
-            ranges.tree.visit(key, Some(key), |_, lock| {
-                if lock.blocks(locker, mode) || (lock.owner != locker && matched.contains(&lock.id))
-                {
-                    owners.push(lock.owner);
-                }
+        if self.has(conflicting_kinds(mode)) {
+            self.ranges.lock().any_over(key, Some(locker), conflicting_kinds(mode), |lock| {
+                owners.push(lock.owner);
+                owners.len() == limit
             });
-            ranges.awaited |= !owners.is_empty();
         }
         owners
     }
 
+    /// The owner and the mode of each range lock over `key`.
+    pub(super) fn range_holders(&self, key: &[u8]) -> Vec<(LockerId, LockMode)> {
+        let mut holders = Vec::new();
+        self.ranges.lock().any_over(key, None, SHARED | EXCLUSIVE, |lock| {
+            if let RangeKind::Keys(mode) = lock.kind {
+                holders.push((lock.owner, mode));
+            }
+            false
+        });
+        holders
+    }
+
+    /// The owners of those of `locks` that cover `key`.
+    pub(super) fn owners_over(&self, key: &[u8], locks: &[RangeId]) -> Vec<LockerId> {
+        let owner = |&range: &RangeId| Some(self.ranges.lock().over(range, key)?.owner);
+        locks.iter().filter_map(owner).collect()
+    }
+
+    pub(super) fn any_covers(&self, mut locks: impl Iterator<Item = RangeId>, key: &[u8]) -> bool {
+        let mut ranges = self.ranges.lock();
+        locks.any(|range| {
+            ranges.give_back(range.node);
+            ranges.over(range, key).is_some()
+        })
+    }
+
     pub(super) fn is_covered_by(&self, key: &[u8], locker: LockerId) -> bool {
-        self.any_over(key, |lock| lock.owner == locker)
+        let kinds = SHARED | EXCLUSIVE | MATCHING;
+        self.ranges.lock().any_over(key, None, kinds, |lock| lock.owner == locker)
     }
-}
 
-/// Exclusive access to a table's ranges: see [`TableLocks::grow`].
-#[derive(Debug)]
-pub struct Growth<'a>(MutexGuard<'a, Ranges>);
-
-impl Growth<'_> {
-    /// A key of `part` that another locker's range stops `locker` from locking in `mode`.
-    pub fn obstacle(&self, part: &Span, locker: LockerId, mode: LockMode) -> Option<KeyBuf> {
-        let [shared, exclusive, _] = self.0.counts;
-        let mut obstacle = None;
-        if exclusive > 0 || (mode == LockMode::Exclusive && shared > 0) {
-            self.0.tree.visit(&part.lo, part.hi.as_deref(), |span, lock| {
-                if obstacle.is_none() && lock.blocks(locker, mode) {
-                    obstacle = span.first_shared(part).map(KeyBuf::from_slice);
-                }
-            });
+    /// Takes a key out of the spans that are known to be empty.
+    pub fn forget_empty(&self, key: &[u8]) {
+        if self.has(EMPTY_SPANS) {
+            self.change().empty_spans.forget_key(key);
         }
-        obstacle
     }
 
-    /// Grows a range lock over `part`, which adjoins it.
-    pub fn cover(&mut self, range: RangeId, part: &Span) {
-        self.0.tree.change_span(range.node, |span| span.cover(part));
+    /// Forgets the spans that were empty to one transaction alone.
+    pub fn forget_own_spans(&self, locker: LockerId) {
+        self.change().empty_spans.forget_own(locker);
     }
 }

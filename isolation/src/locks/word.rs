@@ -19,6 +19,17 @@ const ONE_SHARE: u32 = 1 << HOLDER_SHIFT;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LockerId(pub u32);
 
+/// The answer of [`LockWord::writer`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Writer {
+    /// No transaction holds the row exclusively, or waits for it.
+    Nobody,
+    /// This one holds it exclusively, and none waits for it.
+    Holder(LockerId),
+    /// The row has a wait queue.
+    Unknown,
+}
+
 /// A row's lock.
 #[derive(Debug, Default)]
 pub struct LockWord(AtomicU32);
@@ -108,6 +119,17 @@ impl LockWord {
     #[inline]
     pub(super) fn address(&self) -> usize {
         std::ptr::from_ref(self).addr()
+    }
+
+    /// Who may be writing the row, or may soon.
+    #[inline]
+    pub fn writer(&self) -> Writer {
+        let state = self.load();
+        match state.owner() {
+            _ if state.is_contended() => Writer::Unknown,
+            Some(owner) => Writer::Holder(owner),
+            None => Writer::Nobody,
+        }
     }
 
     /// Takes the row for maintenance, if nobody holds it or waits for it.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use pentimento_base::{Durability, TableId, Timestamp};
-use pentimento_storage::StorageOptions;
+use pentimento_storage::{Compression, StorageOptions};
 use pentimento_wal::fs::SimFileSystem;
 
 use crate::rig::{DIR, Rig, key, manual};
@@ -23,7 +23,9 @@ struct Run {
 
 fn open(fs: &SimFileSystem, rng: &mut Rng) -> Rig {
     let memory_budget = [0, 3000, 100_000, 4 << 20][rng.usize(..4)];
-    Rig::open_with(DIR, StorageOptions { memory_budget, ..manual(fs.shared()) }).unwrap()
+    let compression = [Compression::None, Compression::Lz4][rng.usize(..2)];
+    Rig::open_with(DIR, StorageOptions { memory_budget, compression, ..manual(fs.shared()) })
+        .unwrap()
 }
 
 fn seen(versions: &Versions, snapshot: Timestamp) -> Option<Vec<u8>> {

@@ -190,3 +190,15 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
     recovery.into_log(LogOptions::new(4096), published.clone()).unwrap().close().unwrap();
     assert_eq!(published.now().0, u64::from(THREADS) * 128);
 }
+
+#[test]
+fn an_owned_payload_keeps_its_place_among_queued_frames_of_any_size() {
+    let (fs, log) = new_log(LARGE_SEGMENT_BYTES);
+    let payloads = [vec![1; 10], vec![2; 5000], vec![3; 100], vec![4; 20_000], vec![5; 1]];
+    log.append(&payloads[0], BUFFERED, |_| ()).unwrap();
+    for (payload, sequence) in payloads[1..4].iter().zip(2..) {
+        assert_eq!(log.append_owned(payload.clone(), SYNC, |_| ()).unwrap(), sequence);
+    }
+    commit(&log, &payloads[4], BUFFERED).unwrap();
+    assert_eq!(replay(&fs.power_cut()), payloads);
+}

@@ -1,0 +1,126 @@
+//! A serializable scan's batch: a leaf's worth of rows, locked with one growth of its range.
+//!
+//! The rows are first read with no lock, as of the latest commit. Then, under the table's mutex,
+//! the scan checks that nobody is writing those keys or has written them since, and covers them.
+//! If anything has changed, or is in the way, it takes single steps instead.
+//!
+//! What lies beyond the caller's position is given back to whoever needs it, so a half-read scan
+//! blocks no more than if it had locked a row at a time.
+
+use std::sync::Arc;
+
+use pentimento_base::{Result, Span, Timestamp};
+use pentimento_isolation::{LockMode, ReadRule};
+use pentimento_storage::Storage;
+
+use super::buffer::Buffer;
+use super::{SINGLE_STEPS_AFTER_WASTE, ScanState};
+use crate::memory::{Records, Residency, Stamp, Table};
+use crate::pause::{self, PausePoint};
+use crate::snapshots::View;
+use crate::transaction::Call;
+
+impl ScanState {
+    /// Fills `rows`, perhaps with none, from the start of `remaining`, and sets `unread`.
+    pub(super) fn read_with_locks(
+        &mut self,
+        call: &mut Call,
+        table: &Arc<Table>,
+        rows: &mut Buffer,
+    ) -> Result<()> {
+        call.prepare_to_lock();
+        let locks_ranges = call.state.settings.rule == ReadRule::LockPredicates;
+        let wants_many = self.batch_rows > 1 || table.is_partial();
+        if locks_ranges && self.predicate.is_none() && wants_many && self.single_steps <= 1 {
+            self.single_steps = 0;
+            if self.try_batch(call, table, rows)? {
+                return call.check_table(table);
+            }
+            rows.clear();
+            call.dead_rows.set(0);
+            (self.file_cursor, self.single_steps) = (None, SINGLE_STEPS_AFTER_WASTE + 1);
+        }
+        self.single_steps = self.single_steps.saturating_sub(1).max(1);
+        self.step_with_locks(call, table, rows)
+    }
+
+    /// Returns false, with nothing locked, if the batch cannot be had without waiting.
+    fn try_batch(
+        &mut self,
+        call: &mut Call,
+        table: &Arc<Table>,
+        rows: &mut Buffer,
+    ) -> Result<bool> {
+        let range = self.scan_lock(call, table)?.range;
+        let files = || call.engine.storage.as_ref().map(Storage::files_generation);
+        let (residency, generation, latest) =
+            (table.residency(), files(), call.engine.snapshots.now());
+        // No snapshot is registered, so a version may be pruned meanwhile. But only a later commit
+        // can bring that about, and the checks below notice one.
+        self.read_memory_and_files(
+            call,
+            table,
+            View::At(latest, call.slot.id),
+            Timestamp::MAX,
+            rows,
+        )?;
+        if rows.len() > 0 {
+            self.leave_unread_after(rows);
+        }
+        let part = self.passed_by_batch();
+
+        pause::reach(PausePoint::ScanBeforeProtecting);
+        let mut ranges = table.locks.grow();
+        let Some(rows_in_memory) = self.count_unchanged_rows(call, table, &part, latest) else {
+            return Ok(false);
+        };
+        // A write may have left memory already. In a resident table that can only be a delete, and
+        // in a partial one it takes a checkpoint.
+        let has_lost_write = match residency.is(Residency::Partial) {
+            true => files() != generation,
+            false => rows_in_memory != rows.len(),
+        };
+        if has_lost_write
+            || table.residency() != residency
+            || ranges.obstacle(&part, call.slot.id, LockMode::Shared).is_some()
+        {
+            return Ok(false);
+        }
+        if rows.len() > 1 {
+            let keys = (0..rows.len()).map(|index| rows.row(index).key);
+            self.locked_ahead = Some(ranges.cover_ahead(range, &part, self.direction, keys));
+        } else {
+            ranges.cover(range, &part);
+        }
+        drop(ranges);
+        pause::reach(PausePoint::ScanAfterProtecting);
+        Ok(true)
+    }
+
+    /// How many rows memory has in `part`. `None` if another transaction is in the way of a shared
+    /// lock on any key there, or has written one after `latest`.
+    fn count_unchanged_rows(
+        &self,
+        call: &Call,
+        table: &Table,
+        part: &Span,
+        latest: Timestamp,
+    ) -> Option<usize> {
+        let (guard, mut unchecked, mut count) = (call.pin(), part.clone(), 0);
+        let mut records = Records::new();
+        while table.rows.take(&mut unchecked, self.direction, usize::MAX, &mut records, &guard) {
+            for &record in &records {
+                // The lock is looked at first: a writer that has let go of it has left its version.
+                call.state.rows.may_cover(record, LockMode::Shared).then_some(())?;
+                let Some(newest) = record.newest() else { continue };
+                match newest.stamp() {
+                    Stamp::Committed(commit) if commit <= latest => {}
+                    Stamp::Uncommitted { writer, .. } if writer == call.slot.id => {}
+                    _ => return None,
+                }
+                count += usize::from(!newest.is_tombstone());
+            }
+        }
+        Some(count)
+    }
+}

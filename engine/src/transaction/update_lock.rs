@@ -1,0 +1,128 @@
+//! Update locks, which keep transactions that read a row and then write it from deadlocking.
+//!
+//! Two such transactions each hold the row shared, and wait for the other to let go. So a read in a
+//! retrying scope may first take an update lock, which only other update locks conflict with. The
+//! second reader then waits its turn, holding nothing. A retry does so for every read, and a first
+//! attempt for a row that has lately seen such a deadlock.
+//!
+//! An update lock is the exclusive lock on the same key in a twin table that has no rows. It
+//! protects nothing, so a read goes on without it rather than fail.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use pentimento_base::sync::Backoff;
+use pentimento_base::{Direction, Span};
+use pentimento_isolation::LockMode::Exclusive;
+use pentimento_isolation::locks::{Attempt, Request};
+
+use super::Call;
+use crate::memory::{Guard, Table, TableIndex, TableKey};
+
+/// How many scans of a table take an update lock, after the last that had need of one.
+const SCANS_WITH_UPDATE_LOCKS: u8 = 7;
+
+impl Call<'_> {
+    /// Called before a plain read takes its shared lock.
+    #[inline]
+    pub(super) fn lock_for_update_if_wanted(&mut self, row: &TableKey) {
+        let locks = self.state.update_locks;
+        if locks.left == 0 {
+            return;
+        }
+        let guard = self.pin();
+        let record = row.table.rows.find(row.key, &guard);
+        if (locks.is_retry || record.is_some_and(|it| it.wants_update_lock()))
+            && !record.is_some_and(|it| self.state.rows.holds(it))
+        {
+            record.inspect(|it| it.count_update_lock());
+            drop(guard);
+            self.lock_for_update(row);
+        }
+    }
+
+    /// Called before a locking scan reads. Scans that meet at one row, as at the head of a queue,
+    /// mostly start from one key, so it is that key that they lock.
+    #[inline]
+    pub fn lock_scan_for_update_if_wanted(
+        &mut self,
+        table: TableIndex,
+        span: &Span,
+        from: Direction,
+    ) {
+        let (locks, table) = (&mut self.state.update_locks, self.state.rows.table(table));
+        locks.has_scanned = true;
+        let count_one = |scans: u8| scans.checked_sub(1);
+        let is_wanted =
+            || table.scans_wanting_update_locks.fetch_update(Relaxed, Relaxed, count_one);
+        if locks.left > 0 && (is_wanted().is_ok() || locks.is_retry) {
+            let start =
+                if from == Direction::Forward { Some(&*span.lo) } else { span.hi.as_deref() };
+            self.lock_for_update(&TableKey {
+                table: &Arc::clone(table),
+                key: start.unwrap_or(&[]),
+            });
+        }
+    }
+
+    #[cold]
+    fn lock_for_update(&mut self, row: &TableKey) {
+        self.state.update_locks.left -= 1;
+        self.prepare_to_lock();
+        let (twin, mut guard) = (TableKey { table: row.table.update_locks(), ..*row }, self.pin());
+        if !self.state.rows.try_lock_or_add(&twin, Exclusive, &guard) {
+            self.wait_for_update_lock(&twin, &mut guard);
+        }
+        if let Some(record) = twin.table.rows.find(twin.key, &guard) {
+            self.state.garbage.queue(twin.table, record);
+        }
+    }
+
+    fn wait_for_update_lock(&mut self, twin: &TableKey, guard: &mut Guard) {
+        let backoff = Backoff::new();
+        loop {
+            let attempt = self.state.rows.try_lock(twin, Exclusive, guard);
+            self.state.update_locks.has_met_another |= attempt != Attempt::AlreadyHeld;
+            match attempt {
+                Attempt::Granted | Attempt::AlreadyHeld => return,
+                Attempt::Unavailable => {}
+                Attempt::Blocked => {
+                    // Half of the time is left for the lock that the read cannot do without.
+                    let (request, now) = (self.request(Exclusive), Instant::now());
+                    let deadline =
+                        request.deadline.map(|it| now + it.saturating_duration_since(now) / 2);
+                    let request = Request { deadline, is_optional: true, ..request };
+                    if !matches!(self.state.rows.wait_for(twin, request, guard), Ok(false)) {
+                        return;
+                    }
+                }
+            }
+            backoff.snooze();
+        }
+    }
+
+    /// Called for the victim of a deadlock, if it had read the row that it was waiting for.
+    #[cold]
+    pub(super) fn note_upgrade_deadlock(&self, row: &TableKey, guard: &Guard) {
+        row.table.rows.find(row.key, guard).inspect(|record| record.want_update_locks());
+        self.want_update_locks_for_scans(row.table);
+    }
+
+    /// Called when a transaction that found an update lock taken has locked a row to write it. The
+    /// update lock has then spared it a deadlock, and so stays in use.
+    #[cold]
+    pub(super) fn note_contended_write(&self, table: &Table) {
+        let record = self.state.rows.current();
+        if self.state.update_locks.is_retry || record.wants_update_lock() {
+            record.want_update_locks();
+        }
+        self.want_update_locks_for_scans(table);
+    }
+
+    fn want_update_locks_for_scans(&self, table: &Table) {
+        if self.state.update_locks.has_scanned {
+            table.scans_wanting_update_locks.store(SCANS_WITH_UPDATE_LOCKS, Relaxed);
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! How many rows a scan visits, and how often it grows its lock.
+
+use pentimento::testing::{Work, measure};
+use pentimento::{Transaction, TxOptions};
+
+use crate::common::{Medium, Mode, Store};
+use crate::{key, set};
+
+const ROWS: u32 = 6000;
+/// A seek, a few batches, and a share of the search that records a run.
+const ROWS_PER_SEEK: usize = 400;
+
+/// Where the rows and their tombstones are.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Place {
+    Memory,
+    TombstonesInMemory,
+    Files,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Shape {
+    place: Place,
+    is_backward: bool,
+    has_predicate: bool,
+}
+
+impl Shape {
+    /// The number of the row that is this far from the scan's end of the table.
+    fn row(self, distance: u32) -> u32 {
+        if self.is_backward { ROWS - 1 - distance } else { distance }
+    }
+
+    #[track_caller]
+    fn assert_first(self, s: &Store, tx: &Transaction, row: u32) {
+        let mut scan = match self.has_predicate {
+            true => tx.range_where(&s.table, .., |_, _| true),
+            false => tx.iter(&s.table),
+        };
+        let first = if self.is_backward { scan.next_back() } else { scan.next() };
+        assert_eq!(first.unwrap().unwrap().0[..], key(row));
+    }
+
+    fn pop(self, s: &Store, tx: &Transaction, distance: u32) {
+        self.assert_first(s, tx, self.row(distance));
+        assert!(tx.delete(&s.table, key(self.row(distance))).unwrap());
+    }
+
+    fn settle(self, s: &Store) {
+        if self.place == Place::Files {
+            s.db.evict_all().unwrap();
+        }
+    }
+}
+
+/// Runs `test` on a full table, under a forgotten reader that keeps every tombstone.
+fn for_each_shape(modes: &[Mode], test: impl Fn(&Store, Shape)) {
+    for (&mode, place) in modes.iter().flat_map(|mode| {
+        [Place::Memory, Place::TombstonesInMemory, Place::Files].map(|place| (mode, place))
+    }) {
+        for (is_backward, has_predicate) in [(false, false), (true, false), (false, true)] {
+            let shape = Shape { place, is_backward, has_predicate };
+            println!("{mode:?}, {shape:?}");
+            let medium = if place == Place::Memory { Medium::Memory } else { Medium::Roomy };
+            let s = Store::with(mode, medium, |it| {
+                it.long_run_rows(32).durability(pentimento::Durability::Buffered)
+            });
+            set(&s.db, &s.table, 0..ROWS, Some(b"job"));
+            s.db.evict_all().unwrap();
+            let forgotten = s.db.begin_with(Mode::Snapshot.options().read_only()).unwrap();
+            test(&s, shape);
+            assert_eq!(forgotten.iter(&s.table).try_count().unwrap(), u64::from(ROWS));
+        }
+    }
+}
+
+#[track_caller]
+fn assert_about_a_seek_each(calls: std::ops::Range<u32>, call: impl FnMut(u32)) {
+    let each = measure(Work::Rows, || calls.clone().for_each(call)) / calls.len();
+    assert!(each <= ROWS_PER_SEEK, "each visited {each} rows");
+}
+
+#[test]
+fn the_first_row_after_a_purge_costs_a_seek_once_a_scan_has_passed_it() {
+    for_each_shape(Mode::ALL, |s, shape| {
+        let purged = if shape.is_backward { 500..ROWS } else { 0..ROWS - 500 };
+        set(&s.db, &s.table, purged, None);
+        shape.settle(s);
+        let find = |_| shape.assert_first(s, &s.impatient(), shape.row(ROWS - 500));
+        find(0);
+        assert_about_a_seek_each(0..5, find);
+    });
+}
+
+#[test]
+fn a_pop_costs_a_seek_however_many_came_before() {
+    for_each_shape(&[Mode::RepeatableRead, Mode::Locks, Mode::Detector], |s, shape| {
+        assert_about_a_seek_each(0..2000, |distance| {
+            let tx = s.impatient();
+            shape.pop(s, &tx, distance);
+            tx.commit().unwrap();
+            if distance % 500 == 499 {
+                // Eviction visits rows too, which is no cost of the pop.
+                measure(Work::Rows, || shape.settle(s));
+            }
+        });
+    });
+}
+
+#[test]
+fn a_pop_costs_a_seek_inside_one_transaction_though_savepoints_roll_back() {
+    for_each_shape(&[Mode::ReadCommitted, Mode::Snapshot, Mode::Locks], |s, shape| {
+        let tx = s.impatient();
+        assert_about_a_seek_each(0..2000, |distance| {
+            if distance % 10 == 0 {
+                let savepoint = tx.savepoint().unwrap();
+                shape.pop(s, &tx, distance);
+                tx.rollback_to(&savepoint).unwrap();
+            }
+            shape.pop(s, &tx, distance);
+        });
+    });
+}
+
+#[test]
+fn a_pop_costs_a_seek_though_urgent_jobs_are_put_among_the_dead() {
+    for_each_shape(&[Mode::Locks], |s, shape| {
+        set(&s.db, &s.table, 0..ROWS, None);
+        shape.settle(s);
+        assert!(s.table.iter().next().is_none());
+        assert_about_a_seek_each(0..1000, |job| {
+            let distance = job * 997 % ROWS;
+            s.table.put(key(shape.row(distance)), "urgent").unwrap();
+            let tx = s.impatient();
+            shape.pop(s, &tx, distance);
+            tx.commit().unwrap();
+        });
+    });
+}
+
+#[test]
+fn an_old_snapshot_passes_newer_rows_in_a_seek() {
+    for_each_shape(Mode::SNAPSHOTS, |s, shape| {
+        let newer = if shape.is_backward { 500..ROWS } else { 0..ROWS - 500 };
+        set(&s.db, &s.table, newer.clone(), None);
+        let old = s.impatient();
+        set(&s.db, &s.table, newer, Some(b"newer"));
+        shape.settle(s);
+        s.db.merge_files().unwrap();
+        let find = |_| shape.assert_first(s, &old, shape.row(ROWS - 500));
+        (0..2).for_each(find);
+        assert_about_a_seek_each(0..5, find);
+    });
+}
+
+#[test]
+fn a_locking_scan_grows_its_lock_a_leaf_at_a_time() {
+    for_each_shape(&[Mode::Locks], |s, shape| {
+        let tx = s.db.begin_with(TxOptions::new()).unwrap();
+        let count = || match shape.is_backward {
+            true => assert_eq!(tx.iter(&s.table).rev().flatten().count(), ROWS as usize),
+            false => assert_eq!(tx.iter(&s.table).count(), ROWS as usize),
+        };
+        assert!(measure(Work::RangeGrowths, count) <= ROWS as usize / 30);
+    });
+}
+
+#[test]
+fn last_visits_only_the_end() {
+    let s = Store::new(Mode::Locks, Medium::Memory);
+    set(&s.db, &s.table, 0..ROWS, Some(b""));
+    assert_about_a_seek_each(0..1, |_| {
+        assert_eq!(s.table.iter().last().unwrap().unwrap().0[..], key(ROWS - 1))
+    });
+}
