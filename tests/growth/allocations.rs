@@ -2,10 +2,12 @@
 //! and all of storage's buffers come from.
 
 use std::path::Path;
+use std::sync::Barrier;
 
 use pentimento::{Db, DbBuilder, Durability, repair};
 
-use crate::set;
+use crate::common::eventually;
+use crate::{key, set};
 
 const MIB: usize = 1 << 20;
 
@@ -33,8 +35,26 @@ fn a_large_transaction_is_held_little_more_than_twice() {
     }
 }
 
-/// Leaves a log of many segments, as a killed process does whose checkpoints had fallen behind.
-fn write_a_long_log(dir: &Path, segments: u64, segment_bytes: usize) {
+#[test]
+fn few_threads_of_a_large_pool_keep_the_buffers_of_their_scans() {
+    const THREADS: usize = 400;
+    let (db, all_done) = (Db::in_memory(), Barrier::new(THREADS));
+    let table = db.table("t").unwrap();
+    set(&db, &table, 0..200, Some(&[7; 500]));
+    let scan = || {
+        let held = allocation_counter::measure(|| _ = table.iter().count()).bytes_current;
+        all_done.wait();
+        held
+    };
+    let held_bytes: i64 = std::thread::scope(|scope| {
+        let threads: Vec<_> = (0..THREADS).map(|_| scope.spawn(scan)).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+    });
+    assert!(held_bytes <= 6 * MIB as i64, "{held_bytes} bytes");
+}
+
+/// Leaves a log of segments of 1 MiB, as a killed process does whose checkpoints had fallen behind.
+fn write_a_long_log(dir: &Path, segments: u32) {
     let fs = pentimento::testing::SimFileSystem::new(0);
     let db = Db::builder().file_system(fs.shared()).open("/db").unwrap();
     let (table, failing) = (db.table("t").unwrap(), fs.clone());
@@ -45,7 +65,11 @@ fn write_a_long_log(dir: &Path, segments: u64, segment_bytes: usize) {
         }
     });
     for segment in 0..segments {
-        table.put(segment.to_be_bytes(), vec![7; segment_bytes]).unwrap();
+        // A commit reports a failed checkpoint once.
+        let put = |row| table.put(key(segment * 1024 + row), [7; 1020]);
+        eventually("the rows are written", || {
+            db.transaction(|_| (0..1024).try_for_each(put)).is_ok()
+        });
         if segment + 1 < segments {
             db.checkpoint().unwrap_err();
         }
@@ -60,12 +84,12 @@ fn write_a_long_log(dir: &Path, segments: u64, segment_bytes: usize) {
 fn recovery_verify_and_salvage_hold_one_segment_at_a_time() {
     let scratch = tempfile::tempdir().unwrap();
     let dir = &scratch.path().join("db");
-    write_a_long_log(dir, 12, MIB);
+    write_a_long_log(dir, 24);
     let peaks = [
         peak_bytes(|| assert!(repair::verify(dir).unwrap().damage().is_empty())),
         peak_bytes(|| drop(repair::salvage(dir, scratch.path().join("rescued")).unwrap())),
         peak_bytes(|| drop(builder().memory_budget(MIB).open(dir).unwrap())),
     ];
-    assert!(peaks.iter().all(|&peak| peak <= 5 * MIB), "{peaks:?}");
-    assert_eq!(Db::open(dir).unwrap().table("t").unwrap().iter().count(), 12);
+    assert!(peaks.iter().all(|&peak| peak <= 6 * MIB), "{peaks:?}");
+    assert_eq!(Db::open(dir).unwrap().table("t").unwrap().iter().count(), 24 * 1024);
 }

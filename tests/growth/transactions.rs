@@ -45,6 +45,19 @@ fn beginning_and_committing_visit_few_slots_beside_many_transactions_and_after_t
 }
 
 #[test]
+fn collecting_the_garbage_of_many_transactions_visits_each_slot_a_few_times() {
+    let s = store(Mode::Locks);
+    for _ in 0..2 {
+        let open: Vec<_> = (0..READERS).map(|_| s.impatient()).collect();
+        open.iter().zip(0..).for_each(|(tx, row)| tx.put(&s.table, key(row), "").unwrap());
+        open.into_iter().for_each(|tx| tx.commit().unwrap());
+    }
+    let visited = measure(Work::Slots, || s.db.collect_garbage());
+    assert!(visited <= 100 * READERS, "{visited} slots");
+    assert_eq!(s.db.stats().versions(), READERS as u64);
+}
+
+#[test]
 fn warming_up_considers_each_table_a_few_times() {
     const TABLES: usize = 500;
     let fs = SimFileSystem::new(0);

@@ -1,6 +1,7 @@
 //! Measures Pentimento beside its peers. See `README.md` in this package.
 
 mod adapter;
+mod growth;
 mod service;
 mod storage;
 
@@ -13,7 +14,8 @@ use peers_harness::server;
 fn main() -> anyhow::Result<ExitCode> {
     if std::env::args_os().nth(1).is_none_or(|argument| argument != CHILD_ARGUMENT) {
         let lock_file = include_str!("../Cargo.lock");
-        return driver::main(Build { lock_file, has_rocksdb: cfg!(feature = "rocksdb") });
+        let (has_rocksdb, growth) = (cfg!(feature = "rocksdb"), growth::scenarios());
+        return driver::main(Build { lock_file, has_rocksdb, growth });
     }
     Ok(server::main(|role| match role {
         Role::Contender(setup, dir) if setup.declarative => {
@@ -24,5 +26,6 @@ fn main() -> anyhow::Result<ExitCode> {
         }
         Role::Contender(setup, dir) => peers_adapters::serve_peer(&setup, &dir),
         Role::Storage(setup, dir) => storage::serve(&setup, &dir),
+        Role::Growth { name, size, dir } => growth::serve(&name, size, &dir),
     }))
 }

@@ -20,6 +20,9 @@ use crate::slots::GarbageList;
 const ROUNDS_PER_BUSY_VISIT: u32 = 8;
 /// The first slots are never parked, as visiting so few costs a commit nothing.
 const FIRST_PARKED_SLOT: LockerId = LockerId(4);
+/// Freeing a slot's retired memory reads every slot's pin. From this slot on, they share one
+/// reading, and their memory may wait for a second round.
+const FIRST_SHARING_SLOT: LockerId = LockerId(if cfg!(loom) { 1 } else { 64 });
 
 #[derive(Default)]
 pub(super) struct BackgroundGc {
@@ -50,6 +53,9 @@ impl Worker<'_> {
         gc.slot_changes =
             self.engine.slots().awake().map(|slot| (slot.id, slot.changes.get())).collect();
         self.collect_garbage(gc, false);
+        if self.engine.slots().awake().any(|slot| slot.id >= FIRST_SHARING_SLOT && !cfg!(loom)) {
+            self.collect_garbage(gc, false);
+        }
     }
 
     /// Does one round. `is_quiet` says that no new garbage has come for a while.
@@ -121,7 +127,7 @@ impl Worker<'_> {
 
     /// Moves the slots' garbage lists into `due`, frees their retired memory, and parks idle ones.
     fn take_from_slots(&self, gc: &mut BackgroundGc, due: &mut GarbageList) -> NextRun {
-        let mut next = NextRun::WhenWoken;
+        let (mut next, mut safe_epoch) = (NextRun::WhenWoken, None);
         gc.rounds = (gc.rounds + 1) % ROUNDS_PER_BUSY_VISIT;
         let (slots, seen_changes) = (self.engine.slots(), std::mem::take(&mut gc.slot_changes));
         for slot in slots.awake() {
@@ -145,7 +151,12 @@ impl Worker<'_> {
             due.append(&mut state.garbage.swept_once);
             due.append(&mut state.garbage.unswept);
             state.garbage.history_grew = false;
-            participant.free_retired();
+            if slot.id < FIRST_SHARING_SLOT {
+                participant.free_retired();
+            } else {
+                participant
+                    .free_before(*safe_epoch.get_or_insert_with(|| participant.safe_epoch()));
+            }
             slots.budgeted_bytes(slot);
             slot.has_garbage.store(participant.has_retired(), Relaxed);
             if participant.has_retired() {

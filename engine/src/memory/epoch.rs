@@ -20,6 +20,7 @@ use std::sync::Arc;
 use pentimento_base::DatabaseId;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering, fence};
 use pentimento_base::sync::{CachePadded, fence_after_rmw};
+use pentimento_base::work::{self, Work};
 
 use super::retired::{Retired, RetiredList};
 use crate::append_only::AppendOnly;
@@ -36,6 +37,13 @@ pub(super) struct Collector {
     epoch: CachePadded<AtomicU64>,
     locals: AppendOnly<Arc<Local>>,
     pub awake: BitSet,
+}
+
+/// No reader can be looking at a batch of this database that was sealed before this epoch.
+#[derive(Clone, Copy)]
+pub(crate) struct SafeEpoch {
+    database: DatabaseId,
+    epoch: u64,
 }
 
 /// The state that one participant after another uses.
@@ -93,6 +101,13 @@ impl Collector {
         let local = self.locals.push(|| Arc::new(Local { pin, index: index(), usage, retired }));
         self.unpark(local);
         Arc::clone(local)
+    }
+
+    #[inline]
+    fn oldest_pin(&self) -> u64 {
+        work::count(Work::Slots, || self.awake.cost());
+        let pins = self.awake.iter().map(|at| self.locals.get(at).pin.load(Ordering::Acquire));
+        pins.min().unwrap_or(UNPINNED)
     }
 
     /// Parks one of its locals, unless that has a participant.
@@ -199,15 +214,31 @@ impl Participant<'_> {
     /// Frees whatever it has retired that no reader can be looking at.
     #[inline(never)]
     pub fn free_retired(&self) {
-        let (Collector { epoch, locals, awake, .. }, mut retired) =
-            (self.collector, self.local.retired.borrow_mut());
-        match retired.seal(|| epoch.fetch_add(1, Ordering::SeqCst)) {
+        let (collector, mut retired) = (self.collector, self.local.retired.borrow_mut());
+        match retired.seal(|| collector.epoch.fetch_add(1, Ordering::SeqCst)) {
             true => fence_after_rmw(),
             false => fence(Ordering::SeqCst),
         }
-        let oldest_pin = awake.iter().map(|at| locals.get(at).pin.load(Ordering::Acquire)).min();
         // SAFETY: invariant 2, and the promises of `retire`'s callers.
-        let bytes = unsafe { retired.free_before(oldest_pin.unwrap_or(UNPINNED)) };
+        let bytes = unsafe { retired.free_before(collector.oldest_pin()) };
+        self.local.usage.bytes.add(-(bytes as i64));
+    }
+
+    /// Reads every pin once, on behalf of many calls of [`free_before`](Self::free_before).
+    pub fn safe_epoch(&self) -> SafeEpoch {
+        // The batches of earlier epochs were sealed before this load, and so before the pins are read.
+        let now = self.collector.epoch.load(Ordering::Acquire);
+        fence(Ordering::SeqCst);
+        SafeEpoch { database: self.collector.database, epoch: self.collector.oldest_pin().min(now) }
+    }
+
+    /// Frees what it had sealed when `safe` was found, and seals the rest for a later call.
+    pub fn free_before(&self, safe: SafeEpoch) {
+        assert!(safe.database == self.collector.database, "the epoch is of another database");
+        let mut retired = self.local.retired.borrow_mut();
+        retired.seal(|| self.collector.epoch.fetch_add(1, Ordering::SeqCst));
+        // SAFETY: what `SafeEpoch` stands for, and the promises of `retire`'s callers.
+        let bytes = unsafe { retired.free_before(safe.epoch) };
         self.local.usage.bytes.add(-(bytes as i64));
     }
 }

@@ -1,6 +1,7 @@
 //! Rows that a scan has read ahead, copied out so that no pin is held while the caller has them.
 
 use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 
@@ -9,8 +10,12 @@ use crate::value::{Shared, Value};
 
 /// A scan stops reading ahead once it holds this much.
 const FULL_BYTES: usize = 32 << 10;
-/// Each thread keeps two buffers of up to this size.
+/// A thread keeps two buffers of up to this size.
 const KEPT_BYTES: usize = 40 << 10;
+/// The memory budget does not count those, so only this many threads at a time have them. The
+/// others read ahead only `SMALL_BYTES`, and keep nothing.
+const MAX_KEEPERS: usize = 64;
+const SMALL_BYTES: usize = 4 << 10;
 
 /// Where a row's key lies in the bytes, and its value if that was copied.
 #[derive(Clone, Copy)]
@@ -29,32 +34,74 @@ enum Location {
     Deleted,
 }
 
-#[derive(Default)]
 pub(super) struct Buffer {
     entries: Vec<Entry>,
     bytes: Vec<u8>,
     shared: Vec<Shared>,
+    full_bytes: usize,
 }
 
+/// A thread's spare buffers. A scan needs two to merge memory with files.
+struct Spares {
+    buffers: [Cell<Option<Box<Buffer>>>; 2],
+    /// Whether the thread is counted in `KEEPERS`.
+    is_keeper: Cell<bool>,
+}
+
+static KEEPERS: AtomicUsize = AtomicUsize::new(0);
+
 thread_local! {
-    /// A scan needs two to merge memory with files.
-    static SPARES: [Cell<Option<Box<Buffer>>>; 2] = const { [Cell::new(None), Cell::new(None)] };
+    static SPARES: Spares =
+        const { Spares { buffers: [Cell::new(None), Cell::new(None)], is_keeper: Cell::new(false) } };
+}
+
+impl Spares {
+    #[cold]
+    fn new_buffer(&self) -> Box<Buffer> {
+        let one_more = |count| (count < MAX_KEEPERS).then_some(count + 1);
+        let is_keeper =
+            self.is_keeper.get() || KEEPERS.fetch_update(Relaxed, Relaxed, one_more).is_ok();
+        self.is_keeper.set(is_keeper);
+        Buffer::new(if is_keeper { FULL_BYTES } else { SMALL_BYTES })
+    }
+
+    #[inline]
+    fn keep(&self, buffer: Box<Buffer>) {
+        if self.is_keeper.get() && buffer.full_bytes == FULL_BYTES {
+            let [first, second] = &self.buffers;
+            first.replace(Some(buffer)).into_iter().for_each(|old| second.set(Some(old)));
+        }
+    }
+}
+
+impl Drop for Spares {
+    fn drop(&mut self) {
+        KEEPERS.fetch_sub(usize::from(self.is_keeper.get()), Relaxed);
+    }
 }
 
 impl Buffer {
     /// An empty buffer, which has its memory already if this thread has scanned before.
     #[inline]
     pub fn reuse() -> Box<Self> {
-        let spare = SPARES.try_with(|spares| spares.iter().find_map(Cell::take));
-        spare.ok().flatten().unwrap_or_default()
+        let take = |spares: &Spares| {
+            spares.buffers.iter().find_map(Cell::take).unwrap_or_else(|| spares.new_buffer())
+        };
+        SPARES.try_with(take).unwrap_or_else(|_| Self::new(SMALL_BYTES))
+    }
+
+    fn new(full_bytes: usize) -> Box<Self> {
+        // Growing from nothing would leave blocks of every small size in the allocator's cache for
+        // this thread.
+        let (entries, bytes) = (Vec::with_capacity(16), Vec::with_capacity(SMALL_BYTES));
+        Box::new(Self { entries, bytes, shared: Vec::new(), full_bytes })
     }
 
     #[inline]
     pub fn recycle(mut self: Box<Self>) {
         self.clear();
         self.bytes.shrink_to(KEPT_BYTES);
-        let _ = SPARES
-            .try_with(|[first, second]| first.replace(Some(self)).map(|old| second.set(Some(old))));
+        let _ = SPARES.try_with(|spares| spares.keep(self));
     }
 
     #[inline]
@@ -74,7 +121,7 @@ impl Buffer {
     }
 
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= FULL_BYTES
+        self.bytes.len() >= self.full_bytes
     }
 
     #[inline(always)]

@@ -41,11 +41,13 @@ mod key_set;
 mod read_only;
 mod read_write_set;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 use pentimento_base::sync::{CachePadded, Mutex, MutexGuard};
-use pentimento_base::{Span, TableId, Timestamp, TxId};
+use pentimento_base::work::{self, Work};
+use pentimento_base::{Span, TableId, Timestamp, TxId, tx_number};
 
 use self::dependency::OutEdge;
 pub use self::dependency::{DangerousStructure, Dependency, SerializableTx};
@@ -59,8 +61,8 @@ use self::read_write_set::{PredicateResults, ReadSet};
 #[derive(Debug, Default)]
 struct Shared {
     history: History,
-    /// The running read-only transactions that a pivot could still endanger.
-    readers: Vec<Arc<ReadOnlyTx>>,
+    /// The running read-only transactions that a pivot could still endanger, by snapshot and id.
+    readers: BTreeMap<(Timestamp, u64), Arc<ReadOnlyTx>>,
 }
 
 /// The conflict detector of one database.
@@ -200,7 +202,7 @@ impl Detector {
         let state =
             Mutex::new(ReadOnlyState { reads: ReadSet::default(), pivots: pivots.collect() });
         let reader = Arc::new(ReadOnlyTx { owner, limit_bytes: self.key_set_limit_bytes(), state });
-        shared.readers.push(Arc::clone(&reader));
+        shared.readers.insert((owner.snapshot, tx_number(owner.tx)), Arc::clone(&reader));
         reader
     }
 
@@ -210,7 +212,7 @@ impl Detector {
     pub fn end_reader(&self, reader: &Arc<ReadOnlyTx>, oldest: Timestamp) {
         let SerializableTx { tx, snapshot } = reader.owner;
         let mut shared = self.shared.lock();
-        shared.readers.retain(|other| !Arc::ptr_eq(other, reader));
+        shared.readers.remove(&(snapshot, tx_number(tx)));
         if snapshot > oldest {
             self.record(shared, oldest, |mut sets| {
                 sets.writes.clear();
@@ -295,9 +297,10 @@ fn check_pivot<'a>(
     for entry in ended.filter(|entry| entry.as_of >= out.commit) {
         check(entry.tx, &entry.sets.reads)?;
     }
-    let running = shared.readers.iter().filter(|reader| reader.owner.snapshot >= out.commit);
+    let running = shared.readers.range((out.commit, 0)..);
     running
-        .map(|reader| {
+        .map(|(_, reader)| {
+            work::count(Work::Slots, || 1);
             let mut state = reader.state.lock();
             state.reads.keys.prepare();
             check(Some(reader.owner.tx), &state.reads).map(|()| state)

@@ -12,6 +12,7 @@
 pub mod data;
 pub mod driver;
 pub mod engine;
+pub mod growth;
 pub mod process;
 pub mod protocol;
 pub mod server;

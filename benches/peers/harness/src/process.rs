@@ -18,6 +18,11 @@ pub fn peak_resident_bytes() -> Result<u64> {
     status_bytes("VmHWM:")
 }
 
+/// Makes [`peak_resident_bytes`] start again from [`resident_bytes`].
+pub fn reset_peak() -> Result<()> {
+    fs::write("/proc/self/clear_refs", "5").context("cannot reset the peak of resident memory")
+}
+
 fn status_bytes(field: &str) -> Result<u64> {
     let status = fs::read_to_string("/proc/self/status")?;
     let kib = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));

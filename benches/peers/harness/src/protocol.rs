@@ -117,6 +117,8 @@ pub enum Role {
     Contender(Setup, PathBuf),
     /// Answer `()`, then serve [`StorageStep`]s on Pentimento.
     Storage(Setup, PathBuf),
+    /// Run the growth scenario of this name, and answer its figure.
+    Growth { name: String, size: u64, dir: PathBuf },
 }
 
 /// A contender's first answer.

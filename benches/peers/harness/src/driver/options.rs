@@ -35,6 +35,10 @@ pub(crate) struct Options {
     #[arg(short, long, value_delimiter = ',')]
     threads: Vec<usize>,
 
+    /// Only the growth suite's rows whose names contain this
+    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    pub only: String,
+
     /// Rounds for each row [default: the suite's]
     #[arg(short, long, value_parser = value_parser!(u32).range(1..))]
     pub rounds: Option<u32>,
@@ -75,6 +79,8 @@ pub(crate) enum Suite {
     Levels,
     /// Pentimento's memory bound, disk use and restarts
     Storage,
+    /// Pentimento's time, memory and disk at one and at ten times the size
+    Growth,
 }
 
 /// How many rounds a row runs, and for how long each contender runs in a round.

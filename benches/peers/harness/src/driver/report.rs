@@ -73,7 +73,7 @@ impl FigureRow {
     }
 }
 
-fn verdict(met: Option<bool>) -> String {
+pub(crate) fn verdict(met: Option<bool>) -> String {
     met.map_or(ABSENT, |met| if met { "met" } else { "**missed**" }).into()
 }
 

@@ -11,6 +11,7 @@ use tempfile::TempDir;
 use super::compare::Contender;
 use super::options::Options;
 use super::report;
+use crate::growth::Scenario;
 use crate::protocol::{EngineKind, Setup};
 
 /// What a build of the benchmark contains.
@@ -18,12 +19,13 @@ pub struct Build {
     /// The text of its `Cargo.lock`, for the engines' versions.
     pub lock_file: &'static str,
     pub has_rocksdb: bool,
+    pub growth: Vec<Scenario>,
 }
 
 /// One run of the command.
 pub(crate) struct Session {
     pub options: Options,
-    build: Build,
+    pub build: Build,
     pub scratch: TempDir,
     started: Instant,
     /// The rows of the table of versions and settings.

@@ -1,5 +1,6 @@
 //! The suites: which rows each runs, for how long, and the target of each row.
 
+mod growth;
 mod headline;
 mod levels;
 mod storage;
@@ -38,6 +39,7 @@ pub(crate) fn run(session: &Session) -> Vec<RatioRow> {
             Suite::Tpcc => variations::tpcc(session),
             Suite::Levels => levels::run(session),
             Suite::Storage => storage::run(session),
+            Suite::Growth => growth::run(session),
         };
         if let Err(error) = result {
             session.fail(&format!("the {suite:?} suite"), &error);
