@@ -100,7 +100,8 @@ impl DbBuilder {
 
     /// A cap on the memory for rows, caches and checkpoints. The default is 1 GiB.
     ///
-    /// Nothing is reserved. The cap covers neither open transactions nor an
+    /// Nothing is reserved. The database keeps its part of the process's resident memory within
+    /// 1.25 times this plus 48 MiB. That covers neither open transactions nor an
     /// [`in_memory`](Self::in_memory) database, which has nowhere to evict to.
     pub fn memory_budget(mut self, bytes: usize) -> Self {
         self.options.memory_budget = bytes;

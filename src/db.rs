@@ -229,7 +229,8 @@ impl Db {
     /// Closes the database for every handle, puts every commit on disk, and frees the directory.
     ///
     /// Open transactions cannot commit, and lock waiters and later calls get `Closed`. Dropping the
-    /// last handle does the same, but cannot report an error.
+    /// last handle does the same, but cannot report an error. If much of the data files is obsolete,
+    /// closing first compacts them, so that a program which runs only briefly still frees its disk.
     #[doc = example!(fruit)]
     /// db.close()?;
     /// assert_eq!(fruit.get("apple").unwrap_err().kind(), ErrorKind::Closed);
