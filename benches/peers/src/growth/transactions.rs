@@ -26,9 +26,6 @@ pub const ALL: &[Scenario] = &[
     timed("a wait in a chain of rows", WAITERS, |waiters, _| {
         queueing(waiters, |tx, table, row| tx.put(table, key(row), ""), |row| row - 1)
     }),
-    timed("a wait in a chain of ranges", WAITERS, |waiters, _| {
-        queueing(waiters, lock_as_range, |row| row - 1)
-    }),
     Scenario {
         name: "`get` then `put` on one row",
         size: (4, "threads"),
