@@ -40,9 +40,9 @@ fn few_threads_of_a_large_pool_keep_the_buffers_of_their_scans() {
     const THREADS: usize = 400;
     let (db, all_done) = (Db::in_memory(), Barrier::new(THREADS));
     let table = db.table("t").unwrap();
-    set(&db, &table, 0..200, Some(&[7; 500]));
+    (0..200).for_each(|row| table.put([row; 500], "").unwrap());
     let scan = || {
-        let held = allocation_counter::measure(|| _ = table.iter().count()).bytes_current;
+        let held = allocation_counter::measure(|| table.iter().for_each(drop)).bytes_current;
         all_done.wait();
         held
     };
