@@ -45,7 +45,7 @@ impl Db {
     }
 }
 
-/// The settings of a database. None is stored, so each opening chooses its own.
+/// The settings of a database. Only the compression is stored, so each opening chooses the rest.
 #[doc = example!(dir)]
 /// let db = Db::builder()
 ///     .durability(Durability::Buffered)
@@ -72,11 +72,12 @@ impl DbBuilder {
         self
     }
 
-    /// How new data files are compressed. The default is [`Compression::None`].
+    /// How new data files are compressed. A new database has [`Compression::None`].
     ///
-    /// Any opening reads files of either kind, and [`Db::compact`] rewrites those that exist.
+    /// The database keeps this setting until an opening chooses another. It reads files of either
+    /// kind, and [`Db::compact`] rewrites those that exist.
     pub fn compression(mut self, compression: Compression) -> Self {
-        self.options.compression = compression;
+        self.options.compression = Some(compression);
         self
     }
 

@@ -44,6 +44,22 @@ fn rows_that_shrink_leave_waste_that_is_counted_and_then_given_back() {
     }
 }
 
+fn defragmenting_copies_no_large_value() {
+    let db = Db::builder().manual_maintenance().in_memory();
+    let (table, large) = (db.table("t").unwrap(), db.table("large").unwrap());
+    for row in 0..ROWS {
+        table.put(row.to_be_bytes(), [0; 8]).unwrap();
+        if row % 3000 == 0 {
+            large.put(row.to_be_bytes(), [7; 100_000]).unwrap();
+        }
+    }
+    write(&db, &table, 100, |_| true);
+    let values = || large.iter().map(|row| row.unwrap().1).collect::<Vec<_>>();
+    let before = values();
+    db.defragment();
+    assert!(before.iter().zip(values()).all(|(old, new)| old.as_ptr() == new.as_ptr()));
+}
+
 fn closing_frees_the_rows_though_handles_remain() {
     let builder = Db::builder().file_system(SimFileSystem::new(0).shared()).manual_maintenance();
     let db = builder.durability(Durability::Buffered).open("/db").unwrap();
@@ -62,5 +78,6 @@ fn closing_frees_the_rows_though_handles_remain() {
 #[test]
 fn the_heap_holds_little_more_than_the_rows() {
     rows_that_shrink_leave_waste_that_is_counted_and_then_given_back();
+    defragmenting_copies_no_large_value();
     closing_frees_the_rows_though_handles_remain();
 }

@@ -64,9 +64,9 @@ pub enum Command {
     Compact {
         /// The database's directory
         dir: PathBuf,
-        /// Compress the rewritten rows with LZ4; without this they are stored as they are
+        /// How to compress the rows, now and from now on [default: the database's setting]
         #[arg(long)]
-        lz4: bool,
+        compression: Option<Compression>,
     },
     /// Read every checksum, and name each damaged file
     Verify {
@@ -176,4 +176,10 @@ fn parse_budget(text: &str) -> Result<usize, &'static str> {
         Ok(size) if size >= ByteSize::mb(1) => Ok(size.as_u64().try_into().unwrap_or(usize::MAX)),
         _ => Err("give a size of at least 1MB, such as 128MiB or 2GiB"),
     }
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub enum Compression {
+    None,
+    Lz4,
 }

@@ -9,17 +9,21 @@ use bytesize::ByteSize;
 use pentimento::{Compression, Db};
 use serde_json::json;
 
-use crate::args::Settings;
+use crate::args::{self, Settings};
 use crate::failure::Result;
 use crate::{open, output, progress};
 
 const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 
-pub fn run(settings: Settings, dir: &Path, lz4: bool) -> Result<()> {
+pub fn run(settings: Settings, dir: &Path, compression: Option<args::Compression>) -> Result<()> {
     // Opening to write would make a database of a mistyped path, so look first.
     let before_bytes = stored_bytes(&open::read_only(settings, dir)?);
-    let compression = if lz4 { Compression::Lz4 } else { Compression::None };
-    let db = open::builder(settings).compression(compression).open(dir)?;
+    let builder = match compression {
+        None => open::builder(settings),
+        Some(args::Compression::None) => open::builder(settings).compression(Compression::None),
+        Some(args::Compression::Lz4) => open::builder(settings).compression(Compression::Lz4),
+    };
+    let db = builder.open(dir)?;
     compact_showing_progress(&db)?;
     let after_bytes = stored_bytes(&db);
     db.close()?;

@@ -36,7 +36,7 @@ fn run(Args { command, settings }: Args) -> Result<()> {
         Command::Scan(scan) => read::scan(settings, &scan),
         Command::Put(put) => write::put(settings, &put),
         Command::Delete(row) => write::delete(settings, &row),
-        Command::Compact { dir, lz4 } => compact::run(settings, &dir, lz4),
+        Command::Compact { dir, compression } => compact::run(settings, &dir, compression),
         Command::Verify { dir } => rescue::verify(settings, &dir),
         Command::Backup { dir, dest } => rescue::backup(settings, &dir, &dest),
         Command::Salvage { dir, dest } => rescue::salvage(settings, &dir, &dest),

@@ -98,7 +98,7 @@ pub fn declared(options: &TxOptions) -> (Option<Isolation>, bool) {
 #[allow(missing_docs)]
 pub struct DbOptions {
     pub durability: Durability,
-    pub compression: Compression,
+    pub compression: Option<Compression>,
     pub default_isolation: Isolation,
     pub serializable: SerializableMode,
     pub lock_timeout: Duration,
@@ -115,7 +115,7 @@ impl Default for DbOptions {
     fn default() -> Self {
         Self {
             durability: Durability::Sync,
-            compression: Compression::default(),
+            compression: None,
             default_isolation: Isolation::Serializable,
             serializable: SerializableMode::Locks,
             lock_timeout: Duration::from_secs(10),

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use pentimento_base::{Result, events};
 
+use crate::compression_setting::Compression;
 use crate::directory::Directory;
-use crate::file::{self, Compression, Output};
+use crate::file::{self, Output};
 use crate::maintainer::Maintainer;
 use crate::store::Store;
 
@@ -23,6 +24,8 @@ pub fn run(store: &Store, maintainer: Option<&Maintainer>, path: &Path) -> Resul
         }
         None => store.files(),
     };
+    // Closing empties the set of files, so it counts only if the database is still open afterwards.
+    store.check_open()?;
     let manifest = store.manifest_of(&files);
     let copied = files.files.iter().try_for_each(|source| {
         let mut copy = Output::new(dest.create_data(source.raw.number)?, Compression::None);

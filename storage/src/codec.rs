@@ -64,12 +64,12 @@ pub fn preamble(magic: &[u8; 8]) -> Vec<u8> {
     out
 }
 
-/// Checks the first bytes of the file at `path`.
-pub fn check_preamble(bytes: &[u8], magic: &[u8; 8], path: &Path) -> Result<()> {
+/// Checks the first bytes of the file at `path`, and returns its format version.
+pub fn check_preamble(bytes: &[u8], magic: &[u8; 8], path: &Path) -> Result<u32> {
     let fields = bytes.get(..PREAMBLE_BYTES).and_then(checked);
     let version = fields.and_then(|fields| fields.strip_prefix(magic)?.try_into().ok());
     match version.map(u32::from_le_bytes) {
-        Some(1..=FORMAT_VERSION) => Ok(()),
+        Some(version @ 1..=FORMAT_VERSION) => Ok(version),
         Some(version) if version > FORMAT_VERSION => {
             let message = format!(
                 "{path:?} has format version {version}, and this release reads up to \

@@ -136,9 +136,7 @@ impl Maintainer {
     /// How much of the files may be obsolete, where `usual_percent` may be with ordinary rows.
     fn allowed_percent(&self, usual_percent: usize) -> usize {
         let files = self.store.files();
-        let sections = files.files.iter().flat_map(|file| &file.sections);
-        let row_bytes = sections.map(|section| section.row_bytes).fold(0, u64::saturating_add);
-        let has_small_rows = files.size_bytes() / 3 > row_bytes / 2;
+        let has_small_rows = files.size_bytes() / 3 > files.row_bytes() / 2;
         if has_small_rows { SMALL_ROWS_PERCENT } else { usual_percent }
     }
 

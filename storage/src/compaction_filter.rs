@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
 
+use crate::compression_setting::{Compression, StoredCompression};
 use crate::file::{DataFile, FileWriter};
 use crate::file_set::FileSet;
 use crate::manifest::ListedTables;
@@ -27,6 +28,7 @@ pub struct CompactionFilter<'s, 'a> {
     /// Files with newer commits, if the versions that they hide are to be left out too.
     above: Option<&'a FileSet>,
     medium: Medium,
+    compression: Compression,
     /// The new file. It is created for the first version kept, so that no file is empty.
     output: Option<(FileWriter, RemoveOnDrop<'s>)>,
     /// The key of the version pushed last, whether or not it was kept.
@@ -38,13 +40,27 @@ pub struct CompactionFilter<'s, 'a> {
 impl<'s, 'a> CompactionFilter<'s, 'a> {
     pub fn new(store: &'s Store, horizon: &'a Horizon, below: &'a [Arc<DataFile>]) -> Self {
         let (above, medium, last_key) = (None, Medium::Disk, Vec::new());
-        Self { store, horizon, below, above, medium, output: None, last_key, last: None }
+        let compression = store.compression.of_new_files();
+        Self {
+            store,
+            horizon,
+            below,
+            above,
+            medium,
+            compression,
+            output: None,
+            last_key,
+            last: None,
+        }
     }
 
     /// Also leaves out the versions that these newer files hide, at the cost of a look-up for each.
-    /// Only a full disk makes that worthwhile.
+    /// Only a full disk makes that worthwhile. There the file must not grow, so it is compressed if
+    /// its input may have been.
     pub fn under(self, above: &'a FileSet) -> Self {
-        Self { above: Some(above), ..self }
+        let is_plain = self.store.compression == StoredCompression::Never;
+        let compression = if is_plain { Compression::None } else { Compression::Lz4 };
+        Self { above: Some(above), compression, ..self }
     }
 
     /// Chooses whether the file is written to disk, which is the default, or to memory.
@@ -62,7 +78,7 @@ impl<'s, 'a> CompactionFilter<'s, 'a> {
             Some(output) => output,
             None => {
                 let (raw, remove_on_drop) = self.store.create_file(self.medium)?;
-                self.output.insert((FileWriter::new(raw, self.store.compression)?, remove_on_drop))
+                self.output.insert((FileWriter::new(raw, self.compression)?, remove_on_drop))
             }
         };
         writer.push(table, row)

@@ -117,6 +117,12 @@ impl FileSet {
         self.files.iter().map(|file| file.raw.size_bytes).sum()
     }
 
+    /// The length of all the keys and values in the files.
+    pub(super) fn row_bytes(&self) -> u64 {
+        let sections = self.files.iter().flat_map(|file| &file.sections);
+        sections.map(|section| section.row_bytes).fold(0, u64::saturating_add)
+    }
+
     #[inline]
     fn sections(&self, table: TableId) -> impl Iterator<Item = (&Arc<DataFile>, &Section)> {
         self.files.iter().filter_map(move |file| Some((file, file.section(table)?)))

@@ -14,6 +14,7 @@ use std::sync::Arc;
 use pentimento_base::{Result, Timestamp};
 
 use crate::compaction_filter::CompactionFilter;
+use crate::compression_setting::StoredCompression;
 use crate::file::DataFile;
 use crate::file_set::FileSet;
 use crate::maintainer::Maintainer;
@@ -113,7 +114,12 @@ impl Maintainer {
         let (dir, inputs) = (&self.store.dir, FileSet::of(inputs.to_vec()));
         let free_bytes = dir.handle.free_bytes().unwrap_or(u64::MAX);
         // Some room is left for the commits that come meanwhile.
-        let fits = |bytes| bytes <= free_bytes - free_bytes / 8;
+        let room_bytes = free_bytes - free_bytes / 8;
+        let growth = match self.store.compression {
+            StoredCompression::NoLonger => inputs.row_bytes() as f64 / inputs.size_bytes() as f64,
+            _ => 1.0,
+        };
+        let fits = |bytes| (bytes as f64 * growth.max(1.0)) as u64 <= room_bytes;
         if fits(inputs.size_bytes()) || fits(self.kept_among(&inputs.files, &inputs)?) {
             return Ok(());
         }

@@ -28,6 +28,7 @@ mod close;
 mod codec;
 mod compaction;
 mod compaction_filter;
+mod compression_setting;
 mod directory;
 mod errors;
 mod file;
@@ -51,7 +52,7 @@ mod verify;
 mod version;
 
 pub use batch::{Batch, Intent};
-pub use file::Compression;
+pub use compression_setting::Compression;
 pub use file_set::{Cursor, FileSet};
 pub use manifest::ListedTables;
 pub use options::StorageOptions;

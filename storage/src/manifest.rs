@@ -7,6 +7,7 @@ use pentimento_base::{Result, TableId};
 use pentimento_wal::Start;
 
 use crate::codec::{self, PREAMBLE_BYTES, Reader};
+use crate::compression_setting::StoredCompression;
 use crate::errors;
 
 pub const MAGIC: &[u8; 8] = b"PENTMANI";
@@ -48,12 +49,13 @@ pub struct Manifest {
     pub table_list: ListedTables,
     /// The data files, newest first.
     pub files: Vec<ListedFile>,
+    pub compression: StoredCompression,
 }
 
 impl Manifest {
     pub fn empty() -> Self {
-        let table_list = ListedTables::default();
-        Self { log_start: Start::FIRST, next_file: 1, table_list, files: Vec::new() }
+        let (table_list, files, compression) = Default::default();
+        Self { log_start: Start::FIRST, next_file: 1, table_list, files, compression }
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -70,17 +72,19 @@ impl Manifest {
         for file in &self.files {
             codec::put_varints(&mut out, [file.number, file.size_bytes]);
         }
+        codec::put_varint(&mut out, self.compression as u64);
         codec::put_checksum(&mut out, PREAMBLE_BYTES);
         out
     }
 
     pub fn decode(bytes: &[u8], path: &Path) -> Result<Self> {
-        codec::check_preamble(bytes, MAGIC, path)?;
+        let version = codec::check_preamble(bytes, MAGIC, path)?;
         let body = codec::checked(&bytes[PREAMBLE_BYTES..]);
-        body.and_then(Self::decode_body).ok_or_else(|| errors::damaged(path, "it fails its checks"))
+        body.and_then(|body| Self::decode_body(body, version))
+            .ok_or_else(|| errors::damaged(path, "it fails its checks"))
     }
 
-    fn decode_body(body: &[u8]) -> Option<Self> {
+    fn decode_body(body: &[u8], version: u32) -> Option<Self> {
         let mut reader = Reader::new(body);
         let mut counter = || reader.varint().filter(|number| (1..=MAX_NUMBER).contains(number));
         let log_start = Start { segment: counter()?, sequence: counter()? };
@@ -94,10 +98,12 @@ impl Manifest {
             let number = reader.varint().filter(|&number| number < next_file)?;
             Some(ListedFile { number, size_bytes: reader.varint()? })
         })?;
+        let compression =
+            StoredCompression::decode(if version < 2 { 0 } else { reader.varint()? })?;
         let numbers: BTreeSet<_> = files.iter().map(|file| file.number).collect();
         let is_sound = reader.is_empty() && numbers.len() == files.len();
         let table_list = ListedTables { tables: tables.into_iter().collect(), last_id };
-        is_sound.then_some(Self { log_start, next_file, table_list, files })
+        is_sound.then_some(Self { log_start, next_file, table_list, files, compression })
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pentimento_base::Horizon;
 use pentimento_wal::fs::FileSystem;
 
-use crate::file::Compression;
+use crate::compression_setting::Compression;
 
 /// How to open a [`Storage`](super::Storage).
 #[derive(Clone, Debug)]
@@ -17,7 +17,7 @@ pub struct StorageOptions {
     /// The whole database's budget in bytes, of which storage takes at most half.
     pub memory_budget: usize,
     /// How new data files are written.
-    pub compression: Compression,
+    pub compression: Option<Compression>,
     /// If false there are no threads, and a writer does the overdue work itself.
     pub background: bool,
     /// A clock that moves every few milliseconds, and is cheap enough to read at each commit.

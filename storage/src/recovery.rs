@@ -18,7 +18,7 @@ use crate::manifest::Manifest;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::reserve::Reserve;
 use crate::schedule::Job;
-use crate::store::{Medium, Store};
+use crate::store::{Change, Medium, Store};
 use crate::{checkpoint, errors};
 
 /// Merging more than this would hold up the opening for seconds, so it is left to the background.
@@ -43,13 +43,18 @@ pub fn open(
     let listing = dir.list()?;
     let found = dir.find_manifest(&listing)?;
     let is_new = found.is_none();
-    let manifest = found.unwrap_or_else(Manifest::empty);
+    let mut manifest = found.unwrap_or_else(Manifest::empty);
+    let stored_compression = manifest.compression;
+    manifest.compression = stored_compression.changed_to(options.compression);
     let limits = Limits::new(options.memory_budget);
-    let store = Store::open(dir, manifest, &listing.data_files(), limits)?;
-    let store = Arc::new(store.compressing(options.compression));
+    let store = Arc::new(Store::open(dir, manifest, &listing.data_files(), limits)?);
     let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
     if !options.read_only {
         let maintainer = for_writing(store.clone(), log, options, clock.clone(), horizon)?;
+        if store.compression != stored_compression {
+            // Without room, the new setting waits for the next manifest.
+            errors::ignore_shortage(store.install(Change::default()))?;
+        }
         return Ok((lock, store, Some(maintainer)));
     }
     // A read-only database checkpoints its log in memory, and writes nothing.

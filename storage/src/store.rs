@@ -21,9 +21,10 @@ use pentimento_base::{Result, Timestamp};
 use pentimento_wal::{SegmentInfo, Start};
 
 use crate::cache::BlockCache;
+use crate::compression_setting::StoredCompression;
 use crate::directory::{Directory, NEXT_DRAFT};
 use crate::errors;
-use crate::file::{Compression, DataFile, RawFile};
+use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
 use crate::limits::Limits;
 use crate::manifest::{ListedFile, ListedTables, Manifest};
@@ -32,8 +33,7 @@ use crate::schedule::Schedule;
 pub struct Store {
     pub dir: Directory,
     pub limits: Limits,
-    /// How new files are written.
-    pub compression: Compression,
+    pub compression: StoredCompression,
     pub cache: Arc<BlockCache>,
     /// The background jobs, and whether the database is closing.
     pub schedule: Schedule,
@@ -145,7 +145,7 @@ impl Store {
         let files = manifest.files.iter().map(open).collect::<Result<_>>()?;
         let is_orphan = |number: &u64| manifest.files.iter().all(|file| file.number != *number);
         let store = Self {
-            compression: Compression::default(),
+            compression: manifest.compression,
             schedule: Schedule::default(),
             state: Mutex::default(),
             files: RwLock::new(Arc::new(FileSet::of(Vec::new()))),
@@ -159,10 +159,6 @@ impl Store {
         let Manifest { log_start, table_list, .. } = manifest;
         store.publish(&State::default(), FileSet { log_start, table_list, ..FileSet::of(files) });
         Ok(store)
-    }
-
-    pub fn compressing(self, compression: Compression) -> Self {
-        Self { compression, ..self }
     }
 
     /// Fails with `Closed` once closing has begun.
@@ -316,7 +312,13 @@ impl Store {
         let files = raw.map(|raw| ListedFile { number: raw.number, size_bytes: raw.size_bytes });
         let (log_start, table_list) = (set.log_start, set.table_list.clone());
         let next_file = self.next_file.load(Ordering::Relaxed);
-        Manifest { log_start, next_file, table_list, files: files.collect() }
+        Manifest {
+            log_start,
+            next_file,
+            table_list,
+            files: files.collect(),
+            compression: self.compression,
+        }
     }
 
     /// Tries again the removals that failed.

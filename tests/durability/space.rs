@@ -1,7 +1,7 @@
 //! How much disk the rows take, and that the space of deleted ones comes back.
 
 use pentimento::testing::{CallKind, SimFileSystem};
-use pentimento::{Bytes, Compression, Db, Durability, ErrorKind};
+use pentimento::{Bytes, Compression, Db, DbBuilder, Durability, ErrorKind};
 
 use crate::basics::eventually;
 use crate::support::*;
@@ -59,6 +59,66 @@ fn blocks_are_compressed_only_on_request_and_only_if_they_shrink() {
     rows.insert("large".into(), vec![7; 100_000].into());
     let [plain, compressed] = both(&rows);
     assert!(plain > 200_000 && compressed < plain / 8, "{plain} and {compressed}");
+}
+
+fn compressible_rows(count: u32) -> Rows {
+    let mut rows = noisy_rows(1, count, 250);
+    rows.values_mut().for_each(|value| *value = value.repeat(4).into());
+    rows
+}
+
+#[test]
+fn compression_lasts_through_a_kill_and_a_backup_until_it_is_turned_off() {
+    let fs = SimFileSystem::new(0);
+    let db = manual(&fs).compression(Compression::Lz4).open(DIR).unwrap();
+    store(&db, &compressible_rows(20));
+    let fs = fs.kill();
+    open(&fs).backup("/copy").unwrap();
+    let compacted = |builder: DbBuilder, dir| {
+        let db = builder.open(dir).unwrap();
+        db.compact().map(|()| db.stats().data_bytes()).unwrap()
+    };
+    assert!(compacted(manual(&fs), DIR) < 8000 && compacted(manual(&fs), "/copy") < 8000);
+    assert!(compacted(manual(&fs).compression(Compression::None), DIR) > 20_000);
+    assert!(compacted(manual(&fs), DIR) > 20_000);
+}
+
+#[test]
+fn making_room_never_grows_files_that_were_compressed() {
+    for (free_bytes, kept_one_in) in [(0, 16), (300_000, 4)] {
+        let (fs, rows) = (SimFileSystem::new(0), compressible_rows(2000));
+        let db = manual(&fs).compression(Compression::Lz4).open(DIR).unwrap();
+        store(&db, &rows);
+        db.compact().and_then(|()| db.close()).unwrap();
+        let db = manual(&fs).compression(Compression::None).open(DIR).unwrap();
+        let (table, before) = (db.table("t").unwrap(), data_bytes(&fs));
+        let deleted = rows.keys().enumerate().filter(|(row, _)| row % kept_one_in != 0);
+        db.transaction(|_| deleted.clone().try_for_each(|(_, key)| table.delete(key).map(drop)))
+            .unwrap();
+        db.checkpoint().unwrap();
+        fs.set_capacity(fs.used_bytes() + free_bytes);
+        db.compact().unwrap();
+        assert!(data_bytes(&fs) < before * 2 / kept_one_in, "from {before} to {}", data_bytes(&fs));
+        put(&db, "new", "row").unwrap();
+    }
+}
+
+#[test]
+fn a_backup_that_races_closing_fails_and_is_not_empty() {
+    let (fs, db) = create();
+    store(&db, &noisy_rows(1, 100, 100_000));
+    db.close().unwrap();
+    let db = manual(&fs).memory_budget(1 << 30).read_only().open(DIR).unwrap();
+    // Closing lets go of the files only if that frees much memory.
+    db.warm_up().unwrap();
+    std::thread::scope(|scope| {
+        let gate = Gate::at(&fs, |call| call.path.starts_with("/copy"));
+        let backup = scope.spawn(|| db.backup("/copy"));
+        gate.wait_until_reached();
+        db.clone().close().unwrap();
+        drop(gate);
+        fails(backup.join().unwrap(), ErrorKind::Closed);
+    });
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use pentimento::{ErrorKind, Propagation, Result, Transaction};
+use pentimento::{ErrorKind, Propagation, Result, Transaction, TxOptions};
 
 use crate::common::{Medium, Mode, Store, eventually, fails, for_each, rows, shown};
 
@@ -67,6 +67,23 @@ fn it_counts_as_shared_until_the_row_is_written() {
         retry.put(&s.table, "a", "1").unwrap();
         fails(s.impatient().get(&s.table, "a"), ErrorKind::LockTimeout);
     });
+}
+
+#[test]
+fn a_transaction_waits_in_vain_only_once_and_scans_from_opposite_ends_not_at_all() {
+    let s = Store::new(Mode::Locks, Medium::Memory);
+    s.write("a=0 b=0 c=0");
+    let hurried = TxOptions::new().lock_timeout(Duration::from_millis(200));
+    let (first, second) = (attempt(&s, true), s.db.begin_attempt(hurried, true).unwrap());
+    first.iter(&s.table).next().unwrap().unwrap();
+    second.iter(&s.table).next_back().unwrap().unwrap();
+    assert_eq!(s.db.stats().lock_waits(), 0);
+    for tx in [&first, &second] {
+        ["x", "y", "z"]
+            .into_iter()
+            .for_each(|key| assert_eq!(tx.get(&s.table, key).unwrap(), None));
+    }
+    assert_eq!(s.db.stats().lock_waits(), 1);
 }
 
 #[test]

@@ -13,8 +13,10 @@ fn it_gives_space_back_and_keeps_every_row() {
     };
     let [before, after] = sizes("compact db --json");
     assert!(after < before * 6 / 10, "from {before} to {after}");
-    let [plain, compressed] = sizes("compact db --json --lz4");
+    let [plain, compressed] = sizes("compact db --json --compression lz4");
     assert!(plain == after && compressed < plain, "from {plain} to {compressed}");
+    assert_eq!(sizes("compact db --json"), [compressed, compressed]);
+    assert_eq!(sizes("compact db --json --compression none"), [compressed, plain]);
     assert!(scratch.run("compact db").ok().starts_with("compacted from "));
     assert_eq!(scratch.run("dump db").ok(), dump);
     scratch.run("verify db").ok();

@@ -65,9 +65,7 @@ impl<'g> Chain<'g> {
         let mut link = self.record.head();
         while let Some(mut version) = Version::follow(link) {
             if version.is_draining(draining) {
-                let older = version.header().older.load(Ordering::Relaxed);
-                let value = version.value().map(|value| value.bytes());
-                let copy = Version::new(version.stamp(), value, older, self.guard);
+                let copy = version.copy(draining, self.guard);
                 link.store(copy.0.as_ptr(), Ordering::Release);
                 // SAFETY: `link` is on the chain, and was the one way to the version.
                 unsafe { std::mem::replace(&mut version, copy).retire(self.guard) };

@@ -109,6 +109,32 @@ impl<'g> Version<'g> {
         older: *mut Header,
         guard: &'g Guard,
     ) -> Self {
+        Self::with_blob(stamp, value, older, guard, Blob::new)
+    }
+
+    /// A copy that nothing points to yet. It shares a long value, unless that must move too.
+    pub(super) fn copy(self, draining: &heap::Draining, guard: &'g Guard) -> Self {
+        let (value, older) = (self.value(), self.header().older.load(Ordering::Relaxed));
+        Self::with_blob(
+            self.stamp(),
+            value.map(Payload::bytes),
+            older,
+            guard,
+            |bytes| match value {
+                Some(Payload::Shared(blob)) if !blob.is_draining(draining) => blob.clone(),
+                _ => Blob::new(bytes),
+            },
+        )
+    }
+
+    #[inline(always)]
+    fn with_blob(
+        stamp: Stamp,
+        value: Option<&[u8]>,
+        older: *mut Header,
+        guard: &'g Guard,
+        blob: impl FnOnce(&[u8]) -> Blob,
+    ) -> Self {
         let length = value.map_or(TOMBSTONE, |value| {
             u32::try_from(value.len()).ok().filter(|&n| n != TOMBSTONE).expect("values are limited")
         });
@@ -120,7 +146,7 @@ impl<'g> Version<'g> {
             let body = header.add(1).cast::<u8>();
             match value {
                 Some(value) if value.len() > INLINE_VALUE_BYTES => {
-                    body.cast().write(Blob::new(value));
+                    body.cast().write(blob(value));
                 }
                 Some(value) => body.as_ptr().copy_from_nonoverlapping(value.as_ptr(), value.len()),
                 None => {}

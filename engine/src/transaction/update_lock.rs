@@ -10,7 +10,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pentimento_base::sync::Backoff;
 use pentimento_base::{Direction, Span};
@@ -22,6 +22,10 @@ use crate::memory::{Guard, Table, TableIndex, TableKey};
 
 /// How many scans of a table take an update lock, after the last that had need of one.
 const SCANS_WITH_UPDATE_LOCKS: u8 = 7;
+/// The holder may never write, and may itself be waiting for the reader's thread.
+const MAX_WAIT: Duration = Duration::from_secs(5);
+/// What a scan locks that starts from the end of its table.
+const END_OF_TABLE: &[u8] = &[0xff; 9];
 
 impl Call<'_> {
     /// Called before a plain read takes its shared lock.
@@ -57,12 +61,11 @@ impl Call<'_> {
         let is_wanted =
             || table.scans_wanting_update_locks.fetch_update(Relaxed, Relaxed, count_one);
         if locks.left > 0 && (is_wanted().is_ok() || locks.is_retry) {
-            let start =
-                if from == Direction::Forward { Some(&*span.lo) } else { span.hi.as_deref() };
-            self.lock_for_update(&TableKey {
-                table: &Arc::clone(table),
-                key: start.unwrap_or(&[]),
-            });
+            let key = match from {
+                Direction::Forward => &span.lo,
+                Direction::Backward => span.hi.as_deref().unwrap_or(END_OF_TABLE),
+            };
+            self.lock_for_update(&TableKey { table: &Arc::clone(table), key });
         }
     }
 
@@ -90,11 +93,17 @@ impl Call<'_> {
                 Attempt::Blocked => {
                     // Half of the time is left for the lock that the read cannot do without.
                     let (request, now) = (self.request(Exclusive), Instant::now());
-                    let deadline =
-                        request.deadline.map(|it| now + it.saturating_duration_since(now) / 2);
+                    let half = request.deadline.map(|it| it.saturating_duration_since(now) / 2);
+                    let deadline = Some(now + half.unwrap_or(MAX_WAIT).min(MAX_WAIT));
                     let request = Request { deadline, is_optional: true, ..request };
-                    if !matches!(self.state.rows.wait_for(twin, request, guard), Ok(false)) {
-                        return;
+                    match self.state.rows.wait_for(twin, request, guard) {
+                        Ok(false) => {}
+                        Ok(true) => return,
+                        // One wait in vain is enough: its later reads would probably meet the same holder.
+                        Err(_) => {
+                            self.state.update_locks.left = 0;
+                            return;
+                        }
                     }
                 }
             }

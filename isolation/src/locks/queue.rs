@@ -71,6 +71,8 @@ pub(super) struct Queue<R> {
     pub table: Arc<TableLocks>,
     pub row: R,
     pub waiters: VecDeque<QueuedRequest>,
+    /// The first exclusive request that is no upgrade.
+    pub first_writer: Option<Ticket>,
     /// For each predicate lock, the requests that matched it.
     pub matched: BTreeMap<RangeId, BTreeSet<Ticket>>,
     /// Some who held the row shared, when a time-out last looked.
@@ -154,11 +156,14 @@ impl<R: Row> Queues<R> {
         self.suspended.extend(request.suspended.iter().map(|&suspended| (suspended, locker)));
         self.sharers.add(&self.lockers[locker.0 as usize]);
         let queue = self.rows.entry(address).or_insert_with(|| {
-            let (waiters, matched, known_sharers) = Default::default();
-            Queue { table: Arc::clone(table), row, waiters, matched, known_sharers }
+            let (waiters, first_writer, matched, known_sharers) = Default::default();
+            Queue { table: Arc::clone(table), row, waiters, first_writer, matched, known_sharers }
         });
         for &predicate in &request.matched {
             queue.matched.entry(predicate).or_default().insert(ticket);
+        }
+        if !is_upgrade && request.mode == LockMode::Exclusive {
+            queue.first_writer.get_or_insert(ticket);
         }
         let waiter = QueuedRequest { locker, request, holds, ticket };
         queue.waiters.insert(queue.position_of(ticket), waiter);
@@ -169,7 +174,13 @@ impl<R: Row> Queues<R> {
     fn leave(&mut self, id: LockerId) -> usize {
         let (address, ticket) = self.waiting.remove(&id).expect("only a waiter leaves");
         let queue = self.rows.get_mut(&address).expect("its row has a queue");
-        let waiter = queue.waiters.remove(queue.position_of(ticket)).expect("it is in that queue");
+        let position = queue.position_of(ticket);
+        let waiter = queue.waiters.remove(position).expect("it is in that queue");
+        if queue.first_writer == Some(ticket) {
+            let mut later = queue.waiters.range(position..);
+            let next = later.find(|it| it.request.mode == LockMode::Exclusive);
+            queue.first_writer = next.map(|it| it.ticket);
+        }
         for predicate in &waiter.request.matched {
             if queue
                 .matched

@@ -3,7 +3,8 @@
 //!
 //! In a queue of n requests each waits for all those ahead of it, which makes n² edges. But a
 //! request ahead leads on only to what blocks it at this same row. So the search needs only the
-//! upgrades, the first ordinary request, and the first request to have matched each predicate.
+//! upgrades, the first ordinary request, the first exclusive one, and the first to have matched each
+//! predicate.
 
 use std::sync::{Arc, OnceLock};
 
@@ -36,7 +37,8 @@ impl<R: Row> Queues<R> {
         if ticket.is_behind_upgrades {
             let upgrades = queue.waiters.partition_point(|it| !it.ticket.is_behind_upgrades);
             let matching = queue.matched.values().filter_map(|tickets| tickets.first());
-            let leaders = (0..=upgrades).chain(matching.map(|&first| queue.position_of(first)));
+            let firsts = matching.chain(&queue.first_writer).map(|&first| queue.position_of(first));
+            let leaders = (0..=upgrades).chain(firsts);
             let ahead = leaders.filter(|&at| at < position).map(|at| &queue.waiters[at]);
             let conflicting = ahead.filter(|it| it.request.mode.conflicts_with(request.mode));
             edges.extend(conflicting.map(|it| it.locker));
@@ -147,5 +149,50 @@ impl<R: Row> Queue<R> {
         let mut owners = self.table.owners_over(self.row.key(), &request.matched);
         owners.extend(self.table.range_blockers(self.row.key(), *locker, request.mode, limit));
         owners
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::LockMode::{Exclusive, Shared};
+    use crate::locks::{LockManager, LockWord, Refusal, Request, TableLocks};
+
+    #[derive(Clone, Copy)]
+    struct Word(&'static LockWord);
+
+    impl Row for Word {
+        fn word(&self) -> &LockWord {
+            self.0
+        }
+
+        fn key(&self) -> &[u8] {
+            b"key"
+        }
+
+        fn is_present(&self) -> bool {
+            true
+        }
+    }
+
+    /// The owner may be a writer that is about to back off from a shared range. The reader then
+    /// waits for that range too, but only by way of the writer ahead of it.
+    #[test]
+    fn a_reader_waits_for_the_first_writer_though_readers_lead_the_queue() {
+        let (manager, table) = (LockManager::default(), Arc::new(TableLocks::new("table")));
+        let (row, mut queues) = (Word(Box::leak(Box::default())), Queues::new());
+        let mut all: Vec<_> = (0..6).map(|_| manager.add_locker()).collect();
+        queues.lockers.extend(all.iter().map(|held| Arc::clone(held.locker())));
+        let _ = manager.try_lock(&mut all[0], &table, row, Exclusive);
+        for (id, mode) in (1..).zip([Shared, Exclusive, Shared, Exclusive, Shared]) {
+            let (age, matched, suspended, deadline) = Default::default();
+            let request = Request { mode, age, matched, suspended, deadline, is_optional: false };
+            queues.join(&table, row, LockerId(id), request, None, false);
+        }
+        for (writer, edges) in [(2, [0, 2]), (4, [0, 4])] {
+            assert_eq!(queues.edges_of(LockerId(5)), edges.map(LockerId));
+            queues.refuse(LockerId(writer), Refusal::Closed);
+        }
+        assert_eq!(queues.edges_of(LockerId(5)), [LockerId(0)]);
     }
 }

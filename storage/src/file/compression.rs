@@ -3,6 +3,7 @@
 use bytes::Bytes;
 
 use crate::codec::{self, Reader};
+use crate::compression_setting::Compression;
 
 /// A larger block is stored as it is, since a reader would have to hold it twice.
 pub const MAX_BLOCK_BYTES: usize = 4 << 20;
@@ -10,28 +11,6 @@ pub const MAX_BLOCK_BYTES: usize = 4 << 20;
 const LEAST_GAIN: usize = 8;
 /// One byte of LZ4 stands for at most this many.
 const MAX_RATIO: usize = 255;
-
-/// How the blocks of new data files are compressed. Common prefixes of keys are shared either way.
-///
-/// ```
-/// use pentimento::{Compression, Db};
-///
-/// # let dir = tempfile::tempdir().unwrap();
-/// let db = Db::builder().compression(Compression::Lz4).open(dir.path())?;
-/// db.table("pages")?.put("home", "<p>Hello</p>".repeat(1000))?;
-/// db.checkpoint()?;
-/// assert!(db.stats().data_bytes() < 1000);
-/// # Ok::<(), pentimento::Error>(())
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Compression {
-    /// Not at all, which makes reads from the files fastest.
-    #[default]
-    None,
-    /// With LZ4, unless a block would shrink by less than an eighth, or is over 4 MiB.
-    Lz4,
-}
 
 #[derive(Default)]
 pub struct Compressor {

@@ -32,7 +32,6 @@ use pentimento_base::{Result, TableId, Timestamp};
 
 use self::block::Block;
 pub use self::bloom::{KeyHash, may_hold};
-pub use self::compression::Compression;
 pub use self::cursor::SectionCursor;
 use self::frame::{Handle, Kind};
 pub use self::output::Output;

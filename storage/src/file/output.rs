@@ -2,9 +2,10 @@
 
 use pentimento_base::{Result, TableId};
 
-use super::compression::{Compression, Compressor};
+use super::compression::Compressor;
 use super::frame::{self, Handle, Header, Kind};
 use super::raw::RawFile;
+use crate::compression_setting::Compression;
 use crate::errors;
 
 const BUFFER_BYTES: usize = 256 << 10;

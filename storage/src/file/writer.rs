@@ -4,13 +4,14 @@ use pentimento_base::{Result, TableId, Timestamp, keys};
 
 use super::block_builder::BlockBuilder;
 use super::bloom::{self, KeyHash};
-use super::compression::{self, Compression};
+use super::compression;
 use super::frame::{Handle, Kind};
 use super::output::Output;
 use super::pinned::PinCell;
 use super::raw::{MAGIC, RawFile};
 use super::section::{self, Section};
 use crate::codec;
+use crate::compression_setting::Compression;
 use crate::manifest::ListedTables;
 use crate::version::StoredRow;
 

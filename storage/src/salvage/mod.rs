@@ -37,8 +37,9 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
     let (dest, _lock) = Directory::begin_copy(fs, dest)?;
     let mut limits = Limits::new(MEMORY_BUDGET_BYTES);
     limits.cache_bytes = 0;
-    let store = Store::open(dest, Manifest::empty(), &[], limits)?;
     let known = source.manifest.as_ref();
+    let compression = known.map(|manifest| manifest.compression).unwrap_or_default();
+    let store = Store::open(dest, Manifest { compression, ..Manifest::empty() }, &[], limits)?;
     let mut salvager = Salvager {
         store: &store,
         table_list: known.map(|manifest| manifest.table_list.clone()).unwrap_or_default(),

@@ -23,7 +23,7 @@ struct Run {
 
 fn open(fs: &SimFileSystem, rng: &mut Rng) -> Rig {
     let memory_budget = [0, 3000, 100_000, 4 << 20][rng.usize(..4)];
-    let compression = [Compression::None, Compression::Lz4][rng.usize(..2)];
+    let compression = [None, Some(Compression::None), Some(Compression::Lz4)][rng.usize(..3)];
     Rig::open_with(DIR, StorageOptions { memory_budget, compression, ..manual(fs.shared()) })
         .unwrap()
 }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use pentimento_base::{
     CommitClock, Direction, Durability, Horizon, Result, Span, TableId, Timestamp,
 };
-use pentimento_storage::{Batch, Compression, Intent, Storage, StorageOptions};
+use pentimento_storage::{Batch, Intent, Storage, StorageOptions};
 use pentimento_wal::fs::{FileSystem, SimFileSystem};
 
 pub const DIR: &str = "/srv/db";
@@ -31,7 +31,7 @@ pub struct Rig {
 
 /// No threads, and the smallest segments.
 pub fn manual(fs: Arc<dyn FileSystem>) -> StorageOptions {
-    let compression = Compression::None;
+    let compression = None;
     StorageOptions {
         fs,
         compression,
