@@ -32,6 +32,11 @@ impl<T> AppendOnly<T> {
         self.cell(index).get().expect("the item was pushed")
     }
 
+    #[inline(always)]
+    pub fn try_get(&self, index: usize) -> Option<&T> {
+        self.cell(index).get()
+    }
+
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         (0..self.len()).map(|index| self.get(index))

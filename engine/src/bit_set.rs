@@ -46,24 +46,46 @@ impl BitSet {
         self.cost.load(Ordering::Relaxed)
     }
 
-    #[inline]
-    pub fn iter(&self) -> impl Iterator<Item = usize> {
-        let (mut bits, mut passed) = (self.first.load(Ordering::Acquire), 0);
-        let used_words = self.used_words.load(Ordering::Acquire);
-        std::iter::from_fn(move || {
-            while bits == 0 {
-                bits =
-                    (passed < used_words).then(|| self.later.get(passed))?.load(Ordering::Acquire);
-                passed += 1;
-            }
-            let bit = bits.trailing_zeros() as usize;
-            bits &= bits - 1;
-            Some(passed * WORD_BITS + bit)
-        })
+    #[inline(always)]
+    pub fn iter(&self) -> Members<'_> {
+        let bits = self.first.load(Ordering::Acquire);
+        Members { set: self, bits, passed: 0, used_words: self.used_words.load(Ordering::Acquire) }
+    }
+
+    #[cold]
+    fn later_word(&self, index: usize) -> u64 {
+        self.later.get(index).load(Ordering::Acquire)
     }
 
     fn word(&self, number: usize) -> &AtomicU64 {
         (number / WORD_BITS).checked_sub(1).map_or(&self.first, |index| self.later.get(index))
+    }
+}
+
+/// A visit of a [`BitSet`]. Every commit makes one, so the first word's part is inlined.
+pub(crate) struct Members<'a> {
+    set: &'a BitSet,
+    /// What is left of the current word, and how many words come before that.
+    bits: u64,
+    passed: usize,
+    used_words: usize,
+}
+
+impl Iterator for Members<'_> {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        while self.bits == 0 {
+            if self.passed == self.used_words {
+                return None;
+            }
+            self.bits = self.set.later_word(self.passed);
+            self.passed += 1;
+        }
+        let bit = self.bits.trailing_zeros() as usize;
+        self.bits &= self.bits - 1;
+        Some(self.passed * WORD_BITS + bit)
     }
 }
 

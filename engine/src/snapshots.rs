@@ -117,8 +117,11 @@ impl Snapshots {
         let mut oldest_tracked = floor;
         fence(Ordering::SeqCst);
         horizon.refill(|snapshots| {
-            let words = self.slots.awake().map(|slot| slot.snapshot.load(Ordering::Acquire));
-            for word in words.filter(|&word| word != 0) {
+            for slot in self.slots.awake() {
+                let word = slot.snapshot.load(Ordering::Acquire);
+                if word == 0 {
+                    continue;
+                }
                 let snapshot = Timestamp(word >> FLAG_BITS);
                 if word & NEEDS_HISTORY != 0 {
                     oldest_tracked = oldest_tracked.min(snapshot);

@@ -202,8 +202,13 @@ impl LockedRows {
     pub fn shrink(&mut self) {
         self.writes.shrink_to(KEPT_WRITES);
         if self.tables.len() > KEPT_TABLES && self.held.is_empty() {
-            (self.tables, self.later_tables) = Default::default();
+            self.forget_tables();
         }
+    }
+
+    #[cold]
+    fn forget_tables(&mut self) {
+        (self.tables, self.later_tables) = Default::default();
     }
 
     /// As [`shrink`](Self::shrink), keeping no room at all.

@@ -98,6 +98,8 @@ struct ScanState {
     position: usize,
     /// How many of them need no predicate, tracking or look at the clock to be handed out.
     plain_rows: usize,
+    /// The same, for rows that are locked ahead and must be counted out.
+    locked_rows: usize,
     /// How many rows ahead of a locking scan are on their way to the cache.
     prefetched_rows: usize,
     /// The transaction's changes and the engine's status when the buffer was filled.
@@ -253,12 +255,18 @@ impl ScanState {
         self.locked_ahead.as_ref().is_none_or(ScanPosition::advance)
     }
 
+    #[inline(never)]
+    fn take_locked_row(&self, handle: &Handle, direction: Direction) -> bool {
+        self.is_unchanged(handle, direction) && self.may_hand_out()
+    }
+
     #[inline(always)]
     fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<Row<'_>>> {
-        if self.position < self.plain_rows
-            && self.is_unchanged(handle, direction)
-            && self.may_hand_out()
-        {
+        let is_ready = match self.position < self.plain_rows {
+            true => self.is_unchanged(handle, direction),
+            false => self.position < self.locked_rows && self.take_locked_row(handle, direction),
+        };
+        if is_ready {
             self.position += 1;
         } else {
             let found = self.find_next(handle, direction);
@@ -279,7 +287,9 @@ impl ScanState {
         let is_plain = matches!(self.method, Method::Unlocked(_) | Method::Locked)
             && self.predicate.is_none()
             && self.deadline.is_none();
-        self.plain_rows = if is_plain { buffer.len() } else { 0 };
+        let rows = if is_plain { buffer.len() } else { 0 };
+        (self.plain_rows, self.locked_rows) =
+            if self.locked_ahead.is_none() { (rows, 0) } else { (0, rows) };
         self.buffer = Some(buffer);
         found
     }

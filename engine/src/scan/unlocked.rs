@@ -64,10 +64,14 @@ impl ScanState {
     ) {
         rows.clear();
         self.unread.clone_from(&self.remaining);
+        let snapshots = &call.engine.snapshots;
         table.rows.read(&mut self.unread, self.direction, self.batch_rows, &call.pin(), |record| {
-            match call.engine.snapshots.visible(record, view) {
+            match snapshots.visible(record, view) {
                 Some(it) if is_partial || !it.is_tombstone() => rows.push(record.key(), it.value()),
-                _ => call.dead_rows.update(|dead| dead + usize::from(rows.len() == 0)),
+                _ => {
+                    std::hint::cold_path();
+                    call.dead_rows.update(|dead| dead + usize::from(rows.len() == 0));
+                }
             }
         });
     }

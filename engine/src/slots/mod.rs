@@ -128,12 +128,14 @@ impl Slots {
     }
 
     /// The slots that are not parked. One that is still being added shows nothing yet.
-    #[inline]
+    #[inline(always)]
     pub fn awake(&self) -> impl Iterator<Item = &Slot> {
         work::count(Work::Slots, || self.cost_of_visit());
-        let count = self.slots.len();
-        let ids = self.lock_table.awake().iter();
-        ids.take_while(move |id| (id.0 as usize) < count).map(|id| self.get(id))
+        let mut ids = self.lock_table.awake().iter();
+        std::iter::from_fn(
+            #[inline(always)]
+            move || self.slots.try_get(ids.next()?.0 as usize).map(|slot| &**slot),
+        )
     }
 
     #[inline]

@@ -101,14 +101,31 @@ impl LockedTx<'_> {
     /// Makes a last call, then ends the transaction and frees its slot for the next one.
     #[inline(always)]
     fn end_after<T>(mut self, last: impl FnOnce(&mut Call) -> T) -> T {
-        let (slot, handle, mut call) = (self.slot, self.handle, self.call());
+        let mut call = self.call();
         let result = last(&mut call);
-        let is_large = call.state.write_bytes >= LARGE_BYTES;
-        let _excuse = is_large.then(|| handle.shared.maintenance.excuse_growth_of(slot));
+        if call.state.write_bytes >= LARGE_BYTES {
+            self.end_large();
+            return result;
+        }
         let (is_maintenance_behind, is_writer) = (call.end(), !call.state.settings.read_only);
-        if is_large && slot.id >= SLOTS_WITH_LARGE_BUFFERS {
+        self.vacate(is_writer, is_maintenance_behind);
+        result
+    }
+
+    #[inline(never)]
+    fn end_large(mut self) {
+        let (slot, handle, mut call) = (self.slot, self.handle, self.call());
+        let _excuse = handle.shared.maintenance.excuse_growth_of(slot);
+        let is_maintenance_behind = call.end();
+        if slot.id >= SLOTS_WITH_LARGE_BUFFERS {
             call.state.shrink_to_fit();
         }
+        self.vacate(true, is_maintenance_behind);
+    }
+
+    #[inline(always)]
+    fn vacate(self, is_writer: bool, is_maintenance_behind: bool) {
+        let (slot, handle) = (self.slot, self.handle);
         drop(self);
         handle.engine().slots().vacate(slot);
         // Reads cache no more rows once memory is full, so a read-only transaction need never help.
@@ -118,7 +135,6 @@ impl LockedTx<'_> {
             }
             events::flush();
         }
-        result
     }
 }
 
@@ -332,11 +348,18 @@ impl Call<'_> {
         self.release_to(&LockPoint::default(), guard);
     }
 
+    #[cold]
+    fn forget_own_spans(&mut self) {
+        for table in self.state.tables_with_own_spans.drain(..) {
+            self.state.rows.table(table).locks.forget_own_spans(self.slot.id);
+        }
+    }
+
     /// Undoes whatever is not committed, and gives up the locks, the snapshot and the read set.
     #[inline(always)]
     pub(super) fn release_everything(&mut self) {
-        while let Some(table) = self.state.tables_with_own_spans.pop() {
-            self.state.rows.table(table).locks.forget_own_spans(self.slot.id);
+        if !self.state.tables_with_own_spans.is_empty() {
+            self.forget_own_spans();
         }
         if !self.state.rows.held().is_empty() {
             let guard = self.pin();

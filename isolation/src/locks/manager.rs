@@ -156,9 +156,8 @@ impl<R: Row> LockManager<R> {
         row: R,
         mode: LockMode,
     ) -> bool {
-        State::FREE
-            .after_grant(held.id(), None, mode)
-            .is_some_and(|next| held.take(row.word(), State::FREE, next, mode))
+        let Some(next) = State::FREE.after_grant(held.id(), None, mode) else { return false };
+        held.take(row.word(), State::FREE, next, mode)
             && self.keep_unless_range_blocks(held, table, row, None, mode)
     }
 

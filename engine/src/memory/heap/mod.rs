@@ -106,16 +106,25 @@ pub(super) fn block_bytes(bytes: usize) -> usize {
 }
 
 /// Uninitialised memory, aligned to 8.
-#[inline]
+#[inline(always)]
 pub(super) fn allocate(bytes: usize) -> NonNull<u8> {
+    let cached = class_of(bytes).filter(|&(class, _)| class < CACHED_CLASSES);
+    let Some(block) = cached.and_then(|(class, bytes)| thread_cache::take(class, bytes)) else {
+        return allocate_uncached(bytes);
+    };
+    sanitizer::unpoison(block, bytes);
+    block.cast()
+}
+
+#[inline(never)]
+fn allocate_uncached(bytes: usize) -> NonNull<u8> {
     let Some((class, block_bytes)) = class_of(bytes) else {
         // SAFETY: the layout is not empty.
         let block = unsafe { std::alloc::alloc(layout(bytes)) };
         return NonNull::new(block)
             .unwrap_or_else(|| std::alloc::handle_alloc_error(layout(bytes)));
     };
-    let block = (class < CACHED_CLASSES).then(|| thread_cache::take(class, block_bytes)).flatten();
-    let block = block.unwrap_or_else(|| lock(&SIZE_CLASSES[class]).take(block_bytes));
+    let block = lock(&SIZE_CLASSES[class]).take(block_bytes);
     sanitizer::unpoison(block, bytes);
     block.cast()
 }

@@ -130,13 +130,14 @@ impl Leaf {
     }
 
     /// Runs `read`, and returns its result if no writer interfered.
-    #[inline]
+    #[inline(always)]
     pub fn read<T>(&self, read: impl FnOnce() -> T) -> Option<T> {
         let before = self.sequence.load(Ordering::Acquire);
         // Every load in `read` acquires, so one that saw a writer's store makes its lock visible.
-        (before & LOCKED == 0)
-            .then(read)
-            .filter(|_| self.sequence.load(Ordering::Relaxed) == before)
+        if before & LOCKED != 0 {
+            return None;
+        }
+        Some(read()).filter(|_| self.sequence.load(Ordering::Relaxed) == before)
     }
 
     /// Fails if a writer has the leaf or it was replaced: start again from the root.

@@ -75,7 +75,7 @@ impl OrderedIndex {
     }
 
     /// The chosen leaf, and its parent with its place there.
-    #[inline]
+    #[inline(always)]
     fn descend<'g>(
         &'g self,
         choose: impl Fn(&Inner) -> usize,
@@ -162,20 +162,23 @@ impl OrderedIndex {
         let backoff = Backoff::new();
         let (leaf, (parent, index), cut_short) = loop {
             let (leaf, place) = self.descend(choose, guard);
-            let read = leaf.read(|| {
-                let positions = leaf.positions(span);
-                let cut_short = positions.len() > limit;
-                let count = positions.len().min(limit);
-                out.clear();
-                for step in 0..count {
-                    let index = match direction {
-                        Direction::Forward => positions.start + step,
-                        Direction::Backward => positions.end - 1 - step,
-                    };
-                    out.extend(leaf.record(index));
-                }
-                cut_short
-            });
+            let read = leaf.read(
+                #[inline(always)]
+                || {
+                    let positions = leaf.positions(span);
+                    let cut_short = positions.len() > limit;
+                    let count = positions.len().min(limit);
+                    out.clear();
+                    for step in 0..count {
+                        let index = match direction {
+                            Direction::Forward => positions.start + step,
+                            Direction::Backward => positions.end - 1 - step,
+                        };
+                        out.extend(leaf.record(index));
+                    }
+                    cut_short
+                },
+            );
             match read {
                 Some(cut_short) => break (leaf, place, cut_short),
                 None => backoff.snooze(),
