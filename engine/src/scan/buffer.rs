@@ -127,10 +127,10 @@ impl Buffer {
     #[inline(always)]
     fn push_entry(&mut self, key: &[u8], copied: &[u8], value: Location) {
         let start = self.bytes.len();
+        let key_end = start + key.len();
+        self.entries.push(Entry { start, key_end, end: key_end + copied.len(), value });
         self.bytes.extend_from_slice(key);
         self.bytes.extend_from_slice(copied);
-        let (key_end, end) = (start + key.len(), self.bytes.len());
-        self.entries.push(Entry { start, key_end, end, value });
     }
 
     #[inline(always)]

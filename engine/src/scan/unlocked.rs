@@ -53,7 +53,7 @@ impl ScanState {
     }
 
     /// A partial table's tombstones are read too, because they hide rows of the files.
-    #[inline]
+    #[inline(never)]
     fn read_memory(
         &mut self,
         call: &Call,

@@ -44,8 +44,12 @@ extern "C" fn lock_all() {
     // The hash index's seed is made once in a process, under a spin lock. This waits that out.
     foldhash::SharedSeed::global_random();
     // The order is that of the heap's invariant 3.
-    let lock =
-        || (SIZE_CLASSES.iter().map(lock_ignoring_poison).collect(), lock_ignoring_poison(&POOL));
+    let lock = || {
+        (
+            SIZE_CLASSES.iter().map(|class| lock_ignoring_poison(class)).collect(),
+            lock_ignoring_poison(&POOL),
+        )
+    };
     HELD.set(HELD.take().or_else(|| Some(ManuallyDrop::new(lock()))));
 }
 

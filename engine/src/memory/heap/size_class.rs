@@ -6,6 +6,8 @@ use std::ptr::NonNull;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use pentimento_base::sync::CachePadded;
+
 use super::free_list::{Block, FreeList};
 use super::pool::POOL;
 use super::{CLASSES, HEADER_BYTES, PAGE_BYTES, WHOLE_PAGE_BYTES, lock, sanitizer};
@@ -45,21 +47,23 @@ impl PagePointer {
     }
 }
 
+/// The fields that every call uses come first, so that they share the cache line of the mutex.
+#[repr(C)]
 pub(super) struct SizeClass {
     /// The pages that blocks are taken from, the last first.
     open: Vec<PagePointer>,
+    blocks_in_use: usize,
+    pages: usize,
+    block_bytes: usize,
     /// The other pages that have a free block.
     draining: Vec<PagePointer>,
-    block_bytes: usize,
-    pages: usize,
-    blocks_in_use: usize,
 }
 
 // SAFETY: invariant 1.
 unsafe impl Send for SizeClass {}
 
-pub(super) static SIZE_CLASSES: [Mutex<SizeClass>; CLASSES] =
-    [const { Mutex::new(SizeClass::new()) }; CLASSES];
+pub(super) static SIZE_CLASSES: [CachePadded<Mutex<SizeClass>>; CLASSES] =
+    [const { CachePadded::new(Mutex::new(SizeClass::new())) }; CLASSES];
 
 /// Whether the page of `block` is draining.
 ///
