@@ -298,7 +298,10 @@ impl Call<'_> {
     #[inline(always)]
     fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
         // The transaction reads no more, so its snapshot need not keep old versions any longer.
-        self.slot.end_snapshot();
+        // Without one the store is skipped, as it would cost every other committer a cache miss.
+        if self.state.settings.rule.keeps_snapshot() {
+            self.slot.end_snapshot();
+        }
         pause::reach(PausePoint::CommitOrdered);
         let Some(storage) = &self.engine.storage else { return Ok(commit) };
         // If the disk has no room, the log publishes the timestamp with no commit in it. It calls

@@ -52,9 +52,9 @@ const LARGEST_SMALL_BYTES: usize = 1280;
 const SMALLEST_MEDIUM_BYTES: usize = LARGEST_SMALL_BYTES + 1;
 /// Above this, sharing a page would waste more than a fifth of it.
 const LARGEST_MEDIUM_BYTES: usize = WHOLE_PAGE_BYTES / 4;
-/// Threads cache blocks of these classes. After them comes one for each number of blocks in a page.
-const CACHED_CLASSES: usize = 49;
-const CLASSES: usize = CACHED_CLASSES + WHOLE_PAGE_BYTES / LARGEST_SMALL_BYTES + 1;
+/// After the small classes comes one for each number of blocks in a page.
+const SMALL_CLASS_COUNT: usize = 49;
+const CLASSES: usize = SMALL_CLASS_COUNT + WHOLE_PAGE_BYTES / LARGEST_SMALL_BYTES + 1;
 
 /// How much has gone back to the global allocator since the last [`trim`].
 static FREED_ELSEWHERE_BYTES: AtomicUsize = AtomicUsize::new(0);
@@ -72,7 +72,7 @@ fn class_of(bytes: usize) -> Option<(usize, usize)> {
         }
         SMALLEST_MEDIUM_BYTES..=LARGEST_MEDIUM_BYTES | WHOLE_PAGE_BYTES => {
             let blocks = WHOLE_PAGE_BYTES / bytes.next_multiple_of(8);
-            Some((CACHED_CLASSES + blocks, WHOLE_PAGE_BYTES / blocks / 8 * 8))
+            Some((SMALL_CLASS_COUNT + blocks, WHOLE_PAGE_BYTES / blocks / 8 * 8))
         }
         _ => None,
     }
@@ -108,7 +108,7 @@ pub(super) fn block_bytes(bytes: usize) -> usize {
 /// Uninitialised memory, aligned to 8.
 #[inline(always)]
 pub(super) fn allocate(bytes: usize) -> NonNull<u8> {
-    let cached = class_of(bytes).filter(|&(class, _)| class < CACHED_CLASSES);
+    let cached = class_of(bytes).filter(|_| bytes != WHOLE_PAGE_BYTES);
     let Some(block) = cached.and_then(|(class, bytes)| thread_cache::take(class, bytes)) else {
         return allocate_uncached(bytes);
     };
@@ -165,7 +165,7 @@ unsafe fn recycle(block: NonNull<u8>, bytes: usize) {
     };
     // SAFETY: the caller gives up the block, which is of this class.
     unsafe {
-        if class >= CACHED_CLASSES || !thread_cache::give(class, block_bytes, block.cast()) {
+        if bytes == WHOLE_PAGE_BYTES || !thread_cache::give(class, block_bytes, block.cast()) {
             lock(&SIZE_CLASSES[class]).give(block.cast());
         }
     }

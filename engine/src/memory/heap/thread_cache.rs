@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::free_list::{Block, FreeList};
 use super::size_class::SIZE_CLASSES;
-use super::{CACHED_CLASSES, lock};
+use super::{CLASSES, SMALL_CLASS_COUNT, lock};
 
 const MIN_BLOCKS: u32 = 8;
 const MAX_BLOCKS: u32 = 256;
@@ -28,7 +28,7 @@ struct CachedClass {
 }
 
 struct Cache {
-    classes: [CachedClass; CACHED_CLASSES],
+    classes: [CachedClass; CLASSES],
     /// What the lists hold if all are at their limits.
     room_bytes: Cell<usize>,
     is_bypassed: Cell<bool>,
@@ -37,7 +37,7 @@ struct Cache {
 thread_local! {
     static CACHE: Cache = const {
         let classes =
-            [const { CachedClass { blocks: FreeList::new(), limit: Cell::new(0) } }; CACHED_CLASSES];
+            [const { CachedClass { blocks: FreeList::new(), limit: Cell::new(0) } }; CLASSES];
         Cache { classes, room_bytes: Cell::new(0), is_bypassed: Cell::new(false) }
     };
 }
@@ -88,8 +88,10 @@ impl Cache {
         let new_bytes = old_bytes + (raised - limit.get()) as usize * block_bytes;
         let grant_bytes = new_bytes.max(OWN_BYTES) - old_bytes.max(OWN_BYTES);
         let add = |granted: usize| Some(granted + grant_bytes).filter(|&it| it <= ALLOWANCE_BYTES);
+        // Half of the room is kept for the small classes, which every write needs.
+        let max_bytes = if class < SMALL_CLASS_COUNT { MAX_BYTES } else { MAX_BYTES / 2 };
         let is_raised = !self.is_bypassed.get()
-            && (old_bytes + 1..=MAX_BYTES).contains(&new_bytes)
+            && (old_bytes + 1..=max_bytes).contains(&new_bytes)
             && (grant_bytes == 0 || GRANTED_BYTES.fetch_update(Relaxed, Relaxed, add).is_ok());
         if is_raised {
             limit.set(raised);
