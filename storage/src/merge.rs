@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use pentimento_base::{Direction, Result, TableId};
+use pentimento_base::{Direction, Result, TableId, keys};
 
 use crate::file::{DataFile, SectionCursor};
 
@@ -18,9 +18,15 @@ pub struct Merge {
 
 #[inline]
 fn order(a: &SectionCursor, b: &SectionCursor, direction: Direction) -> Ordering {
-    let keys = a.key().cmp(b.key());
+    let keys = compare(a.key(), b.key());
     (if direction == Direction::Backward { keys.reverse() } else { keys })
         .then_with(|| b.commit().cmp(&a.commit()))
+}
+
+/// The keys of different files mostly differ early, which spares a call of `memcmp`.
+#[inline(always)]
+fn compare(a: &[u8], b: &[u8]) -> Ordering {
+    keys::prefix(a).cmp(&keys::prefix(b)).then_with(|| a.cmp(b))
 }
 
 impl Merge {
@@ -52,7 +58,8 @@ impl Merge {
     /// Moves past the first version, and all that other files have left of its key.
     #[inline]
     pub fn advance_all_files(&mut self) -> Result<()> {
-        while matches!(&self.cursors[..], [first, second, ..] if first.key() == second.key()) {
+        while matches!(&self.cursors[..], [first, second, ..] if compare(first.key(), second.key()).is_eq())
+        {
             self.advance_cursor(1)?;
         }
         self.advance_cursor(0)

@@ -154,6 +154,18 @@ fn an_old_snapshot_passes_newer_rows_in_a_seek() {
 }
 
 #[test]
+fn an_old_snapshot_does_not_take_overwritten_rows_for_a_dead_run() {
+    for_each_shape(&[Mode::Snapshot], |s, shape| {
+        let old = s.impatient();
+        set(&s.db, &s.table, 0..ROWS, Some(b"newer"));
+        shape.settle(s);
+        s.db.merge_files().unwrap();
+        let scan = || assert_eq!(old.iter(&s.table).count(), ROWS as usize);
+        assert_eq!(measure(Work::RangeGrowths, scan), 0, "a search locks the table's ranges");
+    });
+}
+
+#[test]
 fn a_locking_scan_grows_its_lock_a_leaf_at_a_time() {
     for_each_shape(&[Mode::Locks], |s, shape| {
         let tx = s.db.begin_with(TxOptions::new()).unwrap();

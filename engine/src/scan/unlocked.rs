@@ -46,7 +46,10 @@ impl ScanState {
         if let Lookup::TryFiles(storage) = call.search_memory(table, search) {
             let mut in_memory = Buffer::reuse();
             std::mem::swap(rows, &mut in_memory);
+            // Records with no version for this reader are dead only if the files have none either.
+            let unseen = call.dead_rows.take();
             self.merge_with_files(call, storage, table.id, files_at, &in_memory, rows)?;
+            call.dead_rows.update(|dead| dead + if rows.len() == 0 { unseen } else { 0 });
             in_memory.recycle();
         }
         Ok(())
@@ -118,8 +121,9 @@ impl ScanState {
                 }
             }
             next += usize::from(is_in_memory);
+            let unseen = files.take_unseen();
             if is_first {
-                call.dead_rows.update(|dead| dead + files.take_unseen());
+                call.dead_rows.update(|dead| dead + unseen);
             }
             if is_stored {
                 files.advance()?;

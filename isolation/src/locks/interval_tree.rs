@@ -164,7 +164,7 @@ impl<T> IntervalTree<T> {
             first.0 < hi_head || (first.0 == hi_head && self.span(node).ends_after(first.1))
         };
         loop {
-            let links = self.links.get(node as usize).filter(|it| it.labels.concerns(searcher))?;
+            let links = self.links.get(node as usize)?;
             work::count(Work::Ranges, || 1);
             if !ends_after_first(links.farthest_head, links.farthest) {
                 return None;
@@ -175,6 +175,9 @@ impl<T> IntervalTree<T> {
             if starts_too_late {
                 node = links.left;
                 continue;
+            }
+            if !links.labels.concerns(searcher) {
+                return None;
             }
             if let Some(found) = self.search(links.left, first, last, searcher, is_wanted) {
                 return Some(found);

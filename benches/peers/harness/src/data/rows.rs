@@ -94,8 +94,8 @@ pub fn index_of(key: &[u8]) -> Option<u64> {
     key.last_chunk().map(|index| u64::from_be_bytes(*index))
 }
 
-/// Builds values without allocating. It is aligned, since copying 4 KiB from wherever the compiler
-/// put it takes up to a quarter longer in one build than in another.
+/// Builds values without allocating. It is aligned, so that the cost of copying a value does not
+/// depend on where the compiler put it.
 #[repr(C, align(64))]
 pub struct Values {
     words: [[u8; 8]; MAX_VALUE_BYTES / 8],
