@@ -19,7 +19,8 @@ const FIRST_DATA_FILE: &str = "/db/sorted-00000001.data";
 const SEGMENT_MAGIC: &[u8] = b"PENTILOG";
 
 static EMPTY: LazyLock<SimFileSystem> = LazyLock::new(seeds::empty);
-static ONE_FILE: LazyLock<SimFileSystem> = LazyLock::new(|| seeds::one_file(3, 8, Compression::None));
+static ONE_FILE: LazyLock<SimFileSystem> =
+    LazyLock::new(|| seeds::one_file(3, 8, Compression::None));
 static SEVERAL_FILES: LazyLock<SimFileSystem> = LazyLock::new(seeds::several_files);
 
 /// The kind of file that the input stands for.
@@ -60,7 +61,9 @@ impl Target {
         drop(db);
 
         fs.before_call(|_| ());
-        let Some(db) = tolerate(builder(&fs).compression(Compression::Lz4).open(DIR)) else { return };
+        let Some(db) = tolerate(builder(&fs).compression(Compression::Lz4).open(DIR)) else {
+            return;
+        };
         tolerate(db.warm_up());
         tolerate(write(&db));
         tolerate(db.backup("/backup"));

@@ -12,7 +12,8 @@ fn create_with(compression: Compression) -> (SimFileSystem, Db) {
 }
 
 fn create() -> (SimFileSystem, Db) {
- create_with(Compression::None) }
+    create_with(Compression::None)
+}
 
 /// Writes three tables. The snapshot keeps the older versions.
 fn fill(db: &Db, rows: usize, value_bytes: usize) -> Transaction {

@@ -98,10 +98,18 @@ impl ScanState {
             let memory_key = (next < in_memory.len()).then(|| in_memory.row(next).key);
             let stored = files.current().filter(|row| !self.unread.contains(row.key));
             let (key, is_in_memory) = match (memory_key, stored) {
-                (None, None) => break,
-                (Some(key), Some(row)) if direction.precedes(row.key, key) => (row.key, false),
-                (None, Some(row)) => (row.key, false),
+                (_, Some(row)) if memory_key.is_none_or(|key| direction.precedes(row.key, key)) => {
+                    // This is the common case: a live row of the files, after the batch's first.
+                    if let Some(value) = row.value.filter(|_| rows.len() > 0) {
+                        rows.push_copy(row.key, value);
+                        files.take_unseen();
+                        files.advance()?;
+                        continue;
+                    }
+                    (row.key, false)
+                }
                 (Some(key), _) => (key, true),
+                (None, _) => break,
             };
             let (is_first, is_stored) =
                 (rows.len() == 0, stored.is_some_and(|row| !is_in_memory || row.key == key));

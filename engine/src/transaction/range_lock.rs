@@ -3,6 +3,7 @@
 //! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting
 //! mode. A held key always has a record in memory, so the data files play no part here.
 
+use std::borrow::Cow;
 use std::ops::Bound;
 use std::sync::Arc;
 
@@ -166,16 +167,16 @@ impl Call<'_> {
         let may_pass =
             |record: Record| mode.is_none_or(|mode| self.state.rows.may_cover(record, mode));
         // A predicate lock stops at a key that a writer is waiting for, whether or not it has a row.
-        let awaited = ranges.first_announced(window, direction).filter(|_| mode.is_none());
+        let awaited = if mode.is_none() { ranges.first_announced(window, direction) } else { None };
         let shortened = awaited.as_deref().map(|key| window.up_to(Bound::Included(key), direction));
         let window = shortened.as_ref().unwrap_or(window);
         let reached = self.walk(table, window.clone(), direction, stop, guard, may_pass);
-        let end = match reached {
-            Reached::EndOfWindow => Bound::Unbounded,
-            Reached::Passed(record) => Bound::Included(record.key()),
-            Reached::Blocked(record) => Bound::Excluded(record.key()),
+        let up_to = |end| Cow::Owned(window.up_to(end, direction));
+        let part = match reached {
+            Reached::EndOfWindow => Cow::Borrowed(window),
+            Reached::Passed(record) => up_to(Bound::Included(record.key())),
+            Reached::Blocked(record) => up_to(Bound::Excluded(record.key())),
         };
-        let part = window.up_to(end, direction);
         if let Some(mode) = mode.filter(|_| !part.is_empty())
             && let Some(key) = ranges.obstacle(&part, self.slot.id, mode)
         {

@@ -89,7 +89,8 @@ impl Growth<'_> {
     ) -> ScanPosition {
         self.cover(range, part);
         let (read_ahead, position) = ReadAhead::new(direction, keys);
-        self.0.tree.get(range.node).expect("the lock is open").1.read_ahead = Some(read_ahead);
+        self.0.tree.get(range.node).expect("the lock is open").1.read_ahead =
+            Some(Box::new(read_ahead));
         position
     }
 

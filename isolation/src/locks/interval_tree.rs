@@ -149,14 +149,14 @@ impl<T> IntervalTree<T> {
         mut is_wanted: impl FnMut(&Span, &T) -> bool,
     ) -> Option<u32> {
         let last = last.map(|key| Probe(head(key), key));
-        self.search(self.root, Probe(head(first), first), last, searcher, &mut is_wanted)
+        self.search(self.root, &Probe(head(first), first), last.as_ref(), searcher, &mut is_wanted)
     }
 
     fn search(
         &self,
         mut node: u32,
-        first: Probe<'_>,
-        last: Option<Probe<'_>>,
+        first: &Probe<'_>,
+        last: Option<&Probe<'_>>,
         searcher: Label,
         is_wanted: &mut impl FnMut(&Span, &T) -> bool,
     ) -> Option<u32> {
@@ -179,7 +179,11 @@ impl<T> IntervalTree<T> {
             if !links.labels.concerns(searcher) {
                 return None;
             }
-            if let Some(found) = self.search(links.left, first, last, searcher, is_wanted) {
+            // Most left subtrees end before the first key, and are not worth a call.
+            let left = self.links.get(links.left as usize);
+            if left.is_some_and(|left| first.0 <= left.farthest_head)
+                && let Some(found) = self.search(links.left, first, last, searcher, is_wanted)
+            {
                 return Some(found);
             }
             if ends_after_first(links.hi_head, node)

@@ -60,7 +60,7 @@ pub(super) struct RangeLock {
     pub kind: RangeKind,
     /// The manager examines these queues again when the lock shrinks or closes.
     pub blocked: BlockedRows,
-    pub read_ahead: Option<ReadAhead>,
+    pub read_ahead: Option<Box<ReadAhead>>,
 }
 
 #[derive(Debug, Default)]
@@ -76,11 +76,15 @@ pub(super) struct Ranges {
 
 impl Ranges {
     /// One bit for each kind of thing that there is here.
+    #[inline]
     pub fn contents(&self) -> u8 {
-        let [shared, exclusive, matching] = self.counts.map(|count| count > 0);
-        let others = [!self.empty_spans.is_empty(), !self.announced.is_empty()];
-        let present = [shared, exclusive, matching].into_iter().chain(others);
-        present.rev().fold(0, |bits, is_present| bits << 1 | u8::from(is_present))
+        let bit = |bit: u8, is_present: bool| bit * u8::from(is_present);
+        let [shared, exclusive, matching] = self.counts;
+        bit(SHARED, shared > 0)
+            | bit(EXCLUSIVE, exclusive > 0)
+            | bit(MATCHING, matching > 0)
+            | bit(EMPTY_SPANS, !self.empty_spans.is_empty())
+            | bit(ANNOUNCED_WRITES, !self.announced.is_empty())
     }
 
     pub fn open(&mut self, owner: LockerId, kind: RangeKind) -> RangeId {
@@ -110,6 +114,7 @@ impl Ranges {
     }
 
     /// Cuts a scan's lock back to its caller's position. Returns whether it was ahead of that.
+    #[inline]
     pub fn give_back(&mut self, node: u32) -> bool {
         let read_ahead = self.tree.get(node).and_then(|(_, lock)| lock.read_ahead.take());
         let Some(unused) = read_ahead.filter(|it| !it.is_used_up()) else { return false };
@@ -119,6 +124,7 @@ impl Ranges {
 
     /// The first lock of another owner that overlaps `first..=last`, conflicts with `mode`, and
     /// `is_wanted`. Scans give back what they have locked ahead, rather than be found.
+    #[inline]
     pub fn first_conflict(
         &mut self,
         (first, last): (&[u8], Option<&[u8]>),
@@ -126,6 +132,10 @@ impl Ranges {
         mode: LockMode,
         is_wanted: impl Fn(&Span) -> bool,
     ) -> Option<(&Span, &mut RangeLock)> {
+        let [shared, exclusive, _] = self.counts;
+        if exclusive == 0 && (mode == LockMode::Shared || shared == 0) {
+            return None;
+        }
         let searcher = Label::new(locker, conflicting_kinds(mode));
         loop {
             let node = self.tree.find(first, last, searcher, |span, _| is_wanted(span))?;
