@@ -34,7 +34,7 @@ impl<T> AppendOnly<T> {
 
     #[inline(always)]
     pub fn try_get(&self, index: usize) -> Option<&T> {
-        self.cell(index).get()
+        (index < self.len()).then(|| self.cell(index).get())?
     }
 
     #[inline]

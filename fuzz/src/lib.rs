@@ -105,15 +105,17 @@ impl Target {
     }
 }
 
-/// A manifest with another size for its last file, which is its last varint.
+/// A manifest with another size for its last file, which is its last varint but one.
 fn resized(mut manifest: Vec<u8>, mut size_bytes: usize) -> Vec<u8> {
-    manifest.truncate(manifest.len() - 5);
+    let compression_and_checksum = manifest.split_off(manifest.len() - 5);
+    manifest.pop();
     while manifest.pop_if(|byte| *byte >= 0x80).is_some() {}
     while size_bytes >= 0x80 {
         manifest.push(size_bytes as u8 | 0x80);
         size_bytes >>= 7;
     }
-    manifest.extend([size_bytes as u8, 1, 1, 1, 1]);
+    manifest.push(size_bytes as u8);
+    manifest.extend(compression_and_checksum);
     checksums::fix_manifest(&mut manifest);
     manifest
 }
