@@ -131,7 +131,7 @@ impl Db {
         self.manager.database.begin(&options, Retrying::No).map(Transaction)
     }
 
-    /// Returns once every commit so far is on disk, `Buffered` ones included. In memory or
+    /// Returns once every commit so far is on disk, whatever its durability. In memory or
     /// read-only it does nothing.
     #[doc = example!(dir)]
     /// let db = Db::builder().durability(Durability::Buffered).open(&dir)?;

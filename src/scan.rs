@@ -6,16 +6,19 @@ use std::marker::PhantomData;
 use std::ops::ControlFlow;
 
 use pentimento_base::{Direction, error};
-use pentimento_engine::Row;
+use pentimento_engine::LentRow;
 
 use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
-use crate::{BoxError, Bytes, Error, Result};
+use crate::{BoxError, Error, Result};
 
 /// A lazy scan, in key order from either end.
 ///
 /// It sees its transaction's writes ahead of its position. Where the level protects reads, it
 /// protects the keys that it has passed over, gaps included, and not the rest of its range. After
 /// an error it ends.
+///
+/// Short raw keys and values come as slices of shared buffers of at most 1 KiB, so that a row needs no
+/// allocation of its own. To keep a few out of many for long, copy them.
 ///
 /// Its own methods that pass over items do not hide an error:
 ///
@@ -51,29 +54,30 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
         Self { state: Err(Some(error)), repeats_error: false, types: PhantomData }
     }
 
-    #[inline]
+    #[inline(always)]
     fn next_with<T>(
         &mut self,
         direction: Direction,
-        decode: impl FnOnce(Row) -> Result<T, BoxError>,
+        decode: impl FnOnce(LentRow) -> Result<T, BoxError>,
     ) -> Result<Option<T>> {
         let scan = match &mut self.state {
             Ok(scan) => scan,
             Err(unreported) => return unreported.take().map_or(Ok(None), Err),
         };
         let Some(row) = scan.next_row(direction)? else { return Ok(None) };
-        let (key, cause) = match decode(row) {
-            Ok(decoded) => return Ok(Some(decoded)),
-            Err(cause) => (row.key.to_vec(), cause),
-        };
-        let error = scan.table().map(|table| typed::undecodable(&table, &key, cause));
-        scan.end_with(None);
-        Err(error?)
+        let key = row.key;
+        match decode(row) {
+            Ok(decoded) => Ok(Some(decoded)),
+            Err(cause) => {
+                let key = key.to_vec();
+                Err(end_undecodable(scan, &key, cause))
+            }
+        }
     }
 
     /// Skips at most `rows` rows. Returns how many it skipped, and the error if one stopped it.
     fn skip_rows(&mut self, direction: Direction, rows: u64) -> (u64, Option<Error>) {
-        let decode = |row: Row| typed::lend_row::<K, V, _>(row.key, row.value, |_, _| ());
+        let decode = |row: LentRow| typed::lend_row::<K, V, _>(row.key, row.value, |_, _| ());
         for passed in 0..rows {
             match self.next_with(direction, decode) {
                 Ok(Some(())) => {}
@@ -110,11 +114,24 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
 
     #[inline]
     fn next_owned(&mut self, direction: Direction) -> Option<<Self as Iterator>::Item> {
-        let own = |row: Row| {
-            let key = K::own(row.key, || Bytes::copy_from_slice(row.key))?;
-            Ok((key, V::own(row.value, || row.value_to_bytes())?))
-        };
-        self.next_with(direction, own).transpose()
+        let owned = self.next_with(
+            direction,
+            #[inline(always)]
+            |mut row: LentRow| {
+                let key = K::own(
+                    row.key,
+                    #[inline(always)]
+                    || row.key_to_bytes(),
+                )?;
+                let value = V::own(
+                    row.value,
+                    #[inline(always)]
+                    || row.value_to_bytes(),
+                )?;
+                Ok((key, value))
+            },
+        );
+        owned.transpose()
     }
 
     #[inline]
@@ -123,7 +140,7 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
         direction: Direction,
         mut visitor: impl FnMut(&LentKey<K>, &LentValue<V>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let mut lend = |row: Row| typed::lend_row::<K, V, _>(row.key, row.value, &mut visitor);
+        let mut lend = |row: LentRow| typed::lend_row::<K, V, _>(row.key, row.value, &mut visitor);
         while let Some(ControlFlow::Continue(())) = self.next_with(direction, &mut lend)? {}
         Ok(())
     }
@@ -156,6 +173,13 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     ) -> Result<()> {
         self.visit_from(Direction::Backward, row)
     }
+}
+
+#[cold]
+fn end_undecodable(scan: &mut pentimento_engine::Scan, key: &[u8], cause: BoxError) -> Error {
+    let error = scan.table().map(|table| typed::undecodable(&table, key, cause));
+    scan.end_with(None);
+    error.unwrap_or_else(|ended| ended)
 }
 
 impl<K: Key, V: Value> Iterator for Scan<'_, K, V> {

@@ -26,6 +26,12 @@ impl DbBuilder {
         self
     }
 
+    /// Makes a commit that writes this much go to the log straight from its rows.
+    pub fn streamed_commit_bytes(mut self, bytes: usize) -> Self {
+        self.options.streamed_commit_bytes = bytes;
+        self
+    }
+
     /// Starts no background threads, so that a run can be repeated exactly.
     pub fn manual_maintenance(mut self) -> Self {
         self.options.background_threads = false;

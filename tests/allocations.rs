@@ -60,6 +60,26 @@ fn a_visit_allocates_nothing() {
 }
 
 #[test]
+fn an_iterator_allocates_for_its_scan_and_not_for_its_rows() {
+    let counts = allocations(&TxOptions::new().read_only(), |tx, table, _| {
+        assert_eq!(tx.iter(table).map(|row| black_box(row.unwrap())).count() as u64, ROWS);
+    });
+    assert!(counts.iter().all(|&count| count <= RUNS * 10), "{counts:?}");
+}
+
+#[test]
+fn a_row_that_is_kept_keeps_little_of_its_scan_alive() {
+    let db = Db::in_memory();
+    let table = db.table("rows").unwrap();
+    (0..10_000_u64).for_each(|row| table.put(row.to_be_bytes(), [0; 100]).unwrap());
+    let mut kept = Vec::with_capacity(100);
+    table.iter().try_count().unwrap();
+    let keep = || kept.extend(table.iter().map(Result::unwrap).step_by(100));
+    let kept_bytes = allocation_counter::measure(keep).bytes_current;
+    assert!(kept.len() == 100 && kept_bytes <= 100 * 2200, "{kept_bytes}");
+}
+
+#[test]
 fn an_update_allocates_nothing() {
     let counts =
         allocations(&TxOptions::new(), |tx, table, key| tx.put(table, key, [1; 100]).unwrap());

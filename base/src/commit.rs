@@ -23,6 +23,10 @@ pub enum Durability {
     Sync,
     /// A killed process. A power cut may lose the latest commits, but never part of one.
     Buffered,
+    /// Nothing yet. The commit returns before the operating system has it, and a background thread
+    /// syncs the log every 100 ms. A crash, or an exit that does not close the database,
+    /// may lose the latest commits, but never part of one.
+    Deferred,
 }
 
 /// The timestamp of the newest visible commit. A snapshot is a reading of this clock.

@@ -1,12 +1,35 @@
 //! Fast ways to compare keys.
 
+use std::cmp::Ordering;
+
+/// As `a.cmp(b)`. Keys mostly differ within their first two words, which spares a call to `memcmp`.
+#[inline(always)]
+pub fn compare(a: &[u8], b: &[u8]) -> Ordering {
+    let words = |at: usize| Some((a.get(at..)?.first_chunk()?, b.get(at..)?.first_chunk()?));
+    for at in [0, 8] {
+        if a.len().min(b.len()) == at {
+            return a.len().cmp(&b.len());
+        }
+        let Some((of_a, of_b)) = words(at) else { break };
+        if of_a != of_b {
+            return u64::from_be_bytes(*of_a).cmp(&u64::from_be_bytes(*of_b));
+        }
+    }
+    a.cmp(b)
+}
+
+/// As `a < b`, through [`compare`].
+#[inline]
+pub fn less(a: &[u8], b: &[u8]) -> bool {
+    compare(a, b).is_lt()
+}
+
 /// The first eight bytes, padded with zeros: keys with different prefixes are in their order.
 #[inline]
 pub fn prefix(key: &[u8]) -> u64 {
     u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
-        let mut padded = [0; 8];
-        padded[..key.len()].copy_from_slice(key);
-        padded
+        let shifted = key.iter().zip(1..).map(|(&byte, place)| u64::from(byte) << (64 - 8 * place));
+        shifted.sum::<u64>().to_be_bytes()
     }))
 }
 

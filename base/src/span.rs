@@ -5,13 +5,11 @@
 
 use std::ops::Bound;
 
-use smallvec::SmallVec;
+use crate::KeyBuf;
+use crate::keys::less;
 
 /// The length of the longest key.
 pub const MAX_KEY_BYTES: usize = 65_535;
-
-/// An owned key. Short ones need no allocation.
-pub type KeyBuf = SmallVec<[u8; 40]>;
 
 type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
 
@@ -30,14 +28,14 @@ impl Direction {
     #[inline]
     pub fn precedes(self, a: &[u8], b: &[u8]) -> bool {
         match self {
-            Self::Forward => a < b,
-            Self::Backward => a > b,
+            Self::Forward => less(a, b),
+            Self::Backward => less(b, a),
         }
     }
 }
 
 /// The keys from `lo` up to, but not including, `hi`. The default is every key.
-#[derive(Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Span {
     /// The first key.
     pub lo: KeyBuf,
@@ -45,25 +43,10 @@ pub struct Span {
     pub hi: Option<KeyBuf>,
 }
 
-impl Clone for Span {
-    // `SmallVec`'s own `clone` copies byte by byte.
-    #[inline]
-    fn clone(&self) -> Self {
-        Self { lo: KeyBuf::from_slice(&self.lo), hi: self.hi.as_deref().map(KeyBuf::from_slice) }
-    }
-}
-
 /// Every key compares with a bound as it does with this much of it.
 #[inline]
 fn shorten(bound: &[u8]) -> &[u8] {
     &bound[..bound.len().min(MAX_KEY_BYTES + 1)]
-}
-
-#[inline]
-fn successor(key: &[u8]) -> KeyBuf {
-    let mut next = KeyBuf::from_slice(key);
-    next.push(0);
-    next
 }
 
 impl Span {
@@ -73,11 +56,11 @@ impl Span {
         let (start, end) = (start.map(shorten), end.map(shorten));
         let lo = match start {
             Bound::Included(key) => KeyBuf::from_slice(key),
-            Bound::Excluded(key) => successor(key),
+            Bound::Excluded(key) => KeyBuf::after(key),
             Bound::Unbounded => KeyBuf::new(),
         };
         let hi = match end {
-            Bound::Included(key) => Some(successor(key)),
+            Bound::Included(key) => Some(KeyBuf::after(key)),
             Bound::Excluded(key) => Some(KeyBuf::from_slice(key)),
             Bound::Unbounded => None,
         };
@@ -87,15 +70,15 @@ impl Span {
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: &[u8]) -> Self {
         let prefix = shorten(prefix);
-        let hi = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
-            let mut hi = KeyBuf::from_slice(&prefix[..=last]);
-            hi[last] += 1;
-            hi
-        });
+        let hi = prefix
+            .iter()
+            .rposition(|&byte| byte != u8::MAX)
+            .map(|last| KeyBuf::from_slice(&[&prefix[..last], &[prefix[last] + 1]].concat()));
         Self { lo: KeyBuf::from_slice(prefix), hi }
     }
 
     /// No keys.
+    #[inline]
     pub fn empty() -> Self {
         Self { lo: KeyBuf::new(), hi: Some(KeyBuf::new()) }
     }
@@ -109,18 +92,18 @@ impl Span {
     /// Whether `key` is before the end.
     #[inline]
     pub fn ends_after(&self, key: &[u8]) -> bool {
-        self.hi.as_deref().is_none_or(|hi| key < hi)
+        self.hi.as_deref().is_none_or(|hi| less(key, hi))
     }
 
     /// Whether `key` is inside.
     #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
-        *self.lo <= *key && self.ends_after(key)
+        !less(key, &self.lo) && self.ends_after(key)
     }
 
     /// The least key that is in both.
     pub fn first_shared<'a>(&'a self, other: &'a Self) -> Option<&'a [u8]> {
-        let key = std::cmp::max(&*self.lo, &*other.lo);
+        let key = std::cmp::max(&self.lo, &other.lo);
         (self.ends_after(key) && other.ends_after(key)).then_some(key)
     }
 
@@ -132,11 +115,11 @@ impl Span {
         if self.is_empty() {
             return self.clone_from(other);
         }
-        if *other.lo < *self.lo {
-            self.lo = KeyBuf::from_slice(&other.lo);
+        if other.lo < self.lo {
+            self.lo = other.lo.clone();
         }
         if self.hi.as_deref().is_some_and(|hi| other.ends_after(hi)) {
-            self.hi = other.hi.as_deref().map(KeyBuf::from_slice);
+            self.hi = other.hi.clone();
         }
     }
 
@@ -150,17 +133,18 @@ impl Span {
     #[inline]
     pub fn skip_through(&mut self, key: &[u8], direction: Direction) {
         match direction {
-            Direction::Forward => self.lo = successor(key),
+            Direction::Forward => self.lo = KeyBuf::after(key),
             Direction::Backward => self.hi = Some(KeyBuf::from_slice(key)),
         }
     }
 
     /// Drops the keys that a scan meets up to the end of `other`, which holds the first of them.
+    #[inline]
     pub fn skip_past(&mut self, other: &Self, direction: Direction) {
         match (direction, &other.hi) {
-            (Direction::Forward, Some(hi)) => self.lo = KeyBuf::from_slice(hi),
+            (Direction::Forward, Some(hi)) => self.lo = hi.clone(),
             (Direction::Forward, None) => *self = Self::empty(),
-            (Direction::Backward, _) => self.hi = Some(KeyBuf::from_slice(&other.lo)),
+            (Direction::Backward, _) => self.hi = Some(other.lo.clone()),
         }
     }
 
@@ -171,7 +155,7 @@ impl Span {
             (Direction::Forward, _) if self.ends_after(&other.lo) => {
                 self.hi = Some(other.lo.clone())
             }
-            (Direction::Backward, Some(hi)) if *self.lo < **hi => self.lo = hi.clone(),
+            (Direction::Backward, Some(hi)) if self.lo < *hi => self.lo = hi.clone(),
             (Direction::Backward, None) => *self = Self::empty(),
             _ => {}
         }
@@ -202,7 +186,7 @@ impl Span {
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        size_of::<Self>() + self.lo.len() + self.hi.as_ref().map_or(0, KeyBuf::len)
+        size_of::<Self>() + self.lo.len() + self.hi.as_ref().map_or(0, |hi| hi.len())
     }
 }
 

@@ -35,7 +35,7 @@ pub use lock_wait::LockWait;
 pub use memory::Table;
 pub use options::{DbOptions, Retrying, TxOptions};
 pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
-pub use scan::{Row, Scan};
+pub use scan::{LentRow, Scan};
 pub use stats::Stats;
 pub use transaction::{Savepoint, Suspension, Transaction};
 pub use value::Value;

@@ -109,6 +109,8 @@ pub struct DbOptions {
     pub background_threads: bool,
     /// A run of this many dead rows is worth recording, and a scan's step goes no further into one.
     pub long_run_rows: usize,
+    /// A commit that writes this much goes to the log straight from its rows.
+    pub streamed_commit_bytes: usize,
 }
 
 impl Default for DbOptions {
@@ -125,6 +127,7 @@ impl Default for DbOptions {
             file_system: Arc::new(OsFileSystem),
             background_threads: !cfg!(loom),
             long_run_rows: 32,
+            streamed_commit_bytes: 1 << 20,
         }
     }
 }

@@ -1,5 +1,6 @@
 //! A value on its way to the caller. It is a copy or a counted reference, so it needs no pin.
 
+use std::cell::Cell;
 use std::ops::Deref;
 
 use arrayvec::ArrayVec;
@@ -38,6 +39,38 @@ impl Shared {
     }
 }
 
+/// The length of the last short value that a slot read from some table. A scan prefetches that much
+/// of each row.
+///
+/// Copying a value stores to addresses that depend on its length, which arrives with a cache miss.
+/// A processor that lets no load pass such a store, as on many virtual machines, then cannot start
+/// on the next read. Going by the last length turns that dependency into a branch, which it predicts.
+#[derive(Default)]
+pub(crate) struct LastLength(Cell<usize>);
+
+impl LastLength {
+    #[inline]
+    pub fn get(&self) -> usize {
+        self.0.get()
+    }
+
+    #[inline]
+    pub fn set(&self, length: usize) {
+        self.0.set(length);
+    }
+
+    /// Returns `length`.
+    #[inline(always)]
+    fn predict(&self, length: usize) -> usize {
+        // The compiler must not learn that the two are equal, or it could use either.
+        if std::hint::black_box(self.get() ^ length) != 0 {
+            std::hint::cold_path();
+            self.set(length);
+        }
+        self.get()
+    }
+}
+
 impl Value {
     /// Takes the value, and returns whether there was one.
     #[inline(always)]
@@ -53,10 +86,25 @@ impl Value {
     /// As [`set`](Self::set) with a version of `record`, noting for eviction that it was read.
     #[inline(always)]
     pub(crate) fn set_from(&mut self, table: &Table, record: Record, version: Version) -> bool {
-        if table.is_partial() {
-            record.mark_referenced();
-        }
+        note_read(table, record);
         self.set(version.value())
+    }
+
+    /// As [`set_from`](Self::set_from), expecting a value as long as the last.
+    #[inline(always)]
+    pub(crate) fn set_predicted(
+        &mut self,
+        table: &Table,
+        record: Record,
+        version: Version,
+        last: &LastLength,
+    ) -> bool {
+        note_read(table, record);
+        match version.value() {
+            Some(Payload::Inline(bytes)) => self.copy_from(&bytes[..last.predict(bytes.len())]),
+            other => return self.set(other),
+        }
+        true
     }
 
     /// As [`set`](Self::set). A short value is copied, so that keeping it does not keep its block.
@@ -86,6 +134,13 @@ impl Value {
     #[inline]
     pub fn to_bytes(&self) -> Bytes {
         self.shared.as_ref().map_or_else(|| Bytes::copy_from_slice(&self.copy), Shared::to_bytes)
+    }
+}
+
+#[inline(always)]
+fn note_read(table: &Table, record: Record) {
+    if table.is_partial() {
+        record.mark_referenced();
     }
 }
 

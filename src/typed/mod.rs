@@ -174,7 +174,7 @@ impl<R> Decode<R> for Raw {
     type Owned = Bytes;
     type Lent = [u8];
 
-    #[inline]
+    #[inline(always)]
     fn own(_: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Bytes, BoxError> {
         Ok(to_bytes())
     }

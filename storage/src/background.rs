@@ -101,6 +101,7 @@ impl Checkpointer {
             return Ok(Some(POLL_INTERVAL));
         }
         self.tail = None;
+        *maintainer.segment_buffer.lock() = Vec::new();
         // The thread looks once more, as a commit that found the flag still set made no request.
         Ok(maintainer.store.schedule.has_new_commits.swap(false, Relaxed).then_some(POLL_INTERVAL))
     }

@@ -10,6 +10,20 @@ const DROP_TABLE: u8 = 3;
 /// A batch that grew past this gives its memory back when cleared.
 pub(super) const KEPT_BYTES: usize = 256 << 10;
 
+/// A streamed payload is written in pieces of this size, which stay in the processor's cache.
+const PIECE_BYTES: usize = 256 << 10;
+
+/// A commit's write of one row.
+#[derive(Clone, Copy)]
+pub struct RowWrite<'a> {
+    /// The row's table.
+    pub table: TableId,
+    /// Its key.
+    pub key: &'a [u8],
+    /// Its new value, or `None` to delete it.
+    pub value: Option<&'a [u8]>,
+}
+
 /// What a commit does to the disk space that the database takes. Later variants free more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Intent {
@@ -66,6 +80,36 @@ impl Batch {
         if self.payload.capacity() > KEPT_BYTES {
             self.payload = Vec::new();
         }
+    }
+
+    /// Gives `sink` the payload that this batch would have with `writes` added, a piece at a time.
+    pub(super) fn stream<'a>(
+        &self,
+        writes: impl Iterator<Item = RowWrite<'a>>,
+        sink: &mut dyn FnMut(&[u8]),
+    ) {
+        let mut piece = Self { payload: self.payload.clone() };
+        for RowWrite { table, key, value } in writes {
+            piece.begin(WRITE, table);
+            codec::put_bytes(&mut piece.payload, key);
+            codec::put_value_length(&mut piece.payload, value);
+            let value = value.unwrap_or_default();
+            if piece.payload.len() + value.len() < PIECE_BYTES {
+                piece.payload.extend_from_slice(value);
+                continue;
+            }
+            // The value that completes a piece may be of any size, so no more of it is copied.
+            let (head, rest) = value.split_at(PIECE_BYTES.saturating_sub(piece.payload.len()));
+            piece.payload.extend_from_slice(head);
+            sink(&piece.payload);
+            piece.payload.clear();
+            if rest.len() < PIECE_BYTES {
+                piece.payload.extend_from_slice(rest)
+            } else {
+                sink(rest)
+            }
+        }
+        sink(&piece.payload);
     }
 
     /// Adds the creation of a table.

@@ -5,7 +5,8 @@
 //!
 //! An index block serves thousands of keys and a data block a few dozen, which the engine caches as
 //! records anyway. So data blocks are evicted first, and once a shard is full one is let in only on
-//! its second recent miss: a pass over cold data leaves the cache as it was.
+//! its second recent miss: a pass over cold data leaves the cache as it was. A block that was read
+//! for one row always needs that second miss, as filling fresh memory costs more than reading again.
 //!
 //! Invariants:
 //! 1. A shard's `blocks` and its two queues hold the same keys, and it stays within capacity.
@@ -26,6 +27,7 @@ const OVERHEAD_BYTES: usize = 256;
 const MIN_SHARD_BYTES: usize = 512 << 10;
 const MAX_SHARDS: usize = 32;
 const MAX_REMEMBERED_MISSES: usize = 1024;
+const MISSES_PER_LUCKY_BLOCK: u64 = 61;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct BlockKey {
@@ -36,13 +38,16 @@ pub struct BlockKey {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Class {
     Data,
+    /// A data block that was read for one row.
+    Row,
     Index,
 }
 
 #[derive(Default)]
 pub struct BlockCache {
     shards: Box<[CachePadded<Mutex<Shard>>]>,
-    hasher: foldhash::fast::RandomState,
+    /// It is fixed, so that a test makes the same reads each time that it runs.
+    hasher: foldhash::quality::FixedState,
     shard_capacity_bytes: usize,
     pin_capacity_bytes: usize,
     pinned_bytes: CachePadded<AtomicUsize>,
@@ -52,7 +57,7 @@ pub struct BlockCache {
 #[derive(Default)]
 struct Shard {
     blocks: HashMap<BlockKey, Cached>,
-    /// One queue for each `Class`.
+    /// One queue for data blocks, and one for index blocks.
     queues: [Queue; 2],
     /// Fingerprints of the data blocks last turned away.
     refused: Vec<u32>,
@@ -119,7 +124,10 @@ impl BlockCache {
         let before_bytes = shard.charge_bytes();
         let room_bytes = capacity_bytes - charge(block);
         let full = before_bytes > room_bytes;
-        if full && class == Class::Data && !shard.missed_lately(hash, capacity_bytes)
+        let needs_second_miss = class == Class::Row || (full && class == Class::Data);
+        // Two blocks may keep pushing each other out of the remembered misses, so a few get in anyway.
+        let is_lucky = !full && shard.misses.is_multiple_of(MISSES_PER_LUCKY_BLOCK);
+        if needs_second_miss && !is_lucky && !shard.missed_lately(hash, capacity_bytes)
             || shard.blocks.contains_key(&key)
         {
             return;
@@ -128,7 +136,7 @@ impl BlockCache {
             shard.evict_one(capacity_bytes);
         }
         shard.blocks.insert(key, Cached { block: block.clone(), used: false });
-        let queue = &mut shard.queues[class as usize];
+        let queue = &mut shard.queues[usize::from(class == Class::Index)];
         queue.keys.push_back(key);
         queue.charge_bytes += charge(block);
         self.cached_bytes.fetch_add(shard.charge_bytes().wrapping_sub(before_bytes), Relaxed);

@@ -104,7 +104,14 @@ impl Maintainer {
         horizon: &Horizon,
         to: Medium,
     ) -> Result<()> {
-        run(&self.store, &self.log.read_segment(info)?, horizon, to)?;
+        let buffer = std::mem::take(&mut *self.segment_buffer.lock());
+        let segment = self.log.read_segment_into(info, buffer)?;
+        run(&self.store, &segment, horizon, to)?;
+        // After a segment of the usual size, another is likely to follow soon.
+        let (buffer, usual_bytes) = (segment.into_buffer(), self.store.limits.segment_bytes);
+        if (usual_bytes..usual_bytes + usual_bytes / 8).contains(&buffer.len()) {
+            *self.segment_buffer.lock() = buffer;
+        }
         self.store.schedule.checkpoints.fetch_add((!info.is_empty()).into(), Relaxed);
         Ok(())
     }

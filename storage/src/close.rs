@@ -29,6 +29,7 @@ impl Maintainer {
         }
         let closed = closed.and_then(|()| self.restore_deleted_files());
         *self.closing_thread.lock() = None;
+        *self.segment_buffer.lock() = Vec::new();
         self.reserve.close(self.log.bytes());
         closed
     }

@@ -35,6 +35,7 @@ mod file;
 mod file_set;
 mod full_disk;
 mod limits;
+mod log_writer;
 mod maintainer;
 mod manifest;
 mod merge;
@@ -51,7 +52,7 @@ mod store;
 mod verify;
 mod version;
 
-pub use batch::{Batch, Intent};
+pub use batch::{Batch, Intent, RowWrite};
 pub use compression_setting::Compression;
 pub use file_set::{Cursor, FileSet};
 pub use manifest::ListedTables;

@@ -34,6 +34,9 @@ pub struct Maintainer {
     pub has_threads: bool,
     /// Held for the whole of a checkpoint.
     pub checkpointing: QueuedMutex<()>,
+    /// The memory of the last checkpoint, kept while the log is busy. Fresh memory would cost a
+    /// checkpoint a fifth of its time.
+    pub segment_buffer: Mutex<Vec<u8>>,
     /// Held for the whole of a compaction.
     pub compacting: QueuedMutex<()>,
     /// The last commit that dropped a table. The table's space is freed only by a checkpoint of it.

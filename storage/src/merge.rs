@@ -3,7 +3,8 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use pentimento_base::{Direction, Result, TableId, keys};
+use pentimento_base::keys::compare;
+use pentimento_base::{Direction, Result, TableId};
 
 use crate::file::{DataFile, SectionCursor};
 
@@ -21,12 +22,6 @@ fn order(a: &SectionCursor, b: &SectionCursor, direction: Direction) -> Ordering
     let keys = compare(a.key(), b.key());
     (if direction == Direction::Backward { keys.reverse() } else { keys })
         .then_with(|| b.commit().cmp(&a.commit()))
-}
-
-/// The keys of different files mostly differ early, which spares a call of `memcmp`.
-#[inline(always)]
-fn compare(a: &[u8], b: &[u8]) -> Ordering {
-    keys::prefix(a).cmp(&keys::prefix(b)).then_with(|| a.cmp(b))
 }
 
 impl Merge {

@@ -105,6 +105,7 @@ fn for_writing(
         has_threads: options.background,
         checkpointing: Default::default(),
         compacting: Default::default(),
+        segment_buffer: Default::default(),
         last_drop: Default::default(),
         closing_thread: Default::default(),
     };

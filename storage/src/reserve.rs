@@ -169,6 +169,11 @@ impl LogListener for Reserve {
         let intent = frames.clone().filter_map(|frame| Intent::of(frame.payload)).max();
         intent.is_some_and(|intent| self.release(intent, frames.bytes()))
     }
+
+    /// These commits have succeeded already, so they get room whatever they do.
+    fn make_room_for_published(&self, bytes: u64) -> bool {
+        self.release(Intent::Delete, bytes)
+    }
 }
 
 impl ReserveFile {

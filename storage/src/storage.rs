@@ -8,11 +8,13 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
+use pentimento_wal::Streamed;
 use pentimento_wal::fs::DirLock;
 
-use crate::batch::{self, Batch, Intent};
+use crate::batch::{self, Batch, Intent, RowWrite};
 use crate::checkpoint::Extent;
 use crate::file_set::FileSet;
+use crate::log_writer::LogWriter;
 use crate::maintainer::Maintainer;
 use crate::manifest::ListedTables;
 use crate::options::{HorizonSource, StorageOptions};
@@ -52,6 +54,7 @@ pub struct Storage {
     store: Arc<Store>,
     /// The log and all that writes. `None` if the database is read-only.
     maintainer: Option<Arc<Maintainer>>,
+    log_writer: LogWriter,
     /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
     /// The figures from before [`release_files`](Self::release_files).
@@ -78,7 +81,8 @@ impl Storage {
         let (_lock, store, maintainer) = recovery::open(dir, &options, &clock, horizon)?;
         let running = Mutex::new(Some(Running { threads: Vec::new(), _lock }));
         let maintainer = maintainer.map(Arc::new);
-        let mut storage = Self { store, maintainer, running, last_stats: OnceLock::new() };
+        let (log_writer, last_stats) = Default::default();
+        let mut storage = Self { store, maintainer, log_writer, running, last_stats };
         if options.background
             && let (Some(maintainer), Some(running)) =
                 (&storage.maintainer, storage.running.get_mut())
@@ -102,7 +106,7 @@ impl Storage {
     /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
     pub fn commit(&self, batch: &mut Batch, durability: Durability) -> Result<Timestamp> {
         let commit = self.append(batch, durability, |_| ())?;
-        self.wait_published(commit, || ()).map(|()| commit)
+        self.wait_published(commit, durability, || ()).map(|()| commit)
     }
 
     /// Whether [`throttle`](Self::throttle) has anything to do.
@@ -129,14 +133,47 @@ impl Storage {
         durability: Durability,
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
-        let sync = durability == Durability::Sync;
-        let log = &self.writable()?.log;
+        let (log, durability) = (&self.writable()?.log, self.attainable(durability));
         let assigned = |sequence| assigned(Timestamp(sequence));
         match batch.payload.len() {
-            ..=batch::KEPT_BYTES => log.append(&batch.payload, sync, assigned),
-            _ => log.append_owned(std::mem::take(&mut batch.payload), sync, assigned),
+            ..=batch::KEPT_BYTES => log.append(&batch.payload, durability, assigned),
+            _ => log.append_owned(std::mem::take(&mut batch.payload), durability, assigned),
         }
         .map(Timestamp)
+    }
+
+    /// As [`append`](Self::append), for a commit whose `writes` are too large to be encoded at once.
+    /// They follow what `batch` holds. This does the I/O too, so the caller must hold no mutex that
+    /// other committers or readers need.
+    pub fn append_streamed<'a, I: Iterator<Item = RowWrite<'a>>>(
+        &self,
+        batch: &Batch,
+        writes: impl Fn() -> I,
+        durability: Durability,
+        assigned: impl FnOnce(Timestamp),
+    ) -> Result<Timestamp> {
+        let (Maintainer { log, reserve, .. }, durability) =
+            (self.writable()?, self.attainable(durability));
+        let make_room = |bytes| {
+            let of_writes = writes().map(|it| it.value.map_or(Intent::Delete, |_| Intent::Add));
+            let intent = of_writes.chain(Intent::of(&batch.payload)).min();
+            intent.is_some_and(|intent| reserve.release(intent, bytes))
+        };
+        let payload =
+            Streamed { pieces: &|sink| batch.stream(writes(), sink), make_room: &make_room };
+        let assigned = |sequence| assigned(Timestamp(sequence));
+        log.append_streamed(payload, durability, assigned).map(Timestamp)
+    }
+
+    /// A commit can be deferred only if there is a thread to write it later.
+    #[inline]
+    fn attainable(&self, durability: Durability) -> Durability {
+        match &self.maintainer {
+            Some(it) if durability == Durability::Deferred && !self.log_writer.start(it) => {
+                Durability::Sync
+            }
+            _ => durability,
+        }
     }
 
     /// Returns once an appended commit is as durable as it asked to be, and published. Each
@@ -145,8 +182,16 @@ impl Storage {
     /// After an error (`OutcomeUnknown` or `Io`) either the log has stopped and the commit is never
     /// published, or `withdraw` has run and its timestamp is published afterwards, for no commit.
     #[inline]
-    pub fn wait_published(&self, commit: Timestamp, withdraw: impl FnOnce()) -> Result<()> {
+    pub fn wait_published(
+        &self,
+        commit: Timestamp,
+        durability: Durability,
+        withdraw: impl FnOnce(),
+    ) -> Result<()> {
         self.maintainer()?.log.wait_published(commit.0, withdraw)?;
+        if durability == Durability::Deferred {
+            self.log_writer.note_commit();
+        }
         background::note_commit(&self.store.schedule);
         Ok(())
     }
@@ -240,6 +285,7 @@ impl Storage {
         let mut state = self.running.lock();
         let Some(mut running) = state.take() else { return Ok(()) };
         self.store.schedule.close();
+        running.threads.extend(self.log_writer.stop());
         // A background thread gets here if a subscriber drops the last handle, between two jobs.
         let is_other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
         for thread in running.threads.drain(..).filter(is_other) {

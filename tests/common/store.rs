@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use pentimento::testing::SimFileSystem;
 use pentimento::{
-    Compression, Db, DbBuilder, Isolation, SerializableMode, Table, Transaction, TxOptions,
+    Compression, Db, DbBuilder, Durability, Isolation, SerializableMode, Table, Transaction,
+    TxOptions,
 };
 
 use super::session::{Crew, Session};
@@ -79,9 +80,10 @@ pub enum Medium {
     Memory,
     /// In files: the budget is tiny, and every step follows a checkpoint and an eviction.
     Evicted,
-    /// On disk with the default budget, and maintained only when the test says.
+    /// On disk with the default budget, and maintained only when the test says. Most commits are
+    /// streamed to the log.
     Roomy,
-    /// Wherever the background threads have put them, under a tiny budget.
+    /// Wherever the background threads have put them, under a tiny budget. Commits are deferred.
     Unattended,
 }
 
@@ -97,8 +99,12 @@ impl Medium {
         let builder = match self {
             Self::Memory => return adjust(mode.builder()).in_memory(),
             Self::Evicted => on_disk.manual_maintenance().memory_budget(TINY_BUDGET_BYTES),
-            Self::Roomy => on_disk.manual_maintenance().compression(Compression::Lz4),
-            Self::Unattended => on_disk.memory_budget(TINY_BUDGET_BYTES),
+            Self::Roomy => {
+                on_disk.manual_maintenance().compression(Compression::Lz4).streamed_commit_bytes(60)
+            }
+            Self::Unattended => {
+                on_disk.memory_budget(TINY_BUDGET_BYTES).durability(Durability::Deferred)
+            }
         };
         adjust(builder).open("/db").unwrap()
     }

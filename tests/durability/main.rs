@@ -9,6 +9,7 @@ mod basics;
 mod checkpoints;
 mod damage;
 #[cfg(unix)]
+mod deferred;
 mod directory;
 mod eviction;
 mod fixture;

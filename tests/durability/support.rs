@@ -23,7 +23,7 @@ pub type Contents = BTreeMap<String, Rows>;
 
 /// With background threads.
 pub fn threaded(fs: &SimFileSystem) -> DbBuilder {
-    Db::builder().file_system(fs.shared()).memory_budget(SMALL_BUDGET)
+    Db::builder().file_system(fs.shared()).memory_budget(SMALL_BUDGET).streamed_commit_bytes(700)
 }
 
 /// With no background threads.

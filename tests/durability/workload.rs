@@ -35,7 +35,7 @@ pub enum Step {
 
 /// Every script has the same landmarks, with random commits between them.
 pub fn script(seed: u64) -> Vec<Step> {
-    use Durability::{Buffered, Sync};
+    use Durability::{Buffered, Deferred, Sync};
     use Step::*;
     #[rustfmt::skip]
     let landmarks = [
@@ -46,12 +46,15 @@ pub fn script(seed: u64) -> Vec<Step> {
         Open(Buffered), Create("a"), CommitLarge(Buffered, 33 << 10), Drop("c"), Compact,
         Migrate("b", "a"),
         CommitLarge(Sync, 33 << 10), Backup("/backups/2"), Close,
+        Open(Deferred), Create("c"), Commit(Deferred), Commit(Deferred), Flush, Commit(Deferred),
+        Evict, CommitLarge(Deferred, 33 << 10), Drop("a"), Commit(Deferred), Close,
     ];
     let (mut rng, mut steps) = (Rng::with_seed(seed), Vec::new());
     for landmark in landmarks {
         steps.push(landmark);
         if !matches!(landmark, Open(Sync) | Close) {
-            steps.extend((0..rng.usize(1..4)).map(|_| Commit([Sync, Buffered][rng.usize(..2)])));
+            let commit = |rng: &mut Rng| Commit([Sync, Buffered, Deferred][rng.usize(..3)]);
+            steps.extend((0..rng.usize(1..4)).map(|_| commit(&mut rng)));
         }
     }
     steps
@@ -63,6 +66,7 @@ pub struct Promises {
     /// The contents after each change that was attempted, and not surely refused.
     history: Vec<Arc<Contents>>,
     acknowledged: usize,
+    written: usize,
     durable: usize,
     pub backups: Vec<Backup>,
 }
@@ -80,7 +84,7 @@ impl Promises {
     }
 
     pub fn after_kill(&self) -> &[Arc<Contents>] {
-        &self.history[self.acknowledged..]
+        &self.history[self.written..]
     }
 
     pub fn after_power_cut(&self) -> &[Arc<Contents>] {
@@ -100,7 +104,8 @@ pub struct Workload {
 impl Workload {
     pub fn new(fs: &SimFileSystem, seed: u64) -> Self {
         let history = vec![Arc::default()];
-        let promises = Promises { history, acknowledged: 0, durable: 0, backups: Vec::new() };
+        let promises =
+            Promises { history, acknowledged: 0, written: 0, durable: 0, backups: Vec::new() };
         Self {
             fs: fs.clone(),
             rng: Rng::with_seed(seed),
@@ -219,6 +224,9 @@ impl Workload {
                 promises.acknowledged += 1;
                 let last = promises.history.len() - 1;
                 assert_eq!(promises.acknowledged, last, "writes went on after an unknown outcome");
+                if durability != Durability::Deferred {
+                    promises.written = last;
+                }
                 if durability == Durability::Sync {
                     promises.durable = last;
                 }
@@ -231,6 +239,6 @@ impl Workload {
 
     fn note_all_durable(&self) {
         let promises = &mut *self.promises.lock().unwrap();
-        promises.durable = promises.acknowledged;
+        (promises.written, promises.durable) = (promises.acknowledged, promises.acknowledged);
     }
 }

@@ -178,6 +178,64 @@ fn a_locking_scan_grows_its_lock_a_leaf_at_a_time() {
 }
 
 #[test]
+fn a_locking_scan_passes_many_rows_that_do_not_match_with_one_growth() {
+    for_each_shape(&[Mode::Locks], |s, shape| {
+        let tx = s.impatient();
+        let rows = tx.range_where(&s.table, .., |key, _| key[3] == 7 && key[2] % 4 == 0);
+        let count = || match shape.is_backward {
+            true => assert_eq!(rows.rev().flatten().count(), 6),
+            false => assert_eq!(rows.count(), 6),
+        };
+        assert!(measure(Work::RangeGrowths, count) <= ROWS as usize / 30);
+    });
+}
+
+#[test]
+fn a_scan_whose_caller_writes_each_row_keeps_what_it_has_read_ahead() {
+    for &mode in &[Mode::Locks, Mode::Snapshot, Mode::ReadCommitted] {
+        let s = Store::new(mode, Medium::Memory);
+        set(&s.db, &s.table, 0..ROWS, Some(b""));
+        let tx = s.impatient();
+        let delete_all = || {
+            tx.iter(&s.table).for_each(|row| assert!(tx.delete(&s.table, row.unwrap().0).unwrap()));
+        };
+        // A locking scan visits each row twice.
+        let visits = if mode == Mode::Locks { 2 } else { 1 };
+        assert_eq!(measure(Work::Rows, delete_all), visits * ROWS as usize, "{mode:?}");
+    }
+}
+
+#[test]
+fn scans_of_fixed_or_random_lengths_read_little_more_than_they_give() {
+    let s = Store::new(Mode::Snapshot, Medium::Memory);
+    set(&s.db, &s.table, 0..ROWS, Some(b""));
+    let mut random = fastrand::Rng::with_seed(crate::common::seed());
+    for (lengths, most_percent) in [(1..2, 100), (30..31, 100), (1..10, 220), (1..200, 130)] {
+        let mut given = 0;
+        let mut scan = |_| {
+            let (from, length) = (key(random.u32(..ROWS - 200)), random.usize(lengths.clone()));
+            s.table.range(from..).take(length).map(Result::unwrap).count()
+        };
+        (0..10).for_each(|warm_up| _ = scan(warm_up));
+        let read = measure(Work::Rows, || given = (0..500).map(scan).sum());
+        assert!(read * 100 <= given * most_percent, "{lengths:?}: {read} for {given}");
+    }
+}
+
+#[test]
+fn the_head_of_a_queue_is_behind_only_a_few_tombstones() {
+    let s = Store::with(Mode::Snapshot, Medium::Roomy, |builder| builder.long_run_rows(32));
+    set(&s.db, &s.table, 0..ROWS, Some(b""));
+    for _ in 0..500 {
+        let tx = s.impatient();
+        tx.delete(&s.table, tx.iter(&s.table).next().unwrap().unwrap().0).unwrap();
+        tx.commit().unwrap();
+        let rows = s.db.stats().versions() - s.table.iter().try_count().unwrap();
+        assert!(rows <= 8, "{rows} tombstones");
+    }
+}
+
+#[test]
 fn last_visits_only_the_end() {
     let s = Store::new(Mode::Locks, Medium::Memory);
     set(&s.db, &s.table, 0..ROWS, Some(b""));

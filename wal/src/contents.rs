@@ -126,7 +126,7 @@ impl LogContents {
             return visit(known);
         }
         if self.on_fault == OnFault::Fail {
-            return visit(&self.dir.read_again(&known.info())?);
+            return visit(&self.dir.read_again(&known.info(), Vec::new())?);
         }
         let mut segment = self.dir.read(known.info().number, self.on_fault)?.unwrap_or_default();
         // Its first sequence is known if the segment before it is known to be complete.

@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::hash::{BuildHasher, RandomState};
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -65,12 +66,21 @@ impl Directory {
 
     /// Reads and parses a segment, or gives `None` if there is no such file.
     pub fn read(&self, number: u64, on_fault: OnFault) -> Result<Option<Segment>> {
+        self.read_into(number, on_fault, Vec::new())
+    }
+
+    fn read_into(
+        &self,
+        number: u64,
+        on_fault: OnFault,
+        mut bytes: Vec<u8>,
+    ) -> Result<Option<Segment>> {
         let path = self.path_of(number);
         let file = match self.0.open(&segment_file_name(number), Access::Read) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
             opened => opened.map_err(errors::io("open", &path))?,
         };
-        let mut bytes = buffer_for(&*file).map_err(errors::io("read", &path))?;
+        fit_to(&mut bytes, &*file).map_err(errors::io("read", &path))?;
         let mut fault = None;
         if let Err(error) = file.read_at(&mut bytes, 0) {
             if on_fault == OnFault::Fail || Shortage::of(&error).is_some() {
@@ -89,8 +99,8 @@ impl Directory {
     }
 
     /// Reads a segment that is known to hold `info`. Any damaged frame is `Corruption`.
-    pub fn read_again(&self, info: &SegmentInfo) -> Result<Segment> {
-        match self.read(info.number, OnFault::Fail)? {
+    pub fn read_again(&self, info: &SegmentInfo, buffer: Vec<u8>) -> Result<Segment> {
+        match self.read_into(info.number, OnFault::Fail, buffer)? {
             Some(segment) if segment.info() == *info => Ok(segment),
             Some(segment) => Err(segment.ends_early().error),
             None => Err(Damage::new(&self.path_of(info.number), "is missing").error),
@@ -146,12 +156,11 @@ pub fn remove_if_present(dir: &dyn Dir, name: &str) -> Result<()> {
     }
 }
 
-fn buffer_for(file: &dyn File) -> io::Result<Vec<u8>> {
+fn fit_to(bytes: &mut Vec<u8>, file: &dyn File) -> io::Result<()> {
     let size = usize::try_from(file.size()?).map_err(|_| io::ErrorKind::OutOfMemory)?;
-    let mut bytes = Vec::new();
-    bytes.try_reserve_exact(size)?;
+    bytes.try_reserve_exact(size.saturating_sub(bytes.len()))?;
     bytes.resize(size, 0);
-    Ok(bytes)
+    Ok(())
 }
 
 /// A segment open for writing.
@@ -166,6 +175,10 @@ impl SegmentFile {
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<(), WriteError> {
         let written = self.file.write_at(data, offset);
         written.map_err(errors::io("write", &self.path)).map_err(WriteError::of)
+    }
+
+    pub fn start_write_back(&self, range: Range<u64>) {
+        self.file.start_write_back(range);
     }
 
     pub fn sync(&self) -> Result<()> {

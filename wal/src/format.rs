@@ -1,5 +1,7 @@
 //! The bytes of a segment: a header, a mark, then frames. See `docs/format.md`.
 
+use std::hash::Hasher;
+
 use twox_hash::XxHash3_64;
 
 const MAGIC: [u8; 8] = *b"PENTILOG";
@@ -105,6 +107,25 @@ impl Mark {
     }
 }
 
+/// The checksum and the length of a payload that comes in pieces.
+#[derive(Default)]
+pub struct PayloadSum {
+    hasher: XxHash3_64,
+    bytes: u64,
+}
+
+impl PayloadSum {
+    pub fn add(&mut self, piece: &[u8]) {
+        self.hasher.write(piece);
+        self.bytes += piece.len() as u64;
+    }
+
+    /// What [`FrameHeader::begin`] gives for the whole payload.
+    pub fn begin_header(&self) -> [u8; FRAME_HEADER_BYTES] {
+        FrameHeader::begin_with(self.hasher.finish() as u32, self.bytes)
+    }
+}
+
 /// What precedes each payload.
 #[derive(Clone, Copy, Debug)]
 pub struct FrameHeader {
@@ -119,9 +140,14 @@ impl FrameHeader {
     /// The parts of a header that depend only on the payload, which need no lock.
     #[inline]
     pub fn begin(payload: &[u8]) -> [u8; FRAME_HEADER_BYTES] {
+        Self::begin_with(checksum(payload), payload.len() as u64)
+    }
+
+    #[inline]
+    fn begin_with(checksum: u32, payload_bytes: u64) -> [u8; FRAME_HEADER_BYTES] {
         let mut bytes = [0; FRAME_HEADER_BYTES];
-        put_u32(&mut bytes, 4, checksum(payload));
-        put_u64(&mut bytes, 8, payload.len() as u64);
+        put_u32(&mut bytes, 4, checksum);
+        put_u64(&mut bytes, 8, payload_bytes);
         bytes
     }
 

@@ -12,6 +12,9 @@
 //! A sync may first wait for more frames (see `commit_delay`). The first committer starts a timer,
 //! in case the others do not come. The one that completes the expected count leads.
 //!
+//! A *deferred* frame is published while it is still in the queue, if the file has room set aside
+//! for it, so that it cannot be refused later. Otherwise it is written first, like any other.
+//!
 //! A batch that the disk has no room for is *refused*: its commits fail, and the log goes on. Each
 //! of its committers must *withdraw*, by undoing what it tied to its sequence number, before the
 //! clock passes that number. The log later *fills* those numbers with empty frames, so that it has
@@ -19,10 +22,11 @@
 //!
 //! Invariants:
 //! 1. Frames are queued, written and published in sequence order. Only the leader publishes, or the
-//!    last committer to withdraw on its behalf.
-//! 2. While the writer is free, every frame is published, queued, or lost to a failure.
-//! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread waiting in
-//!    `lead_next`, the one with the timer, one that was woken to lead, or the last to withdraw.
+//!    last committer to withdraw on its behalf, or for deferred frames whoever finds the writer
+//!    free, under the queue's lock.
+//! 2. While the writer is free, every frame is written, queued, held by the writer, or lost to a failure.
+//! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread in
+//!    `wait_for_writer`, the one with the timer, one that was woken to lead, or the last to withdraw.
 //! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while the
 //!    writer is free. So a frame reported as failed is never published.
 //! 5. The queue's lock is never held across I/O or a wake-up.
@@ -35,7 +39,7 @@ use std::time::{Duration, Instant};
 use pentimento_base::sync::atomic::{AtomicBool, Ordering};
 use pentimento_base::sync::{CachePadded, Mutex, MutexGuard, spin_until};
 use pentimento_base::wait::Waiter;
-use pentimento_base::{CommitClock, Error, Result, Timestamp};
+use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp};
 
 use crate::commit_delay::CommitDelay;
 use crate::errors;
@@ -60,10 +64,12 @@ struct Queue {
     last_appended: u64,
     /// The last frame that a leader took from the queue.
     last_taken: u64,
+    /// The last frame that was published before it was written.
+    last_deferred: u64,
     /// `None` while somebody leads, or a refused batch withholds it.
     writer: Option<Box<Writer>>,
     followers: Vec<Follower>,
-    /// How many threads wait in `lead_next`. Committers let them lead first, or they could starve.
+    /// How many threads are in `wait_for_writer`. Others let them lead first, or they could starve.
     priority_waiters: usize,
     commit_delay: CommitDelay,
     refused: Option<Refused>,
@@ -134,21 +140,31 @@ impl GroupCommit {
 
     /// Queues a frame and returns its sequence, which `assigned` is given under the lock.
     #[inline]
-    pub fn append(&self, payload: &[u8], sync: bool, assigned: impl FnOnce(u64)) -> Result<u64> {
+    pub fn append(
+        &self,
+        payload: &[u8],
+        durability: Durability,
+        assigned: impl FnOnce(u64),
+    ) -> Result<u64> {
         let header = FrameHeader::begin(payload);
         let mut queue = self.queue.lock();
         queue.accepting()?;
         queue.batch.frames.reserve(header.len() + payload.len());
         queue.batch.frames.extend_from_slice(&header);
         queue.batch.frames.extend_from_slice(payload);
-        Ok(queue.assign(sync, assigned))
+        let sequence = queue.assign(durability, assigned);
+        // This saves `follow` a turn at the lock, unless there are followers for it to wake.
+        if durability == Durability::Deferred && queue.followers.is_empty() {
+            self.publish_if_deferred(&mut queue);
+        }
+        Ok(sequence)
     }
 
     /// As [`append`](Self::append), but the payload's buffer becomes the queue's.
     pub fn append_owned(
         &self,
         mut frames: Vec<u8>,
-        sync: bool,
+        durability: Durability,
         assigned: impl FnOnce(u64),
     ) -> Result<u64> {
         frames.splice(..0, FrameHeader::begin(&frames));
@@ -161,7 +177,48 @@ impl GroupCommit {
         } else {
             queue.batch.frames.extend_from_slice(&frames);
         }
-        Ok(queue.assign(sync, assigned))
+        Ok(queue.assign(durability, assigned))
+    }
+
+    /// Waits to become the leader, and gives a sequence to one more frame, which is not in the queue.
+    /// The caller must write that after its batch.
+    pub fn lead_with_frame(
+        &self,
+        durability: Durability,
+        assigned: impl FnOnce(u64),
+    ) -> Result<(Leader, u64)> {
+        let mut queue = self.wait_for_writer();
+        if let Err(error) = queue.accepting() {
+            // Followers may have left the lead to this thread.
+            wake_all(queue);
+            return Err(error);
+        }
+        let sequence = queue.assign(durability, assigned);
+        let lead = self.take_lead(&mut queue);
+        self.writing.store(false, Ordering::Relaxed);
+        Ok((lead, sequence))
+    }
+
+    /// Publishes the queued frames unwritten, and returns true, if they are all deferred and the
+    /// free writer has room for them.
+    #[inline]
+    fn publish_if_deferred(&self, queue: &mut Queue) -> bool {
+        let Queue { batch, writer, ended, .. } = queue;
+        let has_room = |writer: &Writer| batch.frames.len() <= writer.room_for_deferred();
+        let may_defer =
+            !batch.must_write && ended.is_none() && writer.as_deref().is_some_and(has_room);
+        if may_defer {
+            (batch.published_bytes, queue.last_deferred) =
+                (batch.frames.len(), queue.last_appended);
+            self.publish(queue.last_appended);
+        }
+        may_defer
+    }
+
+    /// The last sequence assigned, and the last that was published before it was written.
+    pub fn last_appended_and_deferred(&self) -> (u64, u64) {
+        let queue = self.queue.lock();
+        (queue.last_appended, queue.last_deferred)
     }
 
     /// The last sequence assigned, unless the log has failed or is closing.
@@ -217,13 +274,18 @@ impl GroupCommit {
                 let error = if in_doubt { errors::outcome_unknown } else { errors::writes_stopped };
                 return Err(error(failure));
             }
+            let sync_time = writer.sync_time;
+            if self.publish_if_deferred(&mut queue) {
+                wake_all(queue);
+                return Ok(WaitOutcome::Published);
+            }
             // Nobody leads, so this thread does, unless another has priority or the sync must wait.
             let delay_sync =
                 may_delay && queue.batch.sync && queue.commit_delay.expects_more(queue.queued());
             if queue.priority_waiters > 0 || (delay_sync && queue.commit_delay.has_timer) {
                 sleep(queue, sequence);
             } else if delay_sync {
-                let limit = queue.commit_delay.time_limit(writer.sync_time);
+                let limit = queue.commit_delay.time_limit(sync_time);
                 may_delay = false;
                 self.keep_timer(queue, sequence, limit);
             } else {
@@ -235,6 +297,14 @@ impl GroupCommit {
     /// Waits to become the leader, ahead of any committer, in order to rotate, close or fill
     /// refused sequences. Fails if the log has failed.
     pub fn lead_next(&self) -> Result<Leader> {
+        let mut queue = self.wait_for_writer();
+        match &queue.failure {
+            Some(failure) => Err(errors::writes_stopped(failure)),
+            None => Ok(self.take_lead(&mut queue)),
+        }
+    }
+
+    fn wait_for_writer(&self) -> MutexGuard<'_, Queue> {
         let mut queue = self.queue.lock();
         queue.priority_waiters += 1;
         while queue.writer.is_none() {
@@ -243,10 +313,7 @@ impl GroupCommit {
             queue = self.queue.lock();
         }
         queue.priority_waiters -= 1;
-        match &queue.failure {
-            Some(failure) => Err(errors::writes_stopped(failure)),
-            None => Ok(self.take_lead(&mut queue)),
-        }
+        queue
     }
 
     /// Makes the frames up to `sequence` visible. They must be as durable as they asked to be.
@@ -273,7 +340,7 @@ impl GroupCommit {
         woken.extend(queue.followers.pop());
         drop(queue);
         // Any follower can lead. It is woken first, so that the disk is not idle during the other
-        // wake-ups, though it gives way to a thread in `lead_next`.
+        // wake-ups, though it gives way to a thread in `wait_for_writer`.
         woken.iter().rev().for_each(|follower| follower.waiter.wake());
     }
 
@@ -353,15 +420,18 @@ impl Queue {
 
     /// Gives the frame that was just queued its sequence.
     #[inline]
-    fn assign(&mut self, sync: bool, assigned: impl FnOnce(u64)) -> u64 {
-        self.batch.sync |= sync;
+    fn assign(&mut self, durability: Durability, assigned: impl FnOnce(u64)) -> u64 {
+        self.batch.sync |= durability == Durability::Sync;
+        self.batch.must_write |= durability != Durability::Deferred;
+        self.batch.has_deferred |= durability == Durability::Deferred;
         self.last_appended += 1;
         assigned(self.last_appended);
         self.last_appended
     }
 
+    /// How many committers wait for the queued frames.
     fn queued(&self) -> u64 {
-        self.last_appended - self.last_taken
+        self.last_appended - self.last_taken.max(self.last_deferred)
     }
 }
 

@@ -3,35 +3,18 @@
 use std::io::ErrorKind::UnexpectedEof;
 use std::sync::Arc;
 
-use pentimento_base::sync::CachePadded;
-use pentimento_base::sync::atomic::{AtomicU64, Ordering};
-use pentimento_base::{CommitClock, Error, ErrorKind, Result, error};
+use pentimento_base::{CommitClock, Durability, Error, ErrorKind, Result, error};
 
 use crate::directory::{Directory, OnFault};
 use crate::errors::{self, Damage, WriteError};
 use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
 use crate::group_commit::{GroupCommit, Leader, Role, WaitOutcome};
-use crate::segment::{Frames, Segment, SegmentInfo, Start};
+use crate::listener::LogListener;
+use crate::segment::{Segment, SegmentInfo, Start};
 use crate::segment_list::SegmentList;
+use crate::streamed::Streamed;
 use crate::writer::Writer;
-
-/// The owner's side of a [`Log`]. Each method runs on a committer's thread, with no mutex held.
-pub trait LogListener: Send + Sync {
-    /// A segment has ended. This should only wake the thread that calls [`Log::sealed_segments`].
-    fn on_segment_end(&self) {}
-    /// Given [`Log::bytes`] whenever a segment is an eighth larger than any was at the last call.
-    fn on_growth(&self, _log_bytes: u64) {}
-    /// Frames were refused. Their committers are told after this returns.
-    fn on_refusal(&self) {}
-    /// Returns whether it freed disk space for these frames, which are then tried again. Their
-    /// sequences are not filled in yet.
-    fn make_room(&self, _frames: Frames<'_>) -> bool {
-        false
-    }
-}
-
-impl LogListener for () {}
 
 /// How a [`Log`] divides itself into segments, and whom it reports to.
 pub struct LogOptions {
@@ -59,8 +42,6 @@ impl LogOptions {
 pub struct Log {
     group: GroupCommit,
     segments: SegmentList,
-    /// The current segment's size, which only the leader changes.
-    current_bytes: CachePadded<AtomicU64>,
     options: LogOptions,
 }
 
@@ -118,8 +99,7 @@ impl Log {
         clock: Arc<CommitClock>,
     ) -> Self {
         let writer = Writer::new(segments.current(), extent, options.segment_bytes);
-        let current_bytes = CachePadded::new(AtomicU64::new(extent.bytes));
-        Self { group: GroupCommit::new(writer, clock), segments, current_bytes, options }
+        Self { group: GroupCommit::new(writer, clock), segments, options }
     }
 
     /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be
@@ -128,22 +108,42 @@ impl Log {
     /// `assigned` runs under the log's lock, in sequence order, before the frame can be published.
     /// After an error (`Io` or `Closed`) it has not run, and nothing was queued.
     #[inline]
-    pub fn append(&self, payload: &[u8], sync: bool, assigned: impl FnOnce(u64)) -> Result<u64> {
-        self.group.append(payload, sync, assigned)
+    pub fn append(
+        &self,
+        payload: &[u8],
+        durability: Durability,
+        assigned: impl FnOnce(u64),
+    ) -> Result<u64> {
+        self.group.append(payload, durability, assigned)
     }
 
     /// As [`append`](Self::append), for a payload that is too large to be held twice.
     pub fn append_owned(
         &self,
         payload: Vec<u8>,
-        sync: bool,
+        durability: Durability,
         assigned: impl FnOnce(u64),
     ) -> Result<u64> {
-        self.group.append_owned(payload, sync, assigned)
+        self.group.append_owned(payload, durability, assigned)
     }
 
-    /// Returns once the clock covers an appended frame: it and all before it are written, and
-    /// each that asked for a sync is on disk.
+    /// As [`append`](Self::append), for a payload that is too large to be put together at all. This
+    /// waits for its turn and does the writing, so the caller must hold no mutex that other
+    /// committers need.
+    pub fn append_streamed(
+        &self,
+        payload: Streamed<'_>,
+        durability: Durability,
+        assigned: impl FnOnce(u64),
+    ) -> Result<u64> {
+        let (lead, sequence) = self.group.lead_with_frame(durability, assigned)?;
+        // Whatever the outcome, `wait_published` tells this frame's fate.
+        let _ = self.lead(lead, AfterWrite::RotateIfFull, Some(payload));
+        Ok(sequence)
+    }
+
+    /// Returns once the clock covers an appended frame: it and all before it are as durable as they
+    /// asked to be. Deferred frames are written by [`flush`](Self::flush) at the latest.
     ///
     /// The error is `OutcomeUnknown` if the frame may have reached the file, and otherwise `Io`. If
     /// the log has stopped, the frame is never published. If the frame was only refused, `withdraw`
@@ -164,7 +164,7 @@ impl Log {
                 WaitOutcome::Refused(refusal) => return Ok(Some(refusal)),
                 WaitOutcome::Lead(lead) => {
                     // After any other outcome, the next `follow` tells this frame's fate.
-                    if let Ok(LeadOutcome::Done) = self.lead(lead, AfterWrite::RotateIfFull) {
+                    if let Ok(LeadOutcome::Done) = self.lead(lead, AfterWrite::RotateIfFull, None) {
                         return Ok(None);
                     }
                 }
@@ -175,14 +175,29 @@ impl Log {
     /// Puts every frame appended so far on disk, unless refused. Buffered commits go on meanwhile.
     pub fn flush(&self) -> Result<()> {
         self.follow(self.group.last_appended()?, Role::Flusher)?;
-        self.stop_if_fatal(self.segments.sync())
+        self.flush_published().map(drop)
+    }
+
+    /// Puts the published frames on disk, and waits for no others. Returns whether that was all.
+    pub fn flush_published(&self) -> Result<bool> {
+        let (appended, deferred) = self.group.last_appended_and_deferred();
+        let mut led = LeadOutcome::Done;
+        if deferred > self.segments.written() {
+            led = self.lead(self.group.lead_next()?, AfterWrite::RotateIfFull, None)?;
+        }
+        let written = self.segments.written();
+        self.stop_if_fatal(self.segments.sync())?;
+        match led {
+            LeadOutcome::Refused(refusal) if deferred > written => Err(refusal),
+            _ => Ok(written >= appended),
+        }
     }
 
     /// Writes the empty frames that stand for refused ones. Fails while there is no room even for
     /// them. The caller should then append nothing, so that their number stays bounded.
     pub fn fill_refused(&self) -> Result<()> {
         self.group.last_appended()?;
-        match self.lead(self.group.lead_next()?, AfterWrite::RotateIfFull)? {
+        match self.lead(self.group.lead_next()?, AfterWrite::RotateIfFull, None)? {
             LeadOutcome::Refused(refusal) => Err(errors::commit_refused(&refusal)),
             LeadOutcome::Done | LeadOutcome::NotRotated(_) => Ok(()),
         }
@@ -217,7 +232,7 @@ impl Log {
 
     /// The size of all segments, without the zeros written ahead.
     pub fn bytes(&self) -> u64 {
-        self.sealed_bytes() + self.current_bytes.load(Ordering::Relaxed)
+        self.sealed_bytes() + self.segments.current_bytes()
     }
 
     /// Why the log has stopped, if a write or a sync has failed.
@@ -227,7 +242,12 @@ impl Log {
 
     /// Reads a sealed or replayed segment into memory. Any damaged frame is `Corruption`.
     pub fn read_segment(&self, info: &SegmentInfo) -> Result<Segment> {
-        self.segments.directory.read_again(info)
+        self.read_segment_into(info, Vec::new())
+    }
+
+    /// As [`read_segment`](Self::read_segment), in the memory of an earlier one.
+    pub fn read_segment_into(&self, info: &SegmentInfo, buffer: Vec<u8>) -> Result<Segment> {
+        self.segments.directory.read_again(info, buffer)
     }
 
     /// Flushes, and reads the current segment into memory if it can. Also gives the last sequence
@@ -255,16 +275,20 @@ impl Log {
     pub fn close(&self) -> Result<()> {
         let message = format!("the log in {:?} is closed", self.segments.directory.path());
         self.group.end(error::new(ErrorKind::Closed, message));
-        self.lead_until_done(AfterWrite::Close)
+        self.lead_until_done(AfterWrite::Close).inspect_err(|_| {
+            // If deferred frames found no room, those before them can still be made safe.
+            let _ = self.failure().is_none().then(|| self.segments.sync());
+        })
     }
 
     /// Leads until `then` is done. A turn whose batch is refused does nothing else, so it is
-    /// repeated. This thread has priority over committers, so a third turn is rare.
+    /// repeated. This thread has priority over all but streamed commits, so
+    /// a third turn is rare.
     fn lead_until_done(&self, then: AfterWrite) -> Result<()> {
         const MAX_TURNS: usize = 64;
         let mut turns = 1..;
         loop {
-            match self.lead(self.group.lead_next()?, then)? {
+            match self.lead(self.group.lead_next()?, then, None)? {
                 LeadOutcome::Done => return Ok(()),
                 LeadOutcome::Refused(_) if turns.next() < Some(MAX_TURNS) => {}
                 LeadOutcome::Refused(refusal) | LeadOutcome::NotRotated(refusal) => {
@@ -275,12 +299,17 @@ impl Log {
     }
 
     /// Takes one turn as the leader: writes the batch, does `then`, and gives the writer back.
-    fn lead(&self, mut lead: Leader, then: AfterWrite) -> Result<LeadOutcome> {
+    fn lead(
+        &self,
+        mut lead: Leader,
+        then: AfterWrite,
+        streamed: Option<Streamed<'_>>,
+    ) -> Result<LeadOutcome> {
         let segment = lead.writer.extent.number;
-        let led = self.write(&mut lead.writer, then).map_err(|failure| self.stop(&failure));
+        let led =
+            self.write(&mut lead.writer, then, streamed).map_err(|failure| self.stop(&failure));
         let has_rotated = lead.writer.extent.number != segment;
         let has_grown = lead.writer.take_growth();
-        self.current_bytes.store(lead.writer.extent.bytes, Ordering::Relaxed);
         match &led {
             Ok(LeadOutcome::Refused(refusal)) => {
                 self.options.listener.on_refusal();
@@ -297,12 +326,18 @@ impl Log {
         led
     }
 
-    fn write(&self, writer: &mut Writer, then: AfterWrite) -> Result<LeadOutcome> {
+    fn write(
+        &self,
+        writer: &mut Writer,
+        then: AfterWrite,
+        streamed: Option<Streamed<'_>>,
+    ) -> Result<LeadOutcome> {
         // Rotating and closing do not write the empty frames of refused commits on their own, so
         // that a lack of room for those cannot block them.
-        if !writer.batch.frames.is_empty() || matches!(then, AfterWrite::RotateIfFull) {
-            let make_room = |frames: Frames<'_>| self.options.listener.make_room(frames);
-            match writer.write_batch(&self.segments, make_room, (self.options.tick)()) {
+        let has_frames = !writer.batch.frames.is_empty() || writer.holds_frames();
+        if has_frames || matches!(then, AfterWrite::RotateIfFull) {
+            let listener = &*self.options.listener;
+            match writer.write_batch(&self.segments, streamed, listener, (self.options.tick)()) {
                 Ok(()) => self.group.publish(writer.last_sequence()),
                 Err(WriteError::Refused(refusal)) => return Ok(LeadOutcome::Refused(refusal)),
                 Err(WriteError::Fatal(failure)) => return Err(failure),

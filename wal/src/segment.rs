@@ -96,6 +96,11 @@ impl Segment {
         &self.path
     }
 
+    /// Its memory, for the next segment to be read into.
+    pub fn into_buffer(self) -> Vec<u8> {
+        self.bytes
+    }
+
     /// Its frames, in order and without gaps.
     pub fn frames(&self) -> impl Iterator<Item = Frame<'_>> {
         Frames(self.bytes.get(FRAMES_OFFSET..self.info.bytes as usize).unwrap_or_default())

@@ -25,16 +25,19 @@ use crate::format::Mark;
 use crate::segment::SegmentInfo;
 
 #[derive(Debug)]
+#[repr(C, align(64))]
 pub struct SegmentList {
+    /// The sequence of the last frame that was written to the files.
+    written: AtomicU64,
+    /// The current segment's size. It is beside `written`, so that a leader changes one cache line.
+    current_bytes: AtomicU64,
+    synced: AtomicU64,
+    /// The size of the full and the sealed segments.
+    finished_bytes: AtomicU64,
     pub directory: Directory,
     state: Mutex<State>,
     /// Held while syncing. It keeps the first fatal error.
     syncing: Mutex<Result<()>>,
-    /// The sequence of the last frame that was written to the files.
-    written: AtomicU64,
-    synced: AtomicU64,
-    /// The size of the full and the sealed segments.
-    finished_bytes: AtomicU64,
 }
 
 #[derive(Debug)]
@@ -64,6 +67,7 @@ impl SegmentList {
             directory,
             syncing: Mutex::new(Ok(())),
             written: AtomicU64::new(extent.last_sequence),
+            current_bytes: AtomicU64::new(extent.bytes),
             synced: AtomicU64::new(extent.last_sequence),
             finished_bytes: AtomicU64::new(sealed.iter().map(|info| info.bytes).sum()),
             state: Mutex::new(State { sealed: sealed.into(), full: VecDeque::new(), current }),
@@ -75,8 +79,19 @@ impl SegmentList {
         self.synced.load(Ordering::Acquire)
     }
 
-    pub fn note_written(&self, sequence: u64) {
-        self.written.store(sequence, Ordering::Release);
+    /// The last frame that was written to the files.
+    pub fn written(&self) -> u64 {
+        self.written.load(Ordering::Acquire)
+    }
+
+    /// Records what the current segment holds now. Only the leader calls this.
+    pub fn note_written(&self, extent: &SegmentInfo) {
+        self.written.store(extent.last_sequence, Ordering::Release);
+        self.current_bytes.store(extent.bytes, Ordering::Relaxed);
+    }
+
+    pub fn current_bytes(&self) -> u64 {
+        self.current_bytes.load(Ordering::Relaxed)
     }
 
     pub fn finished_bytes(&self) -> u64 {
@@ -114,7 +129,7 @@ impl SegmentList {
 
     /// Makes the frames written so far durable.
     pub fn sync(&self) -> Result<(), WriteError> {
-        let written = self.written.load(Ordering::Acquire);
+        let written = self.written();
         self.syncing(|| {
             let current = self.seal_full()?;
             if self.synced() >= written {

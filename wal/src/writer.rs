@@ -3,6 +3,10 @@
 //! A batch that the system has no room for is refused: whatever reached the file is cut off again,
 //! durably. Its sequences have been given out, so they are filled with empty frames, which go in
 //! front of the next batch.
+//!
+//! Frames that were published before they were written cannot be refused, so they go only where
+//! zeros have taken the space already. A copy-on-write file system may still have no room for them.
+//! They are then held, and every later frame is refused until they have been written.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,8 +16,10 @@ use pentimento_base::Result;
 use crate::directory::SegmentFile;
 use crate::errors::WriteError;
 use crate::format::FrameHeader;
+use crate::listener::LogListener;
 use crate::segment::{Frames, SegmentInfo};
 use crate::segment_list::SegmentList;
+use crate::streamed::Streamed;
 
 /// Zeros are written in pieces, because one large write can make the system cache them in one
 /// large page, which every later sync would then have to go through.
@@ -21,6 +27,8 @@ static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
 const MAX_ZERO_AHEAD_BYTES: u64 = 1 << 20;
 /// For a larger batch, writing its space twice costs more than syncing a new file size.
 const MAX_ZEROED_BATCH_BYTES: usize = 64 << 10;
+/// The committer that would leave more than this unwritten writes it all.
+const MAX_DEFERRED_BYTES: u64 = 128 << 10;
 /// A buffer that grew past this is freed after use.
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 /// Growth is first reported when a segment has reached this size.
@@ -34,6 +42,12 @@ pub struct Batch {
     pub frames: Vec<u8>,
     /// Whether any of them asked for a sync.
     pub sync: bool,
+    /// Whether any of them is not deferred, and so must be written before it is published.
+    pub must_write: bool,
+    /// Whether any of them is deferred.
+    pub has_deferred: bool,
+    /// How much of `frames`, from the start, has been published already.
+    pub published_bytes: usize,
 }
 
 #[derive(Debug)]
@@ -49,6 +63,10 @@ pub struct Writer {
     pub extent: SegmentInfo,
     /// Whether the current segment is one that recovery replayed, which takes no more frames.
     is_replayed: bool,
+    /// The frames that were published unwritten, until they are written.
+    held: Vec<u8>,
+    /// How many of those have found no room.
+    held_frames: u64,
     /// How many refused sequences still lack their empty frames.
     unfilled: u64,
     segment_bytes: u64,
@@ -72,6 +90,8 @@ impl Writer {
             file,
             extent,
             is_replayed: !extent.is_empty(),
+            held: Vec::new(),
+            held_frames: 0,
             unfilled: 0,
             segment_bytes,
             next_reported_bytes: FIRST_REPORTED_BYTES,
@@ -96,25 +116,72 @@ impl Writer {
         self.extent.bytes >= self.segment_bytes
     }
 
-    /// The last sequence that was written or refused.
-    pub fn last_sequence(&self) -> u64 {
-        self.extent.last_sequence + self.unfilled
+    /// Whether there are published frames that found no room.
+    pub fn holds_frames(&self) -> bool {
+        self.held_frames > 0
     }
 
-    /// Writes the batch, and syncs it if it asks for that. On a full disk it calls `make_room`, and
-    /// tries again if that returns true.
+    /// The last sequence that was written, held or refused.
+    pub fn last_sequence(&self) -> u64 {
+        self.extent.last_sequence + self.held_frames + self.unfilled
+    }
+
+    /// How many bytes of frames may be published now, and written later.
+    #[inline]
+    pub fn room_for_deferred(&self) -> usize {
+        let zeroed_bytes = self.zeroed_to.saturating_sub(self.extent.bytes);
+        if self.unfilled + self.held_frames == 0 {
+            zeroed_bytes.min(MAX_DEFERRED_BYTES) as usize
+        } else {
+            0
+        }
+    }
+
+    /// Writes the frames that have been published, and takes them out of the batch.
+    fn write_published(
+        &mut self,
+        segments: &SegmentList,
+        listener: &dyn LogListener,
+    ) -> Result<(), WriteError> {
+        let bytes = std::mem::take(&mut self.batch.published_bytes);
+        self.held.extend_from_slice(self.batch.frames.drain(..bytes).as_slice());
+        let last = finish_headers(&mut self.held, self.extent, &self.file, segments);
+        self.held_frames = last - self.extent.last_sequence;
+        let write = || self.file.write_at(&self.held, self.extent.bytes);
+        write().or_else(|error| {
+            let bytes = self.held.len() as u64;
+            let has_room = error.is_out_of_space() && listener.make_room_for_published(bytes);
+            if has_room { write() } else { Err(error) }
+        })?;
+        (self.last_attempted, self.held_frames) = (last, 0);
+        self.note_written(self.extent.bytes + self.held.len() as u64, segments);
+        self.held.clear();
+        Ok(())
+    }
+
+    /// Writes the batch and then the `streamed` frame, and syncs them if any asks for that. On a full
+    /// disk it asks for room, and tries again if it gets any.
     pub fn write_batch(
         &mut self,
         segments: &SegmentList,
-        make_room: impl Fn(Frames<'_>) -> bool,
+        streamed: Option<Streamed<'_>>,
+        listener: &dyn LogListener,
         tick: u64,
     ) -> Result<(), WriteError> {
+        if (self.batch.published_bytes > 0 || self.holds_frames())
+            && let Err(error) = self.write_published(segments, listener)
+        {
+            let frames = Frames(&std::mem::take(&mut self.batch).frames).count();
+            self.unfilled += frames as u64 + u64::from(streamed.is_some());
+            return Err(error);
+        }
         if self.unfilled > 0 && !self.closed {
             let filler =
                 FrameHeader::begin(&[]).repeat(std::mem::take(&mut self.unfilled) as usize);
             self.batch.frames.splice(..0, filler);
         }
-        if self.batch.frames.is_empty() {
+        if self.batch.frames.is_empty() && streamed.is_none() {
+            self.batch.has_deferred = false;
             return Ok(());
         }
         // The check for a deleted file costs half a buffered commit, so it runs once a tick.
@@ -123,18 +190,24 @@ impl Writer {
         }
         let mut retries = 0..MAX_RETRIES;
         let outcome = loop {
-            let outcome = self.try_write(segments);
+            let outcome = self.try_write(segments, streamed);
             let is_out_of_space = outcome.as_ref().is_err_and(WriteError::is_out_of_space);
             let may_retry = is_out_of_space && retries.next().is_some();
-            if !(may_retry && make_room(Frames(&self.batch.frames))) {
+            let make_room = || {
+                streamed.is_some_and(Streamed::free_room)
+                    || listener.make_room(Frames(&self.batch.frames))
+            };
+            if !(may_retry && make_room()) {
                 break outcome;
             }
         };
         let sync = std::mem::take(&mut self.batch.sync);
+        (self.batch.must_write, self.batch.has_deferred) = (false, false);
         match outcome {
             Err(WriteError::Fatal(_)) => return outcome,
             Err(WriteError::Refused(_)) => {
-                self.unfilled = Frames(&self.batch.frames).count() as u64
+                self.unfilled =
+                    Frames(&self.batch.frames).count() as u64 + u64::from(streamed.is_some())
             }
             Ok(()) if sync => {
                 let began = Instant::now();
@@ -152,7 +225,11 @@ impl Writer {
     }
 
     #[inline(always)]
-    fn try_write(&mut self, segments: &SegmentList) -> Result<(), WriteError> {
+    fn try_write(
+        &mut self,
+        segments: &SegmentList,
+        streamed: Option<Streamed<'_>>,
+    ) -> Result<(), WriteError> {
         // A full segment goes on while its successor cannot be made, but only to twice its size,
         // because a checkpoint must fit it in memory.
         if self.is_replayed || self.extent.bytes / 2 >= self.segment_bytes {
@@ -163,28 +240,54 @@ impl Writer {
             segments.seal()?;
         }
         let end = self.extent.bytes + self.batch.frames.len() as u64;
-        if self.batch.sync
+        if (self.batch.sync || self.batch.has_deferred)
             && end > self.zeroed_to
+            && streamed.is_none()
             && self.batch.frames.len() <= MAX_ZEROED_BATCH_BYTES
             && !self.is_short_of_space
         {
             self.zero_ahead(end)?;
         }
-        self.last_attempted = self.finish_headers(segments.synced());
-        match self.file.write_at(&self.batch.frames, self.extent.bytes) {
-            Ok(()) => {
-                (self.extent.bytes, self.extent.last_sequence) = (end, self.last_attempted);
-                segments.note_written(self.last_attempted);
+        self.last_attempted =
+            finish_headers(&mut self.batch.frames, self.extent, &self.file, segments);
+        let written = match self.batch.frames.is_empty() {
+            true => Ok(()),
+            false => self.file.write_at(&self.batch.frames, self.extent.bytes),
+        };
+        match written.and_then(|()| streamed.map_or(Ok(end), |it| self.stream(it, end, segments))) {
+            Ok(end) => {
+                self.note_written(end, segments);
                 Ok(())
             }
-            refused @ Err(WriteError::Refused(_)) => {
+            Err(refused @ WriteError::Refused(_)) => {
                 (self.is_short_of_space, self.zeroed_to) = (true, 0);
                 segments.cut_back(self.extent.bytes)?;
                 self.last_attempted = self.extent.last_sequence;
-                refused
+                Err(refused)
             }
-            fatal => fatal,
+            Err(fatal) => Err(fatal),
         }
+    }
+
+    /// Writes one more frame at `offset`, and returns where it ends.
+    #[cold]
+    fn stream(
+        &mut self,
+        payload: Streamed<'_>,
+        offset: u64,
+        segments: &SegmentList,
+    ) -> Result<u64, WriteError> {
+        self.last_attempted += 1;
+        let (mut header, end) = payload.write_at(&self.file, offset, self.batch.sync)?;
+        let (synced, salt) = (segments.synced(), self.file.header.salt);
+        FrameHeader::finish(&mut header, self.last_attempted, synced, salt, offset);
+        self.file.write_at(&header, offset).map(|()| end)
+    }
+
+    #[inline]
+    fn note_written(&mut self, end: u64, segments: &SegmentList) {
+        (self.extent.bytes, self.extent.last_sequence) = (end, self.last_attempted);
+        segments.note_written(&self.extent);
     }
 
     /// Starts a new segment, unless this one is empty. After a refusal, this one goes on.
@@ -198,27 +301,18 @@ impl Writer {
         }
         self.file = extended?;
         self.extent = SegmentInfo::empty(self.file.header);
+        segments.note_written(&self.extent);
         (self.is_replayed, self.is_short_of_space, self.zeroed_to) = (false, false, 0);
         Ok(())
     }
 
     pub fn close(&mut self, segments: &SegmentList) -> Result<()> {
+        self.zeroed_to = 0;
         if std::mem::replace(&mut self.closed, true) { Ok(()) } else { segments.close(self.extent) }
     }
 
-    /// Completes the frames' headers for their place in the file, and returns the last sequence.
-    fn finish_headers(&mut self, synced: u64) -> u64 {
-        let (mut at, mut sequence) = (0, self.extent.last_sequence);
-        while at < self.batch.frames.len() {
-            sequence += 1;
-            let (frames, offset) = (&mut self.batch.frames[at..], self.extent.bytes + at as u64);
-            at += FrameHeader::finish(frames, sequence, synced, self.file.header.salt, offset);
-        }
-        sequence
-    }
-
     /// Writes zeros beyond `from`, so that later syncs overwrite allocated blocks and need no
-    /// journal commit for the file's size.
+    /// journal commit for the file's size, and so that deferred frames have their space.
     fn zero_ahead(&mut self, from: u64) -> Result<()> {
         self.zeroed_to = (from + self.zero_ahead_bytes).min(self.segment_bytes);
         self.zero_ahead_bytes = (self.zero_ahead_bytes * 2).min(MAX_ZERO_AHEAD_BYTES);
@@ -241,4 +335,21 @@ impl Writer {
         }
         Ok(had_zeros)
     }
+}
+
+/// Completes the headers of frames that are to follow `extent`, and returns the last sequence.
+#[inline]
+fn finish_headers(
+    frames: &mut [u8],
+    extent: SegmentInfo,
+    file: &SegmentFile,
+    segments: &SegmentList,
+) -> u64 {
+    let (mut at, mut sequence, synced) = (0, extent.last_sequence, segments.synced());
+    while at < frames.len() {
+        sequence += 1;
+        let offset = extent.bytes + at as u64;
+        at += FrameHeader::finish(&mut frames[at..], sequence, synced, file.header.salt, offset);
+    }
+    sequence
 }

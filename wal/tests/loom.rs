@@ -9,12 +9,13 @@ mod models {
     use loom::thread::{self, JoinHandle};
     use pentimento_base::sync::atomic::{AtomicBool, Ordering};
     use pentimento_base::sync::model;
-    use pentimento_base::{CommitClock, ErrorKind};
+    use pentimento_base::{CommitClock, Durability, ErrorKind};
     use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-    use pentimento_wal::{Log, LogOptions, Recovery, Start};
+    use pentimento_wal::{Log, LogOptions, Recovery, Start, Streamed};
 
-    const SYNC: bool = true;
-    const BUFFERED: bool = false;
+    const SYNC: Durability = Durability::Sync;
+    const BUFFERED: Durability = Durability::Buffered;
+    const DEFERRED: Durability = Durability::Deferred;
     const ROOMY_SEGMENT_BYTES: u64 = 512;
 
     struct Rig {
@@ -41,10 +42,15 @@ mod models {
         }
 
         /// Commits, and checks at once what a success promises.
-        fn commit(&self, sync: bool) -> Result<u64, ErrorKind> {
-            let sequence = self.log.append(b"frame", sync, |_| ()).map_err(|error| error.kind())?;
+        fn commit(&self, durability: Durability) -> Result<u64, ErrorKind> {
+            let appended = self.log.append(b"frame", durability, |_| ());
+            self.wait(appended.map_err(|error| error.kind())?, durability)
+        }
+
+        fn wait(&self, sequence: u64, durability: Durability) -> Result<u64, ErrorKind> {
             self.log.wait_published(sequence, || ()).map_err(|error| error.kind())?;
-            assert!(if sync { self.on_disk() } else { self.in_cache() } >= sequence);
+            assert!(durability != SYNC || self.on_disk() >= sequence);
+            assert!(durability != BUFFERED || self.in_cache() >= sequence);
             assert!(self.published() >= sequence);
             Ok(sequence)
         }
@@ -79,6 +85,44 @@ mod models {
                 assert_eq!((sequences, rig.published()), (vec![1, 2, 3], 3));
             });
         }
+    }
+
+    #[test]
+    fn a_deferred_frame_overtakes_no_sync_and_a_flush_finds_it() {
+        for other in [SYNC, DEFERRED] {
+            model(2, move || {
+                let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+                // The first is written, and sets room aside for the others.
+                rig.commit(DEFERRED).unwrap();
+                let other = rig.spawn(move |rig| (other, rig.commit(other).unwrap()));
+                let flusher = rig.spawn(|rig| {
+                    let sequence = rig.commit(DEFERRED).unwrap();
+                    rig.log.flush().unwrap();
+                    assert!(rig.on_disk() >= sequence);
+                });
+                let (sequence, on_disk) = (rig.commit(DEFERRED).unwrap(), rig.on_disk());
+                let (durability, others) = other.join().unwrap();
+                assert!(durability != SYNC || others > sequence || on_disk >= others);
+                flusher.join().unwrap();
+                assert_eq!(rig.published(), 4);
+            });
+        }
+    }
+
+    #[test]
+    fn a_streamed_frame_takes_its_place_among_queued_ones_or_is_refused_by_closing() {
+        model(2, || {
+            let rig = Rig::new(ROOMY_SEGMENT_BYTES);
+            let queued = rig.spawn(|rig| rig.commit(BUFFERED));
+            let streamed = rig.spawn(|rig| {
+                let payload = Streamed { pieces: &|sink| sink(b"frame"), make_room: &|_| false };
+                let appended = rig.log.append_streamed(payload, SYNC, |_| ());
+                rig.wait(appended.map_err(|error| error.kind())?, SYNC)
+            });
+            rig.log.close().unwrap();
+            let stored = [queued, streamed].into_iter().flat_map(|it| it.join().unwrap()).count();
+            assert_eq!(stored as u64, rig.on_disk());
+        });
     }
 
     #[test]

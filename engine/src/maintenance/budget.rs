@@ -77,9 +77,14 @@ impl Worker<'_> {
     ) {
         garbage.file_reads = garbage.file_reads.wrapping_add(1);
         let is_wanted = match self.maintenance.percent_full.load(Relaxed) {
-            ..CACHE_ALL_PERCENT => true,
+            // Warming up will soon get to the row, and at a smaller cost.
+            ..CACHE_ALL_PERCENT
+                if self.maintenance.loading_table.load(Relaxed) != row.table.id.0 =>
+            {
+                true
+            }
             // The count is scrambled, so that a loop over a few keys does not always pick the same.
-            CACHE_ALL_PERCENT..100 => {
+            ..100 => {
                 garbage.file_reads.wrapping_mul(0x9e37_79b1) < u32::MAX / FILE_READS_PER_CACHED
             }
             _ => false,

@@ -10,6 +10,8 @@ use crate::slots::{GarbageList, LocalGarbage};
 /// Reading the horizon visits every slot. With more slots than this, commits share one reading.
 const SLOTS_PER_COMMIT: usize = 24;
 const KEYS_PER_SWEEP: usize = 64;
+/// Fewer suffice while scans keep passing the garbage.
+const KEYS_PER_EARLY_SWEEP: usize = 6;
 /// How many transactions share one reading of the oldest tracked snapshot.
 const USES_OF_OLDEST_TRACKED: usize = 16;
 
@@ -45,7 +47,8 @@ impl Worker<'_> {
     /// maintenance is behind, and the transaction must [help](super::Maintenance::help).
     #[inline(always)]
     pub fn tidy(&self, garbage: &mut LocalGarbage) -> bool {
-        let is_due = garbage.unswept.len() >= KEYS_PER_SWEEP
+        let least_keys = if garbage.is_in_the_way { KEYS_PER_EARLY_SWEEP } else { KEYS_PER_SWEEP };
+        let is_due = garbage.unswept.len() >= least_keys
             && garbage.unswept.len() >= self.engine.slots().cost_of_visit();
         let is_backlog_long = is_due && self.sweep_local(garbage);
         self.participant.free_retired_if_due();
@@ -66,6 +69,7 @@ impl Worker<'_> {
     #[inline(never)]
     fn sweep_local(&self, garbage: &mut LocalGarbage) -> bool {
         self.read_horizon(garbage);
+        garbage.is_in_the_way = false;
         let LocalGarbage { horizon, unswept, swept_once, .. } = garbage;
         let mut swept_twice = GarbageList::default();
         self.sweep(swept_once, horizon, |_, row| swept_twice.push(row));

@@ -20,7 +20,7 @@ mod sweep;
 mod warm_up;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
@@ -43,6 +43,7 @@ const BUSY_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 /// Transactions help once this many keys wait for the background thread.
 const MAX_BACKLOG_KEYS: usize = 32 << 10;
+const NO_TABLE: u64 = u64::MAX;
 
 pub(crate) struct Maintenance {
     engine: Arc<Engine>,
@@ -56,6 +57,8 @@ pub(crate) struct Maintenance {
     dropped_tables: SegQueue<Arc<Table>>,
     /// How full memory was when it was last measured.
     percent_full: AtomicUsize,
+    /// The id of the table that is being warmed up, or [`NO_TABLE`].
+    loading_table: AtomicU64,
     /// What the heap wastes beyond its allowance, which the records must make up for.
     excess_waste_bytes: AtomicUsize,
     /// The rows of large transactions that have just ended, and are making room for them.
@@ -102,6 +105,7 @@ impl Maintenance {
             backlog_keys: AtomicUsize::new(0),
             dropped_tables: SegQueue::new(),
             percent_full: AtomicUsize::new(0),
+            loading_table: AtomicU64::new(NO_TABLE),
             excess_waste_bytes: AtomicUsize::new(0),
             excused_bytes: AtomicUsize::new(0),
         }

@@ -13,6 +13,8 @@ use crate::memory::{Guard, Residency, TableKey};
 use crate::slots::GarbageList;
 
 const KEYS_PER_PIN: usize = 64;
+/// How far ahead of the sweep the index is prefetched.
+const KEYS_AHEAD: usize = 6;
 
 /// What the garbage in a record still waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,10 +35,11 @@ impl Worker<'_> {
         mut keep: impl FnMut(WaitsFor, TableKey),
     ) {
         let checkpointed = self.engine.checkpointed();
-        let mut rows = list.iter().peekable();
+        let (mut rows, mut ahead) = (list.iter().peekable(), list.iter().skip(KEYS_AHEAD));
         while rows.peek().is_some() {
             let guard = self.participant.pin();
             for row in rows.by_ref().take(KEYS_PER_PIN) {
+                ahead.next().inspect(|later| later.table.rows.prefetch_key(later.key, &guard));
                 if let Some(reason) = clear_record(row, horizon, checkpointed, &guard) {
                     keep(reason, row);
                 }
@@ -44,7 +47,7 @@ impl Worker<'_> {
             drop(guard);
             self.participant.free_retired_if_due();
         }
-        drop(rows);
+        drop((rows, ahead));
         list.clear();
     }
 }

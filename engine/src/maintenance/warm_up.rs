@@ -7,13 +7,14 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use pentimento_base::work::{self, Work};
 use pentimento_base::{Direction, KeyBuf, Result, Span, TableId, Timestamp, events};
 use pentimento_storage::{Storage, StoredVersion};
 
 use super::budget::CACHE_ALL_PERCENT;
-use super::{NextRun, Worker};
+use super::{NO_TABLE, NextRun, Worker};
 use crate::memory::{Residency, Table, TableKey};
 
 const ROWS_PER_ROUND: usize = 4096;
@@ -59,7 +60,12 @@ impl Worker<'_> {
     /// Does one round.
     pub(super) fn warm_up(&self, warm_up: &mut WarmUp) -> NextRun {
         let Some(storage) = &self.engine.storage else { return NextRun::WhenWoken };
-        self.try_warm_up(storage, warm_up).unwrap_or_else(|error| {
+        let next = self.try_warm_up(storage, warm_up);
+        let loading = warm_up.reading.as_ref().map_or(NO_TABLE, |load| load.table.id.0);
+        if self.maintenance.loading_table.load(Relaxed) != loading {
+            self.maintenance.loading_table.store(loading, Relaxed);
+        }
+        next.unwrap_or_else(|error| {
             // A read of the damaged rows will report the error to its caller.
             events::defer(move || tracing::warn!(?error, "a table stays on disk"));
             NextRun::Now
@@ -167,11 +173,16 @@ impl Worker<'_> {
     /// Loads unread rows, at most `rows_left`, and counts them off.
     fn load_more(&self, storage: &Storage, load: &mut Load, rows_left: &mut usize) -> Result<()> {
         let (Load { table, unread, missed, .. }, files) = (load, storage.files());
-        let cache = |key: &[u8], commit, value: &[u8]| {
-            self.cache(&files, &TableKey { table, key }, commit, value)
-        };
         let mut cursor = files.cursor(table.id, unread, Direction::Forward, Timestamp::MAX);
         let mut bytes_left = self.record_limit_bytes() / 64;
+        // Each row waits for the next to be read, so that its place in the index has time to arrive.
+        let (mut waiting, mut value) = (None::<(KeyBuf, Timestamp)>, Vec::new());
+        let mut cache = |waiting: Option<(KeyBuf, Timestamp)>, value: &[u8]| {
+            let is_missed = |(key, commit): &(KeyBuf, _)| {
+                !self.cache(&files, &TableKey { table, key }, *commit, value)
+            };
+            missed.extend(waiting.filter(is_missed).map(|(key, _)| key));
+        };
         while *rows_left > 0 {
             *rows_left -= 1;
             cursor.advance()?;
@@ -179,8 +190,10 @@ impl Worker<'_> {
                 *unread = Span::empty();
                 break;
             };
-            if row.value.is_some_and(|value| !cache(row.key, row.commit, value)) {
-                missed.push(KeyBuf::from_slice(row.key));
+            if let Some(next_value) = row.value {
+                table.rows.prefetch_key(row.key, &self.participant.pin());
+                cache(waiting.replace((KeyBuf::from_slice(row.key), row.commit)), &value);
+                next_value.clone_into(&mut value);
             }
             unread.skip_through(row.key, Direction::Forward);
             bytes_left = bytes_left.saturating_sub(row.size_bytes());
@@ -188,6 +201,7 @@ impl Worker<'_> {
                 break;
             }
         }
+        cache(waiting, &value);
         self.participant.free_retired_if_due();
         Ok(())
     }

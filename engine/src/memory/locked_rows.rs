@@ -230,14 +230,14 @@ impl LockedRows {
     #[inline(always)]
     pub fn try_lock_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
         let (rows, bit) = (&row.table.rows, 1 << (row.table.id.0 % 64));
-        if self.growing_tables & bit != 0 && !cfg!(loom) {
-            rows.prefetch_for_adding(row.key, guard);
-        }
-        self.growing_tables &= !bit;
-        let record = rows.find_inline(row.key, guard).unwrap_or_else(|| {
-            self.growing_tables |= bit;
-            rows.add(row.key, guard)
-        });
+        let (record, is_new) = match self.growing_tables & bit != 0 {
+            true => rows.find_or_add_new(row.key, guard),
+            false => match rows.find_inline(row.key, guard) {
+                Some(record) => (record, false),
+                None => (rows.add(row.key, guard), true),
+            },
+        };
+        self.growing_tables = self.growing_tables & !bit | if is_new { bit } else { 0 };
         self.try_lock_record(row.table, record, mode)
     }
 
@@ -358,9 +358,15 @@ impl LockedRows {
     /// The rows in the undo log, with their tables.
     #[inline]
     pub fn writes(&self) -> impl Iterator<Item = (&Arc<Table>, Record<'_>)> {
+        self.writes_after(0)
+    }
+
+    /// As [`writes`](Self::writes), without the first `earlier`.
+    #[inline]
+    pub fn writes_after(&self, earlier: usize) -> impl Iterator<Item = (&Arc<Table>, Record<'_>)> {
         // SAFETY: as in `current`.
         let record = |write: &Write| unsafe { Record::from_raw(write.record.0) };
-        self.writes.iter().map(move |write| (self.table(write.table), record(write)))
+        self.writes.iter().skip(earlier).map(move |write| (self.table(write.table), record(write)))
     }
 
     /// Keeps in the undo log only the writes for which `keep` returns true.

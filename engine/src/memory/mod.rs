@@ -55,6 +55,7 @@ pub(crate) use locked_rows::{LockTable, LockedRows, TableIndex};
 pub(crate) use ordered::Records;
 pub(crate) use os::coarse_millis;
 pub(crate) use record::Record;
+pub(crate) use rows::BatchSize;
 pub use table::Table;
 pub(crate) use table::{Residency, TableChange, TableKey};
 pub(crate) use version::{INLINE_VALUE_BYTES, Payload, Stamp, Version};

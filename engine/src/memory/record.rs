@@ -146,16 +146,31 @@ impl<'g> Record<'g> {
     }
 
     #[inline]
-    pub(super) fn prefetch(self) {
+    pub fn prefetch(self) {
         os::prefetch(self.0.as_ptr());
         os::prefetch(self.0.as_ptr().wrapping_byte_add(size_of::<Header>() + 15));
     }
 
-    /// Starts loading the newest version.
+    /// Starts loading the newest version, with the start of its value.
     #[inline]
     pub fn prefetch_newest(self) {
-        if let Some(version) = self.newest() {
-            os::prefetch(version.0.as_ptr());
+        self.prefetch_newest_with(0);
+    }
+
+    /// As [`prefetch_newest`](Self::prefetch_newest), with all of a value of about this length.
+    #[inline(always)]
+    pub(super) fn prefetch_newest_with(self, value_bytes: usize) {
+        // A null pointer is prefetched too, which is harmless and saves a branch.
+        let version = self.header().newest.load(Ordering::Relaxed);
+        os::prefetch(version);
+        os::prefetch(version.wrapping_byte_add(64));
+        let mut end = size_of::<version::Header>() + value_bytes;
+        while end > 128 {
+            os::prefetch(version.wrapping_byte_add(end - 1));
+            end -= 64;
+        }
+        if end < size_of::<version::Header>() + value_bytes {
+            os::prefetch(version.wrapping_byte_add(end - 1));
         }
     }
 

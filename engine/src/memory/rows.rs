@@ -8,8 +8,8 @@
 use pentimento_base::work::{self, Work};
 use pentimento_base::{DatabaseId, Direction, Span};
 
-use super::hashed::HashIndex;
-use super::ordered::OrderedIndex;
+use super::hashed::{HashIndex, KeyHash};
+use super::ordered::{LOOKAHEAD, Located, OrderedIndex};
 use super::{Chain, Guard, Record, Records};
 
 pub(crate) struct Rows {
@@ -17,6 +17,17 @@ pub(crate) struct Rows {
     database: DatabaseId,
     by_hash: HashIndex,
     in_order: OrderedIndex,
+}
+
+/// How many records a scan reads in one call, and how many more it expects to want.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct BatchSize {
+    pub rows: usize,
+    pub lookahead: usize,
+}
+
+impl BatchSize {
+    pub const WHOLE_LEAF: Self = Self { rows: usize::MAX, lookahead: usize::MAX };
 }
 
 /// A record together with the table and the guard that found it, which latching it needs.
@@ -112,12 +123,41 @@ impl Rows {
     /// As [`entry_or_add`](Self::entry_or_add), for a key that was just found to be missing.
     pub(super) fn add<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Record<'g> {
         guard.assert_protects(self.database);
-        let writer = self.by_hash.lock(self.by_hash.hash(key), guard);
+        self.add_at(key, self.by_hash.hash(key), self.in_order.locate(key, guard), guard)
+    }
+
+    /// The key's record, and whether it was missing. It expects that, and so overlaps its cache miss
+    /// in the hash index with those in the ordered index.
+    #[inline(never)]
+    pub(super) fn find_or_add_new<'g>(
+        &'g self,
+        key: &[u8],
+        guard: &'g Guard,
+    ) -> (Record<'g>, bool) {
+        guard.assert_protects(self.database);
+        let hash = self.by_hash.hash(key);
+        self.by_hash.prefetch_for_writing(hash, guard);
+        let located = self.in_order.locate(key, guard);
+        match self.by_hash.find(key, hash, guard) {
+            Some(record) => (record, false),
+            None => (self.add_at(key, hash, located, guard), true),
+        }
+    }
+
+    fn add_at<'g>(
+        &'g self,
+        key: &[u8],
+        hash: KeyHash,
+        at: Located,
+        guard: &'g Guard,
+    ) -> Record<'g> {
+        let writer = self.by_hash.lock(hash, guard);
         writer.find(key).unwrap_or_else(|| {
             let record = Record::new(key, guard);
-            // SAFETY: the record is new, and `Latch::remove` unlinks it before retiring it.
+            // SAFETY: the record is new, and `Latch::remove` unlinks it before retiring it. Both
+            // callers located this key.
             unsafe {
-                self.in_order.insert(record, guard);
+                self.in_order.insert(record, at, guard);
                 writer.insert(record);
             }
             record
@@ -148,9 +188,9 @@ impl Rows {
         guard.assert_protects(self.database);
         let more = !span.is_empty();
         if more {
-            self.in_order.take(span, direction, limit, out, guard);
+            let following = self.in_order.take(span, direction, limit, out, guard);
             work::count(Work::Rows, || out.len());
-            out.iter().for_each(|record| record.prefetch());
+            following.advance(span, out);
         }
         more
     }
@@ -163,40 +203,53 @@ impl Rows {
     ) -> impl Iterator<Item = Entry<'g>> + use<'g> {
         let mut records = Records::new();
         self.take(span, Direction::Forward, usize::MAX, &mut records, guard);
+        records.iter().for_each(|record| record.prefetch());
         records.iter().for_each(|record| record.prefetch_newest());
         records.into_iter().map(move |record| Entry { rows: self, record, guard })
     }
 
     /// As [`take`](Self::take), showing each record to `read` once it and its newest version have
-    /// had time to arrive.
+    /// had time to arrive. Returns how many records it showed. `value_bytes` is how much of each
+    /// value to expect to read.
     ///
-    /// Prefetches are spread between the reads. A burst of them would stall the processor.
+    /// Prefetches are spread between the reads, as a burst of them would stall the processor. They
+    /// run on into the records that the next call will take, as far as `size` says that any will.
     #[inline]
     pub fn read<'g>(
         &'g self,
         span: &mut Span,
         direction: Direction,
-        limit: usize,
+        size: BatchSize,
+        value_bytes: usize,
         guard: &'g Guard,
         mut read: impl FnMut(Record<'g>),
-    ) {
-        const VERSIONS_AHEAD: usize = 8;
-        const RECORDS_AHEAD: usize = 18;
+    ) -> usize {
+        const VERSIONS_AHEAD: usize = 10;
         guard.assert_protects(self.database);
         if span.is_empty() {
-            return;
+            return 0;
         }
         let mut records = Records::new();
-        self.in_order.take(span, direction, limit, &mut records, guard);
-        work::count(Work::Rows, || records.len());
+        let following = self.in_order.take(span, direction, size.rows, &mut records, guard);
+        let taken = records.len();
+        work::count(Work::Rows, || taken);
+        records.iter().take(LOOKAHEAD).for_each(|record| record.prefetch());
+        let wanted_later = (size.rows - taken).saturating_add(size.lookahead);
+        if wanted_later > 0 && !cfg!(loom) {
+            following.add_to(&mut records, wanted_later);
+            records.iter().take(LOOKAHEAD).skip(taken).for_each(|record| record.prefetch());
+        }
+        let records = records.as_slice();
+        let prefetch_newest = |record: Record| record.prefetch_newest_with(value_bytes);
         let at = |index: usize| records.get(index).copied();
-        records.iter().take(RECORDS_AHEAD).for_each(|record| record.prefetch());
-        records.iter().take(VERSIONS_AHEAD).for_each(|record| record.prefetch_newest());
-        for (index, &record) in records.iter().enumerate() {
-            at(index + RECORDS_AHEAD).into_iter().for_each(Record::prefetch);
-            at(index + VERSIONS_AHEAD).into_iter().for_each(Record::prefetch_newest);
+        records.iter().take(VERSIONS_AHEAD).copied().for_each(prefetch_newest);
+        for (index, &record) in records[..taken].iter().enumerate() {
+            at(index + LOOKAHEAD).into_iter().for_each(Record::prefetch);
+            at(index + VERSIONS_AHEAD).into_iter().for_each(prefetch_newest);
             read(record);
         }
+        following.advance(span, &records[..taken]);
+        taken
     }
 
     /// Starts loading what [`find`](Self::find) and a read will need of the first rows of `span`.
@@ -210,6 +263,7 @@ impl Rows {
     ) -> usize {
         let mut records = Records::new();
         self.take(&mut span.clone(), direction, limit, &mut records, guard);
+        records.iter().for_each(|record| record.prefetch());
         for record in &records {
             record.prefetch_newest();
             self.by_hash.prefetch(self.by_hash.hash(record.key()), guard);
@@ -217,12 +271,13 @@ impl Rows {
         records.len()
     }
 
-    /// Starts loading what adding `key` will need of both indexes, side by side.
+    /// Starts loading what [`find`](Self::find) needs first.
     #[inline]
-    pub(super) fn prefetch_for_adding(&self, key: &[u8], guard: &Guard) {
+    pub fn prefetch_key(&self, key: &[u8], guard: &Guard) {
         guard.assert_protects(self.database);
-        self.by_hash.prefetch(self.by_hash.hash(key), guard);
-        self.in_order.prefetch(key, guard);
+        if !cfg!(loom) {
+            self.by_hash.prefetch_for_writing(self.by_hash.hash(key), guard);
+        }
     }
 
     /// Roughly how many records there are.
@@ -276,7 +331,7 @@ mod tests {
                     if step % 499 != 0 {
                         continue;
                     }
-                    let [lo, hi] = [(); 2].map(|()| KeyBuf::from_vec(key(random.u32(..20_000))));
+                    let [lo, hi] = [(); 2].map(|()| KeyBuf::from_slice(&key(random.u32(..20_000))));
                     let span = Span { lo, hi: random.bool().then_some(hi) };
                     let mut expected: Vec<_> =
                         model.iter().filter(|key| span.contains(key)).collect();

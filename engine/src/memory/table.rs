@@ -63,6 +63,8 @@ pub struct Table {
     update_locks: OnceLock<Arc<Table>>,
     /// How many more locking scans are to take an update lock first.
     pub(crate) scans_wanting_update_locks: std::sync::atomic::AtomicU8,
+    /// How many threads are pausing before they ask for one of its update locks.
+    pub(crate) pausing_threads: std::sync::atomic::AtomicU32,
 }
 
 impl Table {
@@ -81,6 +83,7 @@ impl Table {
             residency: AtomicU64::new(residency as u64),
             update_locks: OnceLock::new(),
             scans_wanting_update_locks: Default::default(),
+            pausing_threads: Default::default(),
         })
     }
 

@@ -3,8 +3,6 @@
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use bytes::Bytes;
-
 use crate::memory::Payload;
 use crate::value::{Shared, Value};
 
@@ -17,17 +15,18 @@ const KEPT_BYTES: usize = 40 << 10;
 const MAX_KEEPERS: usize = 64;
 const SMALL_BYTES: usize = 4 << 10;
 
-/// Where a row's key lies in the bytes, and its value if that was copied.
-#[derive(Clone, Copy)]
+/// Where a row's key ends among the keys, and its value among the values. Each starts where the
+/// last row's ended.
+#[derive(Clone, Copy, Default)]
 struct Entry {
-    start: usize,
-    key_end: usize,
-    end: usize,
+    key_end: u32,
+    value_end: u32,
     value: Location,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 enum Location {
+    #[default]
     Copied,
     Shared(u32),
     /// A tombstone, which hides the key in the data files.
@@ -35,8 +34,10 @@ enum Location {
 }
 
 pub(super) struct Buffer {
+    /// The first stands for no row, and only says where the next starts.
     entries: Vec<Entry>,
-    bytes: Vec<u8>,
+    keys: Vec<u8>,
+    values: Vec<u8>,
     shared: Vec<Shared>,
     full_bytes: usize,
 }
@@ -93,44 +94,49 @@ impl Buffer {
     fn new(full_bytes: usize) -> Box<Self> {
         // Growing from nothing would leave blocks of every small size in the allocator's cache for
         // this thread.
-        let (entries, bytes) = (Vec::with_capacity(16), Vec::with_capacity(SMALL_BYTES));
-        Box::new(Self { entries, bytes, shared: Vec::new(), full_bytes })
+        let [keys, values] = [SMALL_BYTES / 2; 2].map(Vec::with_capacity);
+        let mut entries = Vec::with_capacity(16);
+        entries.push(Entry::default());
+        Box::new(Self { entries, keys, values, shared: Vec::new(), full_bytes })
     }
 
     #[inline]
     pub fn recycle(mut self: Box<Self>) {
         self.clear();
-        self.bytes.shrink_to(KEPT_BYTES);
+        self.values.shrink_to(KEPT_BYTES);
+        self.keys.shrink_to(KEPT_BYTES.saturating_sub(self.values.capacity()).max(SMALL_BYTES));
         let _ = SPARES.try_with(|spares| spares.keep(self));
     }
 
     #[inline]
     pub fn clear(&mut self) {
-        self.entries.clear();
-        self.bytes.clear();
+        self.entries.truncate(1);
+        self.keys.clear();
+        self.values.clear();
         self.shared.clear();
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.entries.len() - 1
     }
 
     pub fn is_tombstone(&self, index: usize) -> bool {
-        matches!(self.entries[index].value, Location::Deleted)
+        matches!(self.entries[index + 1].value, Location::Deleted)
     }
 
+    #[inline]
     pub fn is_full(&self) -> bool {
-        self.bytes.len() >= self.full_bytes
+        self.keys.len() + self.values.len() >= self.full_bytes
     }
 
     #[inline(always)]
     fn push_entry(&mut self, key: &[u8], copied: &[u8], value: Location) {
-        let start = self.bytes.len();
-        let key_end = start + key.len();
-        self.entries.push(Entry { start, key_end, end: key_end + copied.len(), value });
-        self.bytes.extend_from_slice(key);
-        self.bytes.extend_from_slice(copied);
+        self.keys.extend_from_slice(key);
+        self.values.extend_from_slice(copied);
+        // A buffer is full long before its size would overflow.
+        let (key_end, value_end) = (self.keys.len() as u32, self.values.len() as u32);
+        self.entries.push(Entry { key_end, value_end, value });
     }
 
     #[inline(always)]
@@ -144,7 +150,7 @@ impl Buffer {
         self.shared.push(value);
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, key: &[u8], value: Option<Payload>) {
         match value {
             Some(Payload::Inline(value)) => self.push_copy(key, value),
@@ -164,41 +170,42 @@ impl Buffer {
     /// Adds another buffer's row, unless it is a tombstone.
     pub fn push_from(&mut self, other: &Self, index: usize) {
         let Row { key, value, .. } = other.row(index);
-        match other.entries[index].value {
+        match other.entries[index + 1].value {
             Location::Copied => self.push_copy(key, value),
             Location::Shared(index) => self.push_shared(key, other.shared[index as usize].clone()),
             Location::Deleted => {}
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn row(&self, index: usize) -> Row<'_> {
-        let Entry { start, key_end, end, value } = self.entries[index];
-        let (key, copied) = self.bytes[start..end].split_at(key_end - start);
-        match value {
-            Location::Shared(index) => {
-                let shared = &self.shared[index as usize];
-                Row { key, value: shared.bytes(), shared: Some(shared) }
-            }
-            _ => Row { key, value: copied, shared: None },
+        let (this, before) = (self.entries[index + 1], self.entries[index]);
+        let key_onward = &self.keys[before.key_end as usize..];
+        let key = &key_onward[..(this.key_end - before.key_end) as usize];
+        if let Location::Shared(index) = this.value {
+            let shared = &self.shared[index as usize];
+            let (value, shared) = (shared.bytes(), Some(shared));
+            return Row { key, value, key_onward, value_onward: value, shared };
         }
+        let value_onward = &self.values[before.value_end as usize..];
+        let value = &value_onward[..(this.value_end - before.value_end) as usize];
+        Row { key, value, key_onward, value_onward, shared: None }
+    }
+
+    /// The keys end to end, and where each one ends.
+    pub fn keys(&self) -> (&[u8], impl Iterator<Item = u32>) {
+        (&self.keys, self.entries[1..].iter().map(|entry| entry.key_end))
     }
 }
 
-/// A row that a scan lends until its next step.
-#[derive(Clone, Copy, Debug)]
-pub struct Row<'a> {
-    /// Its key.
+/// A row that a buffer lends.
+#[derive(Clone, Copy)]
+pub(super) struct Row<'a> {
     pub key: &'a [u8],
-    /// Its value.
     pub value: &'a [u8],
-    shared: Option<&'a Shared>,
-}
-
-impl Row<'_> {
-    /// Its value, owned. A long one is not copied.
-    #[inline]
-    pub fn value_to_bytes(&self) -> Bytes {
-        self.shared.map_or_else(|| Bytes::copy_from_slice(self.value), Shared::to_bytes)
-    }
+    /// The key and all the buffer's later keys, and the same for the value.
+    pub key_onward: &'a [u8],
+    pub value_onward: &'a [u8],
+    /// The value, if it was too long to copy.
+    pub shared: Option<&'a Shared>,
 }

@@ -16,7 +16,7 @@ use pentimento_storage::{Storage, StoredRow};
 
 use super::file_cursor::FileCursor;
 use super::{Method, ScanState};
-use crate::memory::{Record, Table};
+use crate::memory::{BatchSize, Record, Table};
 use crate::snapshots::View;
 use crate::transaction::{Call, Lookup};
 
@@ -106,6 +106,7 @@ impl ScanState {
     #[inline(never)]
     pub(super) fn note_dead_rows(&mut self, call: &mut Call, has_found_row: bool) -> Result<()> {
         let (rows, long_run_rows) = (call.dead_rows.get(), call.engine.options.long_run_rows);
+        call.state.garbage.is_in_the_way = true;
         if has_found_row && self.dead_run.is_none() && rows < long_run_rows {
             return Ok(());
         }
@@ -278,11 +279,18 @@ impl Search<'_, '_> {
             let search = |_| -> Option<()> {
                 in_memory.clear();
                 unread.clone_from(&start);
-                self.table.rows.read(&mut unread, direction, usize::MAX, &call.pin(), |record| {
-                    if in_memory.last().is_none_or(|(_, verdict)| *verdict != Verdict::Alive) {
-                        in_memory.push((KeyBuf::from_slice(record.key()), self.judge(record)));
-                    }
-                });
+                self.table.rows.read(
+                    &mut unread,
+                    direction,
+                    BatchSize::WHOLE_LEAF,
+                    0,
+                    &call.pin(),
+                    |record| {
+                        if in_memory.last().is_none_or(|(_, verdict)| *verdict != Verdict::Alive) {
+                            in_memory.push((KeyBuf::from_slice(record.key()), self.judge(record)));
+                        }
+                    },
+                );
                 None
             };
             let Lookup::TryFiles(storage) = call.search_memory(self.table, search) else {

@@ -109,7 +109,7 @@ impl ScanState {
 
     /// Prefetches the next few records, once the last few are used up.
     fn prefetch(&mut self, call: &Call, table: &Table) {
-        if self.prefetched_rows == 0 && !cfg!(loom) {
+        if self.prefetched_rows == 0 && self.batch.rows > 1 && !cfg!(loom) {
             self.prefetched_rows =
                 table.rows.prefetch(&self.remaining, self.direction, PREFETCHED_ROWS, &call.pin());
         }

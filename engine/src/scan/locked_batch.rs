@@ -1,12 +1,16 @@
-//! A serializable scan's batch: a leaf's worth of rows, locked with one growth of its range.
+//! A serializable scan's batch: many rows, locked with one growth of its range.
 //!
 //! The rows are first read with no lock, as of the latest commit. Then, under the table's mutex,
 //! the scan checks that nobody is writing those keys or has written them since, and covers them.
 //! If anything has changed, or is in the way, it takes single steps instead.
 //!
+//! A scan with a predicate passes rows that do not match in the same way. It ends its batch before
+//! the first that does, which a single step then locks.
+//!
 //! What lies beyond the caller's position is given back to whoever needs it, so a half-read scan
 //! blocks no more than if it had locked a row at a time.
 
+use std::ops::Bound;
 use std::sync::Arc;
 
 use pentimento_base::{Result, Span, Timestamp};
@@ -14,8 +18,9 @@ use pentimento_isolation::{LockMode, ReadRule};
 use pentimento_storage::Storage;
 
 use super::buffer::Buffer;
+use super::read_ahead::MAX_BATCH_ROWS;
 use super::{SINGLE_STEPS_AFTER_WASTE, ScanState};
-use crate::memory::{Records, Residency, Stamp, Table};
+use crate::memory::{BatchSize, Records, Residency, Stamp, Table};
 use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
 use crate::transaction::Call;
@@ -30,8 +35,11 @@ impl ScanState {
     ) -> Result<()> {
         call.prepare_to_lock();
         let locks_ranges = call.state.settings.rule == ReadRule::LockPredicates;
-        let wants_many = self.batch_rows > 1 || table.is_partial();
-        if locks_ranges && self.predicate.is_none() && wants_many && self.single_steps <= 1 {
+        let wants_many = match self.predicate {
+            None => self.batch.rows > 1 || table.is_partial(),
+            Some(_) => self.rows_since_match >= call.engine.options.long_run_rows.div_ceil(8),
+        };
+        if locks_ranges && wants_many && self.single_steps <= 1 {
             self.single_steps = 0;
             if self.try_batch(call, table, rows)? {
                 return call.check_table(table);
@@ -41,7 +49,9 @@ impl ScanState {
             (self.file_cursor, self.single_steps) = (None, SINGLE_STEPS_AFTER_WASTE + 1);
         }
         self.single_steps = self.single_steps.saturating_sub(1).max(1);
-        self.step_with_locks(call, table, rows)
+        self.step_with_locks(call, table, rows)?;
+        self.rows_since_match = if rows.len() == 0 { self.rows_since_match + 1 } else { 0 };
+        Ok(())
     }
 
     /// Returns false, with nothing locked, if the batch cannot be had without waiting.
@@ -51,6 +61,12 @@ impl ScanState {
         table: &Arc<Table>,
         rows: &mut Buffer,
     ) -> Result<bool> {
+        if self.predicate.is_some() {
+            call.wait_for_pending_drop(table)?;
+            // The next match is probably about as far off as the last one is behind.
+            let rows = (2 * self.rows_since_match).min(MAX_BATCH_ROWS);
+            self.batch = BatchSize { rows, lookahead: rows };
+        }
         let range = self.scan_lock(call, table)?.range;
         let files = || call.engine.storage.as_ref().map(Storage::files_generation);
         let (residency, generation, latest) =
@@ -67,7 +83,16 @@ impl ScanState {
         if rows.len() > 0 {
             self.leave_unread_after(rows);
         }
-        let part = self.passed_by_batch();
+        let (mut part, mut rows_in_part) = (self.passed_by_batch(), rows.len());
+        let matches = |&index: &usize| {
+            let row = rows.row(index);
+            self.predicate.as_ref().is_some_and(|it| it.matches(row.key, row.value))
+        };
+        let first_match = self.predicate.as_ref().and_then(|_| (0..rows.len()).find(matches));
+        if let Some(index) = first_match {
+            part = part.up_to(Bound::Excluded(rows.row(index).key), self.direction);
+            rows_in_part = index;
+        }
 
         pause::reach(PausePoint::ScanBeforeProtecting);
         let mut ranges = table.locks.grow();
@@ -78,22 +103,33 @@ impl ScanState {
         // in a partial one it takes a checkpoint.
         let has_lost_write = match residency.is(Residency::Partial) {
             true => files() != generation,
-            false => rows_in_memory != rows.len(),
+            false => rows_in_memory != rows_in_part,
         };
-        if has_lost_write
-            || table.residency() != residency
-            || ranges.obstacle(&part, call.slot.id, LockMode::Shared).is_some()
-        {
+        let must_wait = match self.predicate {
+            None => ranges.obstacle(&part, call.slot.id, LockMode::Shared).is_some(),
+            Some(_) => ranges.first_announced(&part, self.direction).is_some(),
+        };
+        if has_lost_write || must_wait || table.residency() != residency {
             return Ok(false);
         }
-        if rows.len() > 1 {
-            let keys = (0..rows.len()).map(|index| rows.row(index).key);
-            self.locked_ahead = Some(ranges.cover_ahead(range, &part, self.direction, keys));
+        if rows.len() > 1 && self.predicate.is_none() {
+            self.locked_ahead = Some(ranges.cover_ahead(range, &part, self.direction, rows.keys()));
         } else {
             ranges.cover(range, &part);
         }
         drop(ranges);
         pause::reach(PausePoint::ScanAfterProtecting);
+        if self.predicate.is_some() {
+            rows.clear();
+            self.rows_since_match += rows_in_part;
+            if first_match.is_some() {
+                self.unread.clone_from(&self.remaining);
+                self.unread.skip_past(&part, self.direction);
+                (self.file_cursor, self.rows_since_match) = (None, 0);
+            }
+            self.scan_lock(call, table)?.passed.cover(&part);
+            call.wait_for_pending_drop(table)?;
+        }
         Ok(true)
     }
 

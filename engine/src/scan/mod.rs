@@ -8,14 +8,17 @@
 //!                      |<------------- remaining ------------->|
 //! ```
 //!
-//! The buffer is thrown away when the scan turns round, when its transaction writes or ends, or when
-//! another transaction needs a key that the scan has locked ahead of its caller.
+//! The buffer is thrown away when the scan turns round, when its transaction ends, rolls back or
+//! writes a key in it, or when another transaction needs a key that the scan has locked ahead of its
+//! caller.
 
 mod buffer;
 mod dead_rows;
 mod file_cursor;
 mod locked;
 mod locked_batch;
+mod own_writes;
+mod owned;
 mod read_ahead;
 mod unlocked;
 
@@ -28,18 +31,19 @@ use pentimento_isolation::detector::Read;
 use pentimento_isolation::locks::{LockerId, ScanPosition};
 use pentimento_isolation::{Predicate, ReadRule};
 
-use self::buffer::Buffer;
-pub use self::buffer::Row;
+use self::buffer::{Buffer, Row};
 use self::dead_rows::DeadRun;
 use self::file_cursor::FileCursor;
 use self::locked::ScanLock;
+use self::owned::Chunks;
+pub use self::owned::LentRow;
 use self::read_ahead::ReadAhead;
-use crate::memory::{Table, TableIndex};
+use crate::memory::{BatchSize, Table, TableIndex};
 use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
 use crate::transaction::{Call, Handle, Transaction};
 
-/// A caller that writes as it scans would waste every batch.
+/// A caller that writes just ahead of its scan would waste every batch.
 const SINGLE_STEPS_AFTER_WASTE: u8 = 4;
 
 /// A scan of one table.
@@ -92,18 +96,19 @@ struct ScanState {
     unread: Span,
     direction: Direction,
     read_ahead: ReadAhead,
-    batch_rows: usize,
+    batch: BatchSize,
     buffer: Option<Box<Buffer>>,
+    chunks: Chunks,
     /// How many rows of the buffer were looked at.
     position: usize,
     /// How many of them need no predicate, tracking or look at the clock to be handed out.
     plain_rows: usize,
-    /// The same, for rows that are locked ahead and must be counted out.
-    locked_rows: usize,
     /// How many rows ahead of a locking scan are on their way to the cache.
     prefetched_rows: usize,
     /// The transaction's changes and the engine's status when the buffer was filled.
     filled_at: Option<(i64, u64)>,
+    /// The length of the transaction's undo log at that time.
+    filled_after_writes: usize,
     file_cursor: Option<Box<FileCursor>>,
     /// Whether to look for a known run of dead rows before the next batch.
     may_skip: bool,
@@ -112,6 +117,8 @@ struct ScanState {
     locked_ahead: Option<ScanPosition>,
     /// How many more rows a locking scan takes one at a time, after a batch went to waste.
     single_steps: u8,
+    /// How many keys a locking scan with a predicate has passed since its last row.
+    rows_since_match: usize,
     /// The range locks of each end, by direction.
     locks: [Option<Box<ScanLock>>; 2],
 }
@@ -162,7 +169,7 @@ impl<'tx> Scan<'tx> {
 
     /// The next row from one end.
     #[inline(always)]
-    pub fn next_row(&mut self, direction: Direction) -> Result<Option<Row<'_>>> {
+    pub fn next_row(&mut self, direction: Direction) -> Result<Option<LentRow<'_>>> {
         self.state.advance(self.owner.handle(), direction)
     }
 
@@ -241,7 +248,7 @@ impl ScanState {
             && self.deadline.is_none_or(|deadline| Instant::now() < deadline)
     }
 
-    #[inline]
+    #[inline(always)]
     fn is_unchanged(&self, handle: &Handle, direction: Direction) -> bool {
         self.direction == direction
             && handle.engine().process.is_current()
@@ -255,18 +262,12 @@ impl ScanState {
         self.locked_ahead.as_ref().is_none_or(ScanPosition::advance)
     }
 
-    #[inline(never)]
-    fn take_locked_row(&self, handle: &Handle, direction: Direction) -> bool {
-        self.is_unchanged(handle, direction) && self.may_hand_out()
-    }
-
     #[inline(always)]
-    fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<Row<'_>>> {
-        let is_ready = match self.position < self.plain_rows {
-            true => self.is_unchanged(handle, direction),
-            false => self.position < self.locked_rows && self.take_locked_row(handle, direction),
-        };
-        if is_ready {
+    fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<LentRow<'_>>> {
+        if self.position < self.plain_rows
+            && self.is_unchanged(handle, direction)
+            && self.may_hand_out()
+        {
             self.position += 1;
         } else {
             let found = self.find_next(handle, direction);
@@ -275,7 +276,8 @@ impl ScanState {
                 return found.map(|_| None);
             }
         }
-        Ok(self.buffer.as_deref().map(|buffer| buffer.row(self.position - 1)))
+        let Some(buffer) = &self.buffer else { return Ok(None) };
+        Ok(Some(self.chunks.lend(buffer.row(self.position - 1))))
     }
 
     fn find_next(&mut self, handle: &Handle, direction: Direction) -> Result<bool> {
@@ -287,9 +289,7 @@ impl ScanState {
         let is_plain = matches!(self.method, Method::Unlocked(_) | Method::Locked)
             && self.predicate.is_none()
             && self.deadline.is_none();
-        let rows = if is_plain { buffer.len() } else { 0 };
-        (self.plain_rows, self.locked_rows) =
-            if self.locked_ahead.is_none() { (rows, 0) } else { (0, rows) };
+        self.plain_rows = if is_plain { buffer.len() } else { 0 };
         self.buffer = Some(buffer);
         found
     }
@@ -298,7 +298,9 @@ impl ScanState {
     /// Returns false at the end of the scan.
     fn search(&mut self, handle: &Handle, direction: Direction, rows: &mut Buffer) -> Result<bool> {
         let has_row = self.position < rows.len();
-        if !self.is_fresh(handle, direction) || (has_row && !self.may_hand_out()) {
+        let is_fresh = self.is_fresh(handle, direction)
+            || self.outlasts_own_writes(handle, direction, rows)?;
+        if !is_fresh || (has_row && !self.may_hand_out()) {
             if let Some(last) = self.position.checked_sub(1) {
                 self.remaining.skip_through(rows.row(last).key, self.direction);
             }
@@ -338,10 +340,11 @@ impl ScanState {
 
     fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
         rows.clear();
+        self.chunks.clear();
         let used_rows = std::mem::take(&mut self.position);
         let is_first =
             self.filled_at.replace((call.slot.changes.get(), call.engine.status())).is_none();
-        self.locked_ahead = None;
+        (self.locked_ahead, self.filled_after_writes) = (None, call.state.rows.write_count());
         let table = call.state.rows.table(self.table);
         call.check_table(table)?;
         if self.remaining.is_empty() {
@@ -354,9 +357,9 @@ impl ScanState {
         if std::mem::take(&mut self.may_skip) && self.skip_empty_spans(call)? {
             return Ok(());
         }
-        self.batch_rows = match self.method {
+        self.batch = match self.method {
             // A dirty read shows the row as it is when asked for.
-            Method::Unlocked(View::Newest) => 1,
+            Method::Unlocked(View::Newest) => BatchSize { rows: 1, lookahead: 0 },
             _ => self.read_ahead.next_batch(used_rows),
         };
         let table = call.state.rows.table(self.table);
@@ -364,7 +367,13 @@ impl ScanState {
             Method::Unlocked(view) | Method::Tracked(view, _) => {
                 self.read_batch(call, table, view, rows)?
             }
-            _ => self.read_with_locks(call, &Arc::clone(table), rows)?,
+            _ => {
+                // The slot keeps its clone, as every thread would otherwise write the table's count.
+                let kept = call.state.scanned_table.take().filter(|it| Arc::ptr_eq(it, table));
+                let table = kept.unwrap_or_else(|| Arc::clone(table));
+                self.read_with_locks(call, &table, rows)?;
+                call.state.scanned_table = Some(table);
+            }
         }
         if call.dead_rows.get() > 0 || self.dead_run.is_some() {
             self.note_dead_rows(call, rows.len() > 0)?;

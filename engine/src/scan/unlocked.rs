@@ -1,5 +1,5 @@
-//! Reading ahead for a scan that takes no locks: a leaf's worth of rows at a time, merged with the
-//! data files if the table is partial.
+//! Reading ahead for a scan that takes no locks: a batch of rows at a time, merged with the data
+//! files if the table is partial.
 
 use pentimento_base::{Result, TableId, Timestamp};
 use pentimento_storage::Storage;
@@ -67,16 +67,33 @@ impl ScanState {
     ) {
         rows.clear();
         self.unread.clone_from(&self.remaining);
-        let snapshots = &call.engine.snapshots;
-        table.rows.read(&mut self.unread, self.direction, self.batch_rows, &call.pin(), |record| {
-            match snapshots.visible(record, view) {
-                Some(it) if is_partial || !it.is_tombstone() => rows.push(record.key(), it.value()),
-                _ => {
-                    std::hint::cold_path();
-                    call.dead_rows.update(|dead| dead + usize::from(rows.len() == 0));
-                }
+        let (snapshots, guard, mut size) = (&call.engine.snapshots, call.pin(), self.batch);
+        let value_bytes = call.state.last_length_in(table.id).get();
+        loop {
+            size.rows -= table.rows.read(
+                &mut self.unread,
+                self.direction,
+                size,
+                value_bytes,
+                &guard,
+                |record| match snapshots.visible(record, view) {
+                    Some(it) if is_partial || !it.is_tombstone() => {
+                        rows.push(record.key(), it.value())
+                    }
+                    _ => {
+                        std::hint::cold_path();
+                        call.dead_rows.update(|dead| dead + usize::from(rows.len() == 0));
+                    }
+                },
+            );
+            if size.rows == 0 || rows.len() == 0 || rows.is_full() || self.unread.is_empty() {
+                break;
             }
-        });
+        }
+        if let Some(last) = rows.len().checked_sub(1).map(|last| rows.row(last)) {
+            let copied_bytes = if last.shared.is_none() { last.value.len() } else { 0 };
+            call.state.last_length_in(table.id).set(copied_bytes);
+        }
     }
 
     /// `in_memory` is all that memory shows of `remaining`, short of `unread`. Its rows win over
@@ -94,7 +111,7 @@ impl ScanState {
         let span = &self.remaining;
         let files = &mut FileCursor::seek(kept, storage, table, span, direction, snapshot)?.rows;
         let mut run = 0;
-        while rows.len() < self.batch_rows && !rows.is_full() {
+        while rows.len() < self.batch.rows && !rows.is_full() {
             let memory_key = (next < in_memory.len()).then(|| in_memory.row(next).key);
             let stored = files.current().filter(|row| !self.unread.contains(row.key));
             let (key, is_in_memory) = match (memory_key, stored) {
@@ -139,7 +156,7 @@ impl ScanState {
         }
         if rows.len() == 0 {
             call.dead_rows.update(|dead| dead + files.take_unseen());
-        } else if rows.len() >= self.batch_rows || rows.is_full() {
+        } else if rows.len() >= self.batch.rows || rows.is_full() {
             self.leave_unread_after(rows);
         }
         Ok(())

@@ -73,6 +73,8 @@ pub(crate) struct LocalGarbage {
     pub unswept: GarbageList,
     /// What one sweep could not clear. Most of it waits only for a transaction that was running.
     pub swept_once: GarbageList,
+    /// Whether a scan has had to pass deleted rows since the last sweep, as at the head of a queue.
+    pub is_in_the_way: bool,
     /// Whether the slot has added to the detector's history, which somebody must later expire.
     pub history_grew: bool,
     /// The live snapshots, when they were last read.

@@ -29,7 +29,7 @@ use pentimento_base::work::{self, Work};
 use pentimento_isolation::locks::{Locker, LockerId};
 
 pub(crate) use self::garbage::{GarbageList, LocalGarbage};
-pub(crate) use self::state::{LockPoint, SavedState, Settings, TxState, UpdateLocks};
+pub(crate) use self::state::{LockPoint, SavedState, Settings, Turn, TxState, UpdateLocks};
 use crate::append_only::AppendOnly;
 use crate::memory::{Counter, EpochMutex, LockTable};
 

@@ -6,15 +6,16 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
-use pentimento_base::{Age, Durability, Error, Timestamp, TxId, tx_id};
+use pentimento_base::{Age, Durability, Error, TableId, Timestamp, TxId, tx_id};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::{ReadOnlyTx, ReadWriteSet};
 use pentimento_isolation::locks::LockMark;
 use pentimento_storage::Batch;
 
 use super::LocalGarbage;
-use crate::memory::{LockedRows, TableChange, TableIndex};
+use crate::memory::{LockedRows, Table, TableChange, TableIndex};
 use crate::options::Retrying;
+use crate::value::LastLength;
 
 /// What is fixed when a transaction begins.
 #[derive(Default)]
@@ -45,6 +46,15 @@ pub(crate) struct UpdateLocks {
     /// Whether it has found one taken.
     pub has_met_another: bool,
     pub has_scanned: bool,
+    /// Whether it has taken any.
+    pub has_taken: bool,
+}
+
+/// When the slot's transactions last held update locks.
+#[derive(Clone, Copy)]
+pub(crate) struct Turn {
+    pub began: Instant,
+    pub ended: Instant,
 }
 
 impl UpdateLocks {
@@ -86,7 +96,12 @@ pub(crate) struct TxState {
     /// An error that lets the transaction go on, but that its commit must return.
     pub commit_error: Option<Error>,
     pub rows: LockedRows,
+    /// The table of the slot's last locking scan.
+    pub scanned_table: Option<Arc<Table>>,
     pub update_locks: UpdateLocks,
+    pub last_turn: Option<Turn>,
+    /// By table id, modulo their number.
+    last_lengths: [LastLength; 8],
     /// The tables in which its scans have recorded spans that are empty to it alone.
     pub tables_with_own_spans: Vec<TableIndex>,
     /// What the locks and the writes count for against `max_transaction_bytes`.
@@ -116,6 +131,9 @@ impl TxState {
             commit_error: None,
             rows,
             update_locks: UpdateLocks::default(),
+            scanned_table: None,
+            last_turn: None,
+            last_lengths: Default::default(),
             tables_with_own_spans: Vec::new(),
             lock_bytes: 0,
             write_bytes: 0,
@@ -128,6 +146,11 @@ impl TxState {
             garbage: LocalGarbage::default(),
             spare_ids: 0..0,
         }
+    }
+
+    #[inline(always)]
+    pub fn last_length_in(&self, table: TableId) -> &LastLength {
+        &self.last_lengths[table.0 as usize % self.last_lengths.len()]
     }
 
     /// Gives back the buffers that the next transaction would have reused.

@@ -12,22 +12,27 @@
 //! 4. **Stamps** its versions with the timestamp, and prunes the versions that they replaced.
 //! 5. **Releases** its locks.
 //!
+//! A large commit is *streamed*: it encodes and writes its rows in step 2, and is published there.
+//! A deferred commit is usually published there too, and written later.
+//!
 //! # Invariants
 //!
 //! 1. Until step 3 succeeds nobody has seen the writes as committed, so a failure is a rollback.
 //! 2. Once the commit is published, the slot keeps its timestamp until every version is stamped. At
 //!    other times that word may be zero, which means "not committed".
 
+use std::time::Instant;
+
 use pentimento_base::sync::atomic::Ordering;
 use pentimento_base::{Result, Timestamp, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::{Batch, Intent, Storage};
+use pentimento_storage::{Batch, Intent, RowWrite, Storage};
 
 use super::{Call, LockedTx, Transaction, errors};
 use crate::engine::closed;
-use crate::memory::{Guard, Pinning, Stamp};
+use crate::memory::{Guard, Pinning, Record, Stamp, Table};
 use crate::pause::{self, PausePoint};
 use crate::slots::{LockPoint, TxState};
 
@@ -35,7 +40,7 @@ use crate::slots::{LockPoint, TxState};
 const MAX_VERSIONS_PASSED: usize = 16;
 /// A row is hot if a small transaction rewrites it within this many commits.
 const HOT_COMMITS: u64 = 2048;
-const MAX_SMALL_WRITES: usize = 64;
+pub(super) const MAX_SMALL_WRITES: usize = 64;
 /// After a transaction that wrote this much, only the first few slots keep their buffers.
 const LARGE_BYTES: usize = 16 << 10;
 const SLOTS_WITH_LARGE_BUFFERS: LockerId = LockerId(16);
@@ -138,6 +143,14 @@ impl LockedTx<'_> {
     }
 }
 
+/// What the log must say of a row that the transaction has written. A pending drop locks its whole
+/// table, so it is this transaction's own: the write would go with the table, and is left out.
+#[inline]
+fn logged_write<'a>(table: &Table, record: Record<'a>) -> Option<RowWrite<'a>> {
+    let value = record.newest().expect("a write has its version").value().map(|it| it.bytes());
+    (!table.has_drop_pending()).then(|| RowWrite { table: table.id, key: record.key(), value })
+}
+
 impl Call<'_> {
     /// Rolls back whatever is not committed, and resets the slot. Returns true if maintenance is
     /// behind, and needs this thread's help.
@@ -150,6 +163,9 @@ impl Call<'_> {
         if !state.settings.read_only {
             (state.retry_is_futile, state.write_bytes) = (false, 0);
             state.batch.clear();
+            if state.update_locks.has_taken {
+                state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
+            }
             self.slot.budgeted_bytes_limit.set(i64::MAX);
             self.slot.tables_dropped.set(0);
         }
@@ -208,8 +224,9 @@ impl Call<'_> {
         let changes_tables = !self.state.table_changes.is_empty();
         let catalog_lock = changes_tables.then(|| self.prepare_table_changes()).transpose()?;
         let is_tracked = self.is_tracked_writer();
-        if self.engine.storage.is_some() || is_tracked || self.state.savepoints_made > 0 {
-            self.prepare_writes(is_tracked);
+        let fills_batch = self.engine.storage.is_some() && !self.streams_writes();
+        if fills_batch || is_tracked || self.state.savepoints_made > 0 {
+            self.prepare_writes(fills_batch, is_tracked);
         }
         let mut batch = std::mem::take(&mut self.state.batch);
         let ordered =
@@ -223,14 +240,22 @@ impl Call<'_> {
         Ok(())
     }
 
+    /// Whether the writes go to the log straight from their rows, and are never held twice. That
+    /// does I/O in step 2, which the detector runs under its mutex, so its transactions never do.
+    #[inline]
+    fn streams_writes(&self) -> bool {
+        self.state.write_bytes >= self.engine.options.streamed_commit_bytes
+            && !self.is_tracked_writer()
+    }
+
     /// Step 1. A row that was written on both sides of a savepoint has several uncommitted versions
     /// and as many entries in the undo log. Only the newest of each is kept.
-    fn prepare_writes(&mut self, is_tracked: bool) {
-        let (guard, writer, has_log) = (self.pin(), self.slot.id, self.engine.storage.is_some());
+    fn prepare_writes(&mut self, fills_batch: bool, is_tracked: bool) {
+        let (guard, writer) = (self.pin(), self.slot.id);
         let detector = self.engine.detector.as_ref().filter(|_| is_tracked);
         let TxState { rows, batch, read_write_set, savepoints_made, write_bytes, .. } = self.state;
         // The keys are left out of `write_bytes`, so this leaves them some room.
-        batch.reserve(if has_log { *write_bytes + *write_bytes / 8 } else { 0 });
+        batch.reserve(if fills_batch { *write_bytes + *write_bytes / 8 } else { 0 });
         let mut positions = 0..;
         rows.retain_writes(&guard, |table, chain| {
             let record = chain.record();
@@ -246,10 +271,8 @@ impl Call<'_> {
             {
                 chain.drop_second();
             }
-            // A pending drop locks its whole table, so it is this transaction's own. The write
-            // would go with the table, and need not be logged.
-            if has_log && !table.has_drop_pending() {
-                batch.push(table.id, record.key(), newest.value().map(|value| value.bytes()));
+            if fills_batch && let Some(write) = logged_write(table, record) {
+                batch.push(write.table, write.key, write.value);
             }
             if let Some(detector) = detector {
                 detector.note_write(read_write_set.get_or_insert_default(), table.id, record.key());
@@ -266,9 +289,13 @@ impl Call<'_> {
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };
-        storage.append(batch, self.state.settings.durability, |commit| {
-            self.slot.commit.store(commit.0, Ordering::Release);
-        })
+        let durability = self.state.settings.durability;
+        let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
+        if !self.streams_writes() {
+            return storage.append(batch, durability, assigned);
+        }
+        let writes = || self.state.rows.writes().filter_map(|(table, it)| logged_write(table, it));
+        storage.append_streamed(batch, writes, durability, assigned)
     }
 
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
@@ -308,7 +335,7 @@ impl Call<'_> {
         // this closure first, so that no reader takes the versions for committed. The detector goes
         // on counting such a withdrawn commit, which can only add conflicts.
         let mut is_withdrawn = false;
-        let published = storage.wait_published(commit, || {
+        let published = storage.wait_published(commit, self.state.settings.durability, || {
             self.slot.commit.store(0, Ordering::Release);
             is_withdrawn = true;
         });
@@ -326,15 +353,18 @@ impl Call<'_> {
         self.worker().refresh_horizon(&mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;
         let is_small = rows.write_count() <= MAX_SMALL_WRITES;
-        for (table, chain) in rows.drain_writes(0, &guard) {
+        for (position, (table, chain)) in rows.drain_writes(0, &guard).enumerate() {
             chain.commit(commit);
             let record = chain.record();
             // Point the hash index at the new version, so that readers can prefetch it. A hot row
-            // is likely to be in the processor's cache anyway, so it gets no such hint.
-            let previous = record.versions().nth(1).and_then(|older| older.stamp().commit());
-            let is_hot =
-                is_small && previous.is_some_and(|at| commit.0.abs_diff(at.0) < HOT_COMMITS);
-            table.rows.hint(record, !is_hot, &guard);
+            // is likely to be in the processor's cache anyway, so it gets no such hint. Later
+            // writes gave theirs as they were made.
+            if position < MAX_SMALL_WRITES {
+                let previous = record.versions().nth(1).and_then(|older| older.stamp().commit());
+                let is_hot =
+                    is_small && previous.is_some_and(|at| commit.0.abs_diff(at.0) < HOT_COMMITS);
+                table.rows.hint(record, !is_hot, &guard);
+            }
             // `prune` names a snapshot if one still needs an old version. Garbage collection must
             // come back for that version, and for the record if the write was a delete.
             match chain.prune(&garbage.horizon, MAX_VERSIONS_PASSED) {

@@ -56,7 +56,9 @@ impl Transaction {
         call.is_ordinary_table(table).then_some(())?;
         let guard = call.pin();
         let record = table.rows.find_inline(key, &guard)?;
-        Some(out.set_from(table, record, call.engine.snapshots.visible(record, call.own_view())?))
+        let version = call.engine.snapshots.visible(record, call.own_view())?;
+        let last_length = call.state.last_length_in(table.id);
+        Some(out.set_predicted(table, record, version, last_length))
     }
 
     /// Locks and reads a row that is present, in memory, and held by nobody.

@@ -73,8 +73,9 @@ impl Call<'_> {
         let (mut records, mut passed) = (Records::new(), 0);
         // Most steps of a scan end at the first record.
         let batch =
-            |passed| if passed == 0 && stop == Stop::AtFirstRow { 2 } else { RECORDS_PER_STEP };
+            |passed| if passed == 0 && stop == Stop::AtFirstRow { 8 } else { RECORDS_PER_STEP };
         while table.rows.take(&mut window, direction, batch(passed), &mut records, guard) {
+            records.iter().for_each(|record| record.prefetch());
             for &record in &records {
                 passed += 1;
                 if !may_pass(record) {

@@ -7,25 +7,42 @@
 //!
 //! An update lock is the exclusive lock on the same key in a twin table that has no rows. It
 //! protects nothing, so a read goes on without it rather than fail.
+//!
+//! Handing a lock to another core costs more than a short transaction does. So a thread that does
+//! nothing but run such transactions, and finds the lock taken, pauses once before it queues. The
+//! holder then runs many in a row, until the other comes back and it pauses in its turn.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pentimento_base::sync::Backoff;
-use pentimento_base::{Direction, Span};
+use pentimento_base::{Direction, Span, wait};
 use pentimento_isolation::LockMode::Exclusive;
 use pentimento_isolation::locks::{Attempt, Request};
 
-use super::Call;
+use super::{Call, suspension};
 use crate::memory::{Guard, Table, TableIndex, TableKey};
+use crate::slots::{Settings, Turn};
 
 /// How many scans of a table take an update lock, after the last that had need of one.
 const SCANS_WITH_UPDATE_LOCKS: u8 = 7;
 /// The holder may never write, and may itself be waiting for the reader's thread.
 const MAX_WAIT: Duration = Duration::from_secs(5);
+/// Roughly what it costs to hand a lock to a running thread, and to a sleeping one.
+const HAND_OVER: Duration = Duration::from_micros(2);
+const WAKE_UP: Duration = Duration::from_micros(50);
+/// A thread pauses this long for each one that is pausing, itself included, up to a limit.
+const PAUSE_PER_THREAD: Duration = Duration::from_micros(400);
+const MAX_PAUSE: Duration = Duration::from_millis(5);
 /// What a scan locks that starts from the end of its table.
 const END_OF_TABLE: &[u8] = &[0xff; 9];
+
+fn pause(table: &Table) {
+    let threads = table.pausing_threads.fetch_add(1, Relaxed) + 1;
+    wait::back_off((PAUSE_PER_THREAD * threads).min(MAX_PAUSE));
+    table.pausing_threads.fetch_sub(1, Relaxed);
+}
 
 impl Call<'_> {
     /// Called before a plain read takes its shared lock.
@@ -72,14 +89,36 @@ impl Call<'_> {
     #[cold]
     fn lock_for_update(&mut self, row: &TableKey) {
         self.state.update_locks.left -= 1;
+        let is_first_lock = self.state.rows.held().is_empty();
         self.prepare_to_lock();
         let (twin, mut guard) = (TableKey { table: row.table.update_locks(), ..*row }, self.pin());
         if !self.state.rows.try_lock_or_add(&twin, Exclusive, &guard) {
+            if is_first_lock && self.is_in_a_tight_loop() {
+                guard.unpinned(|| pause(row.table));
+            }
             self.wait_for_update_lock(&twin, &mut guard);
+        }
+        let locks = &mut self.state.update_locks;
+        locks.has_met_another |= row.table.pausing_threads.load(Relaxed) > 0;
+        if !std::mem::replace(&mut locks.has_taken, true) {
+            let now = Instant::now();
+            self.state.last_turn = Some(Turn { began: now, ended: now });
         }
         if let Some(record) = twin.table.rows.find(twin.key, &guard) {
             self.state.garbage.queue(twin.table, record);
         }
+    }
+
+    /// Whether the slot's last transaction held its update locks only briefly, and has only just
+    /// ended. Its thread then has no other work, and holds no other lock, that a pause would hold up.
+    fn is_in_a_tight_loop(&self) -> bool {
+        let Settings { deadline, lock_timeout, .. } = self.state.settings;
+        let is_patient = deadline.is_none() && lock_timeout >= 10 * MAX_PAUSE && !cfg!(loom);
+        self.state.last_turn.filter(|_| is_patient).is_some_and(|Turn { began, ended }| {
+            ended - began < WAKE_UP
+                && ended.elapsed() < ended - began + HAND_OVER
+                && suspension::on_this_thread(self.engine, self.slot.id).is_empty()
+        })
     }
 
     fn wait_for_update_lock(&mut self, twin: &TableKey, guard: &mut Guard) {

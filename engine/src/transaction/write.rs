@@ -8,6 +8,7 @@ use pentimento_isolation::detector::Read;
 use pentimento_isolation::locks::RangeId;
 use pentimento_isolation::{LockMode, ReadRule};
 
+use super::commit::MAX_SMALL_WRITES;
 use super::locking::ENTRY_BYTES;
 use super::{Call, Transaction, errors};
 use crate::memory::{Guard, Pinning, Stamp, Table, TableKey};
@@ -178,6 +179,10 @@ impl Call<'_> {
         // The version is visible before this check, so a predicate lock that it misses finds it.
         if let Some(value) = value.filter(|_| row.table.locks.has_predicates()) {
             self.undo_if_matching(row, value, guard)?;
+        }
+        // In a large transaction, the row's hash bucket will have left the cache by the commit.
+        if writes >= MAX_SMALL_WRITES && value.is_some() {
+            row.table.rows.hint(self.state.rows.current(), true, guard);
         }
         match replaced {
             Some(_) => self.state.rows.current_chain(guard).drop_second(),

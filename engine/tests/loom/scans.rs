@@ -39,6 +39,16 @@ fn a_batch_notices_a_delete_whose_record_has_gone() {
 }
 
 #[test]
+fn a_batch_of_rows_that_do_not_match_is_locked_against_one_that_comes_to() {
+    check(2, Kind::Locks, &[(1, 0), (2, 0), (3, 0)], |rig| {
+        let (scanner, writer) = (rig.begin(Isolation::Serializable), impatient(rig));
+        let writer = rig.spawn(move |rig| rig.put(&writer, 3, 1).and_then(|()| writer.commit()));
+        let rows = rig.scan(&scanner, Some(Predicate::new(|_, value| value == [1]))).unwrap();
+        assert_eq!(rows.len(), usize::from(writer.join().unwrap().is_ok()), "a phantom");
+    });
+}
+
+#[test]
 fn a_span_that_is_recorded_as_empty_never_hides_an_insert() {
     check(2, Kind::Locks, &[(2, 0), (3, 0)], |rig| {
         rig.delete(2);

@@ -3,7 +3,7 @@
 
 use std::ops::Bound;
 
-use pentimento_base::{Span, TableId};
+use pentimento_base::{KeyBuf, Span, TableId};
 
 /// Up to this many keys and spans are searched one by one, unsorted.
 const SMALL: usize = 16;
@@ -157,7 +157,7 @@ impl KeySet {
         for neighbours in spans.chunk_by(|a, b| a.0 == b.0).flat_map(|table| table.chunks(group)) {
             let mut hull = Span::empty();
             neighbours.iter().for_each(|(_, span)| hull.cover(span));
-            hull.lo.truncate(COARSE_KEY_BYTES);
+            hull.lo = KeyBuf::from_slice(&hull.lo[..hull.lo.len().min(COARSE_KEY_BYTES)]);
             if let Some(hi) = hull.hi.as_ref().filter(|hi| hi.len() > COARSE_KEY_BYTES) {
                 hull.hi = Span::prefix(&hi[..COARSE_KEY_BYTES]).hi;
             }

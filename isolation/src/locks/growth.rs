@@ -79,13 +79,14 @@ impl Growth<'_> {
     }
 
     /// As [`cover`](Self::cover), for a `part` that ends with the last of `keys`. The caller has
-    /// only the first of those so far, and must count out the others.
-    pub fn cover_ahead<'k>(
+    /// only the first of those so far, and must count out the others. They are given end to end, with
+    /// the place where each one ends.
+    pub fn cover_ahead(
         &mut self,
         range: RangeId,
         part: &Span,
         direction: Direction,
-        keys: impl ExactSizeIterator<Item = &'k [u8]> + Clone,
+        keys: (&[u8], impl Iterator<Item = u32>),
     ) -> ScanPosition {
         self.cover(range, part);
         let (read_ahead, position) = ReadAhead::new(direction, keys);

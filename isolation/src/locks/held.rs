@@ -18,6 +18,9 @@ pub struct HeldLocks<R> {
     pub(super) stack: Vec<Held<R>>,
     /// The table and id of each `Held::Range`, kept apart so that stack entries stay small.
     pub(super) ranges: Vec<(Arc<TableLocks>, RangeId)>,
+    /// The table of the range that was closed last. The next range most likely reuses this clone, and
+    /// so does not write a reference count that all threads share.
+    pub(super) spare_table: Option<Arc<TableLocks>>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -71,7 +74,8 @@ impl<R: Row> HeldLocks<R> {
     /// Starts a range lock that covers nothing, to be grown by [`TableLocks::grow`].
     pub fn open_range(&mut self, table: &Arc<TableLocks>, kind: RangeKind) -> RangeId {
         let range = table.open(self.id(), kind);
-        self.ranges.push((Arc::clone(table), range));
+        let spare = self.spare_table.take().filter(|spare| Arc::ptr_eq(spare, table));
+        self.ranges.push((spare.unwrap_or_else(|| Arc::clone(table)), range));
         self.stack.push(Held::Range);
         range
     }

@@ -6,8 +6,8 @@
 
 use std::cmp::Ordering;
 
-use pentimento_base::Span;
 use pentimento_base::work::{self, Work};
+use pentimento_base::{Span, keys};
 
 use super::LockerId;
 
@@ -15,10 +15,7 @@ const NONE: u32 = u32::MAX;
 
 /// The first 16 bytes of a key, as a number. Keys with unequal heads sort as their heads do.
 fn head(key: &[u8]) -> u128 {
-    let mut bytes = [0; 16];
-    let length = key.len().min(16);
-    bytes[..length].copy_from_slice(&key[..length]);
-    u128::from_be_bytes(bytes)
+    u128::from(keys::prefix(key)) << 64 | u128::from(keys::prefix(key.get(8..).unwrap_or_default()))
 }
 
 /// The owner and the kind of a span, or of all those in a subtree. A kind is one of three bits.
@@ -202,7 +199,7 @@ impl<T> IntervalTree<T> {
     }
 
     fn order(&self, a: u32, b: u32) -> Ordering {
-        (&*self.span(a).lo, a).cmp(&(&*self.span(b).lo, b))
+        (&self.span(a).lo, a).cmp(&(&self.span(b).lo, b))
     }
 
     fn children(&self, node: u32) -> (u32, u32) {
@@ -281,7 +278,9 @@ mod tests {
             // Odd seeds share a prefix longer than a head, so every comparison ties.
             let key = |random: &mut fastrand::Rng| -> KeyBuf {
                 let tail = (0..random.usize(0..4)).map(|_| random.u8(0..4));
-                std::iter::repeat_n(7, seed as usize % 2 * 20).chain(tail).collect()
+                let key: Vec<u8> =
+                    std::iter::repeat_n(7, seed as usize % 2 * 20).chain(tail).collect();
+                KeyBuf::from_slice(&key)
             };
             let owner_and_kind = |value: usize| (value / 50 % 3, value % 7 % 3);
             let label = |value| {

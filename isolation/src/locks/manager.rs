@@ -121,7 +121,7 @@ impl<R: Row> LockManager<R> {
         let lockers = &mut self.queues.lock().lockers;
         let locker = Arc::new(Locker::new(LockerId(lockers.len() as u32)));
         lockers.push(Arc::clone(&locker));
-        HeldLocks { locker, stack: Vec::new(), ranges: Vec::new() }
+        HeldLocks { locker, stack: Vec::new(), ranges: Vec::new(), spare_table: None }
     }
 
     /// Whether a transaction should [yield](Self::yield_to_sleepers) before its first lock.
@@ -297,7 +297,7 @@ impl<R: Row> LockManager<R> {
     /// Releases the locks taken since `mark`, newest first, and undoes upgrades.
     #[inline]
     pub fn release_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
-        let HeldLocks { locker, stack, ranges } = held;
+        let HeldLocks { locker, stack, ranges, spare_table } = held;
         // The guard of the locker's list of shared rows, kept across rows to save locking it anew.
         // It is dropped before any call that may take the manager's mutex (invariant 4).
         let mut shared = None;
@@ -309,6 +309,7 @@ impl<R: Row> LockManager<R> {
                 shared = None;
                 let (table, range) = ranges.pop().expect("each range is on both lists");
                 self.grant_all(table.close(range));
+                *spare_table = Some(table);
                 continue;
             };
             let (word, state) = (row.word(), row.word().load());

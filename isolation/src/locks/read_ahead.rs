@@ -35,23 +35,18 @@ pub(super) struct ReadAhead {
     position: ScanPosition,
     direction: Direction,
     keys: Vec<u8>,
-    ends: Vec<usize>,
+    ends: Vec<u32>,
 }
 
 impl ReadAhead {
     /// A batch whose first row has been handed out.
-    pub fn new<'a>(
+    pub fn new(
         direction: Direction,
-        keys: impl ExactSizeIterator<Item = &'a [u8]> + Clone,
+        (keys, ends): (&[u8], impl Iterator<Item = u32>),
     ) -> (Self, ScanPosition) {
         let position = ScanPosition(Arc::new(AtomicUsize::new(1)));
-        let mut joined = Vec::with_capacity(keys.clone().map(<[u8]>::len).sum());
-        let ends = keys.map(|key| {
-            joined.extend_from_slice(key);
-            joined.len()
-        });
-        let ends = ends.collect();
-        (Self { position: position.clone(), direction, keys: joined, ends }, position)
+        let (keys, ends) = (keys.to_vec(), ends.collect());
+        (Self { position: position.clone(), direction, keys, ends }, position)
     }
 
     /// Whether the whole batch has been handed out, so that there is nothing to give back.
@@ -62,8 +57,8 @@ impl ReadAhead {
     /// Ends the lock's `span` at the last row that was handed out. No more will be.
     pub fn give_back(self, span: &mut Span) {
         let rows = self.position.0.fetch_or(REVOKED, Ordering::Relaxed).min(self.ends.len());
-        let start = rows.checked_sub(2).map_or(0, |before| self.ends[before]);
-        let last = std::ops::Bound::Included(&self.keys[start..self.ends[rows - 1]]);
+        let start = rows.checked_sub(2).map_or(0, |before| self.ends[before] as usize);
+        let last = std::ops::Bound::Included(&self.keys[start..self.ends[rows - 1] as usize]);
         *span = span.up_to(last, self.direction);
     }
 }

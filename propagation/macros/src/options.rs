@@ -12,7 +12,7 @@ const PROPAGATIONS: &[&str] =
     &["Required", "RequiresNew", "Nested", "Supports", "NotSupported", "Mandatory", "Never"];
 const ISOLATIONS: &[&str] =
     &["ReadUncommitted", "ReadCommitted", "RepeatableRead", "Snapshot", "Serializable"];
-const DURABILITIES: &[&str] = &["Sync", "Buffered"];
+const DURABILITIES: &[&str] = &["Sync", "Buffered", "Deferred"];
 
 /// One attribute's options.
 #[derive(Clone, Default)]

@@ -13,7 +13,7 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use pentimento_base::Timestamp;
+use pentimento_base::{Timestamp, keys};
 
 use super::frame::Handle;
 use crate::codec::Reader;
@@ -150,7 +150,7 @@ impl<'a> Block<'a> {
             let mut reader = Reader::at(self.entries, self.offset(index)?);
             let (_, prefix, suffix) = self.read_key(&mut reader)?;
             let order = match key.split_at(prefix.len().min(key.len())) {
-                _ if prefix.is_empty() => self.entries[suffix].cmp(key),
+                _ if prefix.is_empty() => keys::compare(&self.entries[suffix], key),
                 (start, rest) => {
                     self.entries[prefix].cmp(start).then_with(|| self.entries[suffix].cmp(rest))
                 }

@@ -87,7 +87,7 @@ impl DataFile {
     #[inline]
     pub fn get(&self, section: &Section, lookup: &Lookup<'_>) -> Result<Option<StoredVersion>> {
         let Some(handle) = self.find_data_block(section, lookup)? else { return Ok(None) };
-        let found = self.with_block(handle, Class::Data, |bytes| version_in(bytes, lookup))?;
+        let found = self.with_block(handle, Class::Row, |bytes| version_in(bytes, lookup))?;
         found.ok_or_else(|| self.raw.bad_block(handle.offset))
     }
 
@@ -168,7 +168,7 @@ impl DataFile {
         if let Some(seen) = self.cache.with(key, &look) {
             return Ok(seen);
         }
-        let kind = if class == Class::Data { Kind::Data } else { Kind::Index };
+        let kind = if class == Class::Index { Kind::Index } else { Kind::Data };
         let block = self.raw.read_block(handle, kind)?;
         self.cache.offer(key, class, &block);
         Ok(look(&block))

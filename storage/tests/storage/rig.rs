@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use pentimento_base::{
-    CommitClock, Direction, Durability, Horizon, Result, Span, TableId, Timestamp,
+    CommitClock, Direction, Durability, Horizon, KeyBuf, Result, Span, TableId, Timestamp,
 };
 use pentimento_storage::{Batch, Intent, Storage, StorageOptions};
 use pentimento_wal::fs::{FileSystem, SimFileSystem};
@@ -139,7 +139,7 @@ impl Rig {
         backward: bool,
         snapshot: Timestamp,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let span = Span { lo: lo.into(), hi: hi.map(Into::into) };
+        let span = Span { lo: KeyBuf::from_slice(lo), hi: hi.map(KeyBuf::from_slice) };
         let direction = if backward { Direction::Backward } else { Direction::Forward };
         let mut cursor = self.storage.files().cursor(table, &span, direction, snapshot);
         let mut rows = Vec::new();

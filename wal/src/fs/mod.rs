@@ -69,6 +69,9 @@ pub trait File: Debug + Send + Sync {
     /// Whether the file is known to have been removed, so that what it holds ends with its handle.
     fn is_removed(&self) -> bool;
 
+    /// Hints that `range` will soon be synced. It promises nothing, and a later sync reports errors.
+    fn start_write_back(&self, _range: Range<u64>) {}
+
     /// Takes space on the disk for `range`, whose bytes are then arbitrary. After an error, any
     /// part of it may have been taken.
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {

@@ -167,7 +167,13 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
             assert!(published.now().0 < sequence);
             order.lock().unwrap().push(payload.clone());
         };
-        let sequence = log.append(&payload, round % 8 == thread % 2, assigned).unwrap();
+        let sequence = log
+            .append(
+                &payload,
+                [SYNC, BUFFERED, DEFERRED, BUFFERED][usize::from(round + thread) % 4],
+                assigned,
+            )
+            .unwrap();
         log.wait_published(sequence, || ()).unwrap();
         assert!(published.now().0 >= sequence);
         match (thread, round % 32) {

@@ -1,22 +1,24 @@
 //! A seeded workload, crashed or failed at each of its I/O calls, and again while it recovers.
 
 use fastrand::Rng;
-use pentimento_base::{ErrorKind, Result};
+use pentimento_base::{Durability, ErrorKind, Result};
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-use pentimento_wal::{Log, LogOptions, Recovery, Start};
+use pentimento_wal::{Log, LogOptions, Recovery, Sink, Start, Streamed};
 
-use crate::support::{Published, SYNC, create_with, payloads};
+use crate::support::{BUFFERED, DEFERRED, Published, SYNC, create_with, payloads};
 
 const SEGMENT_BYTES: u64 = 2048;
 const STEPS: usize = 40;
 
-/// The log's owner, and what it has been must_exist.
+/// The log's owner, and what it has been promised.
 #[derive(Clone, Default)]
 struct Owner {
     /// Stands for a manifest that is replaced atomically.
     start: Option<Start>,
     /// Every payload that may be in the log, from sequence one.
     history: Vec<Vec<u8>>,
+    /// The last commit that succeeded.
+    published: usize,
     /// How many must survive a killed process, and how many a power cut.
     acknowledged: usize,
     durable: usize,
@@ -28,17 +30,23 @@ impl Owner {
         let log = self.open(fs)?;
         let mut rng = Rng::with_seed(seed);
         (0..steps).try_for_each(|_| self.step(&log, &mut rng))?;
-        log.close().map(|()| self.durable = self.acknowledged)
+        log.close().map(|()| self.note_all_durable())
     }
 
     fn step(&mut self, log: &Log, rng: &mut Rng) -> Result<()> {
         match rng.u8(..16) {
-            0 => log.flush().map(|()| self.durable = self.acknowledged),
+            0 => log.flush().map(|()| self.note_all_durable()),
             1 => log.rotate(),
             2 => self.checkpoint(log),
             3..7 => self.commit(log, rng, SYNC),
-            _ => self.commit(log, rng, !SYNC),
+            7..12 => self.commit(log, rng, DEFERRED),
+            _ => self.commit(log, rng, BUFFERED),
         }
+    }
+
+    fn note_all_durable(&mut self) {
+        self.acknowledged = self.acknowledged.max(self.published);
+        self.durable = self.acknowledged;
     }
 
     fn open(&mut self, fs: &SimFileSystem) -> Result<Log> {
@@ -52,18 +60,28 @@ impl Owner {
         let recovered = recovery.last_sequence() as usize;
         let log = recovery.into_log(options, Published::default())?;
         self.history.truncate(recovered);
-        (self.acknowledged, self.durable) = (recovered, recovered);
+        (self.published, self.acknowledged, self.durable) = (recovered, recovered, recovered);
         Ok(log)
     }
 
     /// Commits a batch of one to three frames.
-    fn commit(&mut self, log: &Log, rng: &mut Rng, sync: bool) -> Result<()> {
+    fn commit(&mut self, log: &Log, rng: &mut Rng, durability: Durability) -> Result<()> {
         let first = self.history.len();
-        for _ in 0..rng.usize(1..=3) {
+        // Of several deferred frames, some could succeed and the others fail.
+        let frames = if durability == DEFERRED { 1 } else { rng.usize(1..=3) };
+        for _ in 0..frames {
             let limit = if rng.u8(..16) == 0 { 2 * SEGMENT_BYTES as usize } else { 300 };
             let mut payload = vec![0; rng.usize(..limit)];
             rng.fill(&mut payload);
-            assert_eq!(log.append(&payload, sync, |_| ())?, self.history.len() as u64 + 1);
+            // A streamed frame is written at once, so no other may be waiting to be withdrawn.
+            let is_streamed = frames == 1 && rng.bool();
+            let pieces = &|sink: &mut Sink| payload.chunks(200).for_each(sink);
+            let streamed = Streamed { pieces, make_room: &|bytes| bytes % 2 == 0 };
+            let sequence = match is_streamed {
+                true => log.append_streamed(streamed, durability, |_| ())?,
+                false => log.append(&payload, durability, |_| ())?,
+            };
+            assert_eq!(sequence, self.history.len() as u64 + 1);
             self.history.push(payload);
         }
         let mut withdrawn = 0;
@@ -78,11 +96,14 @@ impl Owner {
             if error.kind() != ErrorKind::OutcomeUnknown {
                 self.history.truncate(first);
             }
-            assert_eq!(log.append(b"", sync, |_| ()).unwrap_err().kind(), ErrorKind::Io);
+            assert_eq!(log.append(b"", durability, |_| ()).unwrap_err().kind(), ErrorKind::Io);
             return Err(error);
         }
-        self.acknowledged = self.history.len();
-        if sync {
+        self.published = self.history.len();
+        if durability != DEFERRED {
+            self.acknowledged = self.history.len();
+        }
+        if durability == SYNC {
             self.durable = self.acknowledged;
         }
         Ok(())

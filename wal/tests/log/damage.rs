@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
-use pentimento_base::{Error, ErrorKind};
+use pentimento_base::{Durability, Error, ErrorKind};
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
 use pentimento_wal::{LogContents, LogOptions, Recovery, Start};
 use twox_hash::XxHash3_64;
@@ -24,10 +24,10 @@ fn frame_offset(index: usize) -> usize {
 }
 
 /// A log of three frames to a segment, left as by a killed process or closed.
-fn written(commits: u8, sync: bool, close: bool) -> SimFileSystem {
+fn written(commits: u8, durability: Durability, close: bool) -> SimFileSystem {
     let (fs, log) = new_log(frame_offset(3) as u64);
     for payload in history(commits) {
-        commit(&log, &payload, sync).unwrap();
+        commit(&log, &payload, durability).unwrap();
     }
     if close {
         log.close().unwrap();
@@ -158,8 +158,8 @@ fn creating_a_log_never_replaces_one_with_frames() {
 
 #[test]
 fn keeping_only_the_newer_segment_s_data_leaves_a_prefix_with_every_synced_commit() {
-    for (sync, survivors) in [(BUFFERED, 0), (SYNC, 5)] {
-        let image = written(5, sync, false).power_cut_keeping(|path| path == path_of(2));
+    for (durability, survivors) in [(BUFFERED, 0), (SYNC, 5)] {
+        let image = written(5, durability, false).power_cut_keeping(|path| path == path_of(2));
         assert_eq!(replay(&image), history(survivors));
     }
 }
@@ -238,9 +238,12 @@ fn read_contents(fs: &SimFileSystem) -> (LogContents, Vec<u64>) {
 }
 
 /// One unsealed segment of these payloads.
-fn one_segment(payloads: impl IntoIterator<Item = Vec<u8>>, sync: bool) -> SimFileSystem {
+fn one_segment(
+    payloads: impl IntoIterator<Item = Vec<u8>>,
+    durability: Durability,
+) -> SimFileSystem {
     let (fs, log) = new_log(LARGE_SEGMENT_BYTES);
-    payloads.into_iter().for_each(|payload| _ = commit(&log, &payload, sync).unwrap());
+    payloads.into_iter().for_each(|payload| _ = commit(&log, &payload, durability).unwrap());
     fs
 }
 

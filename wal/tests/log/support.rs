@@ -3,12 +3,13 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_base::{CommitClock, Result};
+use pentimento_base::{CommitClock, Durability, Result};
 use pentimento_wal::fs::SimFileSystem;
 use pentimento_wal::{Log, LogOptions, Recovery, Segment, Start, segment_file_name};
 
-pub const SYNC: bool = true;
-pub const BUFFERED: bool = false;
+pub const SYNC: Durability = Durability::Sync;
+pub const BUFFERED: Durability = Durability::Buffered;
+pub const DEFERRED: Durability = Durability::Deferred;
 pub const LARGE_SEGMENT_BYTES: u64 = 32 << 20;
 /// Sizes from `docs/format.md`.
 pub const SEGMENT_HEADER_BYTES: usize = 64;
@@ -51,8 +52,8 @@ pub fn replay(fs: &SimFileSystem) -> Vec<Vec<u8>> {
     payloads(&scan(fs).unwrap())
 }
 
-pub fn commit(log: &Log, payload: &[u8], sync: bool) -> Result<u64> {
-    let sequence = log.append(payload, sync, |_| ())?;
+pub fn commit(log: &Log, payload: &[u8], durability: Durability) -> Result<u64> {
+    let sequence = log.append(payload, durability, |_| ())?;
     log.wait_published(sequence, || ()).map(|()| sequence)
 }
 

@@ -29,7 +29,7 @@ use pentimento_base::sync::{Mutex, MutexGuard};
 use self::hint::Hint;
 use self::packed::TAG_MASK;
 use self::segment::{Bucket, FULL_SIZE_BUCKETS, MIN_BUCKETS, Occupancy, Segment};
-use super::{Guard, Record, Version};
+use super::{Guard, Record, Version, os};
 
 /// Beyond this the directory stops doubling, and segments grow instead.
 const MAX_DEPTH: u32 = 24;
@@ -102,6 +102,14 @@ impl HashIndex {
     #[inline]
     pub fn prefetch(&self, hash: KeyHash, guard: &Guard) {
         self.segment(hash.place(), guard).prefetch(hash);
+    }
+
+    /// As [`prefetch`](Self::prefetch), with the mutex that adding or removing the key takes.
+    #[inline]
+    pub fn prefetch_for_writing(&self, hash: KeyHash, guard: &Guard) {
+        let segment = self.segment(hash.place(), guard);
+        segment.prefetch(hash);
+        os::prefetch(segment.block().as_ptr());
     }
 
     /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.

@@ -3,7 +3,7 @@
 use std::ptr::{self, NonNull};
 
 use pentimento_base::KeyBuf;
-use pentimento_base::keys::shared_bytes;
+use pentimento_base::keys::{compare, shared_bytes};
 use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
 
 use super::{CAPACITY, head};
@@ -93,14 +93,20 @@ impl Inner {
         }
         let wanted = head(key, self.prefix.len());
         let heads = &self.heads[1..self.len()];
-        let mut index = heads.partition_point(|&head| head < wanted);
-        while heads.get(index) == Some(&wanted) {
-            let bound = self.bound(index + 1);
-            if key < bound || (before && key == bound) {
-                break;
-            }
-            index += 1;
+        let mut low = heads.partition_point(|&head| head < wanted);
+        if heads.get(low) != Some(&wanted) {
+            return low;
         }
-        index
+        let mut high = heads.partition_point(|&head| head <= wanted);
+        // The last is tried first, because that is where ascending keys go.
+        let mut middle = high - 1;
+        while low < high {
+            match compare(key, self.bound(middle + 1)) {
+                order if order.is_lt() || (before && order.is_eq()) => high = middle,
+                _ => low = middle + 1,
+            }
+            middle = low.midpoint(high);
+        }
+        low
     }
 }

@@ -9,11 +9,11 @@
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 
-use pentimento_base::Span;
-use pentimento_base::keys::shared_bytes;
+use pentimento_base::keys::{less, shared_bytes};
 use pentimento_base::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
+use pentimento_base::{Direction, Span};
 
-use super::{CAPACITY, head};
+use super::{CAPACITY, Records, head};
 use crate::memory::{Record, heap, os, record};
 
 const LOCKED: u64 = 1;
@@ -90,6 +90,42 @@ impl Leaf {
         (0..size_of::<Self>()).step_by(64).for_each(|at| os::prefetch(leaf.wrapping_byte_add(at)));
     }
 
+    /// Starts loading what a scan needs of a leaf that it enters from one end.
+    #[inline]
+    pub fn prefetch_records(&self) {
+        let lines = |range: Range<usize>| range.step_by(64).for_each(|at| self.prefetch_at(at));
+        lines(0..std::mem::offset_of!(Self, heads) + 63);
+        lines(std::mem::offset_of!(Self, records)..size_of::<Self>());
+    }
+
+    #[inline(always)]
+    fn prefetch_at(&self, offset: usize) {
+        os::prefetch(ptr::from_ref(self).wrapping_byte_add(offset));
+    }
+
+    /// Adds to `out` the first `limit` records that a scan meets at `positions`, or all of them.
+    /// Returns how many positions that was.
+    #[inline(always)]
+    pub fn copy_records<'g>(
+        &'g self,
+        positions: &Range<usize>,
+        direction: Direction,
+        limit: usize,
+        out: &mut Records<'g>,
+    ) -> usize {
+        let slots = self.records[positions.clone()].iter();
+        let load = |slot: &AtomicPtr<_>| {
+            // SAFETY: as in `record`.
+            NonNull::new(slot.load(Ordering::Acquire)).map(|it| unsafe { Record::from_raw(it) })
+        };
+        let count = slots.len().min(limit);
+        match direction {
+            Direction::Forward => out.extend(slots.take(count).map_while(load)),
+            Direction::Backward => out.extend(slots.rev().take(count).map_while(load)),
+        }
+        count
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.length.load(Ordering::Acquire) as usize
@@ -108,15 +144,23 @@ impl Leaf {
         let wanted = head(key, self.skip as usize);
         let heads = &self.heads[..self.len()];
         let mut low = heads.partition_point(|head| head.load(Ordering::Acquire) < wanted);
-        let ties = heads[low..].iter().take_while(|head| head.load(Ordering::Acquire) == wanted);
-        let mut high = low + ties.count();
+        if heads.get(low).is_none_or(|head| head.load(Ordering::Acquire) != wanted) {
+            return low;
+        }
+        let is_tie = |head: &AtomicU64| head.load(Ordering::Acquire) == wanted;
+        let mut high = match heads.get(low + 1).is_some_and(is_tie) {
+            true => low + 2 + heads[low + 2..].partition_point(is_tie),
+            false => low + 1,
+        };
+        // The last is tried first, because that is where ascending keys go.
+        let mut middle = high - 1;
         while low < high {
-            let middle = low.midpoint(high);
-            if self.record(middle).is_some_and(|record| record.key() < key) {
+            if self.record(middle).is_some_and(|record| less(record.key(), key)) {
                 low = middle + 1;
             } else {
                 high = middle;
             }
+            middle = low.midpoint(high);
         }
         low
     }
@@ -124,7 +168,7 @@ impl Leaf {
     /// The positions of its keys that lie in `span`, which overlaps its own.
     #[inline]
     pub fn positions(&self, span: &Span) -> Range<usize> {
-        let start = if *span.lo > *self.span.lo { self.rank(&span.lo) } else { 0 };
+        let start = if span.lo > self.span.lo { self.rank(&span.lo) } else { 0 };
         let inside = span.hi.as_deref().filter(|hi| self.span.ends_after(hi));
         start..inside.map_or_else(|| self.len(), |hi| self.rank(hi)).max(start)
     }

@@ -9,6 +9,7 @@
 //! 3. Adding or removing a record locks only its leaf. Splits and merges also hold `reshaping`,
 //!    which is taken before any leaf.
 
+mod following;
 mod inner;
 mod leaf;
 mod reshape;
@@ -18,8 +19,9 @@ use std::ptr::NonNull;
 use arrayvec::ArrayVec;
 use pentimento_base::sync::atomic::{AtomicPtr, Ordering};
 use pentimento_base::sync::{Backoff, CachePadded, Mutex};
-use pentimento_base::{Direction, KeyBuf, Span, keys};
+use pentimento_base::{Direction, Span, keys};
 
+pub(super) use self::following::Following;
 use self::inner::{Inner, Node};
 use self::leaf::{Leaf, LockedLeaf};
 use super::{Guard, Record, record};
@@ -29,8 +31,11 @@ const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };
 /// A node with fewer entries is merged with a neighbour.
 const SPARSE: usize = CAPACITY / 4;
 
-/// Records of one leaf, in the order of a scan.
-pub(crate) type Records<'g> = ArrayVec<Record<'g>, CAPACITY>;
+/// How many records beyond those that it takes a scan may look at, to prefetch them.
+pub(super) const LOOKAHEAD: usize = 20;
+
+/// Records in the order of a scan: those of one leaf, and perhaps some that follow.
+pub(crate) type Records<'g> = ArrayVec<Record<'g>, { CAPACITY + LOOKAHEAD }>;
 
 /// The eight bytes of `key` after the first `skip`. Unequal heads order as their keys do.
 #[inline]
@@ -55,6 +60,9 @@ unsafe fn as_leaf<'g>(node: Node, _: &'g Guard) -> &'g Leaf {
     // SAFETY: the caller's promise; access rule 2.
     unsafe { node.cast().as_ref() }
 }
+
+/// The leaf that had some key's place, when that was looked for.
+pub(super) struct Located<'g>(&'g Leaf);
 
 /// Owns its records, and frees those still in it when dropped.
 pub(super) struct OrderedIndex {
@@ -100,15 +108,16 @@ impl OrderedIndex {
         }
     }
 
-    /// Starts loading the leaf of `key`.
-    pub fn prefetch(&self, key: &[u8], guard: &Guard) {
-        self.descend(|inner| inner.child_for(key, false), guard);
+    /// Finds the leaf of `key`, and starts loading it.
+    #[inline]
+    pub fn locate<'g>(&'g self, key: &[u8], guard: &'g Guard) -> Located<'g> {
+        Located(self.descend(|inner| inner.child_for(key, false), guard).0)
     }
 
     fn lock_leaf<'g>(&'g self, key: &[u8], guard: &'g Guard) -> LockedLeaf<'g> {
         let backoff = Backoff::new();
         loop {
-            match self.descend(|inner| inner.child_for(key, false), guard).0.try_lock() {
+            match self.locate(key, guard).0.try_lock() {
                 Some(locked) => return locked,
                 None => backoff.snooze(),
             }
@@ -120,9 +129,12 @@ impl OrderedIndex {
     /// # Safety
     ///
     /// The index takes the record over: it is in no other, and is retired only after `remove`.
-    pub unsafe fn insert(&self, record: Record, guard: &Guard) {
+    /// `located` is what [`locate`](Self::locate) gave for its key.
+    pub unsafe fn insert(&self, record: Record, located: Located, guard: &Guard) {
+        // A leaf that can still be locked has not been replaced, and so is still the right one.
+        let mut first_try = located.0.try_lock();
         loop {
-            let locked = self.lock_leaf(record.key(), guard);
+            let locked = first_try.take().unwrap_or_else(|| self.lock_leaf(record.key(), guard));
             if locked.leaf.len() < CAPACITY {
                 return locked.insert(record);
             }
@@ -143,57 +155,47 @@ impl OrderedIndex {
         }
     }
 
-    /// Fills `out` with up to `limit` records from one end of `span`, which is not empty, and takes
-    /// the keys that it passed out of `span`. Those may have no record at all.
+    /// Fills `out` with up to `limit` records of one leaf from one end of `span`, which is not empty.
     #[inline(always)]
     pub fn take<'g>(
         &'g self,
-        span: &mut Span,
+        span: &Span,
         direction: Direction,
         limit: usize,
         out: &mut Records<'g>,
-        guard: &'g Guard,
-    ) {
+        guard: &'g Guard<'g>,
+    ) -> Following<'g> {
         let choose = |inner: &Inner| match (direction, &span.hi) {
             (Direction::Forward, _) => inner.child_for(&span.lo, false),
             (Direction::Backward, Some(hi)) => inner.child_for(hi, true),
             (Direction::Backward, None) => inner.len() - 1,
         };
         let backoff = Backoff::new();
-        let (leaf, (parent, index), cut_short) = loop {
+        let (leaf, place, mut positions) = loop {
             let (leaf, place) = self.descend(choose, guard);
             let read = leaf.read(
                 #[inline(always)]
                 || {
                     let positions = leaf.positions(span);
-                    let cut_short = positions.len() > limit;
-                    let count = positions.len().min(limit);
                     out.clear();
-                    for step in 0..count {
-                        let index = match direction {
-                            Direction::Forward => positions.start + step,
-                            Direction::Backward => positions.end - 1 - step,
-                        };
-                        out.extend(leaf.record(index));
-                    }
-                    cut_short
+                    leaf.copy_records(&positions, direction, limit, out);
+                    positions
                 },
             );
             match read {
-                Some(cut_short) => break (leaf, place, cut_short),
+                Some(positions) => break (leaf, place, positions),
                 None => backoff.snooze(),
             }
         };
-        let next = if direction == Direction::Forward { index + 1 } else { index.wrapping_sub(1) };
-        if out.len() < limit && next < parent.len() && !cfg!(loom) {
-            Leaf::prefetch(parent.child(next).as_ptr().cast());
+        let goes_on = match direction {
+            Direction::Forward => leaf.span.hi.as_deref().is_some_and(|hi| span.ends_after(hi)),
+            Direction::Backward => span.lo < leaf.span.lo,
+        };
+        match direction {
+            Direction::Forward => positions.start += out.len(),
+            Direction::Backward => positions.end -= out.len(),
         }
-        match (out.last().filter(|_| cut_short), direction, &leaf.span.hi) {
-            (Some(last), ..) => span.skip_through(last.key(), direction),
-            (None, Direction::Forward, Some(hi)) => span.lo = KeyBuf::from_slice(hi),
-            (None, Direction::Forward, None) => *span = Span::empty(),
-            (None, Direction::Backward, _) => span.hi = Some(KeyBuf::from_slice(&leaf.span.lo)),
-        }
+        Following { leaf, positions, place: goes_on.then_some(place), direction, guard }
     }
 }
 

@@ -146,6 +146,14 @@ impl File for OsFile {
         rustix::fs::fstat(&self.0).is_ok_and(|status| status.st_nlink == 0)
     }
 
+    /// Linux starts to write the range's dirty pages, and drops only those that are clean already.
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    fn start_write_back(&self, range: std::ops::Range<u64>) {
+        if let bytes @ Some(_) = std::num::NonZeroU64::new(range.end - range.start) {
+            let _ = rustix::fs::fadvise(&self.0, range.start, bytes, rustix::fs::Advice::DontNeed);
+        }
+    }
+
     #[cfg(any(target_os = "linux", target_os = "android"))]
     fn allocate(&self, range: std::ops::Range<u64>) -> io::Result<()> {
         let (flags, bytes) = (rustix::fs::FallocateFlags::empty(), range.end - range.start);
