@@ -62,7 +62,7 @@ fn a_visit_allocates_nothing() {
 #[test]
 fn an_iterator_allocates_for_its_scan_and_not_for_its_rows() {
     let counts = allocations(&TxOptions::new().read_only(), |tx, table, _| {
-        assert_eq!(tx.iter(table).map(|row| black_box(row.unwrap())).count() as u64, ROWS);
+        assert_eq!(tx.iter(table).flatten().map(black_box).fold(0, |rows, _| rows + 1), ROWS);
     });
     assert!(counts.iter().all(|&count| count <= RUNS * 10), "{counts:?}");
 }

@@ -25,6 +25,11 @@ pub struct Pentimento {
 /// Opens a database with nothing but the set-up's level, durability and budget changed.
 pub fn open_db(setup: &Setup, dir: &Path) -> Result<Db> {
     let builder = Db::builder().memory_budget(setup.memory_bytes);
+    let builder = match setup.data {
+        // Its first transaction is larger than the default allows.
+        Data::LifeCycle(_) => builder.max_transaction_bytes(usize::MAX),
+        _ => builder,
+    };
     let builder = match setup.level {
         Level::ReadUncommitted => builder.default_isolation(Isolation::ReadUncommitted),
         Level::ReadCommitted => builder.default_isolation(Isolation::ReadCommitted),
@@ -35,6 +40,7 @@ pub fn open_db(setup: &Setup, dir: &Path) -> Result<Db> {
     };
     Ok(match setup.mode {
         Mode::Memory => builder.in_memory(),
+        Mode::Deferred => builder.durability(Durability::Deferred).open(dir)?,
         Mode::Buffered => builder.durability(Durability::Buffered).open(dir)?,
         Mode::Sync => builder.open(dir)?,
     })
@@ -68,7 +74,7 @@ impl Engine for Pentimento {
     }
 
     #[inline]
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let tx = self.db.begin().map_err(abort)?;
         let result = body(&mut Tx { tx: &tx, tables: &self.tables })?;
         tx.commit().map_err(abort)?;

@@ -1,6 +1,7 @@
 //! Measures Pentimento beside its peers. See `README.md` in this package.
 
 mod adapter;
+mod everyday;
 mod growth;
 mod service;
 mod storage;
@@ -8,21 +9,22 @@ mod storage;
 use std::process::ExitCode;
 
 use peers_harness::driver::{self, Build};
-use peers_harness::protocol::{CHILD_ARGUMENT, EngineKind, Role};
+use peers_harness::protocol::{CHILD_ARGUMENT, EngineKind, Role, Style};
 use peers_harness::server;
 
 fn main() -> anyhow::Result<ExitCode> {
     if std::env::args_os().nth(1).is_none_or(|argument| argument != CHILD_ARGUMENT) {
         let lock_file = include_str!("../Cargo.lock");
-        let (has_rocksdb, growth) = (cfg!(feature = "rocksdb"), growth::scenarios());
-        return driver::main(Build { lock_file, has_rocksdb, growth });
+        let (missing_peers, growth) = (peers_adapters::missing_peers(), growth::scenarios());
+        return driver::main(Build { lock_file, missing_peers, growth });
     }
     Ok(server::main(|role| match role {
-        Role::Contender(setup, dir) if setup.declarative => {
-            server::serve::<service::Service>(&setup, &dir)
-        }
         Role::Contender(setup, dir) if setup.engine == EngineKind::Pentimento => {
-            server::serve::<adapter::Pentimento>(&setup, &dir)
+            match setup.style {
+                Style::Tuned => server::serve::<adapter::Pentimento>(&setup, &dir),
+                Style::Declarative => server::serve::<service::Service>(&setup, &dir),
+                Style::Everyday => server::serve::<everyday::Everyday>(&setup, &dir),
+            }
         }
         Role::Contender(setup, dir) => peers_adapters::serve_peer(&setup, &dir),
         Role::Storage(setup, dir) => storage::serve(&setup, &dir),

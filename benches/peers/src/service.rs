@@ -31,7 +31,7 @@ impl Service {
 
 /// Picks out the conflicts of the attribute's own begin and commit, which it reports as failures.
 #[cold]
-fn classify(failure: Abort) -> Abort {
+pub fn classify(failure: Abort) -> Abort {
     match failure {
         Abort::Failed(error) => error.downcast().map_or_else(Abort::Failed, abort),
         other => other,
@@ -57,7 +57,7 @@ impl Engine for Service {
     }
 
     #[inline]
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         self.writing(body).map_err(classify)
     }
 }

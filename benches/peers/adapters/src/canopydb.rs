@@ -48,7 +48,7 @@ impl Engine for Canopydb {
     fn settings(setup: &Setup) -> String {
         let log = match setup.mode {
             Mode::Memory => "no log, no fsync",
-            Mode::Buffered => "log written on commit",
+            Mode::Deferred | Mode::Buffered => "log written on commit",
             Mode::Sync => "log synced on commit",
         };
         let mib = setup.memory_mib();
@@ -60,7 +60,7 @@ impl Engine for Canopydb {
         body(&mut Tx(OpenTables::new(&|table| self.tree(&tx, table))))
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let tx = self.db.begin_write()?;
         let result = body(&mut Tx(OpenTables::new(&|table| self.tree(&tx, table))))?;
         tx.commit()?;

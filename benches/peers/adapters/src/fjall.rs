@@ -31,7 +31,7 @@ fn keyspace_options(setup: &Setup) -> KeyspaceCreateOptions {
 fn persistence(mode: Mode) -> Option<PersistMode> {
     match mode {
         Mode::Memory => None,
-        Mode::Buffered => Some(PersistMode::Buffer),
+        Mode::Deferred | Mode::Buffered => Some(PersistMode::Buffer),
         Mode::Sync => Some(PersistMode::SyncData),
     }
 }
@@ -103,7 +103,7 @@ macro_rules! adapter {
 
             fn write<R>(
                 &self,
-                body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>,
+                mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>,
             ) -> TxResult<R> {
                 let tx = begin(&self.db)?.durability(self.persistence);
                 let mut writer = Tx { tx, keyspaces: &self.keyspaces };

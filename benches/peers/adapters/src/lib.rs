@@ -2,7 +2,10 @@
 
 mod canopydb;
 mod fjall;
+mod libmdbx;
 mod lmdb;
+#[cfg(feature = "mace")]
+mod mace;
 mod redb;
 #[cfg(feature = "rocksdb")]
 mod rocksdb;
@@ -12,13 +15,23 @@ mod surrealmx;
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use peers_harness::engine::{MAX_TABLES, TableId, TxResult};
-use peers_harness::protocol::{EngineKind, Setup};
+use peers_harness::protocol::{EngineKind, Mode, Setup};
 use peers_harness::server::serve;
+
+/// The peers whose features are off.
+pub fn missing_peers() -> Vec<EngineKind> {
+    let optional = [
+        (EngineKind::Mace, cfg!(feature = "mace")),
+        (EngineKind::Rocksdb, cfg!(feature = "rocksdb")),
+    ];
+    optional.into_iter().filter_map(|(peer, is_built)| (!is_built).then_some(peer)).collect()
+}
 
 /// Serves the driver with the peer that `setup` names.
 pub fn serve_peer(setup: &Setup, dir: &Path) -> Result<()> {
+    ensure!(setup.mode != Mode::Deferred, "only Pentimento runs in the deferred mode");
     match setup.engine {
         EngineKind::Lmdb => serve::<lmdb::Lmdb>(setup, dir),
         EngineKind::Surrealmx => serve::<surrealmx::Surrealmx>(setup, dir),
@@ -27,9 +40,12 @@ pub fn serve_peer(setup: &Setup, dir: &Path) -> Result<()> {
         EngineKind::Fjall => serve::<fjall::single_writer::Fjall>(setup, dir),
         EngineKind::FjallOptimistic => serve::<fjall::optimistic::Fjall>(setup, dir),
         EngineKind::Surrealkv => serve::<surrealkv::Surrealkv>(setup, dir),
+        EngineKind::Libmdbx => serve::<libmdbx::Libmdbx>(setup, dir),
+        #[cfg(feature = "mace")]
+        EngineKind::Mace => serve::<mace::Mace>(setup, dir),
         #[cfg(feature = "rocksdb")]
         EngineKind::Rocksdb => serve::<rocksdb::Rocksdb>(setup, dir),
-        other => bail!("this build has no peer {other}; see `--features rocksdb` in the README"),
+        other => bail!("this build has no peer {other}; see the features in the README"),
     }
 }
 

@@ -5,7 +5,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use heed::types::Bytes;
-use heed::{CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions, RoTxn, RwTxn, WithTls};
+use heed::{
+    CommitOrAbort, Database, Env, EnvFlags, EnvOpenOptions, FlagSetMode, RoTxn, RwTxn, WithTls,
+};
 use peers_harness::engine::{
     Decode, Engine, Lookup, MAX_TABLES, Reader, TableId, TxResult, Visitor, Writer,
 };
@@ -28,7 +30,9 @@ impl Engine for Lmdb {
 
     fn open(setup: &Setup, dir: &Path) -> Result<Self> {
         let flags = match setup.mode {
-            Mode::Memory | Mode::Buffered => EnvFlags::NO_SYNC | EnvFlags::WRITE_MAP,
+            Mode::Memory | Mode::Deferred | Mode::Buffered => {
+                EnvFlags::NO_SYNC | EnvFlags::WRITE_MAP
+            }
             Mode::Sync => EnvFlags::NO_MEM_INIT,
         };
         let mut options = EnvOpenOptions::new();
@@ -51,7 +55,9 @@ impl Engine for Lmdb {
 
     fn settings(setup: &Setup) -> String {
         match setup.mode {
-            Mode::Memory | Mode::Buffered => "one writer; NO_SYNC, WRITE_MAP".into(),
+            Mode::Memory | Mode::Deferred | Mode::Buffered => {
+                "one writer; NO_SYNC, WRITE_MAP".into()
+            }
             Mode::Sync => "one writer; synced commits, NO_MEM_INIT".into(),
         }
     }
@@ -60,11 +66,17 @@ impl Engine for Lmdb {
         body(&mut Tx { tx: self.env.read_txn()?, tables: &self.tables })
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let mut writer = Tx { tx: self.env.write_txn()?, tables: &self.tables };
         let result = body(&mut writer)?;
         writer.tx.commit()?;
         Ok(result)
+    }
+
+    fn set_synced(&mut self, is_synced: bool) -> Result<()> {
+        let mode = if is_synced { FlagSetMode::Disable } else { FlagSetMode::Enable };
+        // SAFETY: no other thread has the environment, and it is never reopened after a crash.
+        Ok(unsafe { self.env.set_flags(EnvFlags::NO_SYNC, mode) }?)
     }
 }
 
@@ -109,6 +121,17 @@ impl<'a> Writer for Tx<'a, RwTxn<'a>> {
 
     fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
         self.tables[table].delete(&mut self.tx, key)?;
+        Ok(())
+    }
+
+    fn retain(&mut self, table: TableId, mut keep: impl FnMut(&[u8]) -> bool) -> TxResult<()> {
+        let mut rows = self.tables[table].iter_mut(&mut self.tx)?;
+        while let Some((key, _)) = rows.next().transpose()? {
+            if !keep(key) {
+                // SAFETY: nothing that the cursor lent is used after this.
+                unsafe { rows.del_current() }?;
+            }
+        }
         Ok(())
     }
 }

@@ -38,7 +38,7 @@ impl Engine for Redb {
             Mode::Memory => {
                 (builder.create_with_backend(InMemoryBackend::new())?, Durability::None)
             }
-            Mode::Buffered => {
+            Mode::Deferred | Mode::Buffered => {
                 let file = Unsynced(FileBackend::new(File::create_new(path)?));
                 (builder.create_with_backend(file)?, Durability::Immediate)
             }
@@ -57,7 +57,7 @@ impl Engine for Redb {
     fn settings(setup: &Setup) -> String {
         let durability = match setup.mode {
             Mode::Memory => "in-memory backend, Durability::None",
-            Mode::Buffered => "Durability::Immediate on a file that skips syncs",
+            Mode::Deferred | Mode::Buffered => "Durability::Immediate on a file that skips syncs",
             Mode::Sync => "Durability::Immediate",
         };
         format!("one writer; {} MiB cache; {durability}", setup.memory_mib())
@@ -69,13 +69,18 @@ impl Engine for Redb {
         body(&mut Tx(OpenTables::new(&open)))
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let mut tx = self.db.begin_write()?;
         tx.set_durability(self.durability)?;
         let open = |table: TableId| Ok(tx.open_table(self.definitions[table])?);
         let result = body(&mut Tx(OpenTables::new(&open)))?;
         tx.commit()?;
         Ok(result)
+    }
+
+    fn set_synced(&mut self, is_synced: bool) -> Result<()> {
+        self.durability = if is_synced { Durability::Immediate } else { Durability::None };
+        Ok(())
     }
 
     fn finish_load(&mut self, _: &Setup) -> Result<()> {
@@ -133,5 +138,9 @@ impl<'a> Writer for Tx<'a, Table<'a, Bytes, Bytes>> {
     fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()> {
         self.0.table(table)?.remove(key)?;
         Ok(())
+    }
+
+    fn retain(&mut self, table: TableId, mut keep: impl FnMut(&[u8]) -> bool) -> TxResult<()> {
+        Ok(self.0.table(table)?.retain(|key, _| keep(key))?)
     }
 }

@@ -48,7 +48,7 @@ impl Engine for Rocksdb {
     fn settings(setup: &Setup) -> String {
         let log = match setup.mode {
             Mode::Memory => "no log",
-            Mode::Buffered => "log written on commit",
+            Mode::Deferred | Mode::Buffered => "log written on commit",
             Mode::Sync => "log synced on commit",
         };
         let mib = setup.memory_mib();
@@ -64,7 +64,7 @@ impl Engine for Rocksdb {
         body(&mut Snapshot(self.db.snapshot()))
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let mut tx = Tx(self.db.transaction_opt(&self.write_options, &self.tx_options));
         let result = body(&mut tx)?;
         tx.0.commit().map_err(abort)?;

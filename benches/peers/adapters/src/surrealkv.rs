@@ -52,7 +52,7 @@ impl Engine for Surrealkv {
         body(&mut Tx { tx: self.tree.begin_with_mode(surrealkv::Mode::ReadOnly)?, writes: false })
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let tx = self.tree.begin()?.with_durability(self.durability);
         let mut writer = Tx { tx, writes: true };
         let result = body(&mut writer)?;

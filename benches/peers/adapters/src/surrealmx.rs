@@ -22,7 +22,7 @@ impl Engine for Surrealmx {
         let options = DatabaseOptions::new().with_high_performance();
         let fsync = match setup.mode {
             Mode::Memory => return Ok(Self(Database::new_with_options(options))),
-            Mode::Buffered => FsyncMode::Never,
+            Mode::Deferred | Mode::Buffered => FsyncMode::Never,
             Mode::Sync => FsyncMode::EveryAppend,
         };
         let log = PersistenceOptions::new(dir)
@@ -34,7 +34,7 @@ impl Engine for Surrealmx {
     fn settings(setup: &Setup) -> String {
         let log = match setup.mode {
             Mode::Memory => "no persistence",
-            Mode::Buffered => "log written on commit, never synced or trimmed",
+            Mode::Deferred | Mode::Buffered => "log written on commit, never synced or trimmed",
             Mode::Sync => "log synced on commit, never trimmed",
         };
         format!("serializable snapshot isolation; high-performance preset; {log}")
@@ -44,7 +44,7 @@ impl Engine for Surrealmx {
         body(&mut Tx(self.0.transaction(false)))
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
+    fn write<R>(&self, mut body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R> {
         let mut tx = Tx(self.0.transaction(true).with_serializable_snapshot_isolation());
         let result = body(&mut tx)?;
         match tx.0.commit() {

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use strum::VariantNames;
 
+use crate::data::rows::AFTER_ALL_KEYS;
 use crate::data::tpcc::Table;
 use crate::protocol::Setup;
 
@@ -79,6 +80,17 @@ pub trait Writer: Reader {
 
     /// Removes the key.
     fn delete(&mut self, table: TableId, key: &[u8]) -> TxResult<()>;
+
+    /// Scans the whole table, and deletes each row that `keep` refuses. An engine that can delete
+    /// as it scans should do so.
+    fn retain(&mut self, table: TableId, mut keep: impl FnMut(&[u8]) -> bool) -> TxResult<()> {
+        let mut refused = Vec::new();
+        self.scan(table, &[0][..]..AFTER_ALL_KEYS, |key, _| {
+            refused.extend((!keep(key)).then(|| key.to_vec()));
+            ControlFlow::Continue(())
+        })?;
+        refused.iter().try_for_each(|key| self.delete(table, key))
+    }
 }
 
 /// An open database.
@@ -100,8 +112,15 @@ pub trait Engine: Sized + Sync + 'static {
     /// Runs `body` in a read-only transaction.
     fn read<R>(&self, body: impl FnOnce(&mut Self::Reader<'_>) -> TxResult<R>) -> TxResult<R>;
 
-    /// Runs `body` once in a read-write transaction, and commits if it succeeds.
-    fn write<R>(&self, body: impl FnOnce(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R>;
+    /// Runs `body` in a read-write transaction, and commits if it succeeds. An engine that retries
+    /// conflicts itself may run it again.
+    fn write<R>(&self, body: impl FnMut(&mut Self::Writer<'_>) -> TxResult<R>) -> TxResult<R>;
+
+    /// Makes the commits of an engine that was opened in [`Mode::Sync`](crate::protocol::Mode) skip
+    /// their syncs, or make them again.
+    fn set_synced(&mut self, _is_synced: bool) -> anyhow::Result<()> {
+        anyhow::bail!("this engine's adapter cannot change its durability")
+    }
 
     /// Does the work that loading left behind, so that no timed slice pays for it.
     fn finish_load(&mut self, _setup: &Setup) -> anyhow::Result<()> {

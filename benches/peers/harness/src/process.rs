@@ -32,7 +32,11 @@ fn status_bytes(field: &str) -> Result<u64> {
 
 /// Processor time used by all threads so far.
 pub fn cpu_time() -> Duration {
-    let time = clock_gettime(ClockId::ProcessCPUTime);
+    read_clock(ClockId::ProcessCPUTime)
+}
+
+fn read_clock(clock: ClockId) -> Duration {
+    let time = clock_gettime(clock);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
@@ -46,6 +50,31 @@ pub fn wait_until_idle(quiet: Duration) {
             return;
         }
     }
+}
+
+/// Waits until no other thread of the process is running or waiting for the disk, for at most a
+/// minute. Returns the processor time that they used meanwhile.
+pub fn finish_background_work() -> Result<Duration> {
+    const QUIET: Duration = Duration::from_millis(15);
+    let of_others = || cpu_time().saturating_sub(read_clock(ClockId::ThreadCPUTime));
+    let (before, deadline) = (of_others(), Instant::now() + Duration::from_secs(60));
+    loop {
+        let earlier = of_others();
+        thread::sleep(QUIET);
+        let is_quiet = of_others().saturating_sub(earlier) < QUIET / 20 && busy_threads()? <= 1;
+        if is_quiet || Instant::now() > deadline {
+            return Ok(of_others().saturating_sub(before));
+        }
+    }
+}
+
+/// How many threads are running or waiting for the disk, this one included.
+fn busy_threads() -> Result<usize> {
+    let is_busy = |stat: String| {
+        stat.rsplit_once(") ").is_some_and(|(_, fields)| fields.starts_with(['R', 'D']))
+    };
+    let threads = fs::read_dir("/proc/self/task")?.flatten();
+    Ok(threads.filter(|it| fs::read_to_string(it.path().join("stat")).is_ok_and(is_busy)).count())
 }
 
 /// The disk space taken by everything under `path`. Files may vanish meanwhile.

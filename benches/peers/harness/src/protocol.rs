@@ -11,7 +11,7 @@ use std::time::Duration;
 use clap::ValueEnum;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use strum::Display;
+use strum::{Display, VariantArray};
 
 use crate::data::Data;
 
@@ -24,22 +24,40 @@ pub const CHILD_ARGUMENT: &str = "--child";
 pub enum EngineKind {
     Pentimento,
     Lmdb,
+    Libmdbx,
     Surrealmx,
     Canopydb,
     Redb,
     Fjall,
     FjallOptimistic,
     Surrealkv,
+    Mace,
     Rocksdb,
 }
 
-/// What a commit promises: nothing, that the operating system has it, or that the disk has it.
+/// What a commit promises.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum, Display)]
 #[strum(serialize_all = "kebab-case")]
 pub enum Mode {
+    /// Nothing.
     Memory,
+    /// The disk will have it shortly. Only Pentimento runs in this mode.
+    Deferred,
+    /// The operating system has it.
     Buffered,
+    /// The disk has it.
     Sync,
+}
+
+/// Which of Pentimento's calls a workload is written with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Style {
+    /// `begin` and `commit`, with the reads that lend their bytes.
+    Tuned,
+    /// `#[transactional]`, and `Table`'s own verbs.
+    Declarative,
+    /// `Db::transaction`, `get`, and the iterator.
+    Everyday,
 }
 
 /// Pentimento's isolation level. `Locks` and `Detector` are the two serializable modes.
@@ -69,6 +87,12 @@ pub enum Workload {
     Transfer,
     TransferHot,
     Tpcc,
+    Iter100,
+    IterRandom,
+    ScanPut,
+    CounterPlain,
+    Queue,
+    Batch1000,
 }
 
 /// One database to open and load.
@@ -85,8 +109,8 @@ pub struct Setup {
     pub level: Level,
     /// Pentimento only: hold this many range locks, between the keys, throughout.
     pub range_locks: u64,
-    /// Pentimento only: use `#[transactional]` and `Table`'s verbs, not `begin` and `commit`.
-    pub declarative: bool,
+    /// Pentimento only.
+    pub style: Style,
 }
 
 impl Setup {
@@ -100,7 +124,7 @@ impl Setup {
             reopen: false,
             level: Level::Locks,
             range_locks: 0,
-            declarative: false,
+            style: Style::Tuned,
         }
     }
 
@@ -134,6 +158,8 @@ pub struct Loaded {
 pub enum Request {
     /// Answered by an [`Outcome`].
     Run(Slice),
+    /// Runs a phase of the life cycle. Answered by its [`PhaseCost`].
+    Phase(Phase),
     /// Makes the checks that are too slow to follow every slice. Answered by a [`Summary`].
     Finish,
 }
@@ -148,12 +174,40 @@ pub struct Slice {
     pub max_commits: u64,
     /// Read the clock around every transaction.
     pub record_latency: bool,
+    /// Let the engine finish its background work afterwards, and charge the slice for that.
+    pub charge_background: bool,
+}
+
+/// The phases of the life cycle, in order. The README describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Phase {
+    Load,
+    SyncedPuts,
+    Batches,
+    UnsyncedPuts,
+    Reads,
+    ShortScans,
+    Close,
+    OpenAndRead,
+    DeleteHalf,
+    ScanAndDelete,
+    Pops,
+    SortedLoad,
+}
+
+/// What a [`Phase`] cost.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct PhaseCost {
+    pub elapsed: Duration,
+    pub peak_resident_bytes: u64,
 }
 
 /// What a slice achieved. Its result has been checked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Outcome {
     pub commits_by_thread: Vec<u64>,
+    /// The slice's length, and the processor time of the background work that it left behind.
     pub elapsed: Duration,
     pub latency: Option<Latency>,
 }

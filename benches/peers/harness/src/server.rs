@@ -2,17 +2,19 @@
 
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rustix::process::{Signal, set_parent_process_death_signal};
 
 use crate::data::Data;
 use crate::engine::Engine;
 use crate::process;
-use crate::protocol::{Loaded, Request, Role, Setup, Summary, receive, reply};
+use crate::protocol::{Loaded, PhaseCost, Request, Role, Setup, Summary, receive, reply};
 use crate::workloads::Bench;
 use crate::workloads::key_value::KeyValue;
+use crate::workloads::life_cycle::LifeCycle;
+use crate::workloads::queue::Queue;
 use crate::workloads::tpcc::Tpcc;
 
 /// The `main` of a child: `serve_role` does its work, and an error goes to the driver.
@@ -34,7 +36,20 @@ pub fn serve<E: Engine>(setup: &Setup, dir: &Path) -> Result<()> {
     match setup.data {
         Data::Rows(rows) => serve_bench::<E>(setup, dir, KeyValue::new(rows)),
         Data::Tpcc(scale) => serve_bench::<E>(setup, dir, Tpcc::new(scale)),
+        Data::Queue => serve_bench::<E>(setup, dir, Queue::default()),
+        Data::LifeCycle(rows) => serve_life_cycle(setup, LifeCycle::<E>::open(setup, dir, rows)?),
     }
+}
+
+fn serve_life_cycle<E: Engine>(setup: &Setup, mut life: LifeCycle<E>) -> Result<()> {
+    reply(Ok(Loaded { settings: E::settings(setup), resident_bytes: 0 }))?;
+    while let Some(Request::Phase(phase)) = receive()? {
+        let started = Instant::now();
+        life.run(phase).with_context(|| format!("running {phase}"))?;
+        let elapsed = started.elapsed();
+        reply(Ok(PhaseCost { elapsed, peak_resident_bytes: process::peak_resident_bytes()? }))?;
+    }
+    Ok(())
 }
 
 fn serve_bench<E: Engine>(setup: &Setup, dir: &Path, mut bench: impl Bench) -> Result<()> {
@@ -60,6 +75,7 @@ fn serve_bench<E: Engine>(setup: &Setup, dir: &Path, mut bench: impl Bench) -> R
                 let outcome = bench.run(&engine, &slice, seed);
                 reply(Ok(outcome.with_context(|| format!("running {}", slice.workload))?))?;
             }
+            Request::Phase(phase) => bail!("{phase} needs the life cycle's own data"),
             Request::Finish => {
                 let summary = Summary {
                     peak_resident_bytes: process::peak_resident_bytes()?,

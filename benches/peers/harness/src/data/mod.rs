@@ -15,13 +15,17 @@ use self::tpcc::{Scale, Table};
 pub enum Data {
     Rows(Rows),
     Tpcc(Scale),
+    #[display("a queue")]
+    Queue,
+    /// Nothing, until the life cycle's first phase loads these rows.
+    LifeCycle(Rows),
 }
 
 impl Data {
     /// The names of its tables.
     pub fn tables(&self) -> &'static [&'static str] {
         match self {
-            Self::Rows(_) => &["rows"],
+            Self::Rows(_) | Self::Queue | Self::LifeCycle(_) => &["rows"],
             Self::Tpcc(_) => Table::VARIANTS,
         }
     }

@@ -25,6 +25,8 @@ pub enum KeyShape {
     Ascending,
     /// 64 bytes, of which the first 48 are the same in all.
     LongPrefix,
+    /// 24 bytes, in no order.
+    Wide,
 }
 
 /// A table's contents.
@@ -56,7 +58,14 @@ impl Rows {
         let (prefix, suffix) = bytes.split_at_mut(COMMON_PREFIX.len());
         prefix.copy_from_slice(COMMON_PREFIX);
         suffix.copy_from_slice(&(u128::from(hash) << 64 | u128::from(index)).to_be_bytes());
-        let start = if self.shape == KeyShape::LongPrefix { 0 } else { COMMON_PREFIX.len() };
+        if self.shape == KeyShape::Wide {
+            prefix[COMMON_PREFIX.len() - 8..].copy_from_slice(&mix(hash).to_be_bytes());
+        }
+        let start = match self.shape {
+            KeyShape::Random | KeyShape::Ascending => COMMON_PREFIX.len(),
+            KeyShape::LongPrefix => 0,
+            KeyShape::Wide => COMMON_PREFIX.len() - 8,
+        };
         Key { bytes, start }
     }
 

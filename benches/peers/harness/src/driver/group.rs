@@ -11,6 +11,7 @@ use super::options::Schedule;
 use super::session::Session;
 use crate::data::Data;
 use crate::protocol::{Loaded, Outcome, Request, Role, Setup, Slice, Summary, Workload};
+use crate::workloads::key_value::BATCH_ROWS;
 
 /// How long a child may overrun a slice, checks included.
 const SLICE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -27,7 +28,7 @@ pub(crate) struct Results {
 }
 
 /// A contender's child process, and the directory of its database.
-struct Process<'a> {
+pub(super) struct Process<'a> {
     session: &'a Session,
     contender: Contender,
     /// `None` once it has failed. Declared before `_dir`, so that it is killed first.
@@ -37,14 +38,14 @@ struct Process<'a> {
 
 impl<'a> Process<'a> {
     /// Starts the child, which begins to load.
-    fn spawn(session: &'a Session, contender: Contender) -> Result<Self> {
+    pub fn spawn(session: &'a Session, contender: Contender) -> Result<Self> {
         let dir = session.new_dir()?;
         let child = Child::spawn(&Role::Contender(contender.setup, dir.path().into()))?;
         Ok(Self { session, contender, child: Some(child), _dir: dir })
     }
 
     /// Runs `call` on the child. A failure is recorded, and ends the child for good.
-    fn attempt<T>(&mut self, call: impl FnOnce(&mut Child) -> Result<T>) -> Option<T> {
+    pub fn attempt<T>(&mut self, call: impl FnOnce(&mut Child) -> Result<T>) -> Option<T> {
         let result = call(self.child.as_mut()?);
         if let Err(error) = &result {
             let Contender { name, setup } = &self.contender;
@@ -54,7 +55,7 @@ impl<'a> Process<'a> {
         result.ok()
     }
 
-    fn wait_until_loaded(&mut self) -> Option<(Contender, Loaded)> {
+    pub fn wait_until_loaded(&mut self) -> Option<(Contender, Loaded)> {
         let loaded: Loaded = self.attempt(|child| child.answer(LOAD_TIMEOUT))?;
         self.session.note_settings(&self.contender.setup, loaded.settings.clone());
         Some((self.contender.clone(), loaded))
@@ -114,10 +115,18 @@ fn measure(
     // Without a limit, a faster engine would be measured on a larger table.
     let max_commits = match (workload, data) {
         (Workload::Insert, Data::Rows(rows)) => rows.keys / 10,
+        (Workload::Batch1000, Data::Rows(rows)) => rows.keys / 4 / BATCH_ROWS,
         _ => u64::MAX,
     };
     let record_latency = workload == Workload::InsertUpdate;
-    let slice = |threads, length| Slice { workload, threads, length, max_commits, record_latency };
+    let slice = |threads, length| Slice {
+        workload,
+        threads,
+        length,
+        max_commits,
+        record_latency,
+        charge_background: true,
+    };
     let warm_up = slice(threads[0], 2 * schedule.slice);
     for process in processes.iter_mut() {
         process.run(warm_up);

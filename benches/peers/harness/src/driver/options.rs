@@ -65,6 +65,10 @@ pub(crate) struct Options {
 pub(crate) enum Suite {
     /// Reads and writes in each mode, and resident memory
     Main,
+    /// Workloads written as a new user would write them
+    Everyday,
+    /// One database from its first load to its last delete
+    LifeCycle,
     /// More threads than cores
     Threads,
     /// Other shapes of keys and values

@@ -135,6 +135,8 @@ pub(super) fn print_heading(options: &Options) {
 pub(super) fn version(lock_file: &str, engine: EngineKind) -> String {
     let package = match engine {
         EngineKind::Lmdb => "heed".into(),
+        EngineKind::Libmdbx => "signet-libmdbx".into(),
+        EngineKind::Mace => "mace-kv".into(),
         EngineKind::FjallOptimistic => "fjall".into(),
         other => other.to_string(),
     };

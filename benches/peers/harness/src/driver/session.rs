@@ -18,7 +18,8 @@ use crate::protocol::{EngineKind, Setup};
 pub struct Build {
     /// The text of its `Cargo.lock`, for the engines' versions.
     pub lock_file: &'static str,
-    pub has_rocksdb: bool,
+    /// The peers that need a feature which it lacks.
+    pub missing_peers: Vec<EngineKind>,
     pub growth: Vec<Scenario>,
 }
 
@@ -70,8 +71,7 @@ impl Session {
         let mut engines = if named.is_empty() { usual.to_vec() } else { named.clone() };
         engines.retain(|&peer| match peer {
             EngineKind::Pentimento => false,
-            EngineKind::Rocksdb => self.build.has_rocksdb || !named.is_empty(),
-            _ => true,
+            _ => !self.build.missing_peers.contains(&peer) || !named.is_empty(),
         });
         engines.insert(0, EngineKind::Pentimento);
         engines.iter().map(|&engine| Contender::new(engine, Setup { engine, ..setup })).collect()

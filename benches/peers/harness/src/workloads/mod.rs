@@ -1,6 +1,8 @@
 //! The transactions that are timed, and the checks of their results.
 
 pub(crate) mod key_value;
+pub(crate) mod life_cycle;
+pub(crate) mod queue;
 #[cfg(test)]
 mod tests;
 mod timing;

@@ -8,14 +8,18 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::ValueEnum;
+use strum::VariantArray;
 
 use super::Bench;
 use super::key_value::{KeyValue, MIN_KEYS};
+use super::life_cycle::LifeCycle;
+use super::queue::Queue;
 use super::tpcc::Tpcc;
+use crate::data::Data;
 use crate::data::rows::Rows;
 use crate::data::tpcc::Scale;
 use crate::engine::{Decode, Engine, Lookup, Reader, TableId, TxResult, Visitor, Writer};
-use crate::protocol::{Setup, Slice, Workload};
+use crate::protocol::{Mode, Phase, Setup, Slice, Workload};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Fault {
@@ -87,11 +91,15 @@ impl Engine for Mutex<Map> {
         String::new()
     }
 
-    fn read<R>(&self, body: impl FnOnce(&mut Map) -> TxResult<R>) -> TxResult<R> {
-        self.write(body)
+    fn set_synced(&mut self, _: bool) -> Result<()> {
+        Ok(())
     }
 
-    fn write<R>(&self, body: impl FnOnce(&mut Map) -> TxResult<R>) -> TxResult<R> {
+    fn read<R>(&self, body: impl FnOnce(&mut Map) -> TxResult<R>) -> TxResult<R> {
+        body(&mut self.lock().unwrap())
+    }
+
+    fn write<R>(&self, mut body: impl FnMut(&mut Map) -> TxResult<R>) -> TxResult<R> {
         let mut map = self.lock().unwrap();
         map.undo.clear();
         body(&mut map).inspect_err(|_| {
@@ -109,12 +117,20 @@ fn run(workload: Workload, fault: Option<Fault>) -> Result<()> {
         bench.load(&engine)?;
         engine.lock().unwrap().fault = fault;
         let length = Duration::from_secs(600);
-        let slice = Slice { workload, threads: 1, length, max_commits: 150, record_latency: false };
+        let slice = Slice {
+            workload,
+            threads: 1,
+            length,
+            max_commits: 150,
+            record_latency: false,
+            charge_background: false,
+        };
         assert_eq!(bench.run(&engine, &slice, 1)?.commits_by_thread, [150]);
         bench.check(&engine)
     }
     match workload {
         Workload::Tpcc => run_on(Tpcc::new(Scale::for_keys(MIN_KEYS)), workload, fault),
+        Workload::Queue => run_on(Queue::default(), workload, fault),
         _ => run_on(KeyValue::new(Rows::standard(MIN_KEYS)), workload, fault),
     }
 }
@@ -129,14 +145,27 @@ fn a_correct_engine_passes_every_check() {
 #[test]
 fn every_writing_workload_notices_lost_writes() {
     use Workload::*;
-    for workload in [Update, Insert, InsertUpdate, YcsbB, YcsbA, Transfer, TransferHot, Tpcc] {
+    let tuned = [Update, Insert, InsertUpdate, YcsbB, YcsbA, Transfer, TransferHot, Tpcc];
+    for workload in tuned.into_iter().chain([ScanPut, CounterPlain, Queue, Batch1000]) {
         assert!(run(workload, Some(Fault::LosesEveryTenthPut)).is_err(), "{workload}");
     }
 }
 
 #[test]
 fn every_scanning_workload_notices_missing_rows() {
-    for workload in [Workload::Scan100, Workload::Tpcc] {
+    use Workload::*;
+    for workload in [Scan100, Tpcc, Iter100, IterRandom, ScanPut, Queue] {
         assert!(run(workload, Some(Fault::ScansEndEarly)).is_err(), "{workload}");
     }
+}
+
+#[test]
+fn the_life_cycle_notices_rows_that_reopening_lost() {
+    let rows = Rows::standard(MIN_KEYS);
+    let setup = Setup::new(Mode::Sync, Data::LifeCycle(rows));
+    let mut life = LifeCycle::<Mutex<Map>>::open(&setup, Path::new(""), rows).unwrap();
+    // The map keeps nothing on disk, so every phase passes until then.
+    let mut phases = Phase::VARIANTS.iter();
+    assert!(phases.try_for_each(|&phase| life.run(phase)).is_err());
+    assert_eq!(phases.next(), Some(&Phase::DeleteHalf));
 }

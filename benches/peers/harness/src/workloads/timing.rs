@@ -10,6 +10,7 @@ use crossbeam_utils::CachePadded;
 use hdrhistogram::Histogram;
 
 use crate::engine::{Abort, TxResult};
+use crate::process;
 use crate::protocol::{Latency, Outcome, Slice};
 
 /// Conflicts in a row after which a retry first yields, in case the winner has lost its core.
@@ -68,7 +69,10 @@ pub(crate) fn run_slice<S: Send>(
         let joined = threads.into_iter().map(|thread| thread.join());
         joined.map(|run| run.map_err(|_| anyhow!("a thread panicked"))?).collect::<Result<_>>()
     })?;
-    Ok((outcome(runs)?, states))
+    let leftover = slice.charge_background.then(process::finish_background_work).transpose()?;
+    let mut outcome = outcome(runs)?;
+    outcome.elapsed += leftover.unwrap_or_default();
+    Ok((outcome, states))
 }
 
 fn run_thread(

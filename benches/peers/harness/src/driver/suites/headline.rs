@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{ONE_AND_TWO, PEERS, over_best_peer, standard};
+use super::{ONE_AND_TWO, PEERS, over_best_peer, schedule, standard};
 use crate::driver::compare::{RatioRow, Series};
 use crate::driver::group;
 use crate::driver::report::{Bound, FigureRow, print_figures, print_ratios};
@@ -13,19 +13,19 @@ const MAX_RESIDENT_BYTES_PER_KEY: f64 = 240.0;
 
 /// Each row's mode, workload, numbers of threads, and the target for each of those.
 const ROWS: &[(Mode, Workload, &[usize], [f64; 2])] = &[
-    (Mode::Memory, Workload::Read, ONE_AND_TWO, [2.5; 2]),
+    (Mode::Memory, Workload::Read, ONE_AND_TWO, [2.7; 2]),
     (Mode::Memory, Workload::Read10, ONE_AND_TWO, [4.0; 2]),
-    (Mode::Memory, Workload::Scan100, ONE_AND_TWO, [1.3; 2]),
-    (Mode::Memory, Workload::Update, ONE_AND_TWO, [4.0; 2]),
+    (Mode::Memory, Workload::Scan100, ONE_AND_TWO, [1.6; 2]),
+    (Mode::Memory, Workload::Update, ONE_AND_TWO, [5.0; 2]),
     (Mode::Memory, Workload::YcsbB, ONE_AND_TWO, [4.0; 2]),
-    (Mode::Memory, Workload::YcsbA, ONE_AND_TWO, [4.0; 2]),
+    (Mode::Memory, Workload::YcsbA, ONE_AND_TWO, [5.0; 2]),
     (Mode::Memory, Workload::Transfer, ONE_AND_TWO, [10.0; 2]),
-    (Mode::Memory, Workload::TransferHot, ONE_AND_TWO, [4.0; 2]),
-    (Mode::Memory, Workload::Insert, ONE_AND_TWO, [2.0; 2]),
-    (Mode::Buffered, Workload::Update, ONE_AND_TWO, [2.0, 1.5]),
+    (Mode::Memory, Workload::TransferHot, ONE_AND_TWO, [8.0; 2]),
+    (Mode::Memory, Workload::Insert, ONE_AND_TWO, [3.0; 2]),
+    (Mode::Buffered, Workload::Update, ONE_AND_TWO, [2.0; 2]),
     (Mode::Buffered, Workload::YcsbA, ONE_AND_TWO, [3.0; 2]),
     (Mode::Buffered, Workload::Transfer, ONE_AND_TWO, [3.0; 2]),
-    (Mode::Sync, Workload::Update, &[1, 16], [1.0, 1.5]),
+    (Mode::Sync, Workload::Update, &[1, 16], [1.1, 2.0]),
 ];
 
 fn target(series: &Series) -> Option<f64> {
@@ -35,13 +35,12 @@ fn target(series: &Series) -> Option<f64> {
 }
 
 pub(super) fn run(session: &Session) -> Result<Vec<RatioRow>> {
-    let schedule = session.options.schedule(5, 150);
     let (mut ratios, mut sizes) = (Vec::new(), Vec::new());
     for mode in [Mode::Memory, Mode::Buffered, Mode::Sync] {
         let rows = ROWS.iter().filter(|row| row.0 == mode);
         let rows: Vec<_> = rows.map(|&(_, workload, threads, _)| (workload, threads)).collect();
         let contenders = session.contenders(PEERS, standard(session, mode));
-        let results = group::run(session, contenders, &rows, schedule)?;
+        let results = group::run(session, contenders, &rows, schedule(session, mode))?;
         ratios.extend(results.series.iter().map(|series| over_best_peer(series, target(series))));
 
         for (contender, loaded) in results.loaded {

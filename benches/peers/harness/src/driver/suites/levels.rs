@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::{ONE_AND_TWO, standard};
+use super::{ONE_AND_TWO, schedule, standard};
 use crate::driver::compare::{Contender, Metric, RatioRow};
 use crate::driver::group::{self, RowPlan};
 use crate::driver::report::print_ratios;
 use crate::driver::session::Session;
-use crate::protocol::{Level, Mode, Setup, Workload};
+use crate::protocol::{Level, Mode, Setup, Style, Workload};
 
 /// A name, a set-up, and the least part of the baseline's rate that it should reach.
 type Variant = (&'static str, Setup, Option<f64>);
@@ -26,7 +26,8 @@ pub(super) fn run(session: &Session) -> Result<()> {
     let title = "The cost of each level";
     compare(session, title, snapshot, &levels, &[Workload::YcsbB, Workload::Transfer])?;
 
-    let attribute = [("`#[transactional]`", Setup { declarative: true, ..in_memory }, Some(0.85))];
+    let declarative = Setup { style: Style::Declarative, ..in_memory };
+    let attribute = [("`#[transactional]`", declarative, Some(0.85))];
     let by_hand = Contender::new("by hand", in_memory);
     compare(session, "The cost of scopes", by_hand, &attribute, &[Workload::Transfer])?;
 
@@ -38,6 +39,10 @@ pub(super) fn run(session: &Session) -> Result<()> {
     let reads = [Workload::Read, Workload::Read10, Workload::Scan100];
     let title = "Reading a table that fits its budget";
     compare(session, title, Contender::new("in_memory", in_memory), &places, &reads)?;
+
+    let deferred = [("Deferred", standard(session, Mode::Deferred), Some(2.0))];
+    let title = "What deferring the write to the log saves";
+    compare(session, title, Contender::new("Buffered", on_disk), &deferred, &[Workload::Update])?;
 
     let holding = |range_locks| Setup { range_locks, ..in_memory };
     let many = [("10,000 ranges", holding(10_000), Some(0.5))];
@@ -56,8 +61,9 @@ fn compare(
     let mut contenders = vec![baseline];
     contenders.extend(variants.iter().map(|&(name, setup, _)| Contender::new(name, setup)));
     let rows: Vec<RowPlan> = workloads.iter().map(|&workload| (workload, ONE_AND_TWO)).collect();
+    let schedule = schedule(session, contenders[0].setup.mode);
     let mut ratios = Vec::new();
-    for series in group::run(session, contenders, &rows, session.options.schedule(5, 150))?.series {
+    for series in group::run(session, contenders, &rows, schedule)?.series {
         for &(name, Setup { mode, .. }, target) in variants {
             let row = series.over(name, series.samples(&against, Metric::RATE), Metric::RATE);
             ratios.push(RatioRow { mode, detail: Some(name), target, ..row });

@@ -1,15 +1,17 @@
 //! The suites: which rows each runs, for how long, and the target of each row.
 
+mod everyday;
 mod growth;
 mod headline;
 mod levels;
+mod life_cycle;
 mod storage;
 mod variations;
 
 use crate::data::Data;
 use crate::data::rows::Rows;
 use crate::driver::compare::{Metric, PENTIMENTO, RatioRow, Series};
-use crate::driver::options::Suite;
+use crate::driver::options::{Schedule, Suite};
 use crate::driver::session::Session;
 use crate::protocol::{EngineKind, Mode, Setup};
 
@@ -18,11 +20,13 @@ const ONE_AND_TWO: &[usize] = &[1, 2];
 /// Every peer, with fjall's single writer, the cheaper of its two for short transactions.
 const PEERS: &[EngineKind] = &[
     EngineKind::Lmdb,
+    EngineKind::Libmdbx,
     EngineKind::Surrealmx,
     EngineKind::Canopydb,
     EngineKind::Redb,
     EngineKind::Fjall,
     EngineKind::Surrealkv,
+    EngineKind::Mace,
     EngineKind::Rocksdb,
 ];
 
@@ -32,6 +36,8 @@ pub(crate) fn run(session: &Session) -> Vec<RatioRow> {
     for suite in &session.options.suites {
         let result = match suite {
             Suite::Main => headline::run(session).map(|rows| charted = rows),
+            Suite::Everyday => everyday::run(session),
+            Suite::LifeCycle => life_cycle::run(session),
             Suite::Threads => variations::threads(session),
             Suite::Shapes => variations::shapes(session),
             Suite::Tails => variations::tails(session),
@@ -51,6 +57,11 @@ pub(crate) fn run(session: &Session) -> Vec<RatioRow> {
 /// The set-up that most rows use: Pentimento's defaults, on a table of `--keys` standard rows.
 fn standard(session: &Session, mode: Mode) -> Setup {
     Setup::new(mode, Data::Rows(Rows::standard(session.options.keys)))
+}
+
+/// A slice on disk is long enough to take in the checkpoints that it causes.
+fn schedule(session: &Session, mode: Mode) -> Schedule {
+    session.options.schedule(5, if mode == Mode::Memory { 150 } else { 600 })
 }
 
 /// Pentimento's rate over the best peer's.

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 
-use super::{ONE_AND_TWO, PEERS, over_best_peer, standard};
+use super::{ONE_AND_TWO, PEERS, over_best_peer, schedule, standard};
 use crate::data::Data;
 use crate::data::rows::{KeyShape, Rows};
 use crate::data::tpcc::Scale;
@@ -141,15 +141,16 @@ pub(super) fn tpcc(session: &Session) -> Result<()> {
     // These transactions are long enough for concurrent writers to pay.
     let peers = [PEERS, &[EngineKind::FjallOptimistic]].concat();
     let mut ratios = Vec::new();
-    let (rows, schedule) = ([(Workload::Tpcc, ONE_AND_TWO)], session.options.schedule(5, 250));
-    for mode in [Mode::Memory, Mode::Buffered] {
+    let rows = [(Workload::Tpcc, ONE_AND_TWO)];
+    for (mode, targets) in [(Mode::Memory, [2.5, 5.0]), (Mode::Buffered, [1.5, 2.5])] {
         let setup = Setup::new(mode, data);
         let mut contenders = session.contenders(&peers, setup);
         contenders.insert(1, Contender::new(DETECTOR, Setup { level: Level::Detector, ..setup }));
-        for series in group::run(session, contenders, &rows, schedule)?.series {
+        for series in group::run(session, contenders, &rows, schedule(session, mode))?.series {
             for (name, detail) in [(PENTIMENTO, "locks"), (DETECTOR, "detector")] {
                 let row = series.over_best_peer(name, Metric::RATE);
-                ratios.push(RatioRow { detail: Some(detail), target: Some(3.0), ..row });
+                let target = (name == PENTIMENTO).then(|| targets[series.threads - 1]);
+                ratios.push(RatioRow { detail: Some(detail), target, ..row });
             }
         }
     }

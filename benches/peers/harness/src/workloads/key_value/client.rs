@@ -117,33 +117,69 @@ impl<'a> Client<'a> {
         read_only(engine, &self.plan.rows, &[index_of_rank(&self.plan.rows, rank)])
     }
 
-    pub(super) fn scan(&mut self, engine: &impl Engine, last_full_scan: &[u8]) -> TxResult<()> {
+    pub(super) fn scan(
+        &mut self,
+        engine: &impl Engine,
+        least_rows: usize,
+        last_full_scan: &[u8],
+    ) -> TxResult<()> {
         let (rows, start) = (self.plan.rows, self.uniform_index());
-        let from = rows.key(start);
-        let scan = || {
-            let (mut seen, mut right) = (0, true);
-            let row = |key: &[u8], value: &[u8]| {
-                right &= index_of(key).is_some_and(|index| {
-                    (seen > 0 || index == start) && rows.counter(index, value).is_some()
-                });
-                seen += 1;
-                if seen < SCAN_ROWS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-            };
-            engine.read(|tx| tx.scan(TABLE, from.as_ref()..AFTER_ALL_KEYS, row))?;
-            Ok(right && (seen == SCAN_ROWS || seen > 0 && from.as_ref() > last_full_scan))
-        };
-        if retry(scan)? {
-            Ok(())
-        } else {
-            Err(anyhow!("the scan from row {start} is wrong").into())
-        }
+        let count = self.rng.usize(least_rows..=SCAN_ROWS);
+        retry(|| engine.read(|tx| scan_from(tx, &rows, start, count, last_full_scan)))
     }
 
-    pub(super) fn update(&mut self, engine: &impl Engine) -> TxResult<()> {
+    pub(super) fn scan_and_put(
+        &mut self,
+        engine: &impl Engine,
+        last_full_scan: &[u8],
+    ) -> TxResult<()> {
+        let (rows, start, index) = (self.plan.rows, self.uniform_index(), self.next_update());
+        let (key, value) = (rows.key(index), self.values.build(index, self.stamp()));
+        retry(|| {
+            engine.write(|tx| {
+                scan_from(tx, &rows, start, SCAN_ROWS, last_full_scan)?;
+                tx.put(TABLE, key.as_ref(), value)
+            })
+        })
+    }
+
+    #[inline]
+    fn next_update(&mut self) -> u64 {
         let index = self.uniform_index();
         self.latest_updates[self.updates % REMEMBERED_UPDATES] = index;
         self.updates += 1;
+        index
+    }
+
+    pub(super) fn update(&mut self, engine: &impl Engine) -> TxResult<()> {
+        let index = self.next_update();
         self.put(engine, index)
+    }
+
+    pub(super) fn insert_batch(&mut self, engine: &impl Engine, count: u64) -> TxResult<()> {
+        let (rows, first) = (self.plan.rows, self.inserts);
+        self.inserts += count;
+        retry(|| {
+            engine.write(|tx| {
+                (first..first + count).try_for_each(|nth| {
+                    let (index, stamp) = (self.new_index(nth), self.stamp());
+                    tx.put(TABLE, rows.key(index).as_ref(), self.values.build(index, stamp))
+                })
+            })
+        })
+    }
+
+    /// Adds one to the hottest row, which it reads with a plain get.
+    pub(super) fn count(&mut self, engine: &impl Engine) -> TxResult<()> {
+        let (rows, index) = (self.plan.rows, index_of_rank(&self.plan.rows, 0));
+        retry(|| {
+            engine.write(|tx| {
+                let counter = read_counter(tx, &rows, index)?.wrapping_add(1);
+                tx.put(TABLE, rows.key(index).as_ref(), self.values.build(index, counter))
+            })
+        })?;
+        self.record_change(0, 1);
+        Ok(())
     }
 
     pub(super) fn insert(&mut self, engine: &impl Engine) -> TxResult<()> {
@@ -243,4 +279,27 @@ fn read_only(engine: &impl Engine, rows: &Rows, indexes: &[u64]) -> TxResult<()>
     retry(|| {
         engine.read(|tx| indexes.iter().try_for_each(|&row| read_counter(tx, rows, row).map(drop)))
     })
+}
+
+/// Reads and checks `count` rows from the row `start` on, or as many as there are.
+#[inline]
+fn scan_from(
+    tx: &mut impl Reader,
+    rows: &Rows,
+    start: u64,
+    count: usize,
+    last_full_scan: &[u8],
+) -> TxResult<()> {
+    let (from, mut seen, mut right) = (rows.key(start), 0, true);
+    tx.scan(TABLE, from.as_ref()..AFTER_ALL_KEYS, |key, value| {
+        right &= index_of(key).is_some_and(|index| {
+            (seen > 0 || index == start) && rows.counter(index, value).is_some()
+        });
+        seen += 1;
+        if seen < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    match right && (seen == count || seen > 0 && from.as_ref() > last_full_scan) {
+        true => Ok(()),
+        false => Err(anyhow!("the scan from row {start} is wrong").into()),
+    }
 }

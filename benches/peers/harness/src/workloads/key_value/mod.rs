@@ -19,6 +19,9 @@ use crate::protocol::{Outcome, Slice, Workload};
 /// The fewest keys that the workloads can run on.
 pub(crate) const MIN_KEYS: u64 = WATCHED_RANKS as u64;
 
+/// The puts of one `batch1000` transaction.
+pub(crate) const BATCH_ROWS: u64 = 1_000;
+
 /// About how many rows a check by sampling reads.
 const SAMPLES: u64 = 200;
 
@@ -91,7 +94,7 @@ impl Bench for KeyValue {
                 _ => &[],
             },
         };
-        let modifies = matches!(workload, YcsbA | YcsbB | Transfer | TransferHot);
+        let modifies = matches!(workload, YcsbA | YcsbB | Transfer | TransferHot | CounterPlain);
         let before = modifies.then(|| self.watched_counters(engine)).transpose()?;
 
         let new = |thread| Client::new(plan, thread);
@@ -99,10 +102,17 @@ impl Bench for KeyValue {
             Read => run_slice(slice, new, |client| client.read::<1>(engine)),
             Read10 => run_slice(slice, new, |client| client.read::<10>(engine)),
             ReadZipf => run_slice(slice, new, |client| client.read_zipf(engine)),
-            Scan100 => {
+            Scan100 | Iter100 | IterRandom => {
                 let last_full_scan = self.last_full_scan();
-                run_slice(slice, new, |client| client.scan(engine, last_full_scan))
+                let least_rows = if workload == IterRandom { 1 } else { SCAN_ROWS };
+                run_slice(slice, new, |client| client.scan(engine, least_rows, last_full_scan))
             }
+            ScanPut => {
+                let last_full_scan = self.last_full_scan();
+                run_slice(slice, new, |client| client.scan_and_put(engine, last_full_scan))
+            }
+            CounterPlain => run_slice(slice, new, |client| client.count(engine)),
+            Batch1000 => run_slice(slice, new, |client| client.insert_batch(engine, BATCH_ROWS)),
             Update => run_slice(slice, new, |client| client.update(engine)),
             Insert => run_slice(slice, new, |client| client.insert(engine)),
             InsertUpdate => run_slice(slice, new, |client| client.insert_or_update(engine)),
@@ -114,7 +124,7 @@ impl Bench for KeyValue {
                 let accounts = if workload == Transfer { WATCHED_RANKS as u32 } else { 10 };
                 run_slice(slice, new, |client| client.transfer(engine, accounts))
             }
-            Tpcc => bail!("tpcc needs its own tables"),
+            Tpcc | Queue => bail!("{workload} needs its own data"),
         }?;
 
         for client in &clients {
