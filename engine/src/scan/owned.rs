@@ -79,14 +79,16 @@ impl Chunk {
     #[inline(never)]
     fn copy(&mut self, onward: &[u8], length: usize) -> Bytes {
         // Sharing takes a second allocation, which one item would not repay.
-        if length == onward.len() || length > CHUNK_BYTES / 2 {
+        if (length == onward.len() && self.memory.is_none()) || length > CHUNK_BYTES / 2 {
             return Bytes::copy_from_slice(&onward[..length]);
         }
         let copied = &onward[..onward.len().min(CHUNK_BYTES)];
         self.bytes = Bytes::new();
         // A loop has usually dropped every slice of the last chunk, whose memory then serves again.
-        self.memory.take_if(|memory| !memory.try_reclaim(copied.len()));
         let memory = self.memory.get_or_insert_with(|| BytesMut::with_capacity(copied.len()));
+        if !memory.try_reclaim(copied.len()) {
+            *memory = BytesMut::with_capacity(CHUNK_BYTES);
+        }
         memory.extend_from_slice(copied);
         self.bytes = memory.split().freeze();
         self.onward_bytes = onward.len();
