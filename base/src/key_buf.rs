@@ -39,6 +39,17 @@ impl KeyBuf {
         Self::padded(key, key.len() + 1)
     }
 
+    /// The least key beyond all that start with `prefix`, if there is one.
+    pub fn after_prefix(prefix: &[u8]) -> Option<Self> {
+        let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
+        let mut key = Self::from_slice(&prefix[..=last]);
+        match &mut key.spilled {
+            Some(bytes) => bytes[last] += 1,
+            None => key.inline[last] += 1,
+        }
+        Some(key)
+    }
+
     #[inline(always)]
     fn padded(key: &[u8], length: usize) -> Self {
         let mut padded = Self { length, ..Self::new() };
@@ -138,6 +149,10 @@ mod tests {
         for key in keys() {
             assert_eq!(*KeyBuf::from_slice(key).clone(), *key);
             assert_eq!(*KeyBuf::after(key), [key, &[0]].concat());
+            let raised = key.split_last().map(|(last, rest)| [rest, &[last + 1]].concat());
+            for prefix in [key, &[key, &[u8::MAX]].concat()] {
+                assert_eq!(KeyBuf::after_prefix(prefix).as_deref(), raised.as_deref());
+            }
             for other in keys().flat_map(|it| [KeyBuf::from_slice(it), KeyBuf::after(it)]) {
                 assert_eq!(KeyBuf::after(key).cmp(&other), [key, &[0]].concat()[..].cmp(&other));
             }

@@ -70,11 +70,7 @@ impl Span {
     /// The keys that start with `prefix`.
     pub fn prefix(prefix: &[u8]) -> Self {
         let prefix = shorten(prefix);
-        let hi = prefix
-            .iter()
-            .rposition(|&byte| byte != u8::MAX)
-            .map(|last| KeyBuf::from_slice(&[&prefix[..last], &[prefix[last] + 1]].concat()));
-        Self { lo: KeyBuf::from_slice(prefix), hi }
+        Self { lo: KeyBuf::from_slice(prefix), hi: KeyBuf::after_prefix(prefix) }
     }
 
     /// No keys.
