@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
+use std::path::Path;
 use std::process::{self, ChildStdin, Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
@@ -27,9 +28,15 @@ pub(crate) struct Child {
 impl Child {
     pub(crate) fn spawn(role: &Role) -> Result<Self> {
         // Unlike its path, this stays the same program if it is rebuilt during a run.
-        let mut command = Command::new("/proc/self/exe");
+        Self::spawn_program(Path::new("/proc/self/exe"), role)
+    }
+
+    /// Starts `program`, which is a build of this benchmark.
+    pub(crate) fn spawn_program(program: &Path, role: &Role) -> Result<Self> {
+        let mut command = Command::new(program);
         command.arg0(env::current_exe()?).arg(CHILD_ARGUMENT);
-        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
+        let process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+        let mut process = process.with_context(|| format!("cannot run {}", program.display()))?;
         let pipes = process.stdin.take().zip(process.stdout.take());
         let (requests, output) = pipes.context("the child has no pipes")?;
         // A thread does the reading, so that a child that hangs can be timed out.

@@ -1,12 +1,13 @@
 //! Engines that hold the same data and take turns to run.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 use tempfile::TempDir;
 
 use super::child::{Child, LOAD_TIMEOUT};
-use super::compare::{Contender, Series};
+use super::compare::{Contender, Metric, Series};
 use super::options::Schedule;
 use super::session::Session;
 use crate::data::Data;
@@ -41,6 +42,14 @@ impl<'a> Process<'a> {
     pub fn spawn(session: &'a Session, contender: Contender) -> Result<Self> {
         let dir = session.new_dir()?;
         let child = Child::spawn(&Role::Contender(contender.setup, dir.path().into()))?;
+        Ok(Self { session, contender, child: Some(child), _dir: dir })
+    }
+
+    /// Starts the same contender in the build at `program`.
+    fn spawn_baseline(session: &'a Session, program: &Path, of: &Contender) -> Result<Self> {
+        let dir = session.new_dir()?;
+        let child = Child::spawn_program(program, &Role::Contender(of.setup, dir.path().into()))?;
+        let contender = Contender::new(baseline_name(&of.name), of.setup);
         Ok(Self { session, contender, child: Some(child), _dir: dir })
     }
 
@@ -91,16 +100,40 @@ pub(crate) fn run(
 
     session.progress(format!("loading {} databases, {mode}: {data}", contenders.len()));
     // Loading is not timed, so they all load at once.
-    let processes = contenders.into_iter().map(|contender| Process::spawn(session, contender));
+    let processes = contenders.iter().map(|contender| Process::spawn(session, contender.clone()));
     let mut processes: Vec<_> = processes.collect::<Result<_>>()?;
+    let mut baselines = Vec::new();
+    if let Some(program) = &session.options.baseline {
+        for contender in contenders.iter().filter(|contender| !contender.is_peer()) {
+            baselines.push(Process::spawn_baseline(session, program, contender)?);
+        }
+    }
     let loaded = processes.iter_mut().filter_map(Process::wait_until_loaded).collect();
+    baselines.iter_mut().for_each(|baseline| drop(baseline.wait_until_loaded()));
+    processes.extend(baselines);
     session.sync_disk()?;
     let mut series = Vec::new();
     for (workload, threads) in rows {
         series.extend(measure(session, &mut processes, workload, &threads, schedule));
     }
+    processes.truncate(contenders.len());
+    series.iter_mut().for_each(|series| take_baselines(session, series, &contenders));
     let summaries = processes.iter_mut().filter_map(Process::finish).collect();
     Ok(Results { loaded, series, summaries })
+}
+
+fn baseline_name(name: &str) -> String {
+    format!("{name}, baseline")
+}
+
+/// Moves the baseline build's rounds from `series` to the session, so that no suite sees them.
+fn take_baselines(session: &Session, series: &mut Series, contenders: &[Contender]) {
+    for Contender { name, .. } in contenders {
+        if let Some(rounds) = series.samples(&baseline_name(name), Metric::RATE) {
+            session.over_baseline.borrow_mut().push(series.over(name, Some(rounds), Metric::RATE));
+        }
+    }
+    series.runs.retain(|(run, _)| contenders.iter().any(|contender| contender.name == run.name));
 }
 
 /// One series for each number of threads. They share rounds, so they compare with each other.

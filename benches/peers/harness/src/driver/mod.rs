@@ -26,6 +26,8 @@ pub fn main(build: Build) -> Result<ExitCode> {
     remove_on_interrupt(session.scratch.path())?;
     report::print_heading(&session.options);
     let headline = suites::run(&session);
+    let over_baseline = session.over_baseline.take();
+    report::print_ratios("This build over the baseline", "baseline", "k/s", &over_baseline);
     let heads = ["engine", "version", "mode", "settings"];
     report::print_table("Versions and settings", heads, Vec::from_iter(session.settings.take()));
     if let Some(path) = &session.options.chart {

@@ -8,7 +8,7 @@ use std::{env, fs};
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::compare::Contender;
+use super::compare::{Contender, RatioRow};
 use super::options::Options;
 use super::report;
 use crate::growth::Scenario;
@@ -31,6 +31,8 @@ pub(crate) struct Session {
     started: Instant,
     /// The rows of the table of versions and settings.
     pub settings: RefCell<BTreeSet<[String; 4]>>,
+    /// This build's rates over those of the build that `--baseline` names.
+    pub over_baseline: RefCell<Vec<RatioRow>>,
     pub failures: RefCell<Vec<String>>,
 }
 
@@ -39,8 +41,9 @@ impl Session {
         let parent = options.dir.clone().unwrap_or_else(env::temp_dir);
         let scratch = TempDir::with_prefix_in("peers-", &parent)
             .with_context(|| format!("cannot make a directory in {}", parent.display()))?;
-        let (settings, failures) = Default::default();
-        Ok(Self { options, build, scratch, started: Instant::now(), settings, failures })
+        let (settings, over_baseline, failures) = Default::default();
+        let started = Instant::now();
+        Ok(Self { options, build, scratch, started, settings, over_baseline, failures })
     }
 
     pub(crate) fn progress(&self, message: impl AsRef<str>) {
