@@ -5,13 +5,13 @@ use std::path::Path;
 
 use pentimento_engine::Retrying;
 use pentimento_propagation::TransactionManager;
-use pentimento_storage::Storage;
+use pentimento_storage::{Progress, Storage};
 
-use crate::{LockWait, Result, Stats, Table, Transaction, TxOptions};
+use crate::{LockWait, Result, Stats, Transaction, TxOptions};
 
 /// A database: named tables of ordered keys and values, and transactions that span them.
 ///
-/// Clones are cheap and share the database. It closes when the last `Db` or [`Table`] is dropped,
+/// Clones are cheap and share the database. It closes when the last `Db` or other handle is dropped,
 /// or on [`close`](Self::close). It stays in the directory that it opened, even if that is moved,
 /// and belongs to the process that opened it: in a forked child every call gives `IllegalState`.
 ///
@@ -33,83 +33,6 @@ pub struct Db {
 }
 
 impl Db {
-    /// The table of this name, created at once and outside any transaction if it is missing.
-    ///
-    /// If this thread's current transaction has [dropped](Self::drop_table) the table, this gives a
-    /// new, empty one, which takes its place when that commits and is gone if it rolls back.
-    #[doc = example!(db)]
-    /// db.table("fruit")?.put("apple", "red")?;
-    /// assert_eq!(db.table("fruit")?.get("apple")?.unwrap(), "red");
-    #[doc = example!(end)]
-    ///
-    /// # Errors
-    ///
-    /// `TooLarge` for a name over 255 bytes. Creating one fails as a commit can, and with
-    /// `ReadOnly` in a read-only database.
-    pub fn table(&self, name: &str) -> Result<Table> {
-        let replacement = self.in_current(|tx| tx.replacement(name, true))?.flatten();
-        let table = replacement.map_or_else(|| self.manager.database.table(name), Ok)?;
-        Ok(Table::new(&self.manager, table))
-    }
-
-    /// The table of this name, if there is one for this thread's current transaction.
-    #[doc = example!(fruit)]
-    /// assert!(db.open_table("fruit")?.is_some() && db.open_table("nuts")?.is_none());
-    #[doc = example!(end)]
-    pub fn open_table(&self, name: &str) -> Result<Option<Table>> {
-        let replacement = self.in_current(|tx| tx.replacement(name, false))?;
-        let found = replacement.map_or_else(|| self.manager.database.open_table(name), Ok)?;
-        Ok(found.map(|table| Table::new(&self.manager, table)))
-    }
-
-    /// The tables' names, sorted, without those that this thread's current transaction has dropped.
-    #[doc = example!(fruit)]
-    /// db.table("berries")?;
-    /// assert_eq!(db.table_names()?, ["berries", "fruit"]);
-    #[doc = example!(end)]
-    pub fn table_names(&self) -> Result<Vec<String>> {
-        let dropped = self.in_current(|tx| tx.dropped_names())?;
-        let mut names = self.manager.database.table_names()?;
-        names.retain(|name| dropped.binary_search(name).is_err());
-        Ok(names)
-    }
-
-    /// Drops a table with its rows. Returns whether it existed.
-    ///
-    /// Inside a [scope](Self::scope) the drop joins the transaction, as by
-    /// [`Transaction::drop_table`]. With no transaction it is immediate, waits for no lock, and
-    /// fails as [`table`](Self::table) does.
-    ///
-    /// The table's handles give `TableDropped` from then on, even if the name returns, and so does
-    /// committing a write to it.
-    #[doc = example!(db)]
-    /// let old = db.table("users")?;
-    /// old.put("ada", "Lovelace")?;
-    ///
-    /// // Either all of this happens or none, even across a crash.
-    /// db.transaction(|_| -> pentimento::Result<()> {
-    ///     let rows = old.iter().collect::<Result<Vec<_>, _>>()?;
-    ///     db.drop_table("users")?;
-    ///     let new = db.table("users")?;
-    ///     rows.into_iter().try_for_each(|(first, last)| new.put(last, first))
-    /// })?;
-    /// assert_eq!(db.table("users")?.get("Lovelace")?.unwrap(), "ada");
-    #[doc = example!(end)]
-    pub fn drop_table(&self, name: &str) -> Result<bool> {
-        match self.manager.current() {
-            Some(current) => current.drop_table(name),
-            None => self.manager.database.drop_table(name),
-        }
-    }
-
-    /// Runs `ask` on this thread's current transaction, or gives the default if there is none.
-    fn in_current<T: Default>(
-        &self,
-        ask: impl FnOnce(&pentimento_engine::Transaction) -> Result<T>,
-    ) -> Result<T> {
-        self.manager.current().map_or_else(|| Ok(T::default()), |current| ask(&current))
-    }
-
     /// Begins a transaction with the database's settings, independent of any scope.
     #[doc = example!(tx)]
     /// tx.delete(&fruit, "apple")?;
@@ -201,7 +124,7 @@ impl Db {
     /// `InvalidArgument` if `dir` is not empty, or the database is in memory. `Io` or `Corruption`
     /// if a file cannot be copied, and the copy then never opens.
     pub fn backup(&self, dir: impl AsRef<Path>) -> Result<()> {
-        self.manager.database.backup(dir.as_ref())
+        self.manager.database.backup(dir.as_ref(), &Progress::default())
     }
 
     /// The database's counts and sizes.

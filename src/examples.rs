@@ -15,6 +15,15 @@ macro_rules! example {
     (serde) => {
         "\n```\n# use pentimento::*;\n# #[cfg(feature = \"serde\")] { let db = Db::in_memory();"
     };
+    (index) => {
+        concat!(
+            example!(serde),
+            r#"let words = db.typed_table::<u32, String>("words")?;
+# for (number, word) in [(1, "one"), (2, "two"), (3, "three")] { words.put(number, word)?; }
+# let by_length = words.index("by_length", String::len)?;
+// The table `words` maps 1 to 3 to their names, and has the index `by_length`."#
+        )
+    };
     (fruit) => {
         concat!(
             example!(db),

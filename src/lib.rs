@@ -22,7 +22,8 @@
 //! |---|---|
 //! | open a database | [`Db`], [`DbBuilder`] |
 //! | read and write | [`Transaction`], [`Table`], [`Scan`] |
-//! | store Rust types and not bytes (feature `serde`, on by default) | [`Table::typed`] |
+//! | store Rust types and not bytes (feature `serde`, on by default) | [`Db::typed_table`], [`typed`] |
+//! | find rows by their values, and number them | [`Index`], [`Sequence`] |
 //! | choose what a transaction sees, and survives | [`TxOptions`], [`Isolation`], [`Durability`] |
 //! | let functions declare the transaction that they need | [`macro@transactional`], [`Db::scope`], [`Propagation`] |
 //! | handle failure | [`Error`], [`ErrorKind`] |
@@ -37,17 +38,22 @@ mod examples;
 mod builder;
 mod db;
 mod db_scopes;
+mod db_tables;
 mod definition;
 mod enter;
 mod expansion;
+mod index;
 mod range;
 pub mod repair;
 mod scan;
 mod scope;
+mod sequence;
 mod table;
 #[cfg(feature = "testing")]
 #[doc(hidden)]
 pub mod testing;
+#[doc(hidden)]
+pub mod tools;
 mod transaction;
 pub mod typed;
 mod verbs;
@@ -56,11 +62,38 @@ pub use builder::DbBuilder;
 pub use bytes::Bytes;
 pub use db::Db;
 pub use definition::Definition;
+pub use index::Index;
 pub use pentimento_base::error::BoxError;
 pub use pentimento_base::{Durability, Error, ErrorKind, Result, TxId};
 pub use pentimento_engine::{
     Isolation, LockMode, LockWait, Savepoint, SerializableMode, Stats, TxOptions,
 };
+/// Makes a newtype, a struct or an enum with no fields into a key that sorts as its derived `Ord`.
+///
+/// A newtype is stored as its field is, and a struct as a tuple of its fields, whose first fields are
+/// a [prefix](Table::prefix) of it. An enum is stored as its discriminant, so once it has rows, add
+/// variants only at the end, or number them.
+///
+/// ```
+/// #[derive(pentimento::Key, Clone, Copy, Debug, PartialEq)]
+/// struct UserId(u64);
+///
+/// #[derive(pentimento::Key, Debug, PartialEq)]
+/// enum Priority { Urgent, Normal }
+///
+/// #[derive(pentimento::Key)]
+/// struct TaskKey { owner: UserId, priority: Priority, number: u32 }
+///
+/// let tasks = pentimento::Db::in_memory().typed_table::<TaskKey, String>("tasks")?;
+/// let owner = UserId(7);
+/// tasks.put(TaskKey { owner, priority: Priority::Normal, number: 1 }, "tidy up")?;
+/// tasks.put(TaskKey { owner, priority: Priority::Urgent, number: 2 }, "put out the fire")?;
+/// assert_eq!(tasks.prefix((owner,)).next().unwrap()?.0.number, 2);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
+///
+#[cfg(feature = "serde")]
+pub use pentimento_macros::Key;
 /// Runs a function in a scope, as [`Db::scope`] would.
 ///
 #[doc = include_str!("transactional.md")]
@@ -70,12 +103,17 @@ pub use pentimento_storage::Compression;
 pub use range::KeyRange;
 pub use scan::Scan;
 pub use scope::Scope;
+pub use sequence::Sequence;
 pub use table::Table;
 pub use transaction::Transaction;
 
-/// What `#[transactional]` expands to. It is no part of the public API.
+/// What the macros expand to. It is no part of the public API.
 #[doc(hidden)]
 pub mod __private {
     pub use crate::enter::*;
     pub use crate::expansion::*;
+    #[cfg(feature = "serde")]
+    pub use crate::typed::keys::{AsField, Field, starting_with};
+    pub use crate::typed::sealed::Prefix;
+    pub use pentimento_base::Span;
 }

@@ -26,23 +26,33 @@ pub trait KeyRange<K = Raw>: Sealed<K> {}
 
 impl<K, R: Sealed<K>> KeyRange<K> for R {}
 
+/// Makes a span from a range's encoded bounds.
+pub trait Between: FnOnce(Bound<&[u8]>, Bound<&[u8]>) -> Span {}
+impl<F: FnOnce(Bound<&[u8]>, Bound<&[u8]>) -> Span> Between for F {}
+
 pub trait Sealed<K> {
     #[doc(hidden)]
-    fn span(&self) -> Span;
+    fn span_by(&self, between: impl Between) -> Span;
+
+    #[doc(hidden)]
+    #[inline]
+    fn span(&self) -> Span {
+        self.span_by(Span::between)
+    }
 }
 
 #[inline]
-fn span_of<K, T: AsKey<K>>(range: &impl RangeBounds<T>) -> Span {
+fn span_of<K, T: AsKey<K>>(range: &impl RangeBounds<T>, between: impl Between) -> Span {
     let [start, end] = [range.start_bound(), range.end_bound()].map(|bound| bound.map(T::encode));
-    Span::between(start.as_ref().map(AsRef::as_ref), end.as_ref().map(AsRef::as_ref))
+    between(start.as_ref().map(AsRef::as_ref), end.as_ref().map(AsRef::as_ref))
 }
 
 macro_rules! key_ranges {
     ($($range:ty),*) => {$(
         impl<K, T: AsKey<K>> Sealed<K> for $range {
             #[inline]
-            fn span(&self) -> Span {
-                span_of::<K, T>(self)
+            fn span_by(&self, between: impl Between) -> Span {
+ span_of::<K, T>(self, between)
             }
         }
     )*};
@@ -53,14 +63,14 @@ key_ranges!((Bound<T>, Bound<T>));
 
 impl<K> Sealed<K> for RangeFull {
     #[inline]
-    fn span(&self) -> Span {
+    fn span_by(&self, _: impl Between) -> Span {
         Span::default()
     }
 }
 
 impl<K, R: Sealed<K>> Sealed<K> for &R {
     #[inline]
-    fn span(&self) -> Span {
-        R::span(self)
+    fn span_by(&self, between: impl Between) -> Span {
+        R::span_by(self, between)
     }
 }

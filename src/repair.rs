@@ -20,6 +20,7 @@ use std::sync::Arc;
 
 use pentimento_base::error::{Count, Quoted};
 use pentimento_storage as storage;
+use pentimento_storage::Progress;
 use pentimento_storage::fs::OsFileSystem;
 
 use crate::Result;
@@ -38,7 +39,11 @@ use crate::Result;
 /// `InvalidArgument` if `dir` holds no database, `AlreadyOpen` if it is open for writing,
 /// `UnsupportedFormat` if a newer release wrote it, and `Io` if a file cannot be opened.
 pub fn verify(dir: impl AsRef<Path>) -> Result<Verification> {
-    let found = storage::verify(Arc::new(OsFileSystem), dir.as_ref())?;
+    verify_with_progress(dir.as_ref(), &Progress::default())
+}
+
+pub(crate) fn verify_with_progress(dir: &Path, progress: &Progress) -> Result<Verification> {
+    let found = storage::verify_with_progress(Arc::new(OsFileSystem), dir, progress)?;
     Ok(Verification {
         data_files: found.data_files,
         logged_commits: found.logged_commits,
@@ -58,7 +63,15 @@ pub fn verify(dir: impl AsRef<Path>) -> Result<Verification> {
 ///
 /// Those of [`verify`], `InvalidArgument` if `dest` is not empty, and `Io` if it cannot be written.
 pub fn salvage(dir: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Salvage> {
-    let done = storage::salvage(Arc::new(OsFileSystem), dir.as_ref(), dest.as_ref())?;
+    salvage_with_progress(dir.as_ref(), dest.as_ref(), &Progress::default())
+}
+
+pub(crate) fn salvage_with_progress(
+    dir: &Path,
+    dest: &Path,
+    progress: &Progress,
+) -> Result<Salvage> {
+    let done = storage::salvage_with_progress(Arc::new(OsFileSystem), dir, dest, progress)?;
     Ok(Salvage {
         may_hold_stale_rows: done.older_values_may_have_resurfaced(),
         tables: done.tables,

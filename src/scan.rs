@@ -6,10 +6,10 @@ use std::marker::PhantomData;
 use std::ops::ControlFlow;
 
 use pentimento_base::{Direction, error};
-use pentimento_engine::LentRow;
+use pentimento_engine::{LentRow, RowLock};
 
 use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
-use crate::{BoxError, Error, Result};
+use crate::{BoxError, Error, LockMode, Result};
 
 /// A lazy scan, in key order from either end.
 ///
@@ -52,6 +52,57 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
 
     pub(crate) fn failed(error: Error) -> Self {
         Self { state: Err(Some(error)), repeats_error: false, types: PhantomData }
+    }
+
+    /// Locks each row exclusively as it is returned, and gives its latest value, as SQL's
+    /// `FOR UPDATE` does. A row that is deleted while the scan waits for it, or no longer matches,
+    /// is passed over. A transaction that reads a snapshot gets `WriteConflict` for a row that has
+    /// changed since, and a read-only one gets `ReadOnly`.
+    ///
+    /// The locks last until the transaction ends. Outside a scope that is when the scan is dropped,
+    /// and writes through a `Table` would wait for them: to write the rows, scan in a transaction.
+    #[doc = example!(fruit)]
+    /// db.transaction(|_| {
+    ///     fruit.iter().for_update().try_for_each(|row| fruit.put(row?.0, "ripe"))
+    /// })?;
+    /// assert_eq!(fruit.get("lime")?.unwrap(), "ripe");
+    #[doc = example!(end)]
+    pub fn for_update(self) -> Self {
+        self.locking(|lock| RowLock { mode: LockMode::Exclusive, ..lock })
+    }
+
+    /// As [`for_update`](Self::for_update), with shared locks.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.iter(&fruit).for_share().try_count()?, 2);
+    /// assert_eq!(fruit.iter().for_share().try_count()?, 2);
+    #[doc = example!(end)]
+    pub fn for_share(self) -> Self {
+        self.locking(|lock| RowLock { mode: LockMode::Shared, ..lock })
+    }
+
+    /// Passes over the rows that it would have to wait for, as SQL's `SKIP LOCKED` does. It never
+    /// waits, and at every level it protects only the rows that it returns. It implies
+    /// [`for_update`](Self::for_update), unless the scan is [`for_share`](Self::for_share).
+    #[doc = example!(tx)]
+    /// let (mine, _) = tx.iter(&fruit).for_update().skip_locked().next().unwrap()?;
+    /// let (yours, _) = fruit.iter().for_update().skip_locked().next().unwrap()?;
+    /// assert!(mine == "apple" && yours == "lime");
+    #[doc = example!(end)]
+    pub fn skip_locked(self) -> Self {
+        self.locking(|lock| RowLock { skips_locked: true, ..lock })
+    }
+
+    fn locking(mut self, change: impl FnOnce(RowLock) -> RowLock) -> Self {
+        if let Ok(scan) = &mut self.state {
+            scan.lock_rows(change(scan.row_lock().unwrap_or(RowLock::FOR_UPDATE)));
+        }
+        self
+    }
+
+    /// Takes the span of a new scan as one of this index's entries.
+    pub(crate) fn through(mut self, index: &pentimento_engine::Index) -> Self {
+        self.state.iter_mut().for_each(|scan| scan.through(index));
+        self
     }
 
     #[inline(always)]

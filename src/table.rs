@@ -38,22 +38,52 @@ use crate::typed::{Key, Raw, Value};
 pub struct Table<K = Raw, V = Raw> {
     pub(crate) rows: Arc<pentimento_engine::Table>,
     pub(crate) manager: TransactionManager,
+    name: Arc<str>,
     types: PhantomData<fn() -> (K, V)>,
 }
 
 impl<K, V> Table<K, V> {
-    pub(crate) fn new(manager: &TransactionManager, rows: Arc<pentimento_engine::Table>) -> Self {
-        Self { rows, manager: manager.clone(), types: PhantomData }
+    pub(crate) fn new(
+        manager: &TransactionManager,
+        name: &str,
+        rows: Arc<pentimento_engine::Table>,
+    ) -> Self {
+        Self { rows, manager: manager.clone(), name: name.into(), types: PhantomData }
     }
 
-    /// The table's name.
+    fn with_types<NewK, NewV>(&self) -> Table<NewK, NewV> {
+        let Self { rows, manager, name, .. } = self;
+        Table {
+            rows: Arc::clone(rows),
+            manager: manager.clone(),
+            name: Arc::clone(name),
+            types: PhantomData,
+        }
+    }
+
+    /// The name that the handle was opened by, even if the table has been renamed since.
     #[must_use]
     pub fn name(&self) -> &str {
-        self.rows.name()
+        &self.name
+    }
+
+    /// Roughly how many rows there are, in constant time and with no locks. It joins no transaction.
+    ///
+    /// It may count rows that are uncommitted, or deleted but not yet cleaned up. For a table that
+    /// is not wholly in memory, it may miss those added since the last checkpoint, and count a row
+    /// once for each data file that has a version of it. A dropped or closed table gives 0.
+    #[doc = example!(fruit)]
+    /// assert_eq!(fruit.approximate_len(), 2);
+    #[doc = example!(end)]
+    #[must_use]
+    pub fn approximate_len(&self) -> u64 {
+        self.manager.database.approximate_rows(&self.rows)
     }
 
     /// A handle to the same table, whose verbs take and return these types. The
     /// [`typed`](crate::typed) module says which types fit, and how they are stored.
+    ///
+    /// This checks nothing. [`Db::typed_table`](crate::Db::typed_table) does.
     #[doc = example!(serde)]
     /// #[derive(serde::Serialize, serde::Deserialize)]
     /// struct Order {
@@ -71,7 +101,7 @@ impl<K, V> Table<K, V> {
     #[must_use]
     pub fn typed<NewK: Key, NewV: Value>(&self) -> Table<NewK, NewV> {
         NewK::KEY_FORMAT.into_iter().for_each(|format| self.rows.show_keys_with(format));
-        Table::new(&self.manager, Arc::clone(&self.rows))
+        self.with_types()
     }
 
     /// A handle to the same table, whose verbs take and return the stored bytes.
@@ -88,7 +118,7 @@ impl<K, V> Table<K, V> {
 
 impl<K, V> Clone for Table<K, V> {
     fn clone(&self) -> Self {
-        Self::new(&self.manager, Arc::clone(&self.rows))
+        self.with_types()
     }
 }
 

@@ -65,6 +65,23 @@ impl Transaction {
         self.0.drop_table(name)
     }
 
+    /// Gives a table another name when the transaction commits. Its rows, shape and indexes go with
+    /// it, and its handles follow it. It locks the whole table exclusively.
+    #[doc = example!(tx)]
+    /// tx.rename_table("fruit", "produce")?;
+    /// tx.commit()?;
+    /// assert_eq!(db.table_names()?, ["produce"]);
+    /// assert_eq!((fruit.name(), fruit.len()?), ("fruit", 2));
+    #[doc = example!(end)]
+    ///
+    /// # Errors
+    ///
+    /// `InvalidArgument` if there is no table `from`, or there is a table `to`. The commit gives
+    /// that too, if another has taken the name meanwhile.
+    pub fn rename_table(&self, from: &str, to: &str) -> Result<()> {
+        self.0.rename_table(from, to)
+    }
+
     /// Marks a point to roll back to.
     #[doc = example!(tx)]
     /// let before = tx.savepoint()?;
@@ -76,7 +93,7 @@ impl Transaction {
         self.0.savepoint()
     }
 
-    /// Undoes the writes and drops made since `savepoint`, which stays usable, and discards later
+    /// Undoes the writes and the changes to tables made since `savepoint`, which stays usable, and discards later
     /// savepoints.
     ///
     /// Locks taken since are freed, except at levels whose reads take locks: `RepeatableRead`, and

@@ -69,3 +69,11 @@ impl DatabaseId {
         Self(NEXT.fetch_add(1, Ordering::Relaxed))
     }
 }
+
+impl TableId {
+    /// Stands for the table in a set of 64 bits, which may have false positives.
+    #[inline(always)]
+    pub fn bit(self) -> u64 {
+        1 << (self.0 % 64)
+    }
+}

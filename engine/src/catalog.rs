@@ -3,36 +3,53 @@
 //! # Invariants
 //!
 //! 1. The [`CatalogLock`] is held from before a change is logged until the maps show it.
-//! 2. A table is marked as dropped before its drop is logged, so that nobody reads it as empty once
-//!    its files have gone. The mark is taken back if the drop fails.
+//! 2. A table is marked as dropped or cleared before that is logged, so that nobody reads it as it
+//!    should no longer be. The mark is taken back if the commit fails.
 //! 3. So whoever finds a marked table waits for the lock, and looks again. That also makes a
 //!    commit's several changes appear at once.
 //! 4. While a snapshot is older than a transaction's drop of a name, that name is in
-//!    `recent_drops`, and any table that has it since is hidden from such snapshots. They would see
-//!    it as empty, and the rows that the transaction moved nowhere at all.
+//!    `Recent::drops`, and any table created with it since is hidden from such snapshots. They would
+//!    see it as empty, and the rows that the transaction moved nowhere at all.
+//! 5. While a snapshot is older than a `clear`, the generation from before it stays in `by_id` and
+//!    in the files, like any other table.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
 use pentimento_base::sync::Mutex;
 use pentimento_base::wait::{QueuedGuard, QueuedMutex};
 use pentimento_base::{DatabaseId, TableId, Timestamp};
-use pentimento_storage::{Batch, Storage};
+use pentimento_storage::{Batch, ListChange, ListedTable, Storage, TableKind};
 
-use crate::memory::{Residency, Table, TableChange};
+use crate::memory::{Definition, Residency, Table, TableChange};
 
 /// By default a map asks the system how many cores there are, which slows the first opening.
 const SHARDS: usize = 8;
+/// What messages call the table of sequences.
+pub(crate) const SEQUENCES_NAME: &str = "(sequences)";
 
 pub(crate) struct Catalog {
     database: DatabaseId,
+    /// The newest generation of each table of rows.
     by_name: DashMap<Box<str>, Arc<Table>>,
+    /// Every table: indexes, sequences and cleared generations too.
     by_id: DashMap<TableId, Arc<Table>>,
+    sequences: OnceLock<Arc<Table>>,
     last_id: AtomicU64,
     changing: QueuedMutex<()>,
-    recent_drops: Mutex<BTreeMap<Box<str>, Timestamp>>,
+    recent: Mutex<Recent>,
+}
+
+/// The changes that some snapshot may be too old to see.
+#[derive(Default)]
+struct Recent {
+    drops: BTreeMap<Box<str>, Timestamp>,
+    /// The tables that such snapshots must not read.
+    tables: Vec<Arc<Table>>,
+    /// The cleared generations, each by the id of the one that took its place.
+    cleared: BTreeMap<TableId, Arc<Table>>,
 }
 
 /// The right to change the catalog.
@@ -42,22 +59,51 @@ impl Catalog {
     pub fn new(database: DatabaseId, storage: Option<&Storage>) -> Self {
         let (by_name, by_id) =
             (DashMap::with_shard_amount(SHARDS), DashMap::with_shard_amount(SHARDS));
-        let (last_id, changing, recent_drops) = Default::default();
-        let catalog = Self { database, by_name, by_id, last_id, changing, recent_drops };
-        if let Some(storage) = storage {
-            let (listed, files) = (storage.tables(), storage.files());
-            catalog.last_id.store(listed.last_id, Ordering::Relaxed);
-            for (id, name) in listed.tables {
+        let (sequences, last_id, changing, recent) = Default::default();
+        let catalog = Self { database, by_name, by_id, sequences, last_id, changing, recent };
+        storage.inspect(|storage| catalog.load(storage));
+        catalog
+    }
+
+    fn load(&self, storage: &Storage) {
+        let (listed, files) = (storage.tables(), storage.files());
+        self.last_id.store(listed.last_id, Ordering::Relaxed);
+        let mut tables = Vec::from_iter(listed.tables);
+        tables.sort_by_key(|(_, listed)| listed.kind != TableKind::Rows);
+        for (id, ListedTable { name, kind, key_shape }) in tables {
+            let open = |name: &str, definition: Arc<Definition>| {
+                key_shape.inspect(|shape| _ = definition.key_shape.set(shape.as_str().into()));
                 let residency =
                     if files.has_table(id) { Residency::Partial } else { Residency::Resident };
-                catalog.insert(&Table::new(id, &name, database, residency));
+                let table = Table::new(id, name, self.database, residency, definition);
+                self.by_id.insert(id, Arc::clone(&table));
+                table
+            };
+            match kind {
+                TableKind::Rows => {
+                    _ = self.by_name.insert((*name).into(), open(&name, Arc::default()))
+                }
+                TableKind::Sequences => {
+                    _ = self.sequences.set(open(SEQUENCES_NAME, Arc::default()))
+                }
+                TableKind::Index { of, is_unique, is_built } => {
+                    let Some(of) = self.find_by_id(of) else { continue };
+                    let definition = Definition::of_index(&name, is_unique);
+                    is_built.then(|| definition.as_index().set_built(Timestamp::ZERO));
+                    of.add_index(open(&name, definition));
+                }
+                TableKind::Cleared => {}
             }
         }
-        catalog
     }
 
     pub fn lock(&self) -> CatalogLock<'_> {
         self.changing.lock()
+    }
+
+    /// Waits until a commit that has marked a table has either been applied or failed.
+    pub fn wait_for_change(&self) {
+        drop(self.lock());
     }
 
     /// The table of this name. The caller must not hold the lock.
@@ -76,7 +122,22 @@ impl Catalog {
         self.by_id.get(&id).map(|table| Arc::clone(&table))
     }
 
-    /// The tables, oldest first. Some may be in the middle of being dropped.
+    /// The generation that was cleared to make this one, while a snapshot may need it.
+    pub fn generation_before(&self, table: &Table) -> Option<Arc<Table>> {
+        self.recent.lock().cleared.get(&table.id).cloned()
+    }
+
+    /// The table of sequences, once any has reserved a number.
+    pub fn sequences(&self) -> Option<&Arc<Table>> {
+        self.sequences.get()
+    }
+
+    pub fn add_sequences(&self, table: Arc<Table>, _: CatalogLock) -> &Arc<Table> {
+        self.by_id.insert(table.id, Arc::clone(&table));
+        self.sequences.get_or_init(|| table)
+    }
+
+    /// The tables of every kind, oldest first. Some may be in the middle of being dropped.
     pub fn tables(&self) -> Vec<Arc<Table>> {
         let mut tables: Vec<_> = self.by_id.iter().map(|table| Arc::clone(&table)).collect();
         tables.sort_unstable_by_key(|table| table.id);
@@ -85,33 +146,28 @@ impl Catalog {
 
     /// The tables' names at one moment, sorted.
     pub fn names(&self) -> Vec<String> {
-        let list = || {
-            // `apply` holds this mutex throughout, so the maps stand still.
-            let _no_changes = self.recent_drops.lock();
-            self.tables()
+        let list = || -> Vec<_> {
+            // `apply` holds this mutex throughout, so the map stands still.
+            let _no_changes = self.recent.lock();
+            self.by_name.iter().map(|it| (it.key().to_string(), it.is_dropped())).collect()
         };
-        let mut tables = list();
-        if tables.iter().any(|table| table.is_dropped()) {
+        let mut names = list();
+        if names.iter().any(|&(_, is_dropped)| is_dropped) {
             let _lock = self.lock();
-            tables = list();
+            names = list();
         }
-        tables.sort_unstable_by(|a, b| a.name().cmp(b.name()));
-        tables.iter().map(|table| table.name().to_owned()).collect()
+        names.sort_unstable();
+        names.into_iter().map(|(name, _)| name).collect()
     }
 
     /// An empty table that is not in the catalog yet. Its id is spent, even if it never is.
-    pub fn new_table(&self, name: &str) -> Arc<Table> {
+    pub fn new_table(&self, name: &str, definition: Arc<Definition>) -> Arc<Table> {
         let id = TableId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1);
-        Table::new(id, name, self.database, Residency::Resident)
-    }
-
-    fn insert(&self, table: &Arc<Table>) {
-        self.by_id.insert(table.id, Arc::clone(table));
-        self.by_name.insert(table.name().into(), Arc::clone(table));
+        Table::new(id, name, self.database, Residency::Resident, definition)
     }
 
     /// Shows the changes of a published commit, giving each dropped table to `discard` just before
-    /// it leaves. A transaction passes its `commit`, for invariant 4.
+    /// it leaves. A transaction passes its `commit`, for invariants 4 and 5.
     pub fn apply(
         &self,
         _: CatalogLock,
@@ -119,42 +175,103 @@ impl Catalog {
         commit: Option<Timestamp>,
         discard: impl Fn(&Arc<Table>),
     ) {
-        let mut recent_drops = self.recent_drops.lock();
-        // A transaction creates a table only after it has dropped one of that name.
-        let names = changes.iter().map(|change| change.table().name());
-        recent_drops.extend(names.filter_map(|name| Some((name.into(), commit?))));
-        // The new tables go in first, so that a name which is reused is never missing.
-        for table in changes.iter().filter_map(TableChange::created) {
-            table.set_recent(recent_drops.get(table.name()).copied());
-            self.insert(table);
+        let mut recent = self.recent.lock();
+        let vacated = changes.iter().filter_map(TableChange::vacated_name);
+        recent.drops.extend(vacated.filter_map(|name| Some((name.into(), commit?))));
+        // Each name changes once, at the end, so that one which is reused is never missing.
+        let mut names = BTreeMap::<Arc<str>, Option<&Arc<Table>>>::new();
+        for change in changes {
+            names.extend(change.vacated_name().map(|name| (name.into(), None)));
+            match change {
+                TableChange::Create(table) => {
+                    let dropped_at = recent.drops.get(&*table.name()).copied();
+                    self.add(&mut recent, table, dropped_at);
+                    names.insert(table.name(), Some(table));
+                }
+                TableChange::Rename { table, to, .. } => {
+                    table.set_name(to);
+                    names.insert(table.name(), Some(table));
+                }
+                TableChange::Clear { old, new } => {
+                    new.set_name(&old.name());
+                    self.add(&mut recent, new, commit);
+                    recent.cleared.insert(new.id, Arc::clone(old));
+                    old.hand_over(new, commit.expect("only a transaction clears"));
+                    names.extend(new.definition.index.is_none().then(|| (new.name(), Some(new))));
+                }
+                TableChange::CreateIndex { of, index } => {
+                    self.add(&mut recent, index, None);
+                    of.add_index(Arc::clone(index));
+                }
+                TableChange::DropIndex { of, index } => of.remove_index(index),
+                TableChange::Drop { .. } => {}
+            }
         }
-        for table in changes.iter().filter(|it| it.created().is_none()).map(TableChange::table) {
+        for (name, table) in names.iter().filter_map(|(name, table)| Some((name, (*table)?))) {
+            self.by_name.insert((**name).into(), Arc::clone(table));
+        }
+        for table in changes.iter().filter_map(TableChange::dropped) {
             discard(table);
             self.by_id.remove(&table.id);
-            self.by_name.remove_if(table.name(), |_, listed| listed.id == table.id);
+        }
+        for (name, _) in names.iter().filter(|(_, table)| table.is_none()) {
+            self.by_name.remove(&**name);
         }
     }
 
-    /// When a transaction last dropped a table of this name, if a snapshot may be older.
+    /// Adds a table, which snapshots older than `replaced_at` must not read.
+    fn add(&self, recent: &mut Recent, table: &Arc<Table>, replaced_at: Option<Timestamp>) {
+        table.set_recent(replaced_at);
+        recent.tables.extend(replaced_at.map(|_| Arc::clone(table)));
+        self.by_id.insert(table.id, Arc::clone(table));
+    }
+
+    /// When a transaction last left this name without a table, if a snapshot may be older.
     pub fn dropped_at(&self, name: &str) -> Option<Timestamp> {
-        self.recent_drops.lock().get(name).copied()
+        self.recent.lock().drops.get(name).copied()
     }
 
-    /// Forgets the drops that the `oldest` snapshot sees. Returns whether any are left.
-    pub fn forget_drops_through(&self, oldest: Timestamp) -> bool {
-        let mut drops = self.recent_drops.lock();
-        for (name, _) in drops.extract_if(.., |_, commit| *commit <= oldest) {
-            let table = self.by_name.get(&name).map(|table| Arc::clone(&table));
-            table.inspect(|table| table.set_recent(None));
+    /// Whether [`forget_changes_through`](Self::forget_changes_through) has any left to forget.
+    pub fn has_recent_changes(&self) -> bool {
+        let recent = self.recent.lock();
+        !(recent.drops.is_empty() && recent.tables.is_empty() && recent.cleared.is_empty())
+    }
+
+    /// Forgets the changes that the `oldest` snapshot sees. Returns the cleared generations that no
+    /// snapshot reads any more, marked as dropped.
+    pub fn forget_changes_through(&self, oldest: Timestamp) -> Vec<Arc<Table>> {
+        let mut recent = self.recent.lock();
+        recent.drops.retain(|_, commit| *commit > oldest);
+        for table in recent.tables.extract_if(.., |table| table.replaced_at() <= oldest) {
+            table.set_recent(None);
         }
-        !drops.is_empty()
+        let unread = recent.cleared.extract_if(.., |_, old| old.cleared_at() <= Some(oldest));
+        let remove = |(_, old): (_, Arc<Table>)| {
+            old.set_dropped(true);
+            self.by_id.remove(&old.id);
+            old
+        };
+        unread.map(remove).collect()
     }
 }
 
 /// Adds a change to the log record of its commit.
 pub(crate) fn log_change(change: &TableChange, batch: &mut Batch) {
+    let table = change.table();
     match change {
-        TableChange::Create(table) => batch.create_table(table.id, table.name()),
-        TableChange::Drop(table) => batch.drop_table(table.id),
+        TableChange::Create(_) => batch.change(table.id, ListChange::Create(&table.name())),
+        TableChange::CreateIndex { of, .. } => {
+            let index = table.definition.as_index();
+            let (of, name, is_unique) = (of.id, &*index.name, index.is_unique);
+            batch.change(table.id, ListChange::CreateIndex { of, name, is_unique });
+        }
+        TableChange::Drop { .. } | TableChange::DropIndex { .. } => {
+            return batch.change(table.id, ListChange::Drop);
+        }
+        TableChange::Rename { to, .. } => return batch.change(table.id, ListChange::Rename(to)),
+        TableChange::Clear { new, .. } => return batch.change(table.id, ListChange::Clear(new.id)),
+    }
+    if let Some(shape) = table.definition.key_shape.get() {
+        batch.change(table.id, ListChange::SetKeyShape(shape));
     }
 }

@@ -95,13 +95,24 @@ impl Engine {
 
     pub fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
         self.check_usable()?;
-        if name.len() > MAX_TABLE_NAME_BYTES {
-            let (name, limit) = (Quoted(name.as_bytes()), MAX_TABLE_NAME_BYTES);
-            let message =
-                format!("the table name {name} is longer than the limit of {limit} bytes");
-            return Err(error::new(ErrorKind::TooLarge, message));
+        check_name("table", name).map(|()| self.catalog.find(name))
+    }
+
+    /// The generation of `table` that the last commit left.
+    pub fn newest_generation(&self, table: &Arc<Table>) -> Arc<Table> {
+        let mut table = Arc::clone(table);
+        loop {
+            self.wait_if_being_cleared(&table);
+            let Some(successor) = table.successor() else { return table };
+            table = Arc::clone(&successor);
         }
-        Ok(self.catalog.find(name))
+    }
+
+    /// A snapshot can see a `clear` just before the catalog shows it, so readers wait for that.
+    pub fn wait_if_being_cleared(&self, table: &Table) {
+        if table.is_being_cleared() {
+            self.catalog.wait_for_change();
+        }
     }
 
     /// A word that changes when a table is dropped or the database is closed. One load of it tells
@@ -152,6 +163,16 @@ impl Engine {
         }
         if self.process.is_current() { Ok(()) } else { Err(fork::in_child()) }
     }
+}
+
+/// Checks the name of a table, an index or a sequence, which `what` says.
+pub(crate) fn check_name(what: &str, name: &str) -> Result<()> {
+    if name.len() <= MAX_TABLE_NAME_BYTES {
+        return Ok(());
+    }
+    let (name, limit) = (Quoted(name.as_bytes()), MAX_TABLE_NAME_BYTES);
+    let message = format!("the {what} name {name} is longer than the limit of {limit} bytes");
+    Err(error::new(ErrorKind::TooLarge, message))
 }
 
 pub(crate) fn closed() -> Error {

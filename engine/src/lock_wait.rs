@@ -1,6 +1,7 @@
 //! A wait for a lock, as users see it.
 
 use std::fmt;
+use std::sync::Arc;
 
 use pentimento_base::TxId;
 use pentimento_base::error::{Quoted, ShownKey};
@@ -21,9 +22,14 @@ use pentimento_isolation::locks::{MAX_NAMED_BLOCKERS, WaitEdge};
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[derive(Clone)]
-pub struct LockWait(pub(crate) WaitEdge);
+pub struct LockWait(WaitEdge, Arc<str>);
 
 impl LockWait {
+    pub(crate) fn new(edge: WaitEdge) -> Self {
+        let table = edge.table.name();
+        Self(edge, table)
+    }
+
     /// Who waits.
     pub fn waiter(&self) -> TxId {
         self.0.waiter
@@ -36,7 +42,7 @@ impl LockWait {
 
     /// The name of the key's table.
     pub fn table(&self) -> &str {
-        self.0.table.name()
+        &self.1
     }
 
     /// The key that it waits at.

@@ -12,12 +12,26 @@ use super::sealed::{Decode, EncodeKey, KeyRole, Prefix};
 use crate::{BoxError, Bytes};
 
 /// Reads one key off the front of some bytes.
-pub trait Field: Sized + 'static {
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` cannot be a key, or a field of one",
+    note = "use an integer, `bool`, `String`, `Vec<u8>`, `[u8; N]`, a tuple of those, or a type \
+            that derives `pentimento::Key`"
+)]
+pub trait Field: AsField<Self> + Sized + 'static {
+    /// Reads it, and leaves `bytes` at what follows.
     fn read(bytes: &mut &[u8]) -> Result<Self, BoxError>;
+    /// Adds the name of each element's type. These names are stored, so they never change.
+    fn add_shape(elements: &mut Vec<String>);
+
+    /// Appends it.
+    fn append(&self, bytes: &mut Vec<u8>) {
+        self.write(bytes);
+    }
 }
 
 /// Appends itself as a key of type `K`.
 pub trait AsField<K> {
+    /// Appends it.
     fn write(&self, bytes: &mut Vec<u8>);
 }
 
@@ -64,6 +78,16 @@ impl<K: Field> Decode<KeyRole> for K {
     type Lent = K;
     const KEY_FORMAT: Option<KeyFormat> = Some(show);
 
+    fn shape() -> String {
+        let mut elements = Vec::new();
+        K::add_shape(&mut elements);
+        if elements.len() == 1 { elements.remove(0) } else { format!("({})", elements.join(", ")) }
+    }
+
+    fn encode_owned(key: &K) -> Result<Cow<'_, [u8]>, BoxError> {
+        Ok(Cow::Owned(packed(key)))
+    }
+
     fn own(mut bytes: &[u8], _: impl FnOnce() -> Bytes) -> Result<K, BoxError> {
         let key = K::read(&mut bytes)?;
         if bytes.is_empty() { Ok(key) } else { Err("the key has bytes left over".into()) }
@@ -94,6 +118,11 @@ macro_rules! scalars {
             fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
                 Ok(element::<$stored>(bytes)?.try_into()?)
             }
+
+            fn add_shape(elements: &mut Vec<String>) {
+                // A database moves between machines, so the shape cannot depend on this one.
+                elements.push(stringify!($key).replace("size", "64"));
+            }
         }
 
         impl AsField<$key> for $key {
@@ -109,10 +138,14 @@ scalars!(i8, i16, i32, i64, i128, isize as i128);
 scalars!(bool as bool);
 
 macro_rules! strings {
-    ($($key:ty, $slice:ty;)*) => {$(
+    ($($key:ty, $slice:ty, $shape:literal;)*) => {$(
         impl Field for $key {
             fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
                 element(bytes)
+            }
+
+            fn add_shape(elements: &mut Vec<String>) {
+                elements.push($shape.to_owned());
             }
         }
 
@@ -139,8 +172,8 @@ macro_rules! strings {
 }
 
 strings! {
-    String, str;
-    Vec<u8>, [u8];
+    String, str, "String";
+    Vec<u8>, [u8], "Vec<u8>";
 }
 
 impl<const N: usize> AsField<Vec<u8>> for [u8; N] {
@@ -149,9 +182,45 @@ impl<const N: usize> AsField<Vec<u8>> for [u8; N] {
     }
 }
 
+impl<const N: usize> AsField<[u8; N]> for [u8; N] {
+    fn write(&self, bytes: &mut Vec<u8>) {
+        pack_into(&self.as_slice(), bytes);
+    }
+}
+
+impl<const N: usize> Field for [u8; N] {
+    fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
+        let wrong_length = |it: Vec<u8>| format!("the key has {} bytes in place of {N}", it.len());
+        Ok(element::<Vec<u8>>(bytes)?.try_into().map_err(wrong_length)?)
+    }
+
+    fn add_shape(elements: &mut Vec<String>) {
+        elements.push(format!("[u8; {N}]"));
+    }
+}
+
+/// A UUID is stored as its bytes are, so rows that were keyed by those stay readable.
+#[cfg(feature = "uuid")]
+impl AsField<uuid::Uuid> for uuid::Uuid {
+    fn write(&self, bytes: &mut Vec<u8>) {
+        AsField::<[u8; 16]>::write(self.as_bytes(), bytes);
+    }
+}
+
+#[cfg(feature = "uuid")]
+impl Field for uuid::Uuid {
+    fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
+        Field::read(bytes).map(Self::from_bytes)
+    }
+
+    fn add_shape(elements: &mut Vec<String>) {
+        elements.push("Uuid".to_owned());
+    }
+}
+
 /// The keys whose first fields are `fields`. A next byte of 0xff is left out: it escapes a zero
 /// inside a string, so such a key has a longer last field and not one more field.
-fn starting_with(fields: Vec<u8>) -> Span {
+pub fn starting_with(fields: Vec<u8>) -> Span {
     let end = [&fields[..], &[0xff]].concat();
     Span::between(Bound::Included(&fields), Bound::Excluded(&end))
 }
@@ -161,6 +230,10 @@ macro_rules! tuples {
         impl<$($key: Field),*> Field for ($($key,)*) {
             fn read(bytes: &mut &[u8]) -> Result<Self, BoxError> {
                 Ok(($($key::read(bytes)?,)*))
+            }
+
+            fn add_shape(elements: &mut Vec<String>) {
+                $($key::add_shape(elements);)*
             }
         }
 

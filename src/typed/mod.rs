@@ -6,10 +6,11 @@
 //!
 //! | | Types | Stored as |
 //! |---|---|---|
-//! | Keys | integers, `bool`, `String`, `Vec<u8>`, and tuples of two to six keys | [FoundationDB tuple] elements end to end, which sort as the values do |
+//! | Keys | integers, `bool`, `String`, `Vec<u8>`, `[u8; N]`, `Uuid` (feature `uuid`), tuples of two to six keys, and types that derive [`Key`](macro@crate::Key) | [FoundationDB tuple] elements end to end, which sort as the values do |
 //! | Values | whatever is `Serialize + DeserializeOwned` | [CBOR], with fields by name |
 //!
-//! Types are not stored, so a value can gain a `#[serde(default)]` field and an integer can widen.
+//! Only [`Db::typed_table`](crate::Db::typed_table) stores anything about types, and only the key's.
+//! So a value can gain a `#[serde(default)]` field, and an integer can widen.
 //! A row that does not decode gives [`ErrorKind::Encoding`], which names the table and the key.
 //!
 //! A write decodes its value once, and refuses with [`ErrorKind::Encoding`] one that would not read
@@ -19,13 +20,13 @@
 //! that fits.
 //!
 //! CBOR stores a `Vec<u8>` value as a list of numbers, at up to twice its size: use
-//! `typed::<K, Raw>()` for those. A newtype or a UUID is not a key: pass its integer or bytes.
+//! `typed::<K, Raw>()` for those.
 //!
 //! [FoundationDB tuple]: https://github.com/apple/foundationdb/blob/main/design/tuple.md
 //! [CBOR]: https://www.rfc-editor.org/rfc/rfc8949
 
 #[cfg(feature = "serde")]
-mod keys;
+pub(crate) mod keys;
 #[cfg(feature = "serde")]
 mod values;
 
@@ -55,7 +56,8 @@ pub enum Raw {}
 /// assert_eq!(count(&db.table("empty")?)?, 0);
 #[doc = example!(end)]
 #[diagnostic::on_unimplemented(
-    note = "a key is an integer, `bool`, `String`, `Vec<u8>`, a tuple of those, or `Raw`"
+    note = "a key is an integer, `bool`, `String`, `Vec<u8>`, `[u8; N]`, a tuple of those, or `Raw`; for \
+            your own types, use `#[derive(pentimento::Key)]`"
 )]
 pub trait Key: Decode<KeyRole> {}
 
@@ -157,6 +159,16 @@ pub(crate) mod sealed {
         #[doc(hidden)]
         const KEY_FORMAT: Option<KeyFormat> = None;
 
+        /// The types of a key's fields, as they are recorded.
+        #[doc(hidden)]
+        fn shape() -> String {
+            "Raw".to_owned()
+        }
+
+        /// Encodes what [`own`](Self::own) gives, for storing.
+        #[doc(hidden)]
+        fn encode_owned(owned: &Self::Owned) -> Result<Cow<'_, [u8]>, BoxError>;
+
         /// Decodes to an owned value. `to_bytes` is the cheapest way to own `bytes`.
         #[doc(hidden)]
         fn own(bytes: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Self::Owned, BoxError>;
@@ -164,6 +176,7 @@ pub(crate) mod sealed {
         fn lend<T>(bytes: &[u8], read: impl FnOnce(&Self::Lent) -> T) -> Result<T, BoxError>;
     }
 
+    /// What keys of type `K` can start with.
     pub trait Prefix<K> {
         #[doc(hidden)]
         fn span(&self) -> Span;
@@ -173,6 +186,10 @@ pub(crate) mod sealed {
 impl<R> Decode<R> for Raw {
     type Owned = Bytes;
     type Lent = [u8];
+
+    fn encode_owned(owned: &Bytes) -> Result<Cow<'_, [u8]>, BoxError> {
+        Ok(Cow::Borrowed(owned))
+    }
 
     #[inline(always)]
     fn own(_: &[u8], to_bytes: impl FnOnce() -> Bytes) -> Result<Bytes, BoxError> {
@@ -220,7 +237,8 @@ pub(crate) fn lend_row<K: Key, V: Value, T>(
 /// because the type of `cause` is private and so no caller could inspect it.
 #[cold]
 pub(crate) fn undecodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
-    let (key, table) = (table.show_key(key), Quoted(table.name().as_bytes()));
+    let name = table.name();
+    let (key, table) = (table.show_key(key), Quoted(name.as_bytes()));
     let message = format!(
         "the row at key {key} of table {table} does not decode: {}; check the table's types, or \
          read it through `Table::raw`",
@@ -231,7 +249,19 @@ pub(crate) fn undecodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
 
 #[cold]
 pub(crate) fn unencodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
-    let (key, table) = (table.show_key(key), Quoted(table.name().as_bytes()));
+    let name = table.name();
+    let (key, table) = (table.show_key(key), Quoted(name.as_bytes()));
     let message = format!("the value for key {key} of table {table} does not encode: {cause}");
     error::new(ErrorKind::Encoding, message)
+}
+
+#[cold]
+pub(crate) fn wrong_shape(table: &Table, key: &[u8], shape: &str) -> Error {
+    let message = format!(
+        "table {} has key {}, which is not of shape `{shape}`; open it with the type that its keys \
+         were written with",
+        Quoted(table.name().as_bytes()),
+        table.show_key(key)
+    );
+    error::new(ErrorKind::InvalidArgument, message)
 }

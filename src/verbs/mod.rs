@@ -1,13 +1,16 @@
 //! The data verbs. Each is written once, and appears alike on [`Transaction`] and on [`Table`].
 
 mod codec;
+mod several;
 mod source;
 
-use pentimento_base::Span;
+use pentimento_base::{Direction, Span};
 use pentimento_engine as engine;
 
 use self::source::{Access, TransactionSource};
-use crate::typed::{AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::typed::{
+    AsKey, AsPrefix, AsValue, Key, LentKey, LentValue, OwnedKey, OwnedValue, Value,
+};
 use crate::{KeyRange, LockMode, Result, Scan, Table, Transaction};
 
 /// Defines each verb on both types, from its signature on `Table`. A body is given the table and
@@ -72,6 +75,52 @@ verbs! { |table, source|
         table.read(source, None, key, |value| V::lend(value, read))
     }
 
+    /// Whether the key has a value. It reads as [`get`](Self::get) does, and decodes nothing.
+    #[doc = example!(tx)]
+    /// assert!(tx.contains_key(&fruit, "apple")? && !fruit.contains_key("plum")?);
+    #[doc = example!(end)]
+    fn contains_key(key: impl AsKey<K>) -> Result<bool> {
+        table.read(source, None, key, |_| Ok(())).map(|found| found.is_some())
+    }
+
+    /// How many rows there are. It is protected as a scan of the whole table is, and takes time in
+    /// proportion to the table, but decodes nothing. See also [`Table::approximate_len`].
+    #[doc = example!(tx)]
+    /// fruit.put("plum", "blue")?;
+    /// assert_eq!((tx.len(&fruit)?, fruit.len()?), (3, 3));
+    #[doc = example!(end)]
+    fn len() -> Result<u64> {
+        source.run(Access::Read, |tx| tx.count(&table.rows))
+    }
+
+    /// Whether there is no row. It reads only as far as the first.
+    #[doc = example!(tx)]
+    /// assert!(!tx.is_empty(&fruit)? && db.table("nuts")?.is_empty()?);
+    #[doc = example!(end)]
+    fn is_empty() -> Result<bool> {
+        source.run(Access::Read, |tx| {
+            Ok(tx.scan(&table.rows, Span::default(), None).next_row(Direction::Forward)?.is_none())
+        })
+    }
+
+    /// The row with the least key.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.first(&fruit)?.unwrap().0, "apple");
+    /// assert_eq!(fruit.first()?.unwrap().1, "red");
+    #[doc = example!(end)]
+    fn first() -> Result<Option<(OwnedKey<K>, OwnedValue<V>)>> {
+        source.run(Access::Read, |tx| table.scan_all(tx).next().transpose())
+    }
+
+    /// The row with the greatest key.
+    #[doc = example!(tx)]
+    /// assert_eq!(tx.last(&fruit)?.unwrap().0, "lime");
+    /// assert_eq!(fruit.last()?.unwrap().1, "green");
+    #[doc = example!(end)]
+    fn last() -> Result<Option<(OwnedKey<K>, OwnedValue<V>)>> {
+        source.run(Access::Read, |tx| table.scan_all(tx).next_back().transpose())
+    }
+
     /// Locks the key exclusively, present or not, and reads its latest value. Use it before a write
     /// that depends on the value: it prevents a lost update at every level.
     ///
@@ -122,6 +171,84 @@ verbs! { |table, source|
     fn delete(key: impl AsKey<K>) -> Result<bool> {
         let key = key.encode();
         source.run(Access::Write, |tx| tx.delete(&table.rows, &key))
+    }
+
+    /// Gives the key what `change` makes of its value, and returns that. `None` stands for no row,
+    /// both ways. The key is locked exclusively first, so no update is lost at any level.
+    ///
+    /// Outside a transaction, `change` runs again if a conflict makes the call start over.
+    #[doc = example!(serde)]
+    /// let visits = db.typed_table::<String, u64>("visits")?;
+    /// let count = |old: Option<u64>| Some(old.unwrap_or(0) + 1);
+    /// assert_eq!(visits.update("/", count)?, Some(1));
+    /// assert_eq!(db.transaction(|tx| tx.update(&visits, "/", count))?, Some(2));
+    #[doc = example!(end)]
+    fn update(
+        key: impl AsKey<K>,
+        change: impl FnMut(Option<OwnedValue<V>>) -> Option<OwnedValue<V>>
+    ) -> Result<Option<OwnedValue<V>>> {
+        let (key, mut change) = (key.encode(), change);
+        source.run(Access::Write, |tx| table.update_in(tx, &key, &mut change))
+    }
+
+    /// Deletes the row with the least key, and returns it. It locks exclusively from the start, so
+    /// two callers never get the same row: one waits, and then takes the next. A transaction that
+    /// reads a snapshot gets `WriteConflict` instead.
+    ///
+    /// Workers that should not wait for each other use [`Scan::skip_locked`].
+    #[doc = example!(tx)]
+    /// assert_eq!(fruit.pop_first()?.unwrap().0, "apple");
+    /// assert_eq!(tx.pop_first(&fruit)?.unwrap().0, "lime");
+    #[doc = example!(end)]
+    fn pop_first() -> Result<Option<(OwnedKey<K>, OwnedValue<V>)>> {
+        source.run(Access::Write, |tx| table.pop_in(tx, Direction::Forward))
+    }
+
+    /// As [`pop_first`](Self::pop_first), for the greatest key.
+    #[doc = example!(tx)]
+    /// assert_eq!(fruit.pop_last()?.unwrap().0, "lime");
+    /// assert_eq!(tx.pop_last(&fruit)?.unwrap().0, "apple");
+    #[doc = example!(end)]
+    fn pop_last() -> Result<Option<(OwnedKey<K>, OwnedValue<V>)>> {
+        source.run(Access::Write, |tx| table.pop_in(tx, Direction::Backward))
+    }
+
+    /// Deletes the rows of a range, all or none, and returns how many there were. It finds and locks
+    /// them as [`Scan::for_update`] does, and each counts towards `max_transaction_bytes`.
+    #[doc = example!(tx)]
+    /// assert_eq!((fruit.delete_range(.."b")?, tx.delete_range(&fruit, ..)?), (1, 1));
+    #[doc = example!(end)]
+    fn delete_range(range: impl KeyRange<K>) -> Result<u64> {
+        let span = range.span();
+        source.run(Access::Write, |tx| several::delete_span(tx, &table.rows, span.clone()))
+    }
+
+    /// Deletes every row, and empties the indexes, in constant time and memory. Older snapshots go
+    /// on seeing the rows, whose space comes back once those have ended. Handles stay good.
+    ///
+    /// It conflicts as [`Transaction::drop_table`] does. Finding those conflicts takes a pass over
+    /// the table's keys, if other transactions hold locks in it, or if this one reads a snapshot and
+    /// anything has been committed since.
+    #[doc = example!(fruit)]
+    /// let earlier = db.begin_with(TxOptions::new().read_only())?;
+    /// fruit.clear()?;
+    /// assert_eq!((fruit.len()?, earlier.len(&fruit)?), (0, 2));
+    /// db.transaction(|tx| tx.clear(&fruit))?;
+    #[doc = example!(end)]
+    fn clear() -> Result<()> {
+        source.run(Access::Write, |tx| tx.clear(&table.rows))
+    }
+
+    /// Removes the [index](Table::index) of this name, whether or not it has been declared. Returns
+    /// whether there was one. Its handles give `TableDropped` from then on.
+    #[doc = example!(serde)]
+    /// let names = db.typed_table::<u64, String>("names")?;
+    /// names.index("by_length", |name: &String| name.len())?;
+    /// assert!(names.drop_index("by_length")?);
+    /// assert!(!db.transaction(|tx| tx.drop_index(&names, "by_length"))?);
+    #[doc = example!(end)]
+    fn drop_index(name: &str) -> Result<bool> {
+        source.run(Access::Write, |tx| tx.drop_index(&table.rows, name))
     }
 
     /// Locks every key of a range, present or not, at any level, until the transaction ends. If it

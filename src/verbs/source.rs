@@ -52,7 +52,7 @@ impl<K: Key, V: Value> Table<K, V> {
         self.manager.autocommit(&options, verb)
     }
 
-    pub(super) fn scan(&self, span: Span, predicate: Option<Predicate>) -> Scan<'static, K, V> {
+    pub(crate) fn scan(&self, span: Span, predicate: Option<Predicate>) -> Scan<'static, K, V> {
         if let Some(current) = self.manager.current() {
             return Scan::new(current.scan(&self.rows, span, predicate).detach());
         }

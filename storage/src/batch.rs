@@ -1,12 +1,11 @@
-//! The payload of a log frame: one commit's writes, and the tables that it creates or drops.
+//! The payload of a log frame: one commit's writes, and its changes to the list of tables.
 
 use pentimento_base::TableId;
 
 use crate::codec::{self, Reader};
+use crate::table_list::ListChange;
 
 const WRITE: u8 = 1;
-const CREATE_TABLE: u8 = 2;
-const DROP_TABLE: u8 = 3;
 /// A batch that grew past this gives its memory back when cleared.
 pub(super) const KEPT_BYTES: usize = 256 << 10;
 
@@ -27,11 +26,11 @@ pub struct RowWrite<'a> {
 /// What a commit does to the disk space that the database takes. Later variants free more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Intent {
-    /// It stores a value, or creates a table and drops none.
+    /// It stores a value, or changes the list of tables and drops none.
     Add,
     /// It deletes rows, and perhaps drops tables.
     Delete,
-    /// It only drops tables, and perhaps puts empty ones in their place.
+    /// It only drops or clears tables, and perhaps puts empty ones in their place.
     Drop,
 }
 
@@ -41,10 +40,10 @@ impl Intent {
         let (mut least, mut creates) = (None::<Self>, false);
         decode(payload, |_, record| {
             let intent = match record {
-                Record::DropTable => Self::Drop,
+                Record::Change(ListChange::Drop | ListChange::Clear(_)) => Self::Drop,
                 Record::Write(write) if write.key_and_value().1.is_none() => Self::Delete,
                 Record::Write(_) => Self::Add,
-                Record::CreateTable(_) => return creates = true,
+                Record::Change(_) => return creates = true,
             };
             least = Some(least.map_or(intent, |least| least.min(intent)));
         });
@@ -112,15 +111,9 @@ impl Batch {
         sink(&piece.payload);
     }
 
-    /// Adds the creation of a table.
-    pub fn create_table(&mut self, table: TableId, name: &str) {
-        self.begin(CREATE_TABLE, table);
-        codec::put_bytes(&mut self.payload, name.as_bytes());
-    }
-
-    /// Adds the drop of a table.
-    pub fn drop_table(&mut self, table: TableId) {
-        self.begin(DROP_TABLE, table);
+    /// Adds a change to the list of tables.
+    pub fn change(&mut self, table: TableId, change: ListChange) {
+        change.encode(table, &mut self.payload);
     }
 
     #[inline]
@@ -132,8 +125,7 @@ impl Batch {
 
 pub enum Record<'a> {
     Write(Write<'a>),
-    CreateTable(&'a str),
-    DropTable,
+    Change(ListChange<'a>),
 }
 
 /// A key and its value, still encoded but known to decode.
@@ -174,9 +166,7 @@ pub fn decode<'a>(payload: &'a [u8], mut each: impl FnMut(TableId, Record<'a>)) 
                 reader.value_span()?;
                 Record::Write(Write(&payload[start..reader.position]))
             }
-            CREATE_TABLE => Record::CreateTable(reader.text()?),
-            DROP_TABLE => Record::DropTable,
-            _ => return None,
+            _ => Record::Change(ListChange::decode(tag, &mut reader)?),
         };
         each(table, record);
     }

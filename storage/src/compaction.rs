@@ -29,10 +29,10 @@ use crate::compaction_filter::CompactionFilter;
 use crate::errors;
 use crate::file::{DataFile, SectionCursor};
 use crate::maintainer::Maintainer;
-use crate::manifest::ListedTables;
 use crate::merge::Merge;
 use crate::schedule::Job;
 use crate::store::{Change, NewFile};
+use crate::table_list::ListedTables;
 
 /// A merge by size takes at least this many files.
 const MIN_INPUTS: usize = 4;
@@ -40,10 +40,10 @@ const MIN_INPUTS: usize = 4;
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
-/// The share that may be obsolete. With the sampling error and the format's overhead, files then
-/// stay under twice the live data.
+/// The share of the files' bytes that may be obsolete. That is 1.43 times the live rows, which leaves
+/// room under twice the live data for the sampling error and the format's overhead.
 const TOLERATED_PERCENT: usize = 30;
-/// The share from which closing waits for a merge, if there is also half a segment to gain.
+/// The share from which closing waits for a merge, if there is also half a log segment to gain.
 const OVERDUE_PERCENT: usize = 42;
 /// Both shares, where rows are so small that the format adds more than half to their size.
 const SMALL_ROWS_PERCENT: usize = 8;
@@ -136,7 +136,8 @@ impl Maintainer {
     /// How much of the files may be obsolete, where `usual_percent` may be with ordinary rows.
     fn allowed_percent(&self, usual_percent: usize) -> usize {
         let files = self.store.files();
-        let has_small_rows = files.size_bytes() / 3 > files.row_bytes() / 2;
+        let has_small_rows =
+            files.size_bytes() > files.row_bytes().saturating_add(files.row_bytes() / 2);
         if has_small_rows { SMALL_ROWS_PERCENT } else { usual_percent }
     }
 
@@ -163,18 +164,21 @@ impl Maintainer {
         // This lists the live snapshots. Any that begins later sees only what the filter keeps.
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
-        // Each change to the files may call for a nested merge, whose failure fails this one.
+        // Checkpoints go on adding files, so each change may call for a nested merge. That is kept
+        // to a quarter of this one's size, so that nesting ends. What fails it would fail this too.
         let mut progress = Progress::new(&self.store.schedule.compacted_bytes, inputs);
         let added = merge(inputs, &table_list, filter, |row_bytes| {
             self.check_cancel()?;
             progress.advance(row_bytes);
-            if std::mem::replace(&mut generation, self.store.generation()) != generation {
+            let last_seen = std::mem::replace(&mut generation, self.store.generation());
+            if last_seen != generation {
                 self.merge_newer_than(&inputs_and_older, input_bytes / 4)?;
             }
             Ok(())
         })?;
         let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
         self.install(Change { added, replaced: inputs, advance: None })?;
+        // The rest of the input was of dropped tables, or overhead.
         progress.advance(u64::MAX);
         self.store.schedule.compactions.fetch_add(1, Relaxed);
         let (files, took) = (inputs.len(), began.elapsed());
@@ -201,7 +205,8 @@ impl Maintainer {
     }
 }
 
-/// Counts a merge's input as read, in proportion to the keys and values that it has passed.
+/// Counts a merge's input as read, for `Stats::compacted_bytes`, in proportion to the keys and
+/// values that it has passed.
 struct Progress<'a> {
     compacted_bytes: &'a AtomicU64,
     uncounted_bytes: u64,

@@ -16,8 +16,8 @@ use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
 use crate::compression_setting::{Compression, StoredCompression};
 use crate::file::{DataFile, FileWriter};
 use crate::file_set::FileSet;
-use crate::manifest::ListedTables;
 use crate::store::{Medium, NewFile, RemoveOnDrop, Store};
+use crate::table_list::ListedTables;
 use crate::version::StoredRow;
 
 pub struct CompactionFilter<'s, 'a> {

@@ -8,8 +8,8 @@ use pentimento_wal::Start;
 use smallvec::SmallVec;
 
 use crate::file::{self, DataFile, KeyHash, Lookup, Section, SectionCursor};
-use crate::manifest::ListedTables;
 use crate::merge::Merge;
+use crate::table_list::ListedTables;
 use crate::version::{StoredRow, StoredVersion};
 
 /// The data files at one moment. They stay readable for as long as this is held.
@@ -43,6 +43,18 @@ impl FileSet {
     /// The length of the table's stored keys and values, old versions included. Does no I/O.
     pub fn table_bytes(&self, table: TableId) -> u64 {
         self.sections(table).map(|(_, section)| section.row_bytes).fold(0, u64::saturating_add)
+    }
+
+    /// Roughly how many rows the table has. A key that was overwritten counts once for each file
+    /// that has it. Only a file of version 1 takes any I/O.
+    pub fn approximate_rows(&self, table: TableId) -> u64 {
+        let (mut present, mut deleted) = (0_u64, 0_u64);
+        for (file, section) in self.sections(table) {
+            let sampled = || section.row_bytes / first_rows_mean_bytes(file, table).max(1);
+            present = present.saturating_add(section.keys.map_or_else(sampled, |it| it.present));
+            deleted = deleted.saturating_add(section.keys.map_or(0, |it| it.deleted));
+        }
+        present.saturating_sub(deleted)
     }
 
     /// The newest version committed at or before `snapshot`.
@@ -127,6 +139,22 @@ impl FileSet {
     fn sections(&self, table: TableId) -> impl Iterator<Item = (&Arc<DataFile>, &Section)> {
         self.files.iter().filter_map(move |file| Some((file, file.section(table)?)))
     }
+}
+
+/// The mean size of a table's first few versions in a file. It is huge if none can be read.
+fn first_rows_mean_bytes(file: &Arc<DataFile>, table: TableId) -> u64 {
+    const SAMPLED_ROWS: u64 = 64;
+    let Ok(mut versions) = Merge::all_versions(std::slice::from_ref(file), table) else {
+        return u64::MAX;
+    };
+    let (mut rows, mut bytes) = (0, 0);
+    while let Some(first) = versions.first().filter(|_| rows < SAMPLED_ROWS) {
+        (rows, bytes) = (rows + 1, bytes + first.row().size_bytes() as u64);
+        if versions.advance().is_err() {
+            break;
+        }
+    }
+    bytes.checked_div(rows).unwrap_or(u64::MAX)
 }
 
 /// Walks a range of keys in one direction. It ends after an error.

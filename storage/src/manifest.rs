@@ -1,6 +1,6 @@
 //! The manifest: the tables, the data files, and where the log takes over from them.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use pentimento_base::{Result, TableId};
@@ -9,31 +9,11 @@ use pentimento_wal::Start;
 use crate::codec::{self, PREAMBLE_BYTES, Reader};
 use crate::compression_setting::StoredCompression;
 use crate::errors;
+use crate::table_list::{ListedTable, ListedTables, MAX_TABLE_ID};
 
 pub const MAGIC: &[u8; 8] = b"PENTMANI";
 /// Bounds every counter, so that none can overflow.
 const MAX_NUMBER: u64 = 1 << 60;
-
-/// The tables that exist as of some commit.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct ListedTables {
-    /// Each table's name.
-    pub tables: BTreeMap<TableId, String>,
-    /// The greatest id ever given out.
-    pub last_id: u64,
-}
-
-impl ListedTables {
-    pub(crate) fn create(&mut self, table: TableId, name: &str) {
-        self.tables.insert(table, name.to_owned());
-        self.last_id = self.last_id.max(table.0);
-    }
-
-    #[inline]
-    pub(crate) fn has(&self, table: TableId) -> bool {
-        self.tables.contains_key(&table)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListedFile {
@@ -64,9 +44,10 @@ impl Manifest {
         let ListedTables { tables, last_id } = &self.table_list;
         codec::put_varints(&mut out, [segment, sequence, self.next_file, *last_id]);
         codec::put_varint(&mut out, tables.len() as u64);
-        for (table, name) in tables {
+        for (table, listed) in tables {
             codec::put_varint(&mut out, table.0);
-            codec::put_bytes(&mut out, name.as_bytes());
+            codec::put_bytes(&mut out, listed.name.as_bytes());
+            listed.encode_details(&mut out);
         }
         codec::put_varint(&mut out, self.files.len() as u64);
         for file in &self.files {
@@ -89,10 +70,14 @@ impl Manifest {
         let mut counter = || reader.varint().filter(|number| (1..=MAX_NUMBER).contains(number));
         let log_start = Start { segment: counter()?, sequence: counter()? };
         let next_file = counter()?;
-        let last_id = reader.varint().filter(|&id| id <= MAX_NUMBER)?;
+        let last_id = reader.varint().filter(|&id| id <= MAX_TABLE_ID)?;
         let tables = reader.list(|reader| {
             let table = reader.varint().filter(|&id| id <= last_id)?;
-            Some((TableId(table), reader.text()?.to_owned()))
+            let mut listed = ListedTable::named(reader.text()?);
+            if version >= 2 {
+                listed.decode_details(reader)?;
+            }
+            Some((TableId(table), listed))
         })?;
         let files = reader.list(|reader| {
             let number = reader.varint().filter(|&number| number < next_file)?;

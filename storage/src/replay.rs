@@ -57,8 +57,7 @@ impl<'s, 'a> Replay<'s, 'a> {
         let commit = Timestamp(frame.sequence);
         let decoded = batch::decode(frame.payload, |table, record| match record {
             Record::Write(write) => self.sorter.push(table, write, commit, self.horizon),
-            Record::CreateTable(name) => self.done.table_list.create(table, name),
-            Record::DropTable => drop(self.done.table_list.tables.remove(&table)),
+            Record::Change(change) => self.done.table_list.apply(table, change),
         });
         Ok(decoded.is_some())
     }

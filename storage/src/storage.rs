@@ -16,10 +16,11 @@ use crate::checkpoint::Extent;
 use crate::file_set::FileSet;
 use crate::log_writer::LogWriter;
 use crate::maintainer::Maintainer;
-use crate::manifest::ListedTables;
 use crate::options::{HorizonSource, StorageOptions};
+use crate::progress::Progress;
 use crate::schedule::Job;
 use crate::store::Store;
+use crate::table_list::ListedTables;
 use crate::{background, backup, errors, recovery};
 
 /// Sizes as they are now, and counts since opening.
@@ -240,8 +241,13 @@ impl Storage {
 
     /// Copies every commit published before the call into an empty or missing directory, durably.
     pub fn backup(&self, dir: &Path) -> Result<()> {
+        self.backup_with_progress(dir, &Progress::default())
+    }
+
+    /// As [`backup`](Self::backup), saying how far it has got.
+    pub fn backup_with_progress(&self, dir: &Path, progress: &Progress) -> Result<()> {
         self.store.check_open()?;
-        backup::run(&self.store, self.maintainer.as_deref(), dir)
+        backup::run(&self.store, self.maintainer.as_deref(), dir, progress)
     }
 
     /// The memory that the block cache, the log, checkpoints and compactions may take. The engine

@@ -27,8 +27,9 @@ use crate::errors;
 use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
 use crate::limits::Limits;
-use crate::manifest::{ListedFile, ListedTables, Manifest};
+use crate::manifest::{ListedFile, Manifest};
 use crate::schedule::Schedule;
+use crate::table_list::ListedTables;
 
 pub struct Store {
     pub dir: Directory,

@@ -11,6 +11,7 @@ use pentimento_wal::{LogContents, TornTail};
 use crate::directory::Directory;
 use crate::file::{self, RawFile};
 use crate::manifest::Manifest;
+use crate::progress::Progress;
 use crate::{batch, errors};
 
 /// What [`verify`] found.
@@ -31,7 +32,16 @@ pub struct Verification {
 /// What a crash leaves behind, such as a torn tail or an unlisted file, is not damage. Fails if
 /// `dir` holds no database, is open for writing, has a newer format, or a file cannot be opened.
 pub fn verify(fs: Arc<dyn FileSystem>, dir: &Path) -> Result<Verification> {
-    Ok(Inspection::run(fs, dir)?.found)
+    verify_with_progress(fs, dir, &Progress::default())
+}
+
+/// As [`verify`], saying how far it has got.
+pub fn verify_with_progress(
+    fs: Arc<dyn FileSystem>,
+    dir: &Path,
+    progress: &Progress,
+) -> Result<Verification> {
+    Ok(Inspection::run(fs, dir, progress, 1)?.found)
 }
 
 /// A database that has been checked, and stays locked against writers.
@@ -48,7 +58,13 @@ pub struct Inspection {
 }
 
 impl Inspection {
-    pub fn run(fs: Arc<dyn FileSystem>, path: &Path) -> Result<Self> {
+    /// `progress` is told to expect this many `passes` over the data files, of which this is the first.
+    pub fn run(
+        fs: Arc<dyn FileSystem>,
+        path: &Path,
+        progress: &Progress,
+        passes: u64,
+    ) -> Result<Self> {
         let dir = Directory::open(fs, path, Access::Read)?;
         let _lock = dir.lock(Access::Read)?;
         let listing = dir.list()?;
@@ -64,6 +80,8 @@ impl Inspection {
             None => listing.data_files().into_iter().map(|number| (number, None)).collect(),
         };
 
+        let sizes = listed.iter().filter_map(|(_, size_bytes)| *size_bytes);
+        sizes.for_each(|size_bytes| progress.expect(size_bytes.saturating_mul(passes)));
         let (mut files, mut missing) = (Vec::new(), Vec::new());
         for (number, size_bytes) in listed {
             let path = dir.data_path(number);
@@ -75,8 +93,13 @@ impl Inspection {
                 missing.push(path);
                 continue;
             };
+            progress.expect(size_bytes.map_or(raw.size_bytes.saturating_mul(passes), |_| 0));
+            let advance = |bytes: &[u8]| {
+                progress.advance(bytes.len() as u64);
+                Ok(())
+            };
             let outline = raw.check_preamble_and_size(size_bytes.unwrap_or(raw.size_bytes));
-            found.note(&path, outline.and_then(|()| file::check_every_byte(&raw, |_| Ok(()))))?;
+            found.note(&path, outline.and_then(|()| file::check_every_byte(&raw, advance)))?;
             found.data_files += 1;
             files.push(raw);
         }

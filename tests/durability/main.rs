@@ -16,6 +16,7 @@ mod fixture;
 #[cfg(unix)]
 mod fork;
 mod full_disk;
+mod indexes;
 mod kill;
 mod lifecycle;
 mod log;

@@ -18,6 +18,9 @@ pub enum Step {
     /// In one transaction: drops the first table, and moves its rows to a new one of that name and
     /// to the second.
     Migrate(&'static str, &'static str),
+    /// In one transaction: writes a row, clears the table, and writes another.
+    Clear(&'static str),
+    Rename(&'static str, &'static str),
     /// A few small puts and deletes over all the tables.
     Commit(Durability),
     /// The same, with one value of this many bytes.
@@ -40,14 +43,15 @@ pub fn script(seed: u64) -> Vec<Step> {
     #[rustfmt::skip]
     let landmarks = [
         Open(Sync), Create("a"), Create("b"), Checkpoint, TakeSnapshot, CommitLarge(Sync, 5000),
-        Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Migrate("b", "c"), Drop("a"),
+        Clear("a"), Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Migrate("b", "c"), Drop("a"),
         MergeFiles, Close,
         // These values overfill a segment, so the log rotates unasked.
         Open(Buffered), Create("a"), CommitLarge(Buffered, 33 << 10), Drop("c"), Compact,
-        Migrate("b", "a"),
+        Migrate("b", "a"), Rename("b", "d"), Clear("d"),
         CommitLarge(Sync, 33 << 10), Backup("/backups/2"), Close,
         Open(Deferred), Create("c"), Commit(Deferred), Commit(Deferred), Flush, Commit(Deferred),
-        Evict, CommitLarge(Deferred, 33 << 10), Drop("a"), Commit(Deferred), Close,
+        Evict, CommitLarge(Deferred, 33 << 10), Drop("a"), Rename("d", "a"), Clear("c"),
+        Commit(Deferred), Close,
     ];
     let (mut rng, mut steps) = (Rng::with_seed(seed), Vec::new());
     for landmark in landmarks {
@@ -97,6 +101,7 @@ pub struct Workload {
     rng: Rng,
     pub db: Option<Db>,
     table_durability: Durability,
+    has_failed_to_close: bool,
     snapshot: Option<(Transaction, Contents)>,
     pub promises: Arc<Mutex<Promises>>,
 }
@@ -111,6 +116,7 @@ impl Workload {
             rng: Rng::with_seed(seed),
             db: None,
             table_durability: Durability::Sync,
+            has_failed_to_close: false,
             snapshot: None,
             promises: Arc::new(Mutex::new(promises)),
         }
@@ -127,7 +133,14 @@ impl Workload {
             let compression = if is_sync { Compression::None } else { Compression::Lz4 };
             let builder = manual(&self.fs).durability(durability).compression(compression);
             let db = self.db.insert(builder.open(DIR)?).clone();
-            assert!(contents(&db)? == *self.promises().acknowledged(), "reopening changed rows");
+            let (found, promises) = (contents(&db)?, &mut *self.promises.lock().unwrap());
+            // A `close` that failed has said that it could not write the last deferred commits.
+            if std::mem::take(&mut self.has_failed_to_close) {
+                let kept = promises.after_kill().iter().rposition(|it| **it == found);
+                promises.acknowledged = promises.written + kept.expect("reopening lost rows");
+                promises.history.truncate(promises.acknowledged + 1);
+            }
+            assert!(found == *promises.acknowledged(), "reopening changed rows");
             return Ok(());
         }
         let db = self.db.clone().unwrap();
@@ -155,6 +168,21 @@ impl Workload {
                 };
                 self.change(next, self.table_durability, || db.transaction(migrate))
             }
+            Step::Clear(name) => {
+                next.insert(name.into(), [("written".into(), "after".into())].into());
+                let (table, change) = (db.table(name)?, self.table_durability);
+                let clear = |_: &Transaction| {
+                    table.put("gone", "")?;
+                    table.clear()?;
+                    table.put("written", "after")
+                };
+                self.change(next, change, || db.transaction(clear))
+            }
+            Step::Rename(from, to) => {
+                let rows = next.remove(from).unwrap();
+                next.insert(to.into(), rows);
+                self.change(next, self.table_durability, || db.rename_table(from, to))
+            }
             Step::Commit(_) if next.is_empty() => Ok(()),
             Step::Commit(durability) => self.commit(&db, next, durability, 20),
             Step::CommitLarge(durability, bytes) => self.commit(&db, next, durability, bytes),
@@ -178,7 +206,11 @@ impl Workload {
                 let (tx, expected) = self.snapshot.take().unwrap();
                 contents_in(&db, &tx).map(|seen| assert!(seen == expected, "a snapshot changed"))
             }
-            Step::Close => self.db.take().unwrap().close().map(|()| self.note_all_durable()),
+            Step::Close => {
+                let closed = self.db.take().unwrap().close();
+                self.has_failed_to_close = closed.is_err();
+                closed.map(|()| self.note_all_durable())
+            }
         }
     }
 

@@ -7,6 +7,7 @@ pub mod common;
 mod allocations;
 mod locks;
 mod scans;
+mod tables;
 mod transactions;
 
 use std::ops::Range;

@@ -1,10 +1,10 @@
 //! Runs one random transaction, and writes down what it saw and what its level promised.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use fastrand::Rng;
-use pentimento::{Bytes, ErrorKind, Result, Savepoint, Transaction};
+use pentimento::{Bytes, ErrorKind, Index, Result, Savepoint, Scan, Transaction};
 
 use crate::common::{Medium, Mode, Store};
 use crate::history::{COLOURS, Key, List, Promise, Read, Saw, Test, Tick, Tx, Write};
@@ -16,6 +16,10 @@ pub struct Round<'a> {
     pub clock: AtomicU32,
     /// Whether writes to the disk sometimes find no room.
     pub is_short_of_space: bool,
+    /// An index by colour, in the rounds that have one from their start.
+    pub index: Option<Index<u32>>,
+    /// The greatest number that the sequence has given.
+    pub last_number: AtomicU64,
 }
 
 impl Round<'_> {
@@ -24,7 +28,7 @@ impl Round<'_> {
     }
 
     /// The call's result, and ticks from before and after it.
-    fn timed<T>(&self, call: impl FnOnce() -> Result<T>) -> Result<(T, Range<Tick>)> {
+    pub fn timed<T>(&self, call: impl FnOnce() -> Result<T>) -> Result<(T, Range<Tick>)> {
         let start = self.tick();
         Ok((call()?, start..self.tick()))
     }
@@ -41,7 +45,7 @@ impl Round<'_> {
     /// Reads every key, so that the last versions are checked too.
     pub fn audit(&self, rng: &mut Rng) -> Tx {
         self.run(Mode::Snapshot, true, true, rng, |client| {
-            client.scan(0..self.keys, Test::Present, false, usize::MAX)
+            client.scan(0..self.keys, Test::Present, false, usize::MAX, Locking::No)
         })
     }
 
@@ -89,15 +93,35 @@ impl Round<'_> {
     }
 }
 
-struct Client<'a> {
-    round: &'a Round<'a>,
-    rng: &'a mut Rng,
-    tx: Transaction,
-    mode: Mode,
-    read_only: bool,
+/// How a scan locks its rows, beyond what its level does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Locking {
+    No,
+    ForUpdate,
+    ForShare,
+    SkipLocked,
+}
+
+impl Locking {
+    fn apply(self, scan: Scan<'_>) -> Scan<'_> {
+        match self {
+            Self::No => scan,
+            Self::ForUpdate => scan.for_update(),
+            Self::ForShare => scan.for_share(),
+            Self::SkipLocked => scan.skip_locked(),
+        }
+    }
+}
+
+pub struct Client<'a> {
+    pub round: &'a Round<'a>,
+    pub rng: &'a mut Rng,
+    pub tx: Transaction,
+    pub mode: Mode,
+    pub read_only: bool,
     savepoints: Vec<(Savepoint, Tick)>,
     /// Snapshots taken by its scans at `ReadCommitted`.
-    views: u8,
+    pub views: u8,
     log: Tx,
 }
 
@@ -105,6 +129,9 @@ impl Client<'_> {
     fn random_step(&mut self) -> Result<()> {
         self.disturb();
         let key = self.rng.u8(..self.round.keys);
+        if self.rng.u8(..6) == 0 {
+            return self.random_table_verb(key);
+        }
         match self.rng.u8(..if self.read_only { 8 } else { 24 }) {
             0..4 => self.get(key).map(drop),
             4..8 => {
@@ -113,7 +140,14 @@ impl Client<'_> {
                 let test = if self.rng.bool() { Test::Present } else { colour };
                 let limit = if self.rng.bool() { usize::MAX } else { self.rng.usize(1..=2) };
                 let backward = self.rng.bool();
-                self.scan(range, test, backward, limit)
+                let locking = match self.rng.u8(..9) {
+                    _ if self.read_only => Locking::No,
+                    0 => Locking::ForUpdate,
+                    1 => Locking::ForShare,
+                    2 => Locking::SkipLocked,
+                    _ => Locking::No,
+                };
+                self.scan(range, test, backward, limit, locking)
             }
             8..12 => {
                 let list = self.get(key)?;
@@ -157,7 +191,7 @@ impl Client<'_> {
     }
 
     /// Records a read, which at a snapshot level has that snapshot's promise and no other.
-    fn record(&mut self, key: Key, saw: Saw, promise: Promise, window: Range<Tick>) {
+    pub fn record(&mut self, key: Key, saw: Saw, promise: Promise, window: Range<Tick>) {
         let at = window.start;
         let (promise, window) = match self.reads_snapshot() {
             true => (Promise::View(0), self.log.begin.clone()),
@@ -167,7 +201,7 @@ impl Client<'_> {
     }
 
     /// The promise of a plain read.
-    fn promise(&self, saw: &Saw) -> Promise {
+    pub fn promise(&self, saw: &Saw) -> Promise {
         match (self.mode, saw) {
             (Mode::ReadUncommitted, _) => Promise::Dirty,
             (Mode::Locks, _) | (Mode::RepeatableRead, Saw::List(_)) => Promise::Locked,
@@ -182,7 +216,7 @@ impl Client<'_> {
         Ok(decode(&value.unwrap_or_default()))
     }
 
-    fn locking_get(
+    pub fn locking_get(
         &mut self,
         key: Key,
         get: fn(&Transaction, &pentimento::Table, [Key; 1]) -> Result<Option<Bytes>>,
@@ -192,13 +226,26 @@ impl Client<'_> {
         Ok(decode(&value.unwrap_or_default()))
     }
 
-    fn scan(&mut self, range: Range<Key>, test: Test, backward: bool, limit: usize) -> Result<()> {
+    fn scan(
+        &mut self,
+        range: Range<Key>,
+        test: Test,
+        backward: bool,
+        limit: usize,
+        locking: Locking,
+    ) -> Result<()> {
+        let index = self.round.index.as_ref().filter(|_| self.rng.bool());
+        let range = match (test, index) {
+            (Test::Coloured(_), Some(_)) => 0..self.round.keys,
+            _ => range,
+        };
         let (table, bounds) = (&self.round.store.table, [range.start]..[range.end]);
         let (mut scan, making) = self.round.timed(|| {
-            Ok(match test {
-                Test::Present => self.tx.range(table, bounds),
+            Ok(locking.apply(match (test, index) {
+                (Test::Present, _) => self.tx.range(table, bounds),
+                (Test::Coloured(colour), Some(index)) => self.tx.index_get(index, colour),
                 _ => self.tx.range_where(table, bounds, move |_, v| test.passes(Some(&decode(v)))),
-            })
+            }))
         })?;
         let mut keys: Vec<Key> = if backward { range.rev().collect() } else { range.collect() };
         let mut seen = Vec::new();
@@ -221,7 +268,11 @@ impl Client<'_> {
         drop(scan);
         self.views += 1;
         for (key, saw, window) in seen {
-            if self.mode == Mode::ReadCommitted {
+            if locking != Locking::No && matches!(saw, Saw::List(_)) {
+                self.record(key, saw, Promise::Locked, window);
+            } else if locking == Locking::SkipLocked {
+                // Nothing is promised of the keys that it passed.
+            } else if self.mode == Mode::ReadCommitted && locking == Locking::No {
                 self.record(key, saw, Promise::View(self.views), making.clone());
             } else {
                 let promise = self.promise(&saw);
@@ -232,12 +283,12 @@ impl Client<'_> {
     }
 
     /// The list with a new element, which no other write has.
-    fn extended(&mut self, mut list: List) -> List {
+    pub fn extended(&mut self, mut list: List) -> List {
         list.push(self.round.tick() * COLOURS + self.rng.u32(..COLOURS));
         list
     }
 
-    fn wrote(&mut self, key: Key, value: Option<List>) {
+    pub fn wrote(&mut self, key: Key, value: Option<List>) {
         self.log.writes.push(Write { key, value, at: self.round.tick(), undone_at: None });
     }
 
@@ -271,8 +322,8 @@ impl Client<'_> {
     }
 
     fn delete(&mut self, key: Key) -> Result<()> {
-        let (present, window) =
-            self.round.timed(|| self.tx.delete(&self.round.store.table, [key]))?;
+        let deleted = self.round.timed(|| self.tx.delete(&self.round.store.table, [key]));
+        let (present, window) = deleted.inspect_err(|_| self.wrote(key, None))?;
         self.record(key, Saw::Test(Test::Present, present), Promise::Locked, window);
         if present {
             self.wrote(key, None);
@@ -283,7 +334,8 @@ impl Client<'_> {
     /// Waits for the whole table, and must leave no trace of that.
     fn drop_and_undo(&mut self) -> Result<()> {
         let savepoint = self.tx.savepoint()?;
-        assert!(self.tx.drop_table(self.round.store.table.name())?);
+        self.tx.rename_table(self.round.store.table.name(), "doomed")?;
+        assert!(self.tx.drop_table("doomed")?);
         self.disturb();
         self.tx.rollback_to(&savepoint)?;
         self.tx.release(savepoint)
@@ -319,14 +371,14 @@ impl Client<'_> {
     }
 }
 
-fn observation(value: &Option<Bytes>) -> Saw {
+pub fn observation(value: &Option<Bytes>) -> Saw {
     value.as_ref().map_or(Saw::ABSENT, |value| Saw::List(decode(value)))
 }
 
-fn encode(list: &List) -> Vec<u8> {
+pub fn encode(list: &List) -> Vec<u8> {
     list.iter().flat_map(|element| element.to_le_bytes()).collect()
 }
 
-fn decode(bytes: &[u8]) -> List {
+pub fn decode(bytes: &[u8]) -> List {
     bytes.chunks(4).map(|chunk| u32::from_le_bytes(chunk.try_into().unwrap())).collect()
 }

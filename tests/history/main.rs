@@ -1,5 +1,6 @@
 //! The history checker. Threads run random list-append transactions with scans, predicates,
-//! deletes, undone drops, savepoints and rollbacks. From what they saw alone, it builds Adya's dependency graph
+//! index look-ups, deletes, pops, clears, undone drops, savepoints and rollbacks. From what they saw
+//! alone, it builds Adya's dependency graph
 //! and names each anomaly. A run fails on one that a level forbids, printing a short cycle and the
 //! seed, and also fails if it never meets those that the level permits.
 //!
@@ -24,6 +25,7 @@ mod dependencies;
 mod graph;
 mod history;
 mod known_histories;
+mod table_verbs;
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU32;
@@ -63,7 +65,11 @@ fn play_round(
     // Few keys make conflicts; more let long chains of dependencies form without an abort.
     let keys = rng.choice([2, 4, 8]).unwrap() * threads.min(8) as u8;
     let is_short_of_space = shortage.is_some();
-    let round = Round { store, keys, clock: AtomicU32::new(1), is_short_of_space };
+    // A round has indexes from its start, builds them as it goes, or has none.
+    let indexing = rng.u8(..if is_short_of_space { 2 } else { 3 });
+    let index = (indexing == 0).then(|| table_verbs::declare_indexes(&store.table));
+    let (clock, last_number) = (AtomicU32::new(1), Default::default());
+    let round = Round { store, keys, clock, is_short_of_space, index, last_number };
     if let Some(fs) = shortage {
         let (failing, rng) = (fs.clone(), Mutex::new(rng.fork()));
         fs.before_call(move |call| {
@@ -83,10 +89,12 @@ fn play_round(
             })
         };
         let clients: Vec<_> = (0..threads).map(spawn).collect();
+        (indexing == 2).then(|| table_verbs::declare_indexes(&store.table));
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
     shortage.inspect(|fs| fs.before_call(|_| ()));
     history.push(round.audit(rng));
+    (indexing != 1).then(|| table_verbs::check_and_drop_indexes(&store.table));
     // No lock may be left over, and this would meet it.
     let sweep = store.impatient();
     sweep.lock_range(&store.table, .., pentimento::LockMode::Exclusive).unwrap();

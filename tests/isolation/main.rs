@@ -18,6 +18,7 @@ mod errors;
 mod fairness;
 mod garbage;
 mod lifetime;
+mod postgres;
 mod predicates;
 mod races;
 mod range_locks;

@@ -3,14 +3,16 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::time::Duration;
 
 use pentimento::testing::SimFileSystem;
-use pentimento::{Bytes, Db, ErrorKind, Savepoint, Table, Transaction};
+use pentimento::{Bytes, Db, ErrorKind, Index, Savepoint, Table, Transaction};
 
 use crate::common::{Medium, Mode, fails};
-use crate::program::{Action, Maintenance, Op, TABLES, Write};
+use crate::index;
+use crate::program::{Action, Key, Maintenance, Op, TABLES, Write};
 
 pub type Map = BTreeMap<Bytes, Bytes>;
 /// Every table's rows. A copy shares each map until one side changes it.
@@ -21,6 +23,8 @@ type State = [Rc<Map>; TABLES];
 pub struct View {
     pub tx: Rc<Transaction>,
     pub state: State,
+    /// False if the table's index is younger than the transaction.
+    pub may_use_index: [bool; TABLES],
 }
 
 pub struct Machine {
@@ -29,6 +33,8 @@ pub struct Machine {
     fs: SimFileSystem,
     db: Db,
     pub tables: [Table; TABLES],
+    pub indexes: [Option<Index<usize>>; TABLES],
+    names: [String; TABLES],
     committed: State,
     /// Begun when it is first needed.
     writer: Option<View>,
@@ -37,23 +43,31 @@ pub struct Machine {
     pub snapshots: Vec<View>,
 }
 
-fn open(medium: Medium, mode: Mode, fs: &SimFileSystem) -> (Db, [Table; TABLES]) {
+fn open(
+    medium: Medium,
+    mode: Mode,
+    fs: &SimFileSystem,
+    names: &[String; TABLES],
+) -> (Db, [Table; TABLES]) {
     let db = medium.open(mode, fs, |builder| builder.lock_timeout(Duration::ZERO));
-    let tables = std::array::from_fn(|table| db.table(&table.to_string()).unwrap());
+    let tables = names.each_ref().map(|name| db.table(name).unwrap());
     (db, tables)
 }
 
 impl Machine {
     pub fn new(medium: Medium, mode: Mode) -> Self {
         let fs = SimFileSystem::new(0);
-        let (db, tables) = open(medium, mode, &fs);
-        let (committed, savepoints, snapshots) = Default::default();
+        let names = std::array::from_fn(|table| table.to_string());
+        let (db, tables) = open(medium, mode, &fs, &names);
+        let (indexes, committed, savepoints, snapshots) = Default::default();
         Self {
             medium,
             mode,
             fs,
             db,
             tables,
+            indexes,
+            names,
             committed,
             writer: None,
             level: mode,
@@ -66,10 +80,11 @@ impl Machine {
         match action {
             Action::Write(write) => self.write(table, write),
             Action::Get(key) => self.get(table, &key.bytes()),
-            Action::Scan(snapshot, span, steps, end) => {
+            &Action::LookUp(first, locking) => self.look_up(table, first, locking),
+            Action::Scan(snapshot, span, locking, steps, end) => {
                 let held = self.snapshots.len();
                 let snapshot = snapshot.filter(|_| held > 0).map(|pick| pick.index(held));
-                self.scan(table, snapshot, span, steps, *end);
+                self.scan(table, snapshot, span, *locking, steps, *end);
             }
             &Action::End(commit, level) => {
                 self.end(commit);
@@ -83,8 +98,17 @@ impl Machine {
             }
             &Action::Maintain(step) => self.maintain(step),
             Action::RecreateTable => self.recreate(table),
+            Action::ToggleIndex => self.toggle_index(table),
+            &Action::RenameAndEnd(commit) => {
+                let (from, to) = (self.names[table].clone(), format!("{}'", self.names[table]));
+                self.writer().tx.rename_table(&from, &to).unwrap();
+                self.end(commit);
+                self.names[table] = if commit { to } else { from };
+                assert_eq!(self.db.table_names().unwrap(), self.names);
+            }
             &Action::DropAndEnd(commit) => {
-                assert!(self.writer().tx.drop_table(&table.to_string()).unwrap());
+                let name = self.names[table].clone();
+                assert!(self.writer().tx.drop_table(&name).unwrap());
                 self.end(commit);
                 if commit {
                     self.create(table);
@@ -109,27 +133,37 @@ impl Machine {
         self.writer.get_or_insert_with(|| View {
             tx: Rc::new(self.db.begin_with(self.level.options()).unwrap()),
             state: self.committed.clone(),
+            may_use_index: [true; TABLES],
         })
     }
 
     fn snapshot(&self) -> View {
         let levels = [Mode::Snapshot, Mode::RepeatableRead, self.mode];
         let options = levels[self.snapshots.len() % levels.len()].options().read_only();
-        View { tx: Rc::new(self.db.begin_with(options).unwrap()), state: self.committed.clone() }
+        View {
+            tx: Rc::new(self.db.begin_with(options).unwrap()),
+            state: self.committed.clone(),
+            may_use_index: [true; TABLES],
+        }
     }
 
     pub fn end(&mut self, commit: bool) {
         self.savepoints.clear();
-        if let Some(View { tx, state }) = self.writer.take().filter(|_| commit) {
+        if let Some(View { tx, state, .. }) = self.writer.take().filter(|_| commit) {
             Rc::into_inner(tx).unwrap().commit().unwrap();
             self.committed = state;
         }
     }
 
+    /// What the open transaction should see of a table.
+    fn rows(&mut self, table: usize) -> &mut Map {
+        Rc::make_mut(&mut self.writer().state[table])
+    }
+
     /// Puts or deletes a key.
     pub fn set(&mut self, table: usize, key: Bytes, value: Option<Bytes>) {
         let handle = self.tables[table].clone();
-        let View { tx, state } = self.writer();
+        let View { tx, state, .. } = self.writer();
         let map = Rc::make_mut(&mut state[table]);
         if let Some(value) = value {
             tx.put(&handle, &key, &value).unwrap();
@@ -161,12 +195,41 @@ impl Machine {
                     self.set(table, key.bytes(), Some(value.bytes(key)));
                 }
             }
-            Write::Clear(first, count) => {
+            Write::DeleteEach(first, count) => {
                 (0..count).for_each(|i| self.set(table, first.plus(i).bytes(), None));
             }
+            Write::Update(key, more) => {
+                let change = |old: Option<Bytes>| {
+                    Some([old.unwrap_or_default(), more?.bytes(key)].concat().into())
+                };
+                let new = tx.update(&self.tables[table], key.bytes(), change).unwrap();
+                assert_eq!(new, change(self.rows(table).remove(&key.bytes())));
+                self.rows(table).extend(new.map(|new| (key.bytes(), new)));
+            }
+            Write::Pop(true) => {
+                assert_eq!(tx.pop_last(&self.tables[table]).unwrap(), self.rows(table).pop_last());
+            }
+            Write::Pop(false) => {
+                assert_eq!(
+                    tx.pop_first(&self.tables[table]).unwrap(),
+                    self.rows(table).pop_first()
+                );
+            }
+            Write::DeleteRange(start, end) => {
+                let range = (start.map(Key::bytes), end.map(Key::bytes));
+                let deleted = tx.delete_range(&self.tables[table], &range).unwrap();
+                let expected = self.rows(table).extract_if(.., |key, _| range.contains(key));
+                assert_eq!(deleted, expected.count() as u64);
+            }
+            Write::Clear => {
+                tx.clear(&self.tables[table]).map(|()| self.rows(table).clear()).unwrap()
+            }
             Write::DropAndUndo => {
-                let (savepoint, name) = (tx.savepoint().unwrap(), table.to_string());
-                assert!(tx.drop_table(&name).unwrap() && !tx.drop_table(&name).unwrap());
+                let savepoint = tx.savepoint().unwrap();
+                let had_index = tx.drop_index(&self.tables[table], index::NAME).unwrap();
+                assert_eq!(had_index, self.indexes[table].is_some());
+                tx.rename_table(&self.names[table], "doomed").unwrap();
+                assert!(tx.drop_table("doomed").unwrap() && !tx.drop_table("doomed").unwrap());
                 fails(tx.get(&self.tables[table], ""), ErrorKind::TableDropped);
                 tx.rollback_to(&savepoint).and_then(|()| tx.release(savepoint)).unwrap();
             }
@@ -190,8 +253,14 @@ impl Machine {
 
     fn get(&mut self, table: usize, key: &Bytes) {
         let (writer, handle) = (self.writer().clone(), &self.tables[table]);
-        for View { tx, state } in self.snapshots.iter().chain([&writer]) {
-            let expected = state[table].get(key);
+        for View { tx, state, .. } in self.snapshots.iter().chain([&writer]) {
+            let (map, expected) = (&state[table], state[table].get(key));
+            let owned = |(key, value): (&Bytes, &Bytes)| (key.clone(), value.clone());
+            assert_eq!(tx.first(handle).unwrap(), map.first_key_value().map(owned));
+            assert_eq!(tx.last(handle).unwrap(), map.last_key_value().map(owned));
+            assert_eq!(tx.len(handle).unwrap(), map.len() as u64);
+            assert_eq!(tx.is_empty(handle).unwrap(), map.is_empty());
+            assert_eq!(tx.contains_key(handle, key).unwrap(), expected.is_some());
             assert_eq!(tx.get(handle, key).unwrap().as_ref(), expected, "{key:?}");
             assert_eq!(
                 tx.get_with(handle, key, Bytes::copy_from_slice).unwrap().as_ref(),
@@ -204,7 +273,7 @@ impl Machine {
     }
 
     /// Compares every row, by scan and by key, since those use different indexes.
-    fn compare(&self, View { tx, state }: &View) {
+    fn compare(&self, View { tx, state, .. }: &View) {
         for (handle, map) in self.tables.iter().zip(state) {
             let mut scan = tx.iter(handle).map(Result::unwrap);
             for (key, value) in map.iter() {
@@ -234,13 +303,13 @@ impl Machine {
 
     fn recreate(&mut self, table: usize) {
         self.end(true);
-        assert!(self.db.drop_table(&table.to_string()).unwrap());
+        assert!(self.db.drop_table(&self.names[table]).unwrap());
         self.create(table);
     }
 
     fn replace(&mut self, table: usize, commit: bool) {
         self.end(true);
-        let (db, name) = (&self.db, table.to_string());
+        let (db, name) = (&self.db, self.names[table].clone());
         let kept: Map = Map::clone(&self.committed[table]).into_iter().step_by(2).collect();
         let replace = |_: &Transaction| {
             assert!(db.drop_table(&name)?);
@@ -249,7 +318,7 @@ impl Machine {
         };
         if commit {
             self.tables[table] = db.transaction_with(self.level.options(), replace).unwrap();
-            self.committed[table] = Rc::new(kept);
+            (self.committed[table], self.indexes[table]) = (Rc::new(kept), None);
             self.end_snapshots_older_than(table);
         } else {
             fails(db.test_transaction(replace).unwrap().get(""), ErrorKind::TableDropped);
@@ -266,7 +335,8 @@ impl Machine {
     /// Makes a new table in the place of one that was dropped.
     fn create(&mut self, table: usize) {
         fails(self.tables[table].get(""), ErrorKind::TableDropped);
-        self.tables[table] = self.db.table(&table.to_string()).unwrap();
+        (self.tables[table], self.indexes[table]) =
+            (self.db.table(&self.names[table]).unwrap(), None);
         let held = self.snapshots.iter_mut().map(|view| &mut view.state);
         held.chain([&mut self.committed]).for_each(|state| state[table] = Rc::default());
     }
@@ -280,8 +350,10 @@ impl Machine {
             self.db.clone().close().unwrap();
         }
         self.end(false);
+        let indexed = self.indexes.each_mut().map(|index| index.take().is_some());
         // The old handles must go before the directory can be opened again.
-        (self.db, self.tables) = open(Medium::Memory, self.mode, &self.fs);
-        (self.db, self.tables) = open(self.medium, self.mode, &self.fs);
+        (self.db, self.tables) = open(Medium::Memory, self.mode, &self.fs, &self.names);
+        (self.db, self.tables) = open(self.medium, self.mode, &self.fs, &self.names);
+        (0..TABLES).filter(|&table| indexed[table]).for_each(|table| self.declare_index(table));
     }
 }

@@ -7,9 +7,11 @@
 #[doc(hidden)]
 pub mod common;
 
+mod index;
 mod machine;
 mod program;
 mod scan;
+mod unique;
 
 use common::Medium;
 use machine::Machine;

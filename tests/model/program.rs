@@ -2,12 +2,13 @@
 
 use std::ops::{Bound, Range};
 
-use pentimento::Bytes;
+use pentimento::{Bytes, Scan};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
 use crate::common::Mode;
+use crate::index::INDEX_KEYS;
 
 pub const TABLES: usize = 2;
 /// Keys in a family. Enough that index nodes split and merge on several levels.
@@ -63,8 +64,15 @@ pub enum Write {
     /// Puts so many keys, a stride apart, the highest first if the flag is set.
     Fill(Key, u16, u16, bool, Value),
     /// Deletes so many keys in a row.
-    Clear(Key, u16),
-    /// Drops the table under a savepoint, and rolls back to that.
+    DeleteEach(Key, u16),
+    /// Appends to the value, or if there is none to append, deletes it.
+    Update(Key, Option<Value>),
+    /// The last row, if the flag is set.
+    Pop(bool),
+    DeleteRange(Bound<Key>, Bound<Key>),
+    Clear,
+    /// Drops the table's index, renames the table and drops it, all under a savepoint, and rolls
+    /// back to that.
     DropAndUndo,
     Savepoint,
     RollbackTo(Index),
@@ -92,6 +100,26 @@ pub enum Span {
     Where(Bound<Key>, Bound<Key>),
 }
 
+/// How the open transaction's scan locks its rows.
+#[derive(Clone, Copy, Debug)]
+pub enum Locking {
+    No,
+    ForUpdate,
+    ForShare,
+    SkipLocked,
+}
+
+impl Locking {
+    pub fn apply(self, scan: Scan<'_>) -> Scan<'_> {
+        match self {
+            Self::No => scan,
+            Self::ForUpdate => scan.for_update(),
+            Self::ForShare => scan.for_share(),
+            Self::SkipLocked => scan.for_update().skip_locked(),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub enum ScanStep {
     Front(usize),
@@ -115,14 +143,19 @@ pub enum Action {
     Write(Write),
     /// Reads a key in every way, in the open transaction and in each held snapshot.
     Get(Key),
+    /// In the index, if there is one, from this index key on.
+    LookUp(usize, Locking),
     /// In a held snapshot, if one is picked and there are any.
-    Scan(Option<Index>, Span, Vec<ScanStep>, ScanEnd),
+    Scan(Option<Index>, Span, Locking, Vec<ScanStep>, ScanEnd),
     /// Commits, or rolls back, and begins at this level.
     End(bool, Mode),
     HoldSnapshot,
     ReleaseSnapshot(Index),
     Maintain(Maintenance),
     RecreateTable,
+    ToggleIndex,
+    /// Renames the table in the open transaction, and commits or rolls back.
+    RenameAndEnd(bool),
     /// Drops the table in the open transaction, and commits or rolls back.
     DropAndEnd(bool),
     /// In one scope, replaces the table by one with every other row, and commits or rolls back.
@@ -156,7 +189,11 @@ fn write() -> impl Strategy<Value = Write> {
         5 => key().prop_map(Write::Delete),
         3 => (key(), count.clone(), 1..4u16, any::<bool>(), value(0..40))
             .prop_map(|(key, count, stride, down, value)| Write::Fill(key, count, stride, down, value)),
-        2 => (key(), count).prop_map(|(key, count)| Write::Clear(key, count)),
+        2 => (key(), count).prop_map(|(key, count)| Write::DeleteEach(key, count)),
+        2 => (key(), prop::option::of(value(0..40))).prop_map(|(key, more)| Write::Update(key, more)),
+        2 => any::<bool>().prop_map(Write::Pop),
+        1 => (bound(), bound()).prop_map(|(start, end)| Write::DeleteRange(start, end)),
+        1 => Just(Write::Clear),
         1 => Just(Write::DropAndUndo),
         3 => Just(Write::Savepoint),
         2 => any::<Index>().prop_map(Write::RollbackTo),
@@ -169,14 +206,20 @@ fn maintenance() -> impl Strategy<Value = Maintenance> {
     select(&[CollectGarbage, Checkpoint, Evict, MergeFiles, Compact, Defragment, WarmUp][..])
 }
 
+fn bound() -> impl Strategy<Value = Bound<Key>> {
+    prop_oneof![
+        key().prop_map(Bound::Included),
+        key().prop_map(Bound::Excluded),
+        Just(Bound::Unbounded)
+    ]
+}
+
+fn locking() -> impl Strategy<Value = Locking> {
+    use Locking::*;
+    select(&[No, No, No, No, ForUpdate, ForShare, SkipLocked][..])
+}
+
 fn scan() -> impl Strategy<Value = Action> {
-    let bound = || {
-        prop_oneof![
-            key().prop_map(Bound::Included),
-            key().prop_map(Bound::Excluded),
-            Just(Bound::Unbounded)
-        ]
-    };
     let span = prop_oneof![
         2 => Just(Span::All),
         3 => (bound(), bound()).prop_map(|(start, end)| Span::Range(start, end)),
@@ -193,8 +236,9 @@ fn scan() -> impl Strategy<Value = Action> {
         1 => maintenance().prop_map(ScanStep::Maintain),
     ];
     let end = select(&[ScanEnd::Drop, ScanEnd::Visit, ScanEnd::VisitRev][..]);
-    (any::<Option<Index>>(), span, vec(step, 0..12), end)
-        .prop_map(|(snapshot, span, steps, end)| Action::Scan(snapshot, span, steps, end))
+    (any::<Option<Index>>(), span, locking(), vec(step, 0..12), end).prop_map(
+        |(snapshot, span, locking, steps, end)| Action::Scan(snapshot, span, locking, steps, end),
+    )
 }
 
 /// A serializable mode for the database, and what to do with it.
@@ -208,6 +252,9 @@ pub fn program() -> impl Strategy<Value = (Mode, Vec<Op>)> {
         4 => Just(Action::HoldSnapshot),
         2 => any::<Index>().prop_map(Action::ReleaseSnapshot),
         10 => maintenance().prop_map(Action::Maintain),
+        4 => (0..INDEX_KEYS, locking()).prop_map(|(first, locking)| Action::LookUp(first, locking)),
+        2 => Just(Action::ToggleIndex),
+        1 => any::<bool>().prop_map(Action::RenameAndEnd),
         1 => Just(Action::RecreateTable),
         1 => any::<bool>().prop_map(Action::DropAndEnd),
         1 => any::<bool>().prop_map(Action::ReplaceTable),

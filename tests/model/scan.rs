@@ -6,7 +6,7 @@ use std::ops::{ControlFlow, RangeBounds};
 use pentimento::Bytes;
 
 use crate::machine::{Machine, Map};
-use crate::program::{Key, ScanEnd, ScanStep, Span};
+use crate::program::{Key, Locking, ScanEnd, ScanStep, Span};
 
 type Row = (Bytes, Bytes);
 
@@ -70,6 +70,7 @@ impl Machine {
         table: usize,
         snapshot: Option<usize>,
         span: &Span,
+        locking: Locking,
         steps: &[ScanStep],
         end: ScanEnd,
     ) {
@@ -79,7 +80,7 @@ impl Machine {
         };
         let (tx, handle, mut left) =
             (view(self).tx, self.tables[table].clone(), Remaining::of(span));
-        let mut scan = match span {
+        let scan = match span {
             Span::All => tx.iter(&handle),
             Span::Range(..) => tx.range(&handle, left.bounds.clone()),
             Span::Prefix(..) => tx.prefix(&handle, &left.prefix),
@@ -87,6 +88,7 @@ impl Machine {
                 tx.range_where(&handle, left.bounds.clone(), |_, value| is_even(value))
             }
         };
+        let mut scan = if snapshot.is_none() { locking.apply(scan) } else { scan };
         for step in steps {
             match *step {
                 ScanStep::Front(rows) | ScanStep::Back(rows) => {

@@ -1,14 +1,19 @@
 //! An open database, as its users' handles own it.
 
+mod indexes;
+mod sequences;
 mod tables;
 
 use std::path::Path;
 use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use pentimento_base::{DatabaseId, ErrorKind, Result, error, events};
-use pentimento_storage::Storage;
+use pentimento_base::{DatabaseId, ErrorKind, Result, Timestamp, error, events};
+use pentimento_storage::{Progress, Storage, TableKind};
 
+pub use self::indexes::{IndexInfo, NewIndex};
+pub use self::sequences::Sequence;
+use self::sequences::Sequences;
 use crate::engine::Engine;
 use crate::lock_wait::LockWait;
 use crate::maintenance::{Maintenance, WORTH_TRIMMING_BYTES};
@@ -24,6 +29,7 @@ pub struct Database {
     engine: Arc<Engine>,
     maintenance: Arc<Maintenance>,
     engine_refs: [Arc<EngineRef>; ENGINE_REFS],
+    sequences: Sequences,
     /// This is locked throughout `close`, so that no caller returns before the directory is free.
     background_thread: std::sync::Mutex<Option<JoinHandle<()>>>,
     /// This is the last field, so it is dropped after the engine.
@@ -57,6 +63,13 @@ impl Database {
         let engine = Arc::new(engine);
         let shared = EngineRef { maintenance: Arc::new(Maintenance::new(&engine)), engine };
         let maintenance = Arc::clone(&shared.maintenance);
+        if let Some(storage) =
+            shared.engine.storage.as_ref().filter(|_| !shared.engine.options.read_only)
+        {
+            let tables = storage.tables().tables.into_iter();
+            maintenance
+                .log_drops(tables.filter(|(_, it)| it.kind == TableKind::Cleared).map(|it| it.0));
+        }
         let spawn =
             || thread::Builder::new().name("pentimento-gc".into()).spawn(move || maintenance.run());
         // Without the thread, transactions do its work whenever too much has gathered.
@@ -68,6 +81,7 @@ impl Database {
             engine_refs: std::array::from_fn(|_| Arc::new(shared.clone())),
             background_thread: thread.into(),
             trim: TrimOnDrop::default(),
+            sequences: Sequences::default(),
             engine: shared.engine,
             maintenance: shared.maintenance,
         }
@@ -107,14 +121,15 @@ impl Database {
             let message = "cannot compact: the database was opened read-only";
             return Err(error::new(ErrorKind::ReadOnly, message));
         }
+        self.maintenance.drop_cleared_tables(self.engine.snapshots.horizon().oldest());
         self.with_storage(|storage| storage.checkpoint().and_then(|()| storage.compact()))
     }
 
     /// Copies the database into an empty or missing directory.
-    pub fn backup(&self, dir: &Path) -> Result<()> {
+    pub fn backup(&self, dir: &Path, progress: &Progress) -> Result<()> {
         self.engine.check_usable()?;
         match &self.engine.storage {
-            Some(storage) => events::flushing(|| storage.backup(dir)),
+            Some(storage) => events::flushing(|| storage.backup_with_progress(dir, progress)),
             None => Err(error::new(
                 ErrorKind::InvalidArgument,
                 "an in-memory database has no files to back up; open one in a directory instead",
@@ -130,7 +145,7 @@ impl Database {
     /// Every request that waits for a lock, at one moment.
     pub fn lock_waits(&self) -> Vec<LockWait> {
         let waiting = self.engine.process.is_current().then(|| self.engine.locks.waiting());
-        waiting.into_iter().flatten().map(LockWait).collect()
+        waiting.into_iter().flatten().map(LockWait::new).collect()
     }
 
     /// Fails where no call may be made: inside a predicate, and in a forked child.
@@ -172,9 +187,11 @@ impl Database {
         if background.take().filter(is_another).is_some_and(|it| it.join().is_err()) {
             events::defer(|| tracing::error!("the maintenance thread panicked"));
         }
+        self.maintenance.drop_cleared_tables(Timestamp::MAX);
         let closed = self.engine.storage.as_ref().map_or(Ok(()), Storage::close);
         drop(background);
         self.engine.forget_history_if_closed();
+        self.forget_index_functions();
         closed
     }
 

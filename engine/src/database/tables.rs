@@ -1,14 +1,17 @@
-//! Finding tables, and creating and dropping them at once, outside any transaction.
+//! Finding tables, and changing the catalog at once, outside any transaction.
 
 use std::sync::Arc;
 
 use pentimento_base::error::{self, Quoted};
-use pentimento_base::{ErrorKind, Result, events};
-use pentimento_storage::{Batch, Intent};
+use pentimento_base::{ErrorKind, Result, Timestamp, events};
+use pentimento_isolation::Isolation;
+use pentimento_storage::{Batch, Intent, ListChange};
 
 use super::Database;
 use crate::catalog::{self, CatalogLock};
 use crate::memory::{Table, TableChange};
+use crate::options::{Retrying, TxOptions};
+use crate::transaction::errors;
 
 impl Database {
     /// The table of this name, if there is one.
@@ -27,20 +30,20 @@ impl Database {
             if let Some(table) = self.engine.find_table(name)? {
                 return Ok(table);
             }
-            self.check_writable("create", name)?;
+            self.check_writable("create table", name)?;
             let (lock, catalog) = (self.lock_catalog(Intent::Add)?, &self.engine.catalog);
             if let Some(table) = catalog.find_locked(name, &lock) {
                 return Ok(table);
             }
-            let table = catalog.new_table(name);
-            self.commit_change(lock, TableChange::Create(Arc::clone(&table))).map(|()| table)
+            let table = catalog.new_table(name, Arc::default());
+            self.commit_changes(lock, &[TableChange::Create(Arc::clone(&table))]).map(|()| table)
         })
     }
 
     /// Drops a table, whoever has locks in it. Returns whether it existed.
     pub fn drop_table(&self, name: &str) -> Result<bool> {
         self.engine.check_usable()?;
-        self.check_writable("drop", name)?;
+        self.check_writable("drop table", name)?;
         if self.engine.find_table(name)?.is_none() {
             return Ok(false);
         }
@@ -49,37 +52,83 @@ impl Database {
             let Some(table) = self.engine.catalog.find_locked(name, &lock) else {
                 return Ok(false);
             };
-            self.commit_change(lock, TableChange::Drop(table)).map(|()| true)
+            let drop_index = |index| TableChange::DropIndex { of: Arc::clone(&table), index };
+            let mut changes: Vec<_> = table.indexes().into_iter().map(drop_index).collect();
+            changes.push(TableChange::Drop { table, name: name.into() });
+            self.commit_changes(lock, &changes).map(|()| true)
         })
     }
 
     /// Waits until storage takes a commit of this kind, and then for the catalog.
-    fn lock_catalog(&self, intent: Intent) -> Result<CatalogLock<'_>> {
+    pub(super) fn lock_catalog(&self, intent: Intent) -> Result<CatalogLock<'_>> {
         self.engine.storage.iter().try_for_each(|storage| storage.throttle(intent, None))?;
         let lock = self.engine.catalog.lock();
         self.engine.check_usable().map(|()| lock)
     }
 
-    fn commit_change(&self, lock: CatalogLock, change: TableChange) -> Result<()> {
-        let mut commit = None;
-        change.set_dropped(true);
-        if let Some(storage) = &self.engine.storage {
-            let mut batch = Batch::default();
-            catalog::log_change(&change, &mut batch);
-            let logged = storage.commit(&mut batch, self.engine.options.durability);
-            commit = Some(logged.inspect_err(|_| change.set_dropped(false))?);
-        }
+    pub(super) fn commit_changes(&self, lock: CatalogLock, changes: &[TableChange]) -> Result<()> {
+        let mark = |is_marked| changes.iter().for_each(|change| change.set_marked(is_marked));
+        mark(true);
+        let logged = self.log(|batch| changes.iter().for_each(|it| catalog::log_change(it, batch)));
+        let commit = logged.inspect_err(|_| mark(false))?;
         let discard = |table: &_| self.maintenance.discard_table(table, commit);
-        self.engine.catalog.apply(lock, &[change], None, discard);
+        self.engine.catalog.apply(lock, changes, None, discard);
         Ok(())
     }
 
-    fn check_writable(&self, verb: &str, name: &str) -> Result<()> {
+    /// Commits what `fill` adds to the log, if there is one.
+    pub(super) fn log(&self, fill: impl FnOnce(&mut Batch)) -> Result<Option<Timestamp>> {
+        let Some(storage) = &self.engine.storage else { return Ok(None) };
+        let mut batch = Batch::default();
+        fill(&mut batch);
+        storage.commit(&mut batch, self.engine.options.durability).map(Some)
+    }
+
+    /// Records the shape of a table's keys, or fails if it has another. A read-only database only
+    /// checks.
+    pub fn set_key_shape(&self, table: &Arc<Table>, shape: &str) -> Result<()> {
+        if table.key_shape().is_none() && !self.engine.options.read_only {
+            events::flushing(|| {
+                // No commit is clearing the table while this holds the lock.
+                let _lock = self.lock_catalog(Intent::Add)?;
+                let id = table.successor().map_or(table.id, |newest| newest.id);
+                if table.key_shape().is_none() {
+                    // The log ignores this for a table whose creation is still to be committed. That
+                    // commit will record the shape itself.
+                    self.log(|batch| batch.change(id, ListChange::SetKeyShape(shape)))?;
+                    table.definition.key_shape.get_or_init(|| shape.into());
+                }
+                Ok(())
+            })?;
+        }
+        let Some(recorded) = table.key_shape().filter(|&it| it != shape) else { return Ok(()) };
+        let reason = format_args!(
+            "has keys of shape `{}`, not `{shape}`; open it with the same key type, or use \
+             `Table::typed`, which does not check",
+            recorded.escape_debug()
+        );
+        Err(errors::about_table(ErrorKind::InvalidArgument, &table.name(), reason))
+    }
+
+    /// Roughly how many rows a table has.
+    pub fn approximate_rows(&self, table: &Arc<Table>) -> u64 {
+        let table = table.successor().map_or_else(|| Arc::clone(table), |it| Arc::clone(&it));
+        let options = TxOptions::new().isolation(Isolation::ReadUncommitted).read_only();
+        let Ok(tx) = self.begin(&options, Retrying::No) else { return 0 };
+        let records = tx
+            .handle
+            .call(|call| call.check_table(&table).map(|()| table.rows.len(&call.pin()) as u64));
+        let storage = self.engine.storage.as_ref().filter(|_| table.is_partial());
+        let stored = storage.map_or(0, |storage| storage.files().approximate_rows(table.id));
+        records.map_or(0, |records| records.max(stored))
+    }
+
+    pub(super) fn check_writable(&self, verb: &str, name: &str) -> Result<()> {
         if !self.engine.options.read_only {
             return Ok(());
         }
         let name = Quoted(name.as_bytes());
-        let message = format!("cannot {verb} table {name}: the database was opened read-only");
+        let message = format!("cannot {verb} {name}: the database was opened read-only");
         Err(error::new(ErrorKind::ReadOnly, message))
     }
 }

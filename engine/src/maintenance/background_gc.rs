@@ -102,8 +102,7 @@ impl Worker<'_> {
         if bytes_before - self.slot.memory_bytes() >= WORTH_TRIMMING_BYTES as i64 {
             heap::trim();
         }
-        let has_more = self.engine.catalog.forget_drops_through(gc.horizon.oldest())
-            || !gc.dropped_tables.is_empty()
+        let has_more = !gc.dropped_tables.is_empty()
             || !gc.waiting.is_empty()
             || !backlog.is_empty()
             || self.participant.has_retired();

@@ -13,6 +13,7 @@
 //!    row or waits for it. So a latched record has no uncommitted version.
 //! 2. A record is evicted only if it is empty, or its newest version is checkpointed. Its older
 //!    versions go with it, because a checkpoint keeps every version that a snapshot needs.
+//!    That includes a tombstone newer than a snapshot, so a writer still finds its conflict.
 
 use std::sync::Arc;
 
@@ -27,6 +28,12 @@ use crate::memory::{Residency, Table};
 /// The table that the hand is in, and the keys of it that lie ahead.
 #[derive(Default)]
 pub(super) struct ClockHand(Option<(TableId, Span)>);
+
+enum Revolution {
+    /// Memory is down to the target, or the database is closed.
+    Done,
+    FellShort(Skipped),
+}
 
 /// Why a revolution of the hand left some unlocked records in memory.
 #[derive(Default)]
@@ -86,10 +93,10 @@ impl Worker<'_> {
         self.spill(storage, jobs, resident.drain(kept..).map(|(_, table)| table).collect())?;
 
         // If a revolution falls short, try the cheapest remedy that is left: one more revolution,
-        // one checkpoint, then spilling the larger half of the tables. So this ends even if locked rows keep
-        // memory full. Whatever it leaves over the target, the next call starts on.
+        // one checkpoint, then again and again spilling the larger half of the tables that are still
+        // resident. So this ends even if locked rows keep memory full, and the next call goes on.
         let (mut may_repeat, mut may_checkpoint) = (true, true);
-        while let Some(skipped) = self.revolve(storage, jobs, target_bytes) {
+        while let Revolution::FellShort(skipped) = self.revolve(storage, jobs, target_bytes) {
             if skipped.recently_used && std::mem::take(&mut may_repeat) {
                 continue;
             } else if skipped.not_checkpointed && std::mem::take(&mut may_checkpoint) {
@@ -114,7 +121,8 @@ impl Worker<'_> {
         }
         // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
         // `Spilling` and keeps the tombstone, or the clock read below includes that delete. If the
-        // checkpoint fails, the table stays `Spilling`, which is safe, until a later call.
+        // checkpoint fails, the table stays `Spilling`, perhaps for good. That only keeps its
+        // tombstones in memory until they are checkpointed.
         tables.iter().for_each(|table| table.set_residency(Residency::Spilling));
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {
@@ -122,17 +130,18 @@ impl Worker<'_> {
         }
         for table in tables {
             table.set_residency(Residency::Partial);
-            // Warming up loads whole tables back into memory. It leaves this one until it has shrunk.
+            // Warming up loads whole tables back into memory. It is not to try this one again until
+            // the table has shrunk.
             jobs.warm_up.give_up_on(table.id, storage);
-            let table = table.name().to_owned();
+            let table = table.name();
             events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
         }
         Ok(())
     }
 
-    /// Moves the hand once round the partial tables. Returns `None` if it stopped early, because
-    /// memory is down to the target or the database is closed. A target of zero is never met.
-    fn revolve(&self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Option<Skipped> {
+    /// Moves the hand once round the partial tables. It stops early if memory is down to the target,
+    /// unless that is zero, which asks for every record.
+    fn revolve(&self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Revolution {
         let partial = self.engine.catalog.tables().into_iter().filter(|table| table.is_partial());
         let mut route: Vec<_> = partial.map(|table| (table, Span::default())).collect();
         // The route starts at the hand, and ends with the keys of that table that lie behind it.
@@ -147,7 +156,7 @@ impl Worker<'_> {
 
         let mut skipped = Skipped::default();
         for (table, mut ahead) in route {
-            // A warm-up of this table counts on the rows that it has loaded, so it must stop.
+            // A warm-up that is under way counts on the rows that it has loaded, so it must stop.
             jobs.warm_up.interrupt(table.id, storage);
             while !ahead.is_empty() {
                 // Evicted records count as in use until they are freed, a little later.
@@ -155,14 +164,14 @@ impl Worker<'_> {
                 if (target_bytes > 0 && bytes <= target_bytes) || self.engine.is_closed() {
                     jobs.clock_hand.0 = Some((table.id, ahead));
                     self.participant.free_retired();
-                    return None;
+                    return Revolution::Done;
                 }
                 self.evict_from_leaf(&table, &mut ahead, &mut skipped);
                 self.participant.free_retired_if_due();
             }
         }
         self.participant.free_retired();
-        Some(skipped)
+        Revolution::FellShort(skipped)
     }
 
     /// Passes the hand over one index leaf at the start of `ahead`, and advances `ahead` past it.

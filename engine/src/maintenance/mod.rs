@@ -25,8 +25,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
 use pentimento_base::wait::{QueuedMutex, Waiter};
-use pentimento_base::{Timestamp, events};
+use pentimento_base::{Durability, TableId, Timestamp, events};
 use pentimento_isolation::locks::LockerId;
+use pentimento_storage::{Batch, ListChange};
 
 use self::background_gc::BackgroundGc;
 use self::defragment::Defragmenter;
@@ -138,7 +139,7 @@ impl Maintenance {
                 next_gc.min(worker.warm_up(&mut jobs.warm_up))
             });
             events::flush();
-            let next = next.min(self.expire_history());
+            let next = next.min(self.expire_history()).min(self.expire_table_changes());
             pause =
                 if next == NextRun::Later { (pause * 2).min(LONGEST_PAUSE) } else { BUSY_PAUSE };
             if next != NextRun::Now {
@@ -155,10 +156,42 @@ impl Maintenance {
         if detector.bytes() > 0 { NextRun::Later } else { NextRun::WhenWoken }
     }
 
+    /// Forgets the changes to the catalog that every snapshot sees, and frees what they cleared.
+    fn expire_table_changes(&self) -> NextRun {
+        if !self.engine.catalog.has_recent_changes() {
+            return NextRun::WhenWoken;
+        }
+        self.drop_cleared_tables(self.engine.snapshots.horizon().oldest());
+        NextRun::Later
+    }
+
+    /// Drops the generations that were cleared by the time of the `oldest` snapshot.
+    pub fn drop_cleared_tables(&self, oldest: Timestamp) {
+        let tables = self.engine.catalog.forget_changes_through(oldest);
+        self.log_drops(tables.iter().map(|table| table.id));
+        tables.iter().for_each(|table| self.discard_table(table, None));
+    }
+
+    /// Gives back the disk space of cleared generations. If that fails, the next opening tries again.
+    pub fn log_drops(&self, tables: impl Iterator<Item = TableId>) {
+        let (mut batch, mut tables) = (Batch::default(), tables.peekable());
+        let Some(storage) = self.engine.storage.as_ref().filter(|_| tables.peek().is_some()) else {
+            return;
+        };
+        tables.for_each(|table| batch.change(table, ListChange::Drop));
+        match storage.commit(&mut batch, Durability::Buffered) {
+            Ok(commit) => storage.note_dropped(commit),
+            Err(error) => {
+                events::defer(move || tracing::debug!(?error, "cleared rows stay on disk"))
+            }
+        }
+    }
+
     /// For a transaction that found memory full or the backlog too long: waits for its turn, and
     /// then does whatever is still overdue.
     #[cold]
     pub fn help(&self) {
+        self.expire_table_changes();
         self.with_jobs(|worker, jobs| {
             if self.backlog_keys.load(Relaxed) > MAX_BACKLOG_KEYS {
                 worker.collect_garbage(&mut jobs.gc, false);
@@ -197,6 +230,7 @@ impl Maintenance {
 
     #[cfg(any(feature = "testing", loom))]
     pub fn collect_all_garbage(&self) {
+        self.expire_table_changes();
         self.with_jobs(|worker, jobs| worker.collect_all_garbage(&mut jobs.gc));
         self.expire_history();
     }

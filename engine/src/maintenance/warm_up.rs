@@ -124,7 +124,7 @@ impl Worker<'_> {
         let is_done = |_: &_, load: &mut Load| load.loaded_at.is_some_and(|at| at <= oldest);
         for (_, load) in warm_up.waiting.extract_if(.., is_done) {
             load.table.set_residency(Residency::Resident);
-            let table = load.table.name().to_owned();
+            let table = load.table.name();
             events::defer(move || tracing::info!(?table, "the table is wholly in memory"));
         }
         Ok(if warm_up.waiting.is_empty() { NextRun::WhenWoken } else { NextRun::Later })

@@ -98,6 +98,7 @@ impl LockTable {
             current: None,
             writes: Vec::new(),
             growing_tables: 0,
+            locked_tables: 0,
         };
         (locker, EpochMutex::new(&self.collector, state(rows)))
     }
@@ -163,6 +164,8 @@ pub(crate) struct LockedRows {
     /// A bit for each table, by id modulo 64, in which the last key locked had no record. The next
     /// key is then likely to be new too.
     growing_tables: u64,
+    /// What the locker shows as its tables.
+    locked_tables: u64,
 }
 
 impl LockedRows {
@@ -178,6 +181,16 @@ impl LockedRows {
         let first = &self.tables[..self.tables.len().min(KEPT_TABLES)];
         let known = first.iter().rposition(|known| Arc::ptr_eq(known, table));
         known.map_or_else(|| self.keep_another_table(table), TableIndex)
+    }
+
+    /// As [`keep_table`](Self::keep_table), before a row of it is locked.
+    #[inline(always)]
+    fn enter_table(&mut self, table: &Arc<Table>) -> TableIndex {
+        if self.locked_tables & table.id.bit() == 0 {
+            self.locked_tables |= table.id.bit();
+            self.held.locker().set_tables(self.locked_tables);
+        }
+        self.keep_table(table)
     }
 
     #[inline(never)]
@@ -201,6 +214,10 @@ impl LockedRows {
     #[inline]
     pub fn shrink(&mut self) {
         self.writes.shrink_to(KEPT_WRITES);
+        if self.locked_tables != 0 && self.held.is_empty() {
+            self.locked_tables = 0;
+            self.held.locker().set_tables(0);
+        }
         if self.tables.len() > KEPT_TABLES && self.held.is_empty() {
             self.forget_tables();
         }
@@ -229,7 +246,7 @@ impl LockedRows {
     /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
     #[inline(always)]
     pub fn try_lock_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
-        let (rows, bit) = (&row.table.rows, 1 << (row.table.id.0 % 64));
+        let (rows, bit) = (&row.table.rows, row.table.id.bit());
         let (record, is_new) = match self.growing_tables & bit != 0 {
             true => rows.find_or_add_new(row.key, guard),
             false => match rows.find_inline(row.key, guard) {
@@ -243,7 +260,7 @@ impl LockedRows {
 
     #[inline(always)]
     fn try_lock_record(&mut self, table: &Arc<Table>, record: Record, mode: LockMode) -> bool {
-        let row = HeldRow { record: RecordPointer(record.0), table: self.keep_table(table), mode };
+        let row = HeldRow { record: RecordPointer(record.0), table: self.enter_table(table), mode };
         let is_locked =
             self.lock_table.try_lock_free(&mut self.held, &table.locks, row.record, mode);
         if is_locked {
@@ -254,7 +271,7 @@ impl LockedRows {
 
     fn find_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> HeldRow {
         let record = RecordPointer(row.table.rows.entry_or_add(row.key, guard).record().0);
-        HeldRow { record, table: self.keep_table(row.table), mode }
+        HeldRow { record, table: self.enter_table(row.table), mode }
     }
 
     /// For when the quick tries fail: locks a key, present or not, if that takes only a short spin.

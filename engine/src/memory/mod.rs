@@ -32,6 +32,7 @@
 
 mod blob;
 mod chain;
+mod definition;
 mod epoch;
 mod epoch_mutex;
 mod hashed;
@@ -43,12 +44,15 @@ mod record;
 mod retired;
 mod rows;
 mod table;
+mod table_change;
 #[cfg(test)]
 mod tests;
 mod version;
 
 pub(crate) use blob::Blob;
 pub(crate) use chain::Chain;
+pub(crate) use definition::Definition;
+pub use definition::IndexFunction;
 pub(crate) use epoch::{Counter, Guard, Participant};
 pub(crate) use epoch_mutex::{EpochMutex, EpochMutexGuard, Pinning};
 pub(crate) use locked_rows::{LockTable, LockedRows, TableIndex};
@@ -57,5 +61,6 @@ pub(crate) use os::coarse_millis;
 pub(crate) use record::Record;
 pub(crate) use rows::BatchSize;
 pub use table::Table;
-pub(crate) use table::{Residency, TableChange, TableKey};
+pub(crate) use table::{Residency, TableKey};
+pub(crate) use table_change::TableChange;
 pub(crate) use version::{INLINE_VALUE_BYTES, Payload, Stamp, Version};

@@ -10,23 +10,29 @@
 //!    steps. It starts to spill, which keeps its new tombstones, and then waits for a checkpoint.
 
 use std::fmt;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
+use arc_swap::{ArcSwap, ArcSwapOption};
 use pentimento_base::error::{KeyFormat, Quoted, ShownKey};
 use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use pentimento_base::{DatabaseId, TableId, Timestamp};
 use pentimento_isolation::locks::TableLocks;
 
+use super::definition::Definition;
 use super::rows::Rows;
 
 // In `Table::flags`.
 const DROPPED: u8 = 1;
-/// A transaction that has the whole table locked will drop it if it commits.
+/// A transaction that has the whole table locked will drop or clear it if it commits.
 const DROP_PENDING: u8 = 2;
-/// A transaction dropped a table of its name, and a snapshot from before that may still be open.
+/// It took the place of one that was dropped or cleared, and an older snapshot may still be open.
 const RECENT: u8 = 4;
 /// The database is closed, and the table's records are being freed.
 const CLOSED: u8 = 8;
+/// A commit has put a new generation in its place, or is doing so.
+const CLEARED: u8 = 16;
+/// It has secondary indexes. Only writes heed this flag.
+const INDEXED: u8 = 32;
 
 /// How much of a table is in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,14 +56,21 @@ impl ResidencyReading {
     }
 }
 
-/// A table of an open database.
+/// One generation of a table of an open database. Each `clear` starts another.
 pub struct Table {
     pub(crate) id: TableId,
     pub(crate) rows: Rows,
     pub(crate) locks: Arc<TableLocks>,
     flags: AtomicU8,
-    /// While `RECENT` is set, the commit that dropped the earlier table of this name.
+    pub(crate) definition: Arc<Definition>,
+    /// The tables that hold the entries of its indexes. They change under the catalog's lock.
+    indexes: ArcSwapOption<Vec<Arc<Table>>>,
+    /// While `RECENT` is set, the commit that dropped or cleared the table before it.
     replaced_at: AtomicU64,
+    /// Once it has been cleared: when, and where to find the newest generation.
+    cleared: OnceLock<(Timestamp, Arc<ArcSwap<Table>>)>,
+    /// Where earlier generations find this one. It is weak, as that place refers to this table.
+    found_through: OnceLock<Weak<ArcSwap<Table>>>,
     residency: AtomicU64,
     /// A table with no rows, whose exclusive locks are this table's update locks.
     update_locks: OnceLock<Arc<Table>>,
@@ -73,13 +86,18 @@ impl Table {
         name: &str,
         database: DatabaseId,
         residency: Residency,
+        definition: Arc<Definition>,
     ) -> Arc<Self> {
         Arc::new(Self {
             id,
             rows: Rows::new(database),
             locks: Arc::new(TableLocks::new(name)),
             flags: AtomicU8::new(0),
+            definition,
+            indexes: ArcSwapOption::empty(),
             replaced_at: AtomicU64::new(0),
+            cleared: OnceLock::new(),
+            found_through: OnceLock::new(),
             residency: AtomicU64::new(residency as u64),
             update_locks: OnceLock::new(),
             scans_wanting_update_locks: Default::default(),
@@ -88,13 +106,76 @@ impl Table {
     }
 
     /// The table's name.
-    pub fn name(&self) -> &str {
-        self.locks.name()
+    pub fn name(&self) -> Arc<str> {
+        self.successor().map_or_else(|| self.locks.name(), |newest| newest.locks.name())
+    }
+
+    /// Renames the table in messages, and its indexes with it.
+    pub(crate) fn set_name(&self, name: &str) {
+        self.locks.set_name(name);
+        self.update_locks.get().inspect(|twin| twin.set_name(name));
+        for index in self.indexes() {
+            index.set_name(&format!("{name}.{}", index.definition.as_index().name));
+        }
+    }
+
+    /// The recorded shape of its keys.
+    pub fn key_shape(&self) -> Option<&str> {
+        self.definition.key_shape.get().map(|shape| &**shape)
+    }
+
+    pub(crate) fn indexes(&self) -> Vec<Arc<Table>> {
+        self.indexes.load().as_deref().cloned().unwrap_or_default()
+    }
+
+    pub(crate) fn add_index(&self, index: Arc<Table>) {
+        index.set_name(&format!("{}.{}", self.name(), index.definition.as_index().name));
+        self.set_indexes(self.indexes().into_iter().chain([index]).collect());
+    }
+
+    pub(crate) fn remove_index(&self, index: &Table) {
+        self.set_indexes(self.indexes().into_iter().filter(|it| it.id != index.id).collect());
+    }
+
+    fn set_indexes(&self, indexes: Vec<Arc<Table>>) {
+        let has_any = !indexes.is_empty();
+        self.indexes.store(Some(Arc::new(indexes)));
+        self.set_flag(INDEXED, has_any);
+    }
+
+    /// Makes `new` the newest generation, for this one's handles and those of all before it.
+    pub(crate) fn hand_over(&self, new: &Arc<Table>, commit: Timestamp) {
+        let shared = self.found_through.get().and_then(Weak::upgrade);
+        let newest = shared.unwrap_or_else(|| Arc::new(ArcSwap::new(Arc::clone(new))));
+        new.found_through.get_or_init(|| Arc::downgrade(&newest));
+        newest.store(Arc::clone(new));
+        self.cleared.get_or_init(|| (commit, newest));
+    }
+
+    /// The commit that cleared this generation.
+    pub(crate) fn cleared_at(&self) -> Option<Timestamp> {
+        self.cleared.get().map(|(commit, _)| *commit)
+    }
+
+    /// The newest generation, if this one has been cleared.
+    #[inline]
+    pub(crate) fn successor(&self) -> Option<arc_swap::Guard<Arc<Table>>> {
+        self.cleared.get().map(|(_, newest)| newest.load())
+    }
+
+    /// Whether a commit is clearing it at this moment.
+    pub(crate) fn is_being_cleared(&self) -> bool {
+        self.flags.load(Ordering::Acquire) & CLEARED != 0 && self.cleared.get().is_none()
+    }
+
+    pub(crate) fn set_cleared(&self, cleared: bool) {
+        self.set_flag(CLEARED, cleared);
     }
 
     /// Says how messages are to show its keys, unless that has been said.
     pub fn show_keys_with(&self, format: KeyFormat) {
         self.locks.set_key_format(format);
+        self.successor().inspect(|newest| newest.locks.set_key_format(format));
     }
 
     /// Shows one of its keys in a message.
@@ -104,16 +185,28 @@ impl Table {
 
     pub(crate) fn update_locks(&self) -> &Arc<Table> {
         self.update_locks.get_or_init(|| {
-            let twin = Self::new(self.id, self.name(), self.rows.database(), Residency::Resident);
+            let (name, database) = (self.name(), self.rows.database());
+            let twin = Self::new(self.id, &name, database, Residency::Resident, Arc::default());
             self.locks.key_format().inspect(|&format| twin.show_keys_with(format));
             twin
         })
     }
 
-    /// Whether every transaction may use it: it is not dropped, about to be, or too new for some.
+    /// Whether every transaction may use it: it is not dropped or cleared, about to be, or too new
+    /// for some.
     #[inline]
     pub(crate) fn is_usable_by_all(&self) -> bool {
+        self.flags.load(Ordering::Acquire) & !INDEXED == 0
+    }
+
+    /// Whether it is [usable by all](Self::is_usable_by_all), and has no index.
+    #[inline(always)]
+    pub(crate) fn is_plain(&self) -> bool {
         self.flags.load(Ordering::Acquire) == 0
+    }
+
+    pub(crate) fn has_indexes(&self) -> bool {
+        self.flags.load(Ordering::Acquire) & INDEXED != 0
     }
 
     #[inline]
@@ -182,31 +275,7 @@ pub(crate) struct TableKey<'a> {
 
 impl fmt::Display for TableKey<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let name = Quoted(self.table.name().as_bytes());
-        write!(f, "key {} of table {name}", self.table.show_key(self.key))
-    }
-}
-
-/// A change to the catalog that is still to be committed.
-pub(crate) enum TableChange {
-    Create(Arc<Table>),
-    Drop(Arc<Table>),
-}
-
-impl TableChange {
-    pub fn table(&self) -> &Arc<Table> {
-        let (Self::Create(table) | Self::Drop(table)) = self;
-        table
-    }
-
-    pub fn created(&self) -> Option<&Arc<Table>> {
-        matches!(self, Self::Create(_)).then(|| self.table())
-    }
-
-    /// If the change is a drop, marks its table as dropped, or takes that mark back.
-    pub fn set_dropped(&self, dropped: bool) {
-        if let Self::Drop(table) = self {
-            table.set_dropped(dropped);
-        }
+        let (key, name) = (self.table.show_key(self.key), self.table.name());
+        write!(f, "key {key} of table {}", Quoted(name.as_bytes()))
     }
 }

@@ -10,8 +10,8 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use pentimento_base::{Direction, KeyBuf, Result, Span, Timestamp};
+use pentimento_isolation::ReadRule;
 use pentimento_isolation::locks::{Finding, Reader, Writer};
-use pentimento_isolation::{LockMode, ReadRule};
 use pentimento_storage::{Storage, StoredRow};
 
 use super::file_cursor::FileCursor;
@@ -47,11 +47,7 @@ enum Verdict {
 
 impl ScanState {
     fn reader(&self, call: &Call) -> Reader {
-        let snapshot = match self.method {
-            Method::Unlocked(view) | Method::Tracked(view, _) => view.snapshot(),
-            _ => Timestamp::MAX,
-        };
-        Reader { locker: call.slot.id, snapshot }
+        Reader { locker: call.slot.id, snapshot: self.snapshot() }
     }
 
     /// Leaves out of `unread` the known empty spans that `remaining` starts with, and locks them if
@@ -66,7 +62,9 @@ impl ScanState {
     fn skip(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<bool> {
         let has_predicate = self.predicate.is_some();
         let mut range = None;
-        if call.state.settings.rule == ReadRule::LockPredicates {
+        if matches!(self.method, Method::Locked)
+            && call.state.settings.rule == ReadRule::LockPredicates
+        {
             call.prepare_to_lock();
             range = Some(self.scan_lock(call, table)?.range);
         }
@@ -82,7 +80,7 @@ impl ScanState {
             // Single steps know how to wait, for a range lock or for a drop of the table.
             let must_wait = match has_predicate {
                 true => table.has_drop_pending(),
-                false => ranges.obstacle(&passed, reader.locker, LockMode::Shared).is_some(),
+                false => ranges.obstacle(&passed, reader.locker, self.lock_mode()).is_some(),
             };
             if must_wait {
                 return Ok(false);
@@ -99,7 +97,7 @@ impl ScanState {
             call.worker().refresh_horizon(&mut call.state.garbage);
         }
         (self.file_cursor, self.dead_run) = (None, None);
-        call.check_table(table).map(|()| true)
+        call.check_table_at(table, reader.snapshot).map(|()| true)
     }
 
     /// Counts the dead rows that the last batch began with, and records their run if it is long.

@@ -1,4 +1,4 @@
-//! One step of a scan that takes locks. `locked_batch` takes many at once, where nothing waits.
+//! One step of a scan that takes locks. `locked_batch.rs` passes many rows at once, if none waits.
 //!
 //! A step finds the next key that may hold a row, locks what the level asks for, and reads the key:
 //!
@@ -12,11 +12,15 @@
 //! uncommitted writes, nor stops a matching row from being changed so that it no longer matches.
 //! That is why matching rows are locked too.
 //!
-//! A scan can advance from both ends of its range, and has one such lock for each end.
+//! A writer that waits for predicate locks *announces* its key and value, so that new scans which
+//! match it queue behind it.
+//!
+//! `for_update` makes the range and row locks exclusive. A scan can advance from both ends of its range, and has one such lock for each end.
 //!
 //! # Invariants
 //!
-//! 1. A step never reads ahead, so it locks no further than its caller has got.
+//! 1. A step locks no further than the next key that it finds, whatever it prefetches. Only a step
+//!    that has to be repeated may leave the lock a little beyond the row that is returned.
 //! 2. At `Serializable`, a key is read only under the scan's lock or the row's own, and the scan's
 //!    lock covers it before the step ends. So no row can appear behind the scan.
 
@@ -67,6 +71,7 @@ impl ScanState {
             Some(storage) if residency.is(Residency::Partial) => {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
+                // Deleted keys are passed, up to a limit. The gap lock below covers them.
                 FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
                     .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)?
             }
@@ -94,7 +99,7 @@ impl ScanState {
         let (row, mut value) = (&TableKey { table, key: &key }, Value::default());
         let is_returned = match (call.state.settings.rule, self.predicate.clone()) {
             (ReadRule::LockRows, predicate) => {
-                lock_if_wanted(call, row, predicate.as_ref(), &mut value, || {})?
+                lock_if_wanted(call, row, LockMode::Shared, predicate.as_ref(), &mut value, || {})?
             }
             (_, Some(predicate)) => self.read_if_matching(call, row, &predicate, &mut value)?,
             // The range lock keeps other writers out, so the newest version is committed or ours.
@@ -141,7 +146,7 @@ impl ScanState {
         };
         wait_for_drop(call)?;
         let (range, mode) =
-            (self.scan_lock(call, table)?.range, (!has_predicate).then_some(LockMode::Shared));
+            (self.scan_lock(call, table)?.range, (!has_predicate).then_some(self.lock_mode()));
         let lock = GrowingLock { range, mode, direction: self.direction, stop: Stop::AtFirstRow };
         let next = call.grow_range(table, lock, window)?;
         pause::reach(PausePoint::ScanAfterProtecting);
@@ -154,11 +159,12 @@ impl ScanState {
         call: &mut Call,
         table: &Arc<Table>,
     ) -> Result<&mut ScanLock> {
+        let mode = self.lock_mode();
         Ok(match &mut self.locks[self.direction as usize] {
             Some(lock) => lock,
             unopened => {
                 let matching = self.predicate.clone().map(RangeKind::Matching);
-                let kind = matching.unwrap_or(RangeKind::Keys(LockMode::Shared));
+                let kind = matching.unwrap_or(RangeKind::Keys(mode));
                 let range = call.open_range(table, &self.remaining, kind)?;
                 unopened.insert(Box::new(ScanLock { range, passed: Span::empty() }))
             }
@@ -175,19 +181,20 @@ impl ScanState {
     ) -> Result<bool> {
         let [before_key, through_key] = [Bound::Excluded(row.key), Bound::Included(row.key)]
             .map(|stop| self.remaining.up_to(stop, self.direction));
+        let mode = self.lock_mode();
         let ScanLock { range, passed } = self.scan_lock(call, row.table)?;
         let mut is_returned = false;
         let is_awaited = || row.table.locks.has_announced_match(row.key, predicate);
         if is_awaited() || may_match(call, row, predicate, value)? {
             // The scan may have to wait for the row's holder. If the holder wrote the row again, it
             // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
-            // this key until the row is locked. The row's lock keeps a drop out meanwhile, and if
-            // it cannot be had, the scan ends without having passed the key.
+            // this key until the row is locked. If the table is dropped meanwhile, or the lock
+            // cannot be had, `get_locked` fails, and the scan has not passed the key.
             passed.cover(&before_key);
             call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
             wait_behind_writers(call, row, is_awaited)?;
             let cover_again = || row.table.locks.grow().cover(*range, &through_key);
-            is_returned = lock_if_wanted(call, row, Some(predicate), value, cover_again)?;
+            is_returned = lock_if_wanted(call, row, mode, Some(predicate), value, cover_again)?;
         }
         passed.cover(&through_key);
         Ok(is_returned)
@@ -204,6 +211,7 @@ fn wait_behind_writers(
 ) -> Result<()> {
     let backoff = Backoff::new();
     while is_awaited() && !call.holds_or_covers(row) {
+        // This takes a turn in the row's queue, and keeps no lock.
         // A writer is out of the row's queue only for a moment, between two waits.
         call.wait_at(row, LockMode::Shared, &[])?;
         backoff.snooze();
@@ -211,16 +219,17 @@ fn wait_behind_writers(
     Ok(())
 }
 
-/// Reads a row under a shared lock, which is kept only if the row is present and matches.
+/// Reads a row under a lock, which is kept only if the row is present and matches.
 fn lock_if_wanted(
     call: &mut Call,
     row: &TableKey,
+    mode: LockMode,
     predicate: Option<&Predicate>,
     value: &mut Value,
     once_locked: impl FnOnce(),
 ) -> Result<bool> {
     let before = call.lock_point();
-    let is_present = call.get_locked(row, LockMode::Shared, value)?;
+    let is_present = call.get_locked(row, mode, value)?;
     once_locked();
     let is_wanted = is_present && predicate.is_none_or(|it| it.matches(row.key, value));
     if !is_wanted {

@@ -39,7 +39,11 @@ impl ScanState {
             None => self.batch.rows > 1 || table.is_partial(),
             Some(_) => self.rows_since_match >= call.engine.options.long_run_rows.div_ceil(8),
         };
-        if locks_ranges && wants_many && self.single_steps <= 1 {
+        if locks_ranges
+            && wants_many
+            && self.lock_mode() == LockMode::Shared
+            && self.single_steps <= 1
+        {
             self.single_steps = 0;
             if self.try_batch(call, table, rows)? {
                 return call.check_table(table);

@@ -13,26 +13,31 @@
 //! caller.
 
 mod buffer;
+mod count;
 mod dead_rows;
+mod fetch;
 mod file_cursor;
 mod locked;
 mod locked_batch;
 mod own_writes;
 mod owned;
 mod read_ahead;
+mod start;
 mod unlocked;
 
 use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_base::{Direction, Error, Result, Span, TableId, events};
+use pentimento_base::{Direction, Error, Result, Span, TableId, Timestamp, events};
 use pentimento_isolation::detector::Read;
 use pentimento_isolation::locks::{LockerId, ScanPosition};
-use pentimento_isolation::{Predicate, ReadRule};
+use pentimento_isolation::{LockMode, Predicate};
 
 use self::buffer::{Buffer, Row};
 use self::dead_rows::DeadRun;
+use self::fetch::Fetch;
+pub use self::fetch::RowLock;
 use self::file_cursor::FileCursor;
 use self::locked::ScanLock;
 use self::owned::Chunks;
@@ -86,7 +91,11 @@ struct ScanState {
     method: Method,
     /// What went wrong while the scan was made.
     failure: Option<Error>,
+    /// The table as its caller's handle has it, and the generation or index that the scan reads.
+    origin: TableIndex,
     table: TableIndex,
+    /// `Some` if what the scan reads only tells it which rows to lock or look up.
+    fetch: Option<Box<Fetch>>,
     predicate: Option<Predicate>,
     deadline: Option<Instant>,
     /// The slot that holds the scan's own snapshot, if it has one.
@@ -175,7 +184,7 @@ impl<'tx> Scan<'tx> {
 
     /// Its table.
     pub fn table(&self) -> Result<Arc<Table>> {
-        self.owner.handle().call(|call| Ok(Arc::clone(call.state.rows.table(self.state.table))))
+        self.owner.handle().call(|call| Ok(Arc::clone(call.state.rows.table(self.state.origin))))
     }
 
     /// Ends the scan. If there is an `error`, it is the one item that is left.
@@ -205,39 +214,12 @@ impl Drop for Scan<'_> {
 }
 
 impl ScanState {
+    /// The snapshot that it reads, or `Timestamp::MAX` if it reads the latest rows.
     #[inline]
-    fn start(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<()> {
-        call.check_table(table)?;
-        self.table = call.state.rows.keep_table(table);
-        self.deadline = call.state.settings.deadline;
-        let (own, snapshots) = (call.slot.id, &call.engine.snapshots);
-        let view = call.own_view();
-        self.method = match call.state.settings.rule {
-            ReadRule::Dirty => Method::Unlocked(View::Newest),
-            ReadRule::Snapshot => Method::Unlocked(view),
-            ReadRule::TrackedSnapshot => Method::Tracked(view, table.id),
-            ReadRule::LockRows | ReadRule::LockPredicates => Method::Locked,
-            ReadRule::FreshSnapshot => {
-                let slot = snapshots.slots.claim();
-                self.snapshot_slot = Some(slot.id);
-                Method::Unlocked(View::At(snapshots.register(slot, false), own))
-            }
-        };
-        Ok(())
-    }
-
-    #[inline]
-    fn finish(&mut self, handle: &Handle) {
-        (self.method, self.file_cursor, self.filled_at) = (Method::Finished, None, None);
-        if let Some(buffer) = self.buffer.take() {
-            buffer.recycle();
-        }
-        if let Some(slot) =
-            self.snapshot_slot.take().filter(|_| handle.engine().process.is_current())
-        {
-            let slots = handle.engine().slots();
-            slots.get(slot).end_snapshot();
-            slots.vacate(slots.get(slot));
+    fn snapshot(&self) -> Timestamp {
+        match self.method {
+            Method::Unlocked(view) | Method::Tracked(view, _) => view.snapshot(),
+            _ => Timestamp::MAX,
         }
     }
 
@@ -275,6 +257,9 @@ impl ScanState {
                 self.finish(handle);
                 return found.map(|_| None);
             }
+            if let Some(fetch) = &self.fetch {
+                return Ok(Some(self.chunks.lend(fetch.row())));
+            }
         }
         let Some(buffer) = &self.buffer else { return Ok(None) };
         Ok(Some(self.chunks.lend(buffer.row(self.position - 1))))
@@ -285,9 +270,13 @@ impl ScanState {
             return self.failure.take().map_or(Ok(false), Err);
         }
         let mut buffer = self.buffer.take().unwrap_or_else(Buffer::reuse);
-        let found = self.search(handle, direction, &mut buffer);
+        let mut found = self.search(handle, direction, &mut buffer);
+        if self.fetch.is_some() || found.is_err() {
+            found = self.complete_search(handle, direction, &mut buffer, found);
+        }
         let is_plain = matches!(self.method, Method::Unlocked(_) | Method::Locked)
             && self.predicate.is_none()
+            && self.fetch.is_none()
             && self.deadline.is_none();
         self.plain_rows = if is_plain { buffer.len() } else { 0 };
         self.buffer = Some(buffer);
@@ -346,12 +335,13 @@ impl ScanState {
             self.filled_at.replace((call.slot.changes.get(), call.engine.status())).is_none();
         (self.locked_ahead, self.filled_after_writes) = (None, call.state.rows.write_count());
         let table = call.state.rows.table(self.table);
-        call.check_table(table)?;
+        call.check_table_at(table, self.snapshot())?;
         if self.remaining.is_empty() {
             self.unread = Span::empty();
             return Ok(());
         }
-        if matches!(self.method, Method::Locked) && is_first {
+        if matches!(self.method, Method::Locked) && is_first && self.lock_mode() == LockMode::Shared
+        {
             call.lock_scan_for_update_if_wanted(self.table, &self.remaining, self.direction);
         }
         if std::mem::take(&mut self.may_skip) && self.skip_empty_spans(call)? {

@@ -25,7 +25,7 @@ impl ScanState {
         if matches!(view, View::Newest) && rows.len() > 0 {
             self.leave_unread_after(rows);
         }
-        call.check_table(table)
+        call.check_table_at(table, view.snapshot())
     }
 
     /// Reads memory as `view` sees it, and merges that with the files as of `files_at`.

@@ -57,8 +57,8 @@ pub(crate) struct Slot {
     published_bytes: AtomicI64,
     /// The thread on which the slot's last read-write transaction was begun.
     pub begun_on: Counter,
-    /// How many tables the open transaction has dropped, counting drops that were undone.
-    pub tables_dropped: Counter,
+    /// How many tables the open transaction has dropped or renamed, even if that was undone.
+    pub names_vacated: Counter,
     /// Whether the background thread must visit the slot for garbage. It changes only under
     /// `state`.
     pub has_garbage: AtomicBool,
@@ -222,7 +222,7 @@ impl Slots {
             budgeted_bytes_limit: Counter::default(),
             published_bytes: AtomicI64::new(0),
             begun_on: Counter::default(),
-            tables_dropped: Counter::default(),
+            names_vacated: Counter::default(),
             has_garbage: AtomicBool::new(false),
             is_claimed: AtomicBool::new(true),
             state,

@@ -107,7 +107,7 @@ pub(crate) struct TxState {
     /// What the locks and the writes count for against `max_transaction_bytes`.
     pub lock_bytes: usize,
     pub write_bytes: usize,
-    /// The tables that the transaction has dropped and replaced, in order.
+    /// The transaction's changes to the catalog, in order.
     pub table_changes: Vec<TableChange>,
     pub savepoints: Vec<SavedState>,
     pub savepoints_made: u64,

@@ -13,13 +13,15 @@
 //! 5. **Releases** its locks.
 //!
 //! A large commit is *streamed*: it encodes and writes its rows in step 2, and is published there.
-//! A deferred commit is usually published there too, and written later.
+//! With `Durability::Deferred` a commit is published there too, and written later, if the log has
+//! room set aside for it and no other kind of commit is queued.
 //!
 //! # Invariants
 //!
 //! 1. Until step 3 succeeds nobody has seen the writes as committed, so a failure is a rollback.
 //! 2. Once the commit is published, the slot keeps its timestamp until every version is stamped. At
-//!    other times that word may be zero, which means "not committed".
+//!    other times that word may be zero, which means "not committed". A reader looks at the stamp
+//!    again after the slot, in case the slot has just passed to another transaction.
 
 use std::time::Instant;
 
@@ -32,7 +34,7 @@ use pentimento_storage::{Batch, Intent, RowWrite, Storage};
 
 use super::{Call, LockedTx, Transaction, errors};
 use crate::engine::closed;
-use crate::memory::{Guard, Pinning, Record, Stamp, Table};
+use crate::memory::{Guard, Pinning, Record, Stamp, Table, TableChange};
 use crate::pause::{self, PausePoint};
 use crate::slots::{LockPoint, TxState};
 
@@ -120,6 +122,7 @@ impl LockedTx<'_> {
     #[inline(never)]
     fn end_large(mut self) {
         let (slot, handle, mut call) = (self.slot, self.handle, self.call());
+        // Its rows now count against the budget. This thread makes room for them, so others go on.
         let _excuse = handle.shared.maintenance.excuse_growth_of(slot);
         let is_maintenance_behind = call.end();
         if slot.id >= SLOTS_WITH_LARGE_BUFFERS {
@@ -133,7 +136,7 @@ impl LockedTx<'_> {
         let (slot, handle) = (self.slot, self.handle);
         drop(self);
         handle.engine().slots().vacate(slot);
-        // Reads cache no more rows once memory is full, so a read-only transaction need never help.
+        // Writers help to evict. Readers need not, as they stop caching rows once memory is full.
         if is_writer {
             if is_maintenance_behind {
                 handle.shared.maintenance.help();
@@ -143,8 +146,8 @@ impl LockedTx<'_> {
     }
 }
 
-/// What the log must say of a row that the transaction has written. A pending drop locks its whole
-/// table, so it is this transaction's own: the write would go with the table, and is left out.
+/// What the log must say of a row that the transaction has written. A pending drop or clear locks
+/// its whole table, so it is this transaction's own: the write goes with the table, and is left out.
 #[inline]
 fn logged_write<'a>(table: &Table, record: Record<'a>) -> Option<RowWrite<'a>> {
     let value = record.newest().expect("a write has its version").value().map(|it| it.bytes());
@@ -163,11 +166,13 @@ impl Call<'_> {
         if !state.settings.read_only {
             (state.retry_is_futile, state.write_bytes) = (false, 0);
             state.batch.clear();
+            // The next transaction goes by this to tell whether its thread is in a tight loop.
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
             }
+            // From here on the memory budget counts all that the slot has allocated.
             self.slot.budgeted_bytes_limit.set(i64::MAX);
-            self.slot.tables_dropped.set(0);
+            self.slot.names_vacated.set(0);
         }
         state.rows.shrink();
         let is_maintenance_behind = worker.tidy(&mut state.garbage);
@@ -206,19 +211,23 @@ impl Call<'_> {
     /// an earlier call has left it an error to return. Of `Add`, `Delete` and `Drop`, the first
     /// that applies wins: one added value makes the whole commit an `Add`.
     fn intent(&self) -> Option<Intent> {
-        let writes = self.state.rows.writes().filter(|(table, _)| !self.has_dropped(table));
+        let writes = self.state.rows.writes().filter(|(table, _)| !table.has_drop_pending());
         let of_writes = writes.map(|(_, record)| match record.newest() {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
-        // Tables are created outside transactions, except to replace one that the same transaction
-        // has dropped. So every change here comes with a drop.
-        let of_drops = self.state.table_changes.iter().map(|_| Intent::Drop);
-        of_writes.chain(of_drops).min().filter(|_| self.state.commit_error.is_none())
+        // A name or an empty table takes no room to speak of, beside a drop that frees some.
+        let of_changes = self.state.table_changes.iter().map(|change| match change {
+            TableChange::Create(_) | TableChange::Rename { .. } => Intent::Add,
+            _ => Intent::Drop,
+        });
+        of_writes.chain(of_changes.max()).min().filter(|_| self.state.commit_error.is_none())
     }
 
     fn commit_changes(&mut self) -> Result<()> {
-        if let Some((table, _)) = self.state.rows.writes().find(|(table, _)| table.is_dropped()) {
+        // An index whose build failed is dropped under its writers, who lose nothing by that.
+        let is_lost = |table: &Table| table.is_dropped() && table.definition.index.is_none();
+        if let Some((table, _)) = self.state.rows.writes().find(|(table, _)| is_lost(table)) {
             return Err(errors::dropped(table));
         }
         let changes_tables = !self.state.table_changes.is_empty();
@@ -284,8 +293,9 @@ impl Call<'_> {
     /// Step 2.
     #[inline]
     fn order(&self, batch: &mut Batch) -> Result<Timestamp> {
-        // A table is marked as dropped before that is logged, or a reader could find it empty.
-        self.state.table_changes.iter().for_each(|change| change.set_dropped(true));
+        // A table is marked as dropped before that is logged, or a reader could find it empty. So
+        // a call on it during this commit gets `TableDropped`, even if the commit then fails.
+        self.state.table_changes.iter().for_each(|change| change.set_marked(true));
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };

@@ -18,19 +18,42 @@ pub(super) fn check_key(row: &TableKey) -> Result<()> {
 }
 
 #[cold]
-pub(super) fn about_table(kind: ErrorKind, name: &str, reason: impl fmt::Display) -> Error {
+pub(crate) fn about_table(kind: ErrorKind, name: &str, reason: impl fmt::Display) -> Error {
     error::new(kind, format!("table {} {reason}", Quoted(name.as_bytes())))
 }
 
 #[cold]
-pub(super) fn dropped(table: &Table) -> Error {
+pub(crate) fn dropped(table: &Table) -> Error {
     let reason = "was dropped; call `Db::table` for a handle to a new table of that name";
-    about_table(ErrorKind::TableDropped, table.name(), reason)
+    about_table(ErrorKind::TableDropped, &table.name(), reason)
 }
 
 #[cold]
-pub(super) fn dropped_after_snapshot(tx: TxId, table: &str) -> Error {
-    let reason = format_args!("was dropped after the snapshot of {tx}; retry the transaction");
+pub(super) fn moved(table: &Table) -> Error {
+    about_table(ErrorKind::TableDropped, &table.name(), "changed during the call; try it again")
+}
+
+#[cold]
+pub(super) fn name_taken(name: &str) -> Error {
+    let reason = "exists already; drop it first, or choose another name";
+    about_table(ErrorKind::InvalidArgument, name, reason)
+}
+
+#[cold]
+pub(crate) fn about_index(
+    kind: ErrorKind,
+    table: &Table,
+    index: &str,
+    reason: impl fmt::Display,
+) -> Error {
+    let (index, table) = (Quoted(index.as_bytes()), table.name());
+    error::new(kind, format!("index {index} of table {} {reason}", Quoted(table.as_bytes())))
+}
+
+/// `done` is what happened to the table.
+#[cold]
+pub(super) fn after_snapshot(tx: TxId, table: &str, done: &str) -> Error {
+    let reason = format_args!("was {done} after the snapshot of {tx}; retry the transaction");
     about_table(ErrorKind::WriteConflict, table, reason)
 }
 
@@ -41,7 +64,7 @@ pub(super) fn ended(tx: TxId) -> Error {
 }
 
 #[cold]
-pub(super) fn timed_out(tx: TxId) -> Error {
+pub(crate) fn timed_out(tx: TxId) -> Error {
     let message =
         format!("{tx} passed its deadline and was rolled back; give it a longer time-out");
     error::new(ErrorKind::TimedOut, message)
@@ -127,7 +150,7 @@ pub(super) fn deadlock(tx: TxId, cycle: Vec<WaitEdge>, retry_can_help: bool) -> 
     let mut message = String::from("deadlock: ");
     let hidden = cycle.len().saturating_sub(SHOWN_WAITS);
     for edge in cycle.into_iter().take(SHOWN_WAITS) {
-        let _ = write!(message, "{}; ", LockWait(edge));
+        let _ = write!(message, "{}; ", LockWait::new(edge));
     }
     if hidden > 0 {
         let _ = write!(message, "and {hidden} more wait; ");

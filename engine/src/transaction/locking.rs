@@ -51,11 +51,11 @@ impl Call<'_> {
 
     #[inline]
     pub fn check_can_lock(&self, table: &Table) -> Result<()> {
-        self.check_table(table)?;
-        match self.state.settings.read_only {
-            true => Err(errors::read_only(self.id(), table.name(), self.engine)),
-            false => Ok(()),
+        if self.state.settings.read_only {
+            self.check_table(table)?;
+            return Err(errors::read_only(self.id(), &table.name(), self.engine));
         }
+        self.check_table_for_lock(table)
     }
 
     #[inline]
@@ -161,6 +161,36 @@ impl Call<'_> {
             Err(_) => self.give_up_row(row, &before, guard),
         }
         outcome
+    }
+
+    /// As [`lock_row`](Self::lock_row), unless that would mean waiting. Returns whether it did.
+    pub fn lock_row_if_free(&mut self, row: &TableKey, mode: LockMode) -> Result<bool> {
+        self.check_room(row.key.len() + ENTRY_BYTES, row)?;
+        self.prepare_to_lock();
+        // An upgrade may overtake the row's queue, which only joining that queue finds out.
+        let is_upgrade = self.holds_or_covers(row);
+        let (before, mut guard, backoff) = (self.lock_point(), self.pin(), Backoff::new());
+        let is_locked = loop {
+            match self.state.rows.try_lock(row, mode, &guard) {
+                Attempt::AlreadyHeld => return Ok(true),
+                Attempt::Granted => break true,
+                Attempt::Blocked if is_upgrade => {
+                    let request = Request { deadline: Some(Instant::now()), ..self.request(mode) };
+                    match self.state.rows.wait_for(row, request, &mut guard) {
+                        Ok(false) => {}
+                        answer => break answer.is_ok(),
+                    }
+                }
+                Attempt::Blocked => break false,
+                Attempt::Unavailable => {}
+            }
+            backoff.snooze();
+        };
+        match is_locked {
+            true => self.count_lock(row),
+            false => self.give_up_row(row, &before, &guard),
+        }
+        Ok(is_locked)
     }
 
     /// Waits until a key could be locked, and leaves it as it was.

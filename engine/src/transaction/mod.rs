@@ -5,8 +5,10 @@
 //! give it the verbs.
 
 mod commit;
-mod errors;
+pub(crate) mod errors;
 mod fast_path;
+mod generation;
+mod indexed_write;
 mod locking;
 mod lookup;
 mod range_lock;
@@ -14,6 +16,7 @@ mod read;
 mod read_tracking;
 mod savepoint;
 mod suspension;
+mod table_lock;
 mod tables;
 mod update_lock;
 mod write;
@@ -22,19 +25,21 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_base::{Age, Error, ErrorKind, Result, Timestamp, TxId, events, foreign};
+use pentimento_base::{Age, Error, Result, Timestamp, TxId, events, foreign};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
 
 use self::fast_path::FastPath;
+pub(crate) use self::generation::may_have_moved;
+pub(crate) use self::indexed_write::Entry;
 pub(crate) use self::lookup::Lookup;
 pub(crate) use self::range_lock::{GrowingLock, Stop};
 pub use self::savepoint::Savepoint;
 pub use self::suspension::Suspension;
 use crate::engine::{ABORT_KINDS, Engine, closed};
 use crate::maintenance::{Maintenance, Worker};
-use crate::memory::{EpochMutexGuard, Guard, Participant, Pinning, Table};
+use crate::memory::{EpochMutexGuard, Guard, Participant, Pinning};
 use crate::options::{Retrying, TxOptions};
 use crate::slots::{self, Settings, Slot, TxState, UpdateLocks};
 
@@ -173,6 +178,13 @@ impl Handle {
         self.engine().slots().get(self.slot)
     }
 
+    /// Begins another transaction on the same database, with its settings.
+    pub fn begin_another(&self) -> Result<Transaction> {
+        self.engine().check_usable()?;
+        let slot = self.engine().slots().claim();
+        Ok(Transaction::begin(&self.shared, slot, &TxOptions::new(), Retrying::No))
+    }
+
     /// Locks the slot. Returns `None` once the transaction is over, and in a forked child.
     #[inline(always)]
     fn lock(&self, pinning: Pinning) -> Option<LockedTx<'_>> {
@@ -281,35 +293,5 @@ impl<'a> Call<'a> {
     pub fn worker(&self) -> Worker<'a> {
         let Self { engine, slot, participant, handle, .. } = *self;
         Worker { engine, maintenance: &handle.shared.maintenance, slot, participant }
-    }
-
-    /// Whether [`check_table`](Self::check_table) passes with no further look.
-    #[inline(always)]
-    fn is_ordinary_table(&self, table: &Table) -> bool {
-        table.rows.database() == self.engine.id && table.is_usable_by_all()
-    }
-
-    /// Fails if the table is another database's, is dropped as far as this transaction can see, or
-    /// has been emptied by `close`.
-    #[inline]
-    pub fn check_table(&self, table: &Table) -> Result<()> {
-        if self.is_ordinary_table(table) { Ok(()) } else { self.check_unusual_table(table) }
-    }
-
-    #[cold]
-    fn check_unusual_table(&self, table: &Table) -> Result<()> {
-        if table.rows.database() != self.engine.id {
-            let reason = "belongs to another database, or to an earlier opening of this one";
-            Err(errors::about_table(ErrorKind::InvalidArgument, table.name(), reason))
-        } else if self.engine.is_closed() {
-            Err(closed())
-        } else if table.is_dropped() || self.has_dropped(table) {
-            Err(errors::dropped(table))
-        } else if table.replaced_at() > self.state.settings.snapshot {
-            let reason = "was dropped and made anew after this transaction's snapshot; begin again";
-            Err(errors::about_table(ErrorKind::TableDropped, table.name(), reason))
-        } else {
-            Ok(())
-        }
     }
 }

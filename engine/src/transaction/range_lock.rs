@@ -47,7 +47,9 @@ enum Reached<'g> {
 impl Transaction {
     /// Locks every key of `span`, present or not.
     pub fn lock_range(&self, table: &Arc<Table>, span: Span, mode: LockMode) -> Result<()> {
-        self.handle.call(|call| call.lock_range(table, span, mode))
+        self.handle.on_generation(table, |table| {
+            self.handle.call(|call| call.lock_range(table, span.clone(), mode))
+        })
     }
 }
 
@@ -102,10 +104,12 @@ impl Call<'_> {
         let (before, direction) = (self.lock_point(), Direction::Forward);
         let range = self.open_range(table, &span, RangeKind::Keys(mode))?;
         let lock = GrowingLock { range, mode: Some(mode), direction, stop: Stop::Never };
+        let is_covered = span == Span::default() && self.cover_if_alone(table, range, mode);
         loop {
+            let grown =
+                if is_covered { Ok(None) } else { self.grow_range(table, lock, span.clone()) };
             // The step may have waited for a transaction that has now dropped the table.
-            let grown = self.grow_range(table, lock, span.clone());
-            match grown.and_then(|last| self.check_table(table).map(|()| last)) {
+            match grown.and_then(|last| self.check_table_for_lock(table).map(|()| last)) {
                 Ok(Some(key)) => span.skip_through(&key, direction),
                 Ok(None) => return Ok(()),
                 Err(error) => {
@@ -114,6 +118,17 @@ impl Call<'_> {
                 }
             }
         }
+    }
+
+    /// Grows a new range lock over the whole table in one step, if no other transaction has any
+    /// lock in it. A locker shows its tables before it takes a row, and looks at the range locks
+    /// after. So either this sees it, or it waits for the table's mutex and then finds the range.
+    fn cover_if_alone(&self, table: &Table, range: RangeId, mode: LockMode) -> bool {
+        let (mut ranges, all) = (table.locks.grow(), Span::default());
+        let mut others = self.engine.slots().awake().filter(|slot| slot.id != self.slot.id);
+        let is_alone = !others.any(|slot| slot.locker.may_hold_rows_of(table.id))
+            && ranges.obstacle(&all, self.slot.id, mode).is_none();
+        is_alone.then(|| ranges.cover(range, &all)).is_some()
     }
 
     /// The key at which a step into `window` would stop, with no range lock to grow.

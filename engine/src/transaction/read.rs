@@ -30,7 +30,12 @@ impl Transaction {
 
     #[inline(never)]
     fn get_by_rule(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        self.handle.call_with(Pinning::AtOnce, |call| call.get(&TableKey { table, key }, out))
+        self.handle.on_generation(table, |table| self.get_in(&TableKey { table, key }, out))
+    }
+
+    #[inline(never)]
+    fn get_in(&self, row: &TableKey, out: &mut Value) -> Result<bool> {
+        self.handle.call_with(Pinning::AtOnce, |call| call.get(row, out))
     }
 
     /// Locks a key, present or not, and reads its latest value into `out`.
@@ -59,10 +64,15 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
+        self.handle.on_generation(table, |table| self.lock_in(&TableKey { table, key }, mode, out))
+    }
+
+    #[inline(never)]
+    fn lock_in(&self, row: &TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
         self.handle.call_with(Pinning::AtOnce, |call| {
-            call.check_can_lock(table)?;
-            errors::check_key(&TableKey { table, key })?;
-            call.get_locked(&TableKey { table, key }, mode, out)
+            call.check_can_lock(row.table)?;
+            errors::check_key(row)?;
+            call.get_locked(row, mode, out)
         })
     }
 }
@@ -110,8 +120,10 @@ impl Call<'_> {
     pub fn read_committed(&mut self, row: &TableKey, out: &mut Value) -> Result<bool> {
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
+        // The snapshot may be the first to see a `clear`, and so the writes that it threw away.
+        let checked = self.check_table_at(row.table, snapshot);
         self.slot.end_snapshot();
-        is_present
+        checked.and(is_present)
     }
 
     /// Reads the version that `view` sees, with no lock.
@@ -129,7 +141,7 @@ impl Call<'_> {
         match lookup {
             Lookup::Found(is_present) => Ok(is_present),
             // A dropped table's rows vanish under its readers, so a miss may mean that.
-            Lookup::Absent => self.check_table(row.table).map(|()| false),
+            Lookup::Absent => self.check_table_at(row.table, view.snapshot()).map(|()| false),
             Lookup::TryFiles(storage) => self.read_files(storage, row, view.snapshot(), out),
         }
     }
@@ -155,24 +167,30 @@ impl Call<'_> {
             }
             _ => {}
         }
-        self.check_table(row.table)?;
+        self.check_table_at(row.table, snapshot)?;
         Ok(out.set_from_file(found.and_then(|version| version.value)))
     }
 
     /// Locks a key, and reads its latest version.
     #[inline]
     pub fn get_locked(&mut self, row: &TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
-        self.prepare_to_lock();
-        let mut guard = self.pin();
-        self.lock_row(row, mode, &[], &mut guard)?;
-        let loaded = self.load_locked(row, &mut guard);
-        self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
-        loaded?;
+        self.lock_and_load(row, mode)?;
         if self.is_past_snapshot(self.state.rows.current().newest()) {
             return Err(errors::write_conflict(self.id(), row));
         }
         self.track(Read::Key(row.table.id, row.key))?;
         Ok(out.set(self.state.rows.current().newest().and_then(Version::value)))
+    }
+
+    /// Locks a key, and makes it the current row, with its latest version in memory.
+    #[inline(always)]
+    pub(super) fn lock_and_load(&mut self, row: &TableKey, mode: LockMode) -> Result<()> {
+        self.prepare_to_lock();
+        let mut guard = self.pin();
+        self.lock_row(row, mode, &[], &mut guard)?;
+        let loaded = self.load_locked(row, &mut guard);
+        self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
+        loaded
     }
 
     /// Makes the chain of the row that was just locked start with its latest version, if any.
@@ -186,7 +204,7 @@ impl Call<'_> {
         if let Lookup::TryFiles(storage) = self.search_memory(row.table, search) {
             self.load_from_files(storage, row, guard)?;
         }
-        self.check_table(row.table)
+        self.check_table_for_lock(row.table)
     }
 
     #[inline(never)]

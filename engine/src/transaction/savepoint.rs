@@ -31,15 +31,7 @@ pub struct Savepoint {
 impl Transaction {
     /// Marks the present point.
     pub fn savepoint(&self) -> Result<Savepoint> {
-        let serial = self.handle.call(|call| {
-            let locks = call.lock_point();
-            let state = &mut *call.state;
-            state.savepoints_made += 1;
-            let (serial, writes) = (state.savepoints_made, state.rows.write_count());
-            let (write_bytes, table_changes) = (state.write_bytes, state.table_changes.len());
-            state.savepoints.push(SavedState { serial, writes, write_bytes, table_changes, locks });
-            Ok(serial)
-        })?;
+        let serial = self.handle.call(|call| Ok(call.save()))?;
         Ok(Savepoint { database: self.handle.engine().id, tx: self.id(), serial })
     }
 
@@ -47,19 +39,31 @@ impl Transaction {
     pub fn rollback_to(&self, savepoint: &Savepoint) -> Result<()> {
         self.handle.call_with(Pinning::AtOnce, |call| {
             let position = call.position_of(savepoint)?;
-            call.state.savepoints.truncate(position + 1);
-            let SavedState { writes, write_bytes, table_changes, locks, .. } =
-                call.state.savepoints[position];
-            let guard = call.pin();
-            call.undo_to(writes, &guard);
-            if call.state.table_changes.len() > table_changes {
-                call.undo_table_changes(table_changes);
-            }
-            call.state.write_bytes = write_bytes;
-            let keeps_locks = call.state.settings.rule.locks_reads();
-            call.release_early(&if keeps_locks { call.lock_point() } else { locks }, guard);
+            call.roll_back_to(position);
             Ok(())
         })
+    }
+
+    /// Runs several calls as one: if `calls` fails or panics, its writes are undone.
+    pub fn atomically<T>(&self, calls: impl FnOnce() -> Result<T>) -> Result<T> {
+        struct Guard<'a> {
+            tx: &'a Transaction,
+            savepoint: Savepoint,
+            has_succeeded: bool,
+        }
+        impl Drop for Guard<'_> {
+            fn drop(&mut self) {
+                // A transaction that refuses this call has been rolled back as a whole.
+                let _ = self.tx.handle.call(|call| {
+                    let position = call.position_of(&self.savepoint)?;
+                    (!self.has_succeeded).then(|| call.roll_back_to(position));
+                    call.state.savepoints.remove(position);
+                    Ok(())
+                });
+            }
+        }
+        let mut guard = Guard { tx: self, savepoint: self.savepoint()?, has_succeeded: false };
+        calls().inspect(|_| guard.has_succeeded = true)
     }
 
     /// Discards a savepoint and the later ones, keeping their writes.
@@ -73,6 +77,32 @@ impl Transaction {
 }
 
 impl Call<'_> {
+    /// Adds a savepoint, and returns its serial number.
+    pub(super) fn save(&mut self) -> u64 {
+        let locks = self.lock_point();
+        let state = &mut *self.state;
+        state.savepoints_made += 1;
+        let (serial, writes) = (state.savepoints_made, state.rows.write_count());
+        let (write_bytes, table_changes) = (state.write_bytes, state.table_changes.len());
+        state.savepoints.push(SavedState { serial, writes, write_bytes, table_changes, locks });
+        serial
+    }
+
+    /// Rolls back to the savepoint at this position in the list.
+    pub(super) fn roll_back_to(&mut self, position: usize) {
+        self.state.savepoints.truncate(position + 1);
+        let SavedState { writes, write_bytes, table_changes, locks, .. } =
+            self.state.savepoints[position];
+        let guard = self.pin();
+        self.undo_to(writes, &guard);
+        if self.state.table_changes.len() > table_changes {
+            self.undo_table_changes(table_changes);
+        }
+        self.state.write_bytes = write_bytes;
+        let keeps_locks = self.state.settings.rule.locks_reads();
+        self.release_early(&if keeps_locks { self.lock_point() } else { locks }, guard);
+    }
+
     fn position_of(&self, savepoint: &Savepoint) -> Result<usize> {
         let (tx, saved) = (self.id(), &self.state.savepoints);
         let is_ours = (savepoint.database, savepoint.tx) == (self.engine.id, tx);

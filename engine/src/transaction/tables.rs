@@ -1,18 +1,18 @@
-//! Dropping a table inside a transaction, and replacing it.
+//! Changing the catalog inside a transaction: dropping, replacing, renaming and clearing tables.
 //!
-//! A drop counts as a write of every key, so it locks the whole table. Nothing else happens to the
-//! table until the commit, and rolling back only has to forget the drop. A table is created inside
-//! a transaction only in the place of one that it has dropped, whose lock keeps the name too.
+//! Each change locks its whole table, and goes on the transaction's list. Nothing else happens until
+//! the commit, so rolling back only has to forget it. A table is created inside a transaction only
+//! under a name that it has vacated, which the old table's lock keeps from others.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use pentimento_base::{ErrorKind, KeyBuf, Result, Span, Timestamp};
-use pentimento_isolation::LockMode;
+use pentimento_base::{ErrorKind, Result, Timestamp};
 
-use super::{Call, Lookup, Transaction, errors};
+use super::{Call, Transaction, errors, may_have_moved};
 use crate::catalog::{self, CatalogLock};
-use crate::memory::{Table, TableChange, TableKey};
+use crate::engine::check_name;
+use crate::memory::{Table, TableChange};
 
 impl Transaction {
     /// Drops the table of this name when the transaction commits. Returns whether there is one.
@@ -20,8 +20,23 @@ impl Transaction {
         self.handle.call(|call| call.drop_table(name))
     }
 
-    /// The table that the transaction has put in the place of the one of this name. `None` if it
-    /// has not dropped that. With `create`, it makes one if need be.
+    /// Gives a table another name when the transaction commits.
+    pub fn rename_table(&self, from: &str, to: &str) -> Result<()> {
+        self.handle.call(|call| call.rename_table(from, to))
+    }
+
+    /// Deletes every row, without visiting any.
+    pub fn clear(&self, table: &Arc<Table>) -> Result<()> {
+        self.handle.on_generation(table, |table| self.handle.call(|call| call.clear(table)))
+    }
+
+    /// Drops the table's index of this name. Returns whether there is one.
+    pub fn drop_index(&self, table: &Arc<Table>, name: &str) -> Result<bool> {
+        self.handle.on_generation(table, |table| self.handle.call(|it| it.drop_index(table, name)))
+    }
+
+    /// The table that the transaction has given this name, or `None` if it has left the name alone.
+    /// With `create`, it makes a table for a name that it has vacated.
     pub fn replacement(&self, name: &str, create: bool) -> Result<Option<Option<Arc<Table>>>> {
         self.look_at_changes(|call| match call.replacement(name) {
             Some(None) if create => call.create_table(name).map(|table| Some(Some(table))),
@@ -29,26 +44,23 @@ impl Transaction {
         })
     }
 
-    /// The names of the tables that the transaction has dropped and not replaced, sorted.
-    pub fn dropped_names(&self) -> Result<Vec<String>> {
+    /// The names that the transaction has changed, and whether each now has a table.
+    pub fn changed_names(&self) -> Result<BTreeMap<String, bool>> {
         self.look_at_changes(|call| {
-            // A name's last change decides, and later entries replace earlier ones.
-            let changes = call.state.table_changes.iter();
-            let last: BTreeMap<_, _> =
-                changes.map(|it| (it.table().name(), it.created())).collect();
-            Ok(last
-                .into_iter()
-                .filter(|(_, new)| new.is_none())
-                .map(|(name, _)| name.into())
-                .collect())
+            let mut names = BTreeMap::new();
+            for change in &call.state.table_changes {
+                names.extend(change.vacated_name().map(|name| (name.to_owned(), false)));
+                names.extend(change.taken_name().map(|name| (name.to_string(), true)));
+            }
+            Ok(names)
         })
     }
 
-    /// A transaction that has dropped nothing has no say in what tables there are, even if it has
+    /// A transaction that has vacated no name has no say in what tables there are, even if it has
     /// failed, or another thread is waiting in a call on it.
     fn look_at_changes<T: Default>(&self, look: impl FnOnce(&mut Call) -> Result<T>) -> Result<T> {
         self.handle.engine().check_usable()?;
-        match self.handle.slot().tables_dropped.get() {
+        match self.handle.slot().names_vacated.get() {
             0 => Ok(T::default()),
             _ => self.handle.call(look),
         }
@@ -57,106 +69,127 @@ impl Transaction {
 
 impl Call<'_> {
     fn replacement(&self, name: &str) -> Option<Option<Arc<Table>>> {
-        let change = self.state.table_changes.iter().rfind(|it| it.table().name() == name)?;
-        Some(change.created().cloned())
+        self.state.table_changes.iter().rev().find_map(|change| match change.taken_name() {
+            Some(taken) if *taken == *name => Some(Some(Arc::clone(change.table()))),
+            _ => (change.vacated_name() == Some(name)).then_some(None),
+        })
     }
 
-    /// Whether this transaction has dropped the table.
-    pub(super) fn has_dropped(&self, table: &Table) -> bool {
-        let drops_it = |change: &_| matches!(change, TableChange::Drop(it) if it.id == table.id);
-        table.has_drop_pending() && self.state.table_changes.iter().any(drops_it)
+    /// The table that has this name for the transaction, in some generation.
+    fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+        self.replacement(name).map_or_else(|| self.engine.find_table(name), Ok)
     }
 
-    fn drop_table(&mut self, name: &str) -> Result<bool> {
+    /// Runs `lock` on the table of this name, if there is one, and keeps the locks only if it still
+    /// has that name afterwards.
+    fn lock_by_name<T>(
+        &mut self,
+        name: &str,
+        lock: impl Fn(&mut Self, &Arc<Table>) -> Result<T>,
+    ) -> Result<Option<(Arc<Table>, T)>> {
         if self.state.settings.read_only {
             return Err(errors::read_only(self.id(), name, self.engine));
         }
         loop {
-            let found = self.replacement(name).map_or_else(|| self.engine.find_table(name), Ok)?;
-            let Some(table) = found else {
+            let Some(named) = self.find_table(name)? else {
                 if self.engine.catalog.dropped_at(name) > Some(self.state.settings.snapshot) {
-                    return Err(errors::dropped_after_snapshot(self.id(), name));
+                    return Err(errors::after_snapshot(self.id(), name, "dropped"));
                 }
-                return Ok(false);
+                return Ok(None);
             };
             self.prepare_to_lock();
             let before = self.lock_point();
-            let Err(error) = self.lock_for_drop(&table) else {
-                self.slot.tables_dropped.add(1);
-                self.slot.changes.add(1);
-                self.state.table_changes.push(TableChange::Drop(table));
-                return Ok(true);
-            };
+            let locked = self.generation_of(&named).and_then(|table| {
+                self.lock_table(&table)?;
+                // The table may have been dropped, renamed or replaced while this waited for it.
+                let now_named = self.find_table(name)?;
+                if now_named.is_none_or(|it| !Arc::ptr_eq(&it.definition, &table.definition)) {
+                    return Err(errors::moved(&table));
+                }
+                lock(self, &table).map(|extra| (table, extra))
+            });
+            let Err(error) = locked else { return locked.map(Some) };
             self.release_to(&before, &self.pin());
-            // The table may have been dropped, and even replaced, while this waited for it.
-            if error.kind() != ErrorKind::TableDropped {
+            if !may_have_moved(&error) {
                 return Err(error);
             } else if self.state.settings.rule.keeps_snapshot() {
-                return Err(errors::dropped_after_snapshot(self.id(), name));
+                return Err(errors::after_snapshot(self.id(), name, "dropped"));
             }
         }
     }
 
-    fn lock_for_drop(&mut self, table: &Arc<Table>) -> Result<()> {
-        self.lock_range(table, Span::default(), LockMode::Exclusive)?;
-        self.check_unchanged_since_snapshot(table)?;
-        // The range lock did not wait for predicate locks, but a replacement may hold rows that
-        // match one, so wait for them now. The flag comes first, so a scan that takes such a lock
-        // later sees it, and waits for the drop.
-        table.set_drop_pending(true);
-        while let Some((predicate, key)) = table.locks.any_predicate(self.slot.id) {
-            let waited =
-                self.wait_at(&TableKey { table, key: &key }, LockMode::Exclusive, &[predicate]);
-            waited.inspect_err(|_| table.set_drop_pending(false))?;
+    fn add_change(&mut self, change: TableChange) {
+        self.slot.names_vacated.add(change.vacated_name().is_some().into());
+        self.slot.changes.add(1);
+        self.state.table_changes.push(change);
+    }
+
+    fn drop_table(&mut self, name: &str) -> Result<bool> {
+        let Some((table, indexes)) = self.lock_by_name(name, Self::flag_with_indexes)? else {
+            return Ok(false);
+        };
+        for index in indexes {
+            self.add_change(TableChange::DropIndex { of: Arc::clone(&table), index });
         }
+        self.add_change(TableChange::Drop { table, name: name.into() });
+        Ok(true)
+    }
+
+    fn rename_table(&mut self, from: &str, to: &str) -> Result<()> {
+        check_name("table", to)?;
+        let check_free = |call: &mut Self, _: &Arc<Table>| match call.find_table(to)? {
+            Some(_) => Err(errors::name_taken(to)),
+            None => Ok(()),
+        };
+        let Some((table, ())) = self.lock_by_name(from, check_free)? else {
+            let reason = "does not exist, so it cannot be renamed";
+            return Err(errors::about_table(ErrorKind::InvalidArgument, from, reason));
+        };
+        self.add_change(TableChange::Rename { table, from: from.into(), to: to.into() });
         Ok(())
     }
 
-    /// Waits for another transaction that is dropping the table, if there is one.
-    pub fn wait_for_pending_drop(&mut self, table: &Arc<Table>) -> Result<()> {
-        if table.has_drop_pending() {
-            self.wait_at(&TableKey { table, key: &[] }, LockMode::Shared, &[])?;
+    fn clear(&mut self, table: &Arc<Table>) -> Result<()> {
+        self.prepare_to_lock();
+        let before = self.lock_point();
+        let indexes = self.lock_table(table).and_then(|()| self.flag_with_indexes(table));
+        let indexes = indexes.inspect_err(|_| self.release_to(&before, &self.pin()))?;
+        // Nobody else can reach the new generations before the commit, so they need no locks.
+        let catalog = &self.engine.catalog;
+        let next_generation = |old: &Table| {
+            let new = catalog.new_table(&old.name(), Arc::clone(&old.definition));
+            old.locks.key_format().inspect(|&format| new.show_keys_with(format));
+            new
+        };
+        let new = next_generation(table);
+        for old in indexes {
+            let index = next_generation(&old);
+            new.add_index(Arc::clone(&index));
+            self.add_change(TableChange::Clear { old, new: index });
         }
+        self.add_change(TableChange::Clear { old: Arc::clone(table), new });
         Ok(())
+    }
+
+    fn drop_index(&mut self, table: &Arc<Table>, name: &str) -> Result<bool> {
+        self.prepare_to_lock();
+        let before = self.lock_point();
+        self.lock_definition(table)?;
+        let mut indexes = self.indexes_of(table).into_iter();
+        let Some(index) = indexes.find(|it| *it.definition.as_index().name == *name) else {
+            return Ok(false);
+        };
+        self.lock_for_drop(&index).inspect_err(|_| self.release_to(&before, &self.pin()))?;
+        self.add_change(TableChange::DropIndex { of: Arc::clone(table), index });
+        Ok(true)
     }
 
     /// Others may be given the new table's handle, so it is locked as the old one is.
     fn create_table(&mut self, name: &str) -> Result<Arc<Table>> {
-        let table = self.engine.catalog.new_table(name);
-        self.lock_range(&table, Span::default(), LockMode::Exclusive)?;
+        let table = self.engine.catalog.new_table(name, Arc::default());
+        self.lock_table(&table)?;
         self.state.table_changes.push(TableChange::Create(Arc::clone(&table)));
         Ok(table)
-    }
-
-    /// The first updater wins, for every key of a table that this transaction has locked.
-    fn check_unchanged_since_snapshot(&self, table: &Arc<Table>) -> Result<()> {
-        let snapshot = self.state.settings.snapshot;
-        if self.engine.snapshots.now() <= snapshot {
-            return Ok(());
-        }
-        let changed = match self.search_memory(table, |_| self.key_changed_in_memory(table)) {
-            Lookup::Found(key) => Some(key),
-            Lookup::TryFiles(storage) if storage.checkpointed() > snapshot => {
-                storage.files().key_changed_after(table.id, snapshot)?
-            }
-            _ => None,
-        };
-        changed.map_or(Ok(()), |key| {
-            Err(errors::write_conflict(self.id(), &TableKey { table, key: &key }))
-        })
-    }
-
-    fn key_changed_in_memory(&self, table: &Table) -> Option<KeyBuf> {
-        let mut unread = Span::default();
-        while !unread.is_empty() {
-            let guard = self.pin();
-            let mut records = table.rows.next_entries(&mut unread, &guard).map(|it| it.record());
-            // A row that this transaction wrote passes here, but was checked at the write.
-            if let Some(record) = records.find(|it| self.is_past_snapshot(it.newest())) {
-                return Some(KeyBuf::from_slice(record.key()));
-            }
-        }
-        None
     }
 
     /// Undoes every change to the tables but the first `kept`, before their locks go.
@@ -164,12 +197,12 @@ impl Call<'_> {
     pub(super) fn undo_table_changes(&mut self, kept: usize) {
         let maintenance = self.worker().maintenance;
         for change in self.state.table_changes.drain(kept..).rev() {
-            match change {
-                TableChange::Drop(table) => table.set_drop_pending(false),
-                TableChange::Create(table) => {
-                    table.set_dropped(true);
-                    maintenance.discard_table(&table, None);
-                }
+            if let TableChange::Create(new) | TableChange::Clear { new, .. } = &change {
+                new.set_dropped(true);
+                maintenance.discard_table(new, None);
+            }
+            if change.dropped().is_some() || matches!(change, TableChange::Clear { .. }) {
+                change.table().set_drop_pending(false);
             }
         }
     }
@@ -181,10 +214,18 @@ impl<'a> Call<'a> {
     pub(super) fn prepare_table_changes(&mut self) -> Result<CatalogLock<'a>> {
         let lock = self.engine.catalog.lock();
         let detector = self.engine.detector.as_ref().filter(|_| self.is_tracked_writer());
+        let mut vacated = Vec::new();
         for change in &self.state.table_changes {
             if change.table().is_dropped() {
                 return Err(errors::dropped(change.table()));
             }
+            // No lock keeps a name that has no table, so another may have taken it since.
+            if let Some(name) = change.taken_name().filter(|name| !vacated.contains(&&**name))
+                && self.engine.catalog.find_locked(&name, &lock).is_some()
+            {
+                return Err(errors::name_taken(&name));
+            }
+            vacated.extend(change.vacated_name());
             catalog::log_change(change, &mut self.state.batch);
             if let Some(detector) = detector {
                 let sets = self.state.read_write_set.get_or_insert_default();
@@ -198,10 +239,12 @@ impl<'a> Call<'a> {
     #[cold]
     pub(super) fn finish_table_changes(&mut self, lock: CatalogLock, published: Option<Timestamp>) {
         if published.is_none() {
-            return self.state.table_changes.iter().for_each(|change| change.set_dropped(false));
+            return self.state.table_changes.iter().for_each(|change| change.set_marked(false));
         }
-        let changes = std::mem::take(&mut self.state.table_changes);
-        let discard = |table: &_| self.worker().maintenance.discard_table(table, published);
+        let (changes, maintenance) =
+            (std::mem::take(&mut self.state.table_changes), self.worker().maintenance);
+        let discard = |table: &_| maintenance.discard_table(table, published);
         self.engine.catalog.apply(lock, &changes, published, discard);
+        maintenance.wake();
     }
 }

@@ -10,16 +10,34 @@ use pentimento_isolation::{LockMode, ReadRule};
 
 use super::commit::MAX_SMALL_WRITES;
 use super::locking::ENTRY_BYTES;
-use super::{Call, Transaction, errors};
+use super::{Call, Transaction, errors, may_have_moved};
 use crate::memory::{Guard, Pinning, Stamp, Table, TableKey};
 use crate::options::MAX_VALUE_BYTES;
 use crate::slots::LockPoint;
 
 #[derive(Clone, Copy)]
-enum Change<'a> {
+pub(super) enum Change<'a> {
     Put(&'a [u8]),
     Insert(&'a [u8]),
     Delete,
+}
+
+impl<'a> Change<'a> {
+    #[inline(always)]
+    pub fn value(self) -> Option<&'a [u8]> {
+        match self {
+            Self::Put(value) | Self::Insert(value) => Some(value),
+            Self::Delete => None,
+        }
+    }
+}
+
+/// Whether the caller of a write keeps the table's indexes in step with it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Indexes {
+    Kept,
+    /// It knows of none, so the write fails if there are any by the time it has its lock.
+    Ignored,
 }
 
 /// Why a write to a locked row was not made.
@@ -48,24 +66,33 @@ impl Transaction {
 
     #[inline(always)]
     fn write(&self, table: &Arc<Table>, key: &[u8], change: Change) -> Result<bool> {
-        self.handle.call_with(
-            Pinning::AtOnce,
-            #[inline(always)]
-            move |call| call.write(&TableKey { table, key }, change),
-        )
+        if table.is_plain() {
+            let written = self.handle.call_with(
+                Pinning::AtOnce,
+                #[inline(always)]
+                move |call| call.write(&TableKey { table, key }, change, Indexes::Ignored),
+            );
+            match written {
+                Err(error) if may_have_moved(&error) => {}
+                written => return written,
+            }
+        }
+        self.write_with_indexes(table, key, change)
     }
 }
 
 impl Call<'_> {
     /// Returns whether it wrote a version.
     #[inline(always)]
-    fn write(&mut self, row: &TableKey, change: Change) -> Result<bool> {
+    pub(super) fn write(
+        &mut self,
+        row: &TableKey,
+        change: Change,
+        indexes: Indexes,
+    ) -> Result<bool> {
         self.check_can_lock(row.table)?;
         errors::check_key(row)?;
-        let value = match change {
-            Change::Put(value) | Change::Insert(value) => Some(value),
-            Change::Delete => None,
-        };
+        let value = change.value();
         let bytes = value.map_or(0, <[u8]>::len);
         if bytes > MAX_VALUE_BYTES {
             return Err(errors::too_large("the value for ", row, bytes, MAX_VALUE_BYTES));
@@ -84,7 +111,7 @@ impl Call<'_> {
         // This lasts for all of the write's waits, or scans could slip in between two of them.
         let mut announcement = None;
         loop {
-            let reason = match self.should_write(row, change, &mut guard) {
+            let reason = match self.should_write(row, change, indexes, &mut guard) {
                 Ok(true) => match self.add_version(row, value, &mut guard) {
                     Ok(()) => break,
                     Err(reason) => reason,
@@ -128,7 +155,20 @@ impl Call<'_> {
 
     /// Looks at the locked row, if the change or the level needs to. Returns whether to write.
     #[inline(always)]
-    fn should_write(&mut self, row: &TableKey, change: Change, guard: &mut Guard) -> Result<bool> {
+    fn should_write(
+        &mut self,
+        row: &TableKey,
+        change: Change,
+        indexes: Indexes,
+        guard: &mut Guard,
+    ) -> Result<bool> {
+        // Whoever clears the table or builds an index locks this row after flagging the table.
+        if !row.table.is_plain() {
+            self.check_table_for_lock(row.table)?;
+            if indexes == Indexes::Ignored && row.table.has_indexes() {
+                return Err(errors::moved(row.table));
+            }
+        }
         let rule = self.state.settings.rule;
         if matches!(change, Change::Put(_)) && !rule.keeps_snapshot() {
             return Ok(true);

@@ -15,3 +15,5 @@ mod scans;
 mod serializable;
 #[cfg(loom)]
 mod snapshots;
+#[cfg(loom)]
+mod tables;

@@ -39,6 +39,7 @@ pub struct LockMark(pub(super) usize);
 
 impl<R: Row> HeldLocks<R> {
     /// The locker that holds these locks.
+    #[inline]
     pub fn locker(&self) -> &Arc<Locker> {
         &self.locker
     }

@@ -8,7 +8,7 @@ use foldhash::HashSet;
 use pentimento_base::sync::Mutex;
 use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use pentimento_base::wait::{Waiter, WakeList};
-use pentimento_base::{TxId, tx_id};
+use pentimento_base::{TableId, TxId, tx_id};
 
 use super::{LockerId, Refusal};
 
@@ -24,6 +24,8 @@ const AWAITED: u8 = 3;
 pub struct Locker {
     pub(super) id: LockerId,
     tx: AtomicU64,
+    /// A bit for each table, by id modulo 64, in which it may hold or want a row.
+    tables: AtomicU64,
     /// The rows that it holds shared. A lock word only counts its shared holders, so the search for
     /// a waiter's blockers identifies them from these lists.
     pub(super) shared: Mutex<SharedRows>,
@@ -36,8 +38,8 @@ pub struct Locker {
 
 impl Locker {
     pub(super) fn new(id: LockerId) -> Self {
-        let (tx, shared, refusal, waiter) = Default::default();
-        Self { id, tx, shared, answer: AtomicU8::new(UNANSWERED), refusal, waiter }
+        let (tx, tables, shared, refusal, waiter) = Default::default();
+        Self { id, tx, tables, shared, answer: AtomicU8::new(UNANSWERED), refusal, waiter }
     }
 
     /// Says which transaction its next locks belong to.
@@ -50,6 +52,18 @@ impl Locker {
     #[inline]
     pub fn tx(&self) -> TxId {
         tx_id(self.tx.load(Ordering::Relaxed))
+    }
+
+    /// Says in which tables it may hold rows, as the union of their [`TableId::bit`]s. A table is
+    /// added before its first row is locked, and taken out after its last is released.
+    #[inline]
+    pub fn set_tables(&self, bits: u64) {
+        self.tables.store(bits, Ordering::Release);
+    }
+
+    /// False only if it holds no row of the table.
+    pub fn may_hold_rows_of(&self, table: TableId) -> bool {
+        self.tables.load(Ordering::Acquire) & table.bit() != 0
     }
 
     /// Answers its queued request. If it sleeps, it is woken once the manager's mutex is released.

@@ -51,8 +51,9 @@ pub struct Request {
 /// A request's place in its queue, which is sorted by these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket {
-    /// False if the locker already holds the row or a range over it. Others in the queue may be
-    /// waiting for that lock, so queueing behind them would deadlock: it waits for holders only.
+    /// False for an *upgrade*, which therefore sorts first: the locker already holds the row or a
+    /// range over it. Others in the queue may be waiting for that lock, so queueing behind them would
+    /// deadlock. An upgrade waits only for the locks that are held.
     pub is_behind_upgrades: bool,
     arrival: u64,
 }
@@ -71,11 +72,12 @@ pub(super) struct Queue<R> {
     pub table: Arc<TableLocks>,
     pub row: R,
     pub waiters: VecDeque<QueuedRequest>,
+    // The next three spare `waits_for.rs` a walk of the whole queue. Granting does not use them.
     /// The first exclusive request that is no upgrade.
     pub first_writer: Option<Ticket>,
     /// For each predicate lock, the requests that matched it.
     pub matched: BTreeMap<RangeId, BTreeSet<Ticket>>,
-    /// Some who held the row shared, when a time-out last looked.
+    /// Shared holders of the row that were found earlier, to name in the next `LockTimeout`.
     pub known_sharers: Vec<LockerId>,
 }
 
@@ -90,6 +92,8 @@ pub(super) struct Queues<R> {
     pub waiting: BTreeMap<LockerId, (usize, Ticket)>,
     /// Each suspended locker, with the waiter whose thread has suspended it.
     pub suspended: BTreeSet<(LockerId, LockerId)>,
+    /// Which waiting lockers hold which rows shared, since a lock word only counts them. Every waiter
+    /// is entered, whatever it asks for, as it may hold other rows.
     pub sharers: Sharers,
     arrivals: u64,
     /// Whether the database has closed, after which no request may join a queue.
@@ -223,13 +227,15 @@ impl<R: Row> Queues<R> {
             match next {
                 Some(next) => {
                     state = next;
+                    // The word only counts sharers. The locker's list names them until it releases.
                     if !is_exclusive && holds.is_none() {
                         self.locker(locker).shared.lock().insert(address);
                     }
                     granted.push(locker);
                 }
                 // No later request can be granted: it conflicts with this one, or both are shared and
-                // have the same blocker. It cannot be that blocker's own, as upgrades come first.
+                // have the same blocker. (Only exclusive requests wait for predicate locks.) The later
+                // requester cannot itself be that blocker, or it would be an upgrade and sort earlier.
                 None if ticket.is_behind_upgrades => break,
                 // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_exclusive => is_exclusive_ahead = true,

@@ -1,7 +1,7 @@
 //! A table's range and predicate locks, as row lockers and the wait queues see them.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use pentimento_base::error::KeyFormat;
 use pentimento_base::sync::atomic::{AtomicU8, Ordering, fence};
@@ -19,7 +19,7 @@ use crate::{LockMode, Predicate};
 /// A table's range and predicate locks, and what error messages need to name its rows.
 #[derive(Debug, Default)]
 pub struct TableLocks {
-    name: Box<str>,
+    name: RwLock<Arc<str>>,
     key_format: OnceLock<KeyFormat>,
     /// What `ranges` holds, so that a row lock costs one load if nothing there concerns it.
     contents: AtomicU8,
@@ -68,12 +68,17 @@ impl Drop for Announcement<'_> {
 impl TableLocks {
     /// A table with no locks.
     pub fn new(name: &str) -> Self {
-        Self { name: name.into(), ..Self::default() }
+        Self { name: RwLock::new(name.into()), ..Self::default() }
     }
 
     /// The table's name.
-    pub fn name(&self) -> &str {
-        &self.name
+    pub fn name(&self) -> Arc<str> {
+        Arc::clone(&self.name.read().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Follows a change of the table's name.
+    pub fn set_name(&self, name: &str) {
+        *self.name.write().unwrap_or_else(PoisonError::into_inner) = name.into();
     }
 
     /// How messages show the table's keys, if not as bytes.

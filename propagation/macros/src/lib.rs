@@ -1,4 +1,4 @@
-//! Pentimento's `#[transactional]` attribute.
+//! Pentimento's `#[transactional]` attribute, and `#[derive(Key)]`.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`, which documents it.
 #![forbid(unsafe_code)]
@@ -6,6 +6,7 @@
 mod block;
 mod function;
 mod inherit;
+mod key;
 mod options;
 mod signature;
 
@@ -20,6 +21,12 @@ use crate::options::Options;
 #[proc_macro_attribute]
 pub fn transactional(options: TokenStream, item: TokenStream) -> TokenStream {
     expand(options, item.clone()).unwrap_or_else(|error| report(error, item)).into()
+}
+
+/// The derive expands to code that names `::pentimento`, so do not rename that dependency.
+#[proc_macro_derive(Key)]
+pub fn derive_key(item: TokenStream) -> TokenStream {
+    key::expand(syn::parse_macro_input!(item)).unwrap_or_else(Error::into_compile_error).into()
 }
 
 /// Expands an `impl` block, given the settings of its trait.

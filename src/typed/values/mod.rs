@@ -126,6 +126,10 @@ impl<V: Serialize + DeserializeOwned + 'static> Decode<ValueRole> for V {
     type Owned = V;
     type Lent = V;
 
+    fn encode_owned(value: &V) -> Result<Cow<'_, [u8]>, BoxError> {
+        encode_checked(value).map(Cow::Owned)
+    }
+
     fn own(bytes: &[u8], _: impl FnOnce() -> Bytes) -> Result<V, BoxError> {
         decode(bytes)
     }

@@ -12,7 +12,7 @@ use super::raw::{MAGIC, RawFile};
 use super::section::{self, Section};
 use crate::codec;
 use crate::compression_setting::Compression;
-use crate::manifest::ListedTables;
+use crate::table_list::{ListedTable, ListedTables};
 use crate::version::StoredRow;
 
 /// A row that does not fit gets a block of its own, so that no read pays for a large neighbour.
@@ -67,7 +67,8 @@ impl FileWriter {
                 start: self.output.offset(),
                 oldest_commit: row.commit,
                 first_bound: section::bound(row.key).to_vec(),
-                name: String::new(),
+                listed: ListedTable::default(),
+                keys: None,
                 root: Handle::default(),
                 height: 0,
                 row_bytes: 0,
@@ -86,6 +87,10 @@ impl FileWriter {
         section.oldest_commit = section.oldest_commit.min(row.commit);
 
         let replaced = self.last_commit.filter(|_| self.last_key == row.key);
+        if replaced.is_none() {
+            let keys = section.keys.get_or_insert_default();
+            *(if row.value.is_some() { &mut keys.present } else { &mut keys.deleted }) += 1;
+        }
         let data = &mut self.levels[0];
         if data.block.count() == 0 {
             let with_last = keys::shared_bytes(&self.last_key, row.key);
@@ -171,12 +176,12 @@ impl FileWriter {
         Ok(())
     }
 
-    /// Completes and syncs the file, which records its tables' names from `table_list`.
+    /// Completes and syncs the file, which records its tables' entries from `table_list`.
     pub fn finish(mut self, table_list: &ListedTables) -> Result<(RawFile, Vec<Section>)> {
         self.end_section()?;
         let Self { mut output, mut sections, .. } = self;
         for section in &mut sections {
-            section.name = table_list.tables.get(&section.table).cloned().unwrap_or_default();
+            section.listed = table_list.tables.get(&section.table).cloned().unwrap_or_default();
         }
         let contents = section::encode_contents(&sections);
         let contents = output.frame(TableId(0), Kind::Contents, &[&contents], 0)?;

@@ -22,10 +22,12 @@ use crate::directory::Directory;
 use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
 use crate::limits::Limits;
-use crate::manifest::{ListedTables, Manifest};
+use crate::manifest::Manifest;
+use crate::progress::Progress;
 use crate::recovery::no_snapshots;
 use crate::replay::Replay;
 use crate::store::{Medium, NewFile, Store};
+use crate::table_list::{ListChange, ListedTable, ListedTables, TableKind};
 use crate::verify::{Inspection, Verification};
 
 const MEMORY_BUDGET_BYTES: usize = 64 << 20;
@@ -33,7 +35,18 @@ const MEMORY_BUDGET_BYTES: usize = 64 << 20;
 /// Copies every readable row of the database in `dir`, which stays unchanged, into the empty or
 /// missing directory `dest`. An interrupted copy never opens.
 pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salvage> {
-    let mut source = Inspection::run(fs.clone(), dir)?;
+    salvage_with_progress(fs, dir, dest, &Progress::default())
+}
+
+/// As [`salvage`], saying how far it has got. It passes over the rows three times: to check them, to
+/// merge them, and to count them.
+pub fn salvage_with_progress(
+    fs: Arc<dyn FileSystem>,
+    dir: &Path,
+    dest: &Path,
+    progress: &Progress,
+) -> Result<Salvage> {
+    let mut source = Inspection::run(fs.clone(), dir, progress, 3)?;
     let (dest, _lock) = Directory::begin_copy(fs, dest)?;
     let mut limits = Limits::new(MEMORY_BUDGET_BYTES);
     limits.cache_bytes = 0;
@@ -46,6 +59,7 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
         last_listed_table: known.map(|manifest| TableId(manifest.table_list.last_id)),
         unnamed: BTreeSet::new(),
         dropped: BTreeSet::new(),
+        described: BTreeSet::new(),
         inputs: Vec::new(),
         rewritten: Vec::new(),
         losses: Vec::from_iter(known.is_none().then_some(Loss::Manifest)),
@@ -58,9 +72,10 @@ pub fn salvage(fs: Arc<dyn FileSystem>, dir: &Path, dest: &Path) -> Result<Salva
         gaps.extend(salvager.add_file(raw, is_damaged)?);
     }
     salvager.add_log(&source.log, known.map(|manifest| manifest.log_start.sequence))?;
+    let hidden = salvager.take_hidden_tables();
     salvager.resolve_duplicate_names();
     salvager.losses.extend(gaps.into_iter().flat_map(|gaps| gaps.losses(&salvager.table_list)));
-    let tables = salvager.finish()?;
+    let tables = salvager.finish(hidden, progress)?;
     let (dir, losses) = (source.dir.path().to_owned(), salvager.losses.len());
     events::emit(|| tracing::info!(?dir, losses, "salvage"));
     let Verification { damage, torn_tail, .. } = source.found;
@@ -72,6 +87,10 @@ fn keeping_tombstones() -> Horizon {
     Horizon::new(Timestamp::MAX, [Timestamp::ZERO])
 }
 
+fn made_up_name(table: TableId) -> String {
+    format!("salvaged-table-{}", table.0)
+}
+
 struct Salvager<'s> {
     store: &'s Store,
     table_list: ListedTables,
@@ -81,6 +100,8 @@ struct Salvager<'s> {
     unnamed: BTreeSet<TableId>,
     /// The tables that the log drops. A later write to one of them must not list it again.
     dropped: BTreeSet<TableId>,
+    /// The tables that the log makes by some other record than a plain creation.
+    described: BTreeSet<TableId>,
     /// The sound files of the source, and those in `rewritten`.
     inputs: Vec<Arc<DataFile>>,
     rewritten: Vec<NewFile<'s>>,
@@ -89,16 +110,16 @@ struct Salvager<'s> {
 
 impl Salvager<'_> {
     /// Lists a table that has rows, unless it is known to be dropped.
-    fn note_table(&mut self, table: TableId, name: Option<&str>) {
+    fn note_table(&mut self, table: TableId, listed: Option<&ListedTable>) {
         let is_known = self.last_listed_table.is_some_and(|last| table <= last);
         if is_known || self.dropped.contains(&table) {
             return;
         }
-        if let Some(name) = name {
-            self.table_list.create(table, name);
+        if let Some(listed) = listed {
+            self.table_list.insert(table, listed.clone());
             self.unnamed.remove(&table);
         } else if !self.table_list.has(table) {
-            self.table_list.create(table, &format!("salvaged-table-{}", table.0));
+            self.table_list.insert(table, ListedTable::named(&made_up_name(table)));
             self.unnamed.insert(table);
         }
     }
@@ -106,7 +127,7 @@ impl Salvager<'_> {
     fn add_file(&mut self, raw: RawFile, is_damaged: bool) -> Result<Option<rows::Gaps>> {
         let contents = raw.read_contents();
         for section in contents.iter().flatten() {
-            self.note_table(section.table, Some(&section.name));
+            self.note_table(section.table, Some(&section.listed));
         }
         if !is_damaged {
             self.inputs.push(Arc::new(DataFile::new(raw, contents?, self.store.cache.clone())));
@@ -145,12 +166,20 @@ impl Salvager<'_> {
         let frames = || segment.valid_frames().filter(|frame| batch::decodes(frame.payload));
         for frame in frames() {
             batch::decode(frame.payload, |table, record| match record {
-                Record::CreateTable(name) => self.note_table(table, Some(name)),
-                Record::Write(_) => self.note_table(table, None),
-                Record::DropTable => {
+                Record::Change(ListChange::Create(name)) => {
+                    self.note_table(table, Some(&ListedTable::named(name)));
+                }
+                Record::Change(ListChange::Drop) => {
                     self.note_table(table, None);
                     self.dropped.insert(table);
                 }
+                // The replay below lists these properly, if it finds them.
+                Record::Change(ListChange::Clear(new)) => _ = self.described.insert(new),
+                Record::Change(ListChange::CreateIndex { .. } | ListChange::CreateSequences) => {
+                    self.described.insert(table);
+                }
+                Record::Change(_) => {}
+                Record::Write(_) => self.note_table(table, None),
             });
         }
 
@@ -173,42 +202,78 @@ impl Salvager<'_> {
         Ok(())
     }
 
-    /// Keeps only the newer of two tables with one name. The record of the older's drop is lost.
+    /// Leaves only the tables of rows in the list, and returns the others.
+    fn take_hidden_tables(&mut self) -> BTreeMap<TableId, ListedTable> {
+        self.table_list.tables.extract_if(.., |_, it| it.kind != TableKind::Rows).collect()
+    }
+
+    /// Gives a name to only the newer of two tables that claim it. The older was dropped, cleared or
+    /// renamed, and the record that says which is lost, so its rows are kept.
     fn resolve_duplicate_names(&mut self) {
         let tables = &mut self.table_list.tables;
-        let newest: BTreeMap<_, _> = tables.iter().map(|(&id, name)| (name.clone(), id)).collect();
-        tables.retain(|id, name| newest[name] == *id);
-        let given = self.unnamed.iter().filter_map(|table| tables.get(table).cloned());
-        self.losses.extend(given.map(|given| Loss::TableName { given }));
+        let newest: BTreeMap<_, _> = tables.iter().map(|(&id, it)| (it.name.clone(), id)).collect();
+        for (&id, listed) in tables.iter_mut().filter(|(id, it)| newest[&it.name] != **id) {
+            listed.name = made_up_name(id);
+            self.unnamed.insert(id);
+            self.described.remove(&id);
+        }
+        let given = self.unnamed.difference(&self.described).filter_map(|id| tables.get(id));
+        self.losses.extend(given.map(|it| Loss::TableName { given: it.name.clone() }));
     }
 
     /// Makes the database, and counts each table's rows by reading them back.
-    fn finish(&mut self) -> Result<Vec<(String, u64)>> {
+    ///
+    /// Of the `hidden` tables, the sequences are copied. An index may not match the rows that are
+    /// left, so it keeps only its name, and is built again when it is next declared.
+    fn finish(
+        &mut self,
+        hidden: BTreeMap<TableId, ListedTable>,
+        progress: &Progress,
+    ) -> Result<Vec<(String, u64)>> {
+        let sequences = hidden.iter().filter(|(_, it)| it.kind == TableKind::Sequences);
+        self.table_list.tables.extend(sequences.map(|(id, it)| (*id, it.clone())));
         self.inputs.extend(self.rewritten.iter().map(|new| new.file.clone()));
         let horizon = no_snapshots();
         let filter = CompactionFilter::new(self.store, &horizon, &[]);
-        let mut merged = compaction::merge(&self.inputs, &self.table_list, filter, |_| Ok(()))?;
+        let left_bytes = progress.total_bytes() - progress.done_bytes();
+        let per_row_byte =
+            left_bytes as f64 / 2.0 / FileSet::of(self.inputs.clone()).row_bytes().max(1) as f64;
+        let advance =
+            |row_bytes: u64| progress.advance((row_bytes as f64 * per_row_byte).ceil() as u64);
+        let mut merged = compaction::merge(&self.inputs, &self.table_list, filter, |row_bytes| {
+            advance(row_bytes);
+            Ok(())
+        })?;
         self.inputs.clear();
         self.rewritten.clear();
 
         let files = Arc::new(FileSet::of(merged.iter().map(|new| new.file.clone()).collect()));
         let (mut tables, mut last_commit) = (Vec::new(), Timestamp::ZERO);
-        for (&table, name) in &self.table_list.tables {
+        for (&table, listed) in &self.table_list.tables {
             let mut cursor =
                 files.cursor(table, &Span::default(), Direction::Forward, Timestamp::MAX);
             let mut rows = 0;
             cursor.advance()?;
             while let Some(row) = cursor.current() {
+                advance(row.size_bytes() as u64);
                 (rows, last_commit) = (rows + 1, last_commit.max(row.commit));
                 cursor.advance()?;
             }
-            tables.push((name.clone(), rows));
+            tables.extend((listed.kind == TableKind::Rows).then(|| (listed.name.clone(), rows)));
         }
         for new in &mut merged {
             new.remove_on_drop.keep();
         }
         let log_start = Start { sequence: last_commit.0 + 1, ..Start::FIRST };
-        let table_list = self.table_list.clone();
+        let mut table_list = self.table_list.clone();
+        for (id, mut listed) in hidden {
+            if let TableKind::Index { of, is_built, .. } = &mut listed.kind
+                && table_list.has(*of)
+            {
+                *is_built = false;
+                table_list.insert(id, listed);
+            }
+        }
         let manifest = Manifest { log_start, table_list, ..self.store.manifest_of(&files) };
         self.store.dir.finish_copy(&manifest)?;
         Ok(tables)

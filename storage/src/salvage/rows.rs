@@ -6,7 +6,7 @@ use pentimento_base::{Result, TableId};
 
 use super::Loss;
 use crate::file::{LostRows, Piece, RawFile, Scanner};
-use crate::manifest::ListedTables;
+use crate::table_list::ListedTables;
 use crate::version::StoredRow;
 
 /// A file with more gaps than this is reported as a whole.
@@ -79,13 +79,19 @@ impl Gaps {
         }
         let mut losses = Vec::new();
         for gap in &self.gaps {
-            for (&table, name) in table_list.tables.iter().filter(|(id, _)| self.touches(gap, **id))
+            for (&table, listed) in
+                table_list.tables.iter().filter(|(id, _)| self.touches(gap, **id))
             {
                 let key = |side: &Option<Position>| {
                     side.as_ref().filter(|(of, _)| *of == table).map(|(_, key)| key.clone())
                 };
                 let (from, to) = (key(&gap.before), key(&gap.after));
-                losses.push(Loss::Keys { path: self.path.clone(), table: name.clone(), from, to });
+                losses.push(Loss::Keys {
+                    path: self.path.clone(),
+                    table: listed.name.clone(),
+                    from,
+                    to,
+                });
             }
         }
         losses

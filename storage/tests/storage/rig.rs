@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use pentimento_base::{
     CommitClock, Direction, Durability, Horizon, KeyBuf, Result, Span, TableId, Timestamp,
 };
-use pentimento_storage::{Batch, Intent, Storage, StorageOptions};
+use pentimento_storage::{Batch, Intent, ListChange, Storage, StorageOptions};
 use pentimento_wal::fs::{FileSystem, SimFileSystem};
 
 pub const DIR: &str = "/srv/db";
@@ -83,7 +83,8 @@ impl Rig {
     }
 
     pub fn tables(&self) -> Vec<(TableId, String)> {
-        self.catalog.lock().unwrap().tables.clone().into_iter().collect()
+        let catalog = self.catalog.lock().unwrap();
+        catalog.tables.iter().map(|(table, listed)| (*table, listed.name.clone())).collect()
     }
 
     pub fn table(&self, name: &str) -> TableId {
@@ -95,16 +96,16 @@ impl Rig {
         let mut catalog = self.catalog.lock().unwrap();
         catalog.last_id += 1;
         let (table, mut batch) = (TableId(catalog.last_id), Batch::default());
-        batch.create_table(table, name);
+        batch.change(table, ListChange::Create(name));
         self.storage.commit(&mut batch, durability)?;
-        catalog.tables.insert(table, name.to_owned());
+        catalog.apply(table, ListChange::Create(name));
         Ok(table)
     }
 
     pub fn drop_table(&self, table: TableId, durability: Durability) -> Result<()> {
         self.storage.throttle(Intent::Drop, None)?;
         let mut batch = Batch::default();
-        batch.drop_table(table);
+        batch.change(table, ListChange::Drop);
         let commit = self.storage.commit(&mut batch, durability)?;
         self.catalog.lock().unwrap().tables.remove(&table);
         self.storage.note_dropped(commit);

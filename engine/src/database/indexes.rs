@@ -1,0 +1,284 @@
+//! Declaring a secondary index, and building it while writers go on.
+//!
+//! The index is first added to its table, unbuilt. Every write that locks its row after that keeps
+//! the row's entry. The builder then passes over the rows in batches, each a transaction with a shared
+//! lock on its range. That lock waits for the writers that came too early to know of the index.
+//!
+//! Adding an entry twice does no harm, so threads that declare the same index may all build it.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use pentimento_base::error::KeyFormat;
+use pentimento_base::{Direction, Durability, ErrorKind, KeyBuf, Result, Span, events};
+use pentimento_isolation::{Isolation, LockMode};
+use pentimento_storage::{Intent, ListChange};
+
+use super::Database;
+use crate::engine::check_name;
+use crate::index::Index;
+use crate::memory::{Definition, IndexFunction, Table, TableChange, TableKey};
+use crate::options::{Retrying, TxOptions};
+use crate::transaction::{Entry, Transaction, errors, may_have_moved};
+
+const BATCH_ROWS: usize = if cfg!(loom) { 1 } else { 512 };
+/// How many times one step of a build is tried, if it keeps losing deadlocks.
+const MAX_ATTEMPTS: usize = 100;
+
+/// What a program says of an index.
+pub struct NewIndex<'a> {
+    /// Its name, among those of its table.
+    pub name: &'a str,
+    /// Whether an index key belongs to at most one row.
+    pub is_unique: bool,
+    /// The shape of its index keys.
+    pub key_shape: &'a str,
+    /// How messages show them.
+    pub key_format: Option<KeyFormat>,
+    /// What gives each row its index key.
+    pub function: IndexFunction,
+}
+
+/// What is stored of an index, besides its entries.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct IndexInfo {
+    /// Its name, among those of its table.
+    pub name: String,
+    /// Whether an index key belongs to at most one row.
+    pub is_unique: bool,
+    /// Whether every row has its entry.
+    pub is_built: bool,
+}
+
+/// Removes an index whose build has failed, or whose function has panicked.
+struct AbandonOnDrop<'a> {
+    database: &'a Database,
+    table: &'a Arc<Table>,
+    index: &'a Index,
+}
+
+impl Drop for AbandonOnDrop<'_> {
+    fn drop(&mut self) {
+        if self.index.0.as_index().built_at().is_none() {
+            // If this fails too, writers go on keeping the index, and the next declaration builds it.
+            let _ = self.database.abandon_build(self.table, self.index);
+        }
+    }
+}
+
+fn find(table: &Table, name: &str) -> Option<Arc<Table>> {
+    table.indexes().into_iter().find(|index| *index.definition.as_index().name == *name)
+}
+
+impl Database {
+    /// The table's indexes, oldest first.
+    pub fn indexes_of(&self, table: &Arc<Table>) -> Vec<IndexInfo> {
+        let info = |index: &Arc<Table>| {
+            let index = index.definition.as_index();
+            let is_built = index.built_at().is_some();
+            IndexInfo { name: index.name.to_string(), is_unique: index.is_unique, is_built }
+        };
+        self.engine.newest_generation(table).indexes().iter().map(info).collect()
+    }
+
+    /// Gives an index its function, and builds it if it is not built.
+    pub fn declare_index(&self, table: &Arc<Table>, new: NewIndex) -> Result<Index> {
+        let NewIndex { name, is_unique, key_shape, key_format, function } = new;
+        self.engine.check_usable()?;
+        check_name("index", name)?;
+        let newest = self.engine.newest_generation(table);
+        let is_settled = |it: &Arc<Table>| {
+            it.definition.as_index().built_at().is_some()
+                && !it.has_drop_pending()
+                && !it.is_dropped()
+        };
+        let function = Arc::new(function);
+        let stored = match find(&newest, name).filter(is_settled) {
+            Some(built) => built,
+            None => {
+                let definition = Definition::of_index(name, is_unique);
+                definition.key_shape.get_or_init(|| key_shape.into());
+                definition.as_index().function.store(Some(Arc::clone(&function)));
+                self.add_index(table, &definition)?
+            }
+        };
+        let (index, definition) =
+            (Index(Arc::clone(&stored.definition)), stored.definition.as_index());
+        let stored_shape = stored.key_shape().unwrap_or(key_shape);
+        if (definition.is_unique, stored_shape) != (is_unique, key_shape) {
+            let kind = |is_unique| if is_unique { "unique" } else { "not unique" };
+            let reason = format_args!(
+                "is {} with keys of shape `{}`, but was now declared {} with `{key_shape}`; call \
+                 `drop_index` first to change it",
+                kind(definition.is_unique),
+                stored_shape.escape_debug(),
+                kind(is_unique)
+            );
+            return Err(errors::about_index(ErrorKind::InvalidArgument, table, name, reason));
+        }
+        key_format.inspect(|&format| stored.show_keys_with(format));
+        definition.function.compare_and_swap(&None::<Arc<_>>, Some(function));
+        if definition.built_at().is_none() {
+            let _unless_built = AbandonOnDrop { database: self, table, index: &index };
+            self.build(table, &index)?;
+        }
+        Ok(index)
+    }
+
+    /// Records an index by its name alone, unless there is one. Its first declaration builds it.
+    pub fn add_unbuilt_index(&self, table: &Arc<Table>, info: &IndexInfo) -> Result<()> {
+        check_name("index", &info.name)?;
+        self.add_index(table, &Definition::of_index(&info.name, info.is_unique)).map(drop)
+    }
+
+    /// Adds an index, or returns the one of that name if it is built or being built.
+    fn add_index(&self, table: &Arc<Table>, definition: &Arc<Definition>) -> Result<Arc<Table>> {
+        let name = &*definition.as_index().name;
+        self.check_writable("build index", name)?;
+        self.with_definition_locked(table, |tx, of| {
+            if let Some(index) = find(of, name) {
+                tx.handle.call(|call| call.lock_definition(&index))?;
+            }
+            let lock = self.lock_catalog(Intent::Add)?;
+            if of.is_dropped() {
+                return Err(errors::dropped(of));
+            }
+            let mut changes = Vec::new();
+            if let Some(index) = find(of, name) {
+                let stored = index.definition.as_index();
+                if stored.built_at().is_some() || stored.function.load().is_some() {
+                    return Ok(index);
+                }
+                // An earlier build was cut short, and its function may have been another.
+                changes.push(TableChange::DropIndex { of: Arc::clone(of), index });
+            }
+            let index = self.engine.catalog.new_table(name, Arc::clone(definition));
+            changes
+                .push(TableChange::CreateIndex { of: Arc::clone(of), index: Arc::clone(&index) });
+            self.commit_changes(lock, &changes).map(|()| index)
+        })
+    }
+
+    fn build(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
+        // Rows that are added beyond the last one from now on come with their entries. Without this
+        // limit, the builder could chase a writer that appends for ever.
+        let mut unbuilt = self.step(table, |tx, table| {
+            let last_key = || -> Result<_> {
+                let mut scan = tx.scan(table, Span::default(), None);
+                Ok(scan.next_row(Direction::Backward)?.map(|row| KeyBuf::from_slice(row.key)))
+            };
+            let tail = Span { lo: last_key()?.unwrap_or_default(), hi: None };
+            tx.lock_range(table, tail.clone(), LockMode::Shared)?;
+            let last = last_key()?.unwrap_or_default().max(tail.lo);
+            Ok(Span::between(Bound::Unbounded, Bound::Included(&last)))
+        })?;
+        let mut rows = BATCH_ROWS;
+        while !unbuilt.is_empty() {
+            match self.step(table, |tx, table| build_batch(tx, table, index, &unbuilt, rows)) {
+                Ok(built) => unbuilt.skip_past(&built, Direction::Forward),
+                Err(error) if error.kind() == ErrorKind::TooLarge && rows > 1 => rows /= 2,
+                Err(error) => return Err(error),
+            }
+        }
+        self.with_definition_locked(table, |_, table| {
+            let _lock = self.lock_catalog(Intent::Add)?;
+            let entries = entries_of(table, index)?;
+            self.log(|batch| batch.change(entries.id, ListChange::FinishIndex))?;
+            index.0.as_index().set_built(self.engine.snapshots.now());
+            Ok(())
+        })
+    }
+
+    fn abandon_build(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
+        self.with_definition_locked(table, |_, table| {
+            let (lock, entries) = (self.lock_catalog(Intent::Drop)?, entries_of(table, index)?);
+            let change = TableChange::DropIndex { of: Arc::clone(table), index: entries };
+            match index.0.as_index().built_at() {
+                Some(_) => Ok(()),
+                None => self.commit_changes(lock, &[change]),
+            }
+        })
+    }
+
+    /// Runs `work` on the table's newest generation, which no transaction can replace meanwhile.
+    fn with_definition_locked<T>(
+        &self,
+        table: &Arc<Table>,
+        work: impl Fn(&Transaction, &Arc<Table>) -> Result<T>,
+    ) -> Result<T> {
+        self.step(table, |tx, table| {
+            tx.handle.call(|call| call.lock_definition(table))?;
+            events::flushing(|| work(tx, table))
+        })
+    }
+
+    /// Runs `work` on the table's newest generation, in a transaction of its own. The commit that
+    /// ends the build makes these durable.
+    fn step<T>(
+        &self,
+        table: &Arc<Table>,
+        work: impl Fn(&Transaction, &Arc<Table>) -> Result<T>,
+    ) -> Result<T> {
+        let options =
+            TxOptions::new().isolation(Isolation::ReadCommitted).durability(Durability::Buffered);
+        let (mut retrying, mut attempts) = (Retrying::No, 1);
+        loop {
+            let tx = self.begin(&options, retrying)?;
+            let generation = tx.handle.call(|call| call.generation_of(table))?;
+            match work(&tx, &generation).and_then(|done| tx.commit().map(|()| done)) {
+                Err(error)
+                    if attempts < MAX_ATTEMPTS
+                        && (error.is_retryable() || may_have_moved(&error)) =>
+                {
+                    (retrying, attempts) = (Retrying::Again(tx.age()), attempts + 1);
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// An index's function may hold a handle to the database, and that cycle would never be freed.
+    pub(super) fn forget_index_functions(&self) {
+        for table in self.engine.catalog.tables() {
+            table.definition.index.iter().for_each(|index| index.function.store(None));
+        }
+    }
+}
+
+fn entries_of(table: &Table, index: &Index) -> Result<Arc<Table>> {
+    let dropped =
+        || errors::about_index(ErrorKind::TableDropped, table, index.name(), "was dropped");
+    index.among(table.indexes()).ok_or_else(dropped)
+}
+
+type VisitRow<'a> = dyn Fn(&[u8], &[u8]) -> Result<()> + 'a;
+
+/// Adds the entries of the first `rows` rows of `unbuilt`. Returns the keys that it has passed.
+fn build_batch(
+    tx: &Transaction,
+    table: &Arc<Table>,
+    index: &Index,
+    unbuilt: &Span,
+    rows: usize,
+) -> Result<Span> {
+    let first_rows = |span: &Span, visit: &VisitRow| -> Result<Span> {
+        let (mut scan, mut left) = (tx.scan(table, span.clone(), None), rows);
+        while let Some(row) = scan.next_row(Direction::Forward)? {
+            visit(row.key, row.value)?;
+            left -= 1;
+            if left == 0 {
+                return Ok(span.up_to(Bound::Included(row.key), Direction::Forward));
+            }
+        }
+        Ok(span.clone())
+    };
+    let batch = first_rows(unbuilt, &|_, _| Ok(()))?;
+    // Unlike the transaction's own verb, this fails if the table has been cleared meanwhile.
+    tx.handle.call(|call| call.lock_range(table, batch.clone(), LockMode::Shared))?;
+    let entries = entries_of(table, index)?;
+    first_rows(&batch, &|key, value| {
+        let row = &TableKey { table, key };
+        let entry = Entry::of(&entries, row, value)?;
+        tx.handle.call(|call| call.add_entry(&entries, &entry, row))
+    })
+}

@@ -1,0 +1,53 @@
+//! What stays the same about a table when `clear` gives it a new generation of rows.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use arc_swap::ArcSwapOption;
+use pentimento_base::Timestamp;
+use pentimento_base::error::BoxError;
+
+/// A user's function from a row's value to its index key. No such key is a prefix of another,
+/// unless the next byte is 0xff.
+pub type IndexFunction = Box<dyn Fn(&[u8]) -> Result<Vec<u8>, BoxError> + Send + Sync>;
+
+#[derive(Default)]
+pub(crate) struct Definition {
+    /// The types of its keys' fields, once they are recorded.
+    pub key_shape: OnceLock<Box<str>>,
+    /// `Some` if the table holds the entries of a secondary index.
+    pub index: Option<IndexDefinition>,
+}
+
+pub(crate) struct IndexDefinition {
+    pub name: Box<str>,
+    pub is_unique: bool,
+    /// `None` until the index is declared, and again once the database is closed.
+    pub function: ArcSwapOption<IndexFunction>,
+    built_at: AtomicU64,
+}
+
+impl Definition {
+    /// The definition of an index that is neither built nor declared.
+    pub fn of_index(name: &str, is_unique: bool) -> Arc<Self> {
+        let (function, built_at) = (ArcSwapOption::empty(), AtomicU64::new(Timestamp::MAX.0));
+        let index = IndexDefinition { name: name.into(), is_unique, function, built_at };
+        Arc::new(Self { key_shape: OnceLock::new(), index: Some(index) })
+    }
+
+    /// For a definition that is known to be an index's.
+    pub fn as_index(&self) -> &IndexDefinition {
+        self.index.as_ref().expect("the table is an index")
+    }
+}
+
+impl IndexDefinition {
+    /// The first snapshot in which every row has its entry, if there is one yet.
+    pub fn built_at(&self) -> Option<Timestamp> {
+        Some(Timestamp(self.built_at.load(Ordering::Acquire))).filter(|&at| at != Timestamp::MAX)
+    }
+
+    pub fn set_built(&self, at: Timestamp) {
+        self.built_at.fetch_min(at.0, Ordering::Release);
+    }
+}

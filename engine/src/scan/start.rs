@@ -1,0 +1,104 @@
+//! How a scan chooses its table and its method: when it is made, and again if either must change.
+
+use std::sync::Arc;
+
+use pentimento_base::{ErrorKind, Result};
+use pentimento_isolation::ReadRule;
+
+use super::buffer::Buffer;
+use super::{Method, ScanState};
+use crate::memory::Table;
+use crate::snapshots::View;
+use crate::transaction::{Call, Handle, errors};
+
+impl ScanState {
+    #[inline]
+    pub(super) fn start(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<()> {
+        if !call.is_ordinary_table(table) {
+            return self.start_slowly(call, table);
+        }
+        self.origin = call.state.rows.keep_table(table);
+        self.table = self.origin;
+        self.choose_method(call, call.state.settings.rule);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn start_slowly(&mut self, call: &mut Call, origin: &Arc<Table>) -> Result<()> {
+        let (mut table, mut rule) = (call.generation_of(origin)?, call.state.settings.rule);
+        self.origin = call.state.rows.keep_table(origin);
+        if let Some(fetch) = &mut self.fetch {
+            fetch.table = call.state.rows.keep_table(&table);
+            rule = fetch.rule_for_candidates(rule);
+            if fetch.lock.is_some() {
+                call.check_can_lock(&table)?;
+            }
+            if let Some(index) = &fetch.index {
+                let fail = |kind, why: &str| errors::about_index(kind, &table, index.name(), why);
+                if index.0.as_index().built_at() > Some(call.state.settings.snapshot) {
+                    let reason =
+                        "was built after this transaction's snapshot; retry the transaction";
+                    return Err(fail(ErrorKind::WriteConflict, reason));
+                }
+                let found = index.among(call.indexes_of(&table)).filter(|it| !it.is_dropped());
+                table = found.ok_or_else(|| fail(ErrorKind::TableDropped, "was dropped"))?;
+            }
+        }
+        self.table = call.state.rows.keep_table(&table);
+        self.choose_method(call, rule);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn choose_method(&mut self, call: &Call, rule: ReadRule) {
+        self.deadline = call.state.settings.deadline;
+        let (own, snapshots, view) = (call.slot.id, &call.engine.snapshots, call.own_view());
+        self.method = match rule {
+            ReadRule::Dirty => Method::Unlocked(View::Newest),
+            ReadRule::Snapshot => Method::Unlocked(view),
+            ReadRule::TrackedSnapshot => {
+                Method::Tracked(view, call.state.rows.table(self.table).id)
+            }
+            ReadRule::LockRows | ReadRule::LockPredicates => Method::Locked,
+            ReadRule::FreshSnapshot => {
+                let slot = snapshots.slots.claim();
+                self.snapshot_slot = Some(slot.id);
+                Method::Unlocked(View::At(snapshots.register(slot, false), own))
+            }
+        };
+    }
+
+    /// Throws away what was read ahead into `rows`, and starts again where the caller has got to.
+    /// The locks that it has taken stay with the transaction.
+    #[cold]
+    pub(super) fn restart(&mut self, handle: &Handle, rows: Option<&mut Buffer>) -> Result<()> {
+        if let Some(rows) = rows {
+            if let Some(last) = self.position.checked_sub(1) {
+                self.remaining.skip_through(rows.row(last).key, self.direction);
+            }
+            rows.clear();
+        }
+        self.finish(handle);
+        (self.position, self.plain_rows, self.single_steps) = (0, 0, 0);
+        (self.locks, self.locked_ahead, self.dead_run) = Default::default();
+        handle.call(|call| {
+            let origin = Arc::clone(call.state.rows.table(self.origin));
+            self.start_slowly(call, &origin)
+        })
+    }
+
+    #[inline]
+    pub(super) fn finish(&mut self, handle: &Handle) {
+        (self.method, self.file_cursor, self.filled_at) = (Method::Finished, None, None);
+        if let Some(buffer) = self.buffer.take() {
+            buffer.recycle();
+        }
+        if let Some(slot) =
+            self.snapshot_slot.take().filter(|_| handle.engine().process.is_current())
+        {
+            let slots = handle.engine().slots();
+            slots.get(slot).end_snapshot();
+            slots.vacate(slots.get(slot));
+        }
+    }
+}

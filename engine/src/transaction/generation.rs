@@ -1,0 +1,169 @@
+//! Which generation of a table a call acts on, and whether it may.
+//!
+//! `clear` leaves a table's rows as they are, and puts a new, empty [`Table`] in its place. A handle
+//! keeps the generation that it was opened on, so each verb first finds the right one: the newest,
+//! the transaction's own if it has cleared the table, or an older one for an older snapshot.
+//!
+//! The answer can change while a verb waits for a lock. So a verb checks its table again afterwards,
+//! and fails with `TableDropped`, having changed nothing, if it no longer applies. The verb then runs
+//! again, and the user gets that error only if the search itself gives it.
+
+use std::sync::Arc;
+
+use pentimento_base::{Error, ErrorKind, Result, Timestamp};
+
+use super::{Call, Handle, errors};
+use crate::engine::closed;
+use crate::memory::{Table, TableChange};
+
+/// Whether a verb that failed so should look for its table again.
+#[inline]
+pub(crate) fn may_have_moved(error: &Error) -> bool {
+    error.kind() == ErrorKind::TableDropped
+}
+
+impl Handle {
+    /// Runs `verb` on the generation of `table` that applies.
+    #[inline(always)]
+    pub fn on_generation<T>(
+        &self,
+        table: &Arc<Table>,
+        mut verb: impl FnMut(&Arc<Table>) -> Result<T>,
+    ) -> Result<T> {
+        if table.is_usable_by_all() {
+            match verb(table) {
+                Err(error) if may_have_moved(&error) => {}
+                outcome => return outcome,
+            }
+        }
+        self.search_generations(table, verb)
+    }
+
+    #[inline(never)]
+    fn search_generations<T>(
+        &self,
+        table: &Arc<Table>,
+        mut verb: impl FnMut(&Arc<Table>) -> Result<T>,
+    ) -> Result<T> {
+        // A handle may outlive a `clear` by years, so this way writes to no shared memory.
+        let newest = table.successor().filter(|newest| newest.is_usable_by_all());
+        let mut outcome = newest.map(|newest| verb(&newest));
+        loop {
+            match outcome {
+                Some(Err(error)) if may_have_moved(&error) => {}
+                Some(outcome) => return outcome,
+                None => {}
+            }
+            outcome = Some(verb(&self.call(|call| call.generation_of(table))?));
+        }
+    }
+}
+
+impl Call<'_> {
+    /// The generation of `table` that this transaction uses now.
+    pub fn generation_of(&self, table: &Arc<Table>) -> Result<Arc<Table>> {
+        loop {
+            let mut found = Arc::clone(table);
+            if table.rows.database() == self.engine.id {
+                found = self.engine.newest_generation(table);
+                while let Some(own) = self.own_successor(&found) {
+                    found = Arc::clone(own);
+                }
+                while found.replaced_at() > self.state.settings.snapshot
+                    && let Some(older) = self.engine.catalog.generation_before(&found)
+                {
+                    found = older;
+                }
+            }
+            match self.check_table(&found) {
+                // Another `clear` has just committed.
+                Err(_) if found.successor().is_some() && !self.keeps_to(&found) => {}
+                checked => return checked.map(|()| found),
+            }
+        }
+    }
+
+    /// Whether no later generation could serve this transaction in the place of a cleared one.
+    fn keeps_to(&self, table: &Table) -> bool {
+        table.rows.database() != self.engine.id
+            || self.engine.is_closed()
+            || table.cleared_at() > Some(self.state.settings.snapshot)
+    }
+
+    /// The generation that this transaction has put in the place of `table`.
+    pub(super) fn own_successor(&self, table: &Table) -> Option<&Arc<Table>> {
+        table.has_drop_pending().then_some(())?;
+        self.state.table_changes.iter().find_map(|change| match change {
+            TableChange::Clear { old, new } if old.id == table.id => Some(new),
+            _ => None,
+        })
+    }
+
+    /// Whether this transaction has dropped the table.
+    pub(super) fn has_dropped(&self, table: &Table) -> bool {
+        let mut dropped = self.state.table_changes.iter().filter_map(TableChange::dropped);
+        table.has_drop_pending() && dropped.any(|it| it.id == table.id)
+    }
+
+    /// Whether [`check_table`](Self::check_table) passes with no further look.
+    #[inline(always)]
+    pub fn is_ordinary_table(&self, table: &Table) -> bool {
+        table.rows.database() == self.engine.id && table.is_usable_by_all()
+    }
+
+    /// Fails if the table is another database's, is dropped as far as this transaction can see, is
+    /// the wrong generation for it, or has been emptied by `close`.
+    #[inline]
+    pub fn check_table(&self, table: &Table) -> Result<()> {
+        self.check_table_at(table, self.state.settings.snapshot)
+    }
+
+    /// As [`check_table`](Self::check_table), for a read that may have a snapshot of its own.
+    #[inline]
+    pub fn check_table_at(&self, table: &Table, snapshot: Timestamp) -> Result<()> {
+        if self.is_ordinary_table(table) { Ok(()) } else { self.check_unusual(table, snapshot) }
+    }
+
+    /// As [`check_table`](Self::check_table), for a lock. A `clear` counts as a write of every key,
+    /// so a transaction whose snapshot is older cannot have one.
+    #[inline]
+    pub fn check_table_for_lock(&self, table: &Table) -> Result<()> {
+        if self.is_ordinary_table(table) { Ok(()) } else { self.check_unusual_for_lock(table) }
+    }
+
+    #[cold]
+    fn check_unusual_for_lock(&self, table: &Table) -> Result<()> {
+        let snapshot = self.state.settings.snapshot;
+        self.check_unusual(table, snapshot)?;
+        match table.cleared_at() {
+            Some(at) if at > snapshot => {
+                Err(errors::after_snapshot(self.id(), &table.name(), "cleared"))
+            }
+            Some(_) => Err(errors::moved(table)),
+            None => Ok(()),
+        }
+    }
+
+    #[cold]
+    fn check_unusual(&self, table: &Table, snapshot: Timestamp) -> Result<()> {
+        if table.rows.database() != self.engine.id {
+            let reason = "belongs to another database, or to an earlier opening of this one";
+            return Err(errors::about_table(ErrorKind::InvalidArgument, &table.name(), reason));
+        }
+        self.engine.wait_if_being_cleared(table);
+        if self.engine.is_closed() {
+            Err(closed())
+        } else if table.cleared_at().is_some_and(|at| at <= snapshot)
+            || self.own_successor(table).is_some()
+        {
+            Err(errors::moved(table))
+        } else if table.is_dropped() || self.has_dropped(table) {
+            Err(errors::dropped(table))
+        } else if table.replaced_at() > snapshot {
+            let reason = "was dropped and made anew after this transaction's snapshot; begin again";
+            Err(errors::about_table(ErrorKind::TableDropped, &table.name(), reason))
+        } else {
+            Ok(())
+        }
+    }
+}

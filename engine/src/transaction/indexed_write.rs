@@ -1,0 +1,178 @@
+//! A write that is off the hot path: its table has indexes, or its handle is of an old generation.
+//!
+//! The index functions are the user's, so they run between two calls: one that locks and reads the
+//! row, and one that writes it and its entries, all or none.
+
+use std::sync::Arc;
+
+use pentimento_base::{Error, ErrorKind, Result, error};
+use pentimento_isolation::LockMode;
+
+use super::write::{Change, Indexes};
+use super::{Call, Transaction, errors};
+use crate::index::SEPARATOR;
+use crate::memory::{Table, TableKey, Version};
+use crate::value::Value;
+
+/// A row's entry in one index.
+#[derive(PartialEq)]
+pub(crate) struct Entry {
+    key: Vec<u8>,
+    /// How much of `key` is the index key.
+    index_key_bytes: usize,
+}
+
+impl Entry {
+    /// Runs the index's function, so the caller must not be inside a call.
+    pub fn of(index: &Table, row: &TableKey, value: &[u8]) -> Result<Self> {
+        let definition = index.definition.as_index();
+        let Some(function) = definition.function.load_full() else {
+            return Err(undeclared(row.table, index));
+        };
+        let mut key = function(value).map_err(|cause| {
+            let cause = cause.to_string();
+            let reason = format_args!(
+                "cannot take the value at key {}, which does not decode: {}",
+                row.table.show_key(row.key),
+                cause.escape_debug()
+            );
+            errors::about_index(ErrorKind::Encoding, row.table, &definition.name, reason)
+        })?;
+        let index_key_bytes = key.len();
+        key.push(SEPARATOR);
+        key.extend_from_slice(if definition.is_unique { &[] } else { row.key });
+        Ok(Self { key, index_key_bytes })
+    }
+}
+
+#[cold]
+fn undeclared(table: &Table, index: &Table) -> Error {
+    let reason = "has not been declared since the database was opened, so the table cannot be \
+                  written; declare it, or remove it with `drop_index`";
+    errors::about_index(ErrorKind::IllegalState, table, &index.definition.as_index().name, reason)
+}
+
+impl Transaction {
+    #[inline(never)]
+    pub(super) fn write_with_indexes(
+        &self,
+        table: &Arc<Table>,
+        key: &[u8],
+        change: Change,
+    ) -> Result<bool> {
+        self.handle.on_generation(table, |table| {
+            let row = &TableKey { table, key };
+            match table.has_indexes() {
+                true => self.write_row_and_entries(row, change),
+                false => self.handle.call(|call| call.write_slowly(row, change, Indexes::Ignored)),
+            }
+        })
+    }
+
+    fn write_row_and_entries(&self, row: &TableKey, change: Change) -> Result<bool> {
+        let (mut old, mut again) = (Value::default(), Value::default());
+        let (indexes, is_present) = self.handle.call(|call| call.lock_indexed(row, &mut old))?;
+        let (old, mut moves) = (is_present.then_some(&old[..]), Vec::new());
+        for index in &indexes {
+            let entry = |value: Option<_>| value.map(|it| Entry::of(index, row, it)).transpose();
+            let (from, to) = (entry(old)?, entry(change.value())?);
+            moves.extend((from != to).then_some((index, from, to)));
+        }
+        self.handle.call(|call| {
+            // Another thread may have used the transaction between the two calls.
+            let (now, is_present) = call.lock_indexed(row, &mut again)?;
+            let ids = |indexes: &[Arc<Table>]| Vec::from_iter(indexes.iter().map(|it| it.id));
+            if old != is_present.then_some(&again[..]) || ids(&now) != ids(&indexes) {
+                return Err(errors::moved(row.table));
+            }
+            call.all_or_none(|call| {
+                if !call.write_slowly(row, change, Indexes::Kept)? {
+                    return Ok(false);
+                }
+                for (index, from, to) in &moves {
+                    from.iter().try_for_each(|entry| call.remove_entry(index, entry, row))?;
+                    to.iter().try_for_each(|entry| call.add_entry(index, entry, row))?;
+                }
+                Ok(true)
+            })
+        })
+    }
+}
+
+impl Call<'_> {
+    /// The table's indexes, without those that this transaction has dropped.
+    pub fn indexes_of(&self, table: &Table) -> Vec<Arc<Table>> {
+        let mut indexes = table.indexes();
+        if indexes.iter().any(|index| index.is_dropped()) {
+            self.engine.catalog.wait_for_change();
+            indexes = table.indexes();
+        }
+        indexes.retain(|index| !self.has_dropped(index));
+        indexes
+    }
+
+    /// Locks a row and reads it. Returns the indexes, to which a builder can add none for this row
+    /// while the lock is held, and whether the row is present.
+    fn lock_indexed(&mut self, row: &TableKey, out: &mut Value) -> Result<(Vec<Arc<Table>>, bool)> {
+        self.check_can_lock(row.table)?;
+        errors::check_key(row)?;
+        self.lock_and_load(row, LockMode::Exclusive)?;
+        let indexes = self.indexes_of(row.table);
+        let is_undeclared = |it: &&Arc<Table>| it.definition.as_index().function.load().is_none();
+        if let Some(index) = indexes.iter().find(is_undeclared) {
+            return Err(undeclared(row.table, index));
+        }
+        Ok((indexes, out.set(self.state.rows.current().newest().and_then(Version::value))))
+    }
+
+    /// One copy of the inlined write, for all the callers here.
+    #[inline(never)]
+    fn write_slowly(&mut self, row: &TableKey, change: Change, indexes: Indexes) -> Result<bool> {
+        self.write(row, change, indexes)
+    }
+
+    fn all_or_none<T>(&mut self, writes: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let position = self.state.savepoints.len();
+        self.save();
+        let outcome = writes(self).inspect_err(|_| self.roll_back_to(position));
+        self.state.savepoints.truncate(position);
+        outcome
+    }
+
+    /// Whether the entry that was locked last is there, and is this row's.
+    fn is_entry_of(&self, row: &TableKey) -> bool {
+        let owner = self.state.rows.current().newest().and_then(Version::value);
+        owner.is_some_and(|owner| owner.bytes() == row.key)
+    }
+
+    fn remove_entry(&mut self, index: &Arc<Table>, entry: &Entry, row: &TableKey) -> Result<()> {
+        let (definition, entry) =
+            (index.definition.as_index(), &TableKey { table: index, key: &entry.key });
+        // Until the builder gets to this row, another row may have the same unique key.
+        if definition.is_unique && definition.built_at().is_none() {
+            self.lock_and_load(entry, LockMode::Exclusive)?;
+            if !self.is_entry_of(row) {
+                return Ok(());
+            }
+        }
+        self.write_slowly(entry, Change::Delete, Indexes::Ignored).map(drop)
+    }
+
+    pub fn add_entry(&mut self, index: &Arc<Table>, entry: &Entry, row: &TableKey) -> Result<()> {
+        let (definition, at) =
+            (index.definition.as_index(), &TableKey { table: index, key: &entry.key });
+        let change =
+            if definition.is_unique { Change::Insert(row.key) } else { Change::Put(row.key) };
+        // A builder may come to a row that a writer has given its entry already.
+        if self.write_slowly(at, change, Indexes::Ignored)? || self.is_entry_of(row) {
+            return Ok(());
+        }
+        let (name, key) =
+            (error::Quoted(definition.name.as_bytes()), &entry.key[..entry.index_key_bytes]);
+        let message = format!(
+            "{row} cannot have {} in the unique index {name}, because another row has it",
+            index.show_key(key)
+        );
+        Err(error::new(ErrorKind::DuplicateKey, message))
+    }
+}

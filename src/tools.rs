@@ -1,0 +1,57 @@
+//! What the `pentimento` command needs in order to copy a database without its program's types,
+//! and to show its progress.
+//! This is no part of the public API.
+
+use std::path::Path;
+
+pub use pentimento_engine::IndexInfo;
+pub use pentimento_storage::Progress;
+
+use crate::repair::{self, Salvage, Verification};
+use crate::{Db, Result, Table};
+
+/// The recorded shape of the table's keys.
+pub fn key_shape(table: &Table) -> Option<&str> {
+    table.rows.key_shape()
+}
+
+/// Records the shape of the table's keys, or fails if it has another.
+pub fn set_key_shape(table: &Table, shape: &str) -> Result<()> {
+    table.manager.database.set_key_shape(&table.rows, shape)
+}
+
+/// The table's indexes, oldest first.
+pub fn indexes(table: &Table) -> Vec<IndexInfo> {
+    table.manager.database.indexes_of(&table.rows)
+}
+
+/// Records an index, which keeps the table from being written until a program declares it.
+pub fn add_unbuilt_index(table: &Table, index: &IndexInfo) -> Result<()> {
+    table.manager.database.add_unbuilt_index(&table.rows, index)
+}
+
+/// Each sequence's name, and a number above all that it has given.
+pub fn sequences(db: &Db) -> Result<Vec<(String, u64)>> {
+    db.manager.database.stored_sequences()
+}
+
+/// Makes sure that a sequence gives no number below `first`.
+pub fn advance_sequence(db: &Db, name: &str, first: u64) -> Result<()> {
+    let database = &db.manager.database;
+    database.advance_sequence(&*database.sequence(name)?, first)
+}
+
+/// [`repair::verify`], saying how far it has got.
+pub fn verify(dir: &Path, progress: &Progress) -> Result<Verification> {
+    repair::verify_with_progress(dir, progress)
+}
+
+/// [`repair::salvage`], saying how far it has got.
+pub fn salvage(dir: &Path, dest: &Path, progress: &Progress) -> Result<Salvage> {
+    repair::salvage_with_progress(dir, dest, progress)
+}
+
+/// [`Db::backup`], saying how far it has got.
+pub fn backup(db: &Db, dest: &Path, progress: &Progress) -> Result<()> {
+    db.manager.database.backup(dest, progress)
+}

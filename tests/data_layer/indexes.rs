@@ -1,0 +1,270 @@
+//! Secondary indexes.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+
+use pentimento::ErrorKind::{
+    DuplicateKey, Encoding, IllegalState, InvalidArgument, LockTimeout, ReadOnly, SelfDeadlock,
+    SerializationFailure, TableDropped, WriteConflict,
+};
+use pentimento::testing::SimFileSystem;
+use pentimento::{Db, Index, Result, Table, repair};
+
+use crate::common::{self, Mode, Store, eventually, fails, for_each, rows, text};
+use crate::{builder, open};
+
+/// Indexes raw rows by their whole value.
+fn by_value(table: &Table) -> Result<Index<String>> {
+    table.index("by_value", text)
+}
+
+fn unique(table: &Table) -> Result<Index<String>> {
+    table.unique_index("unique", text)
+}
+
+#[test]
+fn look_ups_give_rows_in_index_order_and_keep_neighbouring_keys_apart() {
+    let table = Db::in_memory().table("t").unwrap();
+    let index = by_value(&table).unwrap();
+    for (key, value) in
+        [(&b"\xff"[..], "a"), (b"", "a"), (b"1", "a\0"), (b"2", "ab"), (b"3", "b"), (b"4", "")]
+    {
+        table.put(key, value).unwrap();
+    }
+    let keys = |scan: pentimento::Scan| {
+        scan.map(|row| row.unwrap().0.escape_ascii().to_string()).collect::<Vec<_>>()
+    };
+    assert_eq!(keys(index.get("a")), ["", "\\xff"]);
+    assert_eq!(keys(index.range(..="a")), ["4", "", "\\xff"]);
+    assert_eq!(
+        keys(index.range((std::ops::Bound::Excluded("a"), std::ops::Bound::Excluded("b")))),
+        ["1", "2"]
+    );
+    assert_eq!(keys(index.prefix("a")), ["", "\\xff", "1", "2"]);
+    assert_eq!(index.range(..).next_back().unwrap().unwrap().0, "3");
+}
+
+#[test]
+fn the_second_to_take_a_unique_key_waits_and_is_refused_with_nothing_changed() {
+    for_each(Mode::ALL, "a=1", |s| {
+        let (index, _) = (by_value(&s.table).unwrap(), unique(&s.table).unwrap());
+        let [first, second] = s.sessions();
+        first.put("b", "2").ok();
+        let taking = second.put("a", "2").waits();
+        first.commit().ok();
+        assert!(taking.fails(DuplicateKey).to_string().contains("unique index \"unique\""));
+        assert_eq!(second.get("a").ok(), "1");
+        drop(second.commit().finished());
+        assert_eq!(rows(index.range(..)).unwrap(), "a=1 b=2");
+    });
+}
+
+#[test]
+fn a_look_up_that_found_nothing_keeps_a_phantom_out_even_by_way_of_a_clear() {
+    for clears in [false, true] {
+        for_each(Mode::SERIALIZABLE, "", |s| {
+            let (index, other) = (by_value(&s.table).unwrap(), s.db.table("other").unwrap());
+            let [reader, writer] = [s.impatient(), s.impatient()];
+            assert_eq!(rows(reader.index_get(&index, "x")).unwrap(), "");
+            let cleared = if clears { writer.clear(&s.table) } else { Ok(()) };
+            let written = cleared.and_then(|()| writer.put(&s.table, "a", "x"));
+            if s.mode == Mode::Locks {
+                fails(written, LockTimeout);
+            } else {
+                written
+                    .and_then(|()| writer.get(&other, "k"))
+                    .and_then(|_| writer.commit())
+                    .unwrap();
+                fails(
+                    reader.put(&other, "k", "").and_then(|()| reader.commit()),
+                    SerializationFailure,
+                );
+            }
+        });
+    }
+}
+
+#[test]
+fn a_locking_look_up_passes_over_rows_that_are_taken_or_have_moved() {
+    for_each(
+        &[Mode::ReadUncommitted, Mode::ReadCommitted, Mode::RepeatableRead],
+        "a=new b=new c=new",
+        |s| {
+            let index = by_value(&s.table).unwrap();
+            let [first, second] = s.sessions();
+            first.put("a", "done").ok();
+            assert_eq!(
+                rows(s.impatient().index_get(&index, "new").skip_locked().take(1)).unwrap(),
+                "b=new"
+            );
+            let waiting =
+                second.run(move |w| rows(w.tx().index_get(&index, "new").for_update())).waits();
+            first.commit().ok();
+            assert_eq!(waiting.ok(), "b=new c=new");
+        },
+    );
+}
+
+#[test]
+fn after_opening_an_index_blocks_writes_until_it_is_declared_or_dropped() {
+    let fs = SimFileSystem::new(0);
+    let table = open(&fs).table("t").unwrap();
+    table.put("a", "1").unwrap();
+    drop((by_value(&table).unwrap(), unique(&table).unwrap()));
+    table.put("b", "2").unwrap();
+    drop(table);
+
+    let table = builder(&fs).read_only().open("/db").unwrap().table("t").unwrap();
+    assert_eq!(rows(by_value(&table).unwrap().get("2")).unwrap(), "b=2");
+    fails(table.index("new", text), ReadOnly);
+    drop(table);
+
+    let db = open(&fs);
+    let (table, calls) = (db.table("t").unwrap(), fs.calls());
+    fails(table.index("unique", text), InvalidArgument);
+    fails(table.index("by_value", <[u8]>::len), InvalidArgument);
+    by_value(&table).unwrap();
+    assert_eq!(fs.calls(), calls, "declaring again touched the disk");
+    assert!(fails(table.put("c", "3"), IllegalState).to_string().contains("\"unique\""));
+    fails(table.delete("a"), IllegalState);
+    db.test_transaction(|_| table.drop_index("unique").and_then(|_| table.put("c", "1"))).unwrap();
+    fails(table.pop_first(), IllegalState);
+    assert!(table.drop_index("unique").unwrap());
+    table.put("c", "1").unwrap();
+    assert_eq!(db.table_names().unwrap(), ["t"]);
+}
+
+#[test]
+fn a_build_that_fails_leaves_no_index() {
+    for_each(Mode::ALL, "a=1 b=1", |s| {
+        fails(unique(&s.table), DuplicateKey);
+        fails(s.table.typed::<u8, String>().index("typed", String::len), Encoding);
+        let panics = || s.table.index("panics", |_: &[u8]| -> u8 { panic!("no key") });
+        assert!(catch_unwind(AssertUnwindSafe(panics)).is_err());
+        let in_scope =
+            s.db.transaction(|_| s.table.put("c", "2").and_then(|()| by_value(&s.table)));
+        fails(in_scope, SelfDeadlock);
+        s.write("c=1");
+        for name in ["unique", "typed", "panics", "by_value"] {
+            assert!(!s.table.drop_index(name).unwrap(), "{name}");
+        }
+    });
+}
+
+#[test]
+fn an_index_follows_a_rename_and_a_clear_and_goes_with_its_table() {
+    for_each(Mode::ALL, "a=1", |s| {
+        let too_early = s.db.begin_with(Mode::Snapshot.options()).unwrap();
+        s.write("b=2");
+        let index = unique(&s.table).unwrap();
+        fails(rows(too_early.index_get(&index, "1")), WriteConflict);
+        let earlier = s.db.begin_with(Mode::Snapshot.options()).unwrap();
+        s.db.rename_table("stock", "goods").and_then(|()| s.table.clear()).unwrap();
+        s.write("c=1");
+        assert_eq!(rows(index.get("1")).unwrap(), "c=1");
+        assert_eq!(rows(earlier.index_get(&index, "1")).unwrap(), "a=1");
+        assert!(s.db.drop_table("goods").unwrap());
+        fails(rows(index.get("1")), TableDropped);
+        assert!(!s.db.table("goods").unwrap().drop_index("unique").unwrap());
+    });
+}
+
+#[test]
+fn a_build_waits_for_an_earlier_writer_and_lets_others_go_on() {
+    for_each(Mode::ALL, "a=1", |s| {
+        let early = s.impatient();
+        early.put(&s.table, "z", "2").unwrap();
+        thread::scope(|scope| {
+            let builder = scope.spawn(|| by_value(&s.table).unwrap());
+            eventually("the builder waits", || !s.db.lock_waits().is_empty());
+            s.write("0=3");
+            early.commit().unwrap();
+            assert_eq!(rows(builder.join().unwrap().range(..)).unwrap(), "a=1 z=2 0=3");
+        });
+    });
+}
+
+/// Writers give rows values from a small set, and are refused whenever two would share one.
+fn contend_for_unique_values(s: &Store, seed: u64, is_done: &AtomicBool) {
+    let (mut rng, table) = (fastrand::Rng::with_seed(seed), s.table.typed::<u32, u32>());
+    for round in 0.. {
+        let (key, value, deletes) = (rng.u32(..1500), rng.u32(..3000), rng.u8(..4) == 0);
+        // Until the index is whole, a row keeps a value of its own.
+        let value = if is_done.load(Relaxed) { value } else { key + 1500 * (value % 2) };
+        let write = |_: &_| table.update(key, |_| Some(value).filter(|_| !deletes));
+        if let Err(error) = s.db.transaction_with(s.mode.options(), write) {
+            assert_eq!(error.kind(), DuplicateKey, "{error}");
+        }
+        if round > 300 && is_done.load(Relaxed) {
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_unique_index_that_is_built_amid_writers_matches_its_table() {
+    let seed = common::seed();
+    for_each(Mode::ALL, "", |s| {
+        let (table, is_done) = (s.table.typed::<u32, u32>(), &AtomicBool::new(false));
+        s.db.transaction(|_| (0..1500).try_for_each(|key| table.put(key, key))).unwrap();
+        let declare = || table.unique_index("unique", |value: &u32| *value);
+        let index = thread::scope(|scope| {
+            (0..3).for_each(|it| {
+                drop(scope.spawn(move || contend_for_unique_values(s, seed + it, is_done)))
+            });
+            let both = [scope.spawn(declare), scope.spawn(declare)].map(|it| it.join().unwrap());
+            is_done.store(true, Relaxed);
+            both.into_iter().map(Result::unwrap).next_back().unwrap()
+        });
+        let mut expected = Vec::from_iter(table.iter().map(Result::unwrap));
+        expected.sort_by_key(|&(_, value)| value);
+        assert!(expected.is_sorted_by(|a, b| a.1 < b.1), "two rows share a value");
+        assert_eq!(Vec::from_iter(index.range(..).map(Result::unwrap)), expected);
+    });
+}
+
+#[test]
+fn closing_frees_an_index_function_that_holds_the_database() {
+    let (db, token) = (Db::in_memory(), std::sync::Arc::new(0));
+    let held = (db.clone(), token.clone());
+    db.table("t").unwrap().index("i", move |_: &[u8]| held.0.stats().commits() + *held.1).unwrap();
+    db.close().unwrap();
+    assert_eq!(std::sync::Arc::strong_count(&token), 1);
+}
+
+#[test]
+fn salvage_keeps_shapes_and_sequences_and_has_indexes_built_again() {
+    for loses_manifest in [false, true] {
+        let (dir, rescued) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let db = Db::open(&dir).unwrap();
+        let table = db.typed_table::<u8, u8>("t").unwrap();
+        table.index("i", |value: &u8| *value).unwrap();
+        table.put(9, 9).and_then(|()| db.checkpoint()).and_then(|()| table.clear()).unwrap();
+        table.put(1, 2).unwrap();
+        let drawn = db.sequence("ids").unwrap().next().unwrap();
+        // The older table has had the newer one's name, and must not be taken for a dropped one.
+        db.table("u").unwrap().put("old", "").and_then(|()| db.checkpoint()).unwrap();
+        db.rename_table("u", "v").and_then(|()| db.table("u")?.put("new", "")).unwrap();
+        db.close().unwrap();
+        if loses_manifest {
+            std::fs::remove_file(dir.path().join("MANIFEST")).unwrap();
+        }
+        let salvage = repair::salvage(&dir, &rescued).unwrap();
+        assert_eq!(salvage.losses().is_empty(), !loses_manifest, "{salvage}");
+
+        let db = Db::open(&rescued).unwrap();
+        let tables = db.table_names().unwrap().into_iter().map(|name| db.table(&name).unwrap());
+        assert_eq!(
+            tables.filter(|table| table.contains_key("old").unwrap()).count(),
+            1,
+            "{salvage}"
+        );
+        assert!(db.sequence("ids").unwrap().next().unwrap() > drawn);
+        fails(db.typed_table::<bool, u8>("t"), InvalidArgument);
+        let table = db.typed_table::<u8, u8>("t").unwrap();
+        fails(table.put(2, 2), IllegalState);
+        let index = table.index("i", |value: &u8| *value).unwrap();
+        assert_eq!(Vec::from_iter(index.range(..).map(Result::unwrap)), [(1, 2)]);
+    }
+}

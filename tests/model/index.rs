@@ -1,0 +1,50 @@
+//! Each table's index, which is declared and dropped at random, and the look-ups in it.
+
+use pentimento::{Bytes, ErrorKind, Result};
+
+use crate::common::fails;
+use crate::machine::{Machine, View};
+use crate::program::Locking;
+
+pub const NAME: &str = "by_length";
+pub const INDEX_KEYS: usize = 5;
+
+fn index_key(value: &[u8]) -> usize {
+    value.len() % INDEX_KEYS
+}
+
+impl Machine {
+    pub fn declare_index(&mut self, table: usize) {
+        self.indexes[table] = Some(self.tables[table].index(NAME, index_key).unwrap());
+    }
+
+    /// Builds the index if there is none, and otherwise drops it.
+    pub fn toggle_index(&mut self, table: usize) {
+        self.end(true);
+        self.snapshots.iter_mut().for_each(|view| view.may_use_index[table] = false);
+        let Some(index) = self.indexes[table].take() else { return self.declare_index(table) };
+        assert!(self.tables[table].drop_index(NAME).unwrap());
+        fails(index.get(0).try_count(), ErrorKind::TableDropped);
+    }
+
+    /// Looks up the index keys from `first` on, in the open transaction and in each held snapshot.
+    pub fn look_up(&mut self, table: usize, first: usize, locking: Locking) {
+        let Some(index) = self.indexes[table].clone() else { return };
+        let writer = (self.writer().clone(), locking);
+        let held = self.snapshots.iter().filter(|view| view.may_use_index[table]);
+        for (View { tx, state, .. }, locking) in
+            held.map(|it| (it.clone(), Locking::No)).chain([writer])
+        {
+            let rows = state[table].iter().filter(|(_, value)| index_key(value) >= first);
+            let mut rows: Vec<(Bytes, Bytes)> =
+                rows.map(|(key, value)| (key.clone(), value.clone())).collect();
+            rows.sort_by_key(|(_, value)| index_key(value));
+            let found = locking.apply(tx.index_range(&index, first..)).map(Result::unwrap);
+            assert!(found.eq(rows.iter().cloned()));
+            rows.retain(|(_, value)| index_key(value) == first);
+            assert!(
+                tx.index_get(&index, first).rev().map(Result::unwrap).eq(rows.into_iter().rev())
+            );
+        }
+    }
+}
