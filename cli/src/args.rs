@@ -6,8 +6,7 @@ use std::path::PathBuf;
 use bytesize::ByteSize;
 use clap::{Parser, Subcommand};
 
-use crate::encoding::Encoding;
-use crate::failure::Result;
+use crate::encoding::{KeyEncoding, ValueEncoding};
 
 const EXIT_STATUSES: &str = "\
 Exit status:
@@ -60,6 +59,25 @@ pub enum Command {
     Put(Put),
     /// Delete a key
     Delete(Row),
+    /// Give a table another name
+    Rename {
+        /// The database's directory
+        dir: PathBuf,
+        /// The table's name
+        from: String,
+        /// Its new name, which no table may have
+        to: String,
+    },
+    /// Drop a table with its rows and indexes, or one of its indexes
+    Drop {
+        /// The database's directory
+        dir: PathBuf,
+        /// The table's name
+        table: String,
+        /// Drop only the index of this name
+        #[arg(long, value_name = "NAME")]
+        index: Option<String>,
+    },
     /// Give back the disk space of deleted and overwritten rows
     Compact {
         /// The database's directory
@@ -94,6 +112,11 @@ pub enum Command {
     },
     /// Check every line of a dump, then put its rows, creating the database if it is missing
     Load(Load),
+    /// Print a script that makes a shell complete this command's arguments
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(clap::Args)]
@@ -103,12 +126,14 @@ pub struct Table {
     /// The table's name
     #[arg(value_name = "TABLE")]
     pub name: String,
-    /// How keys are written in arguments and output
-    #[arg(long, value_name = "ENCODING", default_value = "text")]
-    pub key_encoding: Encoding,
-    /// How values are written in arguments and output
-    #[arg(long, value_name = "ENCODING", default_value = "text")]
-    pub value_encoding: Encoding,
+    /// How keys are written in arguments and output [default: tuple if the table records the shape of
+    /// its keys, or else text]
+    #[arg(long, value_name = "ENCODING")]
+    pub key_encoding: Option<KeyEncoding>,
+    /// How values are written in arguments and output [default: cbor if the table records the shape of
+    /// its keys and holds CBOR, or else text]
+    #[arg(long, value_name = "ENCODING")]
+    pub value_encoding: Option<ValueEncoding>,
 }
 
 #[derive(clap::Args)]
@@ -117,13 +142,7 @@ pub struct Row {
     pub table: Table,
     /// The key
     #[arg(allow_negative_numbers = true)]
-    key: OsString,
-}
-
-impl Row {
-    pub fn key(&self) -> Result<Vec<u8>> {
-        self.table.key_encoding.decode("the key", self.key.as_encoded_bytes())
-    }
+    pub key: OsString,
 }
 
 #[derive(clap::Args)]

@@ -1,9 +1,6 @@
 //! The command that gives back the disk space of deleted and overwritten rows.
 
 use std::path::Path;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
 
 use bytesize::ByteSize;
 use pentimento::{Compression, Db};
@@ -12,8 +9,6 @@ use serde_json::json;
 use crate::args::{self, Settings};
 use crate::failure::Result;
 use crate::{open, output, progress};
-
-const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 
 pub fn run(settings: Settings, dir: &Path, compression: Option<args::Compression>) -> Result<()> {
     // Opening to write would make a database of a mistyped path, so look first.
@@ -40,18 +35,7 @@ fn stored_bytes(db: &Db) -> u64 {
 
 fn compact_showing_progress(db: &Db) -> pentimento::Result<()> {
     let start = db.stats();
-    let bar = progress::bytes("compacting", Some(start.data_bytes()));
-    let (working, ended) = mpsc::channel::<()>();
-    thread::scope(|scope| {
-        scope.spawn(move || {
-            while ended.recv_timeout(REDRAW_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                // A merge that the database began by itself may come first, and add to the total.
-                let read_bytes = db.stats().compacted_bytes() - start.compacted_bytes();
-                bar.set_length(start.data_bytes().max(read_bytes));
-                bar.set_position(read_bytes);
-            }
-        });
-        let _working = working;
-        db.compact()
-    })
+    // A merge that the database began by itself may come first, and take this past the total.
+    let poll = || (db.stats().compacted_bytes() - start.compacted_bytes(), start.data_bytes());
+    progress::polling("compacting", poll, || db.compact())
 }

@@ -1,4 +1,4 @@
-//! How keys and values are spelled in arguments and in plain output.
+//! The ways in which keys and values can be spelled in arguments and in plain output.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -11,6 +11,49 @@ use crate::escape;
 use crate::failure::{Failure, Result};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum KeyEncoding {
+    Text,
+    Hex,
+    Base64,
+    /// A typed key, as JSON
+    Tuple,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum ValueEncoding {
+    Text,
+    Hex,
+    Base64,
+    /// A typed value, as JSON
+    Cbor,
+}
+
+impl KeyEncoding {
+    /// `None` if it spells typed data, and not any bytes.
+    pub fn of_bytes(self) -> Option<Encoding> {
+        match self {
+            Self::Text => Some(Encoding::Text),
+            Self::Hex => Some(Encoding::Hex),
+            Self::Base64 => Some(Encoding::Base64),
+            Self::Tuple => None,
+        }
+    }
+}
+
+impl ValueEncoding {
+    /// `None` if it spells typed data, and not any bytes.
+    pub fn of_bytes(self) -> Option<Encoding> {
+        match self {
+            Self::Text => Some(Encoding::Text),
+            Self::Hex => Some(Encoding::Hex),
+            Self::Base64 => Some(Encoding::Base64),
+            Self::Cbor => None,
+        }
+    }
+}
+
+/// A spelling that suits any bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Encoding {
     Text,
     Hex,

@@ -3,9 +3,13 @@
 use crate::failure::{Failure, Result};
 
 pub const TABLE_NAME: Limit = Limit { what: "table name", bytes: 255 };
+pub const INDEX_NAME: Limit = Limit { what: "index name", ..TABLE_NAME };
+pub const SEQUENCE_NAME: Limit = Limit { what: "sequence name", ..TABLE_NAME };
 pub const KEY: Limit = Limit { what: "key", bytes: 65_535 };
 pub const VALUE: Limit = Limit { what: "value", bytes: 256 << 20 };
-/// This limit is the command's own: it bounds how much of an unknown field's name `load` holds.
+// These limits are the command's own: they bound how much of a bad field `load` holds.
+pub const KEY_SHAPE: Limit = Limit { what: "key shape", bytes: 4096 };
+pub const NUMBER: Limit = Limit { what: "number", bytes: 20 };
 pub const FIELD_NAME: Limit = Limit { what: "field name", bytes: 255 };
 
 #[derive(Clone, Copy)]

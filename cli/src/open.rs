@@ -7,6 +7,7 @@ use pentimento::{Db, DbBuilder, Table};
 use crate::args::Settings;
 use crate::escape::quoted;
 use crate::failure::{Failure, Result, Status};
+use crate::spelling::Spelling;
 use crate::typed;
 
 /// What the program itself, its buffers and its open transaction take.
@@ -32,10 +33,10 @@ pub fn existing_table(db: &Db, name: &str) -> Result<Table> {
     })
 }
 
-pub fn no_such_key(db: &Db, table: &Table, key: &[u8]) -> Failure {
+pub fn no_such_key(table: &Table, spelling: &Spelling, key: &[u8]) -> Failure {
     let name = table.name();
-    let mut message = format!("table {} has no key {}", quoted(name), quoted(key));
-    if !typed::is_tuple(key) && typed::is_typed(db, table) {
+    let mut message = format!("table {} has no key {}", quoted(name), spelling.show_key(key));
+    if !typed::is_tuple(key) && typed::is_typed(table) {
         message += &format!("; {}: {}", typed::explain(name), typed::KEY_ADVICE);
     }
     Failure::new(Status::Absent, message)

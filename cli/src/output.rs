@@ -7,6 +7,7 @@ use crate::args::Settings;
 use crate::encoding::Encoding;
 use crate::escape::write_json;
 use crate::failure::{Failure, Result, Status};
+use crate::spelling::Spelled;
 
 type Buffer = BufWriter<StdoutLock<'static>>;
 
@@ -27,6 +28,15 @@ impl Output {
 
     /// Writes a row as a line of a dump.
     pub fn dump_row(&mut self, table: &str, key: &[u8], value: &[u8]) -> Result<()> {
+        self.json_row(
+            table,
+            Spelled::Bytes(key, Encoding::Text),
+            Spelled::Bytes(value, Encoding::Text),
+        )
+    }
+
+    /// As [`dump_row`](Self::dump_row), with a typed key or value as the JSON that it is.
+    pub fn json_row(&mut self, table: &str, key: Spelled, value: Spelled) -> Result<()> {
         self.line(|out| {
             out.write_all(b"{\"table\":")?;
             write_json(out, table)?;
@@ -36,13 +46,27 @@ impl Output {
         })
     }
 
+    /// Writes an object of strings as a line, with its fields in this order.
+    pub fn dump_fields(&mut self, fields: &[(&str, &str)]) -> Result<()> {
+        self.line(|out| {
+            for (place, (name, text)) in fields.iter().enumerate() {
+                write!(out, "{}\"{name}\":", if place == 0 { '{' } else { ',' })?;
+                write_json(out, text)?;
+            }
+            out.write_all(b"}")
+        })
+    }
+
     pub fn finish(mut self) -> Result<()> {
         self.write(Write::flush)
     }
 }
 
-fn write_field(out: &mut Buffer, opening: &[u8], bytes: &[u8]) -> io::Result<()> {
+fn write_field(out: &mut Buffer, opening: &[u8], field: Spelled) -> io::Result<()> {
     out.write_all(opening)?;
+    let Spelled::Bytes(bytes, _) = field else {
+        return out.write_all(b"\":").and_then(|()| field.write(out));
+    };
     if let Ok(text) = str::from_utf8(bytes) {
         out.write_all(b"\":")?;
         return write_json(out, text);

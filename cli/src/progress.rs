@@ -1,11 +1,31 @@
 //! Progress bars on standard error. They show only on a terminal, and vanish when dropped.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
-pub fn spinner(doing: &'static str) -> ProgressBar {
-    start(doing, None, "{spinner} {msg} ({elapsed})")
+const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
+
+/// Runs `work`, and meanwhile shows how many bytes `poll` says are done, and out of how many.
+pub fn polling<T>(
+    doing: &'static str,
+    poll: impl Fn() -> (u64, u64) + Send,
+    work: impl FnOnce() -> T,
+) -> T {
+    let (bar, (working, ended)) = (bytes(doing, Some(poll().1.max(1))), mpsc::channel::<()>());
+    thread::scope(|scope| {
+        scope.spawn(move || {
+            while ended.recv_timeout(REDRAW_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+                let (done_bytes, total_bytes) = poll();
+                bar.set_length(total_bytes.max(done_bytes));
+                bar.set_position(done_bytes);
+            }
+        });
+        let _working = working;
+        work()
+    })
 }
 
 pub fn rows(doing: &'static str, total: Option<u64>) -> ProgressBar {
@@ -30,7 +50,7 @@ fn start(doing: &'static str, total: Option<u64>, template: &str) -> ProgressBar
         .with_message(doing)
         .with_finish(ProgressFinish::AndClear);
     if !bar.is_hidden() {
-        bar.enable_steady_tick(Duration::from_millis(100));
+        bar.enable_steady_tick(REDRAW_INTERVAL);
     }
     bar
 }

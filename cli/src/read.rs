@@ -1,19 +1,19 @@
 //! The commands that show what a database holds. They open it read-only.
 
-use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::ops::{Bound, ControlFlow};
 use std::path::Path;
 
 use bytesize::ByteSize;
 use indicatif::ProgressBar;
-use pentimento::Scan;
+use pentimento::{Scan, tools};
 use serde_json::json;
 
 use crate::args::{self, Settings};
 use crate::encoding::Encoding;
 use crate::failure::{Failure, Result};
 use crate::output::{self, Output};
+use crate::spelling::{Spelled, Spelling};
 use crate::{escape, open, progress};
 
 pub fn stats(settings: Settings, dir: &Path) -> Result<()> {
@@ -55,47 +55,51 @@ pub fn tables(settings: Settings, dir: &Path, count: bool) -> Result<()> {
 }
 
 pub fn get(settings: Settings, row: &args::Row) -> Result<()> {
-    let (key, encoding) = (row.key()?, row.table.value_encoding);
+    Spelling::check_arguments(&row.table, [("the key", Some(&row.key))])?;
     let db = open::read_only(settings, &row.table.dir)?;
     let table = open::existing_table(&db, &row.table.name)?;
-    let value =
-        db.begin()?.get(&table, &key)?.ok_or_else(|| open::no_such_key(&db, &table, &key))?;
+    let spelling = Spelling::of(&row.table, Some(&table));
+    let key = spelling.parse_key("the key", &row.key)?;
+    let value = table.get(&key)?.ok_or_else(|| open::no_such_key(&table, &spelling, &key))?;
     let mut output = Output::new();
-    if settings.json {
-        output.dump_row(table.name(), &key, &value)?;
-    } else if encoding == Encoding::Text && !io::stdout().is_terminal() {
-        output.write(|out| out.write_all(&value))?;
-    } else {
-        output.line(|out| encoding.write(out, &value))?;
+    match spelling.value(&key, &value)? {
+        value if settings.json => output.json_row(table.name(), spelling.key(&key)?, value)?,
+        Spelled::Bytes(value, Encoding::Text) if !io::stdout().is_terminal() => {
+            output.write(|out| out.write_all(value))?;
+        }
+        value => output.line(|out| value.write(out))?,
     }
     output.finish()
 }
 
 pub fn scan(settings: Settings, scan: &args::Scan) -> Result<()> {
-    let args::Table { dir, name, key_encoding, value_encoding } = &scan.table;
-    let decode = |what, key: &Option<OsString>| {
-        key.as_ref().map(|key| key_encoding.decode(what, key.as_encoded_bytes())).transpose()
-    };
-    let prefix = decode("--prefix", &scan.prefix)?;
-    let from = decode("--from", &scan.from)?.map_or(Bound::Unbounded, Bound::Included);
-    let to = decode("--to", &scan.to)?.map_or(Bound::Unbounded, Bound::Excluded);
-
-    let db = open::read_only(settings, dir)?;
-    let (table, tx) = (open::existing_table(&db, name)?, db.begin()?);
-    let rows = match prefix {
-        Some(prefix) => tx.prefix(&table, prefix),
+    let bounds = [("--prefix", &scan.prefix), ("--from", &scan.from), ("--to", &scan.to)];
+    let bounds = bounds.map(|(what, key)| (what, key.as_ref()));
+    Spelling::check_arguments(&scan.table, bounds)?;
+    let db = open::read_only(settings, &scan.table.dir)?;
+    let (table, tx) = (open::existing_table(&db, &scan.table.name)?, db.begin()?);
+    let spelling = Spelling::of(&scan.table, Some(&table));
+    let [prefix, from, to] =
+        bounds.map(|(what, key)| key.map(|key| spelling.parse_bound(what, key)).transpose());
+    let (from, to) = (
+        from?.map_or(Bound::Unbounded, Bound::Included),
+        to?.map_or(Bound::Unbounded, Bound::Excluded),
+    );
+    let rows = match prefix? {
+        Some(prefix) => tx.range(&table, spelling.keys_starting_with(prefix)),
         None => tx.range(&table, (from, to)),
     };
     let (mut output, bar) = (Output::new(), bar_beside_rows("scanning"));
     let walk = Walk { reverse: scan.reverse, limit: scan.limit.unwrap_or(u64::MAX), bar: &bar };
     walk.run(rows, |key, value| {
+        let (key, value) = (spelling.key(key)?, spelling.value(key, value)?);
         if settings.json {
-            return output.dump_row(name, key, value);
+            return output.json_row(table.name(), key, value);
         }
         output.line(|out| {
-            key_encoding.write(out, key)?;
+            key.write(out)?;
             out.write_all(b"\t")?;
-            value_encoding.write(out, value)
+            value.write(out)
         })
     })?;
     output.finish()
@@ -105,14 +109,27 @@ pub fn dump(settings: Settings, dir: &Path) -> Result<()> {
     let db = open::read_only(settings, dir)?;
     let (tx, mut output, bar) = (db.begin()?, Output::new(), bar_beside_rows("dumping"));
     let dumped = db.table_names()?.iter().try_for_each(|name| {
-        let rows = tx.iter(&open::existing_table(&db, name)?);
-        match Walk::all(&bar).run(rows, |key, value| output.dump_row(name, key, value))? {
-            // An empty table gets a line of its own, so that a load creates it.
-            0 => output.line(|out| escape::write_json(out, &json!({"table": name}))),
-            _ => Ok(()),
+        let table = open::existing_table(&db, name)?;
+        if let Some(shape) = tools::key_shape(&table) {
+            output.dump_fields(&[("table", name), ("key_shape", shape)])?;
         }
+        let rows =
+            Walk::all(&bar).run(tx.iter(&table), |key, value| output.dump_row(name, key, value))?;
+        // An empty table gets a line of its own, so that a load creates it.
+        if rows == 0 {
+            output.dump_fields(&[("table", name)])?;
+        }
+        tools::indexes(&table).iter().try_for_each(|index| {
+            let field = if index.is_unique { "unique_index" } else { "index" };
+            output.dump_fields(&[("table", name), (field, &index.name)])
+        })
     });
     dumped
+        .and_then(|()| {
+            tools::sequences(&db)?.iter().try_for_each(|(name, next)| {
+                output.dump_fields(&[("sequence", name), ("next", &next.to_string())])
+            })
+        })
         .and_then(|()| output.finish())
         .map_err(|failure| failure.leaving("the dump is not whole"))
 }

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use pentimento::repair::{self, Damage, TornTail};
+use pentimento::repair::{Damage, TornTail};
+use pentimento::tools::{self, Progress};
 use serde_json::{Value, json};
 
 use crate::args::Settings;
@@ -10,7 +11,7 @@ use crate::failure::{Failure, Result, Status};
 use crate::{open, output, progress};
 
 pub fn verify(settings: Settings, dir: &Path) -> Result<()> {
-    let found = with_spinner("verifying", || repair::verify(dir))?;
+    let found = with_bar("verifying", |progress| tools::verify(dir, progress))?;
     let is_sound = found.damage().is_empty();
     let json = json!({"ok": is_sound, "damage": list(found.damage())});
     output::report(settings, &found, with_torn_tail(json, found.torn_tail()))?;
@@ -23,14 +24,14 @@ pub fn verify(settings: Settings, dir: &Path) -> Result<()> {
 pub fn backup(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {
     let db = open::read_only(settings, dir)?;
     check_outside(dir, dest)?;
-    with_spinner("copying", || db.backup(dest))?;
+    with_bar("copying", |progress| tools::backup(&db, dest, progress))?;
     let json = json!({"backup": dest.to_string_lossy()});
     output::report(settings, format_args!("backed up to {dest:?}"), json)
 }
 
 pub fn salvage(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {
     check_outside(dir, dest)?;
-    let done = with_spinner("salvaging", || repair::salvage(dir, dest))?;
+    let done = with_bar("salvaging", |progress| tools::salvage(dir, dest, progress))?;
     let tables = done.tables().map(|(table, rows)| json!({"table": table, "rows": rows}));
     let json = json!({
         "tables": Value::from_iter(tables),
@@ -51,9 +52,9 @@ fn check_outside(dir: &Path, dest: &Path) -> Result<()> {
     Ok(())
 }
 
-fn with_spinner<T>(doing: &'static str, work: impl FnOnce() -> T) -> T {
-    let _spinner = progress::spinner(doing);
-    work()
+fn with_bar<T>(doing: &'static str, work: impl FnOnce(&Progress) -> T) -> T {
+    let done = Progress::default();
+    progress::polling(doing, || (done.done_bytes(), done.total_bytes()), || work(&done))
 }
 
 fn list(damage: &[Damage]) -> Value {

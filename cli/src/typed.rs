@@ -1,30 +1,27 @@
 //! Recognises a typed table, so that plain text is kept out of it: one row that does not decode
 //! ends every scan that the table's program makes over it.
 //!
-//! Types are not stored, so a table counts as typed if its first and last rows decode wholly as a
-//! tuple and CBOR.
+//! A table need not have a recorded shape, so it also counts as typed if its first and last rows
+//! decode wholly as a tuple and CBOR.
 
-use std::ops::ControlFlow;
-
-use foundationdb_tuple::{PackResult, TupleDepth, TupleUnpack};
-use pentimento::{Db, Table};
+use pentimento::{Bytes, Table};
 use serde::de::IgnoredAny;
 
 use crate::escape::quoted;
+use crate::tuple_json;
 
-pub const KEY_ADVICE: &str = "give the key with --key-encoding hex, as `pentimento scan` shows it \
-                              with that option";
+pub const KEY_ADVICE: &str = "give the key as JSON with --key-encoding tuple, or with \
+                              --key-encoding hex, as `pentimento scan` shows it with that option";
 
 /// A table that cannot be read counts as raw, since damage is no reason to refuse a write.
-pub fn is_typed(db: &Db, table: &Table) -> bool {
-    let Ok(tx) = db.begin() else { return false };
-    let mut typed_ends = 0;
-    let mut look = |key: &[u8], value: &[u8]| {
-        typed_ends += u8::from(is_tuple(key) && is_cbor(value));
-        ControlFlow::Break(())
-    };
-    let looked = tx.iter(table).visit(&mut look).and_then(|()| tx.iter(table).visit_rev(&mut look));
-    looked.is_ok() && typed_ends == 2
+pub fn is_typed(table: &Table) -> bool {
+    let is_typed_row = |(key, value): &(Bytes, Bytes)| is_tuple(key) && is_cbor(value);
+    end_rows(table).is_ok_and(|ends| !ends.is_empty() && ends.iter().all(is_typed_row))
+}
+
+/// The table's first and last rows, or none.
+pub fn end_rows(table: &Table) -> pentimento::Result<Vec<(Bytes, Bytes)>> {
+    Ok(table.first()?.into_iter().chain(table.last()?).collect())
 }
 
 /// The start of a message about a typed table.
@@ -34,21 +31,7 @@ pub fn explain(table: &str) -> String {
 
 /// Whether `key` is one or more fields of the kinds that typed keys have.
 pub fn is_tuple(key: &[u8]) -> bool {
-    !key.is_empty() && foundationdb_tuple::unpack::<Vec<AnyField>>(key).is_ok()
-}
-
-/// A field of any kind that typed keys have. Its value is not kept.
-struct AnyField;
-
-impl<'a> TupleUnpack<'a> for AnyField {
-    fn unpack(input: &'a [u8], depth: TupleDepth) -> PackResult<(&'a [u8], Self)> {
-        (u128::unpack(input, depth).map(|(rest, _)| rest))
-            .or_else(|_| i128::unpack(input, depth).map(|(rest, _)| rest))
-            .or_else(|_| bool::unpack(input, depth).map(|(rest, _)| rest))
-            .or_else(|_| String::unpack(input, depth).map(|(rest, _)| rest))
-            .or_else(|_| Vec::<u8>::unpack(input, depth).map(|(rest, _)| rest))
-            .map(|rest| (rest, Self))
-    }
+    tuple_json::unpack(key).is_some()
 }
 
 /// Whether `value` is exactly one CBOR item.

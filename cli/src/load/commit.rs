@@ -6,6 +6,7 @@ use std::path::Path;
 use pentimento::{Db, Durability, ErrorKind, Table};
 
 use super::NOTHING_LOADED;
+use super::definitions::Definitions;
 use super::signals::Signals;
 use super::spool::Spool;
 use crate::args::Settings;
@@ -22,7 +23,13 @@ pub struct Loaded {
     pub tables: u64,
 }
 
-pub fn run(settings: Settings, dir: &Path, spool: Spool, signals: &Signals) -> Result<Loaded> {
+pub fn run(
+    settings: Settings,
+    dir: &Path,
+    spool: Spool,
+    definitions: &Definitions,
+    signals: &Signals,
+) -> Result<Loaded> {
     // The batches are buffered, because one sync at the end makes them all durable.
     let opened = open::builder(settings).durability(Durability::Buffered).open(dir);
     let db = opened.map_err(|error| Failure::from(error).leaving(NOTHING_LOADED))?;
@@ -36,11 +43,12 @@ pub fn run(settings: Settings, dir: &Path, spool: Spool, signals: &Signals) -> R
         committed: Position::default(),
         doubtful_line: None,
     };
-    let mut outcome = Ok(());
+    let mut outcome = definitions.apply_before_rows(&db);
     while outcome.is_ok() && !loader.spool.is_exhausted() {
         outcome = signals.check().and_then(|()| loader.commit_batch());
         bar.set_position(loader.committed.rows);
     }
+    let outcome = outcome.and_then(|()| definitions.apply_after_rows(&db));
     let flushed = db.flush();
     let is_synced = flushed.is_ok();
     let closed = flushed.and(db.close()).map_err(Failure::from);

@@ -12,7 +12,20 @@ use crate::escape::quoted;
 use crate::failure::{Failure, Result};
 use crate::limits::{self, Limit};
 
-const FIELDS: [&str; 5] = ["table", "key", "key_base64", "value", "value_base64"];
+const FIELDS: [&str; 10] = [
+    "table",
+    "key",
+    "key_base64",
+    "value",
+    "value_base64",
+    "key_shape",
+    "index",
+    "unique_index",
+    "sequence",
+    "next",
+];
+/// A row uses only the first fields.
+const ROW_FIELDS: usize = 5;
 /// In the order of `FIELDS`.
 const STRING_LIMITS: [StringLimit; FIELDS.len()] = [
     StringLimit::text(limits::TABLE_NAME),
@@ -20,6 +33,11 @@ const STRING_LIMITS: [StringLimit; FIELDS.len()] = [
     StringLimit::base64(limits::KEY),
     StringLimit::text(limits::VALUE),
     StringLimit::base64(limits::VALUE),
+    StringLimit::text(limits::KEY_SHAPE),
+    StringLimit::text(limits::INDEX_NAME),
+    StringLimit::text(limits::INDEX_NAME),
+    StringLimit::text(limits::SEQUENCE_NAME),
+    StringLimit::text(limits::NUMBER),
 ];
 const UTF8_ADVICE: &str = "save the file as UTF-8 or UTF-16, and give binary data as \
                            \"key_base64\" or \"value_base64\"";
@@ -27,13 +45,23 @@ const EXAMPLE: &str = r#"each line is one object, such as {"table":"t","key":"k"
 
 type Bytes<'a> = Cow<'a, [u8]>;
 
-/// A line of a dump: a row, or just the name of a table that must exist.
+/// A line of a dump: a row, a definition, or just the name of a table that must exist.
 #[derive(Debug)]
 pub struct Entry<'a> {
+    /// It is empty for a sequence.
     pub table: Cow<'a, str>,
+    pub definition: Option<Definition>,
     pub row: Option<(Bytes<'a>, Bytes<'a>)>,
     /// Whether the key and the value were given as text, and not in base64.
     pub is_text: [bool; 2],
+}
+
+/// What a line says of a database, other than a row.
+#[derive(Debug)]
+pub enum Definition {
+    KeyShape(String),
+    Index { name: String, is_unique: bool },
+    Sequence { name: String, next: u64 },
 }
 
 /// How long a JSON string can be, once unescaped, if what it spells is within a limit.
@@ -86,7 +114,10 @@ fn read_fields<'a>(
 }
 
 fn check(fields: Fields<'_>) -> Result<Entry<'_>> {
-    let [table, key, key_base64, value, value_base64] = fields;
+    if fields[ROW_FIELDS..].iter().any(Option::is_some) {
+        return check_definition(fields);
+    }
+    let [table, key, key_base64, value, value_base64, ..] = fields;
     let table = table.ok_or_else(|| Failure::invalid("the field \"table\" is missing"))?;
     limits::TABLE_NAME.check(table.as_bytes())?;
     let is_text = [key.is_some(), value.is_some()];
@@ -97,7 +128,45 @@ fn check(fields: Fields<'_>) -> Result<Entry<'_>> {
         let message = format!("it has a {has}, but no \"{lacks}\" or \"{lacks}_base64\"");
         return Err(Failure::invalid(message));
     }
-    Ok(Entry { table, row: key.zip(value), is_text })
+    Ok(Entry { table, definition: None, row: key.zip(value), is_text })
+}
+
+fn check_definition(fields: Fields<'_>) -> Result<Entry<'_>> {
+    for (field, limit) in fields.iter().zip(STRING_LIMITS) {
+        limit.check(field.as_deref().map_or(0, str::len))?;
+    }
+    let given = FIELDS.iter().zip(&fields).filter(|(_, field)| field.is_some());
+    let (names, texts): (Vec<_>, Vec<_>) =
+        given.map(|(name, text)| (*name, text.as_deref().unwrap_or_default())).unzip();
+    let definition = match (&names[..], &texts[..]) {
+        (["table", "key_shape"], [_, shape]) => Definition::KeyShape((*shape).to_owned()),
+        (["table", field @ ("index" | "unique_index")], [_, name]) => {
+            Definition::Index { name: (*name).to_owned(), is_unique: *field != "index" }
+        }
+        (["sequence", "next"], [name, next]) => {
+            let no_number = |_| {
+                Failure::invalid(format!("\"next\" is {}, and not a whole number", quoted(next)))
+            };
+            Definition::Sequence {
+                name: (*name).to_owned(),
+                next: next.parse().map_err(no_number)?,
+            }
+        }
+        _ => {
+            return Err(Failure::invalid(format!(
+                "its fields ({}) do not go together; give table with one of key_shape, index and \
+                 unique_index, or sequence with next",
+                names.join(", ")
+            )));
+        }
+    };
+    let [table, ..] = fields;
+    Ok(Entry {
+        table: table.unwrap_or_default(),
+        definition: Some(definition),
+        row: None,
+        is_text: [false; 2],
+    })
 }
 
 /// Fails if no line that starts like this can be valid.

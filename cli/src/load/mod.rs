@@ -8,6 +8,7 @@
 //! does, and nothing that happens to the file later can bring in a row that was not checked.
 
 mod commit;
+mod definitions;
 mod entry;
 mod lines;
 mod long_line;
@@ -23,6 +24,8 @@ use std::path::Path;
 use indicatif::ProgressBar;
 use serde_json::json;
 
+use self::definitions::Definitions;
+use self::entry::Definition;
 use self::lines::Lines;
 use self::signals::Signals;
 use self::spool::{Spool, SpoolWriter};
@@ -44,24 +47,29 @@ pub fn run(settings: Settings, load: &Load) -> Result<()> {
     let (moved_load, moved_bar) = (load.clone(), bar.clone());
     let checked = signals.race(move || check(settings, moved_load, &moved_bar));
     bar.finish_and_clear();
-    let spool = checked.map_err(|failure| failure.leaving(NOTHING_LOADED))?;
+    let (spool, definitions) = checked.map_err(|failure| failure.leaving(NOTHING_LOADED))?;
 
-    let commit::Loaded { rows, tables } = commit::run(settings, &load.dir, spool, &signals)?;
+    let commit::Loaded { rows, tables } =
+        commit::run(settings, &load.dir, spool, &definitions, &signals)?;
     let text = format!("loaded {} into {}", count(rows, "row"), count(tables, "table"));
     output::report(settings, text, json!({"rows": rows, "tables": tables}))
 }
 
-fn check(settings: Settings, load: Load, bar: &ProgressBar) -> Result<Spool> {
+fn check(settings: Settings, load: Load, bar: &ProgressBar) -> Result<(Spool, Definitions)> {
     let input = Input::open(&load.file)?;
     let mut spool = SpoolWriter::create(&load.dir, load.spool_dir)?;
-    let mut typed_tables = TypedTables::new(settings, load.dir);
+    let mut typed_tables = TypedTables::new(settings, load.dir.clone());
+    let mut definitions = Definitions::default();
     unchanged_during(&input, || {
         let mut lines = Lines::new(bar.wrap_read(&input)).map_err(|e| input.unreadable(e))?;
         for number in 1.. {
             let place = |failure: Failure| failure.at(format!("{}, line {number}", input.name));
             if let Some(entry) = lines.next().map_err(place)? {
                 typed_tables.check(&entry).map_err(place)?;
-                spool.push(number, &entry)?;
+                if !matches!(entry.definition, Some(Definition::Sequence { .. })) {
+                    spool.push(number, &entry)?;
+                }
+                definitions.add(entry).map_err(place)?;
             }
             if lines.is_exhausted() {
                 break;
@@ -69,7 +77,9 @@ fn check(settings: Settings, load: Load, bar: &ProgressBar) -> Result<Spool> {
         }
         Ok(())
     })?;
-    spool.finish()
+    let mut spool = spool.finish()?;
+    definitions.check(settings, &load.dir, &mut spool).map_err(|it| it.at(&input.name))?;
+    Ok((spool, definitions))
 }
 
 /// Fails if a regular file is written to meanwhile: what `read` saw may be cut short, or a mixture.

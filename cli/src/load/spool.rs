@@ -67,6 +67,7 @@ impl SpoolWriter {
         self.file.rewind().map_err(|cause| unwritable(&self.dir, cause))?;
         Ok(Spool {
             file: BufReader::with_capacity(BUFFER_BYTES, self.file.into_parts().0),
+            records: self.records,
             unread_records: self.records,
             rows: self.rows,
             parts: Default::default(),
@@ -80,6 +81,7 @@ fn unwritable(dir: &Path, cause: io::Error) -> Failure {
 
 pub struct Spool {
     file: BufReader<File>,
+    records: u64,
     unread_records: u64,
     /// How many of all the records are rows.
     pub rows: u64,
@@ -96,6 +98,11 @@ pub struct Record<'a> {
 impl Spool {
     pub fn is_exhausted(&self) -> bool {
         self.unread_records == 0
+    }
+
+    pub fn rewind(&mut self) -> io::Result<()> {
+        self.unread_records = self.records;
+        self.file.rewind()
     }
 
     pub fn read(&mut self) -> io::Result<Record<'_>> {

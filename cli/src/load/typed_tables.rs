@@ -56,7 +56,7 @@ impl TypedTables {
 
 fn typed_names(db: &Db) -> impl Iterator<Item = String> {
     let is_typed =
-        |name: &String| open::existing_table(db, name).is_ok_and(|it| typed::is_typed(db, &it));
+        |name: &String| open::existing_table(db, name).is_ok_and(|it| typed::is_typed(&it));
     db.table_names().unwrap_or_default().into_iter().filter(is_typed)
 }
 

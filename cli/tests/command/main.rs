@@ -7,5 +7,6 @@ mod dump_and_load;
 mod process;
 mod rescue;
 mod rows;
+mod schema;
 mod support;
 mod typed_tables;
