@@ -6,7 +6,9 @@ use std::ops::ControlFlow;
 use std::time::Duration;
 
 use criterion::measurement::WallTime;
-use criterion::{BenchmarkGroup, Criterion, Throughput, criterion_group, criterion_main};
+use criterion::{
+    BatchSize, BenchmarkGroup, Criterion, SamplingMode, Throughput, criterion_group, criterion_main,
+};
 use pentimento::{
     Db, DbBuilder, Durability, Isolation, LockMode, SerializableMode, Table, Transaction, TxOptions,
 };
@@ -125,6 +127,33 @@ fn scans(criterion: &mut Criterion) {
     store.write(&mut group, "visit under a range lock", visit_100);
 }
 
+fn whole_table(criterion: &mut Criterion) {
+    let store = Store::loaded(Db::in_memory());
+    let mut group = criterion.benchmark_group("whole table");
+    store.read(&mut group, "len", |tx, table| tx.len(table).unwrap());
+    store.read(&mut group, "len, behind a later commit", |tx, table| {
+        table.put(any_key(), VALUE).and_then(|()| tx.len(table)).unwrap()
+    });
+    store.read(&mut group, "count an iterator", |tx, table| tx.iter(table).count());
+
+    // Only the call is timed, and it is so short that criterion would otherwise fill the table for
+    // hours. Each size follows the same work, so that neither finds the caches warmer.
+    group.sample_size(10).sampling_mode(SamplingMode::Flat);
+    group.warm_up_time(Duration::from_nanos(1)).measurement_time(Duration::from_nanos(1));
+    for rows in [1000, 1_000_000] {
+        let fill = || {
+            let db = Db::in_memory();
+            let tables = ["cleared", "other"].map(|name| db.table(name).unwrap());
+            let put = |n| tables[usize::from(n >= rows)].put(key(n), VALUE).unwrap();
+            (0..1_000_000).for_each(put);
+            tables
+        };
+        group.bench_function(format!("clear {rows} rows"), |b| {
+            b.iter_batched_ref(fill, |[table, _]| table.clear().unwrap(), BatchSize::PerIteration);
+        });
+    }
+}
+
 fn locks(criterion: &mut Criterion) {
     let store = Store::loaded(Db::in_memory());
     let mut group = criterion.benchmark_group("lock");
@@ -187,6 +216,6 @@ fn disk(criterion: &mut Criterion) {
 criterion_group! {
     name = hot_paths;
     config = Criterion::default().warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_millis(1500));
-    targets = points, scans, locks, levels, disk
+    targets = points, scans, whole_table, locks, levels, disk
 }
 criterion_main!(hot_paths);

@@ -59,6 +59,8 @@ mod manual {
     mod architecture {}
     #[doc = include_str!("../docs/cli.md")]
     mod cli {}
+    #[doc = include_str!("../docs/data-layer.md")]
+    mod data_layer {}
     #[doc = include_str!("../docs/format.md")]
     mod format {}
     #[doc = include_str!("../docs/isolation.md")]

@@ -68,7 +68,7 @@ impl Catalog {
     fn load(&self, storage: &Storage) {
         let (listed, files) = (storage.tables(), storage.files());
         self.last_id.store(listed.last_id, Ordering::Relaxed);
-        let mut tables = Vec::from_iter(listed.tables);
+        let mut tables = Vec::from_iter(listed.tables.clone());
         tables.sort_by_key(|(_, listed)| listed.kind != TableKind::Rows);
         for (id, ListedTable { name, kind, key_shape }) in tables {
             let open = |name: &str, definition: Arc<Definition>| {
@@ -87,7 +87,9 @@ impl Catalog {
                     _ = self.sequences.set(open(SEQUENCES_NAME, Arc::default()))
                 }
                 TableKind::Index { of, is_unique, is_built } => {
-                    let Some(of) = self.find_by_id(of) else { continue };
+                    let holds_rows =
+                        listed.tables.get(&of).is_some_and(|it| it.kind == TableKind::Rows);
+                    let Some(of) = self.find_by_id(of).filter(|_| holds_rows) else { continue };
                     let definition = Definition::of_index(&name, is_unique);
                     is_built.then(|| definition.as_index().set_built(Timestamp::ZERO));
                     of.add_index(open(&name, definition));

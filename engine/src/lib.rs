@@ -4,7 +4,8 @@
 //! Each module imports only those to its right:
 //!
 //! ```text
-//! database -> scan -> transaction -> maintenance -> engine -> catalog -> snapshots -> slots -> memory
+//! database -> scan -> transaction -> index, maintenance -> engine -> catalog -> snapshots -> slots
+//!          -> memory
 //! ```
 //!
 //! Start at `memory` for the data, `snapshots` for time, and `transaction` for the verbs.

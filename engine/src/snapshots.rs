@@ -13,6 +13,7 @@
 //!
 //! The pruner keeps what any snapshot from `floor` on could see. If it misses the reader's first
 //! store, the reader's second look at the clock is at or after `floor`. Neither side ever retries.
+//! "Every slot" leaves out those that are parked, as a slot is unparked before its first store.
 //!
 //! # Invariants
 //!
@@ -77,7 +78,8 @@ impl Slot {
         self.snapshot.store(0, Ordering::Release);
     }
 
-    /// Keeps the snapshot, and lets the detector's history expire.
+    /// Keeps the snapshot, and lets the detector's history expire. Only the slot's transaction
+    /// writes this word, so a load and a store will do.
     #[inline]
     pub fn release_history(&self) {
         let word = self.snapshot.load(Ordering::Relaxed);
@@ -149,7 +151,8 @@ impl Snapshots {
     #[inline]
     pub fn may_have_older_tracked_tx(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
-        // Orders the caller's last look at the clock before these loads.
+        // This pairs with the fence in `register`. A transaction whose store these loads miss looks
+        // at the clock after the caller did, so its snapshot is no older.
         fence(Ordering::SeqCst);
         self.slots.cost_of_visit() > SLOTS_WORTH_READING
             || self.slots.awake().any(|slot| {
@@ -216,7 +219,7 @@ impl Snapshots {
         }
         // The slot may have passed to its next transaction, so read the stamp again: a commit
         // stamps first. A version that was rolled back gets the successor's timestamp, which is
-        // harmless, as the caller took its snapshot before it reached the version.
+        // harmless: that commit follows the rollback, which follows the caller's snapshot.
         let from_slot =
             (commit != 0 && commit & AWAITING_TIMESTAMP == 0).then_some(Timestamp(commit));
         version.stamp().commit().or(from_slot)

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use pentimento::testing::SimFileSystem;
-use pentimento::{Compression, Db, DbBuilder, Durability, ErrorKind, Result, TxOptions};
+use pentimento::{Compression, Db, DbBuilder, Durability, ErrorKind, Result, TxOptions, tools};
 
 const DIR: &str = "/db";
 const MANIFEST: &str = "/db/MANIFEST";
@@ -142,6 +142,8 @@ fn read(db: &Db) -> Result<usize> {
             tolerate(tx.range(&table, key..).next().transpose());
             tolerate(tx.range(&table, ..key).next_back().transpose());
         }
+        tolerate(tx.len(&table));
+        std::hint::black_box(table.approximate_len());
         rows += tx.iter(&table).filter_map(tolerate).count();
         tx.iter(&table).rev().filter_map(tolerate).for_each(drop);
     }
@@ -150,7 +152,14 @@ fn read(db: &Db) -> Result<usize> {
 
 fn write(db: &Db) -> Result<()> {
     let (old, new) = (db.table("a")?, db.table("new")?);
+    db.sequence("ids")?
+        .next()
+        .or_else(|error| if error.kind() == ErrorKind::TooLarge { Ok(0) } else { Err(error) })?;
     let tx = db.begin()?;
+    // The input may have given either table an index, which would keep it from being written.
+    for table in [&old, &new] {
+        tools::indexes(table).iter().try_for_each(|it| tx.drop_index(table, &it.name).map(drop))?;
+    }
     tx.put(&new, "key", "value")?;
     tx.delete(&old, "key-01")?;
     tx.iter(&old).try_for_each(|row| row.map(drop))?;

@@ -15,7 +15,7 @@ fn create() -> (SimFileSystem, Db) {
     create_with(Compression::None)
 }
 
-/// Writes three tables. The snapshot keeps the older versions.
+/// Writes four tables, with every kind of record but a sequence's. The snapshot keeps the older versions.
 fn fill(db: &Db, rows: usize, value_bytes: usize) -> Transaction {
     let [a, b, dropped] = ["a", "b", "dropped"].map(|name| db.table(name).unwrap());
     let tx = db.begin().unwrap();
@@ -33,6 +33,11 @@ fn fill(db: &Db, rows: usize, value_bytes: usize) -> Transaction {
     tx.put(&a, "key-01", "newer").unwrap();
     tx.delete(&a, "key-02").unwrap();
     tx.commit().unwrap();
+
+    let indexed = db.typed_table::<u8, u8>("indexed").unwrap();
+    indexed.index("by_value", |value: &u8| *value).unwrap();
+    indexed.clear().and_then(|()| indexed.put(1, 2)).unwrap();
+    db.rename_table("indexed", "away").and_then(|()| db.rename_table("away", "indexed")).unwrap();
     snapshot
 }
 
@@ -51,6 +56,7 @@ pub fn one_file(rows: usize, value_bytes: usize, compression: Compression) -> Si
 /// Two data files and a log tail.
 pub fn several_files() -> SimFileSystem {
     let (fs, db) = create();
+    db.sequence("ids").unwrap().next().unwrap();
     for rows in [5, 3] {
         drop(fill(&db, rows, 8));
         db.checkpoint().unwrap();

@@ -24,7 +24,8 @@
 //! 1. Frames are queued, written and published in sequence order. Only the leader publishes, or the
 //!    last committer to withdraw on its behalf, or for deferred frames whoever finds the writer
 //!    free, under the queue's lock.
-//! 2. While the writer is free, every frame is written, queued, held by the writer, or lost to a failure.
+//! 2. While the writer is free, every frame is written, queued, lost to a failure, or held by
+//!    the writer: that is, deferred and published, but then refused.
 //! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread in
 //!    `wait_for_writer`, the one with the timer, one that was woken to lead, or the last to withdraw.
 //! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while the
@@ -98,6 +99,7 @@ struct Refused {
 
 /// How a wait for a frame ends.
 pub enum WaitOutcome {
+    /// The clock has passed its sequence. To a flusher, that may also mean that it was withdrawn.
     Published,
     /// The writer was free, so this thread must write the queued frames.
     Lead(Leader),
@@ -138,7 +140,8 @@ impl GroupCommit {
         Self { queue: CachePadded::new(Mutex::new(queue)), writing, clock }
     }
 
-    /// Queues a frame and returns its sequence, which `assigned` is given under the lock.
+    /// Queues a frame and returns its sequence, which `assigned` is given under the lock. The caller
+    /// must then wait for it, and withdraw once if it is refused, or the log waits for ever.
     #[inline]
     pub fn append(
         &self,
@@ -401,7 +404,7 @@ impl GroupCommit {
         Leader { writer, frames_to_sync }
     }
 
-    /// Sleeps through the commit delay, unless a leader ends it sooner.
+    /// Sleeps through the commit delay, unless a leader ends it sooner. Ending it clears `has_timer`.
     fn keep_timer(&self, mut queue: MutexGuard<'_, Queue>, sequence: u64, limit: Duration) {
         queue.commit_delay.has_timer = true;
         let waiter = add_follower(queue, sequence);

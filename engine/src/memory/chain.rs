@@ -30,6 +30,7 @@ impl<'g> Chain<'g> {
     /// Adds a newest version, and fences so that the caller can then look for predicate locks.
     #[inline(always)]
     pub fn push(&self, stamp: Stamp, value: Option<&[u8]>) {
+        self.record.note_if_tombstone(value);
         let head = self.record.head();
         let version = Version::new(stamp, value, head.load(Ordering::Relaxed), self.guard);
         head.swap(version.0.as_ptr(), Ordering::SeqCst);

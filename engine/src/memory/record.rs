@@ -18,8 +18,8 @@ const INDEX_BYTES: usize = 60;
 pub(super) struct Header {
     newest: AtomicPtr<version::Header>,
     word: LockWord,
-    /// The key's length, above the flags. The lock word orders `QUEUED`, and the other flags are
-    /// hints, so loom does not model this word.
+    /// The key's length, above the flags. The lock word orders `QUEUED`, the chain's head orders
+    /// `EVER_DELETED`, and the other flags are hints, so loom does not model this word.
     length_and_flags: std::sync::atomic::AtomicU32,
     canary: Canary,
 }
@@ -33,7 +33,9 @@ const HINTED: u32 = 4;
 /// Three bits count how many more reads are to take an update lock first.
 const UPDATE_LOCKS_SHIFT: u32 = 3;
 const UPDATE_LOCKS: u32 = 7 << UPDATE_LOCKS_SHIFT;
-const FLAG_BITS: u32 = 6;
+/// It has had a tombstone at some time. This is set before the tombstone is on the chain.
+const EVER_DELETED: u32 = 64;
+const FLAG_BITS: u32 = 7;
 
 impl Header {
     #[inline]
@@ -151,6 +153,12 @@ impl<'g> Record<'g> {
         os::prefetch(self.0.as_ptr().wrapping_byte_add(size_of::<Header>() + 15));
     }
 
+    /// Starts loading the record, without its key.
+    #[inline]
+    pub fn prefetch_header(self) {
+        os::prefetch(self.0.as_ptr());
+    }
+
     /// Starts loading the newest version, with the start of its value.
     #[inline]
     pub fn prefetch_newest(self) {
@@ -225,6 +233,25 @@ impl<'g> Record<'g> {
         self.word().writer()
     }
 
+    /// Whether its newest version is surely a committed value, going by the record alone.
+    #[inline(always)]
+    pub fn has_committed_value(self) -> bool {
+        let (header, newest) = (self.header(), self.head().load(Ordering::Acquire));
+        // A version that stays the newest while nobody holds the row cannot be uncommitted.
+        !newest.is_null()
+            && !header.has(EVER_DELETED)
+            && self.writer() == Writer::Nobody
+            && self.head().load(Ordering::Acquire) == newest
+    }
+
+    /// Called before a version with this value goes on the chain.
+    #[inline(always)]
+    pub(super) fn note_if_tombstone(self, value: Option<&[u8]>) {
+        if value.is_none() {
+            self.header().raise(EVER_DELETED);
+        }
+    }
+
     /// Notes whether the hash index is to hint at a version. Returns whether it must be told.
     #[inline]
     pub(super) fn set_hinted(self, hinted: bool) -> bool {
@@ -237,6 +264,7 @@ impl<'g> Record<'g> {
     /// Gives an empty chain its version from the data files. The caller has the row locked, in
     /// either mode, or latched.
     pub fn load(self, commit: Timestamp, value: Option<&[u8]>, guard: &Guard) {
+        self.note_if_tombstone(value);
         let (newest, empty) = (&self.header().newest, ptr::null_mut());
         let version = Version::new(Stamp::Committed(commit), value, empty, guard);
         let loaded = version.0.as_ptr();

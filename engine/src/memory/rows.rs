@@ -195,6 +195,16 @@ impl Rows {
         more
     }
 
+    /// As [`take`](Self::take), with the first leaf of `span`, for a caller that will want many more.
+    #[inline]
+    pub fn take_leaf<'g>(&'g self, span: &mut Span, out: &mut Records<'g>, guard: &'g Guard) {
+        guard.assert_protects(self.database);
+        let following = self.in_order.take(span, Direction::Forward, usize::MAX, out, guard);
+        work::count(Work::Rows, || out.len());
+        following.prefetch_further_leaf();
+        following.advance(span, out);
+    }
+
     /// Takes the records of one leaf from the start of `span`, as [`take`](Self::take) does.
     pub fn next_entries<'g>(
         &'g self,

@@ -7,9 +7,11 @@ use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
 
 use super::file_cursor::FileCursor;
-use crate::memory::{BatchSize, Table};
+use crate::memory::{BatchSize, Records, Table};
 use crate::snapshots::View;
 use crate::transaction::{Call, Lookup, Transaction, errors};
+
+const LEAVES_PER_PIN: usize = if cfg!(loom) { 1 } else { 64 };
 
 impl Transaction {
     /// How many rows the table has.
@@ -51,6 +53,32 @@ impl Call<'_> {
         counted.map(Some)
     }
 
+    /// Counts the rows in some leaves at the start of `unread`, and takes those keys out of it. It
+    /// seldom looks at a version, which would be a second cache miss for each row. That works only
+    /// while the view sees every commit, so it gives `None` once there is a later one.
+    fn count_records(&self, table: &Table, unread: &mut Span, view: View) -> Option<u64> {
+        let (snapshots, guard, mut rows) = (&self.engine.snapshots, self.pin(), 0);
+        let sees_every_commit = || (snapshots.now() <= view.snapshot()).then_some(());
+        sees_every_commit()?;
+        let (mut arrived, mut arriving) = (&mut Records::new(), &mut Records::new());
+        for leaf in 0..=LEAVES_PER_PIN {
+            arriving.clear();
+            if leaf < LEAVES_PER_PIN && !unread.is_empty() {
+                table.rows.take_leaf(unread, arriving, &guard);
+            }
+            let mut to_prefetch = arriving.iter();
+            for &record in arrived.iter() {
+                to_prefetch.next().inspect(|it| it.prefetch_header());
+                let is_present = record.has_committed_value()
+                    || snapshots.visible(record, view).is_some_and(|it| !it.is_tombstone());
+                rows += u64::from(is_present);
+            }
+            to_prefetch.for_each(|it| it.prefetch_header());
+            std::mem::swap(&mut arrived, &mut arriving);
+        }
+        sees_every_commit().map(|()| rows)
+    }
+
     fn count_at(&self, table: &Table, view: View) -> Result<u64> {
         let (mut unread, mut rows, mut cursor) = (Span::default(), 0, None);
         // The keys of one leaf that memory has a version of, if the table is partial.
@@ -59,6 +87,11 @@ impl Call<'_> {
             let (start, mut present) = (unread.clone(), 0);
             let search = |is_partial: bool| -> Option<()> {
                 (unread, present) = (start.clone(), 0);
+                if !is_partial && let Some(rows) = self.count_records(table, &mut unread, view) {
+                    present = rows;
+                    return None;
+                }
+                unread.clone_from(&start);
                 in_memory.clear();
                 let (size, guard) = (BatchSize::WHOLE_LEAF, self.pin());
                 table.rows.read(&mut unread, Direction::Forward, size, 0, &guard, |record| {

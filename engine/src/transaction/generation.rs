@@ -6,7 +6,15 @@
 //!
 //! The answer can change while a verb waits for a lock. So a verb checks its table again afterwards,
 //! and fails with `TableDropped`, having changed nothing, if it no longer applies. The verb then runs
-//! again, and the user gets that error only if the search itself gives it.
+//! again, and the user gets that error only if the search itself gives it. So each retry follows
+//! a change to the catalog, which some other call has finished.
+//!
+//! ```text
+//!   old generation: cleared_at = t  |  new generation: replaced_at = t, while a snapshot is older
+//!   snapshots before t read this    |  snapshots from t on read this, and so does every lock
+//! ```
+//!
+//! A table that is *usable by all* has none of this going on, so it needs no search.
 
 use std::sync::Arc;
 
@@ -83,7 +91,7 @@ impl Call<'_> {
         }
     }
 
-    /// Whether no later generation could serve this transaction in the place of a cleared one.
+    /// Whether searching again would give the same cleared generation, and the same error.
     fn keeps_to(&self, table: &Table) -> bool {
         table.rows.database() != self.engine.id
             || self.engine.is_closed()
@@ -139,6 +147,7 @@ impl Call<'_> {
             Some(at) if at > snapshot => {
                 Err(errors::after_snapshot(self.id(), &table.name(), "cleared"))
             }
+            // The `clear` has committed since the check above.
             Some(_) => Err(errors::moved(table)),
             None => Ok(()),
         }

@@ -97,6 +97,7 @@ impl Call<'_> {
         if bytes > MAX_VALUE_BYTES {
             return Err(errors::too_large("the value for ", row, bytes, MAX_VALUE_BYTES));
         } else if bytes > self.engine.options.max_transaction_bytes {
+            // This could never fit, so it fails before it waits for a lock.
             self.check_room(bytes, row)?;
         }
 
@@ -181,6 +182,8 @@ impl Call<'_> {
             if !is_duplicate {
                 return Err(errors::write_conflict(self.id(), row));
             } else if rule == ReadRule::TrackedSnapshot {
+                // The caller is owed `DuplicateKey`. But it has then seen a row that its snapshot
+                // lacks, which no serial order explains, so it must not commit.
                 self.state.commit_error = Some(errors::saw_past_snapshot(self.id(), row));
             }
         }
@@ -200,6 +203,7 @@ impl Call<'_> {
         guard: &mut Guard,
     ) -> Result<(), NotWritten> {
         // An earlier write of this transaction is replaced, unless a savepoint can bring it back.
+        // An uncommitted version must be our own, as a commit stamps its rows before it unlocks them.
         let writes = self.state.rows.write_count();
         let saved_writes = self.state.savepoints.last().map_or(0, |saved| saved.writes);
         let latest = (writes > 0).then(|| self.state.rows.current().newest()).flatten();
@@ -228,6 +232,8 @@ impl Call<'_> {
             Some(_) => self.state.rows.current_chain(guard).drop_second(),
             None => self.state.rows.log_write(),
         }
+        // Scans remember spans with no rows (`scan/dead_rows.rs`). Locking a key takes it out of
+        // those, but our own scans may have recorded one over it since.
         if value.is_some() && !self.state.tables_with_own_spans.is_empty() {
             row.table.locks.forget_empty(row.key);
         }
@@ -245,6 +251,7 @@ impl Call<'_> {
     ) -> Result<(), NotWritten> {
         let predicates = row.table.locks.predicates_over(row.key, self.slot.id).into_iter();
         let matching = predicates.filter(|(_, predicate)| predicate.matches(row.key, value));
+        // `matches` catches a panic, so the version is always either popped or logged.
         let matched: Vec<_> = guard.unpinned(|| matching.map(|(lock, _)| lock).collect());
         if matched.is_empty() {
             return Ok(());

@@ -105,8 +105,10 @@ impl Detector {
     }
 
     /// Checks a read-write transaction and, unless it completes a dangerous structure, adds it to
-    /// the history. Returns the commit timestamp or the error that `order` gives. If the
-    /// transaction wrote nothing, `order` is not called and the timestamp is `Timestamp::MAX`.
+    /// the history. The outer error is that structure.
+    ///
+    /// `order` gives the commit its timestamp, under the detector's mutex, and its result is the inner
+    /// one. If the transaction wrote nothing, it is not called and the timestamp is `Timestamp::MAX`.
     /// `evaluate` runs a predicate on a written row. On success `sets` is swapped for a spare,
     /// which the caller must clear before reuse.
     pub fn commit<E>(
@@ -118,8 +120,9 @@ impl Detector {
         order: impl FnOnce() -> Result<Timestamp, E>,
     ) -> Result<Result<Timestamp, E>, DangerousStructure> {
         // A read of a key that the transaction also wrote cannot give an out-edge: the first
-        // updater wins, so no concurrent transaction has committed a write of that key. A write
-        // set that was widened to ranges is not used for this.
+        // updater wins, so no concurrent transaction has committed a write of that key. Nor
+        // can one do so later, so no later check needs the read either. A write set that was widened
+        // to ranges is not used for this.
         sets.reads.keys.drop_keys_of(&sets.writes);
         sets.reads.keys.prepare();
         sets.writes.prepare();
@@ -154,7 +157,8 @@ impl Detector {
                 }
             }
             drop(readers);
-            // `Entry` explains `as_of`, which is the time at which a transaction counts as an In.
+            // `as_of` is the time at which a transaction counts as an In. The history is searched by
+            // it, and not by `commit`, which a transaction that wrote nothing lacks.
             let as_of = if sets.writes.is_empty() { owner.snapshot } else { commit };
             self.record(shared, oldest, |spare| {
                 let sets = std::mem::replace(sets, spare);
@@ -273,7 +277,8 @@ fn find_out_edge(
         }
     }
     Ok(earliest.map(|(entry, row)| {
-        // A summary's timestamp may precede the snapshot, but the true overwriter came after it.
+        // A summary has its earliest member's commit, which errs on the safe side. That may precede
+        // the snapshot, but the true overwriter came after it.
         let commit = entry.commit.max(Timestamp(owner.snapshot.0 + 1));
         Arc::new(OutEdge { commit, dependency: Dependency::new(Some(owner.tx), entry.tx, row) })
     }))
