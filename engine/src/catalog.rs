@@ -6,21 +6,22 @@
 //! 2. A table is marked as dropped or cleared before that is logged, so that nobody reads it as it
 //!    should no longer be. The mark is taken back if the commit fails.
 //! 3. So whoever finds a marked table waits for the lock, and looks again. That also makes a
-//!    commit's several changes appear at once.
+//!    commit's several changes appear at once. A rename has no table to mark under its new name, so
+//!    it marks the whole catalog.
 //! 4. While a snapshot is older than a transaction's drop of a name, that name is in
 //!    `Recent::drops`, and any table created with it since is hidden from such snapshots. They would
 //!    see it as empty, and the rows that the transaction moved nowhere at all.
-//! 5. While a snapshot is older than a `clear`, the generation from before it stays in `by_id` and
-//!    in the files, like any other table.
+//! 5. While a snapshot reads a generation that has been cleared, that stays in `by_id` and in the
+//!    files, like any other table.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
 use pentimento_base::sync::Mutex;
 use pentimento_base::wait::{QueuedGuard, QueuedMutex};
-use pentimento_base::{DatabaseId, TableId, Timestamp};
+use pentimento_base::{DatabaseId, Horizon, Retention, TableId, Timestamp};
 use pentimento_storage::{Batch, ListChange, ListedTable, Storage, TableKind};
 
 use crate::memory::{Definition, Residency, Table, TableChange};
@@ -39,6 +40,7 @@ pub(crate) struct Catalog {
     sequences: OnceLock<Arc<Table>>,
     last_id: AtomicU64,
     changing: QueuedMutex<()>,
+    is_renaming: AtomicBool,
     recent: Mutex<Recent>,
 }
 
@@ -48,7 +50,7 @@ struct Recent {
     drops: BTreeMap<Box<str>, Timestamp>,
     /// The tables that such snapshots must not read.
     tables: Vec<Arc<Table>>,
-    /// The cleared generations, each by the id of the one that took its place.
+    /// The cleared generations, each by the id of the next that is kept.
     cleared: BTreeMap<TableId, Arc<Table>>,
 }
 
@@ -59,8 +61,9 @@ impl Catalog {
     pub fn new(database: DatabaseId, storage: Option<&Storage>) -> Self {
         let (by_name, by_id) =
             (DashMap::with_shard_amount(SHARDS), DashMap::with_shard_amount(SHARDS));
-        let (sequences, last_id, changing, recent) = Default::default();
-        let catalog = Self { database, by_name, by_id, sequences, last_id, changing, recent };
+        let (sequences, last_id, changing, is_renaming, recent) = Default::default();
+        let catalog =
+            Self { database, by_name, by_id, sequences, last_id, changing, is_renaming, recent };
         storage.inspect(|storage| catalog.load(storage));
         catalog
     }
@@ -108,8 +111,27 @@ impl Catalog {
         drop(self.lock());
     }
 
+    /// Marks what these changes affect, just before they are logged, or takes the marks back.
+    #[inline]
+    pub fn set_marked(&self, changes: &[TableChange], is_marked: bool) {
+        for change in changes {
+            match change {
+                TableChange::Clear { old, .. } => old.set_cleared(is_marked),
+                TableChange::Rename { .. } => self.is_renaming.store(is_marked, Ordering::Release),
+                _ => change.dropped().into_iter().for_each(|table| table.set_dropped(is_marked)),
+            }
+        }
+    }
+
+    fn wait_for_renames(&self) {
+        if self.is_renaming.load(Ordering::Acquire) {
+            self.wait_for_change();
+        }
+    }
+
     /// The table of this name. The caller must not hold the lock.
     pub fn find(&self, name: &str) -> Option<Arc<Table>> {
+        self.wait_for_renames();
         match self.by_name.get(name).map(|table| Arc::clone(&table)) {
             Some(table) if table.is_dropped() => self.find_locked(name, &self.lock()),
             found => found,
@@ -124,7 +146,7 @@ impl Catalog {
         self.by_id.get(&id).map(|table| Arc::clone(&table))
     }
 
-    /// The generation that was cleared to make this one, while a snapshot may need it.
+    /// The latest generation before this one that a snapshot may need.
     pub fn generation_before(&self, table: &Table) -> Option<Arc<Table>> {
         self.recent.lock().cleared.get(&table.id).cloned()
     }
@@ -153,6 +175,7 @@ impl Catalog {
             let _no_changes = self.recent.lock();
             self.by_name.iter().map(|it| (it.key().to_string(), it.is_dropped())).collect()
         };
+        self.wait_for_renames();
         let mut names = list();
         if names.iter().any(|&(_, is_dropped)| is_dropped) {
             let _lock = self.lock();
@@ -219,6 +242,7 @@ impl Catalog {
         for (name, _) in names.iter().filter(|(_, table)| table.is_none()) {
             self.by_name.remove(&**name);
         }
+        self.is_renaming.store(false, Ordering::Release);
     }
 
     /// Adds a table, which snapshots older than `replaced_at` must not read.
@@ -233,27 +257,39 @@ impl Catalog {
         self.recent.lock().drops.get(name).copied()
     }
 
-    /// Whether [`forget_changes_through`](Self::forget_changes_through) has any left to forget.
+    /// Whether [`forget_changes`](Self::forget_changes) has any left to forget.
     pub fn has_recent_changes(&self) -> bool {
         let recent = self.recent.lock();
         !(recent.drops.is_empty() && recent.tables.is_empty() && recent.cleared.is_empty())
     }
 
-    /// Forgets the changes that the `oldest` snapshot sees. Returns the cleared generations that no
-    /// snapshot reads any more, marked as dropped.
-    pub fn forget_changes_through(&self, oldest: Timestamp) -> Vec<Arc<Table>> {
-        let mut recent = self.recent.lock();
-        recent.drops.retain(|_, commit| *commit > oldest);
-        for table in recent.tables.extract_if(.., |table| table.replaced_at() <= oldest) {
-            table.set_recent(None);
-        }
-        let unread = recent.cleared.extract_if(.., |_, old| old.cleared_at() <= Some(oldest));
-        let remove = |(_, old): (_, Arc<Table>)| {
+    /// Forgets the changes that every snapshot sees. Returns the cleared generations that no snapshot
+    /// reads any more, marked as dropped.
+    pub fn forget_changes(&self, horizon: &Horizon) -> Vec<Arc<Table>> {
+        let (Recent { drops, tables, cleared }, oldest) =
+            (&mut *self.recent.lock(), horizon.oldest());
+        drops.retain(|_, commit| *commit > oldest);
+        // A generation is kept by the same rule as a version of a row.
+        let is_unread = |old: &Table| {
+            old.cleared_at().map(|at| horizon.retain_replaced(old.replaced_at(), at))
+                == Some(Retention::Obsolete)
+        };
+        let mut unread = Vec::new();
+        for (successor, old) in std::mem::take(cleared) {
+            if !is_unread(&old) {
+                cleared.insert(successor, old);
+                continue;
+            }
+            // Ids grow, so the generation before this one has had its turn.
+            cleared.remove(&old.id).map(|older| cleared.insert(successor, older));
             old.set_dropped(true);
             self.by_id.remove(&old.id);
-            old
-        };
-        unread.map(remove).collect()
+            unread.push(old);
+        }
+        for table in tables.extract_if(.., |it| it.replaced_at() <= oldest || it.is_unread()) {
+            table.set_recent(None);
+        }
+        unread
     }
 }
 

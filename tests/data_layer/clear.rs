@@ -147,3 +147,58 @@ fn the_approximate_length_counts_rows_in_memory_and_in_files() {
     table.delete_range(..1000).and_then(|_| db.evict_all()).unwrap();
     assert_eq!(table.approximate_len(), 4000);
 }
+
+#[test]
+fn an_old_snapshot_keeps_only_the_generation_that_it_reads() {
+    for_each(&[Mode::Snapshot], "a=first", |s| {
+        let reader = s.impatient();
+        for _ in 0..50 {
+            s.table.clear().and_then(|()| s.table.put("a", "later")).unwrap();
+        }
+        s.db.collect_garbage();
+        assert!(s.db.stats().records() <= 2, "{}", s.db.stats());
+        assert_eq!(rows(reader.iter(&s.table)).unwrap(), "a=first");
+    });
+}
+
+#[test]
+fn a_pop_that_waited_for_a_clear_starts_from_the_end_again() {
+    for_each(&[Mode::ReadCommitted, Mode::Locks], "", |s| {
+        let _keeps_tombstones = s.db.begin_with(Mode::Snapshot.options()).unwrap();
+        (0..200).for_each(|key| s.table.put(format!("b{key}"), "").unwrap());
+        s.table.delete_range(..).and_then(|_| s.table.put("m", "")).unwrap();
+        let [clearer, popper] = s.sessions();
+        clearer.get_for_update("m").ok();
+        let pop = popper.run(|w| rows(w.tx().pop_first(&w.table).transpose())).waits();
+        if s.mode == Mode::Locks {
+            // The popper holds the keys that it has passed, so the two deadlock.
+            clear(&clearer).ok();
+            return drop(pop.fails(pentimento::ErrorKind::Deadlock));
+        }
+        clear(&clearer).ok();
+        clearer.put("a", "new").ok();
+        clearer.commit().ok();
+        assert_eq!(pop.ok(), "a=new");
+    });
+}
+
+#[test]
+fn no_verb_fails_because_the_table_is_being_cleared() {
+    for_each(&[Mode::ReadCommitted, Mode::Locks], "", |s| {
+        let index = s.table.index("by_length", <[u8]>::len).unwrap();
+        std::thread::scope(|scope| {
+            let clearer = scope.spawn(|| {
+                (0..1000).for_each(|_| s.table.clear().map(|()| s.db.collect_garbage()).unwrap())
+            });
+            while !clearer.is_finished() {
+                let verbs = |_: &_| {
+                    s.table.put("a", "")?;
+                    index.get(0).for_update().try_count()
+                };
+                s.db.transaction_with(s.mode.options(), |_| s.table.pop_first()).unwrap();
+                s.db.transaction_with(s.mode.options(), |_| index.get(0).try_count()).unwrap();
+                assert_eq!(s.db.transaction_with(s.mode.options(), verbs).unwrap(), 1);
+            }
+        });
+    });
+}

@@ -268,3 +268,28 @@ fn salvage_keeps_shapes_and_sequences_and_has_indexes_built_again() {
         assert_eq!(Vec::from_iter(index.range(..).map(Result::unwrap)), [(1, 2)]);
     }
 }
+
+#[test]
+fn a_look_up_goes_by_the_index_key_that_a_row_has_when_it_is_returned() {
+    for_each(&[Mode::ReadCommitted], "a=3 b=4 c=5", |s| {
+        let (index, tx) = (by_value(&s.table).unwrap(), s.impatient());
+        let locking = tx.index_range(&index, "1".."8").for_update();
+        s.write("a=6 b=9");
+        assert_eq!(rows(locking).unwrap(), "a=6 c=5");
+
+        let plain = tx.index_get(&index, "9");
+        s.write("b=1");
+        tx.put(&s.table, "b", "2").unwrap();
+        assert_eq!(rows(plain).unwrap(), "");
+    });
+}
+
+#[test]
+fn rewriting_an_indexed_row_keeps_one_version_of_it() {
+    let db = Db::builder().max_transaction_bytes(100_000).in_memory();
+    let (table, tx) = (db.table("t").unwrap(), db.begin().unwrap());
+    let index = table.index("by_first", |value: &[u8]| value[0]).unwrap();
+    (0..200).for_each(|round| tx.put(&table, "a", [round / 2; 10_000]).unwrap());
+    tx.commit().unwrap();
+    assert_eq!((index.range(..).try_count().unwrap(), index.get(99).try_count().unwrap()), (1, 1));
+}

@@ -8,7 +8,7 @@ use std::path::Path;
 use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use pentimento_base::{DatabaseId, ErrorKind, Result, Timestamp, error, events};
+use pentimento_base::{DatabaseId, ErrorKind, Horizon, Result, Timestamp, error, events};
 use pentimento_storage::{Progress, Storage, TableKind};
 
 pub use self::indexes::{IndexInfo, NewIndex};
@@ -121,7 +121,7 @@ impl Database {
             let message = "cannot compact: the database was opened read-only";
             return Err(error::new(ErrorKind::ReadOnly, message));
         }
-        self.maintenance.drop_cleared_tables(self.engine.snapshots.horizon().oldest());
+        self.maintenance.drop_cleared_tables(&self.engine.snapshots.horizon());
         self.with_storage(|storage| storage.checkpoint().and_then(|()| storage.compact()))
     }
 
@@ -187,7 +187,7 @@ impl Database {
         if background.take().filter(is_another).is_some_and(|it| it.join().is_err()) {
             events::defer(|| tracing::error!("the maintenance thread panicked"));
         }
-        self.maintenance.drop_cleared_tables(Timestamp::MAX);
+        self.maintenance.drop_cleared_tables(&Horizon::new(Timestamp::MAX, []));
         let closed = self.engine.storage.as_ref().map_or(Ok(()), Storage::close);
         drop(background);
         self.engine.forget_history_if_closed();

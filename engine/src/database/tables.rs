@@ -67,7 +67,7 @@ impl Database {
     }
 
     pub(super) fn commit_changes(&self, lock: CatalogLock, changes: &[TableChange]) -> Result<()> {
-        let mark = |is_marked| changes.iter().for_each(|change| change.set_marked(is_marked));
+        let mark = |is_marked| self.engine.catalog.set_marked(changes, is_marked);
         mark(true);
         let logged = self.log(|batch| changes.iter().for_each(|it| catalog::log_change(it, batch)));
         let commit = logged.inspect_err(|_| mark(false))?;

@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
 use pentimento_base::wait::{QueuedMutex, Waiter};
-use pentimento_base::{Durability, TableId, Timestamp, events};
+use pentimento_base::{Durability, Horizon, TableId, Timestamp, events};
 use pentimento_isolation::locks::LockerId;
 use pentimento_storage::{Batch, ListChange};
 
@@ -161,13 +161,13 @@ impl Maintenance {
         if !self.engine.catalog.has_recent_changes() {
             return NextRun::WhenWoken;
         }
-        self.drop_cleared_tables(self.engine.snapshots.horizon().oldest());
+        self.drop_cleared_tables(&self.engine.snapshots.horizon());
         NextRun::Later
     }
 
-    /// Drops the generations that were cleared by the time of the `oldest` snapshot.
-    pub fn drop_cleared_tables(&self, oldest: Timestamp) {
-        let tables = self.engine.catalog.forget_changes_through(oldest);
+    /// Drops the generations that were cleared, and that no snapshot reads.
+    pub fn drop_cleared_tables(&self, horizon: &Horizon) {
+        let tables = self.engine.catalog.forget_changes(horizon);
         self.log_drops(tables.iter().map(|table| table.id));
         tables.iter().for_each(|table| self.discard_table(table, None));
     }

@@ -163,6 +163,11 @@ impl Table {
         self.cleared.get().map(|(_, newest)| newest.load())
     }
 
+    /// Whether it was cleared, and has then been dropped because no snapshot reads it.
+    pub(crate) fn is_unread(&self) -> bool {
+        self.is_dropped() && self.cleared.get().is_some()
+    }
+
     /// Whether a commit is clearing it at this moment.
     pub(crate) fn is_being_cleared(&self) -> bool {
         self.flags.load(Ordering::Acquire) & CLEARED != 0 && self.cleared.get().is_none()

@@ -64,12 +64,4 @@ impl TableChange {
             _ => None,
         }
     }
-
-    /// Marks a table that it drops or clears as such, or takes that mark back.
-    pub fn set_marked(&self, is_marked: bool) {
-        match self {
-            Self::Clear { old, .. } => old.set_cleared(is_marked),
-            _ => self.dropped().into_iter().for_each(|table| table.set_dropped(is_marked)),
-        }
-    }
 }

@@ -6,16 +6,16 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{Direction, Result, Span};
+use pentimento_base::{Direction, Result, Span, foreign};
 use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
 
 use super::buffer::{Buffer, Row};
 use super::{Method, Owner, Scan, ScanState};
 use crate::index::Index;
-use crate::memory::{Table, TableIndex, TableKey};
+use crate::memory::{Stamp, Table, TableIndex, TableKey};
 use crate::snapshots::View;
-use crate::transaction::{Call, Handle, Transaction, may_have_moved};
+use crate::transaction::{Call, Entry, Handle, Transaction, may_have_moved};
 use crate::value::Value;
 
 /// How a scan locks each row that it returns.
@@ -39,6 +39,8 @@ pub(super) struct Fetch {
     pub lock: Option<RowLock>,
     /// `Some` if the candidates are this index's entries.
     pub index: Option<Index>,
+    /// All the entries that the look-up is for.
+    entries: Span,
     /// Whether a candidate that has gone sends the scan back to the end of the table.
     starts_over: bool,
     /// The row that was fetched last.
@@ -64,6 +66,35 @@ impl Fetch {
             ReadRule::TrackedSnapshot if skips_locked => ReadRule::Snapshot,
             rule => rule,
         }
+    }
+
+    /// Whether a look-up is to return a `row`, whose `value` may be newer than its `entry`.
+    fn is_still_found(
+        &self,
+        call: &mut Call,
+        entry: &TableKey,
+        row: &TableKey,
+        value: &[u8],
+    ) -> Result<bool> {
+        let is_own = call.state.rows.write_count() > 0
+            && {
+                let guard = call.pin();
+                let newest =
+                    row.table.rows.find(row.key, &guard).and_then(|record| record.newest());
+                newest.is_some_and(|it| matches!(it.stamp(), Stamp::Uncommitted { writer, .. } if writer == call.slot.id))
+            };
+        if !is_own && self.lock.is_none() {
+            return Ok(true);
+        }
+        // The transaction holds the row, which keeps its entries as they are.
+        let mut owner = Value::default();
+        if call.read(entry, View::Newest, &mut owner)? && *owner == *row.key {
+            return Ok(true);
+        }
+        // The scan will meet an entry that its own transaction has written, but not another's.
+        let moved_to =
+            (!is_own).then(|| foreign::run_as_predicate(|| Entry::of(entry.table, row, value)));
+        Ok(moved_to.flatten().transpose()?.is_some_and(|entry| self.entries.contains(&entry.key)))
     }
 
     pub fn row(&self) -> Row<'_> {
@@ -109,7 +140,8 @@ impl Scan<'_> {
 
     /// Makes a new scan take its span as one of the index's entries, and return their rows.
     pub fn through(&mut self, index: &Index) {
-        self.change_fetch(|fetch| fetch.index = Some(index.clone()));
+        let entries = self.state.remaining.clone();
+        self.change_fetch(|fetch| (fetch.index, fetch.entries) = (Some(index.clone()), entries));
     }
 
     /// A scan's own transaction is read-only, and so cannot lock. This gives it one that can.
@@ -156,15 +188,17 @@ impl ScanState {
                 Ok(has_row) => return Ok(has_row),
                 Err(error) => Err(error),
             };
-            match fetched {
+            let starts_over = self.fetch.as_ref().is_some_and(|fetch| fetch.starts_over);
+            let must_restart = match fetched {
                 Ok(Fetched::Row) => return Ok(true),
-                Ok(Fetched::Gone) if self.fetch.as_ref().is_some_and(|it| it.starts_over) => {
-                    self.restart(handle, Some(rows))?;
-                    self.remaining = Span::default();
-                }
-                Ok(Fetched::Gone | Fetched::Locked) => {}
-                Err(error) if may_have_moved(&error) => self.restart(handle, Some(rows))?,
+                Ok(Fetched::Gone) => starts_over,
+                Ok(Fetched::Locked) => false,
+                Err(error) if may_have_moved(&error) => true,
                 Err(error) => return Err(error),
+            };
+            if must_restart {
+                self.restart(handle, Some(rows))?;
+                starts_over.then(|| self.remaining = Span::default());
             }
             found = self.search(handle, direction, rows);
         }
@@ -189,15 +223,16 @@ impl ScanState {
             }
             (None, _) => call.get_locked(row, LockMode::Shared, &mut value)?,
         };
-        if is_wanted && fetch.lock.is_some() {
+        if is_wanted && fetch.index.is_some() {
+            let index = Arc::clone(call.state.rows.table(self.table));
+            is_wanted = fetch.is_still_found(
+                call,
+                &TableKey { table: &index, key: candidate.key },
+                row,
+                &value,
+            )?;
+        } else if is_wanted && fetch.lock.is_some() {
             is_wanted = self.predicate.as_ref().is_none_or(|it| it.matches(key, &value));
-            if fetch.index.is_some() {
-                // The row's lock keeps its entries as they are.
-                let (index, mut owner) =
-                    (Arc::clone(call.state.rows.table(self.table)), Value::default());
-                let entry = &TableKey { table: &index, key: candidate.key };
-                is_wanted = call.read(entry, View::Newest, &mut owner)? && *owner == *key;
-            }
         }
         if !is_wanted {
             call.release_early(&before, call.pin());

@@ -9,7 +9,7 @@ use super::buffer::Buffer;
 use super::{Method, ScanState};
 use crate::memory::Table;
 use crate::snapshots::View;
-use crate::transaction::{Call, Handle, errors};
+use crate::transaction::{Call, Handle, errors, may_have_moved};
 
 impl ScanState {
     #[inline]
@@ -25,8 +25,23 @@ impl ScanState {
 
     #[inline(never)]
     fn start_slowly(&mut self, call: &mut Call, origin: &Arc<Table>) -> Result<()> {
-        let (mut table, mut rule) = (call.generation_of(origin)?, call.state.settings.rule);
+        let mut table = call.generation_of(origin)?;
         self.origin = call.state.rows.keep_table(origin);
+        loop {
+            match self.start_on(call, Arc::clone(&table)) {
+                Err(error) if may_have_moved(&error) => {
+                    let tried = std::mem::replace(&mut table, call.generation_of(origin)?);
+                    if tried.id == table.id {
+                        return Err(error);
+                    }
+                }
+                started => return started,
+            }
+        }
+    }
+
+    fn start_on(&mut self, call: &mut Call, mut table: Arc<Table>) -> Result<()> {
+        let mut rule = call.state.settings.rule;
         if let Some(fetch) = &mut self.fetch {
             fetch.table = call.state.rows.keep_table(&table);
             rule = fetch.rule_for_candidates(rule);

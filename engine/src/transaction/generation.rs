@@ -84,7 +84,7 @@ impl Call<'_> {
                 }
             }
             match self.check_table(&found) {
-                // Another `clear` has just committed.
+                // Another `clear` has just committed, or a generation on the way has just gone.
                 Err(_) if found.successor().is_some() && !self.keeps_to(&found) => {}
                 checked => return checked.map(|()| found),
             }
@@ -95,7 +95,7 @@ impl Call<'_> {
     fn keeps_to(&self, table: &Table) -> bool {
         table.rows.database() != self.engine.id
             || self.engine.is_closed()
-            || table.cleared_at() > Some(self.state.settings.snapshot)
+            || (table.cleared_at() > Some(self.state.settings.snapshot) && !table.is_unread())
     }
 
     /// The generation that this transaction has put in the place of `table`.
@@ -104,6 +104,14 @@ impl Call<'_> {
         self.state.table_changes.iter().find_map(|change| match change {
             TableChange::Clear { old, new } if old.id == table.id => Some(new),
             _ => None,
+        })
+    }
+
+    /// The generation of `table` from before this transaction first cleared it.
+    pub(super) fn before_own_clears<'t>(&'t self, table: &'t Arc<Table>) -> &'t Arc<Table> {
+        self.state.table_changes.iter().rev().fold(table, |table, change| match change {
+            TableChange::Clear { old, new } if new.id == table.id => old,
+            _ => table,
         })
     }
 

@@ -17,13 +17,13 @@ use crate::value::Value;
 /// A row's entry in one index.
 #[derive(PartialEq)]
 pub(crate) struct Entry {
-    key: Vec<u8>,
+    pub key: Vec<u8>,
     /// How much of `key` is the index key.
     index_key_bytes: usize,
 }
 
 impl Entry {
-    /// Runs the index's function, so the caller must not be inside a call.
+    /// Runs the index's function. Inside a call, that must be as a predicate.
     pub fn of(index: &Table, row: &TableKey, value: &[u8]) -> Result<Self> {
         let definition = index.definition.as_index();
         let Some(function) = definition.function.load_full() else {
@@ -85,15 +85,25 @@ impl Transaction {
             if old != is_present.then_some(&again[..]) || ids(&now) != ids(&indexes) {
                 return Err(errors::moved(row.table));
             }
-            call.all_or_none(|call| {
-                if !call.write_slowly(row, change, Indexes::Kept)? {
-                    return Ok(false);
-                }
-                for (index, from, to) in &moves {
-                    from.iter().try_for_each(|entry| call.remove_entry(index, entry, row))?;
-                    to.iter().try_for_each(|entry| call.add_entry(index, entry, row))?;
-                }
-                Ok(true)
+            // A write that the row itself refuses must say so, and not blame an index.
+            let is_refused = (is_present && matches!(change, Change::Insert(_)))
+                || call.is_past_snapshot(call.state.rows.current().newest());
+            if moves.is_empty() || is_refused {
+                return call.write_slowly(row, change, Indexes::Kept);
+            }
+            let position = call.state.savepoints.len();
+            call.save();
+            let moved = moves.iter().try_for_each(|(index, from, to)| {
+                from.iter().try_for_each(|entry| call.remove_entry(index, entry, row))?;
+                to.iter().try_for_each(|entry| call.add_entry(index, entry, row))
+            });
+            // The row comes last, and outside the savepoint, so that it can replace a version that
+            // the transaction wrote earlier. If it fails, it has changed nothing.
+            let saved = call.state.savepoints.pop();
+            moved.and_then(|()| call.write_slowly(row, change, Indexes::Kept)).inspect_err(|_| {
+                call.state.savepoints.extend(saved);
+                call.roll_back_to(position);
+                call.state.savepoints.pop();
             })
         })
     }
@@ -129,14 +139,6 @@ impl Call<'_> {
     #[inline(never)]
     fn write_slowly(&mut self, row: &TableKey, change: Change, indexes: Indexes) -> Result<bool> {
         self.write(row, change, indexes)
-    }
-
-    fn all_or_none<T>(&mut self, writes: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
-        let position = self.state.savepoints.len();
-        self.save();
-        let outcome = writes(self).inspect_err(|_| self.roll_back_to(position));
-        self.state.savepoints.truncate(position);
-        outcome
     }
 
     /// Whether the entry that was locked last is there, and is this row's.

@@ -68,9 +68,12 @@ impl Transaction {
 }
 
 impl Call<'_> {
+    /// The table is of a generation that outlives a rollback, so that a handle to it does too.
     fn replacement(&self, name: &str) -> Option<Option<Arc<Table>>> {
         self.state.table_changes.iter().rev().find_map(|change| match change.taken_name() {
-            Some(taken) if *taken == *name => Some(Some(Arc::clone(change.table()))),
+            Some(taken) if *taken == *name => {
+                Some(Some(Arc::clone(self.before_own_clears(change.table()))))
+            }
             _ => (change.vacated_name() == Some(name)).then_some(None),
         })
     }
@@ -90,13 +93,15 @@ impl Call<'_> {
         if self.state.settings.read_only {
             return Err(errors::read_only(self.id(), name, self.engine));
         }
+        let is_own_name = self.replacement(name).is_some();
         loop {
-            let Some(named) = self.find_table(name)? else {
-                if self.engine.catalog.dropped_at(name) > Some(self.state.settings.snapshot) {
-                    return Err(errors::after_snapshot(self.id(), name, "dropped"));
-                }
-                return Ok(None);
-            };
+            let found = self.find_table(name)?;
+            if !is_own_name
+                && self.engine.catalog.dropped_at(name) > Some(self.state.settings.snapshot)
+            {
+                return Err(errors::after_snapshot(self.id(), name, "dropped or renamed"));
+            }
+            let Some(named) = found else { return Ok(None) };
             self.prepare_to_lock();
             let before = self.lock_point();
             let locked = self.generation_of(&named).and_then(|table| {
@@ -110,10 +115,11 @@ impl Call<'_> {
             });
             let Err(error) = locked else { return locked.map(Some) };
             self.release_to(&before, &self.pin());
-            if !may_have_moved(&error) {
+            // A name that this transaction gave will only lead to the same table again.
+            if !may_have_moved(&error) || is_own_name {
                 return Err(error);
             } else if self.state.settings.rule.keeps_snapshot() {
-                return Err(errors::after_snapshot(self.id(), name, "dropped"));
+                return Err(errors::after_snapshot(self.id(), name, "dropped or renamed"));
             }
         }
     }
@@ -239,7 +245,7 @@ impl<'a> Call<'a> {
     #[cold]
     pub(super) fn finish_table_changes(&mut self, lock: CatalogLock, published: Option<Timestamp>) {
         if published.is_none() {
-            return self.state.table_changes.iter().for_each(|change| change.set_marked(false));
+            return self.engine.catalog.set_marked(&self.state.table_changes, false);
         }
         let (changes, maintenance) =
             (std::mem::take(&mut self.state.table_changes), self.worker().maintenance);
