@@ -110,3 +110,19 @@ fn a_scan_can_start_to_lock_half_way() {
         fails(rows(reader.iter(&s.table).skip_locked()), ReadOnly);
     });
 }
+
+#[test]
+fn a_scan_waits_for_a_pop_that_has_passed_an_absent_key_which_the_scanner_holds() {
+    for_each(&[Mode::Locks], "a=1 b=2 c=3", |s| {
+        let _keeps_tombstones = s.db.begin_with(Mode::Snapshot.options()).unwrap();
+        s.write("a=- b=-");
+        // This leaves a known empty span, which the pop locks without looking at its keys.
+        assert_eq!(rows(s.impatient().iter(&s.table)).unwrap(), "c=3");
+        let [reader, popper] = s.sessions();
+        assert_eq!(reader.get("a").ok(), "-");
+        assert_eq!(pop_first(&popper).ok(), "c=3");
+        let scan = reader.scan("a".."b").waits();
+        popper.commit().ok();
+        assert_eq!(scan.ok(), "");
+    });
+}

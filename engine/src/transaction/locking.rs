@@ -218,7 +218,7 @@ impl Call<'_> {
     }
 
     #[cold]
-    fn wait_for(
+    pub(super) fn wait_for(
         &mut self,
         row: &TableKey,
         mode: LockMode,

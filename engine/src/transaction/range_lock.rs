@@ -1,7 +1,7 @@
 //! Growing a range lock over a table's keys, waiting for the holders of the rows in its way.
 //!
 //! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting
-//! mode. A held key always has a record in memory, so the data files play no part here.
+//! mode, or a scan knows it to be empty. A held key always has a record in memory, so the data files play no part here.
 
 use std::borrow::Cow;
 use std::ops::Bound;
@@ -160,8 +160,16 @@ impl Call<'_> {
                 Ok(last) => break Ok(last),
                 Err(blocked_at) => blocked_at,
             };
-            match self.lock_row(&TableKey { table, key: &key }, mode, &[], &mut guard) {
-                Ok(()) => self.state.garbage.queue_if_no_row(table, self.state.rows.current()),
+            let (row, held) = (&TableKey { table, key: &key }, self.state.rows.held().count());
+            let locked = self.lock_row(row, mode, &[], &mut guard).and_then(|()| {
+                // A pop locks a known empty span without looking for shared locks in it. So holding a
+                // row does not prove that no other's range is over it, and only its queue can wait.
+                let is_held_in_vain = self.state.rows.held().count() == held;
+                is_held_in_vain.then(|| self.wait_for(row, mode, &[], &mut guard)).transpose()
+            });
+            match locked {
+                Ok(None) => self.state.garbage.queue_if_no_row(table, self.state.rows.current()),
+                Ok(Some(_)) => {}
                 Err(error) => break Err(error),
             }
         };
