@@ -12,7 +12,7 @@ const FULL_BYTES: usize = 32 << 10;
 const KEPT_BYTES: usize = 40 << 10;
 /// The memory budget does not count those, so only this many threads at a time have them. The
 /// others read ahead only `SMALL_BYTES`, and keep nothing.
-const MAX_KEEPERS: usize = 64;
+const MAX_KEEPERS: usize = 32;
 const SMALL_BYTES: usize = 4 << 10;
 
 /// Where a row's key ends among the keys, and its value among the values. Each starts where the

@@ -16,9 +16,9 @@ const MAX_BLOCKS: u32 = 256;
 /// A quarter of a list's limit moves between it and the pages at a time.
 const BATCHES: u32 = 4;
 /// Every thread has this much room, and may be granted more, up to the next.
-const OWN_BYTES: usize = 16 << 10;
+const OWN_BYTES: usize = 8 << 10;
 const MAX_BYTES: usize = 1 << 20;
-const ALLOWANCE_BYTES: usize = 12 << 20;
+const ALLOWANCE_BYTES: usize = 8 << 20;
 
 static GRANTED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
