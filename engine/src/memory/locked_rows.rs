@@ -22,7 +22,7 @@ use pentimento_base::DatabaseId;
 use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::{
     Attempt, HeldLocks, LockManager, LockMark, LockWord, Locker, LockerId, RangeId, RangeKind,
-    Refusal, Request, Row,
+    Refusal, Request, Row, Writer,
 };
 
 use super::epoch::Collector;
@@ -244,8 +244,9 @@ impl LockedRows {
     }
 
     /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
+    /// It also knows a row that is held exclusively already. `Blocked` only means "try harder".
     #[inline(always)]
-    pub fn try_lock_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
+    pub fn try_lock_or_add(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> Attempt {
         let (rows, bit) = (&row.table.rows, row.table.id.bit());
         let (record, is_new) = match self.growing_tables & bit != 0 {
             true => rows.find_or_add_new(row.key, guard),
@@ -255,7 +256,16 @@ impl LockedRows {
             },
         };
         self.growing_tables = self.growing_tables & !bit | if is_new { bit } else { 0 };
-        self.try_lock_record(row.table, record, mode)
+        if record.writer() == Writer::Holder(self.held.id()) {
+            let table = self.keep_table(row.table);
+            self.current = Some(HeldRow { record: RecordPointer(record.0), table, mode });
+            return Attempt::AlreadyHeld;
+        }
+        if self.try_lock_record(row.table, record, mode) {
+            Attempt::Granted
+        } else {
+            Attempt::Blocked
+        }
     }
 
     #[inline(always)]

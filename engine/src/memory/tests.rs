@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use pentimento_base::TableId;
 use pentimento_isolation::LockMode;
-use pentimento_isolation::locks::{LockerId, Request};
+use pentimento_isolation::locks::{Attempt, LockerId, Request};
 
 use super::*;
 
@@ -18,7 +18,10 @@ fn with_locked_row(mode: LockMode, test: impl FnOnce(&Participant, &mut LockedRo
     let (table, (_, mutex)) = (new_table(&locks), locks.add_locker(|rows| rows));
     let mut locked = mutex.try_lock(Pinning::OnDemand).unwrap();
     let (participant, rows) = locked.split();
-    assert!(rows.try_lock_or_add(&TableKey { table: &table, key: b"k" }, mode, &participant.pin()));
+    assert_eq!(
+        rows.try_lock_or_add(&TableKey { table: &table, key: b"k" }, mode, &participant.pin()),
+        Attempt::Granted
+    );
     test(participant, rows, &table);
 }
 
@@ -96,7 +99,7 @@ fn a_request_that_panics_in_its_queue_leaves_it() {
     let [mut holder, mut waiter] =
         [&holder, &waiter].map(|it| it.try_lock(Pinning::OnDemand).unwrap());
     let (row, (participant, rows)) = (TableKey { table: &table, key: b"k" }, holder.split());
-    assert!(rows.try_lock_or_add(&row, LockMode::Shared, &participant.pin()));
+    assert_eq!(rows.try_lock_or_add(&row, LockMode::Shared, &participant.pin()), Attempt::Granted);
     let (participant, rows) = waiter.split();
     let unknown_locker = request(LockMode::Exclusive, vec![LockerId(999)]);
     let wait = || rows.wait_for(&row, unknown_locker, &mut participant.pin());

@@ -119,12 +119,15 @@ impl Call<'_> {
         matched: &[RangeId],
         guard: &mut Guard,
     ) -> Result<()> {
-        if matched.is_empty()
-            && self.has_room_to_lock(row)
-            && self.state.rows.try_lock_or_add(row, mode, guard)
-        {
-            self.count_lock(row);
-            return Ok(());
+        if matched.is_empty() && self.has_room_to_lock(row) {
+            match self.state.rows.try_lock_or_add(row, mode, guard) {
+                Attempt::Granted => {
+                    self.count_lock(row);
+                    return Ok(());
+                }
+                Attempt::AlreadyHeld => return Ok(()),
+                Attempt::Blocked | Attempt::Unavailable => {}
+            }
         }
         self.lock_row_slowly(row, mode, matched, guard)
     }

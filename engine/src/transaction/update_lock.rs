@@ -92,7 +92,7 @@ impl Call<'_> {
         let is_first_lock = self.state.rows.held().is_empty();
         self.prepare_to_lock();
         let (twin, mut guard) = (TableKey { table: row.table.update_locks(), ..*row }, self.pin());
-        if !self.state.rows.try_lock_or_add(&twin, Exclusive, &guard) {
+        if self.state.rows.try_lock_or_add(&twin, Exclusive, &guard) == Attempt::Blocked {
             if is_first_lock && self.is_in_a_tight_loop() {
                 guard.unpinned(|| pause(row.table));
             }

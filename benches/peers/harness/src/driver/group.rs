@@ -49,7 +49,7 @@ impl<'a> Process<'a> {
     fn spawn_baseline(session: &'a Session, program: &Path, of: &Contender) -> Result<Self> {
         let dir = session.new_dir()?;
         let child = Child::spawn_program(program, &Role::Contender(of.setup, dir.path().into()))?;
-        let contender = Contender::new(baseline_name(&of.name), of.setup);
+        let contender = Contender::new(baseline_name(&of.name, program), of.setup);
         Ok(Self { session, contender, child: Some(child), _dir: dir })
     }
 
@@ -103,7 +103,7 @@ pub(crate) fn run(
     let processes = contenders.iter().map(|contender| Process::spawn(session, contender.clone()));
     let mut processes: Vec<_> = processes.collect::<Result<_>>()?;
     let mut baselines = Vec::new();
-    if let Some(program) = &session.options.baseline {
+    for program in &session.options.baseline {
         for contender in contenders.iter().filter(|contender| !contender.is_peer()) {
             baselines.push(Process::spawn_baseline(session, program, contender)?);
         }
@@ -122,15 +122,18 @@ pub(crate) fn run(
     Ok(Results { loaded, series, summaries })
 }
 
-fn baseline_name(name: &str) -> String {
-    format!("{name}, baseline")
+fn baseline_name(name: &str, program: &Path) -> String {
+    format!("{name}, in {}", program.file_name().unwrap_or_default().display())
 }
 
 /// Moves the baseline build's rounds from `series` to the session, so that no suite sees them.
 fn take_baselines(session: &Session, series: &mut Series, contenders: &[Contender]) {
     for Contender { name, .. } in contenders {
-        if let Some(rounds) = series.samples(&baseline_name(name), Metric::RATE) {
-            session.over_baseline.borrow_mut().push(series.over(name, Some(rounds), Metric::RATE));
+        let baselines = session.options.baseline.iter().map(|it| baseline_name(name, it));
+        for baseline in baselines {
+            let rounds = series.samples(&baseline, Metric::RATE);
+            let ratio = rounds.map(|rounds| series.over(name, Some(rounds), Metric::RATE));
+            session.over_baseline.borrow_mut().extend(ratio);
         }
     }
     series.runs.retain(|(run, _)| contenders.iter().any(|contender| contender.name == run.name));

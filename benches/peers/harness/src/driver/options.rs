@@ -52,9 +52,9 @@ pub(crate) struct Options {
     #[arg(value_parser = value_parser!(u64).range(MIN_KEYS..=100 * FULL_KEYS))]
     pub keys: u64,
 
-    /// Another build of this program, whose Pentimento takes turns with this build's
+    /// Another build of this program, whose Pentimento takes turns with this build's; it may be repeated
     #[arg(long, value_name = "PATH")]
-    pub baseline: Option<PathBuf>,
+    pub baseline: Vec<PathBuf>,
 
     /// Draw the main suite's ratios into this SVG file
     #[arg(long, value_name = "PATH")]
