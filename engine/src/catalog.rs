@@ -112,7 +112,7 @@ impl Catalog {
     }
 
     /// Marks what these changes affect, just before they are logged, or takes the marks back.
-    #[inline]
+    #[cold]
     pub fn set_marked(&self, changes: &[TableChange], is_marked: bool) {
         for change in changes {
             match change {

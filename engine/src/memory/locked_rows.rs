@@ -99,6 +99,7 @@ impl LockTable {
             writes: Vec::new(),
             growing_tables: 0,
             locked_tables: 0,
+            last_entered: TableIndex::NONE,
         };
         (locker, EpochMutex::new(&self.collector, state(rows)))
     }
@@ -133,6 +134,10 @@ impl Deref for LockTable {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TableIndex(usize);
 
+impl TableIndex {
+    const NONE: Self = Self(usize::MAX);
+}
+
 #[derive(Clone, Copy)]
 struct HeldRow {
     record: RecordPointer,
@@ -166,6 +171,8 @@ pub(crate) struct LockedRows {
     growing_tables: u64,
     /// What the locker shows as its tables.
     locked_tables: u64,
+    /// One of those tables, or no table at all.
+    last_entered: TableIndex,
 }
 
 impl LockedRows {
@@ -186,11 +193,13 @@ impl LockedRows {
     /// As [`keep_table`](Self::keep_table), before a row of it is locked.
     #[inline(always)]
     fn enter_table(&mut self, table: &Arc<Table>) -> TableIndex {
-        if self.locked_tables & table.id.bit() == 0 {
-            self.locked_tables |= table.id.bit();
-            self.held.locker().set_tables(self.locked_tables);
+        if self.tables.get(self.last_entered.0).is_some_and(|last| Arc::ptr_eq(last, table)) {
+            return self.last_entered;
         }
-        self.keep_table(table)
+        self.locked_tables |= table.id.bit();
+        self.held.locker().set_tables(self.locked_tables);
+        self.last_entered = self.keep_table(table);
+        self.last_entered
     }
 
     #[inline(never)]
@@ -215,7 +224,7 @@ impl LockedRows {
     pub fn shrink(&mut self) {
         self.writes.shrink_to(KEPT_WRITES);
         if self.locked_tables != 0 && self.held.is_empty() {
-            self.locked_tables = 0;
+            (self.locked_tables, self.last_entered) = (0, TableIndex::NONE);
             self.held.locker().set_tables(0);
         }
         if self.tables.len() > KEPT_TABLES && self.held.is_empty() {

@@ -295,7 +295,9 @@ impl Call<'_> {
     fn order(&self, batch: &mut Batch) -> Result<Timestamp> {
         // A table is marked as dropped before that is logged, or a reader could find it empty. So
         // a call on it during this commit gets `TableDropped`, even if the commit then fails.
-        self.engine.catalog.set_marked(&self.state.table_changes, true);
+        if !self.state.table_changes.is_empty() {
+            self.engine.catalog.set_marked(&self.state.table_changes, true);
+        }
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };

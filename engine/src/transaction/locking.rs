@@ -49,8 +49,14 @@ impl Call<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn check_can_lock(&self, table: &Table) -> Result<()> {
+        let is_usual = self.is_ordinary_table(table) && !self.state.settings.read_only;
+        if is_usual { Ok(()) } else { self.check_unusual_lock(table) }
+    }
+
+    #[cold]
+    fn check_unusual_lock(&self, table: &Table) -> Result<()> {
         if self.state.settings.read_only {
             self.check_table(table)?;
             return Err(errors::read_only(self.id(), &table.name(), self.engine));
