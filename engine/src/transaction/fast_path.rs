@@ -69,15 +69,39 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Option<bool> {
+        self.try_lock_and_read::<false>(row, mode, out)
+    }
+
+    /// The same in a transaction that reads a snapshot, if the row has not changed since.
+    #[inline(never)]
+    pub(super) fn try_get_locked_at_snapshot(
+        &self,
+        row: &TableKey,
+        mode: LockMode,
+        out: &mut Value,
+    ) -> Option<bool> {
+        self.try_lock_and_read::<true>(row, mode, out)
+    }
+
+    #[inline(always)]
+    fn try_lock_and_read<const HAS_SNAPSHOT: bool>(
+        &self,
+        row: &TableKey,
+        mode: LockMode,
+        out: &mut Value,
+    ) -> Option<bool> {
         let mut locked = self.handle.admit(Pinning::AtOnce)?;
         let mut call = locked.call();
+        (!HAS_SNAPSHOT || !call.state.settings.read_only).then_some(())?;
         (call.is_ordinary_table(row.table) && call.has_room_to_lock(row)).then_some(())?;
         call.prepare_to_lock();
         let (guard, before) = (call.pin(), call.lock_point());
         call.state.rows.try_lock_existing(row, mode, &guard).then(|| call.count_lock(row))?;
         let record = call.state.rows.current();
         // A drop may have committed between the look at the table and the lock.
-        match record.newest().filter(|it| !it.is_tombstone() && row.table.is_usable_by_all()) {
+        let latest =
+            record.newest().filter(|&it| !HAS_SNAPSHOT || !call.is_past_snapshot(Some(it)));
+        match latest.filter(|it| !it.is_tombstone() && row.table.is_usable_by_all()) {
             Some(latest) => Some(out.set_from(row.table, record, latest)),
             None => {
                 call.release_to(&before, &guard);

@@ -30,12 +30,17 @@ impl Transaction {
 
     #[inline(never)]
     fn get_by_rule(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
-        self.handle.on_generation(table, |table| self.get_in(&TableKey { table, key }, out))
-    }
-
-    #[inline(never)]
-    fn get_in(&self, row: &TableKey, out: &mut Value) -> Result<bool> {
-        self.handle.call_with(Pinning::AtOnce, |call| call.get(row, out))
+        self.handle.on_generation(
+            table,
+            #[inline(always)]
+            |table| {
+                self.handle.call_with(
+                    Pinning::AtOnce,
+                    #[inline(always)]
+                    |call| call.get(&TableKey { table, key }, out),
+                )
+            },
+        )
     }
 
     /// Locks a key, present or not, and reads its latest value into `out`.
@@ -48,7 +53,10 @@ impl Transaction {
         out: &mut Value,
     ) -> Result<bool> {
         let fast = match self.handle.fast_path {
-            FastPath::Snapshot | FastPath::None => None,
+            FastPath::None => None,
+            FastPath::Snapshot => {
+                self.try_get_locked_at_snapshot(&TableKey { table, key }, mode, out)
+            }
             FastPath::LockingReads | FastPath::AllReadsLock => {
                 self.try_get_locked(&TableKey { table, key }, mode, out)
             }
@@ -64,16 +72,21 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        self.handle.on_generation(table, |table| self.lock_in(&TableKey { table, key }, mode, out))
-    }
-
-    #[inline(never)]
-    fn lock_in(&self, row: &TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
-        self.handle.call_with(Pinning::AtOnce, |call| {
-            call.check_can_lock(row.table)?;
-            errors::check_key(row)?;
-            call.get_locked(row, mode, out)
-        })
+        self.handle.on_generation(
+            table,
+            #[inline(always)]
+            |table| {
+                self.handle.call_with(
+                    Pinning::AtOnce,
+                    #[inline(always)]
+                    |call| {
+                        call.check_can_lock(table)?;
+                        errors::check_key(&TableKey { table, key })?;
+                        call.get_locked(&TableKey { table, key }, mode, out)
+                    },
+                )
+            },
+        )
     }
 }
 
@@ -118,6 +131,16 @@ impl Call<'_> {
     /// Reads at a snapshot taken for this read alone, in a transaction that keeps none.
     #[inline]
     pub fn read_committed(&mut self, row: &TableKey, out: &mut Value) -> Result<bool> {
+        // A commit stamps its versions only once it is published. So a stamped newest version is what
+        // a snapshot taken now would show, unless that commit cleared the table.
+        let guard = self.pin();
+        if let Some(record) = row.table.rows.find(row.key, &guard)
+            && let Some(newest) = record.newest().filter(|it| it.stamp().commit().is_some())
+            && row.table.is_usable_by_all()
+        {
+            return Ok(out.set_from(row.table, record, newest));
+        }
+        drop(guard);
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
         // The snapshot may be the first to see a `clear`, and so the writes that it threw away.
