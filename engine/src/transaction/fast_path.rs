@@ -6,7 +6,7 @@
 
 use pentimento_isolation::{LockMode, ReadRule};
 
-use super::Transaction;
+use super::{Call, Transaction};
 use crate::memory::{Pinning, Table, TableKey};
 use crate::options::Retrying;
 use crate::slots::Settings;
@@ -22,6 +22,8 @@ pub(super) enum FastPath {
     Snapshot,
     /// Its locking reads have no snapshot to compare with.
     LockingReads,
+    /// The same holds, and its plain reads are of the newest version, or the newest committed.
+    Latest,
     /// The same holds, and its plain reads take shared locks.
     AllReadsLock,
 }
@@ -34,7 +36,7 @@ impl FastPath {
             ReadRule::Snapshot => Self::Snapshot,
             ReadRule::TrackedSnapshot => Self::None,
             _ if settings.read_only => Self::None,
-            ReadRule::Dirty | ReadRule::FreshSnapshot => Self::LockingReads,
+            ReadRule::Dirty | ReadRule::FreshSnapshot => Self::Latest,
             // Each plain read of a retry takes an update lock first.
             _ if matches!(retrying, Retrying::Again(_)) => Self::LockingReads,
             ReadRule::LockRows | ReadRule::LockPredicates => Self::AllReadsLock,
@@ -59,6 +61,15 @@ impl Transaction {
         let version = call.engine.snapshots.visible(record, call.own_view())?;
         let last_length = call.state.last_length_in(table.id);
         Some(out.set_predicted(table, record, version, last_length))
+    }
+
+    /// Reads a row whose newest version is in memory, and is one that the level may see.
+    #[inline(never)]
+    pub(super) fn try_get_latest(&self, row: &TableKey, out: &mut Value) -> Option<bool> {
+        let mut locked = self.handle.admit(Pinning::AtOnce)?;
+        let call = locked.call();
+        call.is_ordinary_table(row.table).then_some(())?;
+        call.try_read_newest(row, call.state.settings.rule == ReadRule::Dirty, out)
     }
 
     /// Locks and reads a row that is present, in memory, and held by nobody.
@@ -108,5 +119,22 @@ impl Transaction {
                 None
             }
         }
+    }
+}
+
+impl Call<'_> {
+    /// A commit stamps its versions only once it is published. So a stamped newest version is what a
+    /// snapshot taken now would show, unless that commit cleared the table.
+    #[inline(always)]
+    pub(super) fn try_read_newest(
+        &self,
+        row: &TableKey,
+        is_dirty: bool,
+        out: &mut Value,
+    ) -> Option<bool> {
+        let guard = self.pin();
+        let record = row.table.rows.find_inline(row.key, &guard)?;
+        let newest = record.newest().filter(|it| is_dirty || it.stamp().commit().is_some())?;
+        row.table.is_usable_by_all().then(|| out.set_from(row.table, record, newest))
     }
 }

@@ -23,6 +23,7 @@ impl Transaction {
             FastPath::AllReadsLock => {
                 self.try_get_locked(&TableKey { table, key }, LockMode::Shared, out)
             }
+            FastPath::Latest => self.try_get_latest(&TableKey { table, key }, out),
             FastPath::LockingReads | FastPath::None => None,
         };
         fast.map_or_else(|| self.get_by_rule(table, key, out), Ok)
@@ -57,7 +58,7 @@ impl Transaction {
             FastPath::Snapshot => {
                 self.try_get_locked_at_snapshot(&TableKey { table, key }, mode, out)
             }
-            FastPath::LockingReads | FastPath::AllReadsLock => {
+            FastPath::LockingReads | FastPath::Latest | FastPath::AllReadsLock => {
                 self.try_get_locked(&TableKey { table, key }, mode, out)
             }
         };
@@ -131,16 +132,9 @@ impl Call<'_> {
     /// Reads at a snapshot taken for this read alone, in a transaction that keeps none.
     #[inline]
     pub fn read_committed(&mut self, row: &TableKey, out: &mut Value) -> Result<bool> {
-        // A commit stamps its versions only once it is published. So a stamped newest version is what
-        // a snapshot taken now would show, unless that commit cleared the table.
-        let guard = self.pin();
-        if let Some(record) = row.table.rows.find(row.key, &guard)
-            && let Some(newest) = record.newest().filter(|it| it.stamp().commit().is_some())
-            && row.table.is_usable_by_all()
-        {
-            return Ok(out.set_from(row.table, record, newest));
+        if let Some(is_present) = self.try_read_newest(row, false, out) {
+            return Ok(is_present);
         }
-        drop(guard);
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
         // The snapshot may be the first to see a `clear`, and so the writes that it threw away.
