@@ -146,10 +146,12 @@ fn a_row_read_from_a_file_is_not_cached_over_a_newer_one() {
 #[test]
 fn collection_while_a_reader_takes_its_snapshot_loses_no_version() {
     for_each(&[Mode::ReadCommitted, Mode::RepeatableRead, Mode::Locks], "k=old", |s| {
-        let store = s.clone();
+        // `ReadCommitted` takes a snapshot only if the newest version is not committed.
+        let (db, writer) = (s.db.clone(), s.impatient());
+        writer.put(&s.table, "k", "new").unwrap();
         let overwrite = move || {
-            store.write("k=new");
-            store.db.collect_garbage();
+            writer.commit().unwrap();
+            db.collect_garbage();
         };
         let read = || Attempt::read_only(s).get("k").unwrap();
         let (seen, ()) = interleave(PausePoint::SnapshotChosen, read, overwrite);
