@@ -33,6 +33,8 @@ const CLOSED: u8 = 8;
 const CLEARED: u8 = 16;
 /// It has secondary indexes. Only writes heed this flag.
 const INDEXED: u8 = 32;
+/// `Table::cleared` is set. Going by this flag puts that hand-over where loom can check it.
+const HANDED_OVER: u8 = 64;
 
 /// How much of a table is in memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,27 +152,33 @@ impl Table {
         new.found_through.get_or_init(|| Arc::downgrade(&newest));
         newest.store(Arc::clone(new));
         self.cleared.get_or_init(|| (commit, newest));
+        self.set_flag(HANDED_OVER, true);
+    }
+
+    #[inline]
+    fn cleared(&self) -> Option<&(Timestamp, Arc<ArcSwap<Table>>)> {
+        self.cleared.get().filter(|_| self.flags.load(Ordering::Acquire) & HANDED_OVER != 0)
     }
 
     /// The commit that cleared this generation.
     pub(crate) fn cleared_at(&self) -> Option<Timestamp> {
-        self.cleared.get().map(|(commit, _)| *commit)
+        self.cleared().map(|(commit, _)| *commit)
     }
 
     /// The newest generation, if this one has been cleared.
     #[inline]
     pub(crate) fn successor(&self) -> Option<arc_swap::Guard<Arc<Table>>> {
-        self.cleared.get().map(|(_, newest)| newest.load())
+        self.cleared().map(|(_, newest)| newest.load())
     }
 
     /// Whether it was cleared, and has then been dropped because no snapshot reads it.
     pub(crate) fn is_unread(&self) -> bool {
-        self.is_dropped() && self.cleared.get().is_some()
+        self.is_dropped() && self.cleared().is_some()
     }
 
     /// Whether a commit is clearing it at this moment.
     pub(crate) fn is_being_cleared(&self) -> bool {
-        self.flags.load(Ordering::Acquire) & CLEARED != 0 && self.cleared.get().is_none()
+        self.flags.load(Ordering::Acquire) & (CLEARED | HANDED_OVER) == CLEARED
     }
 
     pub(crate) fn set_cleared(&self, cleared: bool) {
