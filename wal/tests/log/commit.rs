@@ -188,6 +188,8 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
             scope.spawn(move || (0..128).for_each(|round| commit(thread, round)));
         }
     });
+    // Dropping the log is like a kill, which would lose a last commit that is deferred.
+    log.flush().unwrap();
     drop(log);
 
     let recovery = Recovery::scan(dir, Start::FIRST).unwrap();
