@@ -86,7 +86,7 @@ pub fn scan(settings: Settings, scan: &args::Scan) -> Result<()> {
         to?.map_or(Bound::Unbounded, Bound::Excluded),
     );
     let rows = match prefix? {
-        Some(prefix) => tx.range(&table, spelling.keys_starting_with(prefix)),
+        Some(prefix) => spelling.scan_prefix(&tx, &table, &prefix),
         None => tx.range(&table, (from, to)),
     };
     let (mut output, bar) = (Output::new(), bar_beside_rows("scanning"));

@@ -2,9 +2,8 @@
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
-use std::ops::Bound;
 
-use pentimento::{Table, tools};
+use pentimento::{Scan, Table, Transaction, tools};
 
 use crate::encoding::{Encoding, KeyEncoding, ValueEncoding};
 use crate::escape::{quoted, write_json};
@@ -110,21 +109,17 @@ impl Spelling {
         })
     }
 
-    /// The range of the keys that start with these bytes, these elements, or this one string.
-    pub fn keys_starting_with(&self, mut start: Vec<u8>) -> (Bound<Vec<u8>>, Bound<Vec<u8>>) {
-        let mut end = start.clone();
-        if self.keys == KeyEncoding::Tuple && !self.shape.is_one_string() {
-            // After a string's terminator, this byte would mean that the string goes on.
-            end.push(0xff);
-            return (Bound::Included(start), Bound::Excluded(end));
-        } else if self.keys == KeyEncoding::Tuple {
+    /// Scans the keys that start with these bytes, these elements, or this one string.
+    pub fn scan_prefix<'tx>(&self, tx: &'tx Transaction, table: &Table, start: &[u8]) -> Scan<'tx> {
+        if self.keys != KeyEncoding::Tuple {
+            tx.prefix(table, start)
+        } else if self.shape.is_one_string() {
             // Without its terminator, the string is the start of longer ones too.
-            start.pop();
-            end.pop();
+            tx.prefix(table, &start[..start.len() - 1])
+        } else {
+            // After a string's terminator, this byte would mean that the string goes on.
+            tx.range(table, start..&[start, &[0xff]].concat())
         }
-        while end.pop_if(|last| *last == 0xff).is_some() {}
-        let end = end.pop().map(|last| [end, vec![last + 1]].concat());
-        (Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded))
     }
 
     pub fn key<'a>(&'a self, key: &'a [u8]) -> Result<Spelled<'a>> {
