@@ -39,9 +39,9 @@ impl Db {
     /// drop(tx); // This rolls it back.
     /// assert!(fruit.get("apple")?.is_some());
     #[doc = example!(end)]
-    #[inline]
     pub fn begin(&self) -> Result<Transaction> {
-        self.begin_with(TxOptions::new())
+        // This does not call `begin_with`, so that it is compiled for these options alone.
+        self.manager.database.begin(&TxOptions::new(), Retrying::No).map(Transaction)
     }
 
     /// Begins a transaction, independent of any scope.

@@ -34,7 +34,11 @@ impl<T> AppendOnly<T> {
 
     #[inline(always)]
     pub fn try_get(&self, index: usize) -> Option<&T> {
-        (index < self.len()).then(|| self.cell(index).get())?
+        // Loom does not see into a `OnceLock`, so a model goes by the length.
+        match self.inline.get(index).filter(|_| !cfg!(loom)) {
+            Some(cell) => cell.get(),
+            None => (index < self.len()).then(|| self.cell(index).get())?,
+        }
     }
 
     #[inline]

@@ -52,3 +52,8 @@ impl Index {
         indexes.into_iter().find(|index| Arc::ptr_eq(&index.definition, &self.0))
     }
 }
+
+/// Among the tables that hold a table's indexes, the one of the index with this name.
+pub(crate) fn named(indexes: Vec<Arc<Table>>, name: &str) -> Option<Arc<Table>> {
+    indexes.into_iter().find(|index| *index.definition.as_index().name == *name)
+}

@@ -1,6 +1,7 @@
 //! A value on its way to the caller. It is a copy or a counted reference, so it needs no pin.
 
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 
 use arrayvec::ArrayVec;
@@ -11,8 +12,16 @@ use crate::memory::{Blob, INLINE_VALUE_BYTES, Payload, Record, Table, Version};
 /// A place for a read to leave its value, with no allocation.
 #[derive(Debug, Default)]
 pub struct Value {
-    shared: Option<Shared>,
+    /// This is dropped by hand, so that a short value costs a test and not a call.
+    shared: ManuallyDrop<Option<Shared>>,
     copy: ArrayVec<u8, INLINE_VALUE_BYTES>,
+}
+
+impl Drop for Value {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.drop_shared();
+    }
 }
 
 /// A value that is too long to copy.
@@ -77,7 +86,7 @@ impl Value {
     pub(crate) fn set(&mut self, payload: Option<Payload>) -> bool {
         match payload {
             Some(Payload::Inline(bytes)) => self.copy_from(bytes),
-            Some(Payload::Shared(bytes)) => self.shared = Some(Shared::InMemory(bytes.clone())),
+            Some(Payload::Shared(bytes)) => *self.shared = Some(Shared::InMemory(bytes.clone())),
             None => {}
         }
         payload.is_some()
@@ -111,17 +120,22 @@ impl Value {
     pub(crate) fn set_from_file(&mut self, value: Option<Bytes>) -> bool {
         match value {
             Some(value) if value.len() <= INLINE_VALUE_BYTES => self.copy_from(&value),
-            Some(value) => self.shared = Some(Shared::FromFile(value)),
+            Some(value) => *self.shared = Some(Shared::FromFile(value)),
             None => return false,
         }
         true
     }
 
     #[inline(always)]
-    fn copy_from(&mut self, bytes: &[u8]) {
+    fn drop_shared(&mut self) {
         if self.shared.is_some() {
-            self.shared = None;
+            *self.shared = None;
         }
+    }
+
+    #[inline(always)]
+    fn copy_from(&mut self, bytes: &[u8]) {
+        self.drop_shared();
         self.copy.clear();
         self.copy.try_extend_from_slice(bytes).expect("a longer value is shared");
     }
@@ -133,7 +147,9 @@ impl Value {
     /// The value, owned.
     #[inline]
     pub fn to_bytes(&self) -> Bytes {
-        self.shared.as_ref().map_or_else(|| Bytes::copy_from_slice(&self.copy), Shared::to_bytes)
+        // `Bytes::copy_from_slice` gives the same, through two more calls.
+        let copy = || Box::<[u8]>::from(&*self.copy).into();
+        self.shared.as_ref().map_or_else(copy, Shared::to_bytes)
     }
 }
 

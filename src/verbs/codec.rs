@@ -24,13 +24,17 @@ impl<K: Key, V: Value> Table<K, V> {
         let (key, rows, out) = (&*key, &self.rows, &mut value);
         let found = match lock {
             None => source.run(Access::Read, move |tx| tx.get(rows, key, out)),
-            Some(mode) => source.run(Access::Lock, move |tx| tx.get_locked(rows, key, mode, out)),
+            Some(mode) => source.run(
+                Access::Lock,
+                #[inline(always)]
+                move |tx| tx.get_locked(rows, key, mode, out),
+            ),
         }?;
         let decoded = found.then(|| decode(&value)).transpose();
         decoded.map_err(|cause| typed::undecodable(&self.rows, key, cause))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn read_owned(
         &self,
         source: &impl TransactionSource,

@@ -24,7 +24,7 @@ pub(super) trait TransactionSource {
 }
 
 impl TransactionSource for Transaction {
-    #[inline]
+    #[inline(always)]
     fn run<T>(&self, _: Access, mut verb: impl Verb<T>) -> Result<T> {
         verb(&self.0)
     }

@@ -16,7 +16,7 @@ use pentimento_storage::{Intent, ListChange};
 
 use super::Database;
 use crate::engine::check_name;
-use crate::index::Index;
+use crate::index::{self, Index};
 use crate::memory::{Definition, IndexFunction, Table, TableChange, TableKey};
 use crate::options::{Retrying, TxOptions};
 use crate::transaction::{Entry, Transaction, errors, may_have_moved};
@@ -66,10 +66,6 @@ impl Drop for AbandonOnDrop<'_> {
     }
 }
 
-fn find(table: &Table, name: &str) -> Option<Arc<Table>> {
-    table.indexes().into_iter().find(|index| *index.definition.as_index().name == *name)
-}
-
 impl Database {
     /// The table's indexes, oldest first.
     pub fn indexes_of(&self, table: &Arc<Table>) -> Vec<IndexInfo> {
@@ -93,7 +89,7 @@ impl Database {
                 && !it.is_dropped()
         };
         let function = Arc::new(function);
-        let stored = match find(&newest, name).filter(is_settled) {
+        let stored = match index::named(newest.indexes(), name).filter(is_settled) {
             Some(built) => built,
             None => {
                 let definition = Definition::of_index(name, is_unique);
@@ -136,7 +132,7 @@ impl Database {
         let name = &*definition.as_index().name;
         self.check_writable("build index", name)?;
         self.with_definition_locked(table, |tx, of| {
-            if let Some(index) = find(of, name) {
+            if let Some(index) = index::named(of.indexes(), name) {
                 tx.handle.call(|call| call.lock_definition(&index))?;
             }
             let lock = self.lock_catalog(Intent::Add)?;
@@ -144,7 +140,7 @@ impl Database {
                 return Err(errors::dropped(of));
             }
             let mut changes = Vec::new();
-            if let Some(index) = find(of, name) {
+            if let Some(index) = index::named(of.indexes(), name) {
                 let stored = index.definition.as_index();
                 if stored.built_at().is_some() || stored.function.load().is_some() {
                     return Ok(index);

@@ -19,6 +19,7 @@ use crate::lock_wait::LockWait;
 use crate::maintenance::{Maintenance, WORTH_TRIMMING_BYTES};
 use crate::memory::heap;
 use crate::options::{DbOptions, Retrying, TxOptions};
+use crate::slots;
 use crate::stats::Stats;
 use crate::transaction::{EngineRef, Transaction};
 
@@ -103,9 +104,8 @@ impl Database {
     #[inline(always)]
     pub fn begin(&self, options: &TxOptions, retrying: Retrying) -> Result<Transaction> {
         self.engine.check_usable()?;
-        let slot = self.engine.slots().claim();
-        let engine = &self.engine_refs[slot.id.0 as usize % ENGINE_REFS];
-        Ok(Transaction::begin(engine, slot, options, retrying))
+        let engine = &self.engine_refs[slots::last_claimed() % ENGINE_REFS];
+        Ok(Transaction::begin(engine, options, retrying))
     }
 
     /// Runs `work` on the storage. In a database with no files it does nothing.

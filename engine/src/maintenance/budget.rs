@@ -48,9 +48,9 @@ impl Worker<'_> {
     /// true if it found memory full.
     #[inline]
     pub(super) fn is_full_after_growth(&self) -> bool {
-        let step_bytes = (self.engine.options.memory_budget / 2048).clamp(1 << 10, 256 << 10);
         let change_bytes = self.slot.unpublished_bytes();
-        change_bytes.unsigned_abs() >= step_bytes as u64 && self.is_full_after(change_bytes)
+        change_bytes.unsigned_abs() >= self.maintenance.step_bytes
+            && self.is_full_after(change_bytes)
     }
 
     #[inline(never)]

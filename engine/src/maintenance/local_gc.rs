@@ -47,9 +47,10 @@ impl Worker<'_> {
     /// maintenance is behind, and the transaction must [help](super::Maintenance::help).
     #[inline(always)]
     pub fn tidy(&self, garbage: &mut LocalGarbage) -> bool {
-        let least_keys = if garbage.is_in_the_way { KEYS_PER_EARLY_SWEEP } else { KEYS_PER_SWEEP };
-        let is_due = garbage.unswept.len() >= least_keys
-            && garbage.unswept.len() >= self.engine.slots().cost_of_visit();
+        let keys = garbage.unswept.len();
+        let is_due = keys >= KEYS_PER_EARLY_SWEEP
+            && (garbage.is_in_the_way || keys >= KEYS_PER_SWEEP)
+            && keys >= self.engine.slots().cost_of_visit();
         let is_backlog_long = is_due && self.sweep_local(garbage);
         self.participant.free_retired_if_due();
         // The slot may now stay idle, so the background thread must learn of what is left.

@@ -56,6 +56,8 @@ pub(crate) struct Maintenance {
     backlog: SegQueue<GarbageList>,
     backlog_keys: AtomicUsize,
     dropped_tables: SegQueue<Arc<Table>>,
+    /// By how much a slot's usage may change before it adds that to the total.
+    step_bytes: u64,
     /// How full memory was when it was last measured.
     percent_full: AtomicUsize,
     /// The id of the table that is being warmed up, or [`NO_TABLE`].
@@ -105,6 +107,7 @@ impl Maintenance {
             backlog: SegQueue::new(),
             backlog_keys: AtomicUsize::new(0),
             dropped_tables: SegQueue::new(),
+            step_bytes: (engine.options.memory_budget as u64 / 2048).clamp(1 << 10, 256 << 10),
             percent_full: AtomicUsize::new(0),
             loading_table: AtomicU64::new(NO_TABLE),
             excess_waste_bytes: AtomicUsize::new(0),

@@ -205,8 +205,9 @@ impl Participant<'_> {
     /// Calls [`free_retired`](Self::free_retired) if enough has gathered to pay for it.
     #[inline]
     pub fn free_retired_if_due(&self) {
-        let pins = self.collector.awake.cost();
-        if self.local.retired.borrow().is_due(pins) {
+        // The first test is against constants, and spares most calls the count of the pins.
+        let is_due = |pins| self.local.retired.borrow().is_due(pins);
+        if is_due(0) && is_due(self.collector.awake.cost()) {
             self.free_retired();
         }
     }

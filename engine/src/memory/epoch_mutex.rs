@@ -77,13 +77,12 @@ impl<T> EpochMutex<T> {
         is_wanted: impl Fn() -> bool,
     ) -> Option<EpochMutexGuard<'_, T>> {
         let mut tries = 0;
-        while is_wanted() {
+        loop {
             if let Some(locked) = self.try_lock(pinning) {
                 return Some(locked);
             }
-            tries = back_off(tries);
+            is_wanted().then(|| tries = back_off(tries))?;
         }
-        None
     }
 }
 

@@ -146,6 +146,7 @@ struct HeldRow {
 }
 
 /// An uncommitted version. Undoing it pops the row's chain.
+#[derive(Clone, Copy)]
 struct Write {
     record: RecordPointer,
     table: TableIndex,
@@ -222,7 +223,9 @@ impl LockedRows {
     /// Gives back the memory of long lists, once the transaction has released its locks.
     #[inline]
     pub fn shrink(&mut self) {
-        self.writes.shrink_to(KEPT_WRITES);
+        if self.writes.capacity() > KEPT_WRITES {
+            self.writes.shrink_to(KEPT_WRITES);
+        }
         if self.locked_tables != 0 && self.held.is_empty() {
             (self.locked_tables, self.last_entered) = (0, TableIndex::NONE);
             self.held.locker().set_tables(0);
@@ -405,27 +408,38 @@ impl LockedRows {
         self.writes.iter().skip(earlier).map(move |write| (self.table(write.table), record(write)))
     }
 
-    /// Keeps in the undo log only the writes for which `keep` returns true.
-    #[inline]
-    pub fn retain_writes(&mut self, guard: &Guard, mut keep: impl FnMut(&Table, Chain) -> bool) {
+    /// Keeps in the undo log only the writes for which `keep` returns true. It is told each one's
+    /// position, and may commit those that it lets go.
+    #[inline(always)]
+    pub fn retain_writes(
+        &mut self,
+        guard: &Guard,
+        mut keep: impl FnMut(usize, &Arc<Table>, Chain) -> bool,
+    ) {
         guard.assert_protects(self.database);
-        self.writes.retain(|write| {
+        let (writes, mut kept) = (&mut *self.writes, 0);
+        for position in 0..writes.len() {
+            let write = writes[position];
             // SAFETY: as in `current_chain`.
             let chain = unsafe { Chain::new(Record::from_raw(write.record.0), guard) };
-            keep(&self.tables[write.table.0], chain)
-        });
+            if keep(position, &self.tables[write.table.0], chain) {
+                writes[kept] = write;
+                kept += 1;
+            }
+        }
+        self.writes.truncate(kept);
     }
 
-    /// Takes every write but the first `kept` out of the undo log, to be committed or undone.
+    /// Takes every write but the first `kept` out of the undo log, newest first, to be undone.
     #[inline]
-    pub fn drain_writes<'g>(
+    pub fn pop_writes<'g>(
         &'g mut self,
         kept: usize,
         guard: &'g Guard,
-    ) -> impl DoubleEndedIterator<Item = (&'g Arc<Table>, Chain<'g>)> {
+    ) -> impl Iterator<Item = (&'g Arc<Table>, Chain<'g>)> {
         guard.assert_protects(self.database);
         let tables = &self.tables;
-        self.writes.drain(kept..).map(move |write| {
+        self.writes.drain(kept..).rev().map(move |write| {
             // SAFETY: as in `current_chain`.
             (&tables[write.table.0], unsafe { Chain::new(Record::from_raw(write.record.0), guard) })
         })

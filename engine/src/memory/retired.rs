@@ -3,6 +3,10 @@
 use std::collections::VecDeque;
 use std::ptr::NonNull;
 
+/// How many emptied lists are kept for later batches, if they have room for no more than the next.
+const SPARE_LISTS: usize = 4;
+const SPARE_ITEMS: usize = 256;
+
 pub(super) struct Retired {
     pub item: NonNull<u8>,
     pub free: unsafe fn(NonNull<u8>),
@@ -14,17 +18,17 @@ unsafe impl Send for Retired {}
 /// Retired items, oldest first, in batches. It frees nothing when dropped.
 #[derive(Default)]
 pub(super) struct RetiredList {
-    items: VecDeque<Retired>,
     sealed: VecDeque<Batch>,
     /// The newest items, which have no epoch yet.
     open: Batch,
+    spare: Vec<Vec<Retired>>,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 struct Batch {
     /// The last epoch in which a reader could reach the items.
     epoch: u64,
-    items: usize,
+    items: Vec<Retired>,
     /// What the items add to the memory usage.
     bytes: usize,
 }
@@ -32,14 +36,13 @@ struct Batch {
 impl RetiredList {
     #[inline]
     pub fn push(&mut self, item: Retired, bytes: usize) {
-        self.items.push_back(item);
-        self.open.items += 1;
+        self.open.items.push(item);
         self.open.bytes += bytes;
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.items.is_empty()
+        self.open.items.is_empty() && self.sealed.is_empty()
     }
 
     pub fn bytes(&self) -> usize {
@@ -49,14 +52,18 @@ impl RetiredList {
     /// Whether the open batch is large enough to pay for reading that many pins.
     #[inline]
     pub fn is_due(&self, pins: usize) -> bool {
-        self.open.items >= pins.max(64) || self.open.bytes >= pins.max(512) * 256
+        self.open.items.len() >= pins.max(64) || self.open.bytes >= pins.max(512) * 256
     }
 
     /// Gives the open batch its epoch, unless it is empty. Returns whether it did.
     pub fn seal(&mut self, epoch: impl FnOnce() -> u64) -> bool {
-        let batch = std::mem::take(&mut self.open);
-        self.sealed.extend((batch.items > 0).then(|| Batch { epoch: epoch(), ..batch }));
-        batch.items > 0
+        let has_items = !self.open.items.is_empty();
+        if has_items {
+            let next = Batch { items: self.spare.pop().unwrap_or_default(), ..Batch::default() };
+            let batch = std::mem::replace(&mut self.open, next);
+            self.sealed.push_back(Batch { epoch: epoch(), ..batch });
+        }
+        has_items
     }
 
     /// Frees the batches of epochs before `epoch`, and returns their bytes.
@@ -66,13 +73,14 @@ impl RetiredList {
     /// Each item's `free` frees it, and nobody can be looking at the items of those batches.
     pub unsafe fn free_before(&mut self, epoch: u64) -> usize {
         let mut bytes = 0;
-        while let Some(batch) = self.sealed.pop_front_if(|batch| batch.epoch < epoch) {
+        while let Some(mut batch) = self.sealed.pop_front_if(|batch| batch.epoch < epoch) {
             // SAFETY: the caller's promise.
-            self.items.drain(..batch.items).for_each(|it| unsafe { (it.free)(it.item) });
+            batch.items.iter().for_each(|it| unsafe { (it.free)(it.item) });
             bytes += batch.bytes;
-        }
-        if self.items.is_empty() {
-            self.items.shrink_to(1024);
+            if self.spare.len() < SPARE_LISTS && batch.items.capacity() <= SPARE_ITEMS {
+                batch.items.clear();
+                self.spare.push(batch.items);
+            }
         }
         bytes
     }

@@ -80,6 +80,8 @@ pub(super) struct Header {
     stamp: AtomicU64,
     pub older: AtomicPtr<Header>,
     length: u32,
+    /// What it adds to the memory usage, with a shared value. This fills what would be padding.
+    counted_bytes: u32,
     canary: Canary,
 }
 
@@ -138,11 +140,14 @@ impl<'g> Version<'g> {
         let length = value.map_or(TOMBSTONE, |value| {
             u32::try_from(value.len()).ok().filter(|&n| n != TOMBSTONE).expect("values are limited")
         });
+        let shared = value.map(<[u8]>::len).filter(|&bytes| bytes > INLINE_VALUE_BYTES);
+        let counted = heap::block_bytes(block_bytes(length)) + shared.map_or(0, Blob::block_bytes);
+        let counted_bytes = u32::try_from(counted).expect("values are limited");
         let header = heap::allocate(block_bytes(length)).cast::<Header>();
         let (stamp, older) = (AtomicU64::new(stamp.pack()), AtomicPtr::new(older));
         // SAFETY: the block has room for the header and then the value, and is aligned for both.
         unsafe {
-            header.write(Header { stamp, older, length, canary: Canary::default() });
+            header.write(Header { stamp, older, length, counted_bytes, canary: Canary::default() });
             let body = header.add(1).cast::<u8>();
             match value {
                 Some(value) if value.len() > INLINE_VALUE_BYTES => {
@@ -152,10 +157,10 @@ impl<'g> Version<'g> {
                 None => {}
             }
         }
-        let version = Self(header, PhantomData);
-        guard.usage().versions.add(1);
-        guard.usage().bytes.add(version.counted_bytes() as i64);
-        version
+        let usage = guard.usage();
+        usage.versions.add(1);
+        usage.bytes.add(counted_bytes.into());
+        Self(header, PhantomData)
     }
 
     /// Follows a link of a record or version that is valid for `'g`.
@@ -224,11 +229,7 @@ impl<'g> Version<'g> {
 
     #[inline]
     pub(super) fn counted_bytes(self) -> usize {
-        let outside = match self.value_bytes() {
-            ..=INLINE_VALUE_BYTES => 0,
-            shared => Blob::block_bytes(shared),
-        };
-        heap::block_bytes(self.block_bytes()) + outside
+        self.header().counted_bytes as usize
     }
 
     /// Whether it or its value lies on a page that the heap wants emptied.
@@ -257,11 +258,28 @@ pub(super) unsafe fn free(version: NonNull<u8>) {
     let header = version.cast::<Header>();
     // SAFETY: the caller's promise, and `length` says what `new` wrote.
     unsafe {
-        let length = header.as_ref().length;
         header.as_ref().canary.kill();
-        if length != TOMBSTONE && length as usize > INLINE_VALUE_BYTES {
+        match header.as_ref().length {
+            length if length as usize <= INLINE_VALUE_BYTES => {
+                heap::free(version, block_bytes(length));
+            }
+            length => free_without_inline_value(header, length),
+        }
+    }
+}
+
+/// The rest of [`free`], kept apart so that the usual case saves no registers.
+///
+/// # Safety
+///
+/// As for [`free`], and `length` is the header's.
+#[inline(never)]
+unsafe fn free_without_inline_value(header: NonNull<Header>, length: u32) {
+    // SAFETY: the caller's promise, and a long value's body is a `Blob`.
+    unsafe {
+        if length != TOMBSTONE {
             header.add(1).cast::<Blob>().drop_in_place();
         }
-        heap::free(version, block_bytes(length));
+        heap::free(header.cast(), block_bytes(length));
     }
 }

@@ -158,10 +158,10 @@ impl Slots {
     }
 
     /// Finds a free slot, or adds one.
-    #[inline]
+    #[inline(always)]
     pub fn claim(&self) -> &Slot {
-        let last = LAST_CLAIMED.with(Cell::get);
-        let usual = (last < self.slots.len()).then(|| &**self.slots.get(last));
+        let last = last_claimed();
+        let usual = self.slots.try_get(last).map(|slot| &**slot);
         usual.filter(|slot| slot.try_claim()).unwrap_or_else(|| self.claim_another(last))
     }
 
@@ -230,6 +230,12 @@ impl Slots {
         slot.budgeted_bytes_limit.set(i64::MAX);
         slot
     }
+}
+
+/// The index of the slot that this thread tries first. Threads that run at once soon differ in it.
+#[inline]
+pub(crate) fn last_claimed() -> usize {
+    LAST_CLAIMED.with(Cell::get)
 }
 
 /// A number that no other thread has had. The standard library's `ThreadId` takes longer to get.

@@ -1,6 +1,7 @@
 //! The private state of a transaction. It outlives the transaction, whose successor in the slot
 //! reuses its buffers.
 
+use std::cell::RefCell;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -116,7 +117,7 @@ pub(crate) struct TxState {
     /// What the conflict detector knows of a read-only transaction.
     pub tracked_reader: Option<Arc<ReadOnlyTx>>,
     /// The log record of the commit.
-    pub batch: Batch,
+    pub batch: RefCell<Batch>,
     pub garbage: LocalGarbage,
     /// Id numbers set aside for read-only transactions.
     spare_ids: Range<u64>,
@@ -142,7 +143,7 @@ impl TxState {
             savepoints_made: 0,
             read_write_set: None,
             tracked_reader: None,
-            batch: Batch::default(),
+            batch: RefCell::default(),
             garbage: LocalGarbage::default(),
             spare_ids: 0..0,
         }
@@ -156,7 +157,7 @@ impl TxState {
     /// Gives back the buffers that the next transaction would have reused.
     #[cold]
     pub fn shrink_to_fit(&mut self) {
-        self.batch = Batch::default();
+        self.batch.take();
         self.rows.shrink_to_fit();
         self.garbage.unswept.shrink_to_fit();
         self.garbage.swept_once.shrink_to_fit();

@@ -30,7 +30,7 @@ use pentimento_base::{Result, Timestamp, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::{Batch, Intent, RowWrite, Storage};
+use pentimento_storage::{Intent, RowWrite, Storage};
 
 use super::{Call, LockedTx, Transaction, errors};
 use crate::engine::closed;
@@ -123,7 +123,7 @@ impl LockedTx<'_> {
     fn end_large(mut self) {
         let (slot, handle, mut call) = (self.slot, self.handle, self.call());
         // Its rows now count against the budget. This thread makes room for them, so others go on.
-        let _excuse = handle.shared.maintenance.excuse_growth_of(slot);
+        let _excuse = handle.maintenance().excuse_growth_of(slot);
         let is_maintenance_behind = call.end();
         if slot.id >= SLOTS_WITH_LARGE_BUFFERS {
             call.state.shrink_to_fit();
@@ -139,7 +139,7 @@ impl LockedTx<'_> {
         // Writers help to evict. Readers need not, as they stop caching rows once memory is full.
         if is_writer {
             if is_maintenance_behind {
-                handle.shared.maintenance.help();
+                handle.maintenance().help();
             }
             events::flush();
         }
@@ -165,7 +165,7 @@ impl Call<'_> {
         state.savepoints.clear();
         if !state.settings.read_only {
             (state.retry_is_futile, state.write_bytes) = (false, 0);
-            state.batch.clear();
+            state.batch.get_mut().clear();
             // The next transaction goes by this to tell whether its thread is in a tight loop.
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
@@ -190,7 +190,7 @@ impl Call<'_> {
             self.commit_changes()?;
         } else if self.is_tracked_writer() {
             // What it read can complete a dangerous structure, even though it wrote nothing.
-            self.validate_and_order(&mut Batch::default())?;
+            self.validate_and_order()?;
         }
         self.slot.commits.add(1);
         Ok(())
@@ -237,10 +237,7 @@ impl Call<'_> {
         if fills_batch || is_tracked || self.state.savepoints_made > 0 {
             self.prepare_writes(fills_batch, is_tracked);
         }
-        let mut batch = std::mem::take(&mut self.state.batch);
-        let ordered =
-            if is_tracked { self.validate_and_order(&mut batch) } else { self.order(&mut batch) };
-        self.state.batch = batch;
+        let ordered = if is_tracked { self.validate_and_order() } else { self.order() };
         let published = ordered.and_then(|commit| self.wait_until_published(commit));
         if let Some(lock) = catalog_lock {
             self.finish_table_changes(lock, published.as_ref().ok().copied());
@@ -263,16 +260,14 @@ impl Call<'_> {
         let (guard, writer) = (self.pin(), self.slot.id);
         let detector = self.engine.detector.as_ref().filter(|_| is_tracked);
         let TxState { rows, batch, read_write_set, savepoints_made, write_bytes, .. } = self.state;
+        let batch = batch.get_mut();
         // The keys are left out of `write_bytes`, so this leaves them some room.
         batch.reserve(if fills_batch { *write_bytes + *write_bytes / 8 } else { 0 });
-        let mut positions = 0..;
-        rows.retain_writes(&guard, |table, chain| {
+        rows.retain_writes(&guard, |write, table, chain| {
             let record = chain.record();
             let newest = record.newest().expect("a write has its version");
             // An uncommitted version's stamp holds the position of its own entry in the undo log.
-            if positions.next().map(|write| Stamp::Uncommitted { writer, write })
-                != Some(newest.stamp())
-            {
+            if newest.stamp() != (Stamp::Uncommitted { writer, write }) {
                 return false;
             }
             while *savepoints_made > 0
@@ -291,8 +286,8 @@ impl Call<'_> {
     }
 
     /// Step 2.
-    #[inline]
-    fn order(&self, batch: &mut Batch) -> Result<Timestamp> {
+    #[inline(always)]
+    fn order(&self) -> Result<Timestamp> {
         // A table is marked as dropped before that is logged, or a reader could find it empty. So
         // a call on it during this commit gets `TableDropped`, even if the commit then fails.
         if !self.state.table_changes.is_empty() {
@@ -301,7 +296,12 @@ impl Call<'_> {
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };
-        let durability = self.state.settings.durability;
+        self.append_to_log(storage)
+    }
+
+    fn append_to_log(&self, storage: &Storage) -> Result<Timestamp> {
+        let (batch, durability) =
+            (&mut *self.state.batch.borrow_mut(), self.state.settings.durability);
         let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
         if !self.streams_writes() {
             return storage.append(batch, durability, assigned);
@@ -313,7 +313,7 @@ impl Call<'_> {
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
     /// keeps the history serializable. A transaction with no writes is validated but not ordered,
     /// and gets `Timestamp::MAX`.
-    fn validate_and_order(&mut self, batch: &mut Batch) -> Result<Timestamp> {
+    fn validate_and_order(&mut self) -> Result<Timestamp> {
         let detector = self.detector();
         let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
         let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
@@ -321,7 +321,7 @@ impl Call<'_> {
         // Closing the database empties the detector's history, after which it would pass any
         // commit. So a validation counts only if the database is still open afterwards.
         let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
-        let order = || check_open().and_then(|()| self.order(batch));
+        let order = || check_open().and_then(|()| self.order());
         let outcome =
             detector.commit(tx, &mut sets, oldest, &mut |check| self.evaluate(check), order);
         let outcome = match outcome {
@@ -365,7 +365,7 @@ impl Call<'_> {
         self.worker().refresh_horizon(&mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;
         let is_small = rows.write_count() <= MAX_SMALL_WRITES;
-        for (position, (table, chain)) in rows.drain_writes(0, &guard).enumerate() {
+        rows.retain_writes(&guard, |position, table, chain| {
             chain.commit(commit);
             let record = chain.record();
             // Point the hash index at the new version, so that readers can prefetch it. A hot row
@@ -383,7 +383,8 @@ impl Call<'_> {
                 Some(_) => garbage.queue(table, record),
                 None => garbage.queue_if_no_row(table, record),
             }
-        }
+            false
+        });
         self.release_locks(&guard);
     }
 

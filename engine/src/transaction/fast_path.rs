@@ -14,8 +14,8 @@ use crate::value::Value;
 
 /// Which inlined reads a transaction's settings allow.
 #[derive(Clone, Copy, PartialEq, Eq)]
-// It is as wide as its neighbour in a handle, which is then moved in whole words.
-#[repr(u32)]
+// It is as wide as its neighbours in a handle, which is then moved in whole words.
+#[repr(usize)]
 pub(super) enum FastPath {
     None,
     /// Its plain reads are of one snapshot, and are not tracked.
@@ -72,18 +72,19 @@ impl Transaction {
         call.try_read_newest(row, call.state.settings.rule == ReadRule::Dirty, out)
     }
 
-    /// Locks and reads a row that is present, in memory, and held by nobody.
+    /// Takes a shared lock on a row that is present, in memory, and held by nobody, and reads it.
     #[inline(always)]
-    pub(super) fn try_get_locked(
-        &self,
-        row: &TableKey,
-        mode: LockMode,
-        out: &mut Value,
-    ) -> Option<bool> {
-        self.try_lock_and_read::<false>(row, mode, out)
+    pub(super) fn try_get_shared(&self, row: &TableKey, out: &mut Value) -> Option<bool> {
+        self.try_lock_and_read::<false>(row, LockMode::Shared, out)
     }
 
-    /// The same in a transaction that reads a snapshot, if the row has not changed since.
+    /// The same with an exclusive lock.
+    #[inline(never)]
+    pub(super) fn try_get_exclusive(&self, row: &TableKey, out: &mut Value) -> Option<bool> {
+        self.try_lock_and_read::<false>(row, LockMode::Exclusive, out)
+    }
+
+    /// Either, in a transaction that reads a snapshot, if the row has not changed since.
     #[inline(never)]
     pub(super) fn try_get_locked_at_snapshot(
         &self,

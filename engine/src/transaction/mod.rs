@@ -28,7 +28,7 @@ use std::time::Instant;
 use pentimento_base::{Age, Error, Result, Timestamp, TxId, events, foreign};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
-use pentimento_isolation::locks::LockerId;
+use yoke::Yoke;
 
 use self::fast_path::FastPath;
 pub(crate) use self::generation::may_have_moved;
@@ -61,8 +61,8 @@ pub struct Transaction {
 /// A way to make calls on a transaction. It may outlive the transaction, and its calls then fail.
 #[derive(Clone)]
 pub(crate) struct Handle {
-    shared: Arc<EngineRef>,
-    slot: LockerId,
+    /// The slot is borrowed from the engine that this keeps alive, so no call has to look it up.
+    slot: Yoke<&'static Slot, Arc<EngineRef>>,
     fast_path: FastPath,
     id: TxId,
 }
@@ -89,13 +89,10 @@ pub(crate) struct Call<'a> {
 
 impl Transaction {
     #[inline(always)]
-    pub(crate) fn begin(
-        shared: &Arc<EngineRef>,
-        slot: &Slot,
-        options: &TxOptions,
-        retrying: Retrying,
-    ) -> Self {
-        let (engine, defaults) = (&*shared.engine, &shared.engine.options);
+    pub(crate) fn begin(shared: &Arc<EngineRef>, options: &TxOptions, retrying: Retrying) -> Self {
+        let claimed: Yoke<&Slot, _> =
+            Yoke::attach_to_cart(Arc::clone(shared), |shared| shared.engine.slots().claim());
+        let (slot, engine, defaults) = (*claimed.get(), &*shared.engine, &shared.engine.options);
         let read_only = options.read_only || defaults.read_only;
         let level = options.isolation.unwrap_or(defaults.default_isolation);
         let mut rule = ReadRule::of(level, defaults.serializable, read_only);
@@ -138,7 +135,8 @@ impl Transaction {
             durability: options.durability.unwrap_or(defaults.durability),
         };
         let fast_path = FastPath::of(&state.settings, retrying);
-        Self { handle: Handle { shared: Arc::clone(shared), slot: slot.id, fast_path, id }, age }
+        drop(locked);
+        Self { handle: Handle { slot: claimed, fast_path, id }, age }
     }
 
     /// The transaction's name.
@@ -170,19 +168,23 @@ impl Transaction {
 impl Handle {
     #[inline]
     pub fn engine(&self) -> &Engine {
-        &self.shared.engine
+        &self.slot.backing_cart().engine
+    }
+
+    #[inline]
+    fn maintenance(&self) -> &Maintenance {
+        &self.slot.backing_cart().maintenance
     }
 
     #[inline]
     pub fn slot(&self) -> &Slot {
-        self.engine().slots().get(self.slot)
+        self.slot.get()
     }
 
     /// Begins another transaction on the same database, with its settings.
     pub fn begin_another(&self) -> Result<Transaction> {
         self.engine().check_usable()?;
-        let slot = self.engine().slots().claim();
-        Ok(Transaction::begin(&self.shared, slot, &TxOptions::new(), Retrying::No))
+        Ok(Transaction::begin(self.slot.backing_cart(), &TxOptions::new(), Retrying::No))
     }
 
     /// Locks the slot. Returns `None` once the transaction is over, and in a forked child.
@@ -292,6 +294,6 @@ impl<'a> Call<'a> {
     #[inline(always)]
     pub fn worker(&self) -> Worker<'a> {
         let Self { engine, slot, participant, handle, .. } = *self;
-        Worker { engine, maintenance: &handle.shared.maintenance, slot, participant }
+        Worker { engine, maintenance: handle.maintenance(), slot, participant }
     }
 }

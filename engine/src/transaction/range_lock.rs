@@ -1,7 +1,8 @@
 //! Growing a range lock over a table's keys, waiting for the holders of the rows in its way.
 //!
 //! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting
-//! mode, or a scan knows it to be empty. A held key always has a record in memory, so the data files play no part here.
+//! mode, or a scan knows it to be empty. A held key always has a record in memory, so the data
+//! files play no part here.
 
 use std::borrow::Cow;
 use std::ops::Bound;

@@ -20,9 +20,7 @@ impl Transaction {
     pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
         let fast = match self.handle.fast_path {
             FastPath::Snapshot => self.try_get_at_snapshot(table, key, out),
-            FastPath::AllReadsLock => {
-                self.try_get_locked(&TableKey { table, key }, LockMode::Shared, out)
-            }
+            FastPath::AllReadsLock => self.try_get_shared(&TableKey { table, key }, out),
             FastPath::Latest => self.try_get_latest(&TableKey { table, key }, out),
             FastPath::LockingReads | FastPath::None => None,
         };
@@ -53,14 +51,12 @@ impl Transaction {
         mode: LockMode,
         out: &mut Value,
     ) -> Result<bool> {
-        let fast = match self.handle.fast_path {
-            FastPath::None => None,
-            FastPath::Snapshot => {
-                self.try_get_locked_at_snapshot(&TableKey { table, key }, mode, out)
-            }
-            FastPath::LockingReads | FastPath::Latest | FastPath::AllReadsLock => {
-                self.try_get_locked(&TableKey { table, key }, mode, out)
-            }
+        let row = &TableKey { table, key };
+        let fast = match (self.handle.fast_path, mode) {
+            (FastPath::None, _) => None,
+            (FastPath::Snapshot, _) => self.try_get_locked_at_snapshot(row, mode, out),
+            (_, LockMode::Exclusive) => self.try_get_exclusive(row, out),
+            (_, _) => self.try_get_shared(row, out),
         };
         fast.map_or_else(|| self.lock_and_get(table, key, mode, out), Ok)
     }
@@ -151,7 +147,7 @@ impl Call<'_> {
             #[inline(always)]
             |_| {
                 let guard = self.pin();
-                let record = row.table.rows.find(row.key, &guard)?;
+                let record = row.table.rows.find_inline(row.key, &guard)?;
                 Some(out.set_from(row.table, record, self.engine.snapshots.visible(record, view)?))
             },
         );

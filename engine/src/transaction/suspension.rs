@@ -29,8 +29,11 @@ pub struct Suspension(Suspended, PhantomData<*const ()>);
 impl Transaction {
     /// Says that this thread will not go on with the transaction until the result is dropped.
     pub fn suspend(&self) -> Suspension {
-        let suspended =
-            Suspended { database: self.handle.engine().id, slot: self.handle.slot, tx: self.id() };
+        let suspended = Suspended {
+            database: self.handle.engine().id,
+            slot: self.handle.slot().id,
+            tx: self.id(),
+        };
         // A thread that is ending gets a time-out in place of `SelfDeadlock`.
         let _ = SUSPENDED.try_with(|list| list.borrow_mut().push(suspended));
         Suspension(suspended, PhantomData)

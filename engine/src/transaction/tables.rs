@@ -12,6 +12,7 @@ use pentimento_base::{ErrorKind, Result, Timestamp};
 use super::{Call, Transaction, errors, may_have_moved};
 use crate::catalog::{self, CatalogLock};
 use crate::engine::check_name;
+use crate::index;
 use crate::memory::{Table, TableChange};
 
 impl Transaction {
@@ -181,10 +182,7 @@ impl Call<'_> {
         self.prepare_to_lock();
         let before = self.lock_point();
         self.lock_definition(table)?;
-        let mut indexes = self.indexes_of(table).into_iter();
-        let Some(index) = indexes.find(|it| *it.definition.as_index().name == *name) else {
-            return Ok(false);
-        };
+        let Some(index) = index::named(self.indexes_of(table), name) else { return Ok(false) };
         self.lock_for_drop(&index).inspect_err(|_| self.release_to(&before, &self.pin()))?;
         self.add_change(TableChange::DropIndex { of: Arc::clone(table), index });
         Ok(true)
@@ -232,7 +230,7 @@ impl<'a> Call<'a> {
                 return Err(errors::name_taken(&name));
             }
             vacated.extend(change.vacated_name());
-            catalog::log_change(change, &mut self.state.batch);
+            catalog::log_change(change, self.state.batch.get_mut());
             if let Some(detector) = detector {
                 let sets = self.state.read_write_set.get_or_insert_default();
                 detector.note_table_write(sets, change.table().id);

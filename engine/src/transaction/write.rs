@@ -109,48 +109,60 @@ impl Call<'_> {
         if self.state.update_locks.has_met_another {
             self.note_contended_write(row.table);
         }
-        // This lasts for all of the write's waits, or scans could slip in between two of them.
-        let mut announcement = None;
-        loop {
-            let reason = match self.should_write(row, change, indexes, &mut guard) {
-                Ok(true) => match self.add_version(row, value, &mut guard) {
-                    Ok(()) => break,
-                    Err(reason) => reason,
-                },
-                Ok(false) => {
-                    self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
-                    return Ok(false);
-                }
-                Err(error) => NotWritten::Failed(error),
-            };
-            if let (NotWritten::MatchesPredicates(_), Some(value), None) =
-                (&reason, value, &announcement)
-            {
-                announcement = Some(row.table.locks.announce_write(row.key, self.slot.id, value));
-            }
-            self.relock_or_fail(row, &before, reason, &mut guard)?;
-        }
+        let is_written = match self.write_locked(row, change, indexes, &mut guard) {
+            Ok(is_written) => is_written,
+            Err(reason) => self.wait_and_write(row, change, indexes, before, reason, &mut guard)?,
+        };
         drop(guard);
         self.participant.free_retired_if_due();
-        Ok(true)
+        Ok(is_written)
     }
 
-    /// Unlocks the row, because the holders of the matched predicates may want it before they end.
-    /// Then waits for them to end, and locks it again.
-    #[cold]
-    fn relock_or_fail(
+    /// Makes the change to the row that was just locked. Returns whether that wrote a version.
+    #[inline(always)]
+    fn write_locked(
         &mut self,
         row: &TableKey,
-        before: &LockPoint,
-        reason: NotWritten,
+        change: Change,
+        indexes: Indexes,
         guard: &mut Guard,
-    ) -> Result<()> {
-        self.give_up_row(row, before, guard);
-        match reason {
-            NotWritten::MatchesPredicates(locks) => {
-                self.lock_row(row, LockMode::Exclusive, &locks, guard)
+    ) -> Result<bool, NotWritten> {
+        if self.should_write(row, change, indexes, guard).map_err(NotWritten::Failed)? {
+            return self.add_version(row, change.value(), guard).map(|()| true);
+        }
+        self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
+        Ok(false)
+    }
+
+    /// Unlocks the row of a write that was not made, because the holders of the predicates that it
+    /// matches may want the row before they end. Then waits for them to end, and tries again.
+    // Were `change` lent to a real call, the usual path would no longer know which kind it is.
+    #[inline(always)]
+    fn wait_and_write(
+        &mut self,
+        row: &TableKey,
+        change: Change,
+        indexes: Indexes,
+        before: LockPoint,
+        mut reason: NotWritten,
+        guard: &mut Guard,
+    ) -> Result<bool> {
+        std::hint::cold_path();
+        // This lasts for all of the write's waits, or scans could slip in between two of them.
+        let value = change.value().filter(|_| matches!(reason, NotWritten::MatchesPredicates(_)));
+        let _announced = value.map(|it| row.table.locks.announce_write(row.key, self.slot.id, it));
+        loop {
+            self.give_up_row(row, &before, guard);
+            match reason {
+                NotWritten::MatchesPredicates(locks) => {
+                    self.lock_row(row, LockMode::Exclusive, &locks, guard)?
+                }
+                NotWritten::Failed(error) => return Err(error),
             }
-            NotWritten::Failed(error) => Err(error),
+            reason = match self.write_locked(row, change, indexes, guard) {
+                Ok(is_written) => return Ok(is_written),
+                Err(reason) => reason,
+            };
         }
     }
 
@@ -263,7 +275,7 @@ impl Call<'_> {
     /// Undoes every write but the first `kept`.
     #[inline]
     pub(super) fn undo_to(&mut self, kept: usize, guard: &Guard) {
-        for (table, chain) in self.state.rows.drain_writes(kept, guard).rev() {
+        for (table, chain) in self.state.rows.pop_writes(kept, guard) {
             chain.pop();
             if !self.state.tables_with_own_spans.is_empty() {
                 table.locks.forget_empty(chain.record().key());

@@ -295,8 +295,28 @@ impl<R: Row> LockManager<R> {
     }
 
     /// Releases the locks taken since `mark`, newest first, and undoes upgrades.
-    #[inline]
+    #[inline(always)]
     pub fn release_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
+        // Most are exclusive row locks that nobody waits for.
+        let own = State::owned_by(held.id());
+        while held.stack.len() > mark.0 {
+            match held.stack.last() {
+                Some(Held::Row { row, before: None })
+                    if row.word().load() == own && row.word().replace(own, State::FREE) =>
+                {
+                    held.stack.pop();
+                }
+                _ => self.release_any_to(held, mark),
+            }
+        }
+        if held.stack.capacity() > 4096 && held.is_empty() {
+            (held.stack, held.ranges) = Default::default();
+        }
+    }
+
+    /// The rest of [`release_to`](Self::release_to), for locks of every kind.
+    #[inline(never)]
+    fn release_any_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
         let HeldLocks { locker, stack, ranges, spare_table } = held;
         // The guard of the locker's list of shared rows, kept across rows to save locking it anew.
         // It is dropped before any call that may take the manager's mutex (invariant 4).
@@ -322,10 +342,6 @@ impl<R: Row> LockManager<R> {
             } else if let Some(list) = list {
                 list.remove(word.address());
             }
-        }
-        drop(shared);
-        if held.stack.capacity() > 4096 && held.is_empty() {
-            (held.stack, held.ranges) = Default::default();
         }
     }
 

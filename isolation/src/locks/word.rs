@@ -41,6 +41,12 @@ pub(super) struct State(u32);
 impl State {
     pub const FREE: Self = Self(0);
 
+    /// Held exclusively, with no wait queue.
+    #[inline]
+    pub fn owned_by(locker: LockerId) -> Self {
+        Self(EXCLUSIVE | locker.0 << HOLDER_SHIFT)
+    }
+
     #[inline]
     pub fn is_contended(self) -> bool {
         self.0 & CONTENDED != 0
@@ -85,7 +91,7 @@ impl State {
         match mode {
             LockMode::Shared => Some(Self(self.0 + ONE_SHARE)),
             LockMode::Exclusive => (self.shares() == u32::from(holds.is_some()))
-                .then_some(Self(self.0 & CONTENDED | EXCLUSIVE | locker.0 << HOLDER_SHIFT)),
+                .then_some(Self::owned_by(locker).with_contended(self.is_contended())),
         }
     }
 

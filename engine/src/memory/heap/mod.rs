@@ -134,7 +134,7 @@ fn allocate_uncached(bytes: usize) -> NonNull<u8> {
 /// # Safety
 ///
 /// It came from `allocate(bytes)`, and is not used again.
-#[inline]
+#[inline(always)]
 pub(super) unsafe fn free(block: NonNull<u8>, bytes: usize) {
     if cfg!(pentimento_asan) && class_of(bytes).is_some() {
         // SAFETY: the caller's promise, and a block that has a class lies in a chunk.
@@ -150,9 +150,23 @@ pub(super) unsafe fn free(block: NonNull<u8>, bytes: usize) {
 /// # Safety
 ///
 /// As for [`free`].
-#[inline]
+#[inline(always)]
 unsafe fn recycle(block: NonNull<u8>, bytes: usize) {
-    let Some((class, block_bytes)) = class_of(bytes) else {
+    let cached = class_of(bytes).filter(|_| bytes != WHOLE_PAGE_BYTES);
+    // SAFETY: the caller gives up the block, which is of this class.
+    unsafe {
+        if !cached.is_some_and(|(class, bytes)| thread_cache::give(class, bytes, block.cast())) {
+            recycle_uncached(block, bytes);
+        }
+    }
+}
+
+/// # Safety
+///
+/// As for [`free`].
+#[inline(never)]
+unsafe fn recycle_uncached(block: NonNull<u8>, bytes: usize) {
+    let Some((class, _)) = class_of(bytes) else {
         if bytes > LARGEST_MEDIUM_BYTES {
             FREED_ELSEWHERE_BYTES.fetch_add(bytes, Relaxed);
         }
@@ -164,11 +178,7 @@ unsafe fn recycle(block: NonNull<u8>, bytes: usize) {
         return;
     };
     // SAFETY: the caller gives up the block, which is of this class.
-    unsafe {
-        if bytes == WHOLE_PAGE_BYTES || !thread_cache::give(class, block_bytes, block.cast()) {
-            lock(&SIZE_CLASSES[class]).give(block.cast());
-        }
-    }
+    unsafe { lock(&SIZE_CLASSES[class]).give(block.cast()) };
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
