@@ -5,10 +5,10 @@ use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{self, ChildStdin, Command, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, thread};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -17,6 +17,9 @@ use crate::protocol::{self, CHILD_ARGUMENT, Role};
 
 /// How long a child may take to load, or over a step of the storage suite.
 pub(crate) const LOAD_TIMEOUT: Duration = Duration::from_secs(900);
+
+/// How long each child runs at a time, when several do the same request.
+const TURN: Duration = Duration::from_millis(20);
 
 /// Dropping it kills the process.
 pub(crate) struct Child {
@@ -53,13 +56,22 @@ impl Child {
     /// Waits for the child's next answer. Then freezes the child, background threads included,
     /// until it is next asked something.
     pub(crate) fn answer<T: DeserializeOwned>(&mut self, timeout: Duration) -> Result<T> {
-        let line = match self.answers.recv_timeout(timeout) {
-            Ok(line) => line,
-            Err(RecvTimeoutError::Timeout) => bail!("no answer in {} s", timeout.as_secs()),
+        self.answer_within(timeout)?.with_context(|| no_answer(timeout))
+    }
+
+    /// Freezes the child once it has answered, or once `time` has passed.
+    fn answer_within<T: DeserializeOwned>(&mut self, time: Duration) -> Result<Option<T>> {
+        let line = match self.answers.recv_timeout(time) {
             Err(RecvTimeoutError::Disconnected) => bail!("it ended with {}", self.process.wait()?),
+            received => received.ok(),
         };
-        kill_process(Pid::from_child(&self.process), Signal::STOP)?;
-        serde_json::from_str::<Result<T, String>>(&line)?.map_err(|why| anyhow!(why))
+        self.signal(Signal::STOP)?;
+        let answer = line.map(|line| serde_json::from_str::<Result<T, String>>(&line));
+        answer.transpose()?.transpose().map_err(|why| anyhow!(why))
+    }
+
+    fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(Pid::from_child(&self.process), signal)?)
     }
 
     /// Lets the child run only until it has answered `request`.
@@ -68,10 +80,49 @@ impl Child {
         request: &impl Serialize,
         timeout: Duration,
     ) -> Result<T> {
-        kill_process(Pid::from_child(&self.process), Signal::CONT)?;
+        self.signal(Signal::CONT)?;
         protocol::send(&mut self.requests, request)?;
         self.answer(timeout)
     }
+}
+
+/// Has several children do one long request in short turns, so that the machine's drift falls on
+/// all alike. A child's clock also runs while it is frozen, so the time that `elapsed` finds in its
+/// answer is cut to the share in which it ran.
+pub(crate) fn ask_in_turns<T: DeserializeOwned>(
+    children: &mut [&mut Child],
+    request: &impl Serialize,
+    elapsed: fn(&mut T) -> &mut Duration,
+) -> Result<Vec<T>> {
+    let turn = if children.len() == 1 { LOAD_TIMEOUT } else { TURN };
+    let mut answers: Vec<Option<T>> = children.iter().map(|_| None).collect();
+    let mut clocks: Vec<Option<(Instant, Duration)>> = vec![None; children.len()];
+    let mut busy: Vec<_> = children.iter_mut().zip(&mut answers).zip(&mut clocks).collect();
+    // The first to run finds the caches cold, so it must not always be the same.
+    fastrand::shuffle(&mut busy);
+    while !busy.is_empty() {
+        for ((child, answer), clock) in &mut busy {
+            let resumed = Instant::now();
+            child.signal(Signal::CONT)?;
+            if clock.is_none() {
+                protocol::send(&mut child.requests, request)?;
+            }
+            **answer = child.answer_within(turn)?;
+            let (asked, ran) = clock.get_or_insert((resumed, Duration::ZERO));
+            let frozen = Instant::now();
+            *ran += frozen - resumed;
+            match answer.as_mut().map(elapsed) {
+                Some(elapsed) => *elapsed = elapsed.mul_f64(ran.div_duration_f64(frozen - *asked)),
+                None => ensure!(*ran < LOAD_TIMEOUT, no_answer(LOAD_TIMEOUT)),
+            }
+        }
+        busy.retain(|((_, answer), _)| answer.is_none());
+    }
+    Ok(answers.into_iter().flatten().collect())
+}
+
+fn no_answer(timeout: Duration) -> String {
+    format!("no answer in {} s", timeout.as_secs())
 }
 
 impl Drop for Child {

@@ -46,7 +46,7 @@ impl<'a> Process<'a> {
     }
 
     /// Starts the same contender in the build at `program`.
-    fn spawn_baseline(session: &'a Session, program: &Path, of: &Contender) -> Result<Self> {
+    pub fn spawn_baseline(session: &'a Session, program: &Path, of: &Contender) -> Result<Self> {
         let dir = session.new_dir()?;
         let child = Child::spawn_program(program, &Role::Contender(of.setup, dir.path().into()))?;
         let contender = Contender::new(baseline_name(&of.name, program), of.setup);
@@ -62,6 +62,11 @@ impl<'a> Process<'a> {
             self.child = None;
         }
         result.ok()
+    }
+
+    /// The child, unless it has failed.
+    pub fn child(&mut self) -> Option<&mut Child> {
+        self.child.as_mut()
     }
 
     pub fn wait_until_loaded(&mut self) -> Option<(Contender, Loaded)> {

@@ -16,6 +16,7 @@ use std::process::ExitCode;
 use anyhow::{Context, Result};
 use clap::Parser;
 
+use self::compare::Spread;
 use self::options::Options;
 pub use self::session::Build;
 use self::session::Session;
@@ -28,6 +29,12 @@ pub fn main(build: Build) -> Result<ExitCode> {
     let headline = suites::run(&session);
     let over_baseline = session.over_baseline.take();
     report::print_ratios("This build over the baseline", "baseline", "k/s", &over_baseline);
+    let steps = session.steps_over_baseline.take().into_iter().map(|(step, baseline, rounds)| {
+        let Spread { least, median, most } = Spread::of(rounds);
+        [step, baseline, format!("{median:.2}"), format!("{least:.2} to {most:.2}")]
+    });
+    let heads = ["step", "baseline", "ratio", "range"];
+    report::print_table("This build's speed over the baseline's", heads, steps.collect());
     let heads = ["engine", "version", "mode", "settings"];
     report::print_table("Versions and settings", heads, Vec::from_iter(session.settings.take()));
     if let Some(path) = &session.options.chart {

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use std::{env, fs};
 
 use anyhow::{Context, Result};
@@ -33,6 +33,8 @@ pub(crate) struct Session {
     pub settings: RefCell<BTreeSet<[String; 4]>>,
     /// This build's rates over those of the build that `--baseline` names.
     pub over_baseline: RefCell<Vec<RatioRow>>,
+    /// For the suites that time long steps: each step's name, the baseline, and the same ratio.
+    pub steps_over_baseline: RefCell<Vec<(String, String, Vec<f64>)>>,
     pub failures: RefCell<Vec<String>>,
 }
 
@@ -41,9 +43,18 @@ impl Session {
         let parent = options.dir.clone().unwrap_or_else(env::temp_dir);
         let scratch = TempDir::with_prefix_in("peers-", &parent)
             .with_context(|| format!("cannot make a directory in {}", parent.display()))?;
-        let (settings, over_baseline, failures) = Default::default();
+        let (settings, over_baseline, steps_over_baseline, failures) = Default::default();
         let started = Instant::now();
-        Ok(Self { options, build, scratch, started, settings, over_baseline, failures })
+        Ok(Self {
+            options,
+            build,
+            scratch,
+            started,
+            settings,
+            over_baseline,
+            steps_over_baseline,
+            failures,
+        })
     }
 
     pub(crate) fn progress(&self, message: impl AsRef<str>) {
@@ -55,6 +66,19 @@ impl Session {
         let failure = format!("{label}: {error:#}");
         self.progress(format!("FAILED {failure}"));
         self.failures.borrow_mut().push(failure);
+    }
+
+    /// Records how long a step took this build, and then each baseline.
+    pub(crate) fn compare_step(&self, step: &str, times: impl IntoIterator<Item = Duration>) {
+        let (mut rows, mut times) = (self.steps_over_baseline.borrow_mut(), times.into_iter());
+        let ours = times.next().unwrap_or_default();
+        for (program, time) in self.options.baseline.iter().zip(times) {
+            let (baseline, ratio) = (program.display().to_string(), time.div_duration_f64(ours));
+            match rows.iter_mut().find(|row| row.0 == step && row.1 == baseline) {
+                Some((.., rounds)) => rounds.push(ratio),
+                None => rows.push((step.into(), baseline, vec![ratio])),
+            }
+        }
     }
 
     /// An empty directory that is removed when dropped.

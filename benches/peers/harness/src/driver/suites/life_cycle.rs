@@ -6,7 +6,7 @@ use strum::VariantArray;
 
 use crate::data::Data;
 use crate::data::rows::{KeyShape, Rows};
-use crate::driver::child::LOAD_TIMEOUT;
+use crate::driver::child::ask_in_turns;
 use crate::driver::compare::{Contender, Spread};
 use crate::driver::group::Process;
 use crate::driver::report::{figure, mib, print_table, verdict};
@@ -61,9 +61,14 @@ pub(super) fn run(session: &Session) -> Result<()> {
 }
 
 fn round(session: &Session, contenders: &[Contender], number: usize) -> Result<Round> {
+    // Pentimento's builds go together, this one first.
     let open = |contender: &Contender| {
-        let mut process = Process::spawn(session, contender.clone())?;
-        process.wait_until_loaded().context("an engine did not open").map(|_| process)
+        let mut builds = vec![Process::spawn(session, contender.clone())?];
+        for program in session.options.baseline.iter().filter(|_| !contender.is_peer()) {
+            builds.push(Process::spawn_baseline(session, program, contender)?);
+        }
+        let are_open = builds.iter_mut().all(|build| build.wait_until_loaded().is_some());
+        are_open.then_some(builds).context("an engine did not open")
     };
     let mut processes: Vec<_> = contenders.iter().map(open).collect::<Result<_>>()?;
     let run_phase = |&phase: &Phase| {
@@ -73,10 +78,14 @@ fn round(session: &Session, contenders: &[Contender], number: usize) -> Result<R
         for next in (first..contenders.len()).chain(0..first) {
             // One engine's sync would otherwise wait for the pages that another has left dirty.
             session.sync_disk()?;
-            let request = Request::Phase(phase);
-            let cost = processes[next].attempt(|child| child.ask(&request, LOAD_TIMEOUT));
-            let cost: PhaseCost = cost.context("an engine failed")?;
-            line += &format!("  {} {}", contenders[next].name, cost.elapsed.as_millis());
+            let (name, request) = (&contenders[next].name, Request::Phase(phase));
+            let mut builds: Vec<_> = processes[next].iter_mut().flat_map(Process::child).collect();
+            let mut of_builds =
+                ask_in_turns(&mut builds, &request, |cost: &mut PhaseCost| &mut cost.elapsed)
+                    .with_context(|| format!("{name}, {phase}"))?;
+            session.compare_step(&phase.to_string(), of_builds.iter().map(|cost| cost.elapsed));
+            let cost = of_builds.swap_remove(0);
+            line += &format!("  {name} {}", cost.elapsed.as_millis());
             costs.push(cost);
         }
         session.progress(line);

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 use crate::data::Data;
 use crate::data::rows::Rows;
-use crate::driver::child::{Child, LOAD_TIMEOUT};
+use crate::driver::child::{Child, LOAD_TIMEOUT, ask_in_turns};
 use crate::driver::compare::Spread;
 use crate::driver::report::{Bound, FigureRow, mib, print_figures};
 use crate::driver::session::Session;
@@ -32,22 +32,38 @@ struct Suite<'a> {
     figures: Vec<FigureRow>,
 }
 
-/// A child in the storage role. Dropping it is a kill.
-struct Process(Child);
+/// A child in the storage role, and then one of each baseline build. Dropping it is a kill.
+struct Process<'a> {
+    session: &'a Session,
+    builds: Vec<Child>,
+}
 
-impl Process {
+impl Process<'_> {
+    /// Has each build do `step` alone.
     fn step(&mut self, step: Step) -> Result<StorageFigures> {
-        self.0.ask(&step, LOAD_TIMEOUT).with_context(|| format!("{step:?}"))
+        let figures = self.builds.iter_mut().map(|build| build.ask(&step, LOAD_TIMEOUT));
+        let figures: Result<Vec<_>> = figures.collect();
+        Ok(figures.with_context(|| format!("{step:?}"))?[0])
     }
 
-    fn write(&mut self, keys: u64, counter: u32) -> Result<StorageFigures> {
-        self.step(Step::Write { keys, batch_keys: BATCH_KEYS, counters: counter..=counter })
+    /// Has the builds do `step` in turns, and compares their times.
+    fn timed(&mut self, what: &str, step: Step) -> Result<StorageFigures> {
+        self.session.sync_disk()?;
+        let builds = &mut Vec::from_iter(&mut self.builds);
+        let figures = ask_in_turns(builds, &step, |it: &mut StorageFigures| &mut it.elapsed)
+            .with_context(|| format!("{step:?}"))?;
+        self.session.compare_step(what, figures.iter().map(|it| it.elapsed));
+        Ok(figures[0])
     }
 
     /// The milliseconds from opening until one row has been read.
-    fn restart(&mut self, counter: u32) -> Result<f64> {
-        Ok(self.step(Step::OpenAndRead { counter })?.elapsed.as_secs_f64() * 1e3)
+    fn restart(&mut self, what: &str, counter: u32) -> Result<f64> {
+        Ok(self.timed(what, Step::OpenAndRead { counter })?.elapsed.as_secs_f64() * 1e3)
     }
+}
+
+fn write(keys: u64, counter: u32) -> Step {
+    Step::Write { keys, batch_keys: BATCH_KEYS, counters: counter..=counter }
 }
 
 pub(super) fn run(session: &Session) -> Result<()> {
@@ -67,16 +83,20 @@ pub(super) fn run(session: &Session) -> Result<()> {
     result
 }
 
-impl Suite<'_> {
-    fn spawn(&self, dir: &Path, keys: u64) -> Result<Process> {
+impl<'a> Suite<'a> {
+    fn spawn(&self, dir: &Path, keys: u64) -> Result<Process<'a>> {
         let setup = Setup::new(Mode::Buffered, Data::Rows(Rows::standard(keys)));
         let setup = Setup { memory_bytes: self.budget_bytes, ..setup };
-        let mut child = Child::spawn(&Role::Storage(setup, dir.into()))?;
-        child.answer::<()>(LOAD_TIMEOUT)?;
-        Ok(Process(child))
+        let role = |build: usize| Role::Storage(setup, dir.join(build.to_string()));
+        let mut builds = vec![Child::spawn(&role(0))?];
+        for program in &self.session.options.baseline {
+            builds.push(Child::spawn_program(program, &role(builds.len()))?);
+        }
+        builds.iter_mut().try_for_each(|build| build.answer::<()>(LOAD_TIMEOUT))?;
+        Ok(Process { session: self.session, builds })
     }
 
-    fn open(&self, dir: &Path, keys: u64) -> Result<Process> {
+    fn open(&self, dir: &Path, keys: u64) -> Result<Process<'a>> {
         let mut process = self.spawn(dir, keys)?;
         process.step(Step::Open)?;
         Ok(process)
@@ -87,9 +107,12 @@ impl Suite<'_> {
         self.figures.push(FigureRow::new(what, value, unit, bound));
     }
 
-    fn record_rate(&mut self, what: &str, keys: u64, figures: StorageFigures) {
+    /// Times a step that handles every key of the large table.
+    fn record_rate(&mut self, db: &mut Process, what: &str, step: Step) -> Result<StorageFigures> {
+        let (keys, figures) = (self.session.options.large_table().0, db.timed(what, step)?);
         let rate = keys as f64 / figures.elapsed.as_secs_f64() / 1e3;
         self.record(what, rate, "k rows/s", Bound::None);
+        Ok(figures)
     }
 
     fn record_peak(&mut self, what: &str, figures: StorageFigures) {
@@ -118,7 +141,7 @@ impl Suite<'_> {
         let (dir, keys) = (self.session.new_dir()?, MIN_KEYS);
         let passes_per_stage = (self.session.options.keys / keys) as u32;
         let mut db = self.open(dir.path(), keys)?;
-        db.write(keys, 0)?;
+        db.step(write(keys, 0))?;
         db.step(Step::HoldSnapshot)?;
         let stage = |stage| {
             let counters = stage * passes_per_stage + 1..=(stage + 1) * passes_per_stage;
@@ -146,16 +169,14 @@ impl Suite<'_> {
     /// Leaves `dir` closed, with a counter of 1 in every row.
     fn ten_times_the_budget(&mut self, dir: &Path, keys: u64) -> Result<()> {
         let mut db = self.open(dir, keys)?;
-        self.record_rate("load", keys, db.write(keys, 0)?);
-        self.record_rate("get every key", keys, db.step(Step::Read { keys, counter: 0 })?);
-        let scan = db.step(Step::Scan { counter: 0 })?;
-        self.record_rate("scan", keys, scan);
+        self.record_rate(&mut db, "load", write(keys, 0))?;
+        self.record_rate(&mut db, "get every key", Step::Read { keys, counter: 0 })?;
+        let scan = self.record_rate(&mut db, "scan", Step::Scan { counter: 0 })?;
         self.record_peak("peak memory through those three", scan);
 
         db.step(Step::HoldSnapshot)?;
-        self.record_rate("overwrite every key under a snapshot", keys, db.write(keys, 1)?);
-        let scan = db.step(Step::Scan { counter: 0 })?;
-        self.record_rate("scan that snapshot", keys, scan);
+        self.record_rate(&mut db, "overwrite every key under a snapshot", write(keys, 1))?;
+        let scan = self.record_rate(&mut db, "scan that snapshot", Step::Scan { counter: 0 })?;
         self.record_peak("peak memory through all five", scan);
 
         db.step(Step::ReleaseSnapshot)?;
@@ -173,20 +194,20 @@ impl Suite<'_> {
     fn clean_restarts(&mut self, large: &Path, keys: u64) -> Result<()> {
         let (small, small_keys) = (self.session.new_dir()?, self.session.options.keys);
         let mut db = self.open(small.path(), small_keys)?;
-        db.write(small_keys, 1)?;
+        db.step(write(small_keys, 1))?;
         db.step(Step::Idle(Duration::ZERO))?;
         db.step(Step::Close)?;
 
+        let what = |keys| format!("open and one read after a clean close, {keys} keys");
         let restart = |dir, keys| {
             let mut db = self.spawn(dir, keys)?;
-            let millis = db.restart(1)?;
+            let millis = db.restart(&what(keys), 1)?;
             db.step(Step::Close).map(|_| millis)
         };
         let round = |_| Ok([restart(small.path(), small_keys)?, restart(large, keys)?]);
         let rounds = 0..self.session.options.rounds.unwrap_or(9);
         let rounds: Vec<[f64; 2]> = rounds.map(round).collect::<Result<_>>()?;
         let median = |of: fn(&[f64; 2]) -> f64| Spread::of(rounds.iter().map(of).collect()).median;
-        let what = |keys| format!("open and one read after a clean close, {keys} keys");
         self.record(&what(small_keys), median(|[small, _]| *small), "ms", Bound::None);
         self.record(&what(keys), median(|[_, large]| *large), "ms", Bound::None);
         let ratio = median(|[small, large]| large / small);
@@ -198,13 +219,14 @@ impl Suite<'_> {
     fn restart_after_a_kill(&mut self, dir: &Path, keys: u64) -> Result<()> {
         let written_keys = keys / 5;
         let mut killed = self.open(dir, keys)?;
-        let log_bytes = killed.write(written_keys, 2)?.log_bytes;
+        let log_bytes = killed.step(write(written_keys, 2))?.log_bytes;
         drop(killed);
         let what = format!("log left by a kill straight after {written_keys} writes");
         self.record(&what, mib(log_bytes), "MiB", Bound::AtMost(mib(self.budget_bytes as u64)));
 
         let mut db = self.spawn(dir, keys)?;
-        self.record("open and one read after that kill", db.restart(2)?, "ms", Bound::None);
+        let what = "open and one read after that kill";
+        self.record(what, db.restart(what, 2)?, "ms", Bound::None);
         let read = db.step(Step::Read { keys: written_keys, counter: 2 })?;
         self.record_peak("peak memory recovering and reading those writes", read);
         Ok(())
