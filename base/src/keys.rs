@@ -15,7 +15,7 @@ pub fn compare(a: &[u8], b: &[u8]) -> Ordering {
             return u64::from_be_bytes(*of_a).cmp(&u64::from_be_bytes(*of_b));
         }
     }
-    a.cmp(b)
+    if a.len().min(b.len()) == 16 { a.len().cmp(&b.len()) } else { a.cmp(b) }
 }
 
 /// As `a < b`, through [`compare`].
@@ -33,10 +33,46 @@ pub fn prefix(key: &[u8]) -> u64 {
     }))
 }
 
+/// As [`prefix`], with sixteen bytes.
+#[inline]
+pub fn long_prefix(key: &[u8]) -> u128 {
+    let padded = || {
+        let second = prefix(key.get(8..).unwrap_or_default());
+        u128::from(prefix(key)) << 64 | u128::from(second)
+    };
+    key.first_chunk().copied().map_or_else(padded, u128::from_be_bytes)
+}
+
+/// As `a == b`, through [`compare`].
+#[inline]
+pub fn equal(a: &[u8], b: &[u8]) -> bool {
+    compare(a, b).is_eq()
+}
+
 /// The length of what both begin with.
 #[inline]
 pub fn shared_bytes(a: &[u8], b: &[u8]) -> usize {
     let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0);
     let start = 8 * words.take_while(|(a, b)| a == b).count();
     start + a[start..].iter().zip(&b[start..]).take_while(|(a, b)| a == b).count()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_short_cut_agrees_with_the_order_of_bytes() {
+        let mut keys = Vec::new();
+        for length in 0..20 {
+            keys.push(vec![0; length]);
+            keys.extend((0..length).map(|at| (0..length).map(|it| u8::from(it == at)).collect()));
+        }
+        for (a, b) in keys.iter().flat_map(|a| keys.iter().map(move |b| (a, b))) {
+            assert_eq!((compare(a, b), equal(a, b)), (a.cmp(b), a == b), "{a:?} {b:?}");
+            for by_prefix in [prefix(a).cmp(&prefix(b)), long_prefix(a).cmp(&long_prefix(b))] {
+                assert_eq!(by_prefix.then(a.cmp(b)), a.cmp(b), "{a:?} {b:?}");
+            }
+        }
+    }
 }

@@ -11,7 +11,7 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp};
+use pentimento_base::{Horizon, Result, Retention, TableId, Timestamp, keys};
 
 use crate::compression_setting::{Compression, StoredCompression};
 use crate::file::{DataFile, FileWriter};
@@ -87,7 +87,9 @@ impl<'s, 'a> CompactionFilter<'s, 'a> {
     #[inline]
     fn must_keep(&mut self, table: TableId, row: StoredRow<'_>) -> Result<bool> {
         let is_needed = match self.last.replace((table, row.commit)) {
-            Some((last_table, replaced_at)) if last_table == table && self.last_key == row.key => {
+            Some((last_table, replaced_at))
+                if last_table == table && keys::equal(&self.last_key, row.key) =>
+            {
                 self.horizon.retain_replaced(row.commit, replaced_at) != Retention::Obsolete
             }
             _ => {

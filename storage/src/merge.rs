@@ -3,8 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use pentimento_base::keys::compare;
-use pentimento_base::{Direction, Result, TableId};
+use pentimento_base::{Direction, Result, TableId, keys};
 
 use crate::file::{DataFile, SectionCursor};
 
@@ -12,16 +11,37 @@ use crate::file::{DataFile, SectionCursor};
 pub struct Merge {
     /// Sorted by their current versions. Files are few and one is usually far the largest, so
     /// sinking a cursor into place takes fewer comparisons than a heap would.
-    #[expect(clippy::vec_box, reason = "the cursors are large, and swapped for every row")]
-    cursors: Vec<Box<SectionCursor>>,
+    inputs: Vec<Input>,
     direction: Direction,
 }
 
-#[inline]
-fn order(a: &SectionCursor, b: &SectionCursor, direction: Direction) -> Ordering {
-    let keys = compare(a.key(), b.key());
-    (if direction == Direction::Backward { keys.reverse() } else { keys })
-        .then_with(|| b.commit().cmp(&a.commit()))
+struct Input {
+    /// The start of the cursor's key, inverted if it goes backward. It settles most comparisons.
+    prefix: u128,
+    cursor: Box<SectionCursor>,
+}
+
+impl Input {
+    #[inline]
+    fn prefix_of(cursor: &SectionCursor, direction: Direction) -> u128 {
+        let prefix = keys::long_prefix(cursor.key());
+        if direction == Direction::Backward { !prefix } else { prefix }
+    }
+
+    #[inline]
+    fn order(&self, other: &Self, direction: Direction) -> Ordering {
+        self.prefix.cmp(&other.prefix).then_with(|| {
+            let (a, b) = (&self.cursor, &other.cursor);
+            let keys = keys::compare(a.key(), b.key());
+            (if direction == Direction::Backward { keys.reverse() } else { keys })
+                .then_with(|| b.commit().cmp(&a.commit()))
+        })
+    }
+
+    #[inline]
+    fn has_same_key(&self, other: &Self) -> bool {
+        self.prefix == other.prefix && self.cursor.key() == other.cursor.key()
+    }
 }
 
 impl Merge {
@@ -29,9 +49,11 @@ impl Merge {
         cursors: impl Iterator<Item = Result<Option<Box<SectionCursor>>>>,
         direction: Direction,
     ) -> Result<Self> {
-        let mut cursors = cursors.filter_map(Result::transpose).collect::<Result<Vec<_>>>()?;
-        cursors.sort_unstable_by(|a, b| order(a, b, direction));
-        Ok(Self { cursors, direction })
+        let input = |cursor: Box<_>| Input { prefix: Input::prefix_of(&cursor, direction), cursor };
+        let inputs = cursors.filter_map(Result::transpose).map(|cursor| cursor.map(input));
+        let mut inputs = inputs.collect::<Result<Vec<_>>>()?;
+        inputs.sort_unstable_by(|a, b| a.order(b, direction));
+        Ok(Self { inputs, direction })
     }
 
     /// Every version of `table` in `files`, read forward without going through the block cache.
@@ -41,7 +63,7 @@ impl Merge {
 
     #[inline]
     pub fn first(&self) -> Option<&SectionCursor> {
-        self.cursors.first().map(|cursor| &**cursor)
+        self.inputs.first().map(|input| &*input.cursor)
     }
 
     /// Moves past the first version.
@@ -53,25 +75,27 @@ impl Merge {
     /// Moves past the first version, and all that other files have left of its key.
     #[inline]
     pub fn advance_all_files(&mut self) -> Result<()> {
-        while matches!(&self.cursors[..], [first, second, ..] if compare(first.key(), second.key()).is_eq())
-        {
+        while matches!(&self.inputs[..], [first, second, ..] if first.has_same_key(second)) {
             self.advance_cursor(1)?;
         }
         self.advance_cursor(0)
     }
 
     #[inline]
-    fn advance_cursor(&mut self, mut place: usize) -> Result<()> {
-        let Some(cursor) = self.cursors.get_mut(place) else { return Ok(()) };
-        if !cursor.advance()? {
-            self.cursors.remove(place);
+    fn advance_cursor(&mut self, place: usize) -> Result<()> {
+        let [this, later @ ..] = &mut self.inputs[place..] else { return Ok(()) };
+        if !this.cursor.advance()? {
+            self.inputs.remove(place);
             return Ok(());
         }
-        while let [this, next, ..] = &mut self.cursors[place..]
-            && order(this, next, self.direction).is_gt()
-        {
+        this.prefix = Input::prefix_of(&this.cursor, self.direction);
+        let mut this = this;
+        for next in later {
+            if this.order(next, self.direction).is_le() {
+                break;
+            }
             std::mem::swap(this, next);
-            place += 1;
+            this = next;
         }
         Ok(())
     }

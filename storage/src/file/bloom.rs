@@ -21,13 +21,10 @@ impl KeyHash {
         (((self.0 >> 48) * lines as u64) >> 16) as usize
     }
 
-    /// The bytes of its line that the key marks, each with its bit.
+    /// The bit that the key marks in each little-endian word of its line.
     #[inline]
-    fn marks(self) -> impl Iterator<Item = (usize, u8)> {
-        (0..8).map(move |word| {
-            let bit = (self.0 >> (6 * word)) as usize & 63;
-            (8 * word + bit / 8, 1 << (bit % 8))
-        })
+    fn marks(self) -> [u64; 8] {
+        std::array::from_fn(|word| 1 << (self.0 >> (6 * word) & 63))
     }
 }
 
@@ -42,7 +39,9 @@ pub fn build(keys: &[KeyHash], filter: &mut Vec<u8>) {
     let (lines, _) = filter.as_chunks_mut::<LINE_BYTES>();
     for key in keys {
         let line = &mut lines[key.line(lines.len())];
-        key.marks().for_each(|(byte, bit)| line[byte] |= bit);
+        for (word, mark) in line.as_chunks_mut().0.iter_mut().zip(key.marks()) {
+            *word = (u64::from_le_bytes(*word) | mark).to_le_bytes();
+        }
     }
 }
 
@@ -51,7 +50,8 @@ pub fn build(keys: &[KeyHash], filter: &mut Vec<u8>) {
 pub fn may_hold(filter: &[u8], key: KeyHash) -> bool {
     let (lines, _) = filter.as_chunks::<LINE_BYTES>();
     let unmarked = |line: &[u8; LINE_BYTES]| {
-        key.marks().fold(0, |unmarked, (byte, bit)| unmarked | bit & !line[byte])
+        let words = line.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+        words.zip(key.marks()).fold(0, |unmarked, (word, mark)| unmarked | mark & !word)
     };
     lines.get(key.line(lines.len())).is_none_or(|line| unmarked(line) == 0)
 }

@@ -86,7 +86,7 @@ impl FileWriter {
         section.row_bytes += row_bytes as u64;
         section.oldest_commit = section.oldest_commit.min(row.commit);
 
-        let replaced = self.last_commit.filter(|_| self.last_key == row.key);
+        let replaced = self.last_commit.filter(|_| keys::equal(&self.last_key, row.key));
         if replaced.is_none() {
             let keys = section.keys.get_or_insert_default();
             *(if row.value.is_some() { &mut keys.present } else { &mut keys.deleted }) += 1;
