@@ -59,11 +59,13 @@ impl Maintainer {
         let _compacting = self.compacting.lock();
         self.check_cancel()?;
         // Files that an earlier merge replaced, but failed to delete, may be taking needed room.
-        self.store.retry_removals()?;
+        // One that cannot be deleted is reported, but must not keep the others from being merged.
+        let removed = self.store.retry_removals();
         match self.merge_picked(pick) {
             Err(error) if errors::is_out_of_space(&error) => {
                 if self.shrink_files()? || self.merge_smaller()? { Ok(true) } else { Err(error) }
             }
+            Ok(false) => removed.map(|()| false),
             outcome => outcome,
         }
     }

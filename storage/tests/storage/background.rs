@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::thread;
 
 use pentimento_base::{Durability, ErrorKind, TableId, Timestamp};
@@ -118,6 +118,32 @@ fn a_background_failure_reaches_writers_and_stats_until_the_fault_is_gone() {
     write(20).unwrap();
     rig.storage.close().unwrap();
     assert_eq!(rig.contents().unwrap()["t"].len(), stored + 1);
+}
+
+#[test]
+fn a_file_that_cannot_be_deleted_is_reported_and_stops_no_merge() {
+    let fs = SimFileSystem::new(0);
+    let rig = Rig::open(&fs).unwrap();
+    let table = rig.table("t");
+    let (faulty, stuck) = (fs.clone(), OnceLock::new());
+    fs.before_call(move |call| {
+        if creates_a_data_file(call) {
+            stuck.get_or_init(|| call.path.to_owned());
+        } else if call.kind == CallKind::Remove && stuck.get().is_some_and(|it| it == call.path) {
+            faulty.fail_at(call.index, Fault::Io);
+        }
+    });
+    for round in 0..2 {
+        rig.fill(table, round..round + 1, Some(b"row"));
+        let checkpointed = rig.storage.checkpoint();
+        assert_eq!(checkpointed.is_ok(), round == 0);
+        assert_eq!(rig.storage.compact().unwrap_err().kind(), ErrorKind::Io);
+        assert_eq!(rig.storage.stats().data_files, 1);
+    }
+    fs.before_call(|_| ());
+    rig.storage.compact().unwrap();
+    assert_eq!(disk_bytes(&fs, ".data") as u64, rig.storage.stats().data_bytes);
+    assert_eq!(rig.contents().unwrap()["t"].len(), 2);
 }
 
 #[test]
