@@ -54,6 +54,8 @@ impl Serialize for Item<'_> {
             Value::Float(number) if !number.is_finite() => {
                 special(to, "$float", number.to_string())
             }
+            // Left to itself, a number that fits an `f32` would get only the digits of one.
+            Value::Float(number) => to.serialize_f64(*number),
             Value::Integer(number) if i128::from(*number) < i64::MIN.into() => {
                 special(to, "$integer", i128::from(*number).to_string())
             }
@@ -122,4 +124,18 @@ fn resolve(item: &Value) -> Result<Value, String> {
         _ => None,
     };
     resolved.ok_or_else(malformed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_float_is_shown_with_all_its_digits() {
+        for number in [3_000_000.25, 4_294_967_296.0, 0.1, f64::from(0.1_f32), -0.0, 65_504.0] {
+            let shown = serde_json::to_string(&Item(&Value::Float(number))).unwrap();
+            let stored: f64 = ciborium::from_reader(&encode(&shown).unwrap()[..]).unwrap();
+            assert_eq!(stored.to_bits(), number.to_bits(), "{number} was shown as {shown}");
+        }
+    }
 }
