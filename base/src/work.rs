@@ -4,17 +4,18 @@
 /// A kind of work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
-    /// Records and stored versions that scans visit.
+    /// Records and stored versions that scans visit, and uncommitted versions that reads pass.
     Rows,
     /// Times that a scan locks its table's ranges to grow its own.
     RangeGrowths,
     /// Range locks, and nodes of their tree, that are examined.
     Ranges,
-    /// Requests that the wait queues examine, and edges that deadlock searches follow.
+    /// Requests that the wait queues examine, edges that deadlock searches follow, and entries of the
+    /// detector's history that a commit is compared with.
     Edges,
     /// Transaction slots that are visited.
     Slots,
-    /// Tables that warming up considers.
+    /// Tables that warming up considers, and generations that a search for one passes.
     Tables,
 }
 

@@ -4,9 +4,11 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use pentimento_base::work::{self, Work};
 use pentimento_base::{Timestamp, TxId};
 
 use super::dependency::OutEdge;
+use super::groups::{Groups, SHORT_SEARCH};
 use super::read_write_set::ReadWriteSet;
 
 /// How many of the oldest entries are summarised at a time.
@@ -33,6 +35,9 @@ pub(super) struct Entry {
 #[derive(Debug, Default)]
 pub(super) struct History {
     entries: VecDeque<Entry>,
+    /// The number by which `groups` knows the first entry.
+    first: u64,
+    groups: Groups,
     bytes: usize,
     /// The last commit that will ever be visible, once the log has failed.
     pub end: Option<Timestamp>,
@@ -40,14 +45,41 @@ pub(super) struct History {
 
 impl History {
     pub fn bytes(&self) -> usize {
-        self.bytes
+        self.bytes + self.groups.bytes
     }
 
-    /// The entries whose `as_of` may be after `time`, newest first.
+    /// The entries whose `as_of` may be after `time`, newest first. It may leave out a run of them
+    /// if `may_matter` is false of the union of their sets.
     #[inline]
-    pub fn after(&self, time: Timestamp) -> impl Iterator<Item = &Entry> {
-        let end = self.end.unwrap_or(Timestamp::MAX);
-        self.entries.iter().rev().take_while(move |entry| entry.max_as_of.min(end) > time)
+    pub fn after(
+        &self,
+        time: Timestamp,
+        may_matter: impl Fn(&ReadWriteSet) -> bool,
+    ) -> impl Iterator<Item = &Entry> {
+        let (end, mut left) = (self.end.unwrap_or(Timestamp::MAX), self.entries.len());
+        std::iter::from_fn(move || {
+            loop {
+                let entry = &self.entries[left.checked_sub(1)?];
+                (entry.max_as_of.min(end) > time).then(|| work::count(Work::Edges, || 1))?;
+                let passed = self.groups.passable(self.first + left as u64, &may_matter);
+                left -= passed.unwrap_or(1) as usize;
+                if passed.is_none() {
+                    return Some(entry);
+                }
+            }
+        })
+    }
+
+    /// Says that the entries after `time` are about to be searched.
+    #[inline]
+    pub fn prepare_search(&mut self, time: Timestamp) {
+        let Self { entries, first, groups, .. } = self;
+        if entries.len().checked_sub(SHORT_SEARCH).is_some_and(|at| entries[at].max_as_of > time) {
+            let earlier = entries.partition_point(|entry| entry.max_as_of <= time);
+            let (first, end) = (*first, *first + entries.len() as u64);
+            let sets_of = |number| &*entries[(number - first) as usize].sets;
+            groups.note_search(first + earlier as u64, first..end, sets_of);
+        }
     }
 
     #[inline]
@@ -64,6 +96,8 @@ impl History {
         let end = self.end.unwrap_or(Timestamp::MAX);
         let entry = self.entries.pop_front_if(|entry| entry.max_as_of.min(end) <= oldest)?;
         self.bytes -= entry.sets.bytes();
+        self.first += 1;
+        self.groups.forget_before(self.first);
         Some(entry.sets)
     }
 
@@ -79,18 +113,19 @@ impl History {
             as_of: merged[count - 1].max_as_of,
             max_as_of: merged[count - 1].max_as_of,
             out: merged.iter().flat_map(|entry| &entry.out).min_by_key(|out| out.commit).cloned(),
-            sets: Box::default(),
+            sets: Box::new(ReadWriteSet::union(merged.iter().map(|entry| &*entry.sets))),
         };
         for entry in &merged {
             self.bytes -= entry.sets.bytes();
             summary.commit = summary.commit.min(entry.commit);
-            summary.sets.reads.absorb(&entry.sets.reads);
-            summary.sets.writes.add_all(&entry.sets.writes);
         }
         summary.sets.reads.keys.coarsen();
         summary.sets.writes.coarsen();
         self.bytes += summary.sets.bytes();
         self.entries.push_front(summary);
+        // The summary takes the number of the last of its members.
+        self.first += count as u64 - 1;
+        self.groups.forget_before(self.first + 1);
         merged
     }
 }

@@ -36,6 +36,7 @@
 //! 5. The detector's mutex is taken before any [`ReadOnlyTx`]'s.
 
 mod dependency;
+mod groups;
 mod history;
 mod key_set;
 mod read_only;
@@ -128,7 +129,8 @@ impl Detector {
         sets.writes.prepare();
         let mut results = PredicateResults::default();
         loop {
-            let shared = self.shared.lock();
+            let mut shared = self.shared.lock();
+            shared.history.prepare_search(owner.snapshot);
             let out = find_out_edge(&shared.history, owner, sets, &mut results)?;
             let mut readers = Vec::new();
             if let Some(out) = &out {
@@ -198,7 +200,7 @@ impl Detector {
     /// Tracks a read-only transaction, and tells it of the pivots that endanger it already.
     pub fn add_reader(&self, owner: SerializableTx) -> Arc<ReadOnlyTx> {
         let mut shared = self.shared.lock();
-        let pivots = shared.history.after(owner.snapshot).filter_map(|entry| {
+        let pivots = shared.history.after(owner.snapshot, |_| true).filter_map(|entry| {
             let out = entry.out.clone().filter(|out| out.commit <= owner.snapshot)?;
             let writes = entry.sets.writes.clone();
             Some(Arc::new(CommittedPivot { tx: entry.tx, commit: entry.commit, out, writes }))
@@ -263,7 +265,7 @@ fn find_out_edge(
     let as_of = if writes.is_empty() { owner.snapshot } else { Timestamp::MAX };
     // The history comes newest first, so the last match is the earliest.
     let mut earliest = None;
-    for entry in history.after(owner.snapshot) {
+    for entry in history.after(owner.snapshot, |all| reads.may_be_changed_by(&all.writes)) {
         let pivot_out = entry.out.as_ref().filter(|out| out.commit <= as_of);
         // A transaction that wrote nothing cannot be a pivot, so its own out-edges do not matter.
         if (pivot_out.is_some() || !writes.is_empty())
@@ -298,7 +300,8 @@ fn check_pivot<'a>(
         let Some(row) = reads.changed_by(writes, None, results) else { return Ok(()) };
         Err(DangerousStructure::new(Dependency::new(reader, Some(pivot), row), out))
     };
-    let ended = shared.history.after(Timestamp(out.commit.0 - 1));
+    let may_have_read = |all: &ReadWriteSet| all.reads.may_be_changed_by(writes);
+    let ended = shared.history.after(Timestamp(out.commit.0 - 1), may_have_read);
     for entry in ended.filter(|entry| entry.as_of >= out.commit) {
         check(entry.tx, &entry.sets.reads)?;
     }

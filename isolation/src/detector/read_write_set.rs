@@ -66,6 +66,15 @@ impl ReadSet {
         other.predicates.iter().for_each(|(table, span, _)| self.keys.add_span(*table, span));
     }
 
+    /// False only if no write in `writes` can change the result of one of these reads.
+    pub fn may_be_changed_by(&self, writes: &KeySet) -> bool {
+        let meets = |(table, span, _): &(TableId, Span, _)| {
+            writes.span_overlap(*table, span).is_some()
+                || writes.keys_in(*table, span).next().is_some()
+        };
+        self.keys.overlap(writes).is_some() || self.predicates.iter().any(meets)
+    }
+
     /// A key in `writes` that changes the result of one of these reads. `commit` is the writes'
     /// timestamp, or `None` if their transaction is committing now. A result of `None` is final
     /// only if `results` is complete afterwards.
@@ -106,6 +115,16 @@ impl ReadWriteSet {
             (self.reads.predicates, self.reads.predicate_bytes) = Default::default();
         }
         self.writes.clear();
+    }
+
+    /// All that `members` read and wrote, taking each predicate to match every row.
+    pub(super) fn union<'a>(members: impl Iterator<Item = &'a Self>) -> Self {
+        let mut union = Self::default();
+        for member in members {
+            union.reads.absorb(&member.reads);
+            union.writes.add_all(&member.writes);
+        }
+        union
     }
 
     #[inline]
