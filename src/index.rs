@@ -67,7 +67,8 @@ impl<K: Key, V: Value> Table<K, V> {
     ///
     /// `InvalidArgument` if the index exists with another shape of key, or differs in being unique.
     /// A build fails as a transaction can, and with `Encoding` for a row that does not decode. The
-    /// new index is then removed.
+    /// new index is then removed. If even that fails, as when another transaction has locked the whole
+    /// table, the error says so, and the index stays half built until it is declared again or dropped.
     pub fn index<I: Key + AsKey<I>>(
         &self,
         name: &str,

@@ -30,6 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pentimento_base::sync::atomic::{Ordering, fence};
+use pentimento_base::work::{self, Work};
 use pentimento_base::{CommitClock, Horizon, Timestamp, TxId, tx_number};
 use pentimento_isolation::locks::LockerId;
 
@@ -209,6 +210,7 @@ impl Snapshots {
     /// snapshot. Otherwise it is `None`, or some timestamp after that snapshot.
     #[inline(never)]
     pub fn commit_of(&self, version: Version) -> Option<Timestamp> {
+        work::count(Work::Rows, || 1);
         let writer = match version.stamp() {
             Stamp::Committed(commit) => return Some(commit),
             Stamp::Uncommitted { writer, .. } => self.slots.get(writer),

@@ -112,7 +112,8 @@ impl FileSet {
         Ok(self.get(table, key, first_reader)?.is_some_and(|seen| seen.commit > commit))
     }
 
-    /// The keys in `span`, each with its newest version at `snapshot`, tombstones included.
+    /// The keys in `span`, each with its newest version at `snapshot`, tombstones included. Amid
+    /// many keys that have only later versions, some are given as tombstones, so no step is long.
     /// Does no I/O until [`Cursor::advance`].
     pub fn cursor(
         self: &Arc<Self>,
@@ -122,7 +123,8 @@ impl FileSet {
         snapshot: Timestamp,
     ) -> Cursor {
         let (unopened, span) = (Some(self.clone()), span.clone());
-        Cursor { unopened, merge: Merge::default(), table, span, direction, snapshot, unseen: 0 }
+        let (merge, unseen, absent_key) = Default::default();
+        Cursor { unopened, merge, table, span, direction, snapshot, unseen, absent_key }
     }
 
     pub(super) fn size_bytes(&self) -> u64 {
@@ -167,6 +169,8 @@ pub struct Cursor {
     direction: Direction,
     snapshot: Timestamp,
     unseen: usize,
+    /// The key reached, if it has no version at the snapshot. `merge` is then at the next key.
+    absent_key: Option<KeyBuf>,
 }
 
 impl Cursor {
@@ -175,7 +179,7 @@ impl Cursor {
     pub fn advance(&mut self) -> Result<()> {
         let found = self.find_next();
         if !matches!(found, Ok(true)) {
-            self.merge = Merge::default();
+            (self.merge, self.absent_key) = Default::default();
         }
         found.map(drop)
     }
@@ -183,7 +187,10 @@ impl Cursor {
     /// The row reached, or `None` before the first and after the last.
     #[inline]
     pub fn current(&self) -> Option<StoredRow<'_>> {
-        self.merge.first().map(SectionCursor::row)
+        match &self.absent_key {
+            None => self.merge.first().map(SectionCursor::row),
+            Some(key) => Some(StoredRow { key, commit: Timestamp::ZERO, value: None }),
+        }
     }
 
     /// How many versions newer than its snapshot it has passed, since the last such call.
@@ -195,8 +202,10 @@ impl Cursor {
     fn find_next(&mut self) -> Result<bool> {
         match self.unopened.take() {
             Some(files) => self.merge = self.open(&files)?,
+            None if self.absent_key.is_some() => self.absent_key = None,
             None => self.merge.advance_all_files()?,
         }
+        let (mut has_passed_one, mut has_ended_key) = (false, false);
         while let Some(first) = self.merge.first() {
             work::count(Work::Rows, || 1);
             let in_range = match self.direction {
@@ -207,7 +216,18 @@ impl Cursor {
                 return Ok(in_range);
             }
             self.unseen += usize::from(first.commit() > self.snapshot);
+            // One such version before the one that is seen is usual, and not worth a copy.
+            let key = std::mem::replace(&mut has_passed_one, true)
+                .then(|| KeyBuf::from_slice(first.key()));
             self.merge.advance()?;
+            let has_ended = |key: &KeyBuf| self.merge.first().is_some_and(|it| *it.key() != **key);
+            // The first key to end here may be the one that the last step gave.
+            if let Some(key) = key.filter(has_ended)
+                && std::mem::replace(&mut has_ended_key, true)
+            {
+                self.absent_key = Some(key);
+                return Ok(true);
+            }
         }
         Ok(false)
     }

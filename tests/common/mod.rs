@@ -5,9 +5,29 @@ mod session;
 mod store;
 
 pub use basics::{PATIENCE, eventually, fails, seed, setting};
-use pentimento::{Bytes, Result};
+use pentimento::{Bytes, Result, Scan};
 pub use session::{Call, Session, Worker};
 pub use store::{Medium, Mode, Store, for_each, for_each_with};
+
+/// How a scan locks its rows, beyond what its level does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Locking {
+    No,
+    ForUpdate,
+    ForShare,
+    SkipLocked,
+}
+
+impl Locking {
+    pub fn apply(self, scan: Scan<'_>) -> Scan<'_> {
+        match self {
+            Self::No => scan,
+            Self::ForUpdate => scan.for_update(),
+            Self::ForShare => scan.for_share(),
+            Self::SkipLocked => scan.for_update().skip_locked(),
+        }
+    }
+}
 
 /// Bytes as text, for comparing with a literal.
 pub fn text(bytes: &[u8]) -> String {

@@ -2,7 +2,9 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Mutex, mpsc};
 use std::thread;
+use std::time::Duration;
 
 use pentimento::ErrorKind::{
     DuplicateKey, Encoding, IllegalState, InvalidArgument, LockTimeout, ReadOnly, SelfDeadlock,
@@ -149,6 +151,53 @@ fn a_build_that_fails_leaves_no_index() {
         for name in ["unique", "typed", "panics", "by_value"] {
             assert!(!s.table.drop_index(name).unwrap(), "{name}");
         }
+    });
+}
+
+#[test]
+fn a_failed_build_that_cannot_be_removed_says_so_and_is_completed_later() {
+    let db = Db::builder().lock_timeout(Duration::ZERO).in_memory();
+    let table = db.table("t").unwrap();
+    (0..1000).for_each(|row| table.put(format!("{row:04}"), (row % 999).to_string()).unwrap());
+    // The second batch stops at one row until the test has locked the start of the table.
+    let ((reached, is_reached), (go_on, may_go_on)) = (mpsc::channel(), mpsc::channel::<()>());
+    let may_go_on = Mutex::new(may_go_on);
+    let stopping = move |value: &[u8]| {
+        if value == b"900" && reached.send(()).is_ok() {
+            let _ = may_go_on.lock().unwrap().recv();
+        }
+        text(value)
+    };
+    let tx = db.begin().unwrap();
+    let built = thread::scope(|scope| {
+        let build = scope.spawn(|| table.unique_index("unique", stopping));
+        is_reached.recv().unwrap();
+        tx.get_for_update(&table, "").unwrap();
+        drop(go_on);
+        build.join().unwrap()
+    });
+    assert!(fails(built, DuplicateKey).to_string().contains("stays half built"));
+    drop(tx);
+    table.delete("0999").unwrap();
+    assert_eq!(unique(&table).unwrap().range(..).count(), 999);
+}
+
+#[test]
+fn declaring_again_waits_for_a_pending_drop_but_not_for_a_pending_clear() {
+    for_each(Mode::ALL, "a=1", |s| {
+        unique(&s.table).unwrap();
+        s.db.transaction(|_| s.table.clear().and_then(|()| unique(&s.table))).unwrap();
+        for clears_first in [true, false] {
+            let declared = s.db.transaction(|_| {
+                clears_first.then(|| s.table.clear()).transpose()?;
+                s.table.drop_index("unique")?;
+                s.table.clear().and_then(|()| unique(&s.table))
+            });
+            assert!(fails(declared, SelfDeadlock).to_string().contains("outside a scope"));
+        }
+        s.db.transaction(|_| s.table.clear().and_then(|()| unique(&s.table))).unwrap();
+        s.write("a=1");
+        fails(s.table.put("b", "1"), DuplicateKey);
     });
 }
 

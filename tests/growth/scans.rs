@@ -154,6 +154,39 @@ fn an_old_snapshot_passes_newer_rows_in_a_seek() {
 }
 
 #[test]
+fn an_old_snapshot_passes_newer_rows_in_a_seek_though_more_keep_coming() {
+    for_each_shape(Mode::SNAPSHOTS, |s, shape| {
+        let newer = if shape.is_backward { 500..ROWS } else { 0..ROWS - 500 };
+        set(&s.db, &s.table, newer, None);
+        let (old, mut visited) = (s.impatient(), 0);
+        for distance in (0..ROWS - 500).step_by(100).rev() {
+            let first = shape.row(distance).min(shape.row(distance + 99));
+            set(&s.db, &s.table, first..first + 100, Some(b"newer"));
+            shape.settle(s);
+            if distance % 1000 == 0 {
+                s.db.compact().unwrap();
+            }
+            visited = measure(Work::Rows, || shape.assert_first(s, &old, shape.row(ROWS - 500)));
+        }
+        assert!(visited <= 2 * ROWS_PER_SEEK, "it visited {visited} rows");
+    });
+}
+
+#[test]
+fn counting_after_a_purge_costs_only_the_rows_that_are_left() {
+    for_each_shape(Mode::ALL, |s, shape| {
+        set(&s.db, &s.table, 2..ROWS - 3, None);
+        shape.settle(s);
+        let count = |_| assert_eq!(s.impatient().len(&s.table).unwrap(), 5);
+        (0..2).for_each(count);
+        assert_about_a_seek_each(0..5, count);
+        s.table.put(key(ROWS / 2), "back").unwrap();
+        assert_eq!(s.impatient().len(&s.table).unwrap(), 6);
+        s.table.delete(key(ROWS / 2)).unwrap();
+    });
+}
+
+#[test]
 fn an_old_snapshot_does_not_take_overwritten_rows_for_a_dead_run() {
     for_each_shape(&[Mode::Snapshot], |s, shape| {
         let old = s.impatient();

@@ -1,9 +1,10 @@
-//! How many slots a transaction visits, and how many tables warming up considers.
+//! How many slots, versions and entries of the history a transaction visits, and how many tables warming up considers.
 
+use pentimento::ErrorKind::SerializationFailure;
 use pentimento::testing::{SimFileSystem, Work, measure};
 use pentimento::{Durability, Transaction};
 
-use crate::common::{Medium, Mode, Store};
+use crate::common::{Medium, Mode, Store, fails};
 use crate::key;
 
 const READERS: usize = 5000;
@@ -68,4 +69,52 @@ fn warming_up_considers_each_table_a_few_times() {
     let db = open();
     assert!(measure(Work::Tables, || db.warm_up().unwrap()) <= 4 * TABLES);
     assert_eq!(db.stats().records(), TABLES as u64);
+}
+
+#[test]
+fn a_commit_passes_most_of_a_long_history_and_still_finds_its_conflict() {
+    const WRITERS: u32 = 4000;
+    let s = Store::new(Mode::Detector, Medium::Memory);
+    let begin = |read: u32, written: u32| {
+        let tx = s.impatient();
+        tx.range(&s.table, key(read)..key(read + 1)).try_count().unwrap();
+        tx.get(&s.table, "early").and_then(|_| tx.put(&s.table, key(written), "")).unwrap();
+        tx
+    };
+    let open: Vec<_> = (0..WRITERS).map(|row| begin(row, row)).collect();
+    // Each of these reads what one of the others writes, or else writes what one of them reads.
+    let is_far_back = [0, 31, 32, 1023, 1024, 2500];
+    let readers = is_far_back.map(|row| begin(row, WRITERS + row));
+    let extra_reads = open.iter().zip(0..).filter(|(_, row)| is_far_back.contains(row));
+    extra_reads.for_each(|(tx, row)| drop(tx.get(&s.table, key(2 * WRITERS + row)).unwrap()));
+    let writers = is_far_back.map(|row| begin(3 * WRITERS, 2 * WRITERS + row));
+    // This gives them all an out-edge, so that each is compared with the others' reads too.
+    s.table.put("early", "").unwrap();
+    let compared = measure(Work::Edges, || open.into_iter().for_each(|tx| tx.commit().unwrap()));
+    assert!(compared <= 200 * WRITERS as usize, "{compared} entries");
+    readers
+        .into_iter()
+        .chain(writers)
+        .for_each(|tx| drop(fails(tx.commit(), SerializationFailure)));
+}
+
+#[test]
+fn a_reader_passes_few_versions_however_many_savepoints_were_released() {
+    let s = store(Mode::Snapshot);
+    let (tx, reader) = (s.impatient(), s.impatient());
+    tx.put(&s.table, "hot", "first").unwrap();
+    let outer = tx.savepoint().unwrap();
+    for round in 0..1000 {
+        let savepoint = tx.savepoint().unwrap();
+        tx.put(&s.table, "hot", key(round)).unwrap();
+        if round % 7 == 1 {
+            tx.rollback_to(&savepoint).unwrap();
+            assert_eq!(tx.get(&s.table, "hot").unwrap().unwrap()[..], key(round - 1));
+        }
+        tx.release(savepoint).unwrap();
+    }
+    // Three versions are left, and a read that finds none of them looks twice.
+    assert!(measure(Work::Rows, || assert_eq!(reader.get(&s.table, "hot").unwrap(), None)) <= 6);
+    tx.rollback_to(&outer).and_then(|()| tx.commit()).unwrap();
+    assert_eq!(s.contents(), "hot=first");
 }

@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use fastrand::Rng;
-use pentimento::{Bytes, ErrorKind, Index, Result, Savepoint, Scan, Transaction};
+use pentimento::{Bytes, ErrorKind, Index, Result, Savepoint, Transaction};
 
-use crate::common::{Medium, Mode, Store};
+use crate::common::{Locking, Medium, Mode, Store};
 use crate::history::{COLOURS, Key, List, Promise, Read, Saw, Test, Tick, Tx, Write};
 
 /// What the clients of one round share.
@@ -90,26 +90,6 @@ impl Round<'_> {
             assert!(may_fail, "{} failed with {error:?}", log.label);
         }
         log
-    }
-}
-
-/// How a scan locks its rows, beyond what its level does.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Locking {
-    No,
-    ForUpdate,
-    ForShare,
-    SkipLocked,
-}
-
-impl Locking {
-    fn apply(self, scan: Scan<'_>) -> Scan<'_> {
-        match self {
-            Self::No => scan,
-            Self::ForUpdate => scan.for_update(),
-            Self::ForShare => scan.for_share(),
-            Self::SkipLocked => scan.skip_locked(),
-        }
     }
 }
 

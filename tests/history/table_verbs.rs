@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use pentimento::{Bytes, Index, LockMode, Result, Table};
 
 use crate::client::{Client, decode, encode, observation};
-use crate::common::Mode;
+use crate::common::{Medium, Mode};
 use crate::history::{COLOURS, Key, Promise, Saw, Test, Tick};
 
 fn last_element(value: &[u8]) -> u32 {
@@ -106,6 +106,9 @@ impl Client<'_> {
     fn count(&mut self) -> Result<()> {
         let (rows, window) = self.round.timed(|| self.tx.len(&self.round.store.table))?;
         assert!(rows <= self.round.keys.into());
+        // A lock may leave an empty record at a key or just after it. Data files may repeat keys.
+        let (store, keys) = (self.round.store, u64::from(self.round.keys));
+        assert!(store.table.approximate_len() <= 2 * keys + 2 || store.medium != Medium::Memory);
         self.views += 1;
         let saw = Saw::Test(Test::Present, rows > 0);
         let promise = if self.mode == Mode::ReadCommitted {

@@ -2,9 +2,8 @@
 
 use pentimento::{Bytes, ErrorKind, Result};
 
-use crate::common::fails;
+use crate::common::{Locking, fails};
 use crate::machine::{Machine, View};
-use crate::program::Locking;
 
 pub const NAME: &str = "by_length";
 pub const INDEX_KEYS: usize = 5;

@@ -127,6 +127,13 @@ impl Machine {
         self.end(true);
         self.reopen(true);
         self.compare(&self.snapshot());
+        // With no garbage left to count, the estimate of a table this small is exact.
+        self.snapshots.clear();
+        self.maintain(Maintenance::Compact);
+        self.maintain(Maintenance::CollectGarbage);
+        for (handle, rows) in self.tables.iter().zip(&self.committed) {
+            assert_eq!(handle.approximate_len(), rows.len() as u64);
+        }
     }
 
     pub fn writer(&mut self) -> &mut View {
@@ -266,6 +273,9 @@ impl Machine {
                 tx.get_with(handle, key, Bytes::copy_from_slice).unwrap().as_ref(),
                 expected
             );
+        }
+        if self.medium == Medium::Memory {
+            assert!(handle.approximate_len() >= self.committed[table].len() as u64);
         }
         let expected = writer.state[table].get(key);
         assert_eq!(writer.tx.get_for_share(handle, key).unwrap().as_ref(), expected, "{key:?}");

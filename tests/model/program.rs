@@ -2,12 +2,12 @@
 
 use std::ops::{Bound, Range};
 
-use pentimento::{Bytes, Scan};
+use pentimento::Bytes;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
-use crate::common::Mode;
+use crate::common::{Locking, Mode};
 use crate::index::INDEX_KEYS;
 
 pub const TABLES: usize = 2;
@@ -98,26 +98,6 @@ pub enum Span {
     Prefix(Key, Index),
     /// The rows of a range whose value has an even length.
     Where(Bound<Key>, Bound<Key>),
-}
-
-/// How the open transaction's scan locks its rows.
-#[derive(Clone, Copy, Debug)]
-pub enum Locking {
-    No,
-    ForUpdate,
-    ForShare,
-    SkipLocked,
-}
-
-impl Locking {
-    pub fn apply(self, scan: Scan<'_>) -> Scan<'_> {
-        match self {
-            Self::No => scan,
-            Self::ForUpdate => scan.for_update(),
-            Self::ForShare => scan.for_share(),
-            Self::SkipLocked => scan.for_update().skip_locked(),
-        }
-    }
 }
 
 #[derive(Clone, Debug)]

@@ -5,8 +5,9 @@ use std::ops::{ControlFlow, RangeBounds};
 
 use pentimento::Bytes;
 
+use crate::common::Locking;
 use crate::machine::{Machine, Map};
-use crate::program::{Key, Locking, ScanEnd, ScanStep, Span};
+use crate::program::{Key, ScanEnd, ScanStep, Span};
 
 type Row = (Bytes, Bytes);
 

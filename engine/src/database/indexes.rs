@@ -9,8 +9,8 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use pentimento_base::error::KeyFormat;
-use pentimento_base::{Direction, Durability, ErrorKind, KeyBuf, Result, Span, events};
+use pentimento_base::error::{self, KeyFormat};
+use pentimento_base::{Direction, Durability, Error, ErrorKind, KeyBuf, Result, Span, events};
 use pentimento_isolation::{Isolation, LockMode};
 use pentimento_storage::{Intent, ListChange};
 
@@ -50,20 +50,30 @@ pub struct IndexInfo {
     pub is_built: bool,
 }
 
-/// Removes an index whose build has failed, or whose function has panicked.
-struct AbandonOnDrop<'a> {
+/// Removes an index whose function panics during its build.
+struct AbandonOnPanic<'a> {
     database: &'a Database,
     table: &'a Arc<Table>,
     index: &'a Index,
 }
 
-impl Drop for AbandonOnDrop<'_> {
+impl Drop for AbandonOnPanic<'_> {
     fn drop(&mut self) {
-        if self.index.0.as_index().built_at().is_none() {
-            // If this fails too, writers go on keeping the index, and the next declaration builds it.
+        if std::thread::panicking() {
             let _ = self.database.abandon_build(self.table, self.index);
         }
     }
+}
+
+/// Adds to a failed build's `error` what its caller cannot tell from a message about a lock.
+fn explain_build(table: &Table, name: &str, error: Error, is_left: bool) -> Error {
+    let outcome = match error.kind() {
+        _ if is_left => "was not built, and stays half built until it is declared again or dropped",
+        ErrorKind::SelfDeadlock => "must be built outside a scope that has changed its table",
+        ErrorKind::LockTimeout | ErrorKind::Deadlock => "was not built",
+        _ => return error,
+    };
+    error::in_context(errors::about_index(error.kind(), table, name, outcome), &error)
 }
 
 impl Database {
@@ -83,11 +93,8 @@ impl Database {
         self.engine.check_usable()?;
         check_name("index", name)?;
         let newest = self.engine.newest_generation(table);
-        let is_settled = |it: &Arc<Table>| {
-            it.definition.as_index().built_at().is_some()
-                && !it.has_drop_pending()
-                && !it.is_dropped()
-        };
+        let is_settled =
+            |it: &Arc<Table>| it.definition.as_index().is_settled() && !it.is_dropped();
         let function = Arc::new(function);
         let stored = match index::named(newest.indexes(), name).filter(is_settled) {
             Some(built) => built,
@@ -95,7 +102,8 @@ impl Database {
                 let definition = Definition::of_index(name, is_unique);
                 definition.key_shape.get_or_init(|| key_shape.into());
                 definition.as_index().function.store(Some(Arc::clone(&function)));
-                self.add_index(table, &definition)?
+                let added = self.add_index(table, &definition);
+                added.map_err(|error| explain_build(table, name, error, false))?
             }
         };
         let (index, definition) =
@@ -115,8 +123,12 @@ impl Database {
         key_format.inspect(|&format| stored.show_keys_with(format));
         definition.function.compare_and_swap(&None::<Arc<_>>, Some(function));
         if definition.built_at().is_none() {
-            let _unless_built = AbandonOnDrop { database: self, table, index: &index };
-            self.build(table, &index)?;
+            let _abandon = AbandonOnPanic { database: self, table, index: &index };
+            self.build(table, &index).map_err(|error| {
+                // If this fails too, writers go on keeping the index, and a later build completes it.
+                let abandoned = self.abandon_build(table, &index);
+                explain_build(table, name, error, abandoned.is_err_and(|it| !may_have_moved(&it)))
+            })?;
         }
         Ok(index)
     }

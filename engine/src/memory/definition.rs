@@ -1,6 +1,6 @@
 //! What stays the same about a table when `clear` gives it a new generation of rows.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
@@ -25,13 +25,16 @@ pub(crate) struct IndexDefinition {
     /// `None` until the index is declared, and again once the database is closed.
     pub function: ArcSwapOption<IndexFunction>,
     built_at: AtomicU64,
+    /// Whether a transaction has dropped it, in any generation, and has not undone that.
+    is_being_dropped: AtomicBool,
 }
 
 impl Definition {
     /// The definition of an index that is neither built nor declared.
     pub fn of_index(name: &str, is_unique: bool) -> Arc<Self> {
         let (function, built_at) = (ArcSwapOption::empty(), AtomicU64::new(Timestamp::MAX.0));
-        let index = IndexDefinition { name: name.into(), is_unique, function, built_at };
+        let (name, is_being_dropped) = (name.into(), AtomicBool::new(false));
+        let index = IndexDefinition { name, is_unique, function, built_at, is_being_dropped };
         Arc::new(Self { key_shape: OnceLock::new(), index: Some(index) })
     }
 
@@ -45,6 +48,15 @@ impl IndexDefinition {
     /// The first snapshot in which every row has its entry, if there is one yet.
     pub fn built_at(&self) -> Option<Timestamp> {
         Some(Timestamp(self.built_at.load(Ordering::Acquire))).filter(|&at| at != Timestamp::MAX)
+    }
+
+    /// Whether it is built, and will stay unless its whole table goes.
+    pub fn is_settled(&self) -> bool {
+        self.built_at().is_some() && !self.is_being_dropped.load(Ordering::Acquire)
+    }
+
+    pub fn set_being_dropped(&self, is_being_dropped: bool) {
+        self.is_being_dropped.store(is_being_dropped, Ordering::Release);
     }
 
     pub fn set_built(&self, at: Timestamp) {

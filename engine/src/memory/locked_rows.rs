@@ -145,7 +145,7 @@ struct HeldRow {
     mode: LockMode,
 }
 
-/// An uncommitted version. Undoing it pops the row's chain.
+/// An entry of the undo log. Undoing it pops the row's chain, unless its version has gone already.
 #[derive(Clone, Copy)]
 struct Write {
     record: RecordPointer,
@@ -430,18 +430,20 @@ impl LockedRows {
         self.writes.truncate(kept);
     }
 
-    /// Takes every write but the first `kept` out of the undo log, newest first, to be undone.
+    /// Takes every write but the first `kept` out of the undo log, newest first, to be undone. Each
+    /// comes with its position.
     #[inline]
     pub fn pop_writes<'g>(
         &'g mut self,
         kept: usize,
         guard: &'g Guard,
-    ) -> impl Iterator<Item = (&'g Arc<Table>, Chain<'g>)> {
+    ) -> impl Iterator<Item = (usize, &'g Arc<Table>, Chain<'g>)> {
         guard.assert_protects(self.database);
         let tables = &self.tables;
-        self.writes.drain(kept..).rev().map(move |write| {
+        self.writes.drain(kept..).enumerate().rev().map(move |(later, write)| {
             // SAFETY: as in `current_chain`.
-            (&tables[write.table.0], unsafe { Chain::new(Record::from_raw(write.record.0), guard) })
+            let chain = unsafe { Chain::new(Record::from_raw(write.record.0), guard) };
+            (kept + later, &tables[write.table.0], chain)
         })
     }
 }

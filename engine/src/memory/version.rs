@@ -47,6 +47,15 @@ impl Stamp {
         Self::Uncommitted { writer, write: (bits & ((1 << Self::WRITE_BITS) - 1)) as usize }
     }
 
+    /// Its place in its writer's undo log, if it is not committed.
+    #[inline]
+    pub fn write(self) -> Option<usize> {
+        match self {
+            Self::Committed(_) => None,
+            Self::Uncommitted { write, .. } => Some(write),
+        }
+    }
+
     /// Its commit timestamp, if it has one.
     #[inline]
     pub fn commit(self) -> Option<Timestamp> {

@@ -61,12 +61,13 @@ impl Call<'_> {
         let sees_every_commit = || (snapshots.now() <= view.snapshot()).then_some(());
         sees_every_commit()?;
         let (mut arrived, mut arriving) = (&mut Records::new(), &mut Records::new());
-        for leaf in 0..=LEAVES_PER_PIN {
+        let mut leaves = LEAVES_PER_PIN;
+        while leaves > 0 || !arrived.is_empty() {
             arriving.clear();
-            if leaf < LEAVES_PER_PIN && !unread.is_empty() {
+            if leaves > 0 && !unread.is_empty() {
                 table.rows.take_leaf(unread, arriving, &guard);
             }
-            let mut to_prefetch = arriving.iter();
+            let (mut to_prefetch, rows_before) = (arriving.iter(), rows);
             for &record in arrived.iter() {
                 to_prefetch.next().inspect(|it| it.prefetch_header());
                 let is_present = record.has_committed_value()
@@ -74,45 +75,21 @@ impl Call<'_> {
                 rows += u64::from(is_present);
             }
             to_prefetch.for_each(|it| it.prefetch_header());
+            // After a leaf of dead rows, the caller may be able to pass many more at once.
+            let is_dead = rows == rows_before && !arrived.is_empty();
+            leaves = if is_dead { 0 } else { leaves.saturating_sub(1) };
             std::mem::swap(&mut arrived, &mut arriving);
         }
         sees_every_commit().map(|()| rows)
     }
 
-    fn count_at(&self, table: &Table, view: View) -> Result<u64> {
+    fn count_at(&mut self, table: &Arc<Table>, view: View) -> Result<u64> {
         let (mut unread, mut rows, mut cursor) = (Span::default(), 0, None);
-        // The keys of one leaf that memory has a version of, if the table is partial.
-        let mut in_memory = Vec::<KeyBuf>::new();
         while !unread.is_empty() {
-            let (start, mut present) = (unread.clone(), 0);
-            let search = |is_partial: bool| -> Option<()> {
-                (unread, present) = (start.clone(), 0);
-                if !is_partial && let Some(rows) = self.count_records(table, &mut unread, view) {
-                    present = rows;
-                    return None;
-                }
-                unread.clone_from(&start);
-                in_memory.clear();
-                let (size, guard) = (BatchSize::WHOLE_LEAF, self.pin());
-                table.rows.read(&mut unread, Direction::Forward, size, 0, &guard, |record| {
-                    if let Some(version) = self.engine.snapshots.visible(record, view) {
-                        present += u64::from(!version.is_tombstone());
-                        in_memory.extend(is_partial.then(|| KeyBuf::from_slice(record.key())));
-                    }
-                });
-                None
-            };
-            if let Lookup::TryFiles(storage) = self.search_memory(table, search) {
-                let (id, forward, at) = (table.id, Direction::Forward, view.snapshot());
-                let files =
-                    &mut FileCursor::seek(&mut cursor, storage, id, &start, forward, at)?.rows;
-                let mut hidden = in_memory.iter().peekable();
-                while let Some(row) = files.current().filter(|row| !unread.contains(row.key)) {
-                    while hidden.next_if(|key| key[..] < *row.key).is_some() {}
-                    let is_hidden = hidden.peek().is_some_and(|key| key[..] == *row.key);
-                    present += u64::from(row.value.is_some() && !is_hidden);
-                    files.advance()?;
-                }
+            let present = self.count_some(table, &mut unread, view, &mut cursor)?;
+            if present == 0 && !unread.is_empty() {
+                self.pass_dead_run(table, &mut unread, view.snapshot())?;
+                cursor = None;
             }
             rows += present;
             self.check_table_at(table, view.snapshot())?;
@@ -121,5 +98,58 @@ impl Call<'_> {
             }
         }
         Ok(rows)
+    }
+
+    /// Counts the rows at the start of `unread`, and takes their keys out of it. It stops soon in a
+    /// long run of dead rows.
+    fn count_some(
+        &self,
+        table: &Table,
+        unread: &mut Span,
+        view: View,
+        cursor: &mut Option<Box<FileCursor>>,
+    ) -> Result<u64> {
+        let (start, mut present) = (unread.clone(), 0);
+        // If the table is partial: the keys of one leaf that memory has a version of, and whether
+        // that is a value.
+        let mut in_memory = Vec::<(KeyBuf, bool)>::new();
+        let search = |is_partial: bool| -> Option<()> {
+            (*unread, present) = (start.clone(), 0);
+            if !is_partial && let Some(rows) = self.count_records(table, unread, view) {
+                present = rows;
+                return None;
+            }
+            unread.clone_from(&start);
+            in_memory.clear();
+            let (size, guard) = (BatchSize::WHOLE_LEAF, self.pin());
+            table.rows.read(unread, Direction::Forward, size, 0, &guard, |record| {
+                if let Some(version) = self.engine.snapshots.visible(record, view) {
+                    let is_value = !version.is_tombstone();
+                    present += u64::from(is_value);
+                    let key = is_partial.then(|| KeyBuf::from_slice(record.key()));
+                    in_memory.extend(key.map(|key| (key, is_value)));
+                }
+            });
+            None
+        };
+        let Lookup::TryFiles(storage) = self.search_memory(table, search) else {
+            return Ok(present);
+        };
+        let (id, forward, at) = (table.id, Direction::Forward, view.snapshot());
+        let files = &mut FileCursor::seek(cursor, storage, id, &start, forward, at)?.rows;
+        let (mut later, mut dead_rows) = (in_memory.iter().peekable(), 0);
+        while let Some(row) = files.current().filter(|row| !unread.contains(row.key)) {
+            while later.next_if(|(key, _)| key[..] < *row.key).is_some() {}
+            let is_hidden = later.next_if(|(key, _)| key[..] == *row.key).is_some();
+            present += u64::from(row.value.is_some() && !is_hidden);
+            dead_rows = if row.value.is_some() { 0 } else { dead_rows + 1 };
+            if dead_rows >= 2 * self.engine.options.long_run_rows {
+                unread.clone_from(&start);
+                unread.skip_through(row.key, forward);
+                return Ok(present - later.filter(|(_, is_value)| *is_value).count() as u64);
+            }
+            files.advance()?;
+        }
+        Ok(present)
     }
 }

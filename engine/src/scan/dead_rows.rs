@@ -17,6 +17,7 @@ use pentimento_storage::{Storage, StoredRow};
 use super::file_cursor::FileCursor;
 use super::{Method, ScanState};
 use crate::memory::{BatchSize, Record, Table};
+use crate::slots::TxState;
 use crate::snapshots::View;
 use crate::transaction::{Call, Lookup};
 
@@ -114,11 +115,27 @@ impl ScanState {
         if run.rows >= long_run_rows {
             let table = &Arc::clone(call.state.rows.table(self.table));
             let reader = self.reader(call);
-            Search { call, table, reader, direction: self.direction }.run(run.remaining, self)?;
+            Search { call, table, reader, direction: self.direction }.run(run.remaining)?;
             self.may_skip = !has_found_row;
         } else if !has_found_row {
             self.dead_run = Some(run);
         }
+        Ok(())
+    }
+}
+
+impl Call<'_> {
+    /// Takes out of `unread` the run of dead rows that it starts with, and records that run. This is
+    /// for a reader at `snapshot` whose protection covers the run already.
+    pub(super) fn pass_dead_run(
+        &mut self,
+        table: &Arc<Table>,
+        unread: &mut Span,
+        snapshot: Timestamp,
+    ) -> Result<()> {
+        let (reader, direction) = (Reader { locker: self.slot.id, snapshot }, Direction::Forward);
+        Search { call: self, table, reader, direction }.run(unread.clone())?;
+        table.locks.grow().skip_empty(unread, direction, reader, &self.state.garbage.horizon);
         Ok(())
     }
 }
@@ -178,7 +195,7 @@ impl Passed {
 
 impl Search<'_, '_> {
     /// Records the run with which `rest` starts, as one span or a few.
-    fn run(&mut self, mut rest: Span, scan: &ScanState) -> Result<()> {
+    fn run(&mut self, mut rest: Span) -> Result<()> {
         let mut rows = 0;
         while rows < ROWS_PER_SEARCH {
             let (horizon, mut ranges) = (&self.call.state.garbage.horizon, self.table.locks.grow());
@@ -202,10 +219,9 @@ impl Search<'_, '_> {
                 since = self.reader.snapshot;
             }
             let owner = shared_after_own.map(|_| self.reader.locker);
-            let tables = &mut self.call.state.tables_with_own_spans;
-            if owner.is_some() && tables.last() != Some(&scan.table) {
-                tables.push(scan.table);
-            }
+            let TxState { rows: locked, tables_with_own_spans: tables, .. } = self.call.state;
+            let table = owner.map(|_| locked.keep_table(self.table));
+            tables.extend(table.filter(|table| tables.last() != Some(table)));
             rest.skip_past(&span, self.direction);
             claim.confirm(Finding { span, since, owner, rows: passed.rows });
             rows += passed.rows + long_run_rows;

@@ -17,6 +17,7 @@
 
 mod garbage;
 mod state;
+mod table_changes;
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -81,6 +82,11 @@ impl Slot {
     #[inline]
     fn budgeted_bytes(&self) -> i64 {
         self.memory_bytes().min(self.budgeted_bytes_limit.get())
+    }
+
+    /// What the open transaction has added to the memory in use, outside the budget.
+    pub fn unbudgeted_bytes(&self) -> usize {
+        (self.memory_bytes() - self.budgeted_bytes()) as usize
     }
 
     /// By how much the slot's budgeted bytes have changed since they were published.

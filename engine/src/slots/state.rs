@@ -14,7 +14,8 @@ use pentimento_isolation::locks::LockMark;
 use pentimento_storage::Batch;
 
 use super::LocalGarbage;
-use crate::memory::{LockedRows, Table, TableChange, TableIndex};
+use super::table_changes::TableChanges;
+use crate::memory::{LockedRows, Table, TableIndex};
 use crate::options::Retrying;
 use crate::value::LastLength;
 
@@ -108,8 +109,7 @@ pub(crate) struct TxState {
     /// What the locks and the writes count for against `max_transaction_bytes`.
     pub lock_bytes: usize,
     pub write_bytes: usize,
-    /// The transaction's changes to the catalog, in order.
-    pub table_changes: Vec<TableChange>,
+    pub table_changes: TableChanges,
     pub savepoints: Vec<SavedState>,
     pub savepoints_made: u64,
     /// What the conflict detector knows of a read-write transaction.
@@ -138,7 +138,7 @@ impl TxState {
             tables_with_own_spans: Vec::new(),
             lock_bytes: 0,
             write_bytes: 0,
-            table_changes: Vec::new(),
+            table_changes: TableChanges::default(),
             savepoints: Vec::new(),
             savepoints_made: 0,
             read_write_set: None,

@@ -18,11 +18,12 @@
 
 use std::sync::Arc;
 
+use pentimento_base::work::{self, Work};
 use pentimento_base::{Error, ErrorKind, Result, Timestamp};
 
 use super::{Call, Handle, errors};
 use crate::engine::closed;
-use crate::memory::{Table, TableChange};
+use crate::memory::Table;
 
 /// Whether a verb that failed so should look for its table again.
 #[inline]
@@ -74,7 +75,7 @@ impl Call<'_> {
             let mut found = Arc::clone(table);
             if table.rows.database() == self.engine.id {
                 found = self.engine.newest_generation(table);
-                while let Some(own) = self.own_successor(&found) {
+                if let Some(own) = self.own_successor(&found) {
                     found = Arc::clone(own);
                 }
                 while found.replaced_at() > self.state.settings.snapshot
@@ -98,27 +99,21 @@ impl Call<'_> {
             || (table.cleared_at() > Some(self.state.settings.snapshot) && !table.is_unread())
     }
 
-    /// The generation that this transaction has put in the place of `table`.
+    /// The newest generation that this transaction has put in the place of `table`.
     pub(super) fn own_successor(&self, table: &Table) -> Option<&Arc<Table>> {
-        table.has_drop_pending().then_some(())?;
-        self.state.table_changes.iter().find_map(|change| match change {
-            TableChange::Clear { old, new } if old.id == table.id => Some(new),
-            _ => None,
-        })
+        table.has_drop_pending().then(|| work::count(Work::Tables, || 1))?;
+        let (first, last) = self.state.table_changes.around_clears(table)?;
+        (first.id..last.id).contains(&table.id).then_some(last)
     }
 
     /// The generation of `table` from before this transaction first cleared it.
     pub(super) fn before_own_clears<'t>(&'t self, table: &'t Arc<Table>) -> &'t Arc<Table> {
-        self.state.table_changes.iter().rev().fold(table, |table, change| match change {
-            TableChange::Clear { old, new } if new.id == table.id => old,
-            _ => table,
-        })
+        self.state.table_changes.around_clears(table).map_or(table, |(first, _)| first)
     }
 
     /// Whether this transaction has dropped the table.
     pub(super) fn has_dropped(&self, table: &Table) -> bool {
-        let mut dropped = self.state.table_changes.iter().filter_map(TableChange::dropped);
-        table.has_drop_pending() && dropped.any(|it| it.id == table.id)
+        table.has_drop_pending() && self.state.table_changes.has_dropped(table)
     }
 
     /// Whether [`check_table`](Self::check_table) passes with no further look.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use pentimento_base::{Error, ErrorKind, Result, error};
 use pentimento_isolation::LockMode;
 
+use super::read::Loading;
 use super::write::{Change, Indexes};
 use super::{Call, Transaction, errors};
 use crate::index::SEPARATOR;
@@ -126,7 +127,7 @@ impl Call<'_> {
     fn lock_indexed(&mut self, row: &TableKey, out: &mut Value) -> Result<(Vec<Arc<Table>>, bool)> {
         self.check_can_lock(row.table)?;
         errors::check_key(row)?;
-        self.lock_and_load(row, LockMode::Exclusive)?;
+        self.lock_and_load(row, LockMode::Exclusive, Loading::Always)?;
         let indexes = self.indexes_of(row.table);
         let is_undeclared = |it: &&Arc<Table>| it.definition.as_index().function.load().is_none();
         if let Some(index) = indexes.iter().find(is_undeclared) {
@@ -152,7 +153,7 @@ impl Call<'_> {
             (index.definition.as_index(), &TableKey { table: index, key: &entry.key });
         // Until the builder gets to this row, another row may have the same unique key.
         if definition.is_unique && definition.built_at().is_none() {
-            self.lock_and_load(entry, LockMode::Exclusive)?;
+            self.lock_and_load(entry, LockMode::Exclusive, Loading::Always)?;
             if !self.is_entry_of(row) {
                 return Ok(());
             }

@@ -14,6 +14,18 @@ use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
 use crate::value::Value;
 
+/// A value up to this long takes no more memory than the rest of its locked row.
+const SHORT_VALUE_BYTES: usize = 128;
+
+/// When a locked row's latest version is brought from the data files into memory, where it stays
+/// for as long as the row is locked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Loading {
+    Always,
+    /// Not if its value is long, and the transaction has taken a good part of the memory budget.
+    WhileSmall,
+}
+
 impl Transaction {
     /// Reads a key into `out`. Returns whether it is present.
     #[inline(always)]
@@ -187,52 +199,85 @@ impl Call<'_> {
     /// Locks a key, and reads its latest version.
     #[inline]
     pub fn get_locked(&mut self, row: &TableKey, mode: LockMode, out: &mut Value) -> Result<bool> {
-        self.lock_and_load(row, mode)?;
-        if self.is_past_snapshot(self.state.rows.current().newest()) {
+        let stored = self.lock_and_load(row, mode, Loading::WhileSmall)?;
+        if self.has_changed_since_snapshot(stored.as_deref()) {
             return Err(errors::write_conflict(self.id(), row));
         }
         self.track(Read::Key(row.table.id, row.key))?;
-        Ok(out.set(self.state.rows.current().newest().and_then(Version::value)))
+        Ok(match stored {
+            None => out.set(self.state.rows.current().newest().and_then(Version::value)),
+            Some(stored) => out.set_from_file(stored.value),
+        })
     }
 
-    /// Locks a key, and makes it the current row, with its latest version in memory.
+    /// Locks a key, makes it the current row, and [loads](Self::load_locked) it.
     #[inline(always)]
-    pub(super) fn lock_and_load(&mut self, row: &TableKey, mode: LockMode) -> Result<()> {
+    pub(super) fn lock_and_load(
+        &mut self,
+        row: &TableKey,
+        mode: LockMode,
+        loading: Loading,
+    ) -> Result<Option<Box<StoredVersion>>> {
         self.prepare_to_lock();
         let mut guard = self.pin();
         self.lock_row(row, mode, &[], &mut guard)?;
-        let loaded = self.load_locked(row, &mut guard);
+        let loaded = self.load_locked(row, loading, &mut guard);
         self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
         loaded
     }
 
-    /// Makes the chain of the row that was just locked start with its latest version, if any.
+    /// Makes the chain of the row that was just locked start with its latest version, if any. If
+    /// `loading` leaves that version out, it is returned, and it has a value.
     #[inline(always)]
-    pub(super) fn load_locked(&self, row: &TableKey, guard: &mut Guard) -> Result<()> {
+    pub(super) fn load_locked(
+        &self,
+        row: &TableKey,
+        loading: Loading,
+        guard: &mut Guard,
+    ) -> Result<Option<Box<StoredVersion>>> {
         let record = self.state.rows.current();
         let search = |is_partial: bool| {
             is_partial.then(|| record.mark_referenced());
             record.newest()
         };
-        if let Lookup::TryFiles(storage) = self.search_memory(row.table, search) {
-            self.load_from_files(storage, row, guard)?;
-        }
-        self.check_table_for_lock(row.table)
+        let left_out = match self.search_memory(row.table, search) {
+            Lookup::TryFiles(storage) => self.load_from_files(storage, row, loading, guard)?,
+            Lookup::Found(_) | Lookup::Absent => None,
+        };
+        self.check_table_for_lock(row.table).map(|()| left_out)
     }
 
     #[inline(never)]
-    fn load_from_files(&self, storage: &Storage, row: &TableKey, guard: &mut Guard) -> Result<()> {
+    fn load_from_files(
+        &self,
+        storage: &Storage,
+        row: &TableKey,
+        loading: Loading,
+        guard: &mut Guard,
+    ) -> Result<Option<Box<StoredVersion>>> {
         let stored = guard.unpinned(|| {
             let stored = storage.files().get(row.table.id, row.key, Timestamp::MAX);
             pause::reach(PausePoint::ColdRowRead);
             stored
         })?;
-        if let Some(StoredVersion { commit, value }) = stored {
-            let record = self.state.rows.current();
-            record.load(commit, value.as_deref(), guard);
-            row.table.rows.hint(record, true, guard);
+        let Some(stored) = stored else { return Ok(None) };
+        let is_long = stored.value.as_ref().is_some_and(|value| value.len() > SHORT_VALUE_BYTES);
+        let is_large = self.slot.unbudgeted_bytes() > self.engine.options.memory_budget / 16;
+        if loading == Loading::WhileSmall && is_long && is_large {
+            return Ok(Some(Box::new(stored)));
         }
-        Ok(())
+        let record = self.state.rows.current();
+        record.load(stored.commit, stored.value.as_deref(), guard);
+        row.table.rows.hint(record, true, guard);
+        Ok(None)
+    }
+
+    /// As [`is_past_snapshot`](Self::is_past_snapshot) for the current row, given what loading it
+    /// `left_out`.
+    #[inline(always)]
+    pub(super) fn has_changed_since_snapshot(&self, left_out: Option<&StoredVersion>) -> bool {
+        left_out.is_some_and(|stored| stored.commit > self.state.settings.snapshot)
+            || self.is_past_snapshot(self.state.rows.current().newest())
     }
 
     /// Whether a locked row's latest version was committed after the snapshot, if there is one.

@@ -4,7 +4,7 @@
 //! the commit, so rolling back only has to forget it. A table is created inside a transaction only
 //! under a name that it has vacated, which the old table's lock keeps from others.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use pentimento_base::{ErrorKind, Result, Timestamp};
@@ -49,7 +49,7 @@ impl Transaction {
     pub fn changed_names(&self) -> Result<BTreeMap<String, bool>> {
         self.look_at_changes(|call| {
             let mut names = BTreeMap::new();
-            for change in &call.state.table_changes {
+            for change in call.state.table_changes.iter() {
                 names.extend(change.vacated_name().map(|name| (name.to_owned(), false)));
                 names.extend(change.taken_name().map(|name| (name.to_string(), true)));
             }
@@ -71,12 +71,9 @@ impl Transaction {
 impl Call<'_> {
     /// The table is of a generation that outlives a rollback, so that a handle to it does too.
     fn replacement(&self, name: &str) -> Option<Option<Arc<Table>>> {
-        self.state.table_changes.iter().rev().find_map(|change| match change.taken_name() {
-            Some(taken) if *taken == *name => {
-                Some(Some(Arc::clone(self.before_own_clears(change.table()))))
-            }
-            _ => (change.vacated_name() == Some(name)).then_some(None),
-        })
+        let change = self.state.table_changes.last_of_name(name)?;
+        let has_table = change.taken_name().is_some_and(|taken| *taken == *name);
+        Some(has_table.then(|| Arc::clone(self.before_own_clears(change.table()))))
     }
 
     /// The table that has this name for the transaction, in some generation.
@@ -128,6 +125,9 @@ impl Call<'_> {
     fn add_change(&mut self, change: TableChange) {
         self.slot.names_vacated.add(change.vacated_name().is_some().into());
         self.slot.changes.add(1);
+        if let TableChange::DropIndex { index, .. } = &change {
+            index.definition.as_index().set_being_dropped(true);
+        }
         self.state.table_changes.push(change);
     }
 
@@ -200,10 +200,13 @@ impl Call<'_> {
     #[cold]
     pub(super) fn undo_table_changes(&mut self, kept: usize) {
         let maintenance = self.worker().maintenance;
-        for change in self.state.table_changes.drain(kept..).rev() {
+        while let Some(change) = self.state.table_changes.pop_after(kept) {
             if let TableChange::Create(new) | TableChange::Clear { new, .. } = &change {
                 new.set_dropped(true);
                 maintenance.discard_table(new, None);
+            }
+            if let TableChange::DropIndex { index, .. } = &change {
+                index.definition.as_index().set_being_dropped(false);
             }
             if change.dropped().is_some() || matches!(change, TableChange::Clear { .. }) {
                 change.table().set_drop_pending(false);
@@ -218,13 +221,13 @@ impl<'a> Call<'a> {
     pub(super) fn prepare_table_changes(&mut self) -> Result<CatalogLock<'a>> {
         let lock = self.engine.catalog.lock();
         let detector = self.engine.detector.as_ref().filter(|_| self.is_tracked_writer());
-        let mut vacated = Vec::new();
-        for change in &self.state.table_changes {
+        let mut vacated = BTreeSet::new();
+        for change in self.state.table_changes.iter() {
             if change.table().is_dropped() {
                 return Err(errors::dropped(change.table()));
             }
             // No lock keeps a name that has no table, so another may have taken it since.
-            if let Some(name) = change.taken_name().filter(|name| !vacated.contains(&&**name))
+            if let Some(name) = change.taken_name().filter(|name| !vacated.contains(&**name))
                 && self.engine.catalog.find_locked(&name, &lock).is_some()
             {
                 return Err(errors::name_taken(&name));

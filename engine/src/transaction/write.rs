@@ -10,10 +10,11 @@ use pentimento_isolation::{LockMode, ReadRule};
 
 use super::commit::MAX_SMALL_WRITES;
 use super::locking::ENTRY_BYTES;
+use super::read::Loading;
 use super::{Call, Transaction, errors, may_have_moved};
 use crate::memory::{Guard, Pinning, Stamp, Table, TableKey};
 use crate::options::MAX_VALUE_BYTES;
-use crate::slots::LockPoint;
+use crate::slots::{LockPoint, TxState};
 
 #[derive(Clone, Copy)]
 pub(super) enum Change<'a> {
@@ -186,11 +187,14 @@ impl Call<'_> {
         if matches!(change, Change::Put(_)) && !rule.keeps_snapshot() {
             return Ok(true);
         }
-        self.load_locked(row, guard)?;
+        // The caller of a refused insert may go on to read the row.
+        let loading =
+            if matches!(change, Change::Insert(_)) { Loading::Always } else { Loading::WhileSmall };
+        let stored = self.load_locked(row, loading, guard)?;
         let latest = self.state.rows.current().newest();
-        let is_present = latest.is_some_and(|version| !version.is_tombstone());
+        let is_present = stored.is_some() || latest.is_some_and(|version| !version.is_tombstone());
         let is_duplicate = is_present && matches!(change, Change::Insert(_));
-        if self.is_past_snapshot(latest) {
+        if self.has_changed_since_snapshot(stored.as_deref()) {
             if !is_duplicate {
                 return Err(errors::write_conflict(self.id(), row));
             } else if rule == ReadRule::TrackedSnapshot {
@@ -229,6 +233,9 @@ impl Call<'_> {
         let refund = replaced.map_or(0, |(_, value_bytes)| value_bytes + ENTRY_BYTES);
         self.check_room(bytes.saturating_sub(refund), row).map_err(NotWritten::Failed)?;
 
+        if latest.is_some_and(|version| version.stamp().commit().is_none()) {
+            self.drop_unsaved_versions(guard);
+        }
         let write = replaced.map_or(writes, |(position, _)| position);
         let stamp = Stamp::Uncommitted { writer: self.slot.id, write };
         self.state.rows.current_chain(guard).push(stamp, value);
@@ -254,6 +261,25 @@ impl Call<'_> {
         Ok(())
     }
 
+    /// Drops the locked row's earlier versions that only a savepoint now released could bring back.
+    /// Readers would have to pass them all. Their entries stay in the undo log, and undo nothing.
+    #[inline(never)]
+    fn drop_unsaved_versions(&mut self, guard: &Guard) {
+        let TxState { rows, savepoints, .. } = self.state;
+        let chain = rows.current_chain(guard);
+        loop {
+            let mut writes = chain.record().versions().map(|version| version.stamp().write());
+            let (Some(Some(newest)), Some(Some(earlier))) = (writes.next(), writes.next()) else {
+                return;
+            };
+            let next = savepoints.partition_point(|saved| saved.writes <= earlier);
+            if savepoints.get(next).is_some_and(|saved| saved.writes <= newest) {
+                return;
+            }
+            chain.drop_second();
+        }
+    }
+
     #[inline(never)]
     fn undo_if_matching(
         &mut self,
@@ -275,7 +301,11 @@ impl Call<'_> {
     /// Undoes every write but the first `kept`.
     #[inline]
     pub(super) fn undo_to(&mut self, kept: usize, guard: &Guard) {
-        for (table, chain) in self.state.rows.pop_writes(kept, guard) {
+        for (position, table, chain) in self.state.rows.pop_writes(kept, guard) {
+            // A commit that fails has closed up the undo log, so a version's entry may have moved.
+            if chain.record().newest().and_then(|it| it.stamp().write()) < Some(position) {
+                continue;
+            }
             chain.pop();
             if !self.state.tables_with_own_spans.is_empty() {
                 table.locks.forget_empty(chain.record().key());

@@ -133,9 +133,15 @@ impl HashIndex {
 
     /// Roughly how many records there are.
     pub fn len(&self, guard: &Guard) -> usize {
-        // Hashing spreads them evenly, so any segment stands for all.
-        let header = self.segment(0, guard).header();
-        header.occupancy.lock().records << header.depth
+        // Hashing spreads them evenly, so a few segments stand for all. One would not do, as the
+        // segments of a table that has shrunk are nearly empty.
+        const MAX_SAMPLE_BITS: u32 = 6;
+        let bits = self.directory(guard).depth.min(MAX_SAMPLE_BITS);
+        let estimate = |sample: u64| {
+            let header = self.segment((sample << (32 - bits)) as u32, guard).header();
+            (header.occupancy.lock().records as u64) << header.depth
+        };
+        ((0..1 << bits).map(estimate).sum::<u64>() >> bits) as usize
     }
 }
 
