@@ -255,7 +255,7 @@ impl Call<'_> {
     }
 
     /// Step 1. A row that was written on both sides of a savepoint has several uncommitted versions
-    /// and as many entries in the undo log. Only the newest of each is kept.
+    /// and at least as many entries in the undo log. Only the newest of each is kept.
     fn prepare_writes(&mut self, fills_batch: bool, is_tracked: bool) {
         let (guard, writer) = (self.pin(), self.slot.id);
         let detector = self.engine.detector.as_ref().filter(|_| is_tracked);

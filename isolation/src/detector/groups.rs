@@ -33,11 +33,12 @@ pub(super) struct Groups {
 
 impl Groups {
     /// Notes a search of the entries from `first` on, and makes the groups that are missing among
-    /// `present` if that is due.
+    /// `present` if that is due, as far as `limit_bytes` allows.
     pub fn note_search<'a>(
         &mut self,
         first: u64,
         present: Range<u64>,
+        limit_bytes: usize,
         sets_of: impl Fn(u64) -> &'a ReadWriteSet,
     ) {
         self.passed += present.end - first.max(self.made_to);
@@ -49,7 +50,7 @@ impl Groups {
             for start in missing.map(|group| group * size) {
                 let members = (start..start + size).map(&sets_of);
                 let bytes: usize = members.clone().map(ReadWriteSet::bytes).sum();
-                if bytes <= size as usize * MAX_ENTRY_BYTES {
+                if bytes <= size as usize * MAX_ENTRY_BYTES && self.bytes + bytes <= limit_bytes {
                     let mut union = ReadWriteSet::union(members);
                     union.reads.keys.prepare();
                     union.writes.prepare();

@@ -44,8 +44,13 @@ pub(super) struct History {
 }
 
 impl History {
+    /// What the entries take.
     pub fn bytes(&self) -> usize {
-        self.bytes + self.groups.bytes
+        self.bytes
+    }
+
+    pub fn group_bytes(&self) -> usize {
+        self.groups.bytes
     }
 
     /// The entries whose `as_of` may be after `time`, newest first. It may leave out a run of them
@@ -70,15 +75,15 @@ impl History {
         })
     }
 
-    /// Says that the entries after `time` are about to be searched.
+    /// Says that the entries after `time` are about to be searched. Groups may take `limit_bytes`.
     #[inline]
-    pub fn prepare_search(&mut self, time: Timestamp) {
+    pub fn prepare_search(&mut self, time: Timestamp, limit_bytes: usize) {
         let Self { entries, first, groups, .. } = self;
         if entries.len().checked_sub(SHORT_SEARCH).is_some_and(|at| entries[at].max_as_of > time) {
             let earlier = entries.partition_point(|entry| entry.max_as_of <= time);
             let (first, end) = (*first, *first + entries.len() as u64);
             let sets_of = |number| &*entries[(number - first) as usize].sets;
-            groups.note_search(first + earlier as u64, first..end, sets_of);
+            groups.note_search(first + earlier as u64, first..end, limit_bytes, sets_of);
         }
     }
 

@@ -76,7 +76,8 @@ pub struct Detector {
 }
 
 impl Detector {
-    /// A detector whose history takes about `limit_bytes` at most.
+    /// A detector whose history takes about `limit_bytes` at most, and half as much again for its
+    /// groups. Those have room of their own, or they would cause summaries, and so false conflicts.
     pub fn new(limit_bytes: usize) -> Self {
         Self { shared: CachePadded::default(), last_pivot: AtomicU64::new(0), limit_bytes }
     }
@@ -130,7 +131,7 @@ impl Detector {
         let mut results = PredicateResults::default();
         loop {
             let mut shared = self.shared.lock();
-            shared.history.prepare_search(owner.snapshot);
+            shared.history.prepare_search(owner.snapshot, self.limit_bytes / 2);
             let out = find_out_edge(&shared.history, owner, sets, &mut results)?;
             let mut readers = Vec::new();
             if let Some(out) = &out {
@@ -245,7 +246,8 @@ impl Detector {
 
     /// The memory that the history takes.
     pub fn bytes(&self) -> usize {
-        self.shared.lock().history.bytes()
+        let history = &self.shared.lock().history;
+        history.bytes() + history.group_bytes()
     }
 }
 
