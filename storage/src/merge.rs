@@ -40,7 +40,7 @@ impl Input {
 
     #[inline]
     fn has_same_key(&self, other: &Self) -> bool {
-        self.prefix == other.prefix && self.cursor.key() == other.cursor.key()
+        self.prefix == other.prefix && keys::equal(self.cursor.key(), other.cursor.key())
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use pentimento_base::{Direction, Result, TableId, Timestamp};
 
 use super::DataFile;
@@ -208,8 +208,16 @@ impl SectionCursor {
                     handle.offset..handle.end() + extra.min(end.saturating_sub(handle.end()))
                 }
             };
-            self.ahead = raw.read(span.start, (span.end - span.start) as usize)?.into();
-            self.ahead_offset = span.start;
+            // Without the block that the cursor is leaving, the buffer is free to be filled again.
+            self.data.bytes = Bytes::new();
+            let mut buffer = std::mem::take(&mut self.ahead).try_into_mut().unwrap_or_default();
+            let bytes = (span.end - span.start) as usize;
+            if !(bytes..=2 * bytes).contains(&buffer.capacity()) {
+                buffer = BytesMut::zeroed(bytes + bytes / 16);
+            }
+            buffer.resize(bytes, 0);
+            raw.read_into(&mut buffer, span.start)?;
+            (self.ahead, self.ahead_offset) = (buffer.freeze(), span.start);
         }
         let skip = (handle.offset - self.ahead_offset) as usize;
         raw.unframe(self.ahead.slice(skip..skip + length), Kind::Data, handle.offset)

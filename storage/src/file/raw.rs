@@ -81,7 +81,7 @@ impl RawFile {
         Ok(bytes)
     }
 
-    fn read_into(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+    pub fn read_into(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         let read = match &self.backing {
             Backing::Disk(file) => file.read_at(buffer, offset),
             Backing::Memory(held) => held.get(offset as usize..).unwrap_or(&[]).read_exact(buffer),
