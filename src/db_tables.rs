@@ -1,7 +1,10 @@
 //! Finding, creating, renaming and dropping a database's tables.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
 use pentimento_base::{Direction, Span};
-use pentimento_engine::Retrying;
+use pentimento_engine::{self as engine, Database, Retrying};
 
 use crate::typed::{self, Key, Value};
 use crate::{Db, Isolation, Result, Table, TxOptions};
@@ -42,24 +45,8 @@ impl Db {
     /// `InvalidArgument` if another shape is recorded, or if none is and the table's first or last
     /// key is not of this one.
     pub fn typed_table<K: Key, V: Value>(&self, name: &str) -> Result<Table<K, V>> {
-        let (table, shape) = (self.table(name)?, K::shape());
-        if table.rows.key_shape().is_none() {
-            self.check_end_keys::<K>(&table, &shape)?;
-        }
-        self.manager.database.set_key_shape(&table.rows, &shape).map(|()| table.typed())
-    }
-
-    /// A shape cannot be changed, so one that is plainly wrong must not be recorded.
-    fn check_end_keys<K: Key>(&self, table: &Table, shape: &str) -> Result<()> {
-        let options = TxOptions::new().isolation(Isolation::ReadCommitted).read_only();
-        let tx = self.manager.database.begin(&options, Retrying::No)?;
-        let mut scan = tx.scan(&table.rows, Span::default(), None);
-        for end in [Direction::Forward, Direction::Backward] {
-            if let Some(row) = scan.next_row(end)?.filter(|row| K::lend(row.key, |_| ()).is_err()) {
-                return Err(typed::wrong_shape(&table.rows, row.key, shape));
-            }
-        }
-        Ok(())
+        let table = self.table(name)?;
+        record_shape::<K>(&self.manager.database, &table.rows).map(|()| table.typed())
     }
 
     /// The table of this name, if there is one for this thread's current transaction.
@@ -79,11 +66,7 @@ impl Db {
     #[doc = example!(end)]
     pub fn table_names(&self) -> Result<Vec<String>> {
         let changed = self.in_current(|tx| tx.changed_names())?;
-        let mut names = self.manager.database.table_names()?;
-        names.retain(|name| !changed.contains_key(name));
-        names.extend(changed.into_iter().filter_map(|(name, exists)| exists.then_some(name)));
-        names.sort_unstable();
-        Ok(names)
+        Ok(with_changes(self.manager.database.table_names()?, changed))
     }
 
     /// Drops a table with its rows and indexes. Returns whether it existed.
@@ -135,8 +118,33 @@ impl Db {
     /// Runs `ask` on this thread's current transaction, or gives the default if there is none.
     fn in_current<T: Default>(
         &self,
-        ask: impl FnOnce(&pentimento_engine::Transaction) -> Result<T>,
+        ask: impl FnOnce(&engine::Transaction) -> Result<T>,
     ) -> Result<T> {
         self.manager.current().map_or_else(|| Ok(T::default()), |current| ask(&current))
     }
+}
+
+/// The tables' names, given those that a transaction has changed and whether each now has a table.
+pub(crate) fn with_changes(mut names: Vec<String>, changed: BTreeMap<String, bool>) -> Vec<String> {
+    names.retain(|name| !changed.contains_key(name));
+    names.extend(changed.into_iter().filter_map(|(name, exists)| exists.then_some(name)));
+    names.sort_unstable();
+    names
+}
+
+/// Records that the table's keys are of type `K`, or fails if they are of another.
+pub(crate) fn record_shape<K: Key>(database: &Database, table: &Arc<engine::Table>) -> Result<()> {
+    let shape = K::shape();
+    // A shape cannot be changed, so one that is plainly wrong must not be recorded.
+    if table.key_shape().is_none() {
+        let options = TxOptions::new().isolation(Isolation::ReadCommitted).read_only();
+        let tx = database.begin(&options, Retrying::No)?;
+        let mut scan = tx.scan(table, Span::default(), None);
+        for end in [Direction::Forward, Direction::Backward] {
+            if let Some(row) = scan.next_row(end)?.filter(|row| K::lend(row.key, |_| ()).is_err()) {
+                return Err(typed::wrong_shape(table, row.key, &shape));
+            }
+        }
+    }
+    database.set_key_shape(table, &shape)
 }

@@ -103,6 +103,8 @@ pub trait Fallible {
     type Value;
     /// The `Err` type.
     type Error: From<Error>;
+    /// The error, if it is one.
+    fn error(&self) -> Option<&Self::Error>;
     /// Returns `self` unchanged.
     fn into_result(self) -> Result<Self::Value, Self::Error>;
     /// Returns `result` unchanged.
@@ -112,6 +114,11 @@ pub trait Fallible {
 impl<T, E: From<Error>> Fallible for Result<T, E> {
     type Value = T;
     type Error = E;
+
+    #[inline]
+    fn error(&self) -> Option<&E> {
+        self.as_ref().err()
+    }
 
     #[inline]
     fn into_result(self) -> Self {

@@ -45,6 +45,43 @@ macro_rules! example {
 // The database in `dir` has one row, in table "fruit". Its manifest has been wiped."#
         )
     };
+    // These run the example as a future, and `example!(async_end)` closes them.
+    (async_none) => {
+        concat!(example!(), "futures_lite::future::block_on(async {")
+    };
+    (async_dir) => {
+        concat!(example!(async_none), "let dir = tempfile::tempdir().unwrap();")
+    };
+    (async_db) => {
+        concat!(example!(async_none), "let db = Db::in_memory().to_async();")
+    };
+    (async_fruit) => {
+        concat!(
+            example!(async_db),
+            r#"let fruit = db.table("fruit").await?;
+# fruit.put("apple", "red").await?;
+# fruit.put("lime", "green").await?;
+// The table `fruit` maps "apple" to "red", and "lime" to "green"."#
+        )
+    };
+    (async_tx) => {
+        concat!(example!(async_fruit), "\nlet tx = db.begin().await?;")
+    };
+    (async_serde) => {
+        concat!(example!(serde), "let db = db.to_async(); futures_lite::future::block_on(async {")
+    };
+    (async_index) => {
+        concat!(
+            example!(async_serde),
+            r#"let words = db.typed_table::<u32, String>("words").await?;
+# for (number, word) in [(1, "one"), (2, "two"), (3, "three")] { words.put(number, word).await?; }
+# let by_length = words.index("by_length", String::len).await?;
+// The table `words` maps 1 to 3 to their names, and has the index `by_length`."#
+        )
+    };
+    (async_end) => {
+        concat!("# Ok::<(), pentimento::Error>(()) })?;\n", example!(end))
+    };
     (end) => {
         "# }\n# Ok::<(), pentimento::Error>(())\n```"
     };
@@ -57,6 +94,8 @@ mod manual {
     mod readme {}
     #[doc = include_str!("../docs/architecture.md")]
     mod architecture {}
+    #[doc = include_str!("../docs/async.md")]
+    mod asynchronous {}
     #[doc = include_str!("../docs/cli.md")]
     mod cli {}
     #[doc = include_str!("../docs/data-layer.md")]

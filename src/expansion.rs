@@ -57,9 +57,8 @@ impl<T: IntoFuture> Returned<T> {
     /// Chosen when the type is a future, so that the compiler warns.
     #[deprecated(
         note = "this method returns a future, so its block's #[transactional] skips it and \
-                it runs in no scope of its own: move its database work into a plain \
-                #[transactional] fn and call that through `spawn_blocking`, or mark this \
-                method #[transactional(skip)]"
+                it runs in no scope of its own: make it an async fn that returns a `Result`, \
+                give it its own #[transactional], or mark it #[transactional(skip)]"
     )]
     pub fn check_for_future(self) {}
 }

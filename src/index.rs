@@ -38,8 +38,8 @@ use crate::{ErrorKind, KeyRange, Result, Scan, Table, Transaction};
 /// A look-up gives `TableDropped` once the index or its table is dropped, and `WriteConflict` in a
 /// transaction whose snapshot is from before the index was built.
 pub struct Index<I, K = Raw, V = Raw> {
-    table: Table<K, V>,
-    entries: engine::Index,
+    pub(crate) table: Table<K, V>,
+    pub(crate) entries: engine::Index,
     index_key: PhantomData<fn() -> I>,
 }
 
@@ -94,7 +94,7 @@ impl<K: Key, V: Value> Table<K, V> {
         self.declare(name, true, index_key)
     }
 
-    fn declare<I: Key + AsKey<I>>(
+    pub(crate) fn declare<I: Key + AsKey<I>>(
         &self,
         name: &str,
         is_unique: bool,
@@ -118,7 +118,7 @@ impl<K: Key, V: Value> Table<K, V> {
     }
 }
 
-fn entries_at<I>(index_key: impl AsKey<I>) -> Span {
+pub(crate) fn entries_at<I>(index_key: impl AsKey<I>) -> Span {
     let key = index_key.encode();
     engine::Index::entries_between(Included(&key), Included(&key))
 }

@@ -26,6 +26,7 @@
 //! | find rows by their values, and number them | [`Index`], [`Sequence`] |
 //! | choose what a transaction sees, and survives | [`TxOptions`], [`Isolation`], [`Durability`] |
 //! | let functions declare the transaction that they need | [`macro@transactional`], [`Db::scope`], [`Propagation`] |
+//! | do all of this from async code, on any runtime | [`AsyncDb`] |
 //! | handle failure | [`Error`], [`ErrorKind`] |
 //!
 //! The manual is in the repository's `docs` folder. Its README says where the tests have run.
@@ -58,6 +59,12 @@ mod transaction;
 pub mod typed;
 mod verbs;
 
+// This comes last, so that `Db` and `Table` list their own methods first.
+mod asynchronous;
+
+pub use asynchronous::{
+    AsyncDb, AsyncIndex, AsyncScan, AsyncScope, AsyncSequence, AsyncTable, AsyncTransaction,
+};
 pub use builder::DbBuilder;
 pub use bytes::Bytes;
 pub use db::Db;
@@ -110,6 +117,7 @@ pub use transaction::Transaction;
 /// What the macros expand to. It is no part of the public API.
 #[doc(hidden)]
 pub mod __private {
+    pub use crate::asynchronous::enter::*;
     pub use crate::enter::*;
     pub use crate::expansion::*;
     #[cfg(feature = "serde")]

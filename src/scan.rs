@@ -105,8 +105,13 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
         self
     }
 
+    /// The engine's scan, unless making it failed.
+    pub(crate) fn engine(&mut self) -> Option<&mut pentimento_engine::Scan<'tx>> {
+        self.state.as_mut().ok()
+    }
+
     #[inline(always)]
-    fn next_with<T>(
+    pub(crate) fn next_with<T>(
         &mut self,
         direction: Direction,
         decode: impl FnOnce(LentRow) -> Result<T, BoxError>,
@@ -164,7 +169,7 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     }
 
     #[inline]
-    fn next_owned(&mut self, direction: Direction) -> Option<<Self as Iterator>::Item> {
+    pub(crate) fn next_owned(&mut self, direction: Direction) -> Option<<Self as Iterator>::Item> {
         let owned = self.next_with(
             direction,
             #[inline(always)]

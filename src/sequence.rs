@@ -20,8 +20,8 @@ use crate::{Db, Result};
 #[doc = example!(end)]
 #[derive(Clone)]
 pub struct Sequence {
-    database: Arc<Database>,
-    shared: Arc<engine::Sequence>,
+    pub(crate) database: Arc<Database>,
+    pub(crate) shared: Arc<engine::Sequence>,
 }
 
 impl Db {

@@ -4,7 +4,7 @@
 //! building them is no part of the public API.
 
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 /// A chain of causes is the user's, and may have no end.
 const MAX_SHOWN_CAUSES: usize = 16;
@@ -51,7 +51,7 @@ pub enum ErrorKind {
     SerializationFailure,
     /// The transaction was chosen to break a cycle of lock waits. Ends it; retry.
     Deadlock,
-    /// The lock is held by a transaction that this thread has suspended.
+    /// The lock is held by a transaction that this thread or task has suspended.
     SelfDeadlock,
     /// A lock was not granted within the lock time-out. The transaction can go on.
     LockTimeout,
@@ -124,6 +124,25 @@ pub fn in_context(context: impl fmt::Display, inner: &Error) -> Error {
     let Details { kind, message, source } = &*inner.0;
     let (message, source) = (format!("{context}: {message}"), source.clone());
     Error(Arc::new(Details { kind: *kind, message, source }))
+}
+
+/// The one error that means "not yet". Only its identity tells it from others of its kind.
+static INTERRUPTION: LazyLock<Error> = LazyLock::new(|| new(ErrorKind::IllegalState, UNFINISHED));
+
+/// What a call is told that cannot wait for its turn on a transaction.
+pub const UNFINISHED: &str =
+    "another call on this transaction has not finished; await or drop its future first";
+
+/// What unwinds a task's call that would have to wait. The call is run again after the wait.
+#[cold]
+pub fn interruption() -> Error {
+    INTERRUPTION.clone()
+}
+
+/// Whether this is the [`interruption`].
+#[cold]
+pub fn is_interruption(error: &Error) -> bool {
+    Arc::ptr_eq(&error.0, &INTERRUPTION.0)
 }
 
 impl fmt::Display for Error {

@@ -1,10 +1,12 @@
 //! What Pentimento's crates share: errors, ids, key ranges, which versions must be kept, one way to
-//! wait, and the primitives that loom replaces.
+//! wait, the threads that serve tasks, and the primitives that loom replaces.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![forbid(unsafe_code)]
 
+pub mod cancellation;
 mod commit;
+pub mod detached;
 pub mod error;
 pub mod events;
 pub mod foreign;
@@ -12,8 +14,10 @@ mod horizon;
 mod ids;
 mod key_buf;
 pub mod keys;
+pub mod pool;
 mod span;
 pub mod sync;
+pub mod timer;
 pub mod wait;
 pub mod work;
 

@@ -134,6 +134,14 @@ impl Span {
         }
     }
 
+    /// Makes `key` the next that a scan meets, even if it had been dropped.
+    pub fn resume_at(&mut self, key: &[u8], direction: Direction) {
+        match direction {
+            Direction::Forward => self.lo = KeyBuf::from_slice(key),
+            Direction::Backward => self.hi = Some(KeyBuf::after(key)),
+        }
+    }
+
     /// Drops the keys that a scan meets up to the end of `other`, which holds the first of them.
     #[inline]
     pub fn skip_past(&mut self, other: &Self, direction: Direction) {

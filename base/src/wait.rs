@@ -132,7 +132,7 @@ impl<T: AsMut<WakeList>> Drop for MonitorGuard<'_, T> {
 #[derive(Debug, Default)]
 pub struct QueuedMutex<T> {
     /// Who waits, or `None` while the mutex is free.
-    queue: Mutex<Option<VecDeque<Arc<Waiter>>>>,
+    queue: Mutex<Option<Queue>>,
     /// Only the caller whose turn it is locks this, so nobody ever blocks on it.
     value: Mutex<T>,
 }
@@ -145,8 +145,15 @@ pub struct QueuedGuard<'a, T> {
     _turn: Turn<'a>,
 }
 
+#[derive(Debug, Default)]
+struct Queue {
+    threads: VecDeque<Arc<Waiter>>,
+    /// A task may never come back for a turn, so it is given none, and only woken to try again.
+    tasks: Vec<Arc<Waiter>>,
+}
+
 #[derive(Debug)]
-struct Turn<'a>(&'a Mutex<Option<VecDeque<Arc<Waiter>>>>);
+struct Turn<'a>(&'a Mutex<Option<Queue>>);
 
 impl<T> QueuedMutex<T> {
     /// Waits for those who came earlier, and locks the mutex.
@@ -157,13 +164,13 @@ impl<T> QueuedMutex<T> {
     /// As [`lock`](Self::lock), but gives `None` if `deadline` passes first.
     pub fn lock_until(&self, deadline: Option<Instant>) -> Option<QueuedGuard<'_, T>> {
         let mut queue = self.queue.lock();
-        let waiter = queue.as_mut().map(|queue| Arc::clone(queue.push_back_mut(Arc::default())));
+        let waiter = queue.as_mut().map(|it| Arc::clone(it.threads.push_back_mut(Arc::default())));
         queue.get_or_insert_default();
         drop(queue);
         // A waiter that is no longer in the queue was given the turn just as its time ran out.
         if let Some(waiter) = waiter
             && !waiter.wait(deadline)
-            && let Some(queue) = &mut *self.queue.lock()
+            && let Some(Queue { threads: queue, .. }) = &mut *self.queue.lock()
             && let Some(place) = queue.iter().position(|other| Arc::ptr_eq(other, &waiter))
         {
             queue.remove(place);
@@ -171,13 +178,33 @@ impl<T> QueuedMutex<T> {
         }
         Some(QueuedGuard { value: self.value.lock(), _turn: Turn(&self.queue) })
     }
+
+    /// Locks the mutex if it is free. Otherwise gives a waiter that is woken when the holder is done.
+    pub fn try_lock(&self) -> Result<QueuedGuard<'_, T>, Arc<Waiter>> {
+        let mut queue = self.queue.lock();
+        if let Some(Queue { tasks, .. }) = &mut *queue {
+            // Those that were dropped have left only this reference.
+            if tasks.len() == tasks.capacity() {
+                tasks.retain(|task| Arc::strong_count(task) > 1);
+                tasks.reserve(tasks.len());
+            }
+            return Err(Arc::clone(tasks.push_mut(Arc::default())));
+        }
+        *queue = Some(Queue::default());
+        drop(queue);
+        Ok(QueuedGuard { value: self.value.lock(), _turn: Turn(&self.queue) })
+    }
 }
 
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
         let mut queue = self.0.lock();
-        let Some(next) = queue.as_mut().and_then(VecDeque::pop_front) else { return *queue = None };
+        let Some(Queue { threads, tasks }) = &mut *queue else { return };
+        let (next, tasks) = (threads.pop_front(), std::mem::take(tasks));
+        if next.is_none() {
+            *queue = None;
+        }
         drop(queue);
-        next.wake();
+        next.iter().chain(&tasks).for_each(|waiter| waiter.wake());
     }
 }

@@ -20,8 +20,8 @@ use std::sync::{Arc, OnceLock};
 
 use dashmap::DashMap;
 use pentimento_base::sync::Mutex;
-use pentimento_base::wait::{QueuedGuard, QueuedMutex};
-use pentimento_base::{DatabaseId, Horizon, Retention, TableId, Timestamp};
+use pentimento_base::wait::{QueuedGuard, QueuedMutex, Waiter};
+use pentimento_base::{DatabaseId, Horizon, Result, Retention, TableId, Timestamp};
 use pentimento_storage::{Batch, ListChange, ListedTable, Storage, TableKind};
 
 use crate::memory::{Definition, Residency, Table, TableChange};
@@ -56,6 +56,16 @@ struct Recent {
 
 /// The right to change the catalog.
 pub(crate) type CatalogLock<'a> = QueuedGuard<'a, ()>;
+
+/// A way to get that right. A thread's blocks, and a task's fails if it would have to.
+pub(crate) trait Locking<'a>: Fn() -> Result<CatalogLock<'a>> {}
+impl<'a, F: Fn() -> Result<CatalogLock<'a>>> Locking<'a> for F {}
+
+/// If something `is_marked`, waits until the commit that marked it has been applied or has failed.
+/// A snapshot can see that commit just before the catalog shows it.
+pub(crate) fn wait_if<'a>(is_marked: bool, lock: impl Locking<'a>) -> Result<()> {
+    if is_marked { lock().map(drop) } else { Ok(()) }
+}
 
 impl Catalog {
     pub fn new(database: DatabaseId, storage: Option<&Storage>) -> Self {
@@ -106,9 +116,14 @@ impl Catalog {
         self.changing.lock()
     }
 
-    /// Waits until a commit that has marked a table has either been applied or failed.
-    pub fn wait_for_change(&self) {
-        drop(self.lock());
+    /// The lock if it is free, or else a waiter that is woken when its holder is done.
+    pub fn try_lock(&self) -> Result<CatalogLock<'_>, Arc<Waiter>> {
+        self.changing.try_lock()
+    }
+
+    /// A thread's way to lock.
+    pub fn blocking(&self) -> impl Locking<'_> {
+        || Ok(self.lock())
     }
 
     /// Marks what these changes affect, just before they are logged, or takes the marks back.
@@ -123,18 +138,12 @@ impl Catalog {
         }
     }
 
-    fn wait_for_renames(&self) {
-        if self.is_renaming.load(Ordering::Acquire) {
-            self.wait_for_change();
-        }
-    }
-
     /// The table of this name. The caller must not hold the lock.
-    pub fn find(&self, name: &str) -> Option<Arc<Table>> {
-        self.wait_for_renames();
+    pub fn find<'a>(&self, name: &str, lock: impl Locking<'a>) -> Result<Option<Arc<Table>>> {
+        wait_if(self.is_renaming.load(Ordering::Acquire), &lock)?;
         match self.by_name.get(name).map(|table| Arc::clone(&table)) {
-            Some(table) if table.is_dropped() => self.find_locked(name, &self.lock()),
-            found => found,
+            Some(table) if table.is_dropped() => Ok(self.find_locked(name, &lock()?)),
+            found => Ok(found),
         }
     }
 
@@ -169,20 +178,20 @@ impl Catalog {
     }
 
     /// The tables' names at one moment, sorted.
-    pub fn names(&self) -> Vec<String> {
+    pub fn names<'a>(&self, lock: impl Locking<'a>) -> Result<Vec<String>> {
         let list = || -> Vec<_> {
             // `apply` holds this mutex throughout, so the map stands still.
             let _no_changes = self.recent.lock();
             self.by_name.iter().map(|it| (it.key().to_string(), it.is_dropped())).collect()
         };
-        self.wait_for_renames();
+        wait_if(self.is_renaming.load(Ordering::Acquire), &lock)?;
         let mut names = list();
         if names.iter().any(|&(_, is_dropped)| is_dropped) {
-            let _lock = self.lock();
+            let _lock = lock()?;
             names = list();
         }
         names.sort_unstable();
-        names.into_iter().map(|(name, _)| name).collect()
+        Ok(names.into_iter().map(|(name, _)| name).collect())
     }
 
     /// An empty table that is not in the catalog yet. Its id is spent, even if it never is.

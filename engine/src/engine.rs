@@ -1,7 +1,7 @@
 //! What the handles, the transactions and the background thread of one open database share.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use pentimento_base::error::{self, Quoted};
 use pentimento_base::sync::CachePadded;
@@ -11,12 +11,13 @@ use pentimento_isolation::SerializableMode;
 use pentimento_isolation::detector::Detector;
 use pentimento_storage::{Storage, StorageOptions};
 
-use crate::catalog::Catalog;
+use crate::catalog::{self, Catalog, Locking};
 use crate::fork::{self, Process};
 use crate::memory::{LockTable, Table, coarse_millis};
 use crate::options::{DbOptions, MAX_TABLE_NAME_BYTES};
 use crate::slots::Slots;
 use crate::snapshots::Snapshots;
+use crate::workers::Workers;
 
 /// The lowest bit of [`Engine::status`].
 const CLOSED: u64 = 1;
@@ -41,6 +42,7 @@ pub(crate) struct Engine {
     status: AtomicU64,
     /// The process that opened the database.
     pub process: Process,
+    workers: OnceLock<Box<Workers>>,
 }
 
 impl Engine {
@@ -80,6 +82,7 @@ impl Engine {
             aborts: CachePadded::default(),
             status: AtomicU64::new(0),
             process: Process::current(),
+            workers: OnceLock::new(),
         }
     }
 
@@ -93,25 +96,26 @@ impl Engine {
         self.storage.as_ref().map_or(Timestamp::ZERO, Storage::checkpointed)
     }
 
-    pub fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
+    pub fn workers(&self) -> &Workers {
+        self.workers.get_or_init(|| Box::new(Workers::new()))
+    }
+
+    pub fn find_table<'a>(&self, name: &str, lock: impl Locking<'a>) -> Result<Option<Arc<Table>>> {
         self.check_usable()?;
-        check_name("table", name).map(|()| self.catalog.find(name))
+        check_name("table", name).and_then(|()| self.catalog.find(name, lock))
     }
 
     /// The generation of `table` that the last commit left.
-    pub fn newest_generation(&self, table: &Arc<Table>) -> Arc<Table> {
+    pub fn newest_generation<'a>(
+        &self,
+        table: &Arc<Table>,
+        lock: impl Locking<'a>,
+    ) -> Result<Arc<Table>> {
         let mut table = Arc::clone(table);
         loop {
-            self.wait_if_being_cleared(&table);
-            let Some(successor) = table.successor() else { return table };
+            catalog::wait_if(table.is_being_cleared(), &lock)?;
+            let Some(successor) = table.successor() else { return Ok(table) };
             table = Arc::clone(&successor);
-        }
-    }
-
-    /// A snapshot can see a `clear` just before the catalog shows it, so readers wait for that.
-    pub fn wait_if_being_cleared(&self, table: &Table) {
-        if table.is_being_cleared() {
-            self.catalog.wait_for_change();
         }
     }
 
@@ -135,6 +139,7 @@ impl Engine {
     pub fn mark_closed(&self) {
         self.status.fetch_or(CLOSED, Ordering::AcqRel);
         self.locks.close();
+        self.workers.get().inspect(|workers| workers.stop());
     }
 
     /// Empties the detector's history after closing. A predicate in it may hold a handle to the

@@ -31,6 +31,7 @@ mod snapshots;
 mod stats;
 mod transaction;
 mod value;
+mod workers;
 
 pub use database::{Database, IndexInfo, NewIndex, Sequence};
 pub use index::Index;
@@ -40,5 +41,6 @@ pub use options::{DbOptions, Retrying, TxOptions};
 pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
 pub use scan::{LentRow, RowLock, Scan};
 pub use stats::Stats;
-pub use transaction::{Savepoint, Suspension, Transaction};
+pub use transaction::{Savepoint, Suspension, TaskCall, TaskCommit, Transaction};
 pub use value::Value;
+pub use workers::Sleep;

@@ -74,14 +74,7 @@ mod models {
             let Rig { manager, table, rows } = self.rig;
             let word = Word(&rows[row].word);
             if manager.try_lock(&mut self.held, table, word, mode) == Attempt::Blocked {
-                let request = Request {
-                    mode,
-                    age: self.age,
-                    matched: vec![],
-                    suspended: vec![],
-                    deadline: None,
-                    is_optional: false,
-                };
+                let request = Request { age: self.age, ..Request::new(mode) };
                 assert!(manager.wait_for(&mut self.held, table, word, request, |wait| wait())?);
             }
             Ok(&rows[row].value)

@@ -1,11 +1,10 @@
 //! The callbacks of one transaction, in order of registration.
 
 use std::any::Any;
-use std::cell::RefCell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pentimento_base::error::{self, BoxError};
-use pentimento_base::{ErrorKind, Result, foreign};
+use pentimento_base::{Error, ErrorKind, Result, foreign};
 
 /// How a transaction ended, as told to an `after_completion` callback.
 ///
@@ -29,100 +28,118 @@ pub enum Completion {
     Unknown,
 }
 
-/// Code to run when a transaction ends.
-pub enum Callback {
+/// Code to run when a transaction ends. The defaults are those of a thread's scope.
+pub enum Callback<W = Box<dyn FnOnce() -> Result<(), BoxError>>, L = Box<dyn FnOnce(Completion)>> {
     /// Runs inside the transaction. An error rolls it back.
-    BeforeCommit(Box<dyn FnOnce() -> Result<(), BoxError>>),
+    BeforeCommit(W),
     /// Runs once the transaction has committed. An error reaches the caller.
-    AfterCommit(Box<dyn FnOnce() -> Result<(), BoxError>>),
+    AfterCommit(W),
     /// Runs last, however the transaction ended.
-    AfterCompletion(Box<dyn FnOnce(Completion)>),
+    AfterCompletion(L),
 }
 
-struct Entry {
+/// The callbacks that can fail.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Phase {
+    BeforeCommit,
+    AfterCommit,
+}
+
+impl Phase {
+    /// What the scope's caller is told of a callback that has failed.
+    pub fn failed(self, cause: BoxError) -> Error {
+        let (kind, message) = match self {
+            Self::BeforeCommit => (
+                ErrorKind::BeforeCommitFailed,
+                "rolled back, because a before_commit callback failed",
+            ),
+            Self::AfterCommit => (
+                ErrorKind::AfterCommitFailed,
+                "the transaction committed, so do not repeat it, but an after_commit callback failed",
+            ),
+        };
+        error::caused_by(kind, message, cause)
+    }
+}
+
+struct Entry<W, L> {
     /// The callback, or `None` once it has run. The entry stays, as `Nested` scopes hold positions.
-    callback: Option<Callback>,
+    callback: Option<Callback<W, L>>,
     /// Whether the work that registered it was rolled back to a savepoint.
     undone: bool,
 }
 
-#[derive(Default)]
-pub(crate) struct Callbacks(RefCell<Vec<Entry>>);
+/// Callbacks are taken out one at a time, so that the list need not be locked while one runs, and
+/// that one can register more. `next` is where a phase has got to, and starts at zero.
+pub(crate) struct Callbacks<W, L>(Vec<Entry<W, L>>);
 
-impl Callbacks {
-    pub fn push(&self, callback: Callback) {
-        self.0.borrow_mut().push(Entry { callback: Some(callback), undone: false });
+impl<W, L> Default for Callbacks<W, L> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<W, L> Callbacks<W, L> {
+    pub fn push(&mut self, callback: Callback<W, L>) {
+        self.0.push(Entry { callback: Some(callback), undone: false });
     }
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.0.borrow().len()
+        self.0.len()
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    #[inline]
-    pub fn clear(&mut self) {
-        if !self.is_empty() {
-            *self = Self::default();
-        }
+        self.0.is_empty()
     }
 
     /// Notes that the work behind all but the first `kept` callbacks was rolled back.
-    pub fn undo_after(&self, kept: usize) {
-        self.0.borrow_mut().iter_mut().skip(kept).for_each(|entry| entry.undone = true);
+    pub fn undo_after(&mut self, kept: usize) {
+        self.0.iter_mut().skip(kept).for_each(|entry| entry.undone = true);
     }
 
-    /// Takes out the callbacks of one phase, each with its `undone` flag. The list is not borrowed
-    /// between items, so that a callback can register more.
-    fn drain(&self, is_due: fn(&Callback) -> bool) -> impl Iterator<Item = (Callback, bool)> {
-        let mut next = 0;
-        std::iter::from_fn(move || {
-            self.0.borrow_mut()[next..].iter_mut().find_map(|entry| {
-                next += 1;
-                Some((entry.callback.take_if(|callback| is_due(callback))?, entry.undone))
-            })
-        })
-    }
-
-    fn run_until_failure(&self, is_due: fn(&Callback) -> bool) -> Result<(), BoxError> {
-        self.drain(is_due).try_for_each(|due| match due {
-            (Callback::BeforeCommit(run) | Callback::AfterCommit(run), false) => run(),
-            _ => Ok(()),
-        })
-    }
-
-    pub fn before_commit(&self) -> Result<()> {
-        self.run_until_failure(|it| matches!(it, Callback::BeforeCommit(_))).map_err(|cause| {
-            let message = "rolled back, because a before_commit callback failed";
-            error::caused_by(ErrorKind::BeforeCommitFailed, message, cause)
-        })
-    }
-
-    pub fn after_commit(&self) -> Result<()> {
-        self.run_until_failure(|it| matches!(it, Callback::AfterCommit(_))).map_err(|cause| {
-            let message = "the transaction committed, so do not repeat it, but an after_commit \
-                           callback failed";
-            error::caused_by(ErrorKind::AfterCommitFailed, message, cause)
-        })
-    }
-
-    /// Runs every `after_completion` callback, even if some panic. Returns the first panic.
-    pub fn after_completion(&self, completion: Completion) -> Option<Box<dyn Any + Send>> {
-        let mut first_panic = None;
-        for (callback, undone) in self.drain(|it| matches!(it, Callback::AfterCompletion(_))) {
-            if let Callback::AfterCompletion(run) = callback {
-                let completion = if undone { Completion::RolledBack } else { completion };
-                match catch_unwind(AssertUnwindSafe(|| run(completion))) {
-                    Err(panic) if first_panic.is_some() => foreign::discard_panic(panic),
-                    Err(panic) => first_panic = Some(panic),
-                    Ok(()) => {}
-                }
+    /// The next callback of `phase` whose work has not been undone.
+    pub fn take_next(&mut self, phase: Phase, next: &mut usize) -> Option<W> {
+        self.0[*next..].iter_mut().find_map(|entry| {
+            *next += 1;
+            let is_due = |callback: &mut _| match callback {
+                Callback::BeforeCommit(_) => phase == Phase::BeforeCommit,
+                Callback::AfterCommit(_) => phase == Phase::AfterCommit,
+                Callback::AfterCompletion(_) => false,
+            };
+            match entry.callback.take_if(|callback| !entry.undone && is_due(callback))? {
+                Callback::BeforeCommit(work) | Callback::AfterCommit(work) => Some(work),
+                Callback::AfterCompletion(_) => None,
             }
-        }
-        first_panic
+        })
     }
+
+    /// The next `after_completion` callback, and whether its work has been undone.
+    pub fn take_next_last(&mut self, next: &mut usize) -> Option<(L, bool)> {
+        self.0[*next..].iter_mut().find_map(|entry| {
+            *next += 1;
+            match entry.callback.take_if(|it| matches!(it, Callback::AfterCompletion(_)))? {
+                Callback::AfterCompletion(run) => Some((run, entry.undone)),
+                _ => None,
+            }
+        })
+    }
+}
+
+/// Runs every callback that `take_next_last` gives, even if some panic. Returns the first panic.
+pub(crate) fn after_completion<L: FnOnce(Completion)>(
+    completion: Completion,
+    mut take_next_last: impl FnMut(&mut usize) -> Option<(L, bool)>,
+) -> Option<Box<dyn Any + Send>> {
+    let (mut first_panic, mut next) = (None, 0);
+    while let Some((run, undone)) = take_next_last(&mut next) {
+        let completion = if undone { Completion::RolledBack } else { completion };
+        match catch_unwind(AssertUnwindSafe(|| run(completion))) {
+            Err(panic) if first_panic.is_some() => foreign::discard_panic(panic),
+            Err(panic) => first_panic = Some(panic),
+            Ok(()) => {}
+        }
+    }
+    first_panic
 }

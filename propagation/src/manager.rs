@@ -1,14 +1,16 @@
 //! Finds the transaction for a call on a database: the thread's current one, or one of its own.
 
+use std::panic::Location;
 use std::sync::Arc;
 
 use pentimento_base::error::{self, Quoted};
-use pentimento_base::{DatabaseId, ErrorKind, Result};
+use pentimento_base::{DatabaseId, Error, ErrorKind, Result, events};
 use pentimento_engine::{Database, Transaction, TxOptions};
+use tracing::level_filters::LevelFilter;
 
 use crate::frame::{self, CurrentTransaction};
 use crate::retry::Retry;
-use crate::settings::{DEFAULT_MAX_RETRIES, ScopeRules};
+use crate::settings::{DEFAULT_MAX_RETRIES, Declared, Origin, ScopeRules, ScopeSettings};
 
 /// A database as scopes see it. Each clone keeps the database open.
 #[derive(Clone)]
@@ -34,15 +36,24 @@ impl TransactionManager {
 
     /// Fails if the database takes writes only inside a scope, and this thread has none open on it.
     pub fn check_may_autocommit_write(&self, table: &str) -> Result<()> {
-        if !self.rules.require_scope || frame::has_frame(self.id) {
-            return Ok(());
+        let is_allowed = !self.rules.require_scope || frame::top_on(self.id).is_some();
+        if is_allowed { Ok(()) } else { Err(no_scope(table, "thread")) }
+    }
+
+    /// The first step of entering any scope. Gives its origin, on demand, and what it declares.
+    #[inline(always)]
+    pub(crate) fn announce<'a>(
+        &self,
+        settings: &'a ScopeSettings,
+        location: &'static Location<'static>,
+    ) -> Result<(impl Fn() -> Origin + use<'a>, Declared)> {
+        self.database.check_caller()?;
+        let origin = move || Origin { name: settings.name.clone(), location };
+        if LevelFilter::current() >= LevelFilter::TRACE {
+            let propagation = settings.propagation;
+            events::emit(|| tracing::trace!(?propagation, "entering {}", origin()));
         }
-        let message = format!(
-            "table {} was written with no scope open on this thread, and the database has \
-             `require_scope`; open one, or pass a `Transaction` to work on another thread",
-            Quoted(table.as_bytes())
-        );
-        Err(error::new(ErrorKind::IllegalState, message))
+        Ok((origin, Declared::new(&settings.options, &self.database)))
     }
 
     /// Runs `call` in a transaction of its own, which no scope can see, and retries conflicts.
@@ -67,4 +78,15 @@ impl TransactionManager {
             retry.back_off(conflict, age)?;
         }
     }
+}
+
+/// `caller` is "thread" or "task".
+#[cold]
+pub(crate) fn no_scope(table: &str, caller: &str) -> Error {
+    let message = format!(
+        "table {} was written with no scope open on this {caller}, and the database has \
+         `require_scope`; open one, or pass a transaction to work on another {caller}",
+        Quoted(table.as_bytes())
+    );
+    error::new(ErrorKind::IllegalState, message)
 }

@@ -2,13 +2,14 @@
 
 use std::panic::resume_unwind;
 
-use pentimento_base::{Error, ErrorKind, Result, events, foreign};
+use pentimento_base::{Result, foreign};
 
-use crate::callbacks::Completion;
+use crate::callbacks::{self, Completion, Phase};
 use crate::frame::FrameGuard;
-use crate::retry::{Conflict, Outcome};
+use crate::retry::Outcome;
+use crate::shared::SharedState;
 
-/// A scope that began its transaction.
+/// A thread's scope that began its transaction.
 ///
 /// Its frame stays on the stack until the last callback has run. Callbacks that follow the commit
 /// then see no transaction, rather than the finished one or a suspended one.
@@ -17,8 +18,8 @@ pub(crate) struct Owner(pub FrameGuard);
 impl Owner {
     #[inline]
     pub fn exit(&self, roll_back: bool) -> Outcome {
-        let outcome = if roll_back { self.roll_back(None) } else { self.commit() };
-        if self.0.callbacks.is_empty() { outcome } else { self.run_after_callbacks(outcome) }
+        let outcome = if roll_back { self.0.roll_back(None) } else { self.commit() };
+        if self.0.has_callbacks() { self.run_after_callbacks(outcome) } else { outcome }
     }
 
     #[inline]
@@ -26,99 +27,58 @@ impl Owner {
         let frame = &*self.0;
         // An inner transaction is checked first. It may have failed in a deadlock with a suspended
         // one, which must not be retried, and only before `commit` can the engine tell us that.
-        let needs_checks =
-            !frame.is_outermost() || frame.is_marked() || !frame.callbacks.is_empty();
+        let needs_checks = !frame.is_outermost() || frame.has_own_mark() || frame.has_callbacks();
         if needs_checks && let Err(refusal) = self.prepare() {
-            return self.roll_back(Some(refusal));
+            return frame.roll_back(Some(refusal));
         }
         // A `tracing` subscriber that the commit calls must not join the ending transaction.
-        frame.completion.set(Some(Completion::Unknown));
-        match frame.transaction().commit() {
-            Ok(()) => {
-                frame.completion.set(Some(Completion::Committed));
-                Outcome::KeepResult
-            }
-            Err(error) => self.commit_failed(error),
-        }
-    }
-
-    #[cold]
-    fn commit_failed(&self, error: Error) -> Outcome {
-        if error.kind() == ErrorKind::OutcomeUnknown {
-            return Outcome::Failed(error);
-        }
-        self.0.completion.set(Some(Completion::RolledBack));
-        let conflict = error.is_retryable().then(|| error.clone());
-        self.rolled_back(Some(error), conflict)
+        frame.set_completion(Completion::Unknown);
+        frame.committed(frame.transaction().commit())
     }
 
     /// Runs the `before_commit` callbacks. They may mark or end the transaction, hence two checks.
     fn prepare(&self) -> Result<()> {
-        self.check_committable()?;
-        self.0.callbacks.before_commit()?;
-        self.check_committable()
+        self.0.check_committable()?;
+        self.run(Phase::BeforeCommit)?;
+        self.0.check_committable()
     }
 
-    fn check_committable(&self) -> Result<()> {
-        self.0.transaction().check()?;
-        self.0.check_mark(ErrorKind::UnexpectedRollback, "rolled back instead of committing")
-    }
-
-    /// Rolls back. If the transaction was meant to commit, `refusal` is why it could not.
-    #[cold]
-    fn roll_back(&self, refusal: Option<Error>) -> Outcome {
-        let conflict = self.0.transaction().conflict();
-        self.0.completion.set(Some(Completion::RolledBack));
-        self.0.transaction().rollback();
-        self.rolled_back(refusal, conflict)
-    }
-
-    fn rolled_back(&self, refusal: Option<Error>, conflict: Option<Error>) -> Outcome {
-        let age = self.0.transaction().age();
-        events::emit(|| {
-            tracing::debug!(?refusal, ?conflict, "a scope rolled its transaction back")
-        });
-        let keeps_result = refusal.is_none();
-        match conflict {
-            Some(error) => Outcome::Conflict(Box::new(Conflict { error, age, keeps_result })),
-            None => refusal.map_or(Outcome::KeepResult, Outcome::Failed),
-        }
+    fn run(&self, phase: Phase) -> Result<()> {
+        let mut next = 0;
+        let take_next = || self.0.callbacks.borrow_mut().take_next(phase, &mut next);
+        std::iter::from_fn(take_next).try_for_each(|run| run()).map_err(|cause| phase.failed(cause))
     }
 
     fn run_after_callbacks(&self, mut outcome: Outcome) -> Outcome {
-        let completion = self.completion();
-        if completion == Completion::Committed
-            && let Err(error) = self.0.callbacks.after_commit()
+        if self.0.completion.get() == Some(Completion::Committed)
+            && let Err(error) = self.run(Phase::AfterCommit)
         {
             outcome = Outcome::Failed(error);
         }
-        match self.0.callbacks.after_completion(completion) {
-            Some(panic) => resume_unwind(panic),
-            None => outcome,
-        }
+        self.after_completion().map_or(outcome, |panic| resume_unwind(panic))
     }
 
-    fn completion(&self) -> Completion {
-        self.0.completion.get().unwrap_or(Completion::RolledBack)
+    fn after_completion(&self) -> Option<Box<dyn std::any::Any + Send>> {
+        let completion = self.0.completion.get().unwrap_or(Completion::RolledBack);
+        let take_next = |next: &mut _| self.0.callbacks.borrow_mut().take_next_last(next);
+        callbacks::after_completion(completion, take_next)
     }
 
     /// Does whatever a panic in the body or a callback kept `exit` from doing.
     #[cold]
     fn clean_up(&self) {
         if self.0.completion.get().is_none() {
-            let _ = self.roll_back(None);
+            let _ = self.0.roll_back(None);
         }
         // The first panic is already on its way to the caller; a second would abort.
-        if let Some(second) = self.0.callbacks.after_completion(self.completion()) {
-            foreign::discard_panic(second);
-        }
+        self.after_completion().into_iter().for_each(foreign::discard_panic);
     }
 }
 
 impl Drop for Owner {
     #[inline]
     fn drop(&mut self) {
-        if self.0.completion.get().is_none() || !self.0.callbacks.is_empty() {
+        if self.0.completion.get().is_none() || self.0.has_callbacks() {
             self.clean_up();
         }
     }

@@ -5,6 +5,7 @@ use pentimento_engine::Savepoint;
 
 use crate::frame::{CurrentTransaction, Frame};
 use crate::settings::{Declared, Origin};
+use crate::shared::SharedState;
 
 /// A scope that joined a transaction. Its writes cannot be undone apart from the rest, so its
 /// failure marks the whole transaction rollback-only.
@@ -58,23 +59,66 @@ pub(crate) fn validate(wanted: Declared, existing: Declared, origin: &Origin) ->
     Err(error::new(ErrorKind::IllegalState, message))
 }
 
-/// A scope under a savepoint, which can fail alone.
-pub(crate) struct Nested {
-    current: CurrentTransaction,
+/// The savepoint of a `Nested` scope, which lets it fail alone.
+pub(crate) struct NestedSavepoint {
     origin: Origin,
-    /// The savepoint, or `None` once the scope has ended.
-    savepoint: Option<Savepoint>,
+    savepoint: Savepoint,
     /// How many callbacks the transaction had at the savepoint.
     earlier_callbacks: usize,
+}
+
+impl NestedSavepoint {
+    #[inline]
+    pub fn new(shared: &impl SharedState, origin: Origin) -> Result<Self> {
+        shared.check_mark(ErrorKind::RollbackOnly, "a Nested scope cannot begin")?;
+        let savepoint = shared.transaction().savepoint()?;
+        Ok(Self { origin, savepoint, earlier_callbacks: shared.callback_count() })
+    }
+
+    /// Ends the scope. Returns the error that takes the place of the body's result, if any.
+    pub fn exit(self, shared: &impl SharedState, roll_back: bool) -> Option<Error> {
+        if roll_back {
+            // An error here says only that the transaction has ended. The body's result says more.
+            let _ = self.undo(shared);
+            return None;
+        }
+        let refused = "rolled back to a savepoint instead of keeping its writes";
+        match shared.check_mark(ErrorKind::UnexpectedRollback, refused) {
+            Ok(()) => self.release(shared).err(),
+            Err(unexpected) => Some(self.undo(shared).err().unwrap_or(unexpected)),
+        }
+    }
+
+    // If a savepoint call fails, the transaction is marked rollback-only. Otherwise writes that the
+    // caller believes undone could commit.
+
+    fn undo(&self, shared: &impl SharedState) -> Result<()> {
+        shared.undo_callbacks_after(self.earlier_callbacks);
+        shared
+            .transaction()
+            .rollback_to(&self.savepoint)
+            .inspect_err(|_| shared.mark(&self.origin))?;
+        // The mark was clear at the savepoint, so whatever set it has just been undone.
+        shared.clear_mark();
+        self.release(shared)
+    }
+
+    fn release(&self, shared: &impl SharedState) -> Result<()> {
+        shared.transaction().release(&self.savepoint).inspect_err(|_| shared.mark(&self.origin))
+    }
+}
+
+/// A thread's `Nested` scope.
+pub(crate) struct Nested {
+    current: CurrentTransaction,
+    /// `None` once the scope has ended.
+    savepoint: Option<NestedSavepoint>,
 }
 
 impl Nested {
     #[inline]
     pub fn enter(current: CurrentTransaction, origin: Origin) -> Result<Self> {
-        current.0.check_mark(ErrorKind::RollbackOnly, "a Nested scope cannot begin")?;
-        let savepoint = Some(current.savepoint()?);
-        let earlier_callbacks = current.0.callbacks.len();
-        Ok(Self { current, origin, savepoint, earlier_callbacks })
+        Ok(Self { savepoint: Some(NestedSavepoint::new(&*current.0, origin)?), current })
     }
 
     #[inline]
@@ -82,33 +126,8 @@ impl Nested {
         &self.current.0
     }
 
-    /// Ends the scope. Returns the error that takes the place of the body's result, if any.
     pub fn exit(&mut self, roll_back: bool) -> Option<Error> {
-        let savepoint = self.savepoint.take()?;
-        if roll_back {
-            // An error here says only that the transaction has ended. The body's result says more.
-            let _ = self.undo(savepoint);
-            return None;
-        }
-        let refused = "rolled back to a savepoint instead of keeping its writes";
-        match self.frame().check_mark(ErrorKind::UnexpectedRollback, refused) {
-            Ok(()) => self.mark_on_error(self.current.release(&savepoint)).err(),
-            Err(unexpected) => Some(self.undo(savepoint).err().unwrap_or(unexpected)),
-        }
-    }
-
-    fn undo(&self, savepoint: Savepoint) -> Result<()> {
-        self.frame().callbacks.undo_after(self.earlier_callbacks);
-        self.mark_on_error(self.current.rollback_to(&savepoint))?;
-        // The mark was clear at the savepoint, so whatever set it has just been undone.
-        self.frame().clear_mark();
-        self.mark_on_error(self.current.release(&savepoint))
-    }
-
-    /// Marks the transaction rollback-only if a savepoint call failed. Otherwise writes that the
-    /// caller believes undone could commit.
-    fn mark_on_error(&self, outcome: Result<()>) -> Result<()> {
-        outcome.inspect_err(|_| self.frame().mark(&self.origin))
+        self.savepoint.take()?.exit(self.frame(), roll_back)
     }
 }
 

@@ -1,10 +1,12 @@
 //! How an attempt ended, and running it again after a conflict.
 
+use std::pin::Pin;
+use std::task::{Context, Poll};
 use std::thread;
 use std::time::Duration;
 
 use pentimento_base::{Age, Error, Result, error, events, wait};
-use pentimento_engine::Retrying;
+use pentimento_engine::{Retrying, Sleep, Transaction};
 
 /// Most conflicts are over by the time they are reported, so early retries do not sleep.
 const RETRIES_WITHOUT_SLEEP: u32 = 4;
@@ -83,20 +85,51 @@ impl Retry {
     /// Waits before the next attempt, or fails with `conflict` if no retry is left.
     #[cold]
     pub(crate) fn back_off(&mut self, conflict: Error, age: Age) -> Result<()> {
+        match self.count_conflict(conflict, age)? {
+            None if self.retries == 1 => {}
+            None => thread::yield_now(),
+            Some(time) => wait::back_off(time),
+        }
+        Ok(())
+    }
+
+    /// As [`back_off`](Self::back_off), for a task, which must await the result. `tx` has ended.
+    #[cold]
+    pub(crate) fn pause(&mut self, conflict: Error, tx: &Transaction) -> Result<Pause> {
+        let sleep = self.count_conflict(conflict, tx.age())?.map(|time| tx.sleep(time));
+        Ok(Pause { sleep: sleep.transpose()?.map(Box::new), has_yielded: false })
+    }
+
+    /// Counts a retry, and says how long to sleep before it.
+    fn count_conflict(&mut self, conflict: Error, age: Age) -> Result<Option<Duration>> {
         if self.retries == self.max_retries {
             let attempts = error::Count(u64::from(self.retries) + 1, "attempt");
             return Err(error::in_context(format_args!("gave up after {attempts}"), &conflict));
         }
         let retries = self.retries;
         events::emit(|| tracing::debug!(retries, %conflict, "retrying a transaction"));
-        match self.retries.checked_sub(RETRIES_WITHOUT_SLEEP) {
-            None if self.retries == 0 => {}
-            None => thread::yield_now(),
-            Some(sleeps) => wait::back_off(jittered_sleep(sleeps)),
-        }
         self.retries += 1;
         self.first_age.get_or_insert(age);
-        Ok(())
+        Ok(retries.checked_sub(RETRIES_WITHOUT_SLEEP).map(jittered_sleep))
+    }
+}
+
+/// A task's wait before a retry. It yields at least once, as the winner of the conflict may need
+/// this thread in order to finish.
+pub struct Pause {
+    sleep: Option<Box<Sleep>>,
+    has_yielded: bool,
+}
+
+impl Future for Pause {
+    type Output = ();
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<()> {
+        if !std::mem::replace(&mut self.has_yielded, true) {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.sleep.as_mut().map_or(Poll::Ready(()), |sleep| Pin::new(sleep).poll(context))
     }
 }
 

@@ -1,9 +1,9 @@
-//! An open scope: the choice of its role, and what its body can ask of it.
+//! A thread's open scope: the choice of its role, and what its body can ask of it.
 
 use std::cell::Cell;
 use std::panic::Location;
 
-use pentimento_base::{Error, ErrorKind, Result, error, events};
+use pentimento_base::{ErrorKind, Result, error};
 use pentimento_engine::{Retrying, Transaction, TxOptions};
 use tracing::level_filters::LevelFilter;
 
@@ -13,7 +13,8 @@ use crate::manager::TransactionManager;
 use crate::owner::Owner;
 use crate::participant::{self, Joined, Nested};
 use crate::retry::Outcome;
-use crate::settings::{Declared, Origin, Propagation, ScopeSettings};
+use crate::settings::{Declared, Propagation, RoleKind, ScopeSettings};
+use crate::shared::{self, SharedState};
 
 /// An open scope. Dropping it without [`exit`](Self::exit), as a panic does, counts as failing.
 ///
@@ -63,17 +64,11 @@ impl Scope {
         location: &'static Location<'static>,
         retrying: Retrying,
     ) -> Result<Self> {
-        use Propagation::*;
         let TransactionManager { database, id, rules } = manager;
-        database.check_caller()?;
-        let propagation = settings.propagation;
-        let origin = || Origin { name: settings.name.clone(), location };
-        let declared = Declared::new(&settings.options, database);
-        if LevelFilter::current() >= LevelFilter::TRACE {
-            events::emit(|| tracing::trace!(?propagation, "entering {}", origin()));
-        }
-        let role = match (propagation, manager.current()) {
-            (Required | Supports | Mandatory, Some(current)) => {
+        let (origin, declared) = manager.announce(settings, location)?;
+        let current = manager.current();
+        let role = match (settings.propagation.role(current.is_some(), &origin)?, current) {
+            (RoleKind::Joined, Some(current)) => {
                 if rules.validate_existing {
                     participant::validate(declared, current.0.declared, &origin())?;
                 }
@@ -81,22 +76,19 @@ impl Scope {
                 let role = Role::Joined(Joined::new(current, origin()));
                 return Ok(Self { role, own_mark: Cell::new(false) });
             }
-            (Nested, Some(current)) => Role::Nested(self::Nested::enter(current, origin())?),
-            (Required | Nested | RequiresNew, current) => {
+            (RoleKind::Nested, Some(current)) => Role::Nested(Nested::enter(current, origin())?),
+            (RoleKind::Owner, current) => {
                 let suspension = current.map(|current| current.suspend());
                 let transaction = database.begin(&settings.options, retrying)?;
                 Role::Owner(Owner(FrameGuard::push(*id, Some(transaction), declared, suspension)))
             }
-            (NotSupported, Some(current)) => {
-                let frame = FrameGuard::push(*id, None, declared, Some(current.suspend()));
-                Role::NonTransactional { _frame: Some(frame) }
+            (_, current) => {
+                // Even with nothing to hide, `require_scope` looks for a frame.
+                let needs_frame = current.is_some() || rules.require_scope;
+                let frame =
+                    || FrameGuard::push(*id, None, declared, current.map(|it| it.suspend()));
+                Role::NonTransactional { _frame: needs_frame.then(frame) }
             }
-            (Supports | NotSupported | Never, None) => {
-                // There is nothing to hide, but `require_scope` looks for a frame.
-                let frame = || FrameGuard::push(*id, None, declared, None);
-                Role::NonTransactional { _frame: rules.require_scope.then(frame) }
-            }
-            (Mandatory, None) | (Never, Some(_)) => return Err(refused(propagation, &origin())),
         };
         Ok(Self { role, own_mark: Cell::new(false) })
     }
@@ -154,30 +146,18 @@ impl Scope {
 
     /// Whether this scope or its transaction is marked rollback-only.
     pub fn is_rollback_only(&self) -> bool {
-        self.own_mark.get() || self.frame().is_some_and(Frame::is_marked)
+        self.own_mark.get() || self.frame().is_some_and(|it| it.marked_by().is_some())
     }
 
     /// Adds a callback to the transaction.
     pub fn register(&self, callback: Callback) -> Result<()> {
-        let frame = self.frame().ok_or_else(|| {
-            let message = "a callback needs a transaction, and this scope runs with none; \
-                           use Required, or run the code directly";
-            error::new(ErrorKind::IllegalState, message)
-        })?;
-        frame.callbacks.push(callback);
+        let frame = self.frame().ok_or_else(shared::no_transaction_for_callback)?;
+        if frame.is_guest() {
+            let message = "an async scope began this transaction, so its callbacks must be `Send`; \
+                           register them through an `AsyncScope`";
+            return Err(error::new(ErrorKind::IllegalState, message));
+        }
+        frame.callbacks.borrow_mut().push(callback);
         Ok(())
     }
-}
-
-#[cold]
-fn refused(propagation: Propagation, origin: &Origin) -> Error {
-    let (found, place) = match propagation {
-        Propagation::Never => ("a transaction", "outside"),
-        _ => ("no transaction", "inside"),
-    };
-    let message = format!(
-        "{origin} is {propagation:?}, but this thread has {found} on the database; \
-         call it {place} a transactional scope"
-    );
-    error::new(ErrorKind::IllegalState, message)
 }

@@ -4,12 +4,13 @@ use std::borrow::Cow;
 use std::fmt;
 use std::panic::Location;
 
+use pentimento_base::{Error, ErrorKind, Result, error};
 use pentimento_engine::{Database, Isolation, TxOptions, options};
 
 /// How often a transaction is run again, unless its scope says otherwise.
 pub(crate) const DEFAULT_MAX_RETRIES: u32 = 1_000;
 
-/// How a scope relates to its thread's current transaction on the same database.
+/// How a scope relates to the current transaction of its thread or task, on the same database.
 ///
 /// ```
 /// # use pentimento::{Db, Propagation, Result};
@@ -40,6 +41,45 @@ pub enum Propagation {
     Mandatory,
     /// Runs with no transaction, or fails with `IllegalState` if there is one.
     Never,
+}
+
+/// What a scope does at its end, as the table in `lib.rs` has it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum RoleKind {
+    Owner,
+    Nested,
+    Joined,
+    #[default]
+    NonTransactional,
+}
+
+impl Propagation {
+    /// The role of a scope whose caller `has_current` transaction. An owner, and a scope with no
+    /// transaction, suspends that.
+    #[inline(always)]
+    pub(crate) fn role(self, has_current: bool, origin: impl Fn() -> Origin) -> Result<RoleKind> {
+        use Propagation::*;
+        match (self, has_current) {
+            (Required | Supports | Mandatory, true) => Ok(RoleKind::Joined),
+            (Nested, true) => Ok(RoleKind::Nested),
+            (Required | Nested | RequiresNew, _) => Ok(RoleKind::Owner),
+            (NotSupported, _) | (Supports | Never, false) => Ok(RoleKind::NonTransactional),
+            (Mandatory, false) | (Never, true) => Err(self.refused(&origin())),
+        }
+    }
+
+    #[cold]
+    fn refused(self, origin: &Origin) -> Error {
+        let (found, place) = match self {
+            Self::Never => ("a transaction", "outside"),
+            _ => ("no transaction", "inside"),
+        };
+        let message = format!(
+            "{origin} is {self:?}, but this thread or task has {found} on the database; call it \
+             {place} a transactional scope"
+        );
+        error::new(ErrorKind::IllegalState, message)
+    }
 }
 
 /// The part of a scope's definition that does not depend on its error type.

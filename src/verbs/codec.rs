@@ -3,60 +3,69 @@
 
 use pentimento_engine::{self as engine, Predicate};
 
-use super::source::{Access, TransactionSource};
-use crate::typed::{self, AsKey, AsValue, Key, LentKey, LentValue, OwnedValue, Value};
-use crate::{BoxError, LockMode, Result, Table};
+use crate::typed::{self, Key, LentKey, LentValue, OwnedValue, Value};
+use crate::{BoxError, Result};
 
-type WriteVerb =
-    fn(&engine::Transaction, &std::sync::Arc<engine::Table>, &[u8], &[u8]) -> Result<()>;
+/// Reads a key, under a lock if there is a mode for one, and decodes its value.
+macro_rules! read_key {
+    ($table:ident, $source:ident, $key:ident, None, $decode:expr) => {
+        read_key!($table, $source, $key, Read, |tx, rows, key, out| tx.get(rows, key, out), $decode)
+    };
+    ($table:ident, $source:ident, $key:ident, Some($mode:expr), $decode:expr) => {
+        read_key!(
+            $table,
+            $source,
+            $key,
+            Lock,
+            |tx, rows, key, out| tx.get_locked(rows, key, $mode, out),
+            $decode
+        )
+    };
+    (
+        $table:ident, $source:ident, $key:ident, $access:ident,
+        |$tx:ident, $rows:ident, $slice:ident, $out:ident| $get:expr, $decode:expr
+    ) => {{
+        let (key, mut value) = ($key.encode(), pentimento_engine::Value::default());
+        // The closure takes slices by value, so that a borrowed key stays in registers.
+        let ($slice, $rows, $out) = (&*key, &$table.rows, &mut value);
+        let found = run!(
+            $source,
+            Access::$access,
+            #[inline(always)]
+            move |$tx| $get
+        );
+        codec::decode(found, &value, $rows, $slice, $decode)
+    }};
+}
 
-impl<K: Key, V: Value> Table<K, V> {
-    #[inline(always)]
-    pub(super) fn read<T>(
-        &self,
-        source: &impl TransactionSource,
-        lock: Option<LockMode>,
-        key: impl AsKey<K>,
-        decode: impl FnOnce(&engine::Value) -> Result<T, BoxError>,
-    ) -> Result<Option<T>> {
-        let (key, mut value) = (key.encode(), engine::Value::default());
-        // The closures take slices by value, so that a borrowed key stays in registers.
-        let (key, rows, out) = (&*key, &self.rows, &mut value);
-        let found = match lock {
-            None => source.run(Access::Read, move |tx| tx.get(rows, key, out)),
-            Some(mode) => source.run(
-                Access::Lock,
-                #[inline(always)]
-                move |tx| tx.get_locked(rows, key, mode, out),
-            ),
-        }?;
-        let decoded = found.then(|| decode(&value)).transpose();
-        decoded.map_err(|cause| typed::undecodable(&self.rows, key, cause))
-    }
+/// Encodes a key and a value, and gives them to the engine's verb of this name.
+macro_rules! write_key {
+    ($table:ident, $source:ident, $verb:ident, $key:ident, $value:ident) => {{
+        let (key, rows) = ($key.encode(), &$table.rows);
+        let value = $value.encode_checked();
+        let value = value.map_err(|cause| crate::typed::unencodable(rows, &key, cause))?;
+        let (key, value) = (&*key, &*value);
+        run!($source, Access::Write, move |tx| tx.$verb(rows, key, value))
+    }};
+}
 
-    #[inline(always)]
-    pub(super) fn read_owned(
-        &self,
-        source: &impl TransactionSource,
-        key: impl AsKey<K>,
-        lock: Option<LockMode>,
-    ) -> Result<Option<OwnedValue<V>>> {
-        self.read(source, lock, key, |value| V::own(value, || value.to_bytes()))
-    }
+pub(super) use {read_key, write_key};
 
-    #[inline(always)]
-    pub(super) fn write(
-        &self,
-        source: &impl TransactionSource,
-        verb: WriteVerb,
-        key: impl AsKey<K>,
-        value: impl AsValue<V>,
-    ) -> Result<()> {
-        let key = &*key.encode();
-        let value =
-            &*value.encode_checked().map_err(|cause| typed::unencodable(&self.rows, key, cause))?;
-        source.run(Access::Write, move |tx| verb(tx, &self.rows, key, value))
-    }
+#[inline(always)]
+pub(super) fn decode<T>(
+    found: Result<bool>,
+    value: &engine::Value,
+    table: &engine::Table,
+    key: &[u8],
+    decode: impl FnOnce(&engine::Value) -> Result<T, BoxError>,
+) -> Result<Option<T>> {
+    let decoded = found?.then(|| decode(value)).transpose();
+    decoded.map_err(|cause| typed::undecodable(table, key, cause))
+}
+
+#[inline(always)]
+pub(super) fn owned<V: Value>(value: &engine::Value) -> Result<OwnedValue<V>, BoxError> {
+    V::own(value, || value.to_bytes())
 }
 
 /// Makes a predicate on stored bytes. An undecodable row matches, so that the scan reports it.

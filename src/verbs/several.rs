@@ -3,31 +3,69 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{Direction, Span};
-use pentimento_engine::{self as engine, RowLock};
+use pentimento_base::{Direction, Span, TxId};
+use pentimento_engine::{self as engine, LentRow};
 
 use crate::typed::{self, Key, OwnedKey, OwnedValue, Value};
-use crate::{Bytes, LockMode, Result, Scan, Table};
+use crate::{Bytes, LockMode, Result, Table};
+
+type Row<K, V> = (OwnedKey<K>, OwnedValue<V>);
+
+/// What an update's closure gave in some transaction, which it is not asked for again there.
+type Changed<V> = Option<(TxId, Option<OwnedValue<V>>)>;
+
+pub(super) fn is_empty(tx: &engine::Transaction, table: &Arc<engine::Table>) -> Result<bool> {
+    tx.with_scan(
+        |tx| tx.scan(table, Span::default(), None),
+        |scan, _| Ok(scan.next_row(Direction::Forward)?.is_none()),
+    )
+}
 
 impl<K: Key, V: Value> Table<K, V> {
-    pub(super) fn scan_all<'tx>(&self, tx: &'tx engine::Transaction) -> Scan<'tx, K, V> {
-        Scan::new(tx.scan(&self.rows, Span::default(), None))
+    fn decode(&self, row: &mut LentRow) -> Result<Row<K, V>> {
+        let key = row.key;
+        K::own(key, || Bytes::copy_from_slice(key))
+            .and_then(|key| Ok((key, V::own(row.value, || row.value_to_bytes())?)))
+            .map_err(|cause| typed::undecodable(&self.rows, key, cause))
     }
 
+    /// The first row that a scan in this direction meets.
+    pub(super) fn row_at(
+        &self,
+        tx: &engine::Transaction,
+        end: Direction,
+    ) -> Result<Option<Row<K, V>>> {
+        tx.with_scan(
+            |tx| tx.scan(&self.rows, Span::default(), None),
+            |scan, _| scan.next_row(end)?.map(|mut row| self.decode(&mut row)).transpose(),
+        )
+    }
+
+    /// If the write fails, `changed` keeps its value, since a task's call may run again after a wait.
     pub(super) fn update_in(
         &self,
         tx: &engine::Transaction,
         key: &[u8],
         change: impl FnOnce(Option<OwnedValue<V>>) -> Option<OwnedValue<V>>,
+        changed: &mut Changed<V>,
     ) -> Result<Option<OwnedValue<V>>> {
         let (rows, mut stored) = (&self.rows, engine::Value::default());
-        let is_present = tx.get_locked(rows, key, LockMode::Exclusive, &mut stored)?;
-        let old = is_present.then(|| V::own(&stored, || stored.to_bytes())).transpose();
-        let new = change(old.map_err(|cause| typed::undecodable(rows, key, cause))?);
-        match new.as_ref().map(V::encode_owned) {
-            Some(Ok(value)) => tx.put(rows, key, &value)?,
-            Some(Err(cause)) => return Err(typed::unencodable(rows, key, cause)),
-            None => _ = tx.delete(rows, key)?,
+        let new = match changed.take().filter(|(id, _)| *id == tx.id()) {
+            Some((_, new)) => new,
+            None => {
+                let is_present = tx.get_locked(rows, key, LockMode::Exclusive, &mut stored)?;
+                let old = is_present.then(|| V::own(&stored, || stored.to_bytes())).transpose();
+                change(old.map_err(|cause| typed::undecodable(rows, key, cause))?)
+            }
+        };
+        let written = match new.as_ref().map(V::encode_owned) {
+            Some(Ok(value)) => tx.put(rows, key, &value),
+            Some(Err(cause)) => Err(typed::unencodable(rows, key, cause)),
+            None => tx.delete(rows, key).map(drop),
+        };
+        if let Err(error) = written {
+            *changed = Some((tx.id(), new));
+            return Err(error);
         }
         Ok(new)
     }
@@ -37,28 +75,14 @@ impl<K: Key, V: Value> Table<K, V> {
         &self,
         tx: &engine::Transaction,
         end: Direction,
-    ) -> Result<Option<(OwnedKey<K>, OwnedValue<V>)>> {
-        let mut scan = tx.scan_to_pop(&self.rows);
-        let Some(mut row) = scan.next_row(end)? else { return Ok(None) };
-        let key = row.key;
-        let decoded = K::own(key, || Bytes::copy_from_slice(key))
-            .and_then(|key| Ok((key, V::own(row.value, || row.value_to_bytes())?)))
-            .map_err(|cause| typed::undecodable(&self.rows, key, cause))?;
-        tx.delete(&self.rows, key).map(|_| Some(decoded))
+    ) -> Result<Option<Row<K, V>>> {
+        tx.with_scan(
+            |tx| tx.scan_to_pop(&self.rows),
+            |scan, _| {
+                let Some(mut row) = scan.next_row(end)? else { return Ok(None) };
+                let decoded = self.decode(&mut row)?;
+                tx.delete(&self.rows, row.key).map(|_| Some(decoded))
+            },
+        )
     }
-}
-
-pub(super) fn delete_span(
-    tx: &engine::Transaction,
-    table: &Arc<engine::Table>,
-    span: Span,
-) -> Result<u64> {
-    tx.atomically(|| {
-        let (mut scan, mut deleted) = (tx.scan(table, span, None), 0);
-        scan.lock_rows(RowLock::FOR_UPDATE);
-        while let Some(row) = scan.next_row(Direction::Forward)? {
-            deleted += u64::from(tx.delete(table, row.key)?);
-        }
-        Ok(deleted)
-    })
 }

@@ -11,7 +11,7 @@ use std::io::ErrorKind as Os;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_base::{Error, ErrorKind, Result, error};
+use pentimento_base::{Error, ErrorKind, Result, detached, error};
 use pentimento_wal::fs::{Access, Dir, DirLock, File, FileSystem, LOCK_FILE_NAME};
 use pentimento_wal::{Log, LogOptions, remove_if_present, segment_number};
 
@@ -140,7 +140,7 @@ impl Directory {
             return Err(error);
         }
         let path = self.path();
-        self.handle.lock(access).map_err(|cause| match cause.kind() {
+        let explain = |cause: std::io::Error| match cause.kind() {
             Os::WouldBlock => {
                 let message = format!(
                     "the database at {path:?} is held by another process, or by another handle in \
@@ -149,7 +149,8 @@ impl Directory {
                 error::new(ErrorKind::AlreadyOpen, message)
             }
             _ => errors::io("lock the directory", path)(cause),
-        })
+        };
+        detached::open_after(|| self.handle.lock(access).map_err(explain))
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -7,6 +7,7 @@ use pentimento_base::{Direction, Horizon, KeyBuf, Result, Span, TableId, Timesta
 use pentimento_wal::Start;
 use smallvec::SmallVec;
 
+use crate::file::prefetch::{self, PrefetchBuffer};
 use crate::file::{self, DataFile, KeyHash, Lookup, Section, SectionCursor};
 use crate::merge::Merge;
 use crate::table_list::ListedTables;
@@ -124,7 +125,8 @@ impl FileSet {
     ) -> Cursor {
         let (unopened, span) = (Some(self.clone()), span.clone());
         let (merge, unseen, absent_key) = Default::default();
-        Cursor { unopened, merge, table, span, direction, snapshot, unseen, absent_key }
+        let is_tasks = prefetch::is_serving();
+        Cursor { unopened, merge, table, span, direction, snapshot, unseen, absent_key, is_tasks }
     }
 
     pub(super) fn size_bytes(&self) -> u64 {
@@ -171,6 +173,16 @@ pub struct Cursor {
     unseen: usize,
     /// The key reached, if it has no version at the snapshot. `merge` is then at the next key.
     absent_key: Option<KeyBuf>,
+    /// Whether it belongs to a task, whose thread must not be the one to close a file.
+    is_tasks: bool,
+}
+
+impl Drop for Cursor {
+    fn drop(&mut self) {
+        if self.is_tasks {
+            PrefetchBuffer::default().serve(|| (self.unopened, self.merge) = Default::default());
+        }
+    }
 }
 
 impl Cursor {

@@ -56,6 +56,7 @@ mod version;
 
 pub use batch::{Batch, Intent, RowWrite};
 pub use compression_setting::Compression;
+pub use file::prefetch::{AccessPattern, PrefetchBuffer, Prefetched};
 pub use file_set::{Cursor, FileSet};
 pub use options::StorageOptions;
 pub use pentimento_wal::errors::Damage;

@@ -197,6 +197,12 @@ impl Storage {
         Ok(())
     }
 
+    /// For a committer that has appended, and leaves the waiting to another thread. That thread may
+    /// be delaying its sync for this very commit.
+    pub fn end_commit_delay_if_complete(&self) {
+        self.maintainer.iter().for_each(|it| it.log.end_commit_delay_if_complete());
+    }
+
     /// Puts every commit so far on disk.
     pub fn flush(&self) -> Result<()> {
         self.unless_read_only(|maintainer| maintainer.log.flush())

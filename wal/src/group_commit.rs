@@ -40,7 +40,7 @@ use std::time::{Duration, Instant};
 use pentimento_base::sync::atomic::{AtomicBool, Ordering};
 use pentimento_base::sync::{CachePadded, Mutex, MutexGuard, spin_until};
 use pentimento_base::wait::Waiter;
-use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp};
+use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, cancellation};
 
 use crate::commit_delay::CommitDelay;
 use crate::errors;
@@ -191,7 +191,7 @@ impl GroupCommit {
         assigned: impl FnOnce(u64),
     ) -> Result<(Leader, u64)> {
         let mut queue = self.wait_for_writer();
-        if let Err(error) = queue.accepting() {
+        if let Err(error) = queue.accepting().and_then(|()| cancellation::check()) {
             // Followers may have left the lead to this thread.
             wake_all(queue);
             return Err(error);
@@ -294,6 +294,14 @@ impl GroupCommit {
             } else {
                 return Ok(WaitOutcome::Lead(self.take_lead(&mut queue)));
             }
+        }
+    }
+
+    /// Wakes the followers to lead, if one is timing a delay and all the expected frames have come.
+    pub fn end_delay_if_complete(&self) {
+        let queue = self.queue.lock();
+        if queue.commit_delay.has_timer && !queue.commit_delay.expects_more(queue.queued()) {
+            wake_all(queue);
         }
     }
 

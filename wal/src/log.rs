@@ -155,6 +155,12 @@ impl Log {
         Err(errors::commit_refused(&refusal))
     }
 
+    /// For a committer that leaves [`wait_published`](Self::wait_published) to another thread, and
+    /// so cannot lead if its frame is the last that a delayed sync was waiting for.
+    pub fn end_commit_delay_if_complete(&self) {
+        self.group.end_delay_if_complete();
+    }
+
     /// Waits for a frame, leading whenever the writer is free. Returns the error if it was refused.
     #[inline]
     fn follow(&self, sequence: u64, role: Role) -> Result<Option<Error>> {

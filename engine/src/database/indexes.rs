@@ -10,7 +10,9 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use pentimento_base::error::{self, KeyFormat};
-use pentimento_base::{Direction, Durability, Error, ErrorKind, KeyBuf, Result, Span, events};
+use pentimento_base::{
+    Direction, Durability, Error, ErrorKind, KeyBuf, Result, Span, cancellation, events,
+};
 use pentimento_isolation::{Isolation, LockMode};
 use pentimento_storage::{Intent, ListChange};
 
@@ -84,7 +86,8 @@ impl Database {
             let is_built = index.built_at().is_some();
             IndexInfo { name: index.name.to_string(), is_unique: index.is_unique, is_built }
         };
-        self.engine.newest_generation(table).indexes().iter().map(info).collect()
+        let newest = self.engine.newest_generation(table, self.engine.catalog.blocking());
+        newest.iter().flat_map(|newest| newest.indexes()).map(|index| info(&index)).collect()
     }
 
     /// Gives an index its function, and builds it if it is not built.
@@ -92,7 +95,7 @@ impl Database {
         let NewIndex { name, is_unique, key_shape, key_format, function } = new;
         self.engine.check_usable()?;
         check_name("index", name)?;
-        let newest = self.engine.newest_generation(table);
+        let newest = self.engine.newest_generation(table, self.engine.catalog.blocking())?;
         let is_settled =
             |it: &Arc<Table>| it.definition.as_index().is_settled() && !it.is_dropped();
         let function = Arc::new(function);
@@ -198,14 +201,15 @@ impl Database {
     }
 
     fn abandon_build(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
-        self.with_definition_locked(table, |_, table| {
+        let remove = |_: &Transaction, table: &Arc<Table>| {
             let (lock, entries) = (self.lock_catalog(Intent::Drop)?, entries_of(table, index)?);
             let change = TableChange::DropIndex { of: Arc::clone(table), index: entries };
             match index.0.as_index().built_at() {
                 Some(_) => Ok(()),
                 None => self.commit_changes(lock, &[change]),
             }
-        })
+        };
+        cancellation::ignoring(|| self.with_definition_locked(table, remove))
     }
 
     /// Runs `work` on the table's newest generation, which no transaction can replace meanwhile.
@@ -231,6 +235,7 @@ impl Database {
             TxOptions::new().isolation(Isolation::ReadCommitted).durability(Durability::Buffered);
         let (mut retrying, mut attempts) = (Retrying::No, 1);
         loop {
+            cancellation::check()?;
             let tx = self.begin(&options, retrying)?;
             let generation = tx.handle.call(|call| call.generation_of(table))?;
             match work(&tx, &generation).and_then(|done| tx.commit().map(|()| done)) {

@@ -3,6 +3,7 @@
 mod indexes;
 mod sequences;
 mod tables;
+mod tasks;
 
 use std::path::Path;
 use std::sync::{Arc, PoisonError};
@@ -21,7 +22,7 @@ use crate::memory::heap;
 use crate::options::{DbOptions, Retrying, TxOptions};
 use crate::slots;
 use crate::stats::Stats;
-use crate::transaction::{EngineRef, Transaction};
+use crate::transaction::{Caller, EngineRef, Transaction};
 
 const ENGINE_REFS: usize = 32;
 
@@ -103,9 +104,19 @@ impl Database {
     /// Begins a transaction.
     #[inline(always)]
     pub fn begin(&self, options: &TxOptions, retrying: Retrying) -> Result<Transaction> {
+        self.begin_for(Caller::Thread, options, retrying)
+    }
+
+    #[inline(always)]
+    fn begin_for(
+        &self,
+        caller: Caller,
+        options: &TxOptions,
+        retrying: Retrying,
+    ) -> Result<Transaction> {
         self.engine.check_usable()?;
         let engine = &self.engine_refs[slots::last_claimed() % ENGINE_REFS];
-        Ok(Transaction::begin(engine, options, retrying))
+        Ok(Transaction::begin(engine, caller, options, retrying))
     }
 
     /// Runs `work` on the storage. In a database with no files it does nothing.

@@ -84,6 +84,11 @@ impl Database {
         }
     }
 
+    /// As [`next_in`](Self::next_in), if that needs no new block.
+    pub fn try_next_in(&self, sequence: &Sequence) -> Option<u64> {
+        self.engine.check_usable().ok().and_then(|()| sequence.with_reserved(Iterator::next))
+    }
+
     /// Makes sure that the sequence gives no number below `first` from now on.
     pub fn advance_sequence(&self, sequence: &Sequence, first: u64) -> Result<()> {
         self.reserve(sequence, |stored| Some(stored.max(first)))?;

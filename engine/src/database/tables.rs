@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pentimento_base::error::{self, Quoted};
-use pentimento_base::{ErrorKind, Result, Timestamp, events};
+use pentimento_base::{ErrorKind, Result, Timestamp, cancellation, events};
 use pentimento_isolation::Isolation;
 use pentimento_storage::{Batch, Intent, ListChange};
 
@@ -11,23 +11,24 @@ use super::Database;
 use crate::catalog::{self, CatalogLock};
 use crate::memory::{Table, TableChange};
 use crate::options::{Retrying, TxOptions};
-use crate::transaction::errors;
+use crate::transaction::{Caller, errors};
 
 impl Database {
     /// The table of this name, if there is one.
     pub fn open_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
-        self.engine.find_table(name)
+        self.engine.find_table(name, self.engine.catalog.blocking())
     }
 
     /// The names of the tables, sorted.
     pub fn table_names(&self) -> Result<Vec<String>> {
-        self.engine.check_usable().map(|()| self.engine.catalog.names())
+        self.engine.check_usable()?;
+        self.engine.catalog.names(self.engine.catalog.blocking())
     }
 
     /// The table of this name, created if it is missing.
     pub fn table(&self, name: &str) -> Result<Arc<Table>> {
         events::flushing(|| {
-            if let Some(table) = self.engine.find_table(name)? {
+            if let Some(table) = self.open_table(name)? {
                 return Ok(table);
             }
             self.check_writable("create table", name)?;
@@ -44,7 +45,7 @@ impl Database {
     pub fn drop_table(&self, name: &str) -> Result<bool> {
         self.engine.check_usable()?;
         self.check_writable("drop table", name)?;
-        if self.engine.find_table(name)?.is_none() {
+        if self.open_table(name)?.is_none() {
             return Ok(false);
         }
         events::flushing(|| {
@@ -63,7 +64,7 @@ impl Database {
     pub(super) fn lock_catalog(&self, intent: Intent) -> Result<CatalogLock<'_>> {
         self.engine.storage.iter().try_for_each(|storage| storage.throttle(intent, None))?;
         let lock = self.engine.catalog.lock();
-        self.engine.check_usable().map(|()| lock)
+        self.engine.check_usable().and_then(|()| cancellation::check()).map(|()| lock)
     }
 
     pub(super) fn commit_changes(&self, lock: CatalogLock, changes: &[TableChange]) -> Result<()> {
@@ -112,15 +113,18 @@ impl Database {
 
     /// Roughly how many rows a table has.
     pub fn approximate_rows(&self, table: &Arc<Table>) -> u64 {
+        self.estimate_rows(table, Caller::Thread).unwrap_or(0)
+    }
+
+    pub(super) fn estimate_rows(&self, table: &Arc<Table>, caller: Caller) -> Result<u64> {
         let table = table.successor().map_or_else(|| Arc::clone(table), |it| Arc::clone(&it));
         let options = TxOptions::new().isolation(Isolation::ReadUncommitted).read_only();
-        let Ok(tx) = self.begin(&options, Retrying::No) else { return 0 };
-        let records = tx
-            .handle
-            .call(|call| call.check_table(&table).map(|()| table.rows.len(&call.pin()) as u64));
+        let records = self.begin_for(caller, &options, Retrying::No)?.handle.call(|call| {
+            call.trying(|call| call.check_table(&table))
+                .map(|()| table.rows.len(&call.pin()) as u64)
+        })?;
         let storage = self.engine.storage.as_ref().filter(|_| table.is_partial());
-        let stored = storage.map_or(0, |storage| storage.files().approximate_rows(table.id));
-        records.map_or(0, |records| records.max(stored))
+        Ok(records.max(storage.map_or(0, |storage| storage.files().approximate_rows(table.id))))
     }
 
     pub(super) fn check_writable(&self, verb: &str, name: &str) -> Result<()> {

@@ -5,7 +5,6 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use pentimento_base::Timestamp;
-use pentimento_storage::FileSet;
 
 use super::{Maintenance, Worker};
 use crate::memory::TableKey;
@@ -70,7 +69,7 @@ impl Worker<'_> {
     pub fn offer_to_cache(
         &self,
         garbage: &mut LocalGarbage,
-        files: &FileSet,
+        files_generation: u64,
         row: &TableKey,
         commit: Timestamp,
         value: &[u8],
@@ -91,18 +90,18 @@ impl Worker<'_> {
         };
         if is_wanted && value.len() <= self.engine.options.memory_budget / 32 {
             let bytes_before = self.slot.memory_bytes();
-            self.cache(files, row, commit, value);
+            self.cache(files_generation, row, commit, value);
             self.slot.charge_growth_since(bytes_before, 0);
             self.participant.free_retired_if_due();
             self.is_full_after_growth();
         }
     }
 
-    /// Puts a row's newest version in `files` into memory, unless memory has a committed version
-    /// already. Returns whether it has one afterwards.
+    /// Puts a row's newest version in that generation of the files into memory, unless memory has a
+    /// committed version already. Returns whether it has one afterwards.
     pub(super) fn cache(
         &self,
-        files: &FileSet,
+        files_generation: u64,
         row: &TableKey,
         commit: Timestamp,
         value: &[u8],
@@ -116,10 +115,10 @@ impl Worker<'_> {
             return record.versions().any(|version| version.stamp().commit().is_some());
         };
         if record.newest().is_none() {
-            // Since `files` was read, a newer version may have been written and then evicted. That
+            // Since the files were read, a newer version may have been written and then evicted. That
             // takes a checkpoint, so it cannot have happened if the files are still the same.
             let generation = self.engine.storage.as_ref().map(|storage| storage.files_generation());
-            if generation != Some(files.generation()) || !table.is_partial() || table.is_dropped() {
+            if generation != Some(files_generation) || !table.is_partial() || table.is_dropped() {
                 latch.remove();
                 return false;
             }

@@ -20,7 +20,7 @@ mod sweep;
 mod warm_up;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
@@ -66,6 +66,8 @@ pub(crate) struct Maintenance {
     excess_waste_bytes: AtomicUsize,
     /// The rows of large transactions that have just ended, and are making room for them.
     excused_bytes: AtomicUsize,
+    /// Whether a task should have [helped](Self::help). Until a thread has, tasks' commits wait.
+    is_help_owed: AtomicBool,
 }
 
 /// What each job remembers from one round to the next.
@@ -112,6 +114,7 @@ impl Maintenance {
             loading_table: AtomicU64::new(NO_TABLE),
             excess_waste_bytes: AtomicUsize::new(0),
             excused_bytes: AtomicUsize::new(0),
+            is_help_owed: AtomicBool::new(false),
         }
     }
 
@@ -202,6 +205,25 @@ impl Maintenance {
             worker.defragment_if_due(&mut jobs.defragmenter);
             worker.evict_if_over(jobs, 100);
         });
+    }
+
+    /// For a task, which cannot [help](Self::help) because that may block.
+    #[cold]
+    pub fn owe_help(&self) {
+        self.is_help_owed.store(true, Relaxed);
+    }
+
+    #[inline]
+    pub fn is_help_owed(&self) -> bool {
+        self.is_help_owed.load(Relaxed)
+    }
+
+    /// Gives the help that tasks owe, on a thread that may block.
+    pub fn help_if_owed(&self) {
+        if self.is_help_owed() {
+            self.help();
+            self.is_help_owed.store(false, Relaxed);
+        }
     }
 
     /// Frees the records of a dropped table, though handles to it may live on. If its drop was

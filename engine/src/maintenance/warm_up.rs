@@ -162,7 +162,7 @@ impl Worker<'_> {
         for key in std::mem::take(missed) {
             if let Some(StoredVersion { commit, value: Some(value) }) =
                 files.get(table.id, &key, Timestamp::MAX)?
-                && !self.cache(&files, &TableKey { table, key: &key }, commit, &value)
+                && !self.cache(files.generation(), &TableKey { table, key: &key }, commit, &value)
             {
                 missed.push(key);
             }
@@ -179,7 +179,7 @@ impl Worker<'_> {
         let (mut waiting, mut value) = (None::<(KeyBuf, Timestamp)>, Vec::new());
         let mut cache = |waiting: Option<(KeyBuf, Timestamp)>, value: &[u8]| {
             let is_missed = |(key, commit): &(KeyBuf, _)| {
-                !self.cache(&files, &TableKey { table, key }, *commit, value)
+                !self.cache(files.generation(), &TableKey { table, key }, *commit, value)
             };
             missed.extend(waiting.filter(is_missed).map(|(key, _)| key));
         };

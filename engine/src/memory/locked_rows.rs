@@ -10,7 +10,8 @@
 //!    that has an epoch pin. Such a record is not freed while its table lives, because only a row
 //!    that nobody holds or waits for can be removed (access rule 4, in `mod.rs`).
 //! 2. `tables` keeps alive the table of every row that is held or waited for.
-//! 3. `current` is held in its `mode`, and each of `writes` exclusively.
+//! 3. `current` is held in its `mode`, and each of `writes` exclusively, by locks on the list: a
+//!    carried lock is adopted before its row becomes current.
 //! 4. A table's rows are locked through one lock manager only, so a locker's id names one holder.
 
 use std::ops::Deref;
@@ -237,6 +238,7 @@ impl LockedRows {
 
     #[cold]
     fn forget_tables(&mut self) {
+        assert!(!self.held.is_interrupted(), "an interrupted call may hold rows");
         (self.tables, self.later_tables) = Default::default();
     }
 
@@ -271,7 +273,8 @@ impl LockedRows {
         if record.writer() == Writer::Holder(self.held.id()) {
             let table = self.keep_table(row.table);
             self.current = Some(HeldRow { record: RecordPointer(record.0), table, mode });
-            return Attempt::AlreadyHeld;
+            let is_adopted = self.held.adopt(record.word());
+            return if is_adopted { Attempt::Granted } else { Attempt::AlreadyHeld };
         }
         if self.try_lock_record(row.table, record, mode) {
             Attempt::Granted
@@ -317,10 +320,30 @@ impl LockedRows {
     ) -> Result<bool, Refusal> {
         let (wanted, locks) = (self.find_or_add(row, request.mode, guard), &row.table.locks);
         let sleep = |wait: &mut dyn FnMut()| guard.unpinned(wait);
+        self.current = None;
         let is_locked =
             self.lock_table.wait_for(&mut self.held, locks, wanted.record, request, sleep)?;
         self.current = is_locked.then_some(wanted);
         Ok(is_locked)
+    }
+
+    /// The answer to a task's request, as [`LockManager::take_answer`] gives it.
+    pub fn take_answer(&mut self, is_overdue: bool, guard: &Guard) -> Option<Result<(), Refusal>> {
+        guard.assert_protects(self.database);
+        self.lock_table.take_answer(&mut self.held, is_overdue)
+    }
+
+    /// Prepares for an interrupted call to run again.
+    pub fn rerun(&mut self) {
+        self.current = None;
+        self.held.rerun();
+    }
+
+    /// Takes an interrupted call's request out of its queue, and releases the locks that it carries.
+    pub fn end_interruption(&mut self, guard: &Guard) {
+        guard.assert_protects(self.database);
+        self.current = None;
+        self.lock_table.end_interruption(&mut self.held);
     }
 
     /// Starts a range lock that covers nothing yet.

@@ -75,8 +75,7 @@ fn a_locked_row_cannot_be_latched() {
 }
 
 fn request(mode: LockMode, suspended: Vec<LockerId>) -> Request {
-    let (age, matched) = Default::default();
-    Request { mode, age, matched, suspended, deadline: None, is_optional: false }
+    Request { suspended, ..Request::new(mode) }
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use pentimento_base::{Direction, KeyBuf, Result, Span};
 use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
+use pentimento_storage::AccessPattern;
 
 use super::file_cursor::FileCursor;
 use crate::memory::{BatchSize, Records, Table};
@@ -20,20 +21,30 @@ impl Transaction {
         if let Some(rows) = self.handle.on_generation(table, count)? {
             return Ok(rows);
         }
-        let (mut scan, mut rows) = (self.scan(table, Span::default(), None), 0);
-        while scan.next_row(Direction::Forward)?.is_some() {
-            rows += 1;
-        }
-        Ok(rows)
+        self.count_by_scan(table)
+    }
+
+    fn count_by_scan(&self, table: &Arc<Table>) -> Result<u64> {
+        self.with_scan(
+            |tx| tx.scan(table, Span::default(), None),
+            |scan, rows| {
+                while scan.next_row(Direction::Forward)?.is_some() {
+                    *rows += 1;
+                }
+                Ok(*rows)
+            },
+        )
     }
 }
 
 impl Call<'_> {
-    /// `None` at a level that locks each row by itself, which only a scan does.
+    /// `None` if it takes a scan: to lock each row by itself, or for a task to go on after each of
+    /// many reads of the files.
     fn count(&mut self, table: &Arc<Table>) -> Result<Option<u64>> {
         self.check_table(table)?;
         let counted = match self.state.settings.rule {
             ReadRule::LockRows => return Ok(None),
+            _ if self.is_tasks() && table.is_partial() => return Ok(None),
             ReadRule::Dirty => self.count_at(table, View::Newest),
             ReadRule::LockPredicates => {
                 self.lock_range(table, Span::default(), LockMode::Shared)?;
@@ -86,7 +97,8 @@ impl Call<'_> {
     fn count_at(&mut self, table: &Arc<Table>, view: View) -> Result<u64> {
         let (mut unread, mut rows, mut cursor) = (Span::default(), 0, None);
         while !unread.is_empty() {
-            let present = self.count_some(table, &mut unread, view, &mut cursor)?;
+            let count = || self.count_some(table, &mut unread, view, &mut cursor);
+            let present = self.with_files(AccessPattern::Scan, count)?;
             if present == 0 && !unread.is_empty() {
                 self.pass_dead_run(table, &mut unread, view.snapshot())?;
                 cursor = None;

@@ -9,10 +9,10 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use pentimento_base::{Direction, KeyBuf, Result, Span, Timestamp};
+use pentimento_base::{Direction, KeyBuf, Result, Span, Timestamp, error};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::locks::{Finding, Reader, Writer};
-use pentimento_storage::{Storage, StoredRow};
+use pentimento_storage::{AccessPattern, Storage, StoredRow};
 
 use super::file_cursor::FileCursor;
 use super::{Method, ScanState};
@@ -205,7 +205,7 @@ impl Search<'_, '_> {
             let claim = self.table.locks.claim(&mut span, self.direction, self.reader);
             let long_run_rows = self.call.engine.options.long_run_rows;
             let mut passed = Passed { long_run_rows, ..Passed::default() };
-            let reached_end = !span.is_empty() && self.walk(span.clone(), &mut passed)?;
+            let reached_end = !span.is_empty() && self.walk_without_waiting(&span, &mut passed)?;
             // A span that reaches a known one adjoins it. Any other ends at its last dead key, since
             // new rows tend to come just beyond that.
             let adjoins = reached_end && span != rest;
@@ -281,6 +281,16 @@ impl Search<'_, '_> {
             Verdict::NotInMemory => Verdict::DeadSince(row.commit),
             Verdict::UnseenInMemory => Verdict::DeadToReader,
         })
+    }
+
+    /// A task's search ends where it would have to read a file. The scan reads on by itself.
+    fn walk_without_waiting(&mut self, span: &Span, passed: &mut Passed) -> Result<bool> {
+        let Self { table, reader, direction, .. } = *self;
+        let walked = self.call.trying(|call| {
+            let search = Search { call, table, reader, direction };
+            search.call.with_files(AccessPattern::Scan, || search.walk(span.clone(), passed))
+        });
+        walked.or_else(|error| if error::is_interruption(&error) { Ok(false) } else { Err(error) })
     }
 
     /// Adds the keys of `unread` to `passed`, for as long as it takes them. Returns whether it took

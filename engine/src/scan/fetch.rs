@@ -11,6 +11,7 @@ use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
 
 use super::buffer::{Buffer, Row};
+use super::start::Waiting;
 use super::{Method, Owner, Scan, ScanState};
 use crate::index::Index;
 use crate::memory::{Stamp, Table, TableIndex, TableKey};
@@ -156,7 +157,10 @@ impl Scan<'_> {
         if !matches!(self.state.method, Method::Finished) {
             change(self.state.fetch.get_or_insert_default());
             let mut rows = self.state.buffer.take();
-            self.state.failure = self.state.restart(self.owner.handle(), rows.as_deref_mut()).err();
+            let handle = self.owner.handle();
+            if let Err(error) = self.state.restart(handle, rows.as_deref_mut(), Waiting::Refused) {
+                self.state.fail_to_start(handle, error);
+            }
         }
     }
 }
@@ -182,8 +186,15 @@ impl ScanState {
             let fetched = match found {
                 Ok(true) if self.fetch.is_some() => {
                     let candidate = rows.row(self.position - 1);
-                    let fetched = handle.call(|call| self.fetch_row(call, candidate));
-                    fetched.inspect_err(|_| self.position -= 1)
+                    let fetched = handle.call(|call| {
+                        let before = call.lock_point();
+                        let fetched = self.fetch_row(call, candidate);
+                        fetched.inspect_err(|error| call.release_if_interrupted(error, &before))
+                    });
+                    fetched.inspect_err(|error| match handle.is_interrupted_by(error) {
+                        true => self.put_back_row(rows),
+                        false => self.position -= 1,
+                    })
                 }
                 Ok(has_row) => return Ok(has_row),
                 Err(error) => Err(error),
@@ -197,8 +208,9 @@ impl ScanState {
                 Err(error) => return Err(error),
             };
             if must_restart {
-                self.restart(handle, Some(rows))?;
+                let restarted = self.restart(handle, Some(rows), Waiting::Allowed);
                 starts_over.then(|| self.remaining = Span::default());
+                restarted?;
             }
             found = self.search(handle, direction, rows);
         }

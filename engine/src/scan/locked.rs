@@ -31,6 +31,7 @@ use pentimento_base::sync::Backoff;
 use pentimento_base::{KeyBuf, Result, Span, Timestamp};
 use pentimento_isolation::locks::{RangeId, RangeKind};
 use pentimento_isolation::{LockMode, Predicate, ReadRule};
+use pentimento_storage::AccessPattern;
 
 use super::ScanState;
 use super::buffer::Buffer;
@@ -72,8 +73,10 @@ impl ScanState {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
                 // Deleted keys are passed, up to a limit. The gap lock below covers them.
-                FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
-                    .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)?
+                call.with_files(AccessPattern::Scan, || {
+                    FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
+                        .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)
+                })?
             }
             _ => None,
         };

@@ -22,6 +22,7 @@ mod locked_batch;
 mod own_writes;
 mod owned;
 mod read_ahead;
+mod resume;
 mod start;
 mod unlocked;
 
@@ -43,6 +44,7 @@ use self::locked::ScanLock;
 use self::owned::Chunks;
 pub use self::owned::LentRow;
 use self::read_ahead::ReadAhead;
+use self::start::Waiting;
 use crate::memory::{BatchSize, Table, TableIndex};
 use crate::pause::{self, PausePoint};
 use crate::snapshots::View;
@@ -80,6 +82,8 @@ enum Method {
     /// It has ended, or failed.
     #[default]
     Finished,
+    /// A task's scan that could not choose its table without waiting, and does so at its next step.
+    Unstarted,
     Unlocked(View),
     /// As `Unlocked`, telling the detector what it has passed.
     Tracked(View, TableId),
@@ -94,6 +98,8 @@ struct ScanState {
     /// The table as its caller's handle has it, and the generation or index that the scan reads.
     origin: TableIndex,
     table: TableIndex,
+    /// The table itself, while the scan has never started and so has no `origin`.
+    unstarted_on: Option<Arc<Table>>,
     /// `Some` if what the scan reads only tells it which rows to lock or look up.
     fetch: Option<Box<Fetch>>,
     predicate: Option<Predicate>,
@@ -161,7 +167,10 @@ impl<'tx> Scan<'tx> {
         let mut scan =
             Self { owner, state: ScanState { remaining, predicate, ..ScanState::default() } };
         let started = scan.owner.handle().call(|call| scan.state.start(call, table));
-        scan.state.failure = started.err();
+        if let Err(error) = started {
+            scan.state.unstarted_on = Some(Arc::clone(table));
+            scan.state.fail_to_start(scan.owner.handle(), error);
+        }
         scan
     }
 
@@ -184,7 +193,12 @@ impl<'tx> Scan<'tx> {
 
     /// Its table.
     pub fn table(&self) -> Result<Arc<Table>> {
-        self.owner.handle().call(|call| Ok(Arc::clone(call.state.rows.table(self.state.origin))))
+        self.owner.handle().inspect(|call| self.state.origin_table(call))
+    }
+
+    /// Its transaction, as [`Transaction::as_guest`] gives it.
+    pub fn transaction(&self) -> Transaction {
+        self.owner.handle().as_guest()
     }
 
     /// Ends the scan. If there is an `error`, it is the one item that is left.
@@ -254,7 +268,10 @@ impl ScanState {
         } else {
             let found = self.find_next(handle, direction);
             if !matches!(found, Ok(true)) {
-                self.finish(handle);
+                match &found {
+                    Err(error) if handle.is_interrupted_by(error) => self.rewind(),
+                    _ => self.finish(handle),
+                }
                 return found.map(|_| None);
             }
             if let Some(fetch) = &self.fetch {
@@ -266,8 +283,10 @@ impl ScanState {
     }
 
     fn find_next(&mut self, handle: &Handle, direction: Direction) -> Result<bool> {
-        if let Method::Finished = self.method {
-            return self.failure.take().map_or(Ok(false), Err);
+        match self.method {
+            Method::Finished => return self.failure.take().map_or(Ok(false), Err),
+            Method::Unstarted => self.restart(handle, None, Waiting::Allowed)?,
+            _ => {}
         }
         let mut buffer = self.buffer.take().unwrap_or_else(Buffer::reuse);
         let mut found = self.search(handle, direction, &mut buffer);
@@ -304,7 +323,7 @@ impl ScanState {
             }
             (self.direction, self.may_skip, self.dead_run) = (direction, is_start, None);
             self.read_ahead.restart();
-            handle.call(|call| self.fill(call, rows))?;
+            self.refill(handle, rows)?;
         }
         loop {
             while self.position < rows.len() {
@@ -323,8 +342,14 @@ impl ScanState {
                 self.track(handle, &self.passed_by_batch(), None)?;
             }
             std::mem::swap(&mut self.remaining, &mut self.unread);
-            handle.call(|call| self.fill(call, rows))?;
+            self.refill(handle, rows)?;
         }
+    }
+
+    /// `remaining` already leaves out the buffer's rows, so they must not count if this is refused.
+    #[inline(always)]
+    fn refill(&mut self, handle: &Handle, rows: &mut Buffer) -> Result<()> {
+        handle.call(|call| self.fill(call, rows)).inspect_err(|_| self.position = 0)
     }
 
     fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
@@ -342,7 +367,7 @@ impl ScanState {
         }
         if matches!(self.method, Method::Locked) && is_first && self.lock_mode() == LockMode::Shared
         {
-            call.lock_scan_for_update_if_wanted(self.table, &self.remaining, self.direction);
+            call.lock_scan_for_update_if_wanted(self.table, &self.remaining, self.direction)?;
         }
         if std::mem::take(&mut self.may_skip) && self.skip_empty_spans(call)? {
             return Ok(());

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{ErrorKind, Result};
+use pentimento_base::{Error, ErrorKind, Result};
 use pentimento_isolation::ReadRule;
 
 use super::buffer::Buffer;
@@ -11,11 +11,30 @@ use crate::memory::Table;
 use crate::snapshots::View;
 use crate::transaction::{Call, Handle, errors, may_have_moved};
 
+/// Whether a task's call may be interrupted. It may not while it only builds a scan.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Waiting {
+    Allowed,
+    Refused,
+}
+
 impl ScanState {
+    #[cold]
+    pub(super) fn fail_to_start(&mut self, handle: &Handle, error: Error) {
+        match handle.is_interrupted_by(&error) {
+            true => self.method = Method::Unstarted,
+            false => self.failure = Some(error),
+        }
+    }
+
+    pub(super) fn origin_table(&self, call: &Call) -> Arc<Table> {
+        Arc::clone(self.unstarted_on.as_ref().unwrap_or_else(|| call.state.rows.table(self.origin)))
+    }
+
     #[inline]
     pub(super) fn start(&mut self, call: &mut Call, table: &Arc<Table>) -> Result<()> {
         if !call.is_ordinary_table(table) {
-            return self.start_slowly(call, table);
+            return call.trying(|call| self.start_slowly(call, table));
         }
         self.origin = call.state.rows.keep_table(table);
         self.table = self.origin;
@@ -55,7 +74,7 @@ impl ScanState {
                         "was built after this transaction's snapshot; retry the transaction";
                     return Err(fail(ErrorKind::WriteConflict, reason));
                 }
-                let found = index.among(call.indexes_of(&table)).filter(|it| !it.is_dropped());
+                let found = index.among(call.indexes_of(&table)?).filter(|it| !it.is_dropped());
                 table = found.ok_or_else(|| fail(ErrorKind::TableDropped, "was dropped"))?;
             }
         }
@@ -86,7 +105,12 @@ impl ScanState {
     /// Throws away what was read ahead into `rows`, and starts again where the caller has got to.
     /// The locks that it has taken stay with the transaction.
     #[cold]
-    pub(super) fn restart(&mut self, handle: &Handle, rows: Option<&mut Buffer>) -> Result<()> {
+    pub(super) fn restart(
+        &mut self,
+        handle: &Handle,
+        rows: Option<&mut Buffer>,
+        waiting: Waiting,
+    ) -> Result<()> {
         if let Some(rows) = rows {
             if let Some(last) = self.position.checked_sub(1) {
                 self.remaining.skip_through(rows.row(last).key, self.direction);
@@ -96,10 +120,19 @@ impl ScanState {
         self.finish(handle);
         (self.position, self.plain_rows, self.single_steps) = (0, 0, 0);
         (self.locks, self.locked_ahead, self.dead_run) = Default::default();
-        handle.call(|call| {
-            let origin = Arc::clone(call.state.rows.table(self.origin));
-            self.start_slowly(call, &origin)
-        })
+        let started = handle.call(|call| {
+            let origin = self.origin_table(call);
+            match waiting {
+                Waiting::Allowed => self.start_slowly(call, &origin),
+                Waiting::Refused => call.trying(|call| self.start_slowly(call, &origin)),
+            }
+        });
+        match &started {
+            Ok(()) => self.unstarted_on = None,
+            Err(error) if handle.is_interrupted_by(error) => self.method = Method::Unstarted,
+            Err(_) => {}
+        }
+        started
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 //! files if the table is partial.
 
 use pentimento_base::{Result, TableId, Timestamp};
-use pentimento_storage::Storage;
+use pentimento_storage::{AccessPattern, Storage};
 
 use super::ScanState;
 use super::buffer::Buffer;
@@ -48,7 +48,9 @@ impl ScanState {
             std::mem::swap(rows, &mut in_memory);
             // Records with no version for this reader are dead only if the files have none either.
             let unseen = call.dead_rows.take();
-            self.merge_with_files(call, storage, table.id, files_at, &in_memory, rows)?;
+            let merge =
+                || self.merge_with_files(call, storage, table.id, files_at, &in_memory, rows);
+            call.with_files(AccessPattern::Scan, merge)?;
             call.dead_rows.update(|dead| dead + if rows.len() == 0 { unseen } else { 0 });
             in_memory.recycle();
         }

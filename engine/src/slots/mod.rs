@@ -18,6 +18,7 @@
 mod garbage;
 mod state;
 mod table_changes;
+mod task_state;
 
 use std::cell::Cell;
 use std::collections::BTreeSet;
@@ -31,6 +32,7 @@ use pentimento_isolation::locks::{Locker, LockerId};
 
 pub(crate) use self::garbage::{GarbageList, LocalGarbage};
 pub(crate) use self::state::{LockPoint, SavedState, Settings, Turn, TxState, UpdateLocks};
+pub(crate) use self::task_state::{Awaited, CallId, LaterCall, OpenCall, TaskState, Wait};
 use crate::append_only::AppendOnly;
 use crate::memory::{Counter, EpochMutex, LockTable};
 
@@ -60,6 +62,8 @@ pub(crate) struct Slot {
     pub begun_on: Counter,
     /// How many tables the open transaction has dropped or renamed, even if that was undone.
     pub names_vacated: Counter,
+    /// The number of the last transaction whose task left its commit to a background thread.
+    pub handed_over: Counter,
     /// Whether the background thread must visit the slot for garbage. It changes only under
     /// `state`.
     pub has_garbage: AtomicBool,
@@ -229,6 +233,7 @@ impl Slots {
             published_bytes: AtomicI64::new(0),
             begun_on: Counter::default(),
             names_vacated: Counter::default(),
+            handed_over: Counter::default(),
             has_garbage: AtomicBool::new(false),
             is_claimed: AtomicBool::new(true),
             state,

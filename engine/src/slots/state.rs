@@ -13,8 +13,8 @@ use pentimento_isolation::detector::{ReadOnlyTx, ReadWriteSet};
 use pentimento_isolation::locks::LockMark;
 use pentimento_storage::Batch;
 
-use super::LocalGarbage;
 use super::table_changes::TableChanges;
+use super::{LocalGarbage, TaskState};
 use crate::memory::{LockedRows, Table, TableIndex};
 use crate::options::Retrying;
 use crate::value::LastLength;
@@ -91,7 +91,8 @@ pub(crate) struct SavedState {
 
 pub(crate) struct TxState {
     pub settings: Settings,
-    /// Why the transaction was aborted. Every later call repeats it.
+    /// Why calls are refused. If the transaction was aborted, each repeats this. It is the
+    /// interruption error while a task's call is open, and only that call is then admitted.
     pub failure: Option<Error>,
     /// Whether `failure` is a deadlock that a retry would only meet again.
     pub retry_is_futile: bool,
@@ -118,7 +119,11 @@ pub(crate) struct TxState {
     pub tracked_reader: Option<Arc<ReadOnlyTx>>,
     /// The log record of the commit.
     pub batch: RefCell<Batch>,
+    /// Whether the commit has filled that and the write set, and was cut short after it.
+    pub is_prepared: bool,
     pub garbage: LocalGarbage,
+    /// `None` until a task's call needs it.
+    pub task: RefCell<Option<Box<TaskState>>>,
     /// Id numbers set aside for read-only transactions.
     spare_ids: Range<u64>,
 }
@@ -144,7 +149,9 @@ impl TxState {
             read_write_set: None,
             tracked_reader: None,
             batch: RefCell::default(),
+            is_prepared: false,
             garbage: LocalGarbage::default(),
+            task: RefCell::default(),
             spare_ids: 0..0,
         }
     }

@@ -14,7 +14,8 @@
 //!
 //! A large commit is *streamed*: it encodes and writes its rows in step 2, and is published there.
 //! With `Durability::Deferred` a commit is published there too, and written later, if the log has
-//! room set aside for it and no other kind of commit is queued.
+//! room set aside for it and no other kind of commit is queued. A task leaves the steps that block
+//! to other threads (`task_commit.rs`).
 //!
 //! # Invariants
 //!
@@ -26,13 +27,13 @@
 use std::time::Instant;
 
 use pentimento_base::sync::atomic::Ordering;
-use pentimento_base::{Result, Timestamp, events};
+use pentimento_base::{Result, Timestamp, error, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
 use pentimento_storage::{Intent, RowWrite, Storage};
 
-use super::{Call, LockedTx, Transaction, errors};
+use super::{Call, Caller, LockedTx, Transaction, errors};
 use crate::engine::closed;
 use crate::memory::{Guard, Pinning, Record, Stamp, Table, TableChange};
 use crate::pause::{self, PausePoint};
@@ -65,11 +66,11 @@ impl Transaction {
     }
 
     #[cold]
-    fn refuse_commit(&self) -> Result<()> {
+    pub(super) fn refuse_commit(&self) -> Result<()> {
         self.handle.engine().check_caller()?;
         let error = self.handle.why_refused();
         self.rollback();
-        Err(error)
+        Err(if error::is_interruption(&error) { errors::unfinished_call() } else { error })
     }
 
     /// Lets storage stall the commit while checkpoints are behind or the disk is full. A stall
@@ -91,8 +92,9 @@ impl Transaction {
 
     #[inline(never)]
     fn roll_back_open(&self) {
-        if let Some(locked) = self.handle.lock(Pinning::OnDemand) {
-            locked.end_after(|_| ());
+        let is_owner = self.handle.caller != Caller::Guest && !self.handle.is_left_to_worker();
+        if let Some(locked) = is_owner.then(|| self.handle.lock(Pinning::OnDemand)).flatten() {
+            locked.end_after(|call| call.state.failure.is_some().then(|| call.close_open_call()));
         }
     }
 }
@@ -107,7 +109,7 @@ impl Drop for Transaction {
 impl LockedTx<'_> {
     /// Makes a last call, then ends the transaction and frees its slot for the next one.
     #[inline(always)]
-    fn end_after<T>(mut self, last: impl FnOnce(&mut Call) -> T) -> T {
+    pub(super) fn end_after<T>(mut self, last: impl FnOnce(&mut Call) -> T) -> T {
         let mut call = self.call();
         let result = last(&mut call);
         if call.state.write_bytes >= LARGE_BYTES {
@@ -139,7 +141,7 @@ impl LockedTx<'_> {
         // Writers help to evict. Readers need not, as they stop caching rows once memory is full.
         if is_writer {
             if is_maintenance_behind {
-                handle.maintenance().help();
+                handle.help();
             }
             events::flush();
         }
@@ -163,8 +165,9 @@ impl Call<'_> {
         let (worker, state) = (self.worker(), &mut *self.state);
         (state.failure, state.commit_error, state.savepoints_made) = (None, None, 0);
         state.savepoints.clear();
+        state.task.get_mut().iter_mut().for_each(|task| task.reset());
         if !state.settings.read_only {
-            (state.retry_is_futile, state.write_bytes) = (false, 0);
+            (state.retry_is_futile, state.is_prepared, state.write_bytes) = (false, false, 0);
             state.batch.get_mut().clear();
             // The next transaction goes by this to tell whether its thread is in a tight loop.
             if state.update_locks.has_taken {
@@ -181,19 +184,27 @@ impl Call<'_> {
     }
 
     #[inline(always)]
-    fn commit(&mut self) -> Result<()> {
+    pub(super) fn commit(&mut self) -> Result<()> {
+        if self.begin_commit()? {
+            self.commit_changes()?;
+        }
+        self.slot.commits.add(1);
+        Ok(())
+    }
+
+    /// Returns whether there are changes to commit. If there are none, this is the whole commit.
+    #[inline(always)]
+    pub(super) fn begin_commit(&mut self) -> Result<bool> {
         if let Some(error) = self.state.commit_error.take() {
             return Err(error);
         }
         pause::reach(PausePoint::CommitStarted);
-        if self.has_changes() {
-            self.commit_changes()?;
-        } else if self.is_tracked_writer() {
+        let has_changes = self.has_changes();
+        if !has_changes && self.is_tracked_writer() {
             // What it read can complete a dangerous structure, even though it wrote nothing.
-            self.validate_and_order()?;
+            self.validate_and_order(Self::order)?;
         }
-        self.slot.commits.add(1);
-        Ok(())
+        Ok(has_changes)
     }
 
     #[inline]
@@ -210,7 +221,7 @@ impl Call<'_> {
     /// What the commit would do to the room on the disk, or `None` if it would log nothing, as when
     /// an earlier call has left it an error to return. Of `Add`, `Delete` and `Drop`, the first
     /// that applies wins: one added value makes the whole commit an `Add`.
-    fn intent(&self) -> Option<Intent> {
+    pub(super) fn intent(&self) -> Option<Intent> {
         let writes = self.state.rows.writes().filter(|(table, _)| !table.has_drop_pending());
         let of_writes = writes.map(|(_, record)| match record.newest() {
             Some(version) if version.is_tombstone() => Intent::Delete,
@@ -224,20 +235,37 @@ impl Call<'_> {
         of_writes.chain(of_changes.max()).min().filter(|_| self.state.commit_error.is_none())
     }
 
-    fn commit_changes(&mut self) -> Result<()> {
+    #[inline(always)]
+    pub(super) fn check_written_tables(&self) -> Result<()> {
         // An index whose build failed is dropped under its writers, who lose nothing by that.
         let is_lost = |table: &Table| table.is_dropped() && table.definition.index.is_none();
-        if let Some((table, _)) = self.state.rows.writes().find(|(table, _)| is_lost(table)) {
-            return Err(errors::dropped(table));
-        }
-        let changes_tables = !self.state.table_changes.is_empty();
-        let catalog_lock = changes_tables.then(|| self.prepare_table_changes()).transpose()?;
+        let lost = self.state.rows.writes().find(|(table, _)| is_lost(table));
+        lost.map_or(Ok(()), |(table, _)| Err(errors::dropped(table)))
+    }
+
+    /// Steps 1 and 2. `order` must call [`order`](Self::order).
+    #[inline(always)]
+    pub(super) fn prepare_and_order(
+        &mut self,
+        order: impl FnOnce(&Self) -> Result<Timestamp>,
+    ) -> Result<Timestamp> {
         let is_tracked = self.is_tracked_writer();
         let fills_batch = self.engine.storage.is_some() && !self.streams_writes();
-        if fills_batch || is_tracked || self.state.savepoints_made > 0 {
+        if (fills_batch || is_tracked || self.state.savepoints_made > 0) && !self.state.is_prepared
+        {
             self.prepare_writes(fills_batch, is_tracked);
         }
-        let ordered = if is_tracked { self.validate_and_order() } else { self.order() };
+        if is_tracked { self.validate_and_order(order) } else { order(self) }
+    }
+
+    fn commit_changes(&mut self) -> Result<()> {
+        self.check_written_tables()?;
+        let changes_tables = !self.state.table_changes.is_empty();
+        let catalog_lock = changes_tables.then(|| self.prepare_table_changes()).transpose()?;
+        let ordered = self.prepare_and_order(
+            #[inline(always)]
+            |call| call.order(),
+        );
         let published = ordered.and_then(|commit| self.wait_until_published(commit));
         if let Some(lock) = catalog_lock {
             self.finish_table_changes(lock, published.as_ref().ok().copied());
@@ -249,7 +277,7 @@ impl Call<'_> {
     /// Whether the writes go to the log straight from their rows, and are never held twice. That
     /// does I/O in step 2, which the detector runs under its mutex, so its transactions never do.
     #[inline]
-    fn streams_writes(&self) -> bool {
+    pub(super) fn streams_writes(&self) -> bool {
         self.state.write_bytes >= self.engine.options.streamed_commit_bytes
             && !self.is_tracked_writer()
     }
@@ -287,7 +315,7 @@ impl Call<'_> {
 
     /// Step 2.
     #[inline(always)]
-    fn order(&self) -> Result<Timestamp> {
+    pub(super) fn order(&self) -> Result<Timestamp> {
         // A table is marked as dropped before that is logged, or a reader could find it empty. So
         // a call on it during this commit gets `TableDropped`, even if the commit then fails.
         if !self.state.table_changes.is_empty() {
@@ -313,7 +341,10 @@ impl Call<'_> {
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
     /// keeps the history serializable. A transaction with no writes is validated but not ordered,
     /// and gets `Timestamp::MAX`.
-    fn validate_and_order(&mut self) -> Result<Timestamp> {
+    fn validate_and_order(
+        &mut self,
+        order: impl FnOnce(&Self) -> Result<Timestamp>,
+    ) -> Result<Timestamp> {
         let detector = self.detector();
         let tx = SerializableTx { tx: self.id(), snapshot: self.state.settings.snapshot };
         let oldest = self.worker().oldest_tracked_snapshot(&mut self.state.garbage);
@@ -321,7 +352,7 @@ impl Call<'_> {
         // Closing the database empties the detector's history, after which it would pass any
         // commit. So a validation counts only if the database is still open afterwards.
         let check_open = || if self.engine.is_closed() { Err(closed()) } else { Ok(()) };
-        let order = || check_open().and_then(|()| self.order());
+        let order = || check_open().and_then(|()| order(self));
         let outcome =
             detector.commit(tx, &mut sets, oldest, &mut |check| self.evaluate(check), order);
         let outcome = match outcome {
@@ -335,7 +366,7 @@ impl Call<'_> {
 
     /// Step 3.
     #[inline(always)]
-    fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
+    pub(super) fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
         // The transaction reads no more, so its snapshot need not keep old versions any longer.
         // Without one the store is skipped, as it would cost every other committer a cache miss.
         if self.state.settings.rule.keeps_snapshot() {
@@ -360,7 +391,7 @@ impl Call<'_> {
 
     /// Steps 4 and 5.
     #[inline(always)]
-    fn stamp_and_release(&mut self, commit: Timestamp) {
+    pub(super) fn stamp_and_release(&mut self, commit: Timestamp) {
         let guard = self.pin();
         self.worker().refresh_horizon(&mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;

@@ -64,6 +64,11 @@ pub(super) fn ended(tx: TxId) -> Error {
 }
 
 #[cold]
+pub(super) fn unfinished_call() -> Error {
+    error::new(ErrorKind::IllegalState, error::UNFINISHED)
+}
+
+#[cold]
 pub(crate) fn timed_out(tx: TxId) -> Error {
     let message =
         format!("{tx} passed its deadline and was rolled back; give it a longer time-out");
@@ -138,7 +143,7 @@ pub(super) fn lock_timeout(
 #[cold]
 pub(super) fn self_deadlock(tx: TxId, row: &TableKey, suspended: TxId) -> Error {
     let message = format!(
-        "{tx} needs {row}, which is locked by {suspended}, and this thread has suspended \
+        "{tx} needs {row}, which is locked by {suspended}, and this thread or task has suspended \
          {suspended}; join it with `Required` or `Nested`, or use other keys"
     );
     error::new(ErrorKind::SelfDeadlock, message)
@@ -158,7 +163,8 @@ pub(super) fn deadlock(tx: TxId, cycle: Vec<WaitEdge>, retry_can_help: bool) -> 
     let cure = match retry_can_help {
         true => "retry it",
         false => {
-            "the cycle runs through a transaction that this thread has suspended, so retry that one"
+            "the cycle runs through a transaction that this thread or task has suspended, so retry \
+             that one"
         }
     };
     let _ = write!(message, "{tx} was rolled back: {cure}");

@@ -22,6 +22,7 @@ use pentimento_base::work::{self, Work};
 use pentimento_base::{Error, ErrorKind, Result, Timestamp};
 
 use super::{Call, Handle, errors};
+use crate::catalog;
 use crate::engine::closed;
 use crate::memory::Table;
 
@@ -74,7 +75,7 @@ impl Call<'_> {
         loop {
             let mut found = Arc::clone(table);
             if table.rows.database() == self.engine.id {
-                found = self.engine.newest_generation(table);
+                found = self.engine.newest_generation(table, self.catalog_locking())?;
                 if let Some(own) = self.own_successor(&found) {
                     found = Arc::clone(own);
                 }
@@ -85,6 +86,7 @@ impl Call<'_> {
                 }
             }
             match self.check_table(&found) {
+                Err(error) if self.handle.is_interrupted_by(&error) => return Err(error),
                 // Another `clear` has just committed, or a generation on the way has just gone.
                 Err(_) if found.successor().is_some() && !self.keeps_to(&found) => {}
                 checked => return checked.map(|()| found),
@@ -162,7 +164,7 @@ impl Call<'_> {
             let reason = "belongs to another database, or to an earlier opening of this one";
             return Err(errors::about_table(ErrorKind::InvalidArgument, &table.name(), reason));
         }
-        self.engine.wait_if_being_cleared(table);
+        catalog::wait_if(table.is_being_cleared(), self.catalog_locking())?;
         if self.engine.is_closed() {
             Err(closed())
         } else if table.cleared_at().is_some_and(|at| at <= snapshot)

@@ -112,14 +112,14 @@ impl Transaction {
 
 impl Call<'_> {
     /// The table's indexes, without those that this transaction has dropped.
-    pub fn indexes_of(&self, table: &Table) -> Vec<Arc<Table>> {
+    pub fn indexes_of(&self, table: &Table) -> Result<Vec<Arc<Table>>> {
         let mut indexes = table.indexes();
         if indexes.iter().any(|index| index.is_dropped()) {
-            self.engine.catalog.wait_for_change();
+            drop(self.catalog_locking()()?);
             indexes = table.indexes();
         }
         indexes.retain(|index| !self.has_dropped(index));
-        indexes
+        Ok(indexes)
     }
 
     /// Locks a row and reads it. Returns the indexes, to which a builder can add none for this row
@@ -128,7 +128,7 @@ impl Call<'_> {
         self.check_can_lock(row.table)?;
         errors::check_key(row)?;
         self.lock_and_load(row, LockMode::Exclusive, Loading::Always)?;
-        let indexes = self.indexes_of(row.table);
+        let indexes = self.indexes_of(row.table)?;
         let is_undeclared = |it: &&Arc<Table>| it.definition.as_index().function.load().is_none();
         if let Some(index) = indexes.iter().find(is_undeclared) {
             return Err(undeclared(row.table, index));

@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pentimento_base::sync::Backoff;
-use pentimento_base::{Error, Result, Span, events};
+use pentimento_base::{Error, KeyBuf, Result, Span, events};
 use pentimento_isolation::LockMode;
 use pentimento_isolation::locks::{Attempt, Blocker, RangeId, RangeKind, Refusal, Request};
 
 use super::{Call, errors, suspension};
 use crate::engine::closed;
 use crate::memory::{Guard, Table, TableKey};
-use crate::slots::{self, LockPoint, Settings, TxState};
+use crate::slots::{self, Awaited, LockPoint, Settings, TxState};
 
 /// What each lock and each write counts for, besides its key or value.
 pub(super) const ENTRY_BYTES: usize = 16;
@@ -45,7 +45,7 @@ impl Call<'_> {
         // Eviction walks past every locked row, so a large transaction leaves it to the background.
         let may_help = !settings.read_only && held_bytes < self.engine.options.memory_budget / 2;
         if worker.tidy(garbage) && may_help {
-            worker.maintenance.help();
+            self.handle.help();
         }
     }
 
@@ -93,7 +93,7 @@ impl Call<'_> {
     #[inline(always)]
     pub fn prepare_to_lock(&mut self) {
         if self.state.rows.held().is_empty() {
-            if self.engine.locks.has_sleepers() {
+            if self.engine.locks.has_sleepers() && !self.is_tasks() {
                 // Yielding is slow, so end the pin that the call may have started with.
                 drop(self.pin());
                 self.engine.locks.yield_to_sleepers();
@@ -235,27 +235,59 @@ impl Call<'_> {
         guard: &mut Guard,
     ) -> Result<bool> {
         let request = Request { matched: matched.to_vec(), ..self.request(mode) };
-        let refusal = match self.state.rows.wait_for(row, request, guard) {
-            Ok(is_locked) => return Ok(is_locked),
-            Err(refusal) => refusal,
-        };
-        if let Refusal::Deadlock { is_upgrade: true, .. } = refusal {
-            self.note_upgrade_deadlock(row, guard);
+        self.queue_for(row, request, guard)?.map_err(|refusal| self.refused(refusal, row, guard))
+    }
+
+    /// Queues a request, and gives its answer. It fails only if that interrupts a task's call.
+    pub(super) fn queue_for(
+        &mut self,
+        row: &TableKey,
+        request: Request,
+        guard: &mut Guard,
+    ) -> Result<Result<bool, Refusal>> {
+        let (task, deadline, is_optional) =
+            (request.task.clone(), request.deadline, request.is_optional);
+        match (self.state.rows.wait_for(row, request, guard), task) {
+            (Err(Refusal::Queued), Some(waiter)) => {
+                let (table, key) = (Arc::clone(row.table), KeyBuf::from_slice(row.key));
+                let error =
+                    self.interrupt(waiter, Awaited::Lock { table, key, deadline, is_optional });
+                let mut open = self.open_call();
+                open.waits_until = self.waits_until;
+                // Queueing has released the locks that this run had not come to.
+                open.unchanged_tables.clear();
+                Err(error)
+            }
+            (answer, _) => Ok(answer),
         }
-        Err(self.explain(refusal, row))
+    }
+
+    /// Gives back what a step has locked if its call is to run again, which then takes it anew. The
+    /// step's caller may want to release it, and can release only what it has seen taken.
+    #[cold]
+    pub fn release_if_interrupted(&mut self, error: &Error, point: &LockPoint) {
+        if self.handle.is_interrupted_by(error) {
+            self.release_to(point, &self.pin());
+        }
     }
 
     /// A request that waits for as long as this call may.
     pub(super) fn request(&mut self, mode: LockMode) -> Request {
         let Settings { age, lock_timeout, deadline, .. } = self.state.settings;
+        self.waits_until = self.waits_until.or(self.if_open(|open| open.waits_until).flatten());
         let deadline = *self.waits_until.get_or_insert_with(|| {
             Instant::now().checked_add(lock_timeout).into_iter().chain(deadline).min()
         });
         let suspended = suspension::on_this_thread(self.engine, self.slot.id);
-        Request { mode, age, matched: Vec::new(), suspended, deadline, is_optional: false }
+        let task = self.is_tasks().then(Arc::default);
+        Request { age, suspended, deadline, task, ..Request::new(mode) }
     }
 
-    fn explain(&mut self, refusal: Refusal, row: &TableKey) -> Error {
+    /// Explains a refusal, and learns from it.
+    pub(super) fn refused(&mut self, refusal: Refusal, row: &TableKey, guard: &Guard) -> Error {
+        if let Refusal::Deadlock { is_upgrade: true, .. } = refusal {
+            self.note_upgrade_deadlock(row, guard);
+        }
         match refusal {
             Refusal::TimedOut(_) if self.state.settings.is_overdue() => {
                 errors::timed_out(self.id())
@@ -277,6 +309,7 @@ impl Call<'_> {
                 errors::deadlock(self.id(), cycle, retry_can_help)
             }
             Refusal::Closed => closed(),
+            Refusal::Queued => unreachable!("`queue_for` interrupts the call"),
         }
     }
 }

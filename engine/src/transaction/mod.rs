@@ -9,6 +9,7 @@ pub(crate) mod errors;
 mod fast_path;
 mod generation;
 mod indexed_write;
+mod interruption;
 mod locking;
 mod lookup;
 mod range_lock;
@@ -18,6 +19,8 @@ mod savepoint;
 mod suspension;
 mod table_lock;
 mod tables;
+mod task_call;
+mod task_commit;
 mod update_lock;
 mod write;
 
@@ -25,7 +28,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
-use pentimento_base::{Age, Error, Result, Timestamp, TxId, events, foreign};
+use pentimento_base::{Age, Error, Result, Timestamp, TxId, error, events, foreign, tx_number};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use yoke::Yoke;
@@ -37,6 +40,8 @@ pub(crate) use self::lookup::Lookup;
 pub(crate) use self::range_lock::{GrowingLock, Stop};
 pub use self::savepoint::Savepoint;
 pub use self::suspension::Suspension;
+pub use self::task_call::TaskCall;
+pub use self::task_commit::TaskCommit;
 use crate::engine::{ABORT_KINDS, Engine, closed};
 use crate::maintenance::{Maintenance, Worker};
 use crate::memory::{EpochMutexGuard, Guard, Participant, Pinning};
@@ -65,6 +70,22 @@ pub(crate) struct Handle {
     slot: Yoke<&'static Slot, Arc<EngineRef>>,
     fast_path: FastPath,
     id: TxId,
+    pub caller: Caller,
+}
+
+/// Who makes the calls through a handle, which decides how they wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// It is as wide as its neighbours in a handle, which is then moved in whole words.
+#[repr(usize)]
+pub(crate) enum Caller {
+    /// A thread, which blocks.
+    Thread,
+    /// A task, whose call is interrupted and run again (`interruption.rs`).
+    Task,
+    /// Blocking code in a task's transaction, which it does not own and so never ends.
+    Guest,
+    /// A background thread that commits for a task (`task_commit.rs`).
+    Worker,
 }
 
 /// A transaction whose slot this thread has locked.
@@ -85,11 +106,18 @@ pub(crate) struct Call<'a> {
     waits_until: Option<Option<Instant>>,
     /// How many deleted or unseen rows a scan has passed in this call, before it found a row.
     pub dead_rows: Cell<usize>,
+    /// Set while a task's call only tries something, and so is not interrupted if it would wait.
+    is_trying: Cell<bool>,
 }
 
 impl Transaction {
     #[inline(always)]
-    pub(crate) fn begin(shared: &Arc<EngineRef>, options: &TxOptions, retrying: Retrying) -> Self {
+    pub(crate) fn begin(
+        shared: &Arc<EngineRef>,
+        caller: Caller,
+        options: &TxOptions,
+        retrying: Retrying,
+    ) -> Self {
         let claimed: Yoke<&Slot, _> =
             Yoke::attach_to_cart(Arc::clone(shared), |shared| shared.engine.slots().claim());
         let (slot, engine, defaults) = (*claimed.get(), &*shared.engine, &shared.engine.options);
@@ -103,7 +131,7 @@ impl Transaction {
         let age = if let Retrying::Again(first_age) = retrying { first_age } else { Age(id) };
         slot.locker.assign(Some(id));
         if !read_only {
-            slot.begun_on.set(slots::this_thread());
+            slot.begun_on.set(if caller == Caller::Task { 0 } else { slots::this_thread() });
         }
         let mut snapshot = Timestamp::MAX;
         if rule.keeps_snapshot() {
@@ -136,7 +164,7 @@ impl Transaction {
         };
         let fast_path = FastPath::of(&state.settings, retrying);
         drop(locked);
-        Self { handle: Handle { slot: claimed, fast_path, id }, age }
+        Self { handle: Handle { slot: claimed, fast_path, id, caller }, age }
     }
 
     /// The transaction's name.
@@ -149,6 +177,19 @@ impl Transaction {
     #[inline]
     pub fn age(&self) -> Age {
         self.age
+    }
+
+    /// A task's transaction as blocking code uses it. Dropping the result ends nothing.
+    pub fn as_guest(&self) -> Self {
+        Self { handle: self.handle.for_caller(Caller::Guest), age: self.age }
+    }
+
+    /// Another transaction on the same database, each of whose calls gives `error`.
+    pub fn refusing(&self, error: Error) -> Self {
+        let (shared, options) = (self.handle.slot.backing_cart(), TxOptions::new().read_only());
+        let refusing = Self::begin(shared, Caller::Thread, &options, Retrying::No);
+        let _ = refusing.handle.inspect(|call| call.abort(error));
+        refusing
     }
 
     /// Fails if the transaction cannot go on, with what its next call would say.
@@ -184,7 +225,37 @@ impl Handle {
     /// Begins another transaction on the same database, with its settings.
     pub fn begin_another(&self) -> Result<Transaction> {
         self.engine().check_usable()?;
-        Ok(Transaction::begin(self.slot.backing_cart(), &TxOptions::new(), Retrying::No))
+        let shared = self.slot.backing_cart();
+        Ok(Transaction::begin(shared, self.caller, &TxOptions::new(), Retrying::No))
+    }
+
+    fn for_caller(&self, caller: Caller) -> Self {
+        Self { caller, ..self.clone() }
+    }
+
+    /// The transaction, as [`Transaction::as_guest`] gives it.
+    pub fn as_guest(&self) -> Transaction {
+        Transaction { handle: self.for_caller(Caller::Guest), age: Age(self.id) }
+    }
+
+    /// Does maintenance that is behind, or has it done if this thread must not stop for that.
+    #[cold]
+    fn help(&self) {
+        match self.caller {
+            Caller::Thread | Caller::Guest => self.maintenance().help(),
+            Caller::Task | Caller::Worker => self.maintenance().owe_help(),
+        }
+    }
+
+    /// Whether a worker is committing the transaction, which is then over for everybody else.
+    fn is_left_to_worker(&self) -> bool {
+        self.caller != Caller::Worker && self.slot().handed_over.get() == tx_number(self.id) as i64
+    }
+
+    /// Looks at the transaction's state, whether or not it could take a call.
+    pub fn inspect<T>(&self, look: impl FnOnce(&mut Call) -> T) -> Result<T> {
+        let locked = self.lock(Pinning::OnDemand).filter(|_| !self.is_left_to_worker());
+        Ok(look(&mut locked.ok_or_else(|| errors::ended(self.id))?.call()))
     }
 
     /// Locks the slot. Returns `None` once the transaction is over, and in a forked child.
@@ -194,10 +265,10 @@ impl Handle {
             return None;
         }
         // The slot's next transaction may hold the mutex through a long wait, so stop trying as
-        // soon as the slot has passed on.
+        // soon as the slot has passed on. So may a worker that commits this one.
         let slot = self.slot();
         let is_ours = || slot.locker.tx() == self.id;
-        let guard = slot.state.lock(pinning, is_ours)?;
+        let guard = slot.state.lock(pinning, || is_ours() && !self.is_left_to_worker())?;
         is_ours().then_some(LockedTx { handle: self, slot, guard })
     }
 
@@ -209,7 +280,9 @@ impl Handle {
             return None;
         }
         let mut locked = self.lock(pinning)?;
-        (!self.engine().is_closed() && locked.guard.split().1.failure.is_none()).then_some(locked)
+        let state = locked.guard.split().1;
+        let is_open = state.failure.is_none() || interruption::is_in_open_call(state);
+        (!self.engine().is_closed() && is_open).then_some(locked)
     }
 
     #[cold]
@@ -220,7 +293,13 @@ impl Handle {
         events::flush();
         let Some(mut locked) = self.lock(Pinning::OnDemand) else { return errors::ended(self.id) };
         let failure = locked.guard.split().1.failure.clone();
-        failure.filter(|_| !self.engine().is_closed()).unwrap_or_else(closed)
+        match failure {
+            _ if self.engine().is_closed() => closed(),
+            Some(failure) if !error::is_interruption(&failure) => failure,
+            // Another call is open, or was a moment ago.
+            _ if self.caller == Caller::Task => error::interruption(),
+            _ => errors::unfinished_call(),
+        }
     }
 
     /// Lets the transaction go on, but makes its commit return `error`.
@@ -256,8 +335,8 @@ impl LockedTx<'_> {
     #[inline(always)]
     fn call(&mut self) -> Call<'_> {
         let (handle, slot, (participant, state)) = (self.handle, self.slot, self.guard.split());
-        let (waits_until, dead_rows) = Default::default();
-        Call { engine: handle.engine(), slot, state, handle, participant, waits_until, dead_rows }
+        let (engine, (waits_until, dead_rows, is_trying)) = (handle.engine(), Default::default());
+        Call { engine, slot, state, handle, participant, waits_until, dead_rows, is_trying }
     }
 }
 
@@ -274,10 +353,17 @@ impl<'a> Call<'a> {
     fn abort_if_fatal(&mut self, error: Error) -> Error {
         if let Some(index) = ABORT_KINDS.iter().position(|&kind| kind == error.kind()) {
             self.engine.aborts[index].fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-            self.release_everything();
-            self.state.failure = Some(error.clone());
+            self.abort(error.clone());
+        } else if error::is_interruption(&error) {
+            self.refuse_other_calls();
         }
         error
+    }
+
+    fn abort(&mut self, error: Error) {
+        self.close_open_call();
+        self.release_everything();
+        self.state.failure = Some(error);
     }
 
     #[inline]

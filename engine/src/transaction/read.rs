@@ -5,7 +5,7 @@ use std::sync::Arc;
 use pentimento_base::{Result, Timestamp};
 use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
-use pentimento_storage::{Storage, StoredVersion};
+use pentimento_storage::{AccessPattern, Storage, StoredVersion};
 
 use super::fast_path::FastPath;
 use super::{Call, Lookup, Transaction, errors};
@@ -120,7 +120,7 @@ impl Call<'_> {
             ReadRule::FreshSnapshot => self.read_committed(row, out),
             _ => {
                 let before = self.lock_point();
-                self.lock_for_update_if_wanted(row);
+                self.lock_for_update_if_wanted(row)?;
                 let is_present = self.get_locked(row, LockMode::Shared, out)?;
                 // This level lets phantoms through, so it keeps no lock on an absent key.
                 if !is_present && rule == ReadRule::LockRows {
@@ -146,7 +146,10 @@ impl Call<'_> {
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
         // The snapshot may be the first to see a `clear`, and so the writes that it threw away.
-        let checked = self.check_table_at(row.table, snapshot);
+        let checked = match &is_present {
+            Err(error) if self.handle.is_interrupted_by(error) => Ok(()),
+            _ => self.check_table_at(row.table, snapshot),
+        };
         self.slot.end_snapshot();
         checked.and(is_present)
     }
@@ -179,18 +182,18 @@ impl Call<'_> {
         snapshot: Timestamp,
         out: &mut Value,
     ) -> Result<bool> {
-        // Only a key's newest version may be cached, so that one is asked for first.
-        let files = storage.files();
-        let mut found = files.get(row.table.id, row.key, Timestamp::MAX)?;
+        let (generation, found, is_newest) = self.with_files(AccessPattern::Point, || {
+            // Only a key's newest version may be cached, so that one is asked for first.
+            let files = storage.files();
+            let newest = files.get(row.table.id, row.key, Timestamp::MAX)?;
+            Ok(match newest.as_ref().is_some_and(|newest| newest.commit > snapshot) {
+                true => (files.generation(), files.get(row.table.id, row.key, snapshot)?, false),
+                false => (files.generation(), newest, true),
+            })
+        })?;
         pause::reach(PausePoint::ColdRowRead);
-        match &found {
-            Some(newest) if newest.commit > snapshot => {
-                found = files.get(row.table.id, row.key, snapshot)?
-            }
-            Some(StoredVersion { commit, value: Some(value) }) => {
-                self.worker().offer_to_cache(&mut self.state.garbage, &files, row, *commit, value);
-            }
-            _ => {}
+        if is_newest && let Some(StoredVersion { commit, value: Some(value) }) = &found {
+            self.worker().offer_to_cache(&mut self.state.garbage, generation, row, *commit, value);
         }
         self.check_table_at(row.table, snapshot)?;
         Ok(out.set_from_file(found.and_then(|version| version.value)))
@@ -219,11 +222,11 @@ impl Call<'_> {
         loading: Loading,
     ) -> Result<Option<Box<StoredVersion>>> {
         self.prepare_to_lock();
-        let mut guard = self.pin();
+        let (before, mut guard) = (self.lock_point(), self.pin());
         self.lock_row(row, mode, &[], &mut guard)?;
         let loaded = self.load_locked(row, loading, &mut guard);
         self.state.garbage.queue_if_no_row(row.table, self.state.rows.current());
-        loaded
+        loaded.inspect_err(|error| self.release_if_interrupted(error, &before))
     }
 
     /// Makes the chain of the row that was just locked start with its latest version, if any. If
@@ -256,7 +259,8 @@ impl Call<'_> {
         guard: &mut Guard,
     ) -> Result<Option<Box<StoredVersion>>> {
         let stored = guard.unpinned(|| {
-            let stored = storage.files().get(row.table.id, row.key, Timestamp::MAX);
+            let get = || storage.files().get(row.table.id, row.key, Timestamp::MAX);
+            let stored = self.with_files(AccessPattern::Point, get);
             pause::reach(PausePoint::ColdRowRead);
             stored
         })?;

@@ -1,8 +1,9 @@
 //! What a transaction tells the conflict detector of its reads, and the predicates that it runs.
 
-use pentimento_base::Result;
+use pentimento_base::{Result, error};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::{Detector, PredicateCheck, Read};
+use pentimento_storage::AccessPattern;
 
 use super::{Call, Lookup, errors};
 use crate::value::Value;
@@ -27,8 +28,9 @@ impl<'a> Call<'a> {
         };
         // A read-only transaction need not commit, so it is each read that may fail.
         let checked = reader.read(read, &mut |check| self.evaluate(check));
-        checked
-            .map_err(|structure| errors::serialization_failure(self.id(), &structure, self.engine))
+        checked.map_err(|structure| {
+            errors::serialization_failure(self.id(), &structure, self.engine)
+        })?
     }
 
     /// Drops the transaction's read set, as it ends.
@@ -43,11 +45,12 @@ impl<'a> Call<'a> {
     }
 
     /// Whether the write that the detector asks about matches its predicate. A write that can no
-    /// longer be found counts as a match, which can only add conflicts.
+    /// longer be found counts as a match, which can only add conflicts. It fails only for a task
+    /// that would have to read a file.
     #[cold]
-    pub(super) fn evaluate(&self, check: &PredicateCheck) -> bool {
+    pub(super) fn evaluate(&self, check: &PredicateCheck) -> Result<bool> {
         let PredicateCheck { predicate, table, key, commit } = check;
-        let Some(table) = self.engine.catalog.find_by_id(*table) else { return true };
+        let Some(table) = self.engine.catalog.find_by_id(*table) else { return Ok(true) };
         let mut value = Value::default();
         let search = |_| {
             let guard = self.pin();
@@ -60,12 +63,16 @@ impl<'a> Call<'a> {
         let has_value = match (self.search_memory(&table, search), *commit) {
             (Lookup::Found(has_value), _) => has_value,
             (Lookup::TryFiles(storage), Some(commit)) => {
-                let stored = storage.files().get(table.id, key, commit).ok().flatten();
-                let Some(stored) = stored.filter(|it| it.commit == commit) else { return true };
+                let get = || storage.files().get(table.id, key, commit);
+                let stored = match self.with_files(AccessPattern::Point, get) {
+                    Err(error) if error::is_interruption(&error) => return Err(error),
+                    stored => stored.ok().flatten().filter(|it| it.commit == commit),
+                };
+                let Some(stored) = stored else { return Ok(true) };
                 value.set_from_file(stored.value)
             }
-            _ => return true,
+            _ => return Ok(true),
         };
-        has_value && predicate.matches(key, &value)
+        Ok(has_value && predicate.matches(key, &value))
     }
 }

@@ -3,9 +3,9 @@
 use pentimento_base::error;
 use pentimento_base::{DatabaseId, ErrorKind, Result, TxId};
 
-use super::{Call, Transaction};
+use super::{Call, Caller, Handle, Transaction, interruption};
 use crate::memory::Pinning;
-use crate::slots::SavedState;
+use crate::slots::{CallId, SavedState};
 
 /// A point in a transaction that it can roll back to.
 ///
@@ -62,8 +62,41 @@ impl Transaction {
                 });
             }
         }
+        if self.handle.caller == Caller::Task {
+            return self.atomically_as_task(calls);
+        }
         let mut guard = Guard { tx: self, savepoint: self.savepoint()?, has_succeeded: false };
         calls().inspect(|_| guard.has_succeeded = true)
+    }
+
+    /// The savepoint lasts through the call's interruptions, and closing the call goes back to it.
+    /// The call is open from the start, so that no other can come between and be undone with it.
+    fn atomically_as_task<T>(&self, calls: impl FnOnce() -> Result<T>) -> Result<T> {
+        struct Guard<'a>(&'a Handle, CallId);
+        impl Drop for Guard<'_> {
+            fn drop(&mut self) {
+                interruption::replace_running(None);
+                self.0.close_call(Some(self.1));
+            }
+        }
+        let id = self.handle.call(|call| {
+            let position = call.state.savepoints.len();
+            if *call.open_call().savepoint.get_or_insert(position) == position {
+                call.save();
+            }
+            call.refuse_other_calls();
+            Ok(call.open_call().id)
+        })?;
+        let (guard, result) = (Guard(&self.handle, id), calls());
+        match &result {
+            Err(error) if error::is_interruption(error) => std::mem::forget(guard),
+            Err(_) => {}
+            Ok(_) => self.handle.call(|call| {
+                let position = call.open_call().savepoint.take();
+                Ok(position.into_iter().for_each(|it| call.state.savepoints.truncate(it)))
+            })?,
+        }
+        result
     }
 
     /// Discards a savepoint and the later ones, keeping their writes.

@@ -1,5 +1,6 @@
 //! Which transactions this thread has suspended. They cannot end until it resumes them, so the
-//! deadlock detector treats them as waiting for whatever the thread waits for.
+//! deadlock detector treats them as waiting for whatever the thread waits for. A task's scope
+//! suspends a transaction anew for each of its polls.
 
 use std::cell::RefCell;
 use std::marker::PhantomData;

@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use pentimento_base::{KeyBuf, Result, Span};
 use pentimento_isolation::LockMode;
+use pentimento_storage::Storage;
 
 use super::{Call, Lookup, errors};
 use crate::memory::{Table, TableKey};
+use crate::slots::Awaited;
 
 impl Call<'_> {
     /// Locks the indexes of a table that is locked, and flags it and them, or else none. Returns
     /// the indexes.
     pub(super) fn flag_with_indexes(&mut self, table: &Arc<Table>) -> Result<Vec<Arc<Table>>> {
         self.flag_for_drop(table)?;
-        let indexes = self.indexes_of(table);
+        let indexes = self.indexes_of(table).inspect_err(|_| table.set_drop_pending(false))?;
         for (locked, index) in indexes.iter().enumerate() {
             if let Err(error) = self.lock_for_drop(index) {
                 indexes[..locked].iter().chain([table]).for_each(|it| it.set_drop_pending(false));
@@ -41,7 +43,10 @@ impl Call<'_> {
         while let Some((predicate, key)) = table.locks.any_predicate(self.slot.id) {
             let waited =
                 self.wait_at(&TableKey { table, key: &key }, LockMode::Exclusive, &[predicate]);
-            waited.inspect_err(|_| table.set_drop_pending(false))?;
+            waited.inspect_err(|_| match self.state.rows.held().has_queued_request() {
+                true => self.open_call().flagged = Some(Arc::clone(table)),
+                false => table.set_drop_pending(false),
+            })?;
         }
         Ok(())
     }
@@ -70,13 +75,33 @@ impl Call<'_> {
         let changed = match self.search_memory(table, |_| self.key_changed_in_memory(table)) {
             Lookup::Found(key) => Some(key),
             Lookup::TryFiles(storage) if storage.checkpointed() > snapshot => {
-                storage.files().key_changed_after(table.id, snapshot)?
+                self.key_changed_in_files(table, storage)?
             }
             _ => None,
         };
         changed.map_or(Ok(()), |key| {
             Err(errors::write_conflict(self.id(), &TableKey { table, key: &key }))
         })
+    }
+
+    /// This may read any amount, so a task leaves the whole search to another thread. The table stays
+    /// locked meanwhile, so its result still holds when the call runs again.
+    fn key_changed_in_files(
+        &self,
+        table: &Arc<Table>,
+        storage: &Storage,
+    ) -> Result<Option<KeyBuf>> {
+        if self.if_open(|open| open.unchanged_tables.contains(&table.id)) == Some(true) {
+            return Ok(None);
+        }
+        let (files, id, snapshot) = (storage.files(), table.id, self.state.settings.snapshot);
+        let search = move || files.key_changed_after(id, snapshot);
+        match self.is_tasks() {
+            true => {
+                Err(self.interrupt_for(search, |job| Awaited::ChangedKey(Arc::clone(table), job)))
+            }
+            false => search(),
+        }
     }
 
     fn key_changed_in_memory(&self, table: &Table) -> Option<KeyBuf> {

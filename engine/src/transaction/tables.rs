@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use pentimento_base::{ErrorKind, Result, Timestamp};
+use pentimento_base::{ErrorKind, Result, Timestamp, cancellation};
 
 use super::{Call, Transaction, errors, may_have_moved};
 use crate::catalog::{self, CatalogLock};
@@ -78,7 +78,8 @@ impl Call<'_> {
 
     /// The table that has this name for the transaction, in some generation.
     fn find_table(&self, name: &str) -> Result<Option<Arc<Table>>> {
-        self.replacement(name).map_or_else(|| self.engine.find_table(name), Ok)
+        self.replacement(name)
+            .map_or_else(|| self.engine.find_table(name, self.catalog_locking()), Ok)
     }
 
     /// Runs `lock` on the table of this name, if there is one, and keeps the locks only if it still
@@ -182,7 +183,9 @@ impl Call<'_> {
         self.prepare_to_lock();
         let before = self.lock_point();
         self.lock_definition(table)?;
-        let Some(index) = index::named(self.indexes_of(table), name) else { return Ok(false) };
+        let indexes =
+            self.indexes_of(table).inspect_err(|_| self.release_to(&before, &self.pin()))?;
+        let Some(index) = index::named(indexes, name) else { return Ok(false) };
         self.lock_for_drop(&index).inspect_err(|_| self.release_to(&before, &self.pin()))?;
         self.add_change(TableChange::DropIndex { of: Arc::clone(table), index });
         Ok(true)
@@ -220,6 +223,7 @@ impl<'a> Call<'a> {
     #[cold]
     pub(super) fn prepare_table_changes(&mut self) -> Result<CatalogLock<'a>> {
         let lock = self.engine.catalog.lock();
+        cancellation::check()?;
         let detector = self.engine.detector.as_ref().filter(|_| self.is_tracked_writer());
         let mut vacated = BTreeSet::new();
         for change in self.state.table_changes.iter() {

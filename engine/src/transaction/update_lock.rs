@@ -17,7 +17,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pentimento_base::sync::Backoff;
-use pentimento_base::{Direction, Span, wait};
+use pentimento_base::{Direction, Result, Span, wait};
 use pentimento_isolation::LockMode::Exclusive;
 use pentimento_isolation::locks::{Attempt, Request};
 
@@ -47,10 +47,10 @@ fn pause(table: &Table) {
 impl Call<'_> {
     /// Called before a plain read takes its shared lock.
     #[inline]
-    pub(super) fn lock_for_update_if_wanted(&mut self, row: &TableKey) {
+    pub(super) fn lock_for_update_if_wanted(&mut self, row: &TableKey) -> Result<()> {
         let locks = self.state.update_locks;
         if locks.left == 0 {
-            return;
+            return Ok(());
         }
         let guard = self.pin();
         let record = row.table.rows.find(row.key, &guard);
@@ -59,8 +59,9 @@ impl Call<'_> {
         {
             record.inspect(|it| it.count_update_lock());
             drop(guard);
-            self.lock_for_update(row);
+            self.lock_for_update(row)?;
         }
+        Ok(())
     }
 
     /// Called before a locking scan reads. Scans that meet at one row, as at the head of a queue,
@@ -71,7 +72,7 @@ impl Call<'_> {
         table: TableIndex,
         span: &Span,
         from: Direction,
-    ) {
+    ) -> Result<()> {
         let (locks, table) = (&mut self.state.update_locks, self.state.rows.table(table));
         locks.has_scanned = true;
         let count_one = |scans: u8| scans.checked_sub(1);
@@ -82,38 +83,44 @@ impl Call<'_> {
                 Direction::Forward => &span.lo,
                 Direction::Backward => span.hi.as_deref().unwrap_or(END_OF_TABLE),
             };
-            self.lock_for_update(&TableKey { table: &Arc::clone(table), key });
+            self.lock_for_update(&TableKey { table: &Arc::clone(table), key })?;
         }
+        Ok(())
     }
 
+    /// It fails only if it interrupts a task's call.
     #[cold]
-    fn lock_for_update(&mut self, row: &TableKey) {
+    fn lock_for_update(&mut self, row: &TableKey) -> Result<()> {
         self.state.update_locks.left -= 1;
         let is_first_lock = self.state.rows.held().is_empty();
         self.prepare_to_lock();
         let (twin, mut guard) = (TableKey { table: row.table.update_locks(), ..*row }, self.pin());
+        let mut waited = Ok(());
         if self.state.rows.try_lock_or_add(&twin, Exclusive, &guard) == Attempt::Blocked {
             if is_first_lock && self.is_in_a_tight_loop() {
                 guard.unpinned(|| pause(row.table));
             }
-            self.wait_for_update_lock(&twin, &mut guard);
+            waited = self.wait_for_update_lock(&twin, &mut guard);
         }
+        if let Some(record) = twin.table.rows.find(twin.key, &guard) {
+            self.state.garbage.queue(twin.table, record);
+        }
+        waited?;
         let locks = &mut self.state.update_locks;
         locks.has_met_another |= row.table.pausing_threads.load(Relaxed) > 0;
         if !std::mem::replace(&mut locks.has_taken, true) {
             let now = Instant::now();
             self.state.last_turn = Some(Turn { began: now, ended: now });
         }
-        if let Some(record) = twin.table.rows.find(twin.key, &guard) {
-            self.state.garbage.queue(twin.table, record);
-        }
+        Ok(())
     }
 
     /// Whether the slot's last transaction held its update locks only briefly, and has only just
     /// ended. Its thread then has no other work, and holds no other lock, that a pause would hold up.
     fn is_in_a_tight_loop(&self) -> bool {
         let Settings { deadline, lock_timeout, .. } = self.state.settings;
-        let is_patient = deadline.is_none() && lock_timeout >= 10 * MAX_PAUSE && !cfg!(loom);
+        let is_patient =
+            deadline.is_none() && lock_timeout >= 10 * MAX_PAUSE && !self.is_tasks() && !cfg!(loom);
         self.state.last_turn.filter(|_| is_patient).is_some_and(|Turn { began, ended }| {
             ended - began < WAKE_UP
                 && ended.elapsed() < ended - began + HAND_OVER
@@ -121,13 +128,13 @@ impl Call<'_> {
         })
     }
 
-    fn wait_for_update_lock(&mut self, twin: &TableKey, guard: &mut Guard) {
+    fn wait_for_update_lock(&mut self, twin: &TableKey, guard: &mut Guard) -> Result<()> {
         let backoff = Backoff::new();
         loop {
             let attempt = self.state.rows.try_lock(twin, Exclusive, guard);
             self.state.update_locks.has_met_another |= attempt != Attempt::AlreadyHeld;
             match attempt {
-                Attempt::Granted | Attempt::AlreadyHeld => return,
+                Attempt::Granted | Attempt::AlreadyHeld => return Ok(()),
                 Attempt::Unavailable => {}
                 Attempt::Blocked => {
                     // Half of the time is left for the lock that the read cannot do without.
@@ -135,13 +142,13 @@ impl Call<'_> {
                     let half = request.deadline.map(|it| it.saturating_duration_since(now) / 2);
                     let deadline = Some(now + half.unwrap_or(MAX_WAIT).min(MAX_WAIT));
                     let request = Request { deadline, is_optional: true, ..request };
-                    match self.state.rows.wait_for(twin, request, guard) {
+                    match self.queue_for(twin, request, guard)? {
                         Ok(false) => {}
-                        Ok(true) => return,
+                        Ok(true) => return Ok(()),
                         // One wait in vain is enough: its later reads would probably meet the same holder.
                         Err(_) => {
                             self.state.update_locks.left = 0;
-                            return;
+                            return Ok(());
                         }
                     }
                 }

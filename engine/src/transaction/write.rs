@@ -151,12 +151,18 @@ impl Call<'_> {
         std::hint::cold_path();
         // This lasts for all of the write's waits, or scans could slip in between two of them.
         let value = change.value().filter(|_| matches!(reason, NotWritten::MatchesPredicates(_)));
-        let _announced = value.map(|it| row.table.locks.announce_write(row.key, self.slot.id, it));
+        let announced = value.map(|it| row.table.locks.announce_write(row.key, self.slot.id, it));
         loop {
             self.give_up_row(row, &before, guard);
             match reason {
                 NotWritten::MatchesPredicates(locks) => {
-                    self.lock_row(row, LockMode::Exclusive, &locks, guard)?
+                    if let Err(error) = self.lock_row(row, LockMode::Exclusive, &locks, guard) {
+                        // An interrupted call withdraws it when the wait is over.
+                        if self.state.rows.held().has_queued_request() {
+                            std::mem::forget(announced);
+                        }
+                        return Err(error);
+                    }
                 }
                 NotWritten::Failed(error) => return Err(error),
             }

@@ -56,7 +56,7 @@ use self::history::{Entry, History};
 use self::key_set::KeySet;
 pub use self::read_only::ReadOnlyTx;
 use self::read_only::{CommittedPivot, ReadOnlyState};
-pub use self::read_write_set::{PredicateCheck, Read, ReadWriteSet};
+pub use self::read_write_set::{Evaluate, PredicateCheck, Read, ReadWriteSet};
 use self::read_write_set::{PredicateResults, ReadSet};
 
 #[derive(Debug, Default)]
@@ -118,7 +118,7 @@ impl Detector {
         owner: SerializableTx,
         sets: &mut Box<ReadWriteSet>,
         oldest: Timestamp,
-        evaluate: &mut dyn FnMut(&PredicateCheck) -> bool,
+        evaluate: &mut Evaluate<E>,
         order: impl FnOnce() -> Result<Timestamp, E>,
     ) -> Result<Result<Timestamp, E>, DangerousStructure> {
         // A read of a key that the transaction also wrote cannot give an out-edge: the first
@@ -142,8 +142,10 @@ impl Detector {
             if !results.are_complete() {
                 drop(readers);
                 drop(shared);
-                results.fill(evaluate);
-                continue;
+                match results.fill(evaluate) {
+                    Ok(()) => continue,
+                    Err(error) => return Ok(Err(error)),
+                }
             }
 
             let ordered = if sets.writes.is_empty() { Ok(Timestamp::MAX) } else { order() };

@@ -12,7 +12,7 @@ use pentimento_base::{Timestamp, TxId};
 
 use super::dependency::{DangerousStructure, Dependency, OutEdge, SerializableTx};
 use super::key_set::KeySet;
-use super::read_write_set::{PredicateCheck, PredicateResults, Read, ReadSet};
+use super::read_write_set::{Evaluate, PredicateResults, Read, ReadSet};
 
 /// A pivot that committed after the reader's snapshot, and whose Out committed before it. Reading a
 /// key that it wrote would complete a dangerous structure.
@@ -41,16 +41,16 @@ pub struct ReadOnlyTx {
 
 impl ReadOnlyTx {
     /// Adds a read to the read set. Fails if the read completes a dangerous structure, in which
-    /// case its result must not be shown. `evaluate` runs a predicate on a written row.
-    pub fn read(
+    /// case its result must not be shown. The inner result is that of `evaluate`.
+    pub fn read<E>(
         &self,
         read: Read<'_>,
-        evaluate: &mut dyn FnMut(&PredicateCheck) -> bool,
-    ) -> Result<(), DangerousStructure> {
+        evaluate: &mut Evaluate<E>,
+    ) -> Result<Result<(), E>, DangerousStructure> {
         let mut state = self.state.lock();
         state.reads.add(read, self.limit_bytes);
         if state.pivots.is_empty() {
-            return Ok(());
+            return Ok(Ok(()));
         }
         let pivots = state.pivots.clone();
         drop(state);
@@ -68,9 +68,10 @@ impl ReadOnlyTx {
                 }
             }
             if results.are_complete() {
-                return Ok(());
+                return Ok(Ok(()));
+            } else if let Err(error) = results.fill(evaluate) {
+                return Ok(Err(error));
             }
-            results.fill(evaluate);
         }
     }
 }

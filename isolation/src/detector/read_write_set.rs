@@ -190,13 +190,17 @@ impl PredicateResults {
         self.pending.is_empty()
     }
 
-    pub fn fill(&mut self, evaluate: &mut dyn FnMut(&PredicateCheck) -> bool) {
+    pub fn fill<E>(&mut self, evaluate: &mut Evaluate<E>) -> Result<(), E> {
         self.rounds += 1;
         for check in self.pending.drain(..) {
-            let matches = evaluate(&check);
+            let matches = evaluate(&check)?;
             let PredicateCheck { predicate, table, key, commit } = check;
             let check_key = (predicate.address(), table, key, commit);
             self.known.get_or_insert_default().insert(check_key, (matches, predicate));
         }
+        Ok(())
     }
 }
+
+/// Runs a predicate on a written row. An error ends the check with nothing decided.
+pub type Evaluate<'a, E> = dyn FnMut(&PredicateCheck) -> Result<bool, E> + 'a;

@@ -1,5 +1,6 @@
 //! The locks that one transaction holds, in the order it took them.
 
+use std::cell::Cell;
 use std::sync::Arc;
 
 use pentimento_base::sync::fence_after_rmw;
@@ -21,6 +22,28 @@ pub struct HeldLocks<R> {
     /// The table of the range that was closed last. The next range most likely reuses this clone, and
     /// so does not write a reference count that all threads share.
     pub(super) spare_table: Option<Arc<TableLocks>>,
+    // The rest is for a task's call that has been interrupted, which `interruption.rs` explains.
+    pub(super) phase: Cell<Phase>,
+    pub(super) queued: Option<QueuedRow<R>>,
+    pub(super) carried: Vec<Held<R>>,
+    pub(super) carried_ranges: Vec<(Arc<TableLocks>, RangeId)>,
+}
+
+/// How far an interrupted call has got.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    #[default]
+    None,
+    Unwinding,
+    Rerunning,
+}
+
+/// A request that stays in its queue between two runs of a call.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct QueuedRow<R> {
+    pub row: R,
+    pub mode: LockMode,
+    pub holds: Option<LockMode>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +61,38 @@ pub(super) enum Held<R> {
 pub struct LockMark(pub(super) usize);
 
 impl<R: Row> HeldLocks<R> {
+    pub(super) fn new(locker: Arc<Locker>) -> Self {
+        let (stack, ranges, spare_table, phase, queued, carried, carried_ranges) =
+            Default::default();
+        Self { locker, stack, ranges, spare_table, phase, queued, carried, carried_ranges }
+    }
+
+    /// Whether a call has been interrupted and has not ended. Locks may then be off the list.
+    #[inline(always)]
+    pub fn is_interrupted(&self) -> bool {
+        self.phase.get() != Phase::None
+    }
+
+    /// Whether a task's request is in a queue, or its answer has not been taken.
+    pub fn has_queued_request(&self) -> bool {
+        self.queued.is_some()
+    }
+
+    /// Puts the carried locks of a row on the list. Returns whether there were any.
+    #[inline(always)]
+    pub fn adopt(&mut self, word: &LockWord) -> bool {
+        self.is_interrupted() && self.adopt_carried(word.address())
+    }
+
+    #[cold]
+    fn adopt_carried(&mut self, address: usize) -> bool {
+        assert!(self.queued.is_none(), "a call that is unwinding takes no more locks");
+        let is_of_row = |it: &mut Held<R>| matches!(it, Held::Row { row, .. } if row.word().address() == address);
+        let count = self.stack.len();
+        self.stack.extend(self.carried.extract_if(.., is_of_row));
+        self.stack.len() > count
+    }
+
     /// The locker that holds these locks.
     #[inline]
     pub fn locker(&self) -> &Arc<Locker> {
@@ -99,10 +154,11 @@ impl<R: Row> HeldLocks<R> {
 
     /// Whether one of the transaction's range or predicate locks covers `key`.
     pub fn covers_key(&self, table: &Arc<TableLocks>, key: &[u8]) -> bool {
-        match self.ranges.len() {
+        match self.ranges.len() + self.carried_ranges.len() {
             0 => false,
             1..=FEW_LOCKS => {
-                let own = self.ranges.iter().filter(|(of, _)| Arc::ptr_eq(of, table));
+                let all = self.ranges.iter().chain(&self.carried_ranges);
+                let own = all.filter(|(of, _)| Arc::ptr_eq(of, table));
                 table.any_covers(own.map(|(_, range)| *range), key)
             }
             _ => table.is_covered_by(key, self.id()),
@@ -115,7 +171,7 @@ impl<R: Row> HeldLocks<R> {
             Held::Row { row, .. } => row.word().load().is_contended(),
             Held::Range => true,
         };
-        self.stack.len() > FEW_LOCKS || self.stack.iter().any(is_awaited)
+        self.stack.len() > FEW_LOCKS || self.stack.iter().chain(&self.carried).any(is_awaited)
     }
 
     /// Takes a row in `mode` by changing its word from `from` to `to`, and then fences. Returns

@@ -8,7 +8,7 @@ use foldhash::HashSet;
 use pentimento_base::sync::Mutex;
 use pentimento_base::sync::atomic::{AtomicU8, AtomicU64, Ordering};
 use pentimento_base::wait::{Waiter, WakeList};
-use pentimento_base::{TableId, TxId, tx_id};
+use pentimento_base::{TableId, TxId, cancellation, tx_id};
 
 use super::{LockerId, Refusal};
 
@@ -83,7 +83,7 @@ impl Locker {
             self.answer.compare_exchange(UNANSWERED, AWAITED, Ordering::Relaxed, Ordering::Relaxed);
         // A wake-up may belong to an earlier request, so only the answer ends the wait.
         while !self.is_answered() {
-            if !self.waiter.wait(deadline) {
+            if !cancellation::wait(&self.waiter, deadline) {
                 return false;
             }
         }

@@ -5,7 +5,8 @@
 //!
 //! 1. `try_lock_free` takes a row that nobody holds.
 //! 2. `try_lock` also shares or upgrades a lock, and spins briefly for a holder to finish.
-//! 3. `wait_for` joins the row's wait queue, checks for a deadlock, and sleeps until answered.
+//! 3. `wait_for` joins the row's wait queue, checks for a deadlock, and sleeps until answered. A task
+//!    does not sleep, but comes back for its answer (`interruption.rs`).
 //!
 //! # Invariants
 //!
@@ -27,7 +28,7 @@ use pentimento_base::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 use pentimento_base::sync::{CachePadded, MutexGuard, fence_after_rmw, spin_until};
 use pentimento_base::wait::Monitor;
 
-use super::held::Held;
+use super::held::{Held, QueuedRow};
 use super::queue::{Queues, Request};
 use super::ranges::BlockedRows;
 use super::word::{State, covers};
@@ -50,7 +51,7 @@ const ADMISSION_YIELDS: u32 = 16;
 /// The locks of one database.
 #[derive(Debug)]
 pub struct LockManager<R> {
-    queues: CachePadded<Monitor<Queues<R>>>,
+    pub(super) queues: CachePadded<Monitor<Queues<R>>>,
     sleepers: CachePadded<Sleepers>,
     /// How many requests have had to wait.
     waits: AtomicU64,
@@ -121,7 +122,7 @@ impl<R: Row> LockManager<R> {
         let lockers = &mut self.queues.lock().lockers;
         let locker = Arc::new(Locker::new(LockerId(lockers.len() as u32)));
         lockers.push(Arc::clone(&locker));
-        HeldLocks { locker, stack: Vec::new(), ranges: Vec::new(), spare_table: None }
+        HeldLocks::new(locker)
     }
 
     /// Whether a transaction should [yield](Self::yield_to_sleepers) before its first lock.
@@ -170,12 +171,12 @@ impl<R: Row> LockManager<R> {
         mode: LockMode,
     ) -> Attempt {
         let word = row.word();
-        let mut rounds_left = SPIN_ROUNDS;
+        let (mut rounds_left, is_adopted) = (SPIN_ROUNDS, held.adopt(word));
         let before = loop {
             let state = word.load();
             let holds = if state == State::FREE { None } else { held.holds(word, state) };
             if covers(holds, mode) {
-                return Attempt::AlreadyHeld;
+                return if is_adopted { Attempt::Granted } else { Attempt::AlreadyHeld };
             } else if state.is_unavailable() {
                 return Attempt::Unavailable;
             } else if state.is_contended() {
@@ -226,8 +227,9 @@ impl<R: Row> LockManager<R> {
         request: Request,
         sleep: impl FnOnce(&mut dyn FnMut()),
     ) -> Result<bool, Refusal> {
-        let Request { mode, deadline, .. } = request;
-        let (word, locker) = (row.word(), held.id());
+        let (Request { mode, deadline, .. }, is_task) = (&request, request.task.is_some());
+        let (word, locker, mode, deadline) = (row.word(), held.id(), *mode, *deadline);
+        held.adopt(word);
         let queues = self.queues.lock();
         if queues.closed {
             return Err(Refusal::Closed);
@@ -256,15 +258,23 @@ impl<R: Row> LockManager<R> {
             deadlock::refuse_if_self_blocked(&mut queues, locker);
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
                 // This request will not wait, so no other transaction may be aborted for its sake.
-                Self::time_out(&mut queues, locker);
+                queues.time_out(locker);
             } else if can_be_awaited {
                 deadlock::resolve(&mut queues, locker);
             }
         }
-        if queues.is_waiting(locker) {
+        let must_wait = queues.is_waiting(locker);
+        if must_wait {
             self.waits.fetch_add(1, Ordering::Relaxed);
         }
         drop(queues);
+        if must_wait && is_task {
+            wait.answer = Some(Ok(()));
+            wait.held.queued = Some(QueuedRow { row, mode, holds });
+            wait.held.interrupt();
+            self.release_carried(wait.held);
+            return Err(Refusal::Queued);
+        }
         sleep(&mut || wait.receive(deadline));
         wait.answer.replace(Ok(())).expect("`sleep` runs the wait").map(|()| true)
     }
@@ -281,22 +291,17 @@ impl<R: Row> LockManager<R> {
             self.sleepers.count.fetch_sub(1, Ordering::Relaxed);
         }
         if timed_out {
-            Self::time_out(&mut self.queues.lock(), locker.id);
+            self.queues.lock().time_out(locker.id);
         }
         locker.take_answer()
-    }
-
-    /// Refuses a request as timed out, unless it has been answered meanwhile.
-    fn time_out(queues: &mut Queues<R>, id: LockerId) {
-        if queues.is_waiting(id) {
-            let blockers = queues.some_blockers(id);
-            queues.refuse(id, Refusal::TimedOut(blockers));
-        }
     }
 
     /// Releases the locks taken since `mark`, newest first, and undoes upgrades.
     #[inline(always)]
     pub fn release_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
+        if held.is_interrupted() {
+            return self.release_or_carry(held, mark);
+        }
         // Most are exclusive row locks that nobody waits for.
         let own = State::owned_by(held.id());
         while held.stack.len() > mark.0 {
@@ -316,8 +321,8 @@ impl<R: Row> LockManager<R> {
 
     /// The rest of [`release_to`](Self::release_to), for locks of every kind.
     #[inline(never)]
-    fn release_any_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
-        let HeldLocks { locker, stack, ranges, spare_table } = held;
+    pub(super) fn release_any_to(&self, held: &mut HeldLocks<R>, mark: LockMark) {
+        let HeldLocks { locker, stack, ranges, spare_table, .. } = held;
         // The guard of the locker's list of shared rows, kept across rows to save locking it anew.
         // It is dropped before any call that may take the manager's mutex (invariant 4).
         let mut shared = None;

@@ -15,12 +15,14 @@
 //! The same table-wide mutex guards what scans have learned of [long runs of deleted
 //! rows](Reader), so that a scan can pass one and lock it in a single step.
 //!
-//! `manager.rs` and `queue.rs` state the invariants of locking and of waiting.
+//! `manager.rs` and `queue.rs` state the invariants of locking and of waiting, and
+//! `interruption.rs` those of waiting as a task.
 
 mod deadlock;
 mod empty_spans;
 mod growth;
 mod held;
+mod interruption;
 mod interval_tree;
 mod locker;
 mod manager;

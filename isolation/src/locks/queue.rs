@@ -23,7 +23,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use pentimento_base::Age;
-use pentimento_base::wait::WakeList;
+use pentimento_base::wait::{Waiter, WakeList};
 use pentimento_base::work::{self, Work};
 
 use super::sharers::Sharers;
@@ -46,6 +46,16 @@ pub struct Request {
     pub deadline: Option<Instant>,
     /// Whether the transaction goes on if it is refused, which makes it the first choice of victim.
     pub is_optional: bool,
+    /// `Some` if the requester is a task, which does not sleep. The answer wakes this.
+    pub task: Option<Arc<Waiter>>,
+}
+
+impl Request {
+    /// A thread's request that waits for as long as it takes.
+    pub fn new(mode: LockMode) -> Self {
+        let (age, matched, suspended, deadline, is_optional, task) = Default::default();
+        Self { mode, age, matched, suspended, deadline, is_optional, task }
+    }
 }
 
 /// A request's place in its queue, which is sorted by these.
@@ -196,11 +206,17 @@ impl<R: Row> Queues<R> {
         }
         waiter.request.suspended.iter().for_each(|&it| _ = self.suspended.remove(&(it, id)));
         self.sharers.remove(id);
+        self.wake_list.extend(waiter.request.task);
         address
     }
 
     /// Removes a locker's request with a refusal, and grants the requests that it was blocking.
     pub fn refuse(&mut self, id: LockerId, refusal: Refusal) {
+        // Scans wait behind an announced write, and a task may be slow to come for its refusal.
+        let (queue, position) = self.find(id);
+        if !queue.waiters[position].request.matched.is_empty() {
+            queue.table.withdraw_announcement(queue.row.key(), id);
+        }
         let address = self.leave(id);
         self.grant(address);
         self.lockers[id.0 as usize].answer(Err(refusal), &mut self.wake_list);

@@ -38,6 +38,9 @@ pub enum Refusal {
     SelfDeadlock(TxId),
     /// The manager was closed.
     Closed,
+    /// The request is a task's, and is still in its queue. See
+    /// [`take_answer`](super::LockManager::take_answer).
+    Queued,
 }
 
 /// A waiting request and its blockers: one transaction's edges in the waits-for graph.

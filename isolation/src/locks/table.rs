@@ -58,10 +58,7 @@ struct Announcement<'a>(&'a TableLocks, &'a [u8], LockerId);
 
 impl Drop for Announcement<'_> {
     fn drop(&mut self) {
-        let (Self(_, key, writer), announced) = (&*self, &mut self.0.change().announced);
-        if announced.get_mut(*key).is_some_and(|it| it.remove(writer).is_some() && it.is_empty()) {
-            announced.remove(*key);
-        }
+        self.0.withdraw_announcement(self.1, self.2);
     }
 }
 
@@ -139,6 +136,19 @@ impl TableLocks {
         let value = value.into();
         self.change().announced.entry(KeyBuf::from_slice(key)).or_default().insert(writer, value);
         Announcement(self, key, writer)
+    }
+
+    /// Ends the announcement of `writer` for `key`, if there is one.
+    pub fn withdraw_announcement(&self, key: &[u8], writer: LockerId) {
+        if self.has(ANNOUNCED_WRITES) {
+            let announced = &mut self.change().announced;
+            if announced
+                .get_mut(key)
+                .is_some_and(|it| it.remove(&writer).is_some() && it.is_empty())
+            {
+                announced.remove(key);
+            }
+        }
     }
 
     /// Whether a write to `key` has been announced whose value matches `predicate`.

@@ -12,7 +12,7 @@ use pentimento_base::TxId;
 use pentimento_base::work::{self, Work};
 
 use super::queue::{Queue, QueuedRequest, Queues};
-use super::{Blocker, LockerId, MAX_NAMED_BLOCKERS, Row, WaitEdge};
+use super::{Blocker, LockerId, MAX_NAMED_BLOCKERS, Refusal, Row, WaitEdge};
 use crate::LockMode;
 
 impl<R: Row> Queues<R> {
@@ -62,8 +62,16 @@ impl<R: Row> Queues<R> {
         lockers.filter(move |&id| self.is_sharer(id, address)).take(state.shares() as usize)
     }
 
+    /// Refuses a request as timed out, unless it has been answered meanwhile.
+    pub fn time_out(&mut self, id: LockerId) {
+        if self.is_waiting(id) {
+            let blockers = self.some_blockers(id);
+            self.refuse(id, Refusal::TimedOut(blockers));
+        }
+    }
+
     /// Up to [`MAX_NAMED_BLOCKERS`] of those that `id` waits for, holders first, and then sorted.
-    pub fn some_blockers(&mut self, id: LockerId) -> Vec<Blocker> {
+    fn some_blockers(&mut self, id: LockerId) -> Vec<Blocker> {
         let (queue, position) = self.find(id);
         let QueuedRequest { ref request, ticket, .. } = queue.waiters[position];
         let (address, state) = (queue.row.word().address(), queue.row.word().load());
@@ -156,7 +164,7 @@ impl<R: Row> Queue<R> {
 mod tests {
     use super::*;
     use crate::LockMode::{Exclusive, Shared};
-    use crate::locks::{LockManager, LockWord, Refusal, Request, TableLocks};
+    use crate::locks::{LockManager, LockWord, Request, TableLocks};
 
     #[derive(Clone, Copy)]
     struct Word(&'static LockWord);
@@ -185,9 +193,7 @@ mod tests {
         queues.lockers.extend(all.iter().map(|held| Arc::clone(held.locker())));
         let _ = manager.try_lock(&mut all[0], &table, row, Exclusive);
         for (id, mode) in (1..).zip([Shared, Exclusive, Shared, Exclusive, Shared]) {
-            let (age, matched, suspended, deadline) = Default::default();
-            let request = Request { mode, age, matched, suspended, deadline, is_optional: false };
-            queues.join(&table, row, LockerId(id), request, None, false);
+            queues.join(&table, row, LockerId(id), Request::new(mode), None, false);
         }
         for (writer, edges) in [(2, [0, 2]), (4, [0, 4])] {
             assert_eq!(queues.edges_of(LockerId(5)), edges.map(LockerId));

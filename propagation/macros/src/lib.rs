@@ -5,9 +5,11 @@
 
 mod block;
 mod function;
+mod future;
 mod inherit;
 mod key;
 mod options;
+mod parts;
 mod signature;
 
 use proc_macro::TokenStream;

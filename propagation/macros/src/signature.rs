@@ -30,7 +30,7 @@ pub fn returns(signature: &Signature) -> Returns {
     classify(returned)
 }
 
-fn classify(returned: &Type) -> Returns {
+pub fn classify(returned: &Type) -> Returns {
     match ungrouped(returned) {
         Type::Path(returned) => {
             match returned.path.segments.last().map(|it| it.ident.to_string()) {
@@ -58,6 +58,30 @@ pub fn names_a_future(signature: &Signature) -> bool {
     let mut search = Search(signature.asyncness.is_some());
     search.visit_return_type_mut(&mut signature.output.clone());
     search.0
+}
+
+/// The `Output` of the future that a plain `fn` returns, if its return type spells that out.
+pub fn future_output(signature: &Signature) -> Option<Type> {
+    struct Search(Option<Type>);
+    impl VisitMut for Search {
+        fn visit_trait_bound_mut(&mut self, bound: &mut TraitBound) {
+            if let Some(last) = bound.path.segments.last().filter(|last| last.ident == "Future")
+                && let PathArguments::AngleBracketed(arguments) = &last.arguments
+                && let Some(GenericArgument::AssocType(output)) = arguments.args.first()
+            {
+                self.0.get_or_insert_with(|| output.ty.clone());
+            }
+        }
+    }
+    // A `Result` of a future is a blocking function's.
+    let ReturnType::Type(_, returned) = &signature.output else { return None };
+    let is_future = match ungrouped(returned) {
+        Type::Path(path) => path.path.segments.last().is_some_and(|last| last.ident == "Pin"),
+        other => matches!(other, Type::ImplTrait(_)),
+    };
+    let mut search = Search(None);
+    search.visit_type_mut(&mut returned.clone());
+    search.0.filter(|_| is_future && signature.asyncness.is_none())
 }
 
 /// The returned type, or the one in a returned `Option` or `Vec`, if only the compiler can tell

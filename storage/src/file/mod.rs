@@ -18,6 +18,7 @@ mod cursor;
 mod frame;
 mod output;
 mod pinned;
+pub(crate) mod prefetch;
 mod raw;
 mod scan;
 mod section;

@@ -10,6 +10,7 @@ use pentimento_wal::fs::{Access, Dir, File};
 
 use super::bloom::LINE_BYTES;
 use super::frame::{self, HEADER_BYTES, Handle, Kind, MAX_FRAME_BYTES};
+use super::prefetch::{self, Prefetch};
 use super::section::{self, Section};
 use crate::codec::{self, CHECKSUM_BYTES, PREAMBLE_BYTES};
 use crate::errors;
@@ -83,7 +84,18 @@ impl RawFile {
 
     pub fn read_into(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         let read = match &self.backing {
-            Backing::Disk(file) => file.read_at(buffer, offset),
+            Backing::Disk(file) => {
+                let (needed, Self { path, number, size_bytes, .. }) =
+                    (offset..offset + buffer.len() as u64, self);
+                let missed = || {
+                    let (file, path) = (Arc::clone(file), path.clone());
+                    Prefetch { file, path, number: *number, size_bytes: *size_bytes, needed }
+                };
+                if let Some(served) = prefetch::try_read(*number, buffer, offset, missed) {
+                    return served;
+                }
+                file.read_at(buffer, offset)
+            }
             Backing::Memory(held) => held.get(offset as usize..).unwrap_or(&[]).read_exact(buffer),
         };
         read.map_err(errors::reading(&self.path))
@@ -140,5 +152,16 @@ impl RawFile {
         let contents = self.read_block(handle, Kind::Contents)?;
         section::decode_contents(&contents, handle.offset)
             .ok_or_else(|| self.bad_block(handle.offset))
+    }
+}
+
+impl Drop for RawFile {
+    fn drop(&mut self) {
+        if prefetch::is_serving()
+            && let Backing::Disk(file) =
+                std::mem::replace(&mut self.backing, Backing::Memory(Vec::new()))
+        {
+            prefetch::close_elsewhere(file);
+        }
     }
 }

@@ -3,8 +3,8 @@ use pentimento_macros::transactional;
 pub struct Db;
 
 #[transactional]
-pub async fn asynchronous(db: &Db) -> Result<&Db, ()> {
-    Ok(db)
+pub fn ends_in_no_block(db: &Db) -> impl Future<Output = Result<&Db, ()>> {
+    std::future::ready(Ok(db))
 }
 
 #[transactional]
@@ -30,9 +30,8 @@ pub struct Service;
 
 #[transactional]
 impl Service {
-    pub async fn asynchronous(&self) -> Result<(), ()> {
-        Ok(())
-    }
+    #[transactional]
+    pub async fn asynchronous(&self) {}
 }
 
 pub trait Unmarked {
