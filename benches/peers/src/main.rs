@@ -1,6 +1,7 @@
 //! Measures Pentimento beside its peers. See `README.md` in this package.
 
 mod adapter;
+mod asynchronous;
 mod everyday;
 mod growth;
 mod service;
@@ -29,5 +30,9 @@ fn main() -> anyhow::Result<ExitCode> {
         Role::Contender(setup, dir) => peers_adapters::serve_peer(&setup, &dir),
         Role::Storage(setup, dir) => storage::serve(&setup, &dir),
         Role::Growth { name, size, dir } => growth::serve(&name, size, &dir),
+        Role::Async(setup, _, dir) if setup.engine == EngineKind::Pentimento => {
+            asynchronous::serve(&setup, &dir)
+        }
+        Role::Async(setup, helpers, dir) => peers_adapters::serve_async_peer(&setup, helpers, &dir),
     }))
 }

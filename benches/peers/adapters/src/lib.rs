@@ -10,6 +10,7 @@ mod redb;
 #[cfg(feature = "rocksdb")]
 mod rocksdb;
 mod surrealkv;
+mod surrealkv_tasks;
 mod surrealmx;
 
 use std::ops::ControlFlow;
@@ -17,7 +18,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 use peers_harness::engine::{MAX_TABLES, TableId, TxResult};
-use peers_harness::protocol::{EngineKind, Mode, Setup};
+use peers_harness::protocol::{EngineKind, Helpers, Mode, Setup};
 use peers_harness::server::serve;
 
 /// The peers whose features are off.
@@ -47,6 +48,12 @@ pub fn serve_peer(setup: &Setup, dir: &Path) -> Result<()> {
         EngineKind::Rocksdb => serve::<rocksdb::Rocksdb>(setup, dir),
         other => bail!("this build has no peer {other}; see the features in the README"),
     }
+}
+
+/// Serves the async suite with the peer that `setup` names.
+pub fn serve_async_peer(setup: &Setup, helpers: Helpers, dir: &Path) -> Result<()> {
+    ensure!(setup.engine == EngineKind::Surrealkv, "{} has no async commit", setup.engine);
+    surrealkv_tasks::serve(setup, helpers, dir)
 }
 
 /// For engines that open tables anew in each transaction: opens each once, on first use.

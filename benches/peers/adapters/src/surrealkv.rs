@@ -30,12 +30,7 @@ impl Engine for Surrealkv {
     fn open(setup: &Setup, dir: &Path) -> Result<Self> {
         let runtime = Runtime::new()?;
         let _entered = runtime.enter();
-        let tree = TreeBuilder::new()
-            .with_path(dir.to_owned())
-            .with_block_size(BLOCK_BYTES)
-            .with_block_cache_capacity(setup.memory_bytes as u64)
-            .without_compression()
-            .build()?;
+        let tree = open_tree(setup, dir)?;
         Ok(Self { tree, runtime, durability: durability(setup.mode) })
     }
 
@@ -65,12 +60,26 @@ impl Engine for Surrealkv {
 
     fn finish_load(&mut self, _: &Setup) -> Result<()> {
         let _entered = self.runtime.enter();
-        let options = CompactRangeOptions { rewrite_bottommost: false, ..Default::default() };
-        Ok(self.tree.compact_range(None, None, &options)?)
+        compact(&self.tree)
     }
 }
 
-fn durability(mode: Mode) -> Durability {
+/// The tree's background tasks go to the runtime that the caller has entered.
+pub fn open_tree(setup: &Setup, dir: &Path) -> Result<Tree> {
+    Ok(TreeBuilder::new()
+        .with_path(dir.to_owned())
+        .with_block_size(BLOCK_BYTES)
+        .with_block_cache_capacity(setup.memory_bytes as u64)
+        .without_compression()
+        .build()?)
+}
+
+pub fn compact(tree: &Tree) -> Result<()> {
+    let options = CompactRangeOptions { rewrite_bottommost: false, ..Default::default() };
+    Ok(tree.compact_range(None, None, &options)?)
+}
+
+pub fn durability(mode: Mode) -> Durability {
     if mode == Mode::Sync { Durability::Immediate } else { Durability::Eventual }
 }
 

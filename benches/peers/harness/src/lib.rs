@@ -16,4 +16,5 @@ pub mod growth;
 pub mod process;
 pub mod protocol;
 pub mod server;
+pub mod turns;
 mod workloads;

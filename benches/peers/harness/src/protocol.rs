@@ -143,6 +143,48 @@ pub enum Role {
     Storage(Setup, PathBuf),
     /// Run the growth scenario of this name, and answer its figure.
     Growth { name: String, size: u64, dir: PathBuf },
+    /// Load, answer [`Loaded`], then answer each [`Turn`] with an [`Outcome`].
+    Async(Setup, Helpers, PathBuf),
+}
+
+/// The threads that a peer is given in the async suite, besides the one that runs the tasks.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Helpers {
+    /// A multi-thread runtime runs its background tasks.
+    pub runtime: bool,
+    /// A pool of threads does its writes and syncs.
+    pub pool: bool,
+}
+
+/// One timed run of the async suite.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Turn {
+    pub work: Work,
+    pub callers: Callers,
+    pub length: Duration,
+}
+
+/// What each caller repeats in a [`Turn`]. The README describes each.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display, VariantArray)]
+#[strum(serialize_all = "kebab-case")]
+pub enum Work {
+    Read,
+    Read10,
+    Update,
+    Transfer,
+    TransferByTable,
+    TableGet,
+    TablePut,
+    Scan100,
+}
+
+/// Who makes the calls in a [`Turn`].
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum Callers {
+    /// This many threads use the blocking calls.
+    Threads(usize),
+    /// This many tasks, all on one thread, use the async calls.
+    Tasks(usize),
 }
 
 /// A contender's first answer.

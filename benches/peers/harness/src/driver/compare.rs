@@ -36,7 +36,7 @@ impl Metric {
         Self { of: |outcome| outcome.rate() / 1e3, lower_is_better: false };
 
     /// How many times better we were. Above one is a win, whatever the metric.
-    fn ratio(self, ours: &Samples, theirs: &Samples) -> Spread {
+    pub(crate) fn ratio(self, ours: &Samples, theirs: &Samples) -> Spread {
         let (above, below) = if self.lower_is_better { (theirs, ours) } else { (ours, theirs) };
         Spread::of(above.rounds.iter().zip(&below.rounds).map(|(a, b)| a / b).collect())
     }

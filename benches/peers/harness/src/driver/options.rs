@@ -35,7 +35,7 @@ pub(crate) struct Options {
     #[arg(short, long, value_delimiter = ',')]
     threads: Vec<usize>,
 
-    /// Only the growth suite's rows whose names contain this
+    /// Only the growth and async suites' rows whose names contain this
     #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
     pub only: String,
 
@@ -89,6 +89,8 @@ pub(crate) enum Suite {
     Storage,
     /// Pentimento's time, memory and disk at one and at ten times the size
     Growth,
+    /// Pentimento's async calls beside its blocking ones, and beside surrealkv's
+    Async,
 }
 
 /// How many rounds a row runs, and for how long each contender runs in a round.

@@ -1,5 +1,6 @@
 //! The suites: which rows each runs, for how long, and the target of each row.
 
+mod asynchronous;
 mod everyday;
 mod growth;
 mod headline;
@@ -46,6 +47,7 @@ pub(crate) fn run(session: &Session) -> Vec<RatioRow> {
             Suite::Levels => levels::run(session),
             Suite::Storage => storage::run(session),
             Suite::Growth => growth::run(session),
+            Suite::Async => asynchronous::run(session),
         };
         if let Err(error) = result {
             session.fail(&format!("the {suite:?} suite"), &error);
