@@ -10,7 +10,7 @@ pub use pentimento_engine::pause::{PausePoint, pause_at};
 use pentimento_storage::Storage;
 pub use pentimento_storage::fs::*;
 
-use crate::{Db, DbBuilder, Result, Transaction, TxOptions};
+use crate::{AsyncDb, AsyncTransaction, Db, DbBuilder, Result, Transaction, TxOptions};
 
 #[doc(hidden)]
 impl DbBuilder {
@@ -39,13 +39,24 @@ impl DbBuilder {
     }
 }
 
+fn attempt(is_retry: bool) -> Retrying {
+    if is_retry { Retrying::Again(Age::default()) } else { Retrying::FirstAttempt }
+}
+
+#[doc(hidden)]
+impl AsyncDb {
+    /// As [`Db::begin_attempt`].
+    pub fn begin_attempt(&self, options: TxOptions, is_retry: bool) -> Result<AsyncTransaction> {
+        let database = &self.blocking().manager.database;
+        database.begin_for_task(&options, attempt(is_retry)).map(AsyncTransaction::own)
+    }
+}
+
 #[doc(hidden)]
 impl Db {
     /// Begins a transaction as a retrying scope does: its first attempt, or else a later one.
     pub fn begin_attempt(&self, options: TxOptions, is_retry: bool) -> Result<Transaction> {
-        let retrying =
-            if is_retry { Retrying::Again(Age::default()) } else { Retrying::FirstAttempt };
-        self.manager.database.begin(&options, retrying).map(Transaction)
+        self.manager.database.begin(&options, attempt(is_retry)).map(Transaction)
     }
 
     /// Collects all the garbage that no snapshot or lock keeps.

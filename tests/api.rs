@@ -15,6 +15,12 @@ fn error<T: std::error::Error + Clone + Send + Sync + 'static>() {}
 const _: &[fn()] = &[
     shared::<Transaction>,
     shared::<Savepoint>,
+    shared::<AsyncTransaction>,
+    handle::<AsyncDb>,
+    handle::<AsyncTable>,
+    handle::<AsyncIndex<u8>>,
+    handle::<AsyncScope>,
+    handle::<AsyncSequence>,
     handle::<Db>,
     handle::<DbBuilder>,
     handle::<Table>,

@@ -2,9 +2,10 @@
 //! whose last async handle has gone, or a job whose future was dropped.
 //!
 //! The program believes that such a directory is free. So an opener that finds it locked waits for
-//! this work before it gives up. It waits for all of it, as a path does not identify a directory.
+//! the work that may hold it before it gives up.
 
 use std::collections::BTreeMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::process;
 use std::sync::Arc;
 
@@ -16,11 +17,29 @@ use crate::{ErrorKind, Result, cancellation};
 /// A dropped job may in its turn drop the last handle, so one wait is not always enough.
 const MAX_WAITS: usize = 3;
 
+/// Tells directories apart, whatever their paths. If two are alike, an opener only waits in vain.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DirectoryId(u64);
+
+impl DirectoryId {
+    /// The id of the directory that the file system knows by `identity`.
+    pub fn of(identity: impl Hash) -> Self {
+        let mut hasher = DefaultHasher::new();
+        identity.hash(&mut hasher);
+        Self(hasher.finish())
+    }
+}
+
+struct Work {
+    /// A forked child inherits the entries, but not their threads.
+    process: u32,
+    directory: Option<DirectoryId>,
+}
+
 struct Registry {
     begun: u64,
-    /// The process of each piece of work that is running, by its number. A forked child inherits
-    /// the entries, but not their threads.
-    running: BTreeMap<u64, u32>,
+    /// The work that is running, by its number.
+    running: BTreeMap<u64, Work>,
     openers: Vec<Arc<Waiter>>,
 }
 
@@ -32,11 +51,12 @@ static REGISTRY: Mutex<Registry> =
 pub struct Detached(u64);
 
 impl Detached {
-    /// Call this before the program can learn that the work was left to the background.
-    pub fn begin() -> Self {
+    /// Call this before the program can learn that the work was left to the background. With no
+    /// `directory`, it may hold any.
+    pub fn begin(directory: Option<DirectoryId>) -> Self {
         let registry = &mut *REGISTRY.lock();
         registry.begun += 1;
-        registry.running.insert(registry.begun, process::id());
+        registry.running.insert(registry.begun, Work { process: process::id(), directory });
         Self(registry.begun)
     }
 }
@@ -57,11 +77,14 @@ fn ended() -> u64 {
 }
 
 /// Waits for the work that is running now, and not for any that begins later.
-fn wait_for_running() {
+fn wait_for_running(directory: DirectoryId) {
+    let may_hold_it = |work: &Work| {
+        work.process == process::id() && work.directory.is_none_or(|it| it == directory)
+    };
     let (last, waiter) = (REGISTRY.lock().begun, Arc::<Waiter>::default());
     loop {
         let mut registry = REGISTRY.lock();
-        if !registry.running.range(..=last).any(|(_, &owner)| owner == process::id()) {
+        if !registry.running.range(..=last).any(|(_, work)| may_hold_it(work)) {
             return;
         }
         registry.openers.push(Arc::clone(&waiter));
@@ -74,7 +97,7 @@ fn wait_for_running() {
 }
 
 /// Runs `open`, and again if it gave `AlreadyOpen` and detached work may have been the reason.
-pub fn open_after<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
+pub fn open_after<T>(directory: DirectoryId, mut open: impl FnMut() -> Result<T>) -> Result<T> {
     let mut waits = 0..MAX_WAITS;
     loop {
         let ended_before = ended();
@@ -83,7 +106,7 @@ pub fn open_after<T>(mut open: impl FnMut() -> Result<T>) -> Result<T> {
         if !is_locked || waits.next().is_none() {
             return opened;
         }
-        wait_for_running();
+        wait_for_running(directory);
         if ended() == ended_before {
             return opened;
         }

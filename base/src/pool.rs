@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::cancellation::{self, Token};
-use crate::detached::Detached;
+use crate::detached::{Detached, DirectoryId};
 use crate::wait::Waiter;
 use crate::{ErrorKind, Result, error, events, foreign};
 
@@ -34,6 +34,7 @@ pub struct Pool(Arc<Shared>);
 struct Shared {
     name: &'static str,
     max_threads: usize,
+    directory: Option<DirectoryId>,
     state: Mutex<State>,
 }
 
@@ -49,7 +50,7 @@ struct State {
 }
 
 /// The right to submit the pool's next job, which cannot fail. It holds the pool's mutex.
-pub struct Reservation<'a>(MutexGuard<'a, State>);
+pub struct Reservation<'a>(MutexGuard<'a, State>, Option<DirectoryId>);
 
 /// Starts a thread that nobody joins.
 pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
@@ -60,9 +61,9 @@ pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Result<()> {
 }
 
 impl Pool {
-    /// A pool with no threads yet.
-    pub fn new(name: &'static str, max_threads: usize) -> Self {
-        Self(Arc::new(Shared { name, max_threads, state: Mutex::default() }))
+    /// A pool with no threads yet. Its jobs may keep `directory` locked, or any if that is `None`.
+    pub fn new(name: &'static str, max_threads: usize, directory: Option<DirectoryId>) -> Self {
+        Self(Arc::new(Shared { name, max_threads, directory, state: Mutex::default() }))
     }
 
     /// Makes sure that a job can run. Fails only if there is no thread, and none will start.
@@ -76,7 +77,7 @@ impl Pool {
                 Err(_) => {}
             }
         }
-        Ok(Reservation(state))
+        Ok(Reservation(state, self.0.directory))
     }
 
     /// Queues `work`.
@@ -106,7 +107,7 @@ impl Drop for Pool {
 impl Reservation<'_> {
     /// Queues `work`.
     pub fn submit<T: Send + 'static>(self, work: impl FnOnce() -> T + Send + 'static) -> Job<T> {
-        let (Self(mut state), stage) = (self, Mutex::new(Stage::Queued(Box::new(work))));
+        let (Self(mut state, directory), stage) = (self, Mutex::new(Stage::Queued(Box::new(work))));
         let job = Arc::new(JobState { stage, waiter: Arc::default(), token: Arc::default() });
         if state.queue.len() > 2 * state.purged_length + MIN_PURGED_JOBS {
             state.queue.retain(|job| job.is_queued());
@@ -116,7 +117,7 @@ impl Reservation<'_> {
         let idle = state.idle.pop();
         drop(state);
         idle.inspect(|thread| thread.wake());
-        Job { state: job, is_cancellable: true }
+        Job { state: job, directory, is_cancellable: true, is_dropped_by_pool: false }
     }
 }
 
@@ -147,7 +148,9 @@ impl Shared {
 /// one that has is told through [`cancellation`]. A panic in the job is resumed where it is taken.
 pub struct Job<T> {
     state: Arc<JobState<T>>,
+    directory: Option<DirectoryId>,
     is_cancellable: bool,
+    is_dropped_by_pool: bool,
 }
 
 struct JobState<T> {
@@ -158,6 +161,8 @@ struct JobState<T> {
 
 enum Stage<T> {
     Queued(Box<dyn FnOnce() -> T + Send>),
+    /// It will not run, and a thread of the pool is to drop it.
+    Withdrawn(Box<dyn FnOnce() -> T + Send>),
     /// It holds a `Detached` once it has been cancelled.
     Running(Option<Detached>),
     Done(thread::Result<T>),
@@ -184,9 +189,16 @@ impl<T> JobState<T> {
 
 impl<T: Send> Run for JobState<T> {
     fn run(self: Arc<Self>) {
-        let Some(work) = Self::take_work(&mut self.stage.lock(), Stage::Running(None)) else {
+        let mut stage = self.stage.lock();
+        let Some(work) = Self::take_work(&mut stage, Stage::Running(None)) else {
+            let left = std::mem::replace(&mut *stage, Stage::Gone);
+            drop(stage);
+            if let Stage::Withdrawn(work) = left {
+                drop(work);
+            }
             return;
         };
+        drop(stage);
         let work = || cancellation::with_token(Some(Arc::clone(&self.token)), work);
         let done = Stage::Done(catch_unwind(AssertUnwindSafe(work)));
         let _was_running = std::mem::replace(&mut *self.stage.lock(), done);
@@ -210,6 +222,12 @@ impl<T> Job<T> {
     /// Lets the job run to its end, even if this is dropped.
     pub fn uncancellable(mut self) -> Self {
         self.is_cancellable = false;
+        self
+    }
+
+    /// Leaves it to the pool to drop what the job has captured, even if it is withdrawn.
+    pub fn dropped_by_pool(mut self) -> Self {
+        self.is_dropped_by_pool = true;
         self
     }
 
@@ -239,12 +257,16 @@ impl<T> Job<T> {
         }
         let mut stage = self.state.stage.lock();
         if let Stage::Running(detached) = &mut *stage {
-            *detached = Some(Detached::begin());
+            *detached = Some(Detached::begin(self.directory));
         }
-        let withdrawn = JobState::take_work(&mut stage, Stage::Gone);
+        let mut work = JobState::take_work(&mut stage, Stage::Gone);
+        let is_withdrawn = work.is_some();
+        if let Some(work) = work.take_if(|_| self.is_dropped_by_pool) {
+            *stage = Stage::Withdrawn(work);
+        }
         drop(stage);
         self.state.token.cancel();
-        withdrawn.is_some()
+        is_withdrawn
     }
 }
 

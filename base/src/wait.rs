@@ -62,6 +62,11 @@ impl Waiter {
         Poll::Pending
     }
 
+    /// Whether a wake-up has come that nobody has taken.
+    pub fn is_woken(&self) -> bool {
+        self.state.lock().is_woken
+    }
+
     /// Ends the present wait, or else the next one.
     pub fn wake(&self) {
         let woken = WaiterState { is_woken: true, task: None };

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use pentimento_base::detached::DirectoryId;
 use pentimento_base::error::{self, Quoted};
 use pentimento_base::sync::CachePadded;
 use pentimento_base::sync::atomic::{AtomicU64, Ordering};
@@ -97,7 +98,11 @@ impl Engine {
     }
 
     pub fn workers(&self) -> &Workers {
-        self.workers.get_or_init(|| Box::new(Workers::new()))
+        self.workers.get_or_init(|| Box::new(Workers::new(self.directory_id())))
+    }
+
+    pub fn directory_id(&self) -> DirectoryId {
+        self.storage.as_ref().map(Storage::directory_id).unwrap_or_default()
     }
 
     pub fn find_table<'a>(&self, name: &str, lock: impl Locking<'a>) -> Result<Option<Arc<Table>>> {

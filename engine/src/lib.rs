@@ -40,6 +40,7 @@ pub use memory::{IndexFunction, Table};
 pub use options::{DbOptions, Retrying, TxOptions};
 pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
 pub use scan::{LentRow, RowLock, Scan};
+pub use slots::CallId;
 pub use stats::Stats;
 pub use transaction::{Savepoint, Suspension, TaskCall, TaskCommit, Transaction};
 pub use value::Value;

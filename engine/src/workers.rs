@@ -7,6 +7,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use pentimento_base::Result;
+use pentimento_base::detached::DirectoryId;
 use pentimento_base::pool::Pool;
 use pentimento_base::timer::{Alarm, Timer};
 use pentimento_base::wait::Waiter;
@@ -24,12 +25,13 @@ pub(crate) struct Workers {
 }
 
 impl Workers {
-    pub fn new() -> Self {
+    pub fn new(directory: DirectoryId) -> Self {
+        let pool = |name, max_threads| Pool::new(name, max_threads, Some(directory));
         Self {
-            readers: Pool::new("pentimento-read", 8),
-            flusher: Pool::new("pentimento-flush", 1),
-            committers: Pool::new("pentimento-commit", 4),
-            others: Pool::new("pentimento-call", 32),
+            readers: pool("pentimento-read", 8),
+            flusher: pool("pentimento-flush", 1),
+            committers: pool("pentimento-commit", 4),
+            others: pool("pentimento-call", 32),
             timer: Timer::default(),
         }
     }

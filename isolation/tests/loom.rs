@@ -10,6 +10,7 @@ mod models {
     use loom::cell::Cell;
     use loom::thread::{self, JoinHandle};
     use pentimento_base::sync::model;
+    use pentimento_base::wait::Waiter;
     use pentimento_base::{Age, tx_id};
     use pentimento_isolation::LockMode::{self, Exclusive, Shared};
     use pentimento_isolation::locks::{
@@ -99,6 +100,61 @@ mod models {
         for (row, value) in rig.rows.iter().zip(values) {
             assert!(row.word.try_latch(), "a word was left held or contended");
             assert_eq!(row.value.get(), value);
+        }
+    }
+
+    /// How a task that has queued comes back to its request.
+    #[derive(Clone, Copy, PartialEq)]
+    enum Return {
+        WhenWoken,
+        WhenOverdue,
+        ToCancel,
+    }
+
+    /// Queues as a task, and returns what then adds one to the row, if it gets the lock.
+    fn queue_as_task(mut tx: Tx, comes: Return) -> impl FnOnce() -> JoinHandle<bool> {
+        let (Rig { manager, table, rows }, waiter) = (tx.rig, Arc::<Waiter>::default());
+        let request = Request { task: Some(Arc::clone(&waiter)), ..Request::new(Exclusive) };
+        let queued = manager.wait_for(&mut tx.held, table, Word(&rows[0].word), request, |_| ());
+        assert!(matches!(queued, Err(Refusal::Queued)));
+        move || {
+            tx.run(move |tx| {
+                let answer = match comes {
+                    Return::WhenWoken => {
+                        waiter.wait(None);
+                        Some(manager.take_answer(&mut tx.held, false).expect("it was woken"))
+                    }
+                    Return::WhenOverdue => Some(manager.take_answer(&mut tx.held, true).unwrap()),
+                    Return::ToCancel => None,
+                };
+                let is_granted = answer.is_some_and(|answer| answer.is_ok());
+                if is_granted {
+                    tx.held.rerun();
+                    tx.increment(0).unwrap();
+                }
+                manager.end_interruption(&mut tx.held);
+                is_granted
+            })
+        }
+    }
+
+    #[test]
+    fn a_grant_races_with_a_cancellation_and_a_time_out() {
+        use Return::*;
+        for queue in [[ToCancel, WhenOverdue, WhenWoken], [WhenOverdue, ToCancel, WhenWoken]] {
+            model(2, move || {
+                let rig = Rig::new();
+                let mut holder = rig.begin(1);
+                holder.increment(0).unwrap();
+                let mut numbers = 2..;
+                let tasks =
+                    queue.map(|comes| queue_as_task(rig.begin(numbers.next().unwrap()), comes));
+                let tasks = tasks.map(|start| start());
+                rig.manager.release_to(&mut holder.held, LockMark::default());
+                let granted = tasks.map(|task| task.join().unwrap());
+                assert!(granted[2], "the last in the queue was passed over");
+                assert_settled(rig, [1 + granted.map(u32::from).iter().sum::<u32>(), 0]);
+            });
         }
     }
 

@@ -83,9 +83,10 @@ impl Frame {
         !self.callbacks.borrow().is_empty()
     }
 
-    /// Whether it stands for a task's transaction.
-    pub fn is_guest(&self) -> bool {
-        self.task.is_some()
+    /// The async scope for whose transaction it stands, if it is a guest.
+    #[inline]
+    pub fn host(&self) -> Option<&TaskRef> {
+        self.task.as_ref()
     }
 
     /// A frame on no stack, through which blocking code takes part in a task's transaction.
@@ -93,11 +94,9 @@ impl Frame {
     fn guest_in(task: &TaskRef) -> Option<Rc<Self>> {
         let guest = task.try_transaction().filter(|_| task.is_current())?.as_guest();
         guest.cancel_abandoned_call();
-        let (transaction, task) = match task.nesting().depth() == task.depth {
-            true => (guest, Some(task.clone())),
-            false => (guest.refusing(sibling_is_nested()), None),
-        };
-        let declared = task.as_ref().map(|task| task.declared()).unwrap_or_default();
+        let transaction =
+            task.check_nesting().map_or_else(|it| guest.refusing(it), |_| guest.as_guest());
+        let (declared, task) = (task.declared(), Some(task.clone()));
         Some(Rc::new(Self { transaction: Some(transaction), task, declared, ..Self::default() }))
     }
 }
@@ -229,6 +228,21 @@ pub(crate) fn in_task<T>(
     poll()
 }
 
+/// Keeps an async scope's frame on the stack, for blocking code.
+pub(crate) struct TaskGuard(Rc<Frame>);
+
+impl TaskGuard {
+    pub fn push(database: DatabaseId, task: &TaskRef) -> Self {
+        Self(push(database, None, |fields| fields.task = Some(task.clone())))
+    }
+}
+
+impl Drop for TaskGuard {
+    fn drop(&mut self) {
+        replace_top(self.0.below.clone());
+    }
+}
+
 #[inline(always)]
 fn push(
     database: DatabaseId,
@@ -269,6 +283,11 @@ impl CurrentTransaction {
             Some(_) => frame.completion.get().is_none().then_some(Self(frame)),
             None => frame.task.as_ref().and_then(Frame::guest_in).map(Self),
         }
+    }
+
+    /// A guest's own transaction may be one that only refuses calls, and holds no lock.
+    pub(crate) fn suspend(&self) -> Suspension {
+        self.0.host().map_or_else(|| self.0.transaction(), |task| task.transaction()).suspend()
     }
 }
 

@@ -19,6 +19,7 @@
 
 mod callbacks;
 mod frame;
+mod guest;
 mod manager;
 mod owner;
 mod participant;

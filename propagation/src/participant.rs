@@ -61,7 +61,7 @@ pub(crate) fn validate(wanted: Declared, existing: Declared, origin: &Origin) ->
 
 /// The savepoint of a `Nested` scope, which lets it fail alone.
 pub(crate) struct NestedSavepoint {
-    origin: Origin,
+    pub origin: Origin,
     savepoint: Savepoint,
     /// How many callbacks the transaction had at the savepoint.
     earlier_callbacks: usize,

@@ -9,6 +9,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::callbacks::Callback;
 use crate::frame::{self, Frame, FrameGuard};
+use crate::guest::NestedGuest;
 use crate::manager::TransactionManager;
 use crate::owner::Owner;
 use crate::participant::{self, Joined, Nested};
@@ -28,6 +29,7 @@ pub struct Scope {
 enum Role {
     Owner(Owner),
     Nested(Nested),
+    NestedGuest(Box<NestedGuest>),
     Joined(Joined),
     NonTransactional { _frame: Option<FrameGuard> },
 }
@@ -72,11 +74,15 @@ impl Scope {
                 if rules.validate_existing {
                     participant::validate(declared, current.0.declared, &origin())?;
                 }
+                current.0.host().map(|task| task.check_nesting()).transpose()?;
                 // Returning from here builds the scope in place, and moving one takes longer.
                 let role = Role::Joined(Joined::new(current, origin()));
                 return Ok(Self { role, own_mark: Cell::new(false) });
             }
-            (RoleKind::Nested, Some(current)) => Role::Nested(Nested::enter(current, origin())?),
+            (RoleKind::Nested, Some(current)) => match current.0.host() {
+                Some(task) => Role::NestedGuest(NestedGuest::enter(*id, task, origin())?),
+                None => Role::Nested(Nested::enter(current, origin())?),
+            },
             (RoleKind::Owner, current) => {
                 let suspension = current.map(|current| current.suspend());
                 let transaction = database.begin(&settings.options, retrying)?;
@@ -102,6 +108,7 @@ impl Scope {
             Role::Nested(nested) => {
                 return nested.exit(roll_back).map_or(Outcome::KeepResult, Outcome::Failed);
             }
+            Role::NestedGuest(nested) => return nested.exit(roll_back),
             Role::Joined(joined) => joined.exit(roll_back),
             Role::NonTransactional { .. } => {}
         }
@@ -113,6 +120,7 @@ impl Scope {
         match &self.role {
             Role::Owner(owner) => Some(&owner.0),
             Role::Nested(nested) => Some(nested.frame()),
+            Role::NestedGuest(nested) => Some(nested.frame()),
             Role::Joined(joined) => Some(joined.frame()),
             Role::NonTransactional { .. } => None,
         }
@@ -131,7 +139,7 @@ impl Scope {
 
     /// Whether this scope itself holds a savepoint.
     pub fn has_savepoint(&self) -> bool {
-        matches!(self.role, Role::Nested(_))
+        matches!(self.role, Role::Nested(_) | Role::NestedGuest(_))
     }
 
     /// What the scope that began the transaction declared, or the default if there is none.
@@ -152,7 +160,7 @@ impl Scope {
     /// Adds a callback to the transaction.
     pub fn register(&self, callback: Callback) -> Result<()> {
         let frame = self.frame().ok_or_else(shared::no_transaction_for_callback)?;
-        if frame.is_guest() {
+        if frame.host().is_some() {
             let message = "an async scope began this transaction, so its callbacks must be `Send`; \
                            register them through an `AsyncScope`";
             return Err(error::new(ErrorKind::IllegalState, message));

@@ -60,19 +60,21 @@ pub struct TaskFrame {
     pub(crate) depth: u32,
     /// The root of the transaction that the scope takes part in, unless that is this frame.
     pub(crate) root: Option<TaskRef>,
+    /// The scope inside which it began to take part, unless that is the root.
+    pub(crate) outer: Option<TaskRef>,
     /// The root of the transaction that the scope has suspended.
     pub(crate) suspended: Option<TaskRef>,
     has_ended: AtomicBool,
     /// Whether the body called `set_rollback_only`. Other scopes learn of it when this one ends.
     own_mark: AtomicBool,
+    /// How many joined and nested scopes that began directly inside this one are open.
+    pub(crate) participants: AtomicU32,
     // The rest is a root's.
     pub(crate) transaction: Option<Transaction>,
     /// Zero, or one more than a place in [`COMPLETIONS`].
     completion: AtomicU8,
     /// The depth of the innermost open scope, below a count of the changes to that.
     nesting: AtomicU64,
-    /// How many joined and nested scopes are open.
-    pub(crate) participants: AtomicU32,
     /// Whether `extras` has ever held anything.
     has_extras: AtomicBool,
     extras: Mutex<Extras>,
@@ -123,7 +125,7 @@ impl TaskFrame {
         if std::mem::take(frame.has_extras.get_mut()) {
             *frame.extras.get_mut() = Extras::default();
         }
-        (frame.transaction, frame.root, frame.suspended) = (None, None, None);
+        (frame.transaction, frame.root, frame.outer, frame.suspended) = (None, None, None, None);
         (frame.has_ended, frame.own_mark, frame.completion, frame.nesting, frame.depth) =
             Default::default();
         let _ = SPARE.try_with(|spares| {
@@ -145,11 +147,12 @@ impl TaskFrame {
         self.root().transaction.as_ref()
     }
 
-    /// Whether the scope has a transaction that has not begun to end.
+    /// Whether calls inside the scope go to its transaction. An owner's callbacks run with none once
+    /// that has begun to end. A scope that has outlived its owner keeps it, so that its calls fail.
     #[inline]
     pub(crate) fn is_current(&self) -> bool {
-        let root = self.root();
-        root.transaction.is_some() && root.completion.load(Ordering::Acquire) == 0
+        self.root.is_some()
+            || (self.transaction.is_some() && self.completion.load(Ordering::Acquire) == 0)
     }
 
     pub(crate) fn completion(&self) -> Option<Completion> {

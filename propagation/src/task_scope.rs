@@ -121,7 +121,8 @@ impl TaskScope {
         if !frame.has_ended() {
             // With no other reference, nothing can change between these looks and the commit.
             let is_plain = frame.is_unique() && !frame.has_extras() && !frame.has_own_mark();
-            if failed || !is_plain || !*is_outermost {
+            // Only before its commit can an inner transaction tell that a retry would be futile.
+            if failed || !is_plain || (!*is_outermost && frame.transaction().check().is_err()) {
                 return Poll::Ready(None);
             }
             frame.end();
@@ -137,6 +138,7 @@ impl TaskScope {
         let mut outcome = match failed || self.frame().has_own_mark() {
             true => self.roll_back(None),
             false => match self.prepare().await {
+                Ok(()) if self.frame().has_own_mark() => self.roll_back(None),
                 Ok(()) => poll_fn(|context| self.poll_commit(context)).await,
                 Err(refusal) => self.roll_back(Some(refusal)),
             },
@@ -179,11 +181,7 @@ impl TaskScope {
 
     fn check_committable(&self) -> Result<()> {
         let frame = self.frame();
-        if frame.participants.load(Ordering::Acquire) > 0 {
-            let message = "rolled back, because a scope that joined the transaction is still open; \
-                           await its future inside the scope that it joined";
-            return Err(error::new(ErrorKind::IllegalState, message));
-        }
+        check_no_participant(frame)?;
         frame.transaction().cancel_abandoned_call();
         frame.check_committable()
     }
@@ -222,20 +220,29 @@ impl TaskScope {
     }
 
     /// Ends a scope that is no owner.
-    fn leave(&mut self, roll_back: bool) -> Outcome {
+    pub(crate) fn leave(&mut self, roll_back: bool) -> Outcome {
         let (role, frame) = (std::mem::replace(&mut self.role, Role::Idle), self.frame());
         frame.end();
-        let error = match role {
-            Role::Joined(origin) => roll_back.then(|| frame.mark(&origin)).and(None),
+        // What a scope inside this one has yet to do would be on the wrong side of its end.
+        let check = |origin: &Origin| {
+            check_no_participant(frame).inspect_err(|_| frame.root().mark(origin))?;
+            frame.completion().map_or(Ok(()), |_| Err(outlived_owner()))
+        };
+        let (checked, error) = match role {
+            Role::Joined(origin) => {
+                (check(&origin), roll_back.then(|| frame.mark(&origin)).and(None))
+            }
             Role::Nested(savepoint) => {
+                let checked = check(&savepoint.origin);
                 frame.transaction().cancel_abandoned_call();
                 let error = savepoint.exit(&**frame, roll_back);
                 frame.unnest_to(frame.depth - 1);
-                error
+                (checked, error)
             }
             Role::Owner { .. } | Role::Idle => return Outcome::KeepResult,
         };
-        frame.root().participants.fetch_sub(1, Ordering::Release);
+        frame.outer.as_deref().unwrap_or(frame.root()).participants.fetch_sub(1, Ordering::Release);
+        let error = checked.err().filter(|_| !roll_back).or(error);
         error.map_or(Outcome::KeepResult, Outcome::Failed)
     }
 
@@ -291,31 +298,52 @@ fn root_of(frame: TaskRef) -> TaskRef {
 }
 
 fn take_part(outer: TaskRef, role: RoleKind, depth: u32) -> TaskRef {
-    let root = root_of(outer);
-    root.participants.fetch_add(1, Ordering::AcqRel);
-    TaskFrame::new(|frame| (frame.role, frame.depth, frame.root) = (role, depth, Some(root)))
+    outer.participants.fetch_add(1, Ordering::AcqRel);
+    let (root, outer) = match outer.root.clone() {
+        Some(root) => (root, Some(outer)),
+        None => (outer, None),
+    };
+    TaskFrame::new(|frame| {
+        (frame.role, frame.depth, frame.root, frame.outer) = (role, depth, Some(root), outer);
+    })
+}
+
+fn check_no_participant(frame: &TaskFrame) -> Result<()> {
+    let message = "rolled back, because a scope that joined the transaction is still open; await its \
+                   future inside the scope that it joined";
+    let is_alone = frame.participants.load(Ordering::Acquire) == 0;
+    if is_alone { Ok(()) } else { Err(error::new(ErrorKind::IllegalState, message)) }
+}
+
+#[cold]
+fn outlived_owner() -> Error {
+    let message = "the transaction that this scope joined has been rolled back; await its future \
+                   inside the scope that it joined";
+    error::new(ErrorKind::IllegalState, message)
+}
+
+impl TaskScope {
+    /// Opens a `Nested` scope inside `outer`, or fails if that would mean waiting.
+    pub(crate) fn nest(database: DatabaseId, outer: &TaskRef, origin: Origin) -> Result<Self> {
+        let nesting = outer.check_nesting()?;
+        let depth = nesting.depth() + 1;
+        if !outer.try_nest(nesting, depth) {
+            return Err(sibling_is_nested());
+        }
+        let savepoint =
+            NestedSavepoint::new(&**outer, origin).inspect_err(|_| outer.unnest_to(depth - 1))?;
+        let frame = take_part(TaskRef::clone(outer), RoleKind::Nested, depth);
+        Ok(Self { database, frame: Some(frame), role: Role::Nested(savepoint) })
+    }
 }
 
 impl Nest {
     /// Takes the savepoint, once the transaction is free.
     pub fn poll(&mut self, context: &Context<'_>) -> Poll<Result<TaskScope>> {
         let Self { call, database, outer, origin } = self;
-        let (savepoint, depth) = ready!(call.poll(context, outer.transaction(), || {
-            let nesting = outer.check_nesting()?;
-            if !outer.try_nest(nesting, nesting.depth() + 1) {
-                return Err(sibling_is_nested());
-            }
-            let savepoint = NestedSavepoint::new(&**outer, origin.clone());
-            savepoint
-                .inspect_err(|_| outer.unnest_to(nesting.depth()))
-                .map(|it| (it, nesting.depth() + 1))
-        }))?;
-        let frame = take_part(TaskRef::clone(outer), RoleKind::Nested, depth);
-        Poll::Ready(Ok(TaskScope {
-            database: *database,
-            frame: Some(frame),
-            role: Role::Nested(savepoint),
-        }))
+        call.poll(context, outer.transaction(), || {
+            TaskScope::nest(*database, outer, origin.clone())
+        })
     }
 }
 

@@ -73,7 +73,7 @@ impl DbBuilder {
     /// assert!(db.table_names().await?.is_empty());
     #[doc = example!(async_end)]
     pub async fn open_async(self, dir: impl AsRef<Path>) -> Result<AsyncDb> {
-        let (dir, opener) = (dir.as_ref().to_owned(), Pool::new("pentimento-open", 1));
+        let (dir, opener) = (dir.as_ref().to_owned(), Pool::new("pentimento-open", 1, None));
         opener.submit(move || self.open(dir).map(|db| db.to_async()))?.await
     }
 }

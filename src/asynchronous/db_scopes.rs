@@ -94,7 +94,7 @@ impl AsyncDb {
         async move {
             let mut entered = enter_at(self, &definition.settings, location, None).await?;
             let scope = entered.scope();
-            let result = entered.run(pin!(async move { body(scope).await })).await;
+            let result = entered.run(pin!(Some(async move { body(scope).await }))).await;
             let failed = result.as_ref().is_err_and(|error| definition.rolls_back(error));
             entered.exit(failed).await.apply_to(result)
         }
@@ -120,7 +120,7 @@ impl AsyncDb {
                 let mut entered =
                     enter_at(self, &definition.settings, location, Some(&retry)).await?;
                 let (scope, body) = (entered.scope(), &mut body);
-                let result = entered.run(pin!(async move { body(scope).await })).await;
+                let result = entered.run(pin!(Some(async move { body(scope).await }))).await;
                 let failed = result.as_ref().is_err_and(|error| definition.rolls_back(error));
                 let outcome = entered.exit(failed).await;
                 match entered.retry_after(outcome, &mut retry) {

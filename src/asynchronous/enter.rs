@@ -6,6 +6,7 @@ use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::panic::Location;
 use std::pin::Pin;
+use std::task::{Context, Poll};
 
 use pentimento_engine::Retrying;
 use pentimento_propagation::{Entering, Outcome, Pause, Retry, ScopeSettings, TaskScope};
@@ -64,10 +65,11 @@ impl AsyncEntered {
         AsyncScope(self.0.frame().clone())
     }
 
-    /// Polls `body` inside the scope.
+    /// Polls `body`, which must be there, inside the scope. If it is cancelled it is dropped there too,
+    /// so that its destructors find the transaction that they would after a return.
     #[inline]
-    pub fn run<F: Future>(&mut self, mut body: Pin<&mut F>) -> impl Future<Output = F::Output> {
-        poll_fn(move |context| self.0.within(|| body.as_mut().poll(context)))
+    pub fn run<F: Future>(&mut self, body: Pin<&mut Option<F>>) -> impl Future<Output = F::Output> {
+        Body { scope: &mut self.0, future: body, is_done: false }
     }
 
     /// Ends the scope. `failed` says that the body's error rolls back.
@@ -83,6 +85,34 @@ impl AsyncEntered {
     #[inline]
     pub fn retry_after(self, outcome: Outcome, retry: &mut Retry) -> ControlFlow<Outcome, Pause> {
         self.0.retry_after(outcome, retry)
+    }
+}
+
+struct Body<'scope, 'body, F> {
+    scope: &'scope mut TaskScope,
+    future: Pin<&'body mut Option<F>>,
+    is_done: bool,
+}
+
+impl<F: Future> Future for Body<'_, '_, F> {
+    type Output = F::Output;
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
+        let Self { scope, future, is_done } = self.get_mut();
+        let future = future.as_mut().as_pin_mut().expect("the body is there until the drop");
+        let polled = scope.within(|| future.poll(context));
+        *is_done = polled.is_ready();
+        polled
+    }
+}
+
+impl<F> Drop for Body<'_, '_, F> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if !self.is_done {
+            self.scope.within(|| self.future.set(None));
+        }
     }
 }
 

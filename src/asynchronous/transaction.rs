@@ -34,7 +34,7 @@ enum Source {
 
 impl AsyncTransaction {
     #[inline]
-    pub(super) fn own(transaction: engine::Transaction) -> Self {
+    pub(crate) fn own(transaction: engine::Transaction) -> Self {
         Self(Source::Own(transaction))
     }
 

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use pentimento_base::{Direction, Span, TxId};
+use pentimento_base::{Direction, Span};
 use pentimento_engine::{self as engine, LentRow};
 
 use crate::typed::{self, Key, OwnedKey, OwnedValue, Value};
@@ -11,8 +11,8 @@ use crate::{Bytes, LockMode, Result, Table};
 
 type Row<K, V> = (OwnedKey<K>, OwnedValue<V>);
 
-/// What an update's closure gave in some transaction, which it is not asked for again there.
-type Changed<V> = Option<(TxId, Option<OwnedValue<V>>)>;
+/// What an update's closure gave in some call, which does not ask for it again.
+type Changed<V> = Option<(engine::CallId, Option<OwnedValue<V>>)>;
 
 pub(super) fn is_empty(tx: &engine::Transaction, table: &Arc<engine::Table>) -> Result<bool> {
     tx.with_scan(
@@ -50,7 +50,7 @@ impl<K: Key, V: Value> Table<K, V> {
         changed: &mut Changed<V>,
     ) -> Result<Option<OwnedValue<V>>> {
         let (rows, mut stored) = (&self.rows, engine::Value::default());
-        let new = match changed.take().filter(|(id, _)| *id == tx.id()) {
+        let new = match changed.take().filter(|(id, _)| Some(*id) == tx.running_call()) {
             Some((_, new)) => new,
             None => {
                 let is_present = tx.get_locked(rows, key, LockMode::Exclusive, &mut stored)?;
@@ -64,7 +64,7 @@ impl<K: Key, V: Value> Table<K, V> {
             None => tx.delete(rows, key).map(drop),
         };
         if let Err(error) = written {
-            *changed = Some((tx.id(), new));
+            *changed = tx.running_call().map(|call| (call, new));
             return Err(error);
         }
         Ok(new)

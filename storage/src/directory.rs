@@ -150,7 +150,7 @@ impl Directory {
             }
             _ => errors::io("lock the directory", path)(cause),
         };
-        detached::open_after(|| self.handle.lock(access).map_err(explain))
+        detached::open_after(self.handle.id(), || self.handle.lock(access).map_err(explain))
     }
 
     pub fn sync(&self) -> Result<()> {

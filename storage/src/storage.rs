@@ -7,6 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use parking_lot::Mutex;
+use pentimento_base::detached::DirectoryId;
 use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
 use pentimento_wal::Streamed;
 use pentimento_wal::fs::DirLock;
@@ -108,6 +109,11 @@ impl Storage {
     pub fn commit(&self, batch: &mut Batch, durability: Durability) -> Result<Timestamp> {
         let commit = self.append(batch, durability, |_| ())?;
         self.wait_published(commit, durability, || ()).map(|()| commit)
+    }
+
+    /// The directory that it holds.
+    pub fn directory_id(&self) -> DirectoryId {
+        self.store.dir.handle.id()
     }
 
     /// Whether [`throttle`](Self::throttle) has anything to do.

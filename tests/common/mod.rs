@@ -1,13 +1,17 @@
 //! Helpers for the whole-product tests. They use the public API and its `testing` hooks only.
 
+mod any_api;
 mod basics;
 mod session;
 mod store;
+mod tasks;
 
+pub use any_api::{AnyScan, AnyTransaction, Api};
 pub use basics::{PATIENCE, eventually, fails, seed, setting};
-use pentimento::{Bytes, Result, Scan};
+use pentimento::{Bytes, Result};
 pub use session::{Call, Session, Worker};
 pub use store::{Medium, Mode, Store, for_each, for_each_with};
+pub use tasks::{TaskSession, TaskWorker};
 
 /// How a scan locks its rows, beyond what its level does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +23,7 @@ pub enum Locking {
 }
 
 impl Locking {
-    pub fn apply(self, scan: Scan<'_>) -> Scan<'_> {
+    pub fn apply(self, scan: AnyScan<'_>) -> AnyScan<'_> {
         match self {
             Self::No => scan,
             Self::ForUpdate => scan.for_update(),

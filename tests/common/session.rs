@@ -17,7 +17,7 @@ use pentimento::{
     Error, ErrorKind, LockMode, Result, Savepoint, Table, Transaction, TxId, TxOptions,
 };
 
-use super::{PATIENCE, Store, fails, rows, shown};
+use super::{PATIENCE, Store, fails, rows, shown, tasks};
 
 /// The busy sessions of one store.
 #[derive(Default)]
@@ -31,6 +31,7 @@ fn settle(store: &Store) {
     // The engine announces no wait, so it is asked at this interval.
     const POLL: Duration = Duration::from_micros(100);
     let start = Instant::now();
+    tasks::settle(store);
     loop {
         let busy = store.crew.busy.lock().unwrap();
         if busy.is_empty() {
@@ -123,7 +124,7 @@ impl Session {
         };
         self.thread.as_ref().unwrap().0.send(Box::new(job)).unwrap();
         settle(&self.store);
-        Call { store: self.store.clone(), result }
+        Call::new(&self.store, result)
     }
 
     pub fn get(&self, key: &'static str) -> Call<String> {
@@ -200,6 +201,10 @@ pub struct Call<T> {
 }
 
 impl<T> Call<T> {
+    pub(super) fn new(store: &Store, result: Receiver<Result<T>>) -> Self {
+        Self { store: store.clone(), result }
+    }
+
     /// The result, once; `None` while the call waits.
     #[track_caller]
     pub fn poll(&self) -> Option<Result<T>> {

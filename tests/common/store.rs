@@ -54,13 +54,17 @@ impl Mode {
 
     /// The options of a transaction at this level.
     pub fn options(self) -> TxOptions {
-        TxOptions::new().isolation(match self {
+        TxOptions::new().isolation(self.isolation())
+    }
+
+    pub fn isolation(self) -> Isolation {
+        match self {
             Self::ReadUncommitted => Isolation::ReadUncommitted,
             Self::ReadCommitted => Isolation::ReadCommitted,
             Self::RepeatableRead => Isolation::RepeatableRead,
             Self::Snapshot => Isolation::Snapshot,
             Self::Locks | Self::Detector => Isolation::Serializable,
-        })
+        }
     }
 
     /// A builder for a database in this mode, on which no lock wait times out by accident, and

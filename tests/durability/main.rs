@@ -2,6 +2,9 @@
 //!
 //! Random tests print their seed. Set `PENTIMENTO_SEED` to repeat a run, or to try another.
 
+#[path = "../common/any_api.rs"]
+#[doc(hidden)]
+pub mod any_api;
 mod background;
 mod backup;
 #[path = "../common/basics.rs"]

@@ -1,12 +1,15 @@
 //! A seeded workload that does everything a database does to its files, and the record of what it
 //! was promised.
 
+use std::array;
+use std::iter::Cycle;
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use pentimento::testing::SimFileSystem;
 use pentimento::{Bytes, Compression, Db, Durability, ErrorKind, Result, Transaction, TxOptions};
 
+use crate::any_api::Api;
 use crate::support::{Contents, DIR, contents, contents_in, manual, noise, snapshot};
 
 #[derive(Clone, Copy, Debug)]
@@ -99,6 +102,8 @@ impl Promises {
 pub struct Workload {
     fs: SimFileSystem,
     rng: Rng,
+    /// Every other commit is a task's.
+    apis: Cycle<array::IntoIter<Api, 2>>,
     pub db: Option<Db>,
     table_durability: Durability,
     has_failed_to_close: bool,
@@ -114,6 +119,7 @@ impl Workload {
         Self {
             fs: fs.clone(),
             rng: Rng::with_seed(seed),
+            apis: [Api::Blocking, Api::Async].into_iter().cycle(),
             db: None,
             table_durability: Durability::Sync,
             has_failed_to_close: false,
@@ -221,7 +227,8 @@ impl Workload {
         durability: Durability,
         last_value_bytes: usize,
     ) -> Result<()> {
-        let (tx, rng) = (db.begin_with(TxOptions::new().durability(durability))?, &mut self.rng);
+        let (options, rng) = (TxOptions::new().durability(durability), &mut self.rng);
+        let tx = self.apis.next().unwrap().begin(db, options, None)?;
         for (name, rows) in &mut next {
             let table = db.table(name)?;
             for _ in 0..rng.usize(1..4) {

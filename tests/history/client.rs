@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use fastrand::Rng;
-use pentimento::{Bytes, ErrorKind, Index, Result, Savepoint, Transaction};
+use pentimento::{Bytes, ErrorKind, Index, Result, Savepoint};
 
-use crate::common::{Locking, Medium, Mode, Store};
+use crate::common::{AnyTransaction, Api, Locking, Medium, Mode, Store};
 use crate::history::{COLOURS, Key, List, Promise, Read, Saw, Test, Tick, Tx, Write};
 
 /// What the clients of one round share.
@@ -59,9 +59,9 @@ impl Round<'_> {
     ) -> Tx {
         let options = if read_only { mode.options().read_only() } else { mode.options() };
         // The attempts of a retrying scope take update locks.
-        let begin = || match rng.u8(..3) {
-            0 => self.store.db.begin_with(options),
-            attempt => self.store.db.begin_attempt(options, attempt == 2),
+        let begin = || match (Api::random(rng), rng.u8(..3)) {
+            (api, 0) => api.begin(&self.store.db, options, Some(rng)),
+            (api, attempt) => api.begin_attempt(&self.store.db, options, attempt == 2, rng),
         };
         let (tx, begin) = self.timed(begin).unwrap();
         let log = Tx {
@@ -96,7 +96,7 @@ impl Round<'_> {
 pub struct Client<'a> {
     pub round: &'a Round<'a>,
     pub rng: &'a mut Rng,
-    pub tx: Transaction,
+    pub tx: AnyTransaction,
     pub mode: Mode,
     pub read_only: bool,
     savepoints: Vec<(Savepoint, Tick)>,
@@ -199,7 +199,7 @@ impl Client<'_> {
     pub fn locking_get(
         &mut self,
         key: Key,
-        get: fn(&Transaction, &pentimento::Table, [Key; 1]) -> Result<Option<Bytes>>,
+        get: fn(&AnyTransaction, &pentimento::Table, [Key; 1]) -> Result<Option<Bytes>>,
     ) -> Result<List> {
         let (value, window) = self.round.timed(|| get(&self.tx, &self.round.store.table, [key]))?;
         self.record(key, observation(&value), Promise::Locked, window);

@@ -1,5 +1,5 @@
 //! The history checker. Threads run random list-append transactions with scans, predicates,
-//! index look-ups, deletes, pops, clears, undone drops, savepoints and rollbacks. From what they saw
+//! index look-ups, deletes, pops, clears, undone drops, savepoints and rollbacks, through either API. From what they saw
 //! alone, it builds Adya's dependency graph
 //! and names each anomaly. A run fails on one that a level forbids, printing a short cycle and the
 //! seed, and also fails if it never meets those that the level permits.

@@ -1,16 +1,18 @@
 //! The engine and its model, stepped together. One transaction writes, while any number of
 //! snapshots are held.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::RangeBounds;
 use std::rc::Rc;
 use std::time::Duration;
 
+use fastrand::Rng;
 use pentimento::testing::SimFileSystem;
-use pentimento::{Bytes, Db, ErrorKind, Index, Savepoint, Table, Transaction};
+use pentimento::{Bytes, Db, ErrorKind, Index, Savepoint, Table, Transaction, TxOptions};
 
-use crate::common::{Medium, Mode, fails};
+use crate::common::{self, AnyTransaction, Api, Medium, Mode, fails};
 use crate::index;
 use crate::program::{Action, Key, Maintenance, Op, TABLES, Write};
 
@@ -21,7 +23,7 @@ type State = [Rc<Map>; TABLES];
 /// A transaction, and what it should see.
 #[derive(Clone)]
 pub struct View {
-    pub tx: Rc<Transaction>,
+    pub tx: Rc<AnyTransaction>,
     pub state: State,
     /// False if the table's index is younger than the transaction.
     pub may_use_index: [bool; TABLES],
@@ -30,6 +32,8 @@ pub struct View {
 pub struct Machine {
     medium: Medium,
     mode: Mode,
+    /// Picks each transaction's API, and which of its futures are dropped.
+    rng: RefCell<Rng>,
     fs: SimFileSystem,
     db: Db,
     pub tables: [Table; TABLES],
@@ -63,6 +67,7 @@ impl Machine {
         Self {
             medium,
             mode,
+            rng: RefCell::new(Rng::with_seed(common::setting("PENTIMENTO_SEED").unwrap_or(1))),
             fs,
             db,
             tables,
@@ -137,21 +142,19 @@ impl Machine {
     }
 
     pub fn writer(&mut self) -> &mut View {
-        self.writer.get_or_insert_with(|| View {
-            tx: Rc::new(self.db.begin_with(self.level.options()).unwrap()),
-            state: self.committed.clone(),
-            may_use_index: [true; TABLES],
-        })
+        let view = self.writer.take().unwrap_or_else(|| self.begin(self.level.options()));
+        self.writer.insert(view)
+    }
+
+    fn begin(&self, options: TxOptions) -> View {
+        let rng = &mut *self.rng.borrow_mut();
+        let tx = Rc::new(Api::random(rng).begin(&self.db, options, Some(rng)).unwrap());
+        View { tx, state: self.committed.clone(), may_use_index: [true; TABLES] }
     }
 
     fn snapshot(&self) -> View {
         let levels = [Mode::Snapshot, Mode::RepeatableRead, self.mode];
-        let options = levels[self.snapshots.len() % levels.len()].options().read_only();
-        View {
-            tx: Rc::new(self.db.begin_with(options).unwrap()),
-            state: self.committed.clone(),
-            may_use_index: [true; TABLES],
-        }
+        self.begin(levels[self.snapshots.len() % levels.len()].options().read_only())
     }
 
     pub fn end(&mut self, commit: bool) {

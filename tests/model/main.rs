@@ -1,4 +1,5 @@
-//! Random programs, run on the engine and on an ordered map, must give the same results.
+//! Random programs, run on the engine and on an ordered map, must give the same results. Each
+//! transaction uses the blocking API or the async one, at random.
 //!
 //! `PENTIMENTO_SEED` picks the programs, and `PENTIMENTO_PROGRAMS` says how many. A failure prints
 //! the shortest failing program that proptest can find.

@@ -66,13 +66,13 @@ impl Database {
     pub fn close_on_thread(self: Arc<Self>) -> Result<Job<Result<()>>> {
         self.check_caller()?;
         self.engine.mark_closed();
-        let detached = Detached::begin();
+        let detached = Detached::begin(Some(self.engine.directory_id()));
         let close = move || {
             let closed = self.close();
             drop(detached);
             closed
         };
-        Pool::new("pentimento-close", 1).submit(close).map(Job::uncancellable)
+        Pool::new("pentimento-close", 1, None).submit(close).map(Job::uncancellable)
     }
 
     /// As [`close_on_thread`](Self::close_on_thread), for the last handle, with nobody to tell of an
@@ -82,7 +82,7 @@ impl Database {
             return;
         }
         self.engine.mark_closed();
-        let detached = Detached::begin();
+        let detached = Detached::begin(Some(self.engine.directory_id()));
         let _ = pool::spawn("pentimento-close", move || {
             if let Err(error) = Arc::new(self).close() {
                 events::emit(|| tracing::error!(?error, "closing the database failed"));

@@ -339,6 +339,11 @@ impl LockedRows {
         self.held.rerun();
     }
 
+    /// Adopts every row that an interrupted call carries.
+    pub fn adopt_all(&mut self) {
+        self.held.adopt_all();
+    }
+
     /// Takes an interrupted call's request out of its queue, and releases the locks that it carries.
     pub fn end_interruption(&mut self, guard: &Guard) {
         guard.assert_protects(self.database);

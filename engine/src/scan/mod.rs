@@ -130,6 +130,8 @@ struct ScanState {
     dead_run: Option<Box<DeadRun>>,
     /// If the buffer's rows are locked ahead of the caller, what counts them out.
     locked_ahead: Option<ScanPosition>,
+    /// This outlasts a `rewind`, after which the scan otherwise looks new.
+    has_asked_for_update_lock: bool,
     /// How many more rows a locking scan takes one at a time, after a batch went to waste.
     single_steps: u8,
     /// How many keys a locking scan with a predicate has passed since its last row.
@@ -365,9 +367,11 @@ impl ScanState {
             self.unread = Span::empty();
             return Ok(());
         }
-        if matches!(self.method, Method::Locked) && is_first && self.lock_mode() == LockMode::Shared
-        {
+        let is_shared =
+            matches!(self.method, Method::Locked) && self.lock_mode() == LockMode::Shared;
+        if is_shared && is_first && !self.has_asked_for_update_lock {
             call.lock_scan_for_update_if_wanted(self.table, &self.remaining, self.direction)?;
+            self.has_asked_for_update_lock = true;
         }
         if std::mem::take(&mut self.may_skip) && self.skip_empty_spans(call)? {
             return Ok(());
@@ -393,6 +397,7 @@ impl ScanState {
         if call.dead_rows.get() > 0 || self.dead_run.is_some() {
             self.note_dead_rows(call, rows.len() > 0)?;
         }
+        call.renew_lock_timeout();
         Ok(())
     }
 

@@ -32,7 +32,8 @@ use pentimento_isolation::locks::{Locker, LockerId};
 
 pub(crate) use self::garbage::{GarbageList, LocalGarbage};
 pub(crate) use self::state::{LockPoint, SavedState, Settings, Turn, TxState, UpdateLocks};
-pub(crate) use self::task_state::{Awaited, CallId, LaterCall, OpenCall, TaskState, Wait};
+pub use self::task_state::CallId;
+pub(crate) use self::task_state::{Awaited, LaterCall, OpenCall, TaskState, Wait};
 use crate::append_only::AppendOnly;
 use crate::memory::{Counter, EpochMutex, LockTable};
 

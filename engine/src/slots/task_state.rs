@@ -4,7 +4,7 @@
 use std::any::Any;
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use pentimento_base::pool::Job;
 use pentimento_base::wait::Waiter;
@@ -15,7 +15,7 @@ use crate::memory::Table;
 
 /// Tells one call from every other of the process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct CallId(pub u64);
+pub struct CallId(pub(crate) u64);
 
 #[derive(Default)]
 pub(crate) struct TaskState {
@@ -34,6 +34,10 @@ pub(crate) struct OpenCall {
     pub waits_until: Option<Option<Instant>>,
     /// Whether its future may have been dropped with nobody told, so that others may cancel it.
     pub may_be_abandoned: bool,
+    /// When a later call first found that it seems abandoned, if it has not been polled since.
+    pub abandoned_since: Option<Instant>,
+    /// For how long it may seem so. This is `None` until its first wait begins.
+    pub grace: Option<Duration>,
     /// How far a verb that scans has got.
     pub progress: Option<Box<dyn Any + Send>>,
     /// The position of the savepoint to go back to, unless the call succeeds.
@@ -78,11 +82,21 @@ impl OpenCall {
             wait: None,
             waits_until: None,
             may_be_abandoned: false,
+            abandoned_since: None,
+            grace: None,
             progress: None,
             savepoint: None,
             flagged: None,
             unchanged_tables: Vec::new(),
         }
+    }
+
+    /// When a later call may close this one, if it seems abandoned: it is a stream's, or it has been
+    /// woken and not polled.
+    pub fn grace_ends(&mut self, now: Instant) -> Option<Instant> {
+        let is_woken = self.wait.as_ref().is_some_and(|wait| wait.waiter.is_woken());
+        let grace = self.grace.filter(|_| self.may_be_abandoned || is_woken)?;
+        Some(*self.abandoned_since.get_or_insert(now) + grace)
     }
 }
 

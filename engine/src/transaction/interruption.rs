@@ -48,7 +48,7 @@ pub(super) fn replace_running(call: Option<CallId>) -> Option<CallId> {
     RUNNING.with(|running| running.replace(call))
 }
 
-fn running() -> Option<CallId> {
+pub(super) fn running() -> Option<CallId> {
     RUNNING.with(Cell::get)
 }
 
@@ -116,6 +116,14 @@ impl<'a> Call<'a> {
         })
     }
 
+    /// Gives the rest of a verb a lock time-out of its own, as each of a thread's calls has.
+    #[inline]
+    pub fn renew_lock_timeout(&self) {
+        if self.is_tasks() {
+            self.if_open(|open| open.waits_until = None);
+        }
+    }
+
     /// Keeps invariant 1, once there is an open call.
     pub(super) fn refuse_other_calls(&mut self) {
         if self.if_open(|_| ()).is_some() {
@@ -130,13 +138,14 @@ impl<'a> Call<'a> {
         error::interruption()
     }
 
-    /// Interrupts the call until a reader thread has done `work`.
+    /// Interrupts the call until a reader thread has done `work`. That may be the last to hold a file,
+    /// so the task never drops it.
     pub(super) fn interrupt_for<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> T + Send + 'static,
         awaited: impl FnOnce(Job<T>) -> Awaited,
     ) -> Error {
-        match self.engine.workers().readers.submit(work) {
+        match self.engine.workers().readers.submit(work).map(Job::dropped_by_pool) {
             Ok(job) => self.interrupt(Arc::clone(job.waiter()), awaited(job)),
             Err(error) => error,
         }

@@ -242,8 +242,8 @@ impl Handle {
     #[cold]
     fn help(&self) {
         match self.caller {
-            Caller::Thread | Caller::Guest => self.maintenance().help(),
-            Caller::Task | Caller::Worker => self.maintenance().owe_help(),
+            Caller::Thread => self.maintenance().help(),
+            Caller::Task | Caller::Guest | Caller::Worker => self.maintenance().owe_help(),
         }
     }
 
@@ -254,6 +254,8 @@ impl Handle {
 
     /// Looks at the transaction's state, whether or not it could take a call.
     pub fn inspect<T>(&self, look: impl FnOnce(&mut Call) -> T) -> Result<T> {
+        // A predicate may be running under this very mutex.
+        self.engine().check_caller()?;
         let locked = self.lock(Pinning::OnDemand).filter(|_| !self.is_left_to_worker());
         Ok(look(&mut locked.ok_or_else(|| errors::ended(self.id))?.call()))
     }
@@ -304,8 +306,7 @@ impl Handle {
 
     /// Lets the transaction go on, but makes its commit return `error`.
     pub fn fail_commit_with(&self, error: Error) {
-        // A transaction that refuses this call cannot commit either.
-        let _ = self.call(|call| Ok(_ = call.state.commit_error.get_or_insert(error)));
+        let _ = self.inspect(|call| _ = call.state.commit_error.get_or_insert(error));
     }
 
     #[inline]

@@ -161,6 +161,8 @@ impl Call<'_> {
                 Ok(last) => break Ok(last),
                 Err(blocked_at) => blocked_at,
             };
+            // A thread keeps the rows that it has waited for so far. Others would take them back.
+            self.state.rows.adopt_all();
             let (row, held) = (&TableKey { table, key: &key }, self.state.rows.held().count());
             let locked = self.lock_row(row, mode, &[], &mut guard).and_then(|()| {
                 // A pop locks a known empty span without looking for shared locks in it. So holding a

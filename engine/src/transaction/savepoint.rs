@@ -62,7 +62,7 @@ impl Transaction {
                 });
             }
         }
-        if self.handle.caller == Caller::Task {
+        if self.handle.caller != Caller::Thread {
             return self.atomically_as_task(calls);
         }
         let mut guard = Guard { tx: self, savepoint: self.savepoint()?, has_succeeded: false };

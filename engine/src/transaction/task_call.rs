@@ -1,8 +1,10 @@
 //! Runs a task's call to its end, through all its [interruptions](super::interruption).
 //!
-//! A call that finds another one open waits for its turn. But a stream is not told when the future
-//! that polled it is dropped, so its open call might never end. Any other call therefore cancels it,
-//! and the stream starts over if it is polled again.
+//! A call that finds another one open waits for its turn. But nothing promises that the other's future
+//! is ever polled again: a stream is not told when the future that polled it is dropped, and
+//! `buffer_unordered` leaves its futures alone while its caller works. So a later call closes an open
+//! one that *seems abandoned* for longer than its *grace*, and that starts over if it is polled. Its
+//! grace doubles each time, so two calls cannot keep each other from ending.
 
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -12,15 +14,17 @@ use pentimento_base::timer::Alarm;
 use pentimento_base::wait::Waiter;
 use pentimento_base::{Result, error, events};
 
-use super::interruption::replace_running;
+use super::interruption::{replace_running, running};
 use super::{Call, Transaction, errors};
 use crate::memory::TableKey;
 use crate::slots::{Awaited, CallId, LaterCall, Wait};
 use crate::workers::Sleep;
 
-/// A stream that was cancelled waits this long before it cancels another. Two that wait for locks
-/// would otherwise keep their thread busy.
-const STREAM_PATIENCE: Duration = Duration::from_millis(20);
+/// The grace of a call that has never had to start over. A stream's has none.
+const FIRST_GRACE: Duration = Duration::from_millis(2);
+/// A call that waits for its turn looks again after this long at most, as whoever is in front of it
+/// may have been woken in vain.
+const MAX_LOOK_INTERVAL: Duration = Duration::from_millis(256);
 
 /// One call of a task. It holds nothing until the call must wait. Dropping it cancels the call.
 #[derive(Default)]
@@ -36,9 +40,10 @@ struct Waiting {
     is_streams: bool,
     waiter: Option<Arc<Waiter>>,
     alarm: Option<Alarm>,
-    /// Until when it leaves another stream's call alone.
-    patient_until: Option<Instant>,
-    /// When it stops waiting for locks, which being cancelled must not put off.
+    /// Its grace, once it has had to start over.
+    grace: Option<Duration>,
+    look_interval: Duration,
+    /// When it stops waiting for locks, which starting over must not put off.
     waits_until: Option<Option<Instant>>,
 }
 
@@ -119,10 +124,20 @@ impl TaskCall {
 
     #[cold]
     fn begin_wait(&mut self, tx: Transaction) {
-        let (is_streams, (id, waiter, alarm, patient_until, waits_until)) =
-            (self.is_streams, Default::default());
-        let new = || Waiting { tx, id, is_streams, waiter, alarm, patient_until, waits_until };
-        let waiting = self.waiting.get_or_insert_with(|| Box::new(new()));
+        let (is_streams, look_interval) = (self.is_streams, FIRST_GRACE);
+        let waiting = self.waiting.get_or_insert_with(|| {
+            let (id, waiter, alarm, grace, waits_until) = Default::default();
+            Box::new(Waiting {
+                tx,
+                id,
+                is_streams,
+                waiter,
+                alarm,
+                grace,
+                look_interval,
+                waits_until,
+            })
+        });
         waiting.id = replace_running(None).or(waiting.id);
     }
 
@@ -162,8 +177,12 @@ impl Waiting {
     fn examine(&mut self, call: &mut Call) -> Result<Next> {
         if self.id.is_some() && call.if_open(|open| open.id) == self.id {
             let mut open = call.open_call();
-            self.waits_until = self.waits_until.or(open.waits_until);
-            open.waits_until = self.waits_until;
+            if open.grace.is_none() {
+                let first = if self.is_streams { Duration::ZERO } else { FIRST_GRACE };
+                open.grace = Some(self.grace.unwrap_or(first));
+                open.waits_until = self.waits_until.or(open.waits_until);
+            }
+            (self.waits_until, open.abandoned_since) = (open.waits_until, None);
             drop(open);
             let next = call.examine_wait().map_err(|error| call.abort_if_fatal(error))?;
             let may_be_abandoned = self.is_streams && matches!(next, Next::Wait(..));
@@ -174,17 +193,19 @@ impl Waiting {
             }
             return Ok(next);
         }
-        let now = Instant::now();
         if self.id.take().is_some() {
-            self.patient_until = Some(now + STREAM_PATIENCE);
+            self.grace = Some(2 * self.grace.unwrap_or(FIRST_GRACE));
         }
-        let patient_until = self.patient_until.filter(|&until| until > now);
-        if patient_until.is_none() {
-            call.close_if_abandoned();
+        let now = Instant::now();
+        let grace_ends = call.if_open(|open| open.grace_ends(now)).flatten();
+        if grace_ends.is_some_and(|end| end <= now) {
+            call.close_open_call();
         }
         if call.if_open(|_| ()).is_none() {
             return Ok(Next::Run);
         }
+        let look_at = grace_ends.into_iter().chain([now + self.look_interval]).min();
+        self.look_interval = MAX_LOOK_INTERVAL.min(2 * self.look_interval);
         let waiter = Arc::<Waiter>::default();
         let later = LaterCall { waiter: Arc::clone(&waiter), may_be_abandoned: self.is_streams };
         let later_calls = &mut call.task().later_calls;
@@ -194,7 +215,7 @@ impl Waiting {
             later_calls.reserve(later_calls.len());
         }
         later_calls.push_back(later);
-        Ok(Next::Wait(waiter, patient_until))
+        Ok(Next::Wait(waiter, look_at))
     }
 }
 
@@ -260,6 +281,12 @@ impl Call<'_> {
 }
 
 impl Transaction {
+    /// The open call that this thread runs, if any. It is another one after the call has started over,
+    /// when other calls may have come between.
+    pub fn running_call(&self) -> Option<CallId> {
+        running()
+    }
+
     /// Runs `work` on one of the database's threads, with nobody waiting for it.
     pub fn offload(&self, work: impl FnOnce() + Send + 'static) -> Result<()> {
         self.handle.engine().workers().others.submit(work).map(|job| drop(job.uncancellable()))

@@ -64,11 +64,13 @@ impl TaskCommit {
                     Ok(Some(stalled)) => Ok(Some(stalled)),
                     admitted => tx.start_commit(admitted.map(drop)),
                 },
-                // The commit itself reports a deadline that has passed.
-                Some(Stage::Stalled(_, Some(alarm))) if alarm.is_due() => tx.start_commit(Ok(())),
-                Some(Stage::Stalled(job, _)) => {
-                    tx.start_commit(ready!(Pin::new(job).poll(context)))
-                }
+                // Polling the job takes the alarm's wake-up too, so the alarm is looked at after it.
+                Some(Stage::Stalled(job, alarm)) => match Pin::new(job).poll(context) {
+                    Poll::Ready(admitted) => tx.start_commit(admitted),
+                    // The commit itself reports a deadline that has passed.
+                    _ if alarm.as_ref().is_some_and(Alarm::is_due) => tx.start_commit(Ok(())),
+                    Poll::Pending => return Poll::Pending,
+                },
                 Some(Stage::HandedOver(job)) => ready!(Pin::new(job).poll(context)).map(|()| None),
             };
             match next {

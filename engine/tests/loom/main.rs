@@ -17,3 +17,5 @@ mod serializable;
 mod snapshots;
 #[cfg(loom)]
 mod tables;
+#[cfg(loom)]
+mod tasks;

@@ -33,6 +33,12 @@ impl<R: Row> HeldLocks<R> {
         assert!(self.queued.is_none(), "a call runs again only once its request is answered");
         self.phase.set(Phase::Rerunning);
     }
+
+    /// Puts all the carried row locks on the list, so that they outlast the call's next wait.
+    pub fn adopt_all(&mut self) {
+        assert!(self.queued.is_none(), "a call that is unwinding takes no more locks");
+        self.stack.extend(self.carried.extract_if(.., |it| matches!(it, Held::Row { .. })));
+    }
 }
 
 impl<R: Row> LockManager<R> {

@@ -1,8 +1,8 @@
 //! Wraps the body of an `async fn` in an async scope, or the block that a function returns as its
 //! future. The second is the form that `#[async_trait]` leaves a method in.
 
-use proc_macro2::{Span, TokenStream};
-use quote::{quote, quote_spanned};
+use proc_macro2::{Span, TokenStream, TokenTree};
+use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
 use syn::{Block, Error, Expr, Result, Signature, Stmt, parse_quote};
 
@@ -51,7 +51,9 @@ pub fn wrap(
         let #result: #returned = {
             #scope
             #each_attempt
-            let #value = ::core::pin::pin!(async { #declare_type #(#statements)* });
+            let #value = ::core::pin::pin!(
+                ::core::option::Option::Some(async { #declare_type #(#statements)* })
+            );
             #entered.run(#value).await
         };
         let #value = ::pentimento::__private::fails(&#result, #rule);
@@ -83,6 +85,12 @@ pub fn wrap(
 
 /// The `async` block that a function's body ends in, by itself or as the argument of `Box::pin`.
 fn returned_block<'a>(signature: &Signature, body: &'a mut Block) -> Result<&'a mut Block> {
+    let mut earlier = body.stmts.iter().rev().skip(1).filter(|it| !matches!(it, Stmt::Item(_)));
+    if let Some(span) = earlier.find_map(|statement| find_return(statement.to_token_stream())) {
+        let message = "a future that is returned early would run with no scope: move this `return` \
+                       into the last async block, or make the function an async fn";
+        return Err(Error::new(span, message));
+    }
     let last = match body.stmts.last_mut() {
         Some(Stmt::Expr(Expr::Call(call), None)) => call.args.last_mut(),
         Some(Stmt::Expr(last, None)) => Some(last),
@@ -97,4 +105,12 @@ fn returned_block<'a>(signature: &Signature, body: &'a mut Block) -> Result<&'a 
             Err(Error::new(signature.ident.span(), message))
         }
     }
+}
+
+fn find_return(tokens: TokenStream) -> Option<Span> {
+    tokens.into_iter().find_map(|token| match token {
+        TokenTree::Ident(word) if word == "return" => Some(word.span()),
+        TokenTree::Group(group) => find_return(group.stream()),
+        _ => None,
+    })
 }

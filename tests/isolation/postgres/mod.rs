@@ -5,11 +5,13 @@
 //! unique index on the values. A step is `session statement -> result @step`, where the last is the
 //! step after which the statement returned. PostgreSQL's `REPEATABLE READ` is `Snapshot` here.
 
+mod tasks;
+
 use std::collections::BTreeMap;
 
 use pentimento::{ErrorKind, Result, Table, Transaction};
 
-use crate::common::{Call, Medium, Mode, Store, Worker};
+use crate::common::{Api, Call, Medium, Mode, Store, TaskSession, Worker};
 
 type Numbers = Table<u32, u32>;
 
@@ -80,7 +82,7 @@ enum Difference {
 }
 
 /// Replays a schedule up to its first difference, which must be a known one.
-fn replay(line: &'static str, medium: Medium) -> Option<Difference> {
+fn replay(line: &'static str, medium: Medium, api: Api) -> Option<Difference> {
     let [level, steps @ .., rows] = &Vec::from_iter(line.split(" | "))[..] else {
         panic!("{line}")
     };
@@ -90,13 +92,22 @@ fn replay(line: &'static str, medium: Medium) -> Option<Difference> {
     (1..=4).for_each(|key| table.put(key, key).unwrap());
     table.unique_index("by_value", |value: &u32| *value).unwrap();
 
-    let (sessions, mut pending) =
-        (store.sessions::<3>(), Vec::<(Call<String>, &str, &str, usize)>::new());
+    let sessions = [(); 3].map(|()| -> Box<dyn Fn(&'static str) -> Call<String>> {
+        if api == Api::Async {
+            let session = TaskSession::begin(&store, store.mode.options());
+            return Box::new(move |it| {
+                session.run(async move |worker| tasks::step(worker, it).await)
+            });
+        }
+        let session = store.begin();
+        Box::new(move |it| session.run(move |worker| step(worker, it)))
+    });
+    let mut pending = Vec::<(Call<String>, &str, &str, usize)>::new();
     for (place, text) in steps.iter().enumerate() {
         let (statement, recorded) = text[2..].split_once(" -> ").unwrap();
         let (result, done) = recorded.split_once(" @").unwrap();
         let session = &sessions[text[..1].parse::<usize>().unwrap()];
-        let call = session.run(move |worker| step(worker, statement));
+        let call = session(statement);
         let is_another_waiting = !pending.is_empty();
         pending.push((call, statement, result, done.parse().unwrap()));
         for (call, statement, result, done) in std::mem::take(&mut pending) {
@@ -129,10 +140,19 @@ fn replay(line: &'static str, medium: Medium) -> Option<Difference> {
 
 #[test]
 fn locking_scans_and_unique_indexes_agree_with_postgresql() {
+    replay_all(Api::Blocking);
+}
+
+#[test]
+fn those_of_tasks_agree_with_postgresql() {
+    replay_all(Api::Async);
+}
+
+fn replay_all(api: Api) {
     for medium in [Medium::Memory, Medium::Evicted] {
         let mut counts = BTreeMap::new();
         for line in include_str!("schedules.txt").lines().filter(|line| !line.starts_with('#')) {
-            *counts.entry(replay(line, medium)).or_insert(0) += 1;
+            *counts.entry(replay(line, medium, api)).or_insert(0) += 1;
         }
         use Difference::*;
         let known =

@@ -9,7 +9,7 @@ use std::fmt::Write;
 use case::{Case, Check};
 use replay::{Played, Replay, replay};
 
-use crate::common::{Medium, Mode};
+use crate::common::{Api, Medium, Mode};
 
 fn judge(case: &Case, replay: &Replay) -> Result<(), &'static str> {
     let (holds, complaint) = match case.check {
@@ -44,14 +44,14 @@ struct Commits {
     reference: usize,
 }
 
-fn replay_all(mode: Mode, medium: Medium) {
+fn replay_all(mode: Mode, medium: Medium, api: Api) {
     const SHOWN_FAILURES: usize = 3;
     let cases = case::load(mode);
     assert!(cases.len() > 300, "the recorded cases are missing");
     let (mut named, mut random) = (Commits::default(), Commits::default());
     let mut failures = Vec::new();
     for case in &cases {
-        let verdict = replay(case, medium).and_then(|replay| {
+        let verdict = replay(case, medium, api).and_then(|replay| {
             let commits = if case.id.starts_with("random/") { &mut random } else { &mut named };
             commits.ours += serial::committed(case, &replay).len();
             commits.reference += case.reference_committed;
@@ -83,12 +83,22 @@ macro_rules! replay_tests {
 
             #[test]
             fn replays_in_memory() {
-                replay_all(Mode::$mode, Medium::Memory);
+                replay_all(Mode::$mode, Medium::Memory, Api::Blocking);
             }
 
             #[test]
             fn replays_on_evicted_rows() {
-                replay_all(Mode::$mode, Medium::Evicted);
+                replay_all(Mode::$mode, Medium::Evicted, Api::Blocking);
+            }
+
+            #[test]
+            fn replays_as_tasks_in_memory() {
+                replay_all(Mode::$mode, Medium::Memory, Api::Async);
+            }
+
+            #[test]
+            fn replays_as_tasks_on_evicted_rows() {
+                replay_all(Mode::$mode, Medium::Evicted, Api::Async);
             }
         }
     )*};
@@ -107,5 +117,5 @@ replay_tests! {
 fn the_serial_check_rejects_write_skew() {
     let cases = case::load(Mode::Snapshot);
     let skew = cases.iter().find(|case| case.id == "named/snapshot/g2-item").unwrap();
-    assert!(!serial::has_serial_order(skew, &replay(skew, Medium::Memory).unwrap()));
+    assert!(!serial::has_serial_order(skew, &replay(skew, Medium::Memory, Api::Blocking).unwrap()));
 }

@@ -1,6 +1,7 @@
 //! Replays the call trees that were recorded from Spring.
 
 mod case;
+mod tasks;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -10,15 +11,44 @@ use pentimento::{Completion, Db, Definition, Error, ErrorKind, Isolation, Scope,
 use self::case::{Call, Case, Event, Level, Outcome, Phase, Probe, Step};
 use crate::fixture::{keys, open_with};
 
-#[test]
-fn every_recorded_call_tree_replays() {
+fn cases() -> Vec<Case> {
     let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/spring/cases.jsonl");
     let lines = std::fs::read_to_string(path).unwrap();
     assert_eq!(lines.lines().count(), 3_480);
-    for line in lines.lines() {
-        let case: Case = serde_json::from_str(line).unwrap();
-        let builder = Db::builder().default_isolation(Isolation::ReadCommitted);
-        let (db, table) = open_with(builder.validate_existing(case.validate_existing));
+    lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+fn open(case: &Case) -> (Db, Table) {
+    let builder = Db::builder().default_isolation(Isolation::ReadCommitted);
+    open_with(builder.validate_existing(case.validate_existing))
+}
+
+fn definition_of(call: &Call) -> Definition<Outcome> {
+    let mut definition = Definition::new(call.propagation);
+    if let Some(Level(level)) = call.isolation {
+        definition = definition.isolation(level);
+    }
+    if call.read_only {
+        definition = definition.read_only();
+    }
+    if !call.rollback_on_all {
+        definition = definition.no_rollback_for(|error| *error == Outcome::FailNoRollback);
+    }
+    definition
+}
+
+fn completion_of(completion: Completion) -> case::Completion {
+    match completion {
+        Completion::Committed => case::Completion::Committed,
+        Completion::RolledBack => case::Completion::RolledBack,
+        other => panic!("no case ends in {other:?}"),
+    }
+}
+
+#[test]
+fn every_recorded_call_tree_replays() {
+    for case in cases() {
+        let (db, table) = open(&case);
         let replay = Replay { db, table, events: Rc::default() };
         let _ = replay.call(&case.root);
         assert_eq!(replay.events.take(), case.expected_events(), "{}", case.id);
@@ -51,17 +81,7 @@ impl Replay {
     }
 
     fn call(&self, call: &Call) -> Result<(), Outcome> {
-        let mut definition = Definition::new(call.propagation);
-        if let Some(Level(level)) = call.isolation {
-            definition = definition.isolation(level);
-        }
-        if call.read_only {
-            definition = definition.read_only();
-        }
-        if !call.rollback_on_all {
-            definition = definition.no_rollback_for(|error| *error == Outcome::FailNoRollback);
-        }
-        let result = self.db.scope(definition, |scope| {
+        let result = self.db.scope(definition_of(call), |scope| {
             self.emit(Event::Enter(call.id));
             call.steps.iter().try_for_each(|step| self.step(scope, step))?;
             if call.end == Outcome::Ok { Ok(()) } else { Err(call.end) }
@@ -103,12 +123,7 @@ impl Replay {
         scope.after_commit(callback(Phase::AfterCommit, Event::AfterCommit(label.into())))?;
         let (events, label) = (Rc::clone(&self.events), label.to_owned());
         scope.after_completion(move |completion| {
-            let completion = match completion {
-                Completion::Committed => case::Completion::Committed,
-                Completion::RolledBack => case::Completion::RolledBack,
-                other => panic!("no case ends in {other:?}"),
-            };
-            events.borrow_mut().push(Event::AfterCompletion(label, completion));
+            events.borrow_mut().push(Event::AfterCompletion(label, completion_of(completion)));
         })
     }
 }

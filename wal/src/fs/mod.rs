@@ -11,6 +11,8 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use pentimento_base::detached::DirectoryId;
+
 pub use os::{LOCK_FILE_NAME, OsFileSystem};
 #[cfg(feature = "testing")]
 pub use sim::{Call, CallKind, Fault, SimFileSystem};
@@ -33,6 +35,10 @@ pub trait FileSystem: Debug + Send + Sync + 'static {
 pub trait Dir: Debug + Send + Sync {
     /// The path that it was opened by, for messages.
     fn path(&self) -> &Path;
+    /// What is the same for every handle to it.
+    fn id(&self) -> DirectoryId {
+        DirectoryId::of(self.path())
+    }
     /// Takes the exclusive or shared lock, until the result is dropped or the process dies. Fails
     /// with `WouldBlock` if it is held, even by this process. The shared lock creates nothing.
     fn lock(&self, access: Access) -> io::Result<DirLock>;

@@ -1,3 +1,5 @@
+use std::pin::Pin;
+
 use pentimento_macros::transactional;
 
 pub struct Db;
@@ -23,6 +25,14 @@ pub fn returns_an_option(db: &Db) -> Option<&Db> {
 #[transactional]
 pub fn has_no_database() -> Result<(), ()> {
     Ok(())
+}
+
+#[transactional]
+pub fn returns_early(_db: &Db, at_once: bool) -> Pin<Box<dyn Future<Output = Result<(), ()>>>> {
+    if at_once {
+        return Box::pin(async move { Ok(()) });
+    }
+    Box::pin(async move { Ok(()) })
 }
 
 #[transactional]

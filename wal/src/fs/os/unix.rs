@@ -4,10 +4,12 @@ use std::ffi::{OsStr, OsString};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io, process};
 
+use pentimento_base::detached::DirectoryId;
 use rustix::fs::{AtFlags, CWD, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
@@ -24,12 +26,14 @@ fn open_at(dir: impl AsFd, path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
 pub struct OsDir {
     handle: fs::File,
     path: PathBuf,
+    id: DirectoryId,
 }
 
 impl OsDir {
     pub fn open(path: &Path) -> io::Result<Self> {
-        let handle = open_at(CWD, path, OFlags::RDONLY | OFlags::DIRECTORY)?.into();
-        Ok(Self { handle, path: path.to_owned() })
+        let handle = fs::File::from(open_at(CWD, path, OFlags::RDONLY | OFlags::DIRECTORY)?);
+        let id = handle.metadata().map(|it| DirectoryId::of((it.dev(), it.ino())))?;
+        Ok(Self { handle, path: path.to_owned(), id })
     }
 
     /// A descriptor that shares neither its position nor its lock with `handle`.
@@ -45,6 +49,10 @@ impl OsDir {
 impl Dir for OsDir {
     fn path(&self) -> &Path {
         &self.path
+    }
+
+    fn id(&self) -> DirectoryId {
+        self.id
     }
 
     /// This calls `flock` itself, because the standard library's locks are missing on Android.

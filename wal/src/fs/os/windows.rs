@@ -10,6 +10,8 @@ use std::os::windows::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use pentimento_base::detached::DirectoryId;
+
 use super::LOCK_FILE_NAME;
 use crate::fs::{Access, Dir, DirLock, File};
 
@@ -49,6 +51,10 @@ impl OsDir {
 impl Dir for OsDir {
     fn path(&self) -> &Path {
         &self.path
+    }
+
+    fn id(&self) -> DirectoryId {
+        DirectoryId::of(&self.resolved)
     }
 
     /// A directory takes no lock, so the sharing modes of a file in it stand in. The first writer

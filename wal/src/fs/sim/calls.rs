@@ -8,6 +8,8 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 
+use pentimento_base::detached::DirectoryId;
+
 use super::inode::SECTOR_BYTES;
 use super::tree::{Node, SharedInode};
 use super::{Call, CallKind, Fault, SimFileSystem, State};
@@ -127,6 +129,10 @@ struct SimDir {
 impl Dir for SimDir {
     fn path(&self) -> &Path {
         &self.path
+    }
+
+    fn id(&self) -> DirectoryId {
+        DirectoryId::of((Arc::as_ptr(&self.fs.0), &self.path))
     }
 
     fn lock(&self, access: Access) -> io::Result<DirLock> {
