@@ -286,5 +286,11 @@ impl<T> Future for Job<T> {
 impl<T> Drop for Job<T> {
     fn drop(&mut self) {
         self.cancel();
+        // The pool's thread may not have let go yet, and would drop the result with nobody waiting.
+        let mut stage = self.state.stage.lock();
+        if matches!(*stage, Stage::Done(_)) {
+            let _result = std::mem::replace(&mut *stage, Stage::Gone);
+            drop(stage);
+        }
     }
 }

@@ -89,7 +89,7 @@ fn refused_commits_are_withdrawn_though_nobody_polls_them() {
     gate.wait_for_a_call();
     let put = |key| Polled::waiting(table.put([key], vec![0; 100 << 10]));
     let refused = Vec::from_iter((0..5).map(put));
-    fs.fail_from(fs.calls() + 1, Fault::NoSpace);
+    fs.fail_from(fs.calls(), Fault::NoSpace);
     drop(gate);
     first.finish().unwrap();
     refused.iter().for_each(Polled::wait_until_woken);

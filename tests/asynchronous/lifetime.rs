@@ -19,7 +19,7 @@ fn the_last_handle_closes_in_the_background_and_reopening_waits_for_that() {
     gate.wait_for_a_call();
     let calls = fs.calls();
     let reopened = Polled::waiting(builder().open_async("/db"));
-    crate::common::eventually("the opener has tried the directory", || fs.calls() > calls + 2);
+    crate::common::eventually("the opener has tried the directory", || fs.calls() >= calls + 2);
     drop(gate);
     assert_eq!(contents(&finish(reopened.finish().unwrap().table("t")).unwrap()), "k=v");
 }

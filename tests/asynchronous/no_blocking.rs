@@ -67,9 +67,10 @@ async fn outgrow_memory(db: &AsyncDb) -> Result<()> {
         assert_eq!(down.next().await.unwrap()?.0, (ROWS - 1 - row).to_be_bytes()[..]);
     }
     drop((up, down));
+    assert!(table.approximate_len().await > u64::from(ROWS) / 2);
     assert_eq!(table.delete_range(100_u32.to_be_bytes()..).await?, u64::from(ROWS) - 100);
     assert_eq!(table.last().await?.unwrap().0, 99_u32.to_be_bytes()[..]);
-    assert!(table.len().await? == 100 && table.approximate_len().await > 0);
+    assert_eq!(table.len().await?, 100);
     Ok(())
 }
 

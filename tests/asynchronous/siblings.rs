@@ -9,7 +9,7 @@ use futures_lite::StreamExt;
 use futures_lite::future::{or, poll_once, try_zip, yield_now, zip};
 use pentimento::Propagation::{Nested, Required};
 use pentimento::testing::{CallKind, SimFileSystem};
-use pentimento::{AsyncTable, Bytes, Db, Error, ErrorKind, Result};
+use pentimento::{AsyncDb, Bytes, Db, Error, ErrorKind, Result};
 
 use crate::common::fails;
 use crate::support::{Polled, at_once, contents, finish, open, open_on};
@@ -168,9 +168,9 @@ fn two_streams_on_a_slow_disk_do_not_keep_each_other_from_ending() {
     assert_eq!(left.unwrap().unwrap(), right.unwrap().unwrap());
 }
 
-async fn start_and_fail(work: impl Future, table: &AsyncTable) -> Result<()> {
+async fn start_and_fail(work: impl Future, db: &AsyncDb) -> Result<()> {
     assert!(poll_once(work).await.is_none());
-    table.insert("debit", "").await
+    db.table(&"x".repeat(256)).await.map(drop)
 }
 
 #[test]
@@ -186,15 +186,15 @@ fn a_scope_that_outlives_the_one_that_it_joined_commits_nothing() {
             }));
             if outer == Required {
                 fails(
-                    finish(db.scope(outer, |_| start_and_fail(&mut work, table))),
-                    ErrorKind::DuplicateKey,
+                    finish(db.scope(outer, |_| start_and_fail(&mut work, &db))),
+                    ErrorKind::TooLarge,
                 );
                 fails(finish(work), ErrorKind::IllegalState);
             } else {
                 let owner = db.scope(Required, |_| async {
                     fails(
-                        db.scope(outer, |_| start_and_fail(&mut work, table)).await,
-                        ErrorKind::DuplicateKey,
+                        db.scope(outer, |_| start_and_fail(&mut work, &db)).await,
+                        ErrorKind::TooLarge,
                     );
                     (&mut work).await
                 });
