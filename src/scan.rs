@@ -44,6 +44,14 @@ pub struct Scan<'tx, K = Raw, V = Raw> {
     types: PhantomData<fn() -> (K, V)>,
 }
 
+/// Which rows a step may take.
+#[derive(Clone, Copy)]
+pub(crate) enum Reach {
+    /// Only one that was read ahead, so the step never waits.
+    Buffered,
+    Any,
+}
+
 impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
     #[inline]
     pub(crate) fn new(scan: pentimento_engine::Scan<'tx>) -> Self {
@@ -116,11 +124,25 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
         direction: Direction,
         decode: impl FnOnce(LentRow) -> Result<T, BoxError>,
     ) -> Result<Option<T>> {
+        self.take_row(Reach::Any, direction, decode)
+    }
+
+    #[inline(always)]
+    pub(crate) fn take_row<T>(
+        &mut self,
+        reach: Reach,
+        direction: Direction,
+        decode: impl FnOnce(LentRow) -> Result<T, BoxError>,
+    ) -> Result<Option<T>> {
         let scan = match &mut self.state {
             Ok(scan) => scan,
             Err(unreported) => return unreported.take().map_or(Ok(None), Err),
         };
-        let Some(row) = scan.next_row(direction)? else { return Ok(None) };
+        let row = match reach {
+            Reach::Buffered => scan.next_buffered_row(direction),
+            Reach::Any => scan.next_row(direction)?,
+        };
+        let Some(row) = row else { return Ok(None) };
         let key = row.key;
         match decode(row) {
             Ok(decoded) => Ok(Some(decoded)),
@@ -170,24 +192,27 @@ impl<'tx, K: Key, V: Value> Scan<'tx, K, V> {
 
     #[inline]
     pub(crate) fn next_owned(&mut self, direction: Direction) -> Option<<Self as Iterator>::Item> {
-        let owned = self.next_with(
+        self.next_with(
             direction,
             #[inline(always)]
-            |mut row: LentRow| {
-                let key = K::own(
-                    row.key,
-                    #[inline(always)]
-                    || row.key_to_bytes(),
-                )?;
-                let value = V::own(
-                    row.value,
-                    #[inline(always)]
-                    || row.value_to_bytes(),
-                )?;
-                Ok((key, value))
-            },
-        );
-        owned.transpose()
+            |row| Self::own(row),
+        )
+        .transpose()
+    }
+
+    #[inline(always)]
+    pub(crate) fn own(mut row: LentRow) -> Result<(OwnedKey<K>, OwnedValue<V>), BoxError> {
+        let key = K::own(
+            row.key,
+            #[inline(always)]
+            || row.key_to_bytes(),
+        )?;
+        let value = V::own(
+            row.value,
+            #[inline(always)]
+            || row.value_to_bytes(),
+        )?;
+        Ok((key, value))
     }
 
     #[inline]

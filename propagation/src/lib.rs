@@ -39,4 +39,4 @@ pub use scope::Scope;
 pub use settings::{Declared, Propagation, ScopeRules, ScopeSettings};
 pub use task_call::{AmbientCall, Fallback};
 pub use task_frame::{TaskCallback, TaskFrame, TaskRef, Work};
-pub use task_scope::{Entering, Nest, TaskScope};
+pub use task_scope::TaskScope;

@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use pentimento_base::{Error, Result};
-use pentimento_engine::{Database, TaskCall, TaskCommit, Transaction, TxOptions};
+use pentimento_engine::{Database, Retrying, TaskCall, TaskCommit, Transaction, TxOptions};
 
 use crate::frame::{self, CurrentTask, sibling_is_nested};
 use crate::manager::{self, TransactionManager};
@@ -30,6 +30,12 @@ impl TaskFrame {
     fn is_caller_at(&self, depth: u32) -> bool {
         let of_same = |it: &TaskFrame| std::ptr::eq(it.root(), self.root()).then_some(it.depth);
         (self.depth == depth && !self.has_ended()) || frame::find_in_tasks(of_same) == Some(depth)
+    }
+
+    /// Whether a call is sure to pass the checks of [`call_by_handle`](Self::call_by_handle).
+    #[inline(always)]
+    pub fn admits_any_caller(&self) -> bool {
+        self.nesting().depth() == 0 && !self.has_ended()
     }
 
     /// Runs one attempt at a call that was made inside `scope`, if there is one.
@@ -113,8 +119,8 @@ struct Autocommit<T> {
     transaction: Option<Transaction>,
     /// The verb's result, while the transaction commits.
     value: Option<T>,
-    retry: Retry,
-    pause: Option<Pause>,
+    /// It is boxed to keep every verb's future small, since moving those is much of a call's cost.
+    retrying: Option<Box<(Retry, Option<Pause>)>>,
 }
 
 impl<T> Default for AmbientCall<T> {
@@ -168,24 +174,24 @@ impl<T> AmbientCall<T> {
         fallback: Fallback,
         mut verb: impl FnMut(&Transaction) -> Result<T>,
     ) -> Poll<Result<T>> {
-        let Autocommit { commit, transaction, value, retry, pause } =
+        let Autocommit { commit, transaction, value, retrying } =
             self.autocommit.get_or_insert_with(|| {
-                let ((commit, transaction, value, pause), retry) =
-                    (Default::default(), Retry::new(DEFAULT_MAX_RETRIES));
-                Autocommit { commit, transaction, value, retry, pause }
+                let (commit, transaction, value, retrying) = Default::default();
+                Autocommit { commit, transaction, value, retrying }
             });
         let options = match fallback {
             Fallback::Read => TxOptions::new().read_only(),
             Fallback::Lock | Fallback::Write(_) => TxOptions::new(),
         };
         loop {
-            if let Some(waiting) = pause {
-                ready!(Pin::new(waiting).poll(context));
-                *pause = None;
+            let mut attempt = Retrying::No;
+            if let Some((retry, pause)) = retrying.as_deref_mut() {
+                ready!(pause.as_mut().map_or(Poll::Ready(()), |it| Pin::new(it).poll(context)));
+                (*pause, attempt) = (None, retry.retrying());
             }
             let tx = match transaction {
                 Some(tx) => &*tx,
-                None => transaction.insert(database.begin_for_task(&options, retry.retrying())?),
+                None => transaction.insert(database.begin_for_task(&options, attempt)?),
             };
             let ran = match value {
                 Some(_) => Ok(()),
@@ -202,6 +208,8 @@ impl<T> AmbientCall<T> {
                 },
                 Err(error) => tx.conflict().ok_or(error)?,
             };
+            let (retry, pause) = &mut **retrying
+                .get_or_insert_with(|| Box::new((Retry::new(DEFAULT_MAX_RETRIES), None)));
             *pause = Some(retry.pause(conflict, tx)?);
             *transaction = None;
         }

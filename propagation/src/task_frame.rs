@@ -104,13 +104,11 @@ impl Nesting {
 }
 
 impl TaskFrame {
-    /// A frame with the fields that `fill` sets.
+    /// A frame with no transaction, whose role and what it declares are yet to be set.
     #[inline(always)]
-    pub(crate) fn new(fill: impl FnOnce(&mut Self)) -> TaskRef {
+    pub(crate) fn unshared() -> UniqueArc<Self> {
         let spare = SPARE.try_with(|spares| spares.borrow_mut().pop()).ok().flatten();
-        let mut frame = spare.unwrap_or_else(Self::allocate);
-        fill(&mut frame);
-        frame.shareable()
+        spare.unwrap_or_else(Self::allocate)
     }
 
     #[cold]

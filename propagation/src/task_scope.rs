@@ -22,79 +22,109 @@ use crate::settings::{Origin, RoleKind, ScopeSettings};
 use crate::shared::SharedState;
 use crate::task_frame::{TaskCallbacks, TaskFrame, TaskRef, Work};
 
-/// An open async scope. It borrows nothing.
+/// An async scope. It borrows nothing. It is made empty and entered in place, since moving one takes
+/// about as long as entering it.
+#[derive(Default)]
 pub struct TaskScope {
     database: DatabaseId,
-    /// `None` only while it is lent to the thread's stack.
+    /// `None` until it is entered, and while it is lent to the thread's stack.
     frame: Option<TaskRef>,
     role: Role,
 }
 
+#[derive(Default)]
 enum Role {
     /// `is_outermost` says that no other scope was open when this one began.
     Owner {
         commit: TaskCommit,
         is_outermost: bool,
     },
+    /// It is to be `Nested`, but may have to wait for another call on the transaction.
+    Nesting(Nest),
     Nested(NestedSavepoint),
     Joined(Origin),
     /// It has no transaction, or has ended.
+    #[default]
     Idle,
 }
 
-/// A scope that is entered, or that first needs a savepoint.
-pub enum Entering {
-    /// It is ready for its body.
-    Entered(TaskScope),
-    /// It may have to wait for another call on the transaction.
-    Nesting(Nest),
-}
-
-/// The future of a `Nested` scope's savepoint.
-pub struct Nest {
+struct Nest {
     call: TaskCall,
-    database: DatabaseId,
     outer: TaskRef,
     origin: Origin,
 }
 
 impl TaskScope {
-    /// Begins to open a scope in the future that is being polled.
+    /// Begins to open the scope in the future that is being polled. [`poll_entered`](Self::poll_entered)
+    /// must follow.
     #[inline(always)]
     pub fn enter(
+        &mut self,
         manager: &TransactionManager,
         settings: &ScopeSettings,
         location: &'static Location<'static>,
         retrying: Retrying,
-    ) -> Result<Entering> {
+    ) -> Result<()> {
         let (origin, declared) = manager.announce(settings, location)?;
-        let (database, is_outermost) = (manager.id, frame::top().is_none());
+        let is_outermost = frame::top().is_none();
         let current = if is_outermost { None } else { manager.current_task() };
         let kind = settings.propagation.role(current.is_some(), &origin)?;
-        let (frame, role) = match (kind, current) {
+        self.database = manager.id;
+        match (kind, current) {
             (RoleKind::Nested, Some(outer)) => {
-                let (call, origin) = (TaskCall::default(), origin());
-                return Ok(Entering::Nesting(Nest { call, database, outer, origin }));
+                self.role =
+                    Role::Nesting(Nest { call: TaskCall::default(), outer, origin: origin() });
             }
             (RoleKind::Joined, Some(outer)) => {
                 if manager.rules.validate_existing {
                     participant::validate(declared, outer.declared(), &origin())?;
                 }
                 let depth = outer.check_nesting()?.depth();
-                (take_part(outer, kind, depth), Role::Joined(origin()))
+                (self.frame, self.role) =
+                    (Some(take_part(outer, kind, depth)), Role::Joined(origin()));
             }
             (_, current) => {
-                let begin = || manager.database.begin_for_task(&settings.options, retrying);
-                let transaction = (kind == RoleKind::Owner).then(begin).transpose()?;
-                let frame = TaskFrame::new(|frame| {
-                    (frame.role, frame.declared, frame.transaction) = (kind, declared, transaction);
-                    frame.suspended = current.map(root_of);
-                });
-                let owner = || Role::Owner { commit: TaskCommit::default(), is_outermost };
-                (frame, if kind == RoleKind::Owner { owner() } else { Role::Idle })
+                let mut frame = TaskFrame::unshared();
+                if kind == RoleKind::Owner {
+                    let transaction =
+                        manager.database.begin_for_task(&settings.options, retrying)?;
+                    // A spare frame holds no transaction, so `forget` only saves the test for one.
+                    std::mem::forget(frame.transaction.replace(transaction));
+                    self.role = Role::Owner { commit: TaskCommit::default(), is_outermost };
+                }
+                (frame.role, frame.declared, frame.suspended) =
+                    (kind, declared, current.map(root_of));
+                self.frame = Some(frame.shareable());
             }
+        }
+        Ok(())
+    }
+
+    /// Takes a `Nested` scope's savepoint, once the transaction is free. Any other is ready at once.
+    #[inline(always)]
+    pub fn poll_entered(&mut self, context: &Context<'_>) -> Poll<Result<()>> {
+        if self.frame.is_some() { Poll::Ready(Ok(())) } else { self.poll_nest(context) }
+    }
+
+    fn poll_nest(&mut self, context: &Context<'_>) -> Poll<Result<()>> {
+        let Role::Nesting(Nest { call, outer, origin }) = &mut self.role else {
+            unreachable!("any other scope has its frame once it is entered");
         };
-        Ok(Entering::Entered(Self { database, frame: Some(frame), role }))
+        let nest = || Self::nest(self.database, outer, origin.clone());
+        call.poll(context, outer.transaction(), nest).map_ok(|nested| *self = nested)
+    }
+
+    /// Opens a `Nested` scope inside `outer`, or fails if that would mean waiting.
+    pub(crate) fn nest(database: DatabaseId, outer: &TaskRef, origin: Origin) -> Result<Self> {
+        let nesting = outer.check_nesting()?;
+        let depth = nesting.depth() + 1;
+        if !outer.try_nest(nesting, depth) {
+            return Err(sibling_is_nested());
+        }
+        let savepoint =
+            NestedSavepoint::new(&**outer, origin).inspect_err(|_| outer.unnest_to(depth - 1))?;
+        let frame = take_part(TaskRef::clone(outer), RoleKind::Nested, depth);
+        Ok(Self { database, frame: Some(frame), role: Role::Nested(savepoint) })
     }
 
     /// What the scope's handles refer to.
@@ -156,7 +186,7 @@ impl TaskScope {
     }
 
     /// Gives the pause to await if the work is to run again, and otherwise how the scope has ended.
-    #[inline]
+    #[inline(always)]
     pub fn retry_after(&self, outcome: Outcome, retry: &mut Retry) -> ControlFlow<Outcome, Pause> {
         let Outcome::Conflict(conflict) = outcome else { return ControlFlow::Break(outcome) };
         match retry.pause(conflict.error, self.frame().transaction()) {
@@ -239,7 +269,7 @@ impl TaskScope {
                 frame.unnest_to(frame.depth - 1);
                 (checked, error)
             }
-            Role::Owner { .. } | Role::Idle => return Outcome::KeepResult,
+            Role::Owner { .. } | Role::Nesting(_) | Role::Idle => return Outcome::KeepResult,
         };
         frame.outer.as_deref().unwrap_or(frame.root()).participants.fetch_sub(1, Ordering::Release);
         let error = checked.err().filter(|_| !roll_back).or(error);
@@ -303,9 +333,9 @@ fn take_part(outer: TaskRef, role: RoleKind, depth: u32) -> TaskRef {
         Some(root) => (root, Some(outer)),
         None => (outer, None),
     };
-    TaskFrame::new(|frame| {
-        (frame.role, frame.depth, frame.root, frame.outer) = (role, depth, Some(root), outer);
-    })
+    let mut frame = TaskFrame::unshared();
+    (frame.role, frame.depth, frame.root, frame.outer) = (role, depth, Some(root), outer);
+    frame.shareable()
 }
 
 fn check_no_participant(frame: &TaskFrame) -> Result<()> {
@@ -322,36 +352,11 @@ fn outlived_owner() -> Error {
     error::new(ErrorKind::IllegalState, message)
 }
 
-impl TaskScope {
-    /// Opens a `Nested` scope inside `outer`, or fails if that would mean waiting.
-    pub(crate) fn nest(database: DatabaseId, outer: &TaskRef, origin: Origin) -> Result<Self> {
-        let nesting = outer.check_nesting()?;
-        let depth = nesting.depth() + 1;
-        if !outer.try_nest(nesting, depth) {
-            return Err(sibling_is_nested());
-        }
-        let savepoint =
-            NestedSavepoint::new(&**outer, origin).inspect_err(|_| outer.unnest_to(depth - 1))?;
-        let frame = take_part(TaskRef::clone(outer), RoleKind::Nested, depth);
-        Ok(Self { database, frame: Some(frame), role: Role::Nested(savepoint) })
-    }
-}
-
-impl Nest {
-    /// Takes the savepoint, once the transaction is free.
-    pub fn poll(&mut self, context: &Context<'_>) -> Poll<Result<TaskScope>> {
-        let Self { call, database, outer, origin } = self;
-        call.poll(context, outer.transaction(), || {
-            TaskScope::nest(*database, outer, origin.clone())
-        })
-    }
-}
-
 impl Drop for TaskScope {
     #[inline]
     fn drop(&mut self) {
         match &mut self.role {
-            Role::Idle => {}
+            Role::Idle | Role::Nesting(_) => {}
             Role::Owner { commit, .. } => {
                 let commit = commit.abandon();
                 self.abandon(commit);

@@ -7,7 +7,7 @@ use std::panic::Location;
 use std::pin::pin;
 
 use super::db::AsyncDb;
-use super::enter::enter_at;
+use super::enter::AsyncEntered;
 use super::scope::AsyncScope;
 use super::transaction::AsyncTransaction;
 use crate::enter::retry;
@@ -35,7 +35,8 @@ impl AsyncDb {
         &self,
         mut body: impl FnMut(AsyncTransaction) -> F,
     ) -> impl Future<Output = Result<T, E>> {
-        self.scope_retrying(Propagation::Required, move |scope| body(scope.into_transaction()))
+        let define = || Definition::new(Propagation::Required);
+        self.retrying(define, move |scope| body(scope.into_transaction()))
     }
 
     /// Like [`transaction`](Self::transaction), with `options` if it begins one.
@@ -50,8 +51,8 @@ impl AsyncDb {
         options: TxOptions,
         mut body: impl FnMut(AsyncTransaction) -> F,
     ) -> impl Future<Output = Result<T, E>> {
-        let definition = Definition::new(Propagation::Required).with_options(|_| options);
-        self.scope_retrying(definition, move |scope| body(scope.into_transaction()))
+        let define = || Definition::new(Propagation::Required).with_options(|_| options);
+        self.retrying(define, move |scope| body(scope.into_transaction()))
     }
 
     /// As [`Db::new_transaction`](crate::Db::new_transaction).
@@ -66,7 +67,8 @@ impl AsyncDb {
         &self,
         mut body: impl FnMut(AsyncTransaction) -> F,
     ) -> impl Future<Output = Result<T, E>> {
-        self.scope_retrying(Propagation::RequiresNew, move |scope| body(scope.into_transaction()))
+        let define = || Definition::new(Propagation::RequiresNew);
+        self.retrying(define, move |scope| body(scope.into_transaction()))
     }
 
     /// As [`Db::scope`](crate::Db::scope). The scope opens when the future is first polled.
@@ -92,9 +94,9 @@ impl AsyncDb {
     ) -> impl Future<Output = Result<T, E>> {
         let (definition, location) = (definition.into(), Location::caller());
         async move {
-            let mut entered = enter_at(self, &definition.settings, location, None).await?;
-            let scope = entered.scope();
-            let result = entered.run(pin!(Some(async move { body(scope).await }))).await;
+            let mut entered = AsyncEntered::default();
+            entered.enter_at(self, &definition.settings, location, None).await?;
+            let result = entered.make_and_run(pin!(None), body).await;
             let failed = result.as_ref().is_err_and(|error| definition.rolls_back(error));
             entered.exit(failed).await.apply_to(result)
         }
@@ -111,16 +113,28 @@ impl AsyncDb {
     pub fn scope_retrying<T, E: From<Error>, F: Future<Output = Result<T, E>>>(
         &self,
         definition: impl Into<Definition<E>>,
+        body: impl FnMut(AsyncScope) -> F,
+    ) -> impl Future<Output = Result<T, E>> {
+        let definition = definition.into();
+        self.retrying(|| definition, body)
+    }
+
+    /// The definition is built inside the future, which is then smaller to move.
+    #[inline(always)]
+    #[track_caller]
+    fn retrying<T, E: From<Error>, F: Future<Output = Result<T, E>>>(
+        &self,
+        define: impl FnOnce() -> Definition<E>,
         mut body: impl FnMut(AsyncScope) -> F,
     ) -> impl Future<Output = Result<T, E>> {
-        let (definition, location) = (definition.into(), Location::caller());
+        let location = Location::caller();
         async move {
+            let definition = define();
             let mut retry = retry(&definition);
             loop {
-                let mut entered =
-                    enter_at(self, &definition.settings, location, Some(&retry)).await?;
-                let (scope, body) = (entered.scope(), &mut body);
-                let result = entered.run(pin!(Some(async move { body(scope).await }))).await;
+                let mut entered = AsyncEntered::default();
+                entered.enter_at(self, &definition.settings, location, Some(&retry)).await?;
+                let result = entered.make_and_run(pin!(None), &mut body).await;
                 let failed = result.as_ref().is_err_and(|error| definition.rolls_back(error));
                 let outcome = entered.exit(failed).await;
                 match entered.retry_after(outcome, &mut retry) {

@@ -6,6 +6,7 @@ mod db_scopes;
 mod db_tables;
 pub(crate) mod enter;
 mod index;
+pub(crate) mod inline;
 mod scan;
 mod scope;
 mod sequence;

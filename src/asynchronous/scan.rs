@@ -1,7 +1,6 @@
 //! The stream of a table's rows.
 
 use std::fmt;
-use std::future::poll_fn;
 use std::ops::ControlFlow;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -11,8 +10,10 @@ use pentimento_base::Direction;
 use pentimento_engine::{LentRow, TaskCall};
 use pentimento_propagation::{TaskFrame, TaskRef};
 
+use super::inline::poll_fn;
+use crate::scan::Reach;
 use crate::typed::{self, Key, LentKey, LentValue, OwnedKey, OwnedValue, Raw, Value};
-use crate::{Result, Scan};
+use crate::{BoxError, Result, Scan};
 
 /// A [`Scan`] for async code. It is a [`Stream`], and has its own [`next`](Self::next).
 ///
@@ -56,6 +57,21 @@ impl<K: Key, V: Value> Rows<'_, K, V> {
         if self.front == Direction::Forward { Direction::Backward } else { Direction::Forward }
     }
 
+    /// Takes a row that was read ahead, as most are, without the cost of a call that may wait.
+    #[inline(always)]
+    fn take_buffered<T>(
+        &mut self,
+        direction: Direction,
+        decode: impl FnOnce(LentRow) -> Result<T, BoxError>,
+    ) -> Result<Option<T>> {
+        let is_admitted = match &self.scope {
+            ScanScope::None => true,
+            ScanScope::OfHandle(frame) => frame.admits_any_caller(),
+            ScanScope::Ambient(frame) => frame.admits_any_caller(),
+        };
+        if is_admitted { self.scan.take_row(Reach::Buffered, direction, decode) } else { Ok(None) }
+    }
+
     /// Takes one step, which gives `None` at the end.
     #[inline(always)]
     fn poll_step<T>(
@@ -94,8 +110,26 @@ impl<K: Key, V: Value> Rows<'_, K, V> {
         Poll::Ready(stepped)
     }
 
-    #[inline]
+    #[inline(always)]
     fn poll_row(
+        &mut self,
+        call: &mut TaskCall,
+        context: &Context<'_>,
+        direction: Direction,
+    ) -> Poll<Option<Result<Row<K, V>>>> {
+        match self.take_buffered(
+            direction,
+            #[inline(always)]
+            |row| Scan::<K, V>::own(row),
+        ) {
+            Ok(Some(row)) => Poll::Ready(Some(Ok(row))),
+            Ok(None) => self.poll_unread_row(call, context, direction),
+            Err(error) => Poll::Ready(Some(Err(error))),
+        }
+    }
+
+    #[inline(never)]
+    fn poll_unread_row(
         &mut self,
         call: &mut TaskCall,
         context: &Context<'_>,
@@ -163,20 +197,35 @@ impl<'tx, K: Key, V: Value> AsyncScan<'tx, K, V> {
     #[doc = example!(async_fruit)]
     /// assert_eq!(fruit.iter().next().await.unwrap()?.0, "apple");
     #[doc = example!(async_end)]
-    #[inline]
-    pub async fn next(&mut self) -> Option<Result<Row<K, V>>> {
-        let (mut call, front) = (self.own_call(), self.rows.front);
-        poll_fn(|context| self.rows.poll_row(&mut call, context, front)).await
+    #[inline(always)]
+    #[expect(
+        clippy::should_implement_trait,
+        reason = "it is a stream, and this is its iterator's twin"
+    )]
+    pub fn next(&mut self) -> impl Future<Output = Option<Result<Row<K, V>>>> + Send {
+        self.next_from(self.rows.front)
     }
 
     /// As [`next`](Self::next), from the other end.
     #[doc = example!(async_fruit)]
     /// assert_eq!(fruit.iter().next_back().await.unwrap()?.0, "lime");
     #[doc = example!(async_end)]
-    #[inline]
-    pub async fn next_back(&mut self) -> Option<Result<Row<K, V>>> {
-        let (mut call, back) = (self.own_call(), self.rows.back());
-        poll_fn(|context| self.rows.poll_row(&mut call, context, back)).await
+    #[inline(always)]
+    pub fn next_back(&mut self) -> impl Future<Output = Option<Result<Row<K, V>>>> + Send {
+        self.next_from(self.rows.back())
+    }
+
+    /// This is no `async fn`, because the compiler would not inline the polling of one.
+    #[inline(always)]
+    fn next_from(
+        &mut self,
+        end: Direction,
+    ) -> impl Future<Output = Option<Result<Row<K, V>>>> + Send {
+        let mut call = self.own_call();
+        poll_fn(
+            #[inline(always)]
+            move |context| self.rows.poll_row(&mut call, context, end),
+        )
     }
 
     /// A call that ends with the future that makes it, in place of any that the stream has left.
@@ -207,10 +256,15 @@ impl<'tx, K: Key, V: Value> AsyncScan<'tx, K, V> {
         mut row: impl FnMut(&LentKey<K>, &LentValue<V>) -> ControlFlow<()>,
     ) -> impl Future<Output = Result<()>> {
         let (mut call, front) = (self.own_call(), self.rows.front);
-        poll_fn(move |context| {
+        std::future::poll_fn(move |context| {
             let mut lend =
                 |lent: LentRow| typed::lend_row::<K, V, _>(lent.key, lent.value, &mut row);
             loop {
+                match self.rows.take_buffered(front, &mut lend)? {
+                    Some(ControlFlow::Continue(())) => continue,
+                    Some(ControlFlow::Break(())) => return Poll::Ready(Ok(())),
+                    None => {}
+                }
                 let step = |scan: &mut Scan<K, V>| scan.next_with(front, &mut lend);
                 if ready!(self.rows.poll_step(&mut call, context, step))?
                     .is_none_or(|it| it.is_break())

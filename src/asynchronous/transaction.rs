@@ -1,13 +1,13 @@
 //! A task's transaction, its savepoints and its end. Its data verbs are in `verbs`.
 
 use std::fmt;
-use std::future::poll_fn;
 use std::task::{Context, Poll};
 
 use pentimento_base::{Span, error};
 use pentimento_engine::{self as engine, Predicate, TaskCall, TaskCommit};
 use pentimento_propagation::{TaskFrame, TaskRef};
 
+use super::inline::poll_fn;
 use super::scan::{AsyncScan, ScanScope};
 use crate::typed::{Key, Value};
 use crate::{ErrorKind, Result, Savepoint, Scan, Table, TxId};
@@ -81,7 +81,7 @@ impl AsyncTransaction {
         verb: impl Fn(&engine::Transaction) -> Result<T> + Send,
     ) -> impl Future<Output = Result<T>> + Send {
         let mut call = TaskCall::default();
-        poll_fn(move |context| self.poll_call(&mut call, context, &verb))
+        std::future::poll_fn(move |context| self.poll_call(&mut call, context, &verb))
     }
 
     #[inline]
@@ -176,7 +176,11 @@ impl AsyncTransaction {
             return Err(error::new(ErrorKind::IllegalState, message));
         };
         let mut commit = TaskCommit::default();
-        poll_fn(|context| commit.poll(context, tx)).await
+        poll_fn(
+            #[inline(always)]
+            |context| commit.poll(context, tx),
+        )
+        .await
     }
 
     /// As [`Transaction::rollback`](crate::Transaction::rollback). It never waits. A scope's handle

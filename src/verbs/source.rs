@@ -35,9 +35,9 @@ macro_rules! run_async {
     ($source:ident, $access:expr, $verb:expr) => {{
         use source::TaskSource as _;
         let (mut call, mut verb) = (Default::default(), source::verb($verb));
-        std::future::poll_fn(
+        crate::asynchronous::inline::poll_fn(
             #[inline(always)]
-            move |context| $source.poll(&mut call, context, $access, &mut verb),
+            |context| $source.poll(&mut call, context, $access, &mut verb),
         )
         .await
     }};

@@ -148,11 +148,11 @@ fn a_call_that_nobody_polls_gives_way_once_its_wait_is_over_and_starts_over_late
 #[test]
 fn two_streams_on_a_slow_disk_do_not_keep_each_other_from_ending() {
     let fs = SimFileSystem::new(0);
-    let (db, table) = open_on(&fs, Db::builder());
+    let (db, table) = open_on(&fs, Db::builder().manual_maintenance());
     let other = finish(db.table("other")).unwrap();
-    finish(table.put("k", "v")).and(finish(other.put("k", "v"))).and(finish(db.close())).unwrap();
-    let (db, table) = open_on(&fs, Db::builder());
-    let (other, tx) = (finish(db.table("other")).unwrap(), at_once(db.begin()).unwrap());
+    finish(table.put("k", "v")).and(finish(other.put("k", "v"))).unwrap();
+    db.blocking().evict_all().unwrap();
+    let tx = at_once(db.begin()).unwrap();
     fs.before_call(|call| {
         if call.kind == CallKind::Read {
             thread::sleep(Duration::from_millis(50));
@@ -170,7 +170,7 @@ fn two_streams_on_a_slow_disk_do_not_keep_each_other_from_ending() {
 
 async fn start_and_fail(work: impl Future, db: &AsyncDb) -> Result<()> {
     assert!(poll_once(work).await.is_none());
-    db.table(&"x".repeat(256)).await.map(drop)
+    db.sequence(&"x".repeat(256)).map(drop)
 }
 
 #[test]

@@ -193,6 +193,14 @@ impl<'tx> Scan<'tx> {
         self.state.advance(self.owner.handle(), direction)
     }
 
+    /// The next row from one end, if it was read ahead and can be had with no call.
+    #[inline(always)]
+    pub fn next_buffered_row(&mut self, direction: Direction) -> Option<LentRow<'_>> {
+        let state = &mut self.state;
+        state.try_advance(self.owner.handle(), direction).then_some(())?;
+        Some(state.chunks.lend(state.buffer.as_ref()?.row(state.position - 1)))
+    }
+
     /// Its table.
     pub fn table(&self) -> Result<Arc<Table>> {
         self.owner.handle().inspect(|call| self.state.origin_table(call))
@@ -261,13 +269,16 @@ impl ScanState {
     }
 
     #[inline(always)]
-    fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<LentRow<'_>>> {
-        if self.position < self.plain_rows
+    fn try_advance(&mut self, handle: &Handle, direction: Direction) -> bool {
+        let has_row = self.position < self.plain_rows
             && self.is_unchanged(handle, direction)
-            && self.may_hand_out()
-        {
-            self.position += 1;
-        } else {
+            && self.may_hand_out();
+        has_row.then(|| self.position += 1).is_some()
+    }
+
+    #[inline(always)]
+    fn advance(&mut self, handle: &Handle, direction: Direction) -> Result<Option<LentRow<'_>>> {
+        if !self.try_advance(handle, direction) {
             let found = self.find_next(handle, direction);
             if !matches!(found, Ok(true)) {
                 match &found {

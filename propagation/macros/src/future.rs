@@ -38,16 +38,15 @@ pub fn wrap(
         false => quote!(::core::option::Option::None),
     };
     let arguments = quote!(&#db, &#definition, #retrying);
-    let enter =
-        quote_spanned!(signature.ident.span()=> ::pentimento::__private::enter_async(#arguments));
+    let enter = quote_spanned!(signature.ident.span()=> ::pentimento::__private::AsyncEntered::enter(&mut #entered, #arguments));
     let scope = options.scope.as_ref().map(|scope| quote!(let #scope = &#entered.scope();));
     let Copies { before, each_attempt, between } =
         if options.retry { Copies::of_arguments(signature) } else { Copies::default() };
     let attempt = quote_spanned! {at_type=>
-        let mut #entered = match #enter.await {
-            ::core::result::Result::Ok(#value) => #value,
-            ::core::result::Result::Err(#value) => return ::pentimento::__private::refuse(#value),
-        };
+        let mut #entered = <::pentimento::__private::AsyncEntered as ::core::default::Default>::default();
+        if let ::core::result::Result::Err(#value) = #enter.await {
+            return ::pentimento::__private::refuse(#value);
+        }
         let #result: #returned = {
             #scope
             #each_attempt

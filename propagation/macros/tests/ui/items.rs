@@ -28,7 +28,7 @@ pub fn has_no_database() -> Result<(), ()> {
 }
 
 #[transactional]
-pub fn returns_early(_db: &Db, at_once: bool) -> Pin<Box<dyn Future<Output = Result<(), ()>>>> {
+pub fn returns_early(db: &Db, at_once: bool) -> Pin<Box<dyn Future<Output = Result<(), ()>>>> {
     if at_once {
         return Box::pin(async move { Ok(()) });
     }
