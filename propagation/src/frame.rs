@@ -31,6 +31,7 @@ use crate::task_frame::{TaskFrame, TaskRef};
 const MAX_SPARE_FRAMES: usize = 16;
 
 type Work = Box<dyn FnOnce() -> Result<(), BoxError>>;
+type Last = Box<dyn FnOnce(Completion)>;
 
 thread_local! {
     /// The top of this thread's stack. It has no destructor, by invariant 3.
@@ -55,7 +56,7 @@ pub(crate) struct Frame {
     pub completion: Cell<Option<Completion>>,
     /// The first scope that marked the transaction rollback-only.
     marked_by: RefCell<Option<Origin>>,
-    pub callbacks: RefCell<Callbacks<Work, Box<dyn FnOnce(Completion)>>>,
+    pub callbacks: RefCell<Callbacks<Work, Last>>,
     /// The async scope that is being polled, or in whose transaction this frame is a guest.
     task: Option<TaskRef>,
 }

@@ -241,7 +241,11 @@ impl<'tx, K: Key, V: Value> AsyncScan<'tx, K, V> {
     #[doc = example!(async_end)]
     pub async fn try_count(self) -> Result<u64> {
         let mut rows = 0;
-        self.visit(|_, _| ControlFlow::Continue(rows += 1)).await.map(|()| rows)
+        let counted = self.visit(|_, _| {
+            rows += 1;
+            ControlFlow::Continue(())
+        });
+        counted.await.map(|()| rows)
     }
 
     /// As [`Scan::visit`].

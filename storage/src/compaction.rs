@@ -40,8 +40,8 @@ const MIN_INPUTS: usize = 4;
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
-/// The share of the files' bytes that may be obsolete. That is 1.43 times the live rows, which leaves
-/// room under twice the live data for the sampling error and the format's overhead.
+/// The share of the files' bytes that may be obsolete. The files are then 1 / 0.7 times the live rows.
+/// The aim is at most twice, and the rest is for the sampling error and the format's overhead.
 const TOLERATED_PERCENT: usize = 30;
 /// The share from which closing waits for a merge, if there is also half a log segment to gain.
 const OVERDUE_PERCENT: usize = 42;
@@ -163,11 +163,12 @@ impl Maintainer {
         self.check_room_to_merge(inputs)?;
         let began = Instant::now();
         let input_bytes: u64 = inputs.iter().map(|file| file.raw.size_bytes).sum();
-        // This lists the live snapshots. Any that begins later sees only what the filter keeps.
+        // This lists the live snapshots. One that begins later needs only each key's newest version.
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
-        // Checkpoints go on adding files, so each change may call for a nested merge. That is kept
-        // to a quarter of this one's size, so that nesting ends. What fails it would fail this too.
+        // Checkpoints go on adding files, and each moves `generation` on and may call for a nested
+        // merge. That is kept to a quarter of this one's size, so that nesting ends. Its error ends
+        // this merge too, which would only meet the same.
         let mut progress = Progress::new(&self.store.schedule.compacted_bytes, inputs);
         let added = merge(inputs, &table_list, filter, |row_bytes| {
             self.check_cancel()?;
@@ -179,6 +180,7 @@ impl Maintainer {
             Ok(())
         })?;
         let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
+        // Only a checkpoint advances the start of the log.
         self.install(Change { added, replaced: inputs, advance: None })?;
         // The rest of the input was of dropped tables, or overhead.
         progress.advance(u64::MAX);

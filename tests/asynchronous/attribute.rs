@@ -41,7 +41,8 @@ impl Shop {
     #[transactional(propagation = RequiresNew, scope = scope)]
     async fn audit(&self) -> Result<impl std::fmt::Debug + use<>> {
         self.table.put("audit", self.orders.to_string()).await?;
-        Ok(assert!(scope.is_new_transaction()))
+        assert!(scope.is_new_transaction());
+        Ok(())
     }
 
     #[transactional(no_rollback_for = error if error.kind() == ErrorKind::DuplicateKey)]
@@ -50,6 +51,7 @@ impl Shop {
     }
 
     #[transactional(read_only)]
+    #[expect(clippy::manual_async_fn, reason = "this form is what is tested")]
     fn opaque(&self) -> impl Future<Output = Result<Box<dyn Send>, BoxError>> + Send {
         async move {
             self.table.put("refused", "").await?;

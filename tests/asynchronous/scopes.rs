@@ -75,8 +75,7 @@ fn a_handle_cannot_commit_its_scope_or_outlive_it() {
 #[test]
 fn a_dropped_scope_rolls_back_or_marks_the_transaction_that_it_joined() {
     let (db, table) = open();
-    let stuck =
-        async |key| Ok::<_, Error>(table.put(key, "").await.map(|()| pending::<()>())?.await);
+    let stuck = async |key| table.put(key, "").await.map(|()| pending::<Result<()>>())?.await;
     let given_up = async |how, key| or(db.scope(how, |_| stuck(key)), async { Ok(()) }).await;
     finish(given_up(Required, "owner")).unwrap();
     finish(db.transaction(|_| async {
@@ -171,7 +170,8 @@ fn require_scope_refuses_a_task_that_has_none() -> Result<()> {
     fails(at_once(table.put("k", "")), ErrorKind::IllegalState);
     at_once(db.scope(NotSupported, |_| table.put("k", "")))?;
     at_once(db.transaction(|_| table.put("l", "")))?;
-    Ok(assert_eq!(at_once(table.len())?, 2))
+    assert_eq!(at_once(table.len())?, 2);
+    Ok(())
 }
 
 #[test]
@@ -187,7 +187,12 @@ fn a_scope_that_a_callback_makes_rollback_only_does_not_commit() {
     let (db, table) = open();
     finish(db.scope(Required, |scope| {
         let theirs = scope.clone();
-        scope.before_commit(move || Ok(theirs.set_rollback_only())).unwrap();
+        scope
+            .before_commit(move || {
+                theirs.set_rollback_only();
+                Ok(())
+            })
+            .unwrap();
         table.put("k", "")
     }))
     .unwrap();
@@ -208,4 +213,14 @@ fn the_destructors_of_a_cancelled_body_run_inside_its_scope() {
         std::future::pending::<Result<()>>().await
     })));
     assert_eq!(contents(&table), "");
+}
+
+#[test]
+fn a_predicate_that_calls_the_database_inside_a_scope_is_refused() {
+    let (db, table) = open();
+    at_once(table.put("k", "")).unwrap();
+    let theirs = table.blocking().clone();
+    let is_refused = move |_: &[u8], _: &[u8]| theirs.get("k").is_err();
+    let scan = db.scope(Required, |_| table.range_where(.., is_refused).try_count());
+    assert_eq!(finish(scan).unwrap(), 1);
 }

@@ -103,7 +103,7 @@ fn a_scope_does_not_commit_the_half_of_a_call_or_a_scope_that_it_has_left_unfini
     fails(finish(left), ErrorKind::IllegalState);
     fails(finish(call), ErrorKind::IllegalState);
 
-    let stuck = async || Ok::<_, Error>(table.delete("a").await.map(|_| pending::<()>())?.await);
+    let stuck = async || table.delete("a").await.map(|_| pending::<Result<()>>())?.await;
     let mut joined = Box::pin(db.transaction(|_| stuck()));
     let left = db.scope(Required, |_| or(&mut joined, async { Ok(()) }));
     fails(finish(left), ErrorKind::IllegalState);
@@ -227,7 +227,10 @@ fn blocking_scopes_beside_a_nested_one_are_refused_or_suspend_the_real_transacti
     let (blocking, rows) = (db.blocking(), table.blocking());
     finish(db.transaction(|_| async {
         table.put("held", "").await?;
-        let nested = db.test_transaction(|_| async { Ok::<_, Error>(yield_now().await) });
+        let nested = db.test_transaction(|_| async {
+            yield_now().await;
+            Ok::<_, Error>(())
+        });
         let sibling = async {
             for how in [Required, Nested] {
                 fails(blocking.scope(how, |_| Ok(())), ErrorKind::IllegalState);

@@ -4,16 +4,18 @@
 //! clears it, so the hand evicts the records that nobody has read since it last came by. A later
 //! read finds such a row in the data files.
 //!
-//! Only *partial* tables are evicted from. Reads of a *resident* table never look at the files, so
-//! the table must first be spilled. While it is *spilling*, reads still treat it as resident.
+//! A *resident* table has all its rows in memory, and its reads never look at the files. So before
+//! any of its rows is evicted it must be *spilled*, which makes it *partial*. While it is *spilling*,
+//! reads still treat it as resident.
 //!
 //! # Invariants
 //!
-//! 1. A record is evicted only under its latch, which cannot be had while a transaction holds the
-//!    row or waits for it. So a latched record has no uncommitted version.
-//! 2. A record is evicted only if it is empty, or its newest version is checkpointed. Its older
+//! 1. A record is evicted only under its *latch*, a brief hold that cannot be had while a transaction
+//!    holds the row or waits for it. So a latched record has no uncommitted version.
+//! 2. A record is evicted only if it has no version, or its newest is checkpointed. Its older
 //!    versions go with it, because a checkpoint keeps every version that a snapshot needs.
-//!    That includes a tombstone newer than a snapshot, so a writer still finds its conflict.
+//!    That includes a tombstone newer than a snapshot: a writer with that snapshot must find the
+//!    delete in the files, and fail with `WriteConflict`.
 
 use std::sync::Arc;
 
@@ -120,9 +122,9 @@ impl Worker<'_> {
             return Ok(());
         }
         // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
-        // `Spilling` and keeps the tombstone, or the clock read below includes that delete. If the
-        // checkpoint fails, the table stays `Spilling`, perhaps for good. That only keeps its
-        // tombstones in memory until they are checkpointed.
+        // `Spilling` and keeps the tombstone, or the timestamp that is read below includes that
+        // delete, and so the checkpoint does. If that fails, the table stays `Spilling`, perhaps for
+        // good, which only keeps its tombstones in memory until they are checkpointed.
         tables.iter().for_each(|table| table.set_residency(Residency::Spilling));
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {

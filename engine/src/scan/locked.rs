@@ -15,7 +15,8 @@
 //! A writer that waits for predicate locks *announces* its key and value, so that new scans which
 //! match it queue behind it.
 //!
-//! `for_update` makes the range and row locks exclusive. A scan can advance from both ends of its range, and has one such lock for each end.
+//! `for_update` makes the range and row locks exclusive. A scan can advance from both ends of its
+//! range, and has a range or predicate lock for each end.
 //!
 //! # Invariants
 //!
@@ -72,7 +73,8 @@ impl ScanState {
             Some(storage) if residency.is(Residency::Partial) => {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
-                // Deleted keys are passed, up to a limit. The gap lock below covers them.
+                // Deleted keys are passed, and at `Serializable` the scan's lock then grows over them. After
+                // too many, a deleted key is the candidate, so that the step stays short.
                 call.with_files(AccessPattern::Scan, || {
                     FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
                         .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)
@@ -214,15 +216,16 @@ fn wait_behind_writers(
 ) -> Result<()> {
     let backoff = Backoff::new();
     while is_awaited() && !call.holds_or_covers(row) {
-        // This takes a turn in the row's queue, and keeps no lock.
-        // A writer is out of the row's queue only for a moment, between two waits.
+        // This takes a turn in the row's queue, behind the writer, and keeps no lock. The turn may
+        // come while the writer is out of the queue between two of its waits, hence the loop.
         call.wait_at(row, LockMode::Shared, &[])?;
         backoff.snooze();
     }
     Ok(())
 }
 
-/// Reads a row under a lock, which is kept only if the row is present and matches.
+/// Reads a row under a lock, which is kept only if the row is present and matches. `once_locked`
+/// runs before the lock can be released, so that the caller can protect the key without a gap.
 fn lock_if_wanted(
     call: &mut Call,
     row: &TableKey,

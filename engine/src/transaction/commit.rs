@@ -1,7 +1,8 @@
 //! How a transaction ends: by commit or by rollback.
 //!
 //! When a commit starts, each of its writes is already an uncommitted version on its row's chain,
-//! and it holds those rows' exclusive locks. It then:
+//! and it holds those rows' exclusive locks. Its state is in its *slot*, which other threads can read,
+//! and which a later transaction reuses. It then:
 //!
 //! 1. **Prepares**: encodes the writes for the log, and gives their keys to the conflict detector.
 //! 2. **Is ordered**: gets its commit timestamp, from the log if there is one, and stores that in
@@ -21,7 +22,7 @@
 //!
 //! 1. Until step 3 succeeds nobody has seen the writes as committed, so a failure is a rollback.
 //! 2. Once the commit is published, the slot keeps its timestamp until every version is stamped. At
-//!    other times that word may be zero, which means "not committed". A reader looks at the stamp
+//!    other times the slot may show zero, which means "not committed". A reader looks at the stamp
 //!    again after the slot, in case the slot has just passed to another transaction.
 
 use std::time::Instant;
@@ -90,10 +91,13 @@ impl Transaction {
         }
     }
 
+    /// Only the owner's handle rolls back: not one that is lent to blocking code in a task, nor one
+    /// whose commit another thread is finishing.
     #[inline(never)]
     fn roll_back_open(&self) {
         let is_owner = self.handle.caller != Caller::Guest && !self.handle.is_left_to_worker();
         if let Some(locked) = is_owner.then(|| self.handle.lock(Pinning::OnDemand)).flatten() {
+            // Ending undoes the writes. First, a task's call that is waiting must leave its queue.
             locked.end_after(|call| call.state.failure.is_some().then(|| call.close_open_call()));
         }
     }
@@ -173,7 +177,7 @@ impl Call<'_> {
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
             }
-            // From here on the memory budget counts all that the slot has allocated.
+            // The limit kept the open transaction's memory out of the budget, which now counts it all.
             self.slot.budgeted_bytes_limit.set(i64::MAX);
             self.slot.names_vacated.set(0);
         }
@@ -227,7 +231,8 @@ impl Call<'_> {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
-        // A name or an empty table takes no room to speak of, beside a drop that frees some.
+        // The changes to tables count as one, a `Drop` if any of them is: a name or an empty table
+        // takes no room to speak of. The order is `Add < Delete < Drop`.
         let of_changes = self.state.table_changes.iter().map(|change| match change {
             TableChange::Create(_) | TableChange::Rename { .. } => Intent::Add,
             _ => Intent::Drop,

@@ -93,7 +93,8 @@ impl Transaction {
             Err(_) => {}
             Ok(_) => self.handle.call(|call| {
                 let position = call.open_call().savepoint.take();
-                Ok(position.into_iter().for_each(|it| call.state.savepoints.truncate(it)))
+                position.into_iter().for_each(|it| call.state.savepoints.truncate(it));
+                Ok(())
             })?,
         }
         result

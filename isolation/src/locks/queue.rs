@@ -1,5 +1,8 @@
 //! The lock manager's wait queues: one for each row that some transaction is waiting to lock.
 //!
+//! A *locker* stands for a transaction. A row's *lock word* holds its exclusive holder or a count of
+//! its sharers, and a bit that says that it is contended.
+//!
 //! The queues decide which request is granted next, and `waits_for` reads the edges of the
 //! waits-for graph from them. A request is blocked by:
 //!
@@ -61,7 +64,7 @@ impl Request {
 /// A request's place in its queue, which is sorted by these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket {
-    /// False for an *upgrade*, which therefore sorts first: the locker already holds the row or a
+    /// True for an ordinary request. An *upgrade* sorts first: its locker already holds the row or a
     /// range over it. Others in the queue may be waiting for that lock, so queueing behind them would
     /// deadlock. An upgrade waits only for the locks that are held.
     pub is_behind_upgrades: bool,
@@ -102,8 +105,8 @@ pub(super) struct Queues<R> {
     pub waiting: BTreeMap<LockerId, (usize, Ticket)>,
     /// Each suspended locker, with the waiter whose thread has suspended it.
     pub suspended: BTreeSet<(LockerId, LockerId)>,
-    /// Which waiting lockers hold which rows shared, since a lock word only counts them. Every waiter
-    /// is entered, whatever it asks for, as it may hold other rows.
+    /// Who holds which rows shared, for the deadlock search. A lock word only counts its sharers, and
+    /// each locker lists its own rows. This indexes those lists by row, for the lockers that wait.
     pub sharers: Sharers,
     arrivals: u64,
     /// Whether the database has closed, after which no request may join a queue.
@@ -212,7 +215,8 @@ impl<R: Row> Queues<R> {
 
     /// Removes a locker's request with a refusal, and grants the requests that it was blocking.
     pub fn refuse(&mut self, id: LockerId, refusal: Refusal) {
-        // Scans wait behind an announced write, and a task may be slow to come for its refusal.
+        // A writer that waits for predicate locks has announced its value, and matching scans wait
+        // behind it. That is withdrawn here, since a task that is refused may not be polled soon.
         let (queue, position) = self.find(id);
         if !queue.waiters[position].request.matched.is_empty() {
             queue.table.withdraw_announcement(queue.row.key(), id);

@@ -55,7 +55,7 @@ pub(super) fn run(session: &Session) -> Result<()> {
 }
 
 fn uncontended(session: &Session) -> Result<Vec<Row>> {
-    let schedule = session.options.schedule(21, 40);
+    let schedule = session.options.schedule(151, 10);
     let named = Work::VARIANTS.iter().map(|&work| (format!("`{work}`"), work));
     let chosen = named.filter(|(name, _)| name.contains(&session.options.only));
     // Both kinds of call use one database, since two processes of one build can differ by 5%.
