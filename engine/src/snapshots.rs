@@ -13,7 +13,7 @@
 //!
 //! The pruner keeps what any snapshot from `floor` on could see. If it misses the reader's first
 //! store, the reader's second look at the clock is at or after `floor`. Neither side ever retries.
-//! "Every slot" leaves out those that are parked, as a slot is unparked before its first store.
+//! "Every slot" leaves out the idle ones that are *parked*, as a slot is unparked before its first store.
 //!
 //! # Invariants
 //!
@@ -42,7 +42,8 @@ use crate::slots::{Slot, Slots};
 const REGISTERED: u64 = 1;
 /// The snapshot is this timestamp or a later one.
 const CHOOSING: u64 = 2;
-/// The transaction will compare itself with the detector's history.
+/// At commit, the conflict detector will compare the transaction with those that committed after its
+/// snapshot, so that history must be kept.
 const NEEDS_HISTORY: u64 = 4;
 const FLAG_BITS: u32 = 3;
 
@@ -221,7 +222,8 @@ impl Snapshots {
         }
         // The slot may have passed to its next transaction, so read the stamp again: a commit
         // stamps first. A version that was rolled back gets the successor's timestamp, which is
-        // harmless: that commit follows the rollback, which follows the caller's snapshot.
+        // harmless: the caller took its snapshot before it found the version on the chain, and so
+        // before the rollback and the successor's commit.
         let from_slot =
             (commit != 0 && commit & AWAITING_TIMESTAMP == 0).then_some(Timestamp(commit));
         version.stamp().commit().or(from_slot)

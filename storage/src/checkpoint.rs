@@ -57,6 +57,7 @@ impl Maintainer {
 
     /// Checkpoints the log to disk. If the disk is or was full, it also frees what space it can.
     pub fn checkpoint(&self, extent: Extent) -> Result<()> {
+        // Whoever finds the disk full sets this, and the next to find it so sets it again.
         let wants_room = self.store.schedule.wants_room.swap(false, Relaxed);
         let tail_bytes = self.log.bytes().saturating_sub(self.log.sealed_bytes());
         let seals_tail = extent == Extent::WholeLog
@@ -71,7 +72,8 @@ impl Maintainer {
             self.checkpoint_sealed(&*self.horizon)?;
             self.save_memory_checkpoints(&[])
         };
-        // `make_room` succeeds only once the sealed segments, and the tail if asked, are on disk.
+        // `make_room` rewrites files to free their garbage. It succeeds only once the sealed segments,
+        // and the tail if it is asked to seal that, are on disk.
         match checkpoint() {
             Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
             Ok(()) if wants_room => self.make_room(false),
@@ -84,7 +86,8 @@ impl Maintainer {
     /// caller holds `checkpointing`, or is opening the database.
     pub fn checkpoint_sealed(&self, horizon: &dyn Fn() -> Horizon) -> Result<()> {
         for info in self.log.sealed_segments()? {
-            // A segment outlives its checkpoint if that is in memory, or if its removal failed.
+            // A segment outlives its checkpoint if that is in memory, or if its removal failed. Unlike
+            // `durable_log_start`, this counts the checkpoints in memory too.
             let is_pending = || info.number >= self.store.files().log_start.segment;
             if is_pending() && !self.store.has_memory_checkpoints() {
                 errors::ignore_shortage(self.checkpoint_segment(&info, &horizon(), Medium::Disk))?;

@@ -13,7 +13,8 @@
 //! in case the others do not come. The one that completes the expected count leads.
 //!
 //! A *deferred* frame is published while it is still in the queue, if the file has room set aside
-//! for it, so that it cannot be refused later. Otherwise it is written first, like any other.
+//! for it, so that it should not be refused later. If it is even so, its commit stands, and the writer
+//! keeps it to write again. A frame with no such room is written first, like any other.
 //!
 //! A batch that the disk has no room for is *refused*: its commits fail, and the log goes on. Each
 //! of its committers must *withdraw*, by undoing what it tied to its sequence number, before the
@@ -99,7 +100,7 @@ struct Refused {
 
 /// How a wait for a frame ends.
 pub enum WaitOutcome {
-    /// The clock has passed its sequence. To a flusher, that may also mean that it was withdrawn.
+    /// The clock has passed its sequence. To a caller of `flush`, that may also mean that it was withdrawn.
     Published,
     /// The writer was free, so this thread must write the queued frames.
     Lead(Leader),
@@ -112,8 +113,8 @@ pub enum WaitOutcome {
 pub enum Role {
     /// The one thread that appended it.
     Committer,
-    /// A thread in `flush`, which has nothing to withdraw if the frame is refused.
-    Flusher,
+    /// A thread in `Log::flush`, which has nothing to withdraw if the frame is refused.
+    Flush,
 }
 
 /// The right to write, with the frames that were queued. It must be given to
@@ -358,6 +359,7 @@ impl GroupCommit {
     /// Ends the turn of a leader whose batch was refused, and wakes its committers to withdraw.
     pub fn refuse(&self, lead: Leader, error: Error) {
         let mut queue = self.queue.lock();
+        // Each frame that was taken and is not published has one committer waiting.
         let committers = queue.last_taken - self.clock.now().0;
         if committers == 0 {
             drop(queue);

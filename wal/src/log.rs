@@ -180,7 +180,7 @@ impl Log {
 
     /// Puts every frame appended so far on disk, unless refused. Buffered commits go on meanwhile.
     pub fn flush(&self) -> Result<()> {
-        self.follow(self.group.last_appended()?, Role::Flusher)?;
+        self.follow(self.group.last_appended()?, Role::Flush)?;
         self.flush_published().map(drop)
     }
 

@@ -10,7 +10,9 @@
 //! | bytes of a data file | them, in the transaction's prefetch buffer |
 //! | a commit that changes the catalog | the catalog as that left it |
 //!
-//! From its first interruption to its end, the call is the transaction's *open call*.
+//! From its first interruption to its end, the call is the transaction's *open call*, and others wait
+//! for their turn. A verb that is made of several calls, such as `delete_range`, is one open call. It
+//! keeps its progress from run to run, and a savepoint to go back to unless it succeeds.
 //!
 //! # Invariants
 //!
@@ -189,7 +191,8 @@ impl<'a> Call<'a> {
         }
     }
 
-    /// Ends the open call's wait, and undoes what was kept only for the length of that.
+    /// Ends the open call's wait, and takes back what kept newcomers from overtaking it: the flag of a
+    /// pending drop, or the announcement of a write.
     pub(super) fn end_wait(&self) -> Option<Wait> {
         let (wait, flagged) = self.if_open(|open| (open.wait.take(), open.flagged.take()))?;
         flagged.inspect(|table| table.set_drop_pending(false));
@@ -209,6 +212,7 @@ impl<'a> Call<'a> {
         self.state.rows.end_interruption(&guard);
         drop(guard);
         self.state.failure = None;
+        // A verb that has succeeded has taken its savepoint away.
         if let Some(position) = closed.and_then(|closed| closed.savepoint) {
             self.roll_back_to(position);
             self.state.savepoints.truncate(position);

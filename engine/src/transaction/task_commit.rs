@@ -11,9 +11,9 @@
 //!
 //! 1. Once a transaction is handed over, only its worker's handle reaches it. The others find that
 //!    it has ended, and dropping them rolls nothing back.
-//! 2. The flusher takes commits in the order of the log, since each is queued under the flusher's
-//!    mutex together with its append. After a refusal the log waits for each refused commit to be
-//!    withdrawn, so a later one must not be in front of it.
+//! 2. The flusher takes commits in the order of the log, since a reservation of the flusher is held
+//!    from a commit's append until it is queued. If a full disk refuses a commit, the log waits for it
+//!    to be undone, so a later one must not be in front of it.
 //! 3. For the same reason the flusher waits for nothing but the log, and does no maintenance.
 
 use std::pin::Pin;
@@ -176,6 +176,7 @@ impl Call<'_> {
         }
         match self.trying(|call| call.order_for_flusher()) {
             Err(error) if error::is_interruption(&error) => {
+                // Only validation can need a file, and it follows step 1, which must not be repeated.
                 self.state.is_prepared = true;
                 Ok(Started::NeedsThread)
             }
@@ -206,7 +207,7 @@ impl Call<'_> {
         }
     }
 
-    /// Steps 3 to 5.
+    /// Waits until the commit is published, stamps its versions and releases its locks.
     fn complete(&mut self, commit: Timestamp) -> Result<()> {
         self.stamp_and_release(self.wait_until_published(commit)?);
         self.slot.commits.add(1);
