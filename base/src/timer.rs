@@ -61,6 +61,11 @@ impl Timer {
         Ok(Alarm(Arc::clone(&self.0), key))
     }
 
+    /// How many alarms are set.
+    pub fn alarm_count(&self) -> usize {
+        self.0.state.lock().alarms.len()
+    }
+
     /// Makes the thread end as soon as it has no alarm. Later alarms still go off.
     pub fn stop(&self) {
         self.0.state.lock().is_stopped = true;

@@ -12,6 +12,9 @@ use pentimento_engine::{Retrying, Sleep, Transaction};
 const RETRIES_WITHOUT_SLEEP: u32 = 4;
 const FIRST_SLEEP_MICROS: u64 = 16;
 const LONGEST_SLEEP_MICROS: u64 = 2_048;
+/// A task may sleep this long for each task that is waiting. When one of thousands commits, the rest
+/// may all conflict, so their retries must come no faster as their number grows.
+const SLEEP_MICROS_PER_TASK: u64 = 100;
 
 /// What the end of a scope means for its body's result.
 #[must_use]
@@ -88,7 +91,7 @@ impl Retry {
         match self.count_conflict(conflict, age)? {
             None if self.retries == 1 => {}
             None => thread::yield_now(),
-            Some(time) => wait::back_off(time),
+            Some(sleeps) => wait::back_off(jittered_sleep(sleeps, 0)),
         }
         Ok(())
     }
@@ -96,12 +99,14 @@ impl Retry {
     /// As [`back_off`](Self::back_off), for a task, which must await the result. `tx` has ended.
     #[cold]
     pub(crate) fn pause(&mut self, conflict: Error, tx: &Transaction) -> Result<Pause> {
-        let sleep = self.count_conflict(conflict, tx.age())?.map(|time| tx.sleep(time));
+        // Tasks are many, and a failure costs them all, so their limit grows twice as fast.
+        let sleep = |sleeps: u32| tx.sleep(|tasks| jittered_sleep(sleeps.saturating_mul(2), tasks));
+        let sleep = self.count_conflict(conflict, tx.age())?.map(sleep);
         Ok(Pause { sleep: sleep.transpose()?.map(Box::new), has_yielded: false })
     }
 
-    /// Counts a retry, and says how long to sleep before it.
-    fn count_conflict(&mut self, conflict: Error, age: Age) -> Result<Option<Duration>> {
+    /// Counts a retry, and if it is to sleep first, says how many have done so before it.
+    fn count_conflict(&mut self, conflict: Error, age: Age) -> Result<Option<u32>> {
         if self.retries == self.max_retries {
             let attempts = error::Count(u64::from(self.retries) + 1, "attempt");
             return Err(error::in_context(format_args!("gave up after {attempts}"), &conflict));
@@ -110,7 +115,7 @@ impl Retry {
         events::emit(|| tracing::debug!(retries, %conflict, "retrying a transaction"));
         self.retries += 1;
         self.first_age.get_or_insert(age);
-        Ok(retries.checked_sub(RETRIES_WITHOUT_SLEEP).map(jittered_sleep))
+        Ok(retries.checked_sub(RETRIES_WITHOUT_SLEEP))
     }
 }
 
@@ -135,9 +140,10 @@ impl Future for Pause {
 
 /// A random time below a limit that doubles with each sleep, so that conflicting
 /// transactions do not retry in step.
-fn jittered_sleep(earlier_sleeps: u32) -> Duration {
+fn jittered_sleep(earlier_sleeps: u32, waiting_tasks: usize) -> Duration {
+    let longest = LONGEST_SLEEP_MICROS.max(SLEEP_MICROS_PER_TASK * waiting_tasks as u64);
     let limit = FIRST_SLEEP_MICROS.saturating_mul(2u64.saturating_pow(earlier_sleeps));
-    Duration::from_micros(fastrand::Rng::new().u64(1..=limit.min(LONGEST_SLEEP_MICROS)))
+    Duration::from_micros(fastrand::Rng::new().u64(1..=limit.min(longest)))
 }
 
 #[cfg(test)]
@@ -146,9 +152,9 @@ mod tests {
 
     #[test]
     fn sleeps_start_short_and_stay_bounded() {
-        assert!(jittered_sleep(0) <= Duration::from_micros(FIRST_SLEEP_MICROS));
+        assert!(jittered_sleep(0, 1000) <= Duration::from_micros(FIRST_SLEEP_MICROS));
         for sleeps in [1, 7, 63, 64, u32::MAX] {
-            assert!(jittered_sleep(sleeps) <= Duration::from_micros(LONGEST_SLEEP_MICROS));
+            assert!(jittered_sleep(sleeps, 0) <= Duration::from_micros(LONGEST_SLEEP_MICROS));
         }
     }
 }

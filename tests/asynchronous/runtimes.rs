@@ -1,5 +1,7 @@
 //! The same work on tokio, in both flavours, and on smol.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_lite::future::yield_now;
@@ -33,14 +35,22 @@ async fn queue_for_one_row(db: AsyncDb, spawn: Spawn, reads_first: bool) -> Resu
     const TASKS: usize = 10_000;
     let (counter, holder): (Numbers, _) = (db.typed_table("counter").await?, db.begin().await?);
     holder.put(&counter, 0, 0).await?;
+    let attempts = Arc::new(AtomicUsize::new(0));
     let increment = |_| {
-        let (db, counter) = (db.clone(), counter.clone());
+        let (db, counter, attempts) = (db.clone(), counter.clone(), Arc::clone(&attempts));
         spawn(Box::pin(async move {
             let add = async || match reads_first {
                 true => counter.put(0, counter.get(0).await?.unwrap() + 1).await,
                 false => counter.update(0, |count| Some(count? + 1)).await.map(drop),
             };
-            db.transaction(|_| add()).await
+            db.transaction(|_| {
+                assert!(
+                    attempts.fetch_add(1, Relaxed) < 100 * TASKS,
+                    "the retries feed on each other"
+                );
+                add()
+            })
+            .await
         }))
     };
     let tasks = Vec::from_iter((0..TASKS).map(increment));
@@ -116,6 +126,14 @@ macro_rules! on_runtimes {
                 let (on_disk, in_memory) = (on_disk.open("/db").unwrap(), builder().in_memory());
                 $block_on(queue_for_one_row(on_disk.to_async(), $spawn, false)).unwrap();
                 $block_on(queue_for_one_row(in_memory.to_async(), $spawn, true)).unwrap();
+            }
+
+            /// Each commit fails all the others that are in the queue, since their snapshots miss it.
+            #[test]
+            fn ten_thousand_tasks_that_read_snapshots_all_commit_to_one_row() {
+                let db = Mode::Detector.builder().lock_timeout(PATIENCE);
+                let db = db.file_system(SimFileSystem::new(0).shared()).open("/db").unwrap();
+                $block_on(queue_for_one_row(db.to_async(), $spawn, false)).unwrap();
             }
 
             #[test]

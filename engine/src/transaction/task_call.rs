@@ -38,6 +38,8 @@ struct Waiting {
     /// `None` while the call waits for its turn.
     id: Option<CallId>,
     is_streams: bool,
+    /// Whether it has been interrupted since it last looked at its wait.
+    is_new: bool,
     waiter: Option<Arc<Waiter>>,
     alarm: Option<Alarm>,
     /// Its grace, once it has had to start over.
@@ -50,6 +52,9 @@ struct Waiting {
 /// What a waiting call is to do next.
 enum Next {
     Run,
+    /// Its wait was over before it began. It lets other tasks run even so, or a scan of a fast disk
+    /// would keep its thread from the first row to the last.
+    Yield,
     Wait(Arc<Waiter>, Option<Instant>),
 }
 
@@ -126,11 +131,12 @@ impl TaskCall {
     fn begin_wait(&mut self, tx: Transaction) {
         let (is_streams, look_interval) = (self.is_streams, FIRST_GRACE);
         let waiting = self.waiting.get_or_insert_with(|| {
-            let (id, waiter, alarm, grace, waits_until) = Default::default();
+            let (id, is_new, waiter, alarm, grace, waits_until) = Default::default();
             Box::new(Waiting {
                 tx,
                 id,
                 is_streams,
+                is_new,
                 waiter,
                 alarm,
                 grace,
@@ -138,7 +144,7 @@ impl TaskCall {
                 waits_until,
             })
         });
-        waiting.id = replace_running(None).or(waiting.id);
+        (waiting.id, waiting.is_new) = (replace_running(None).or(waiting.id), true);
     }
 
     #[cold]
@@ -165,6 +171,10 @@ impl Waiting {
             // If the transaction has ended, running the verb gives the right error.
             match handle.inspect(|call| self.examine(call)).unwrap_or(Ok(Next::Run))? {
                 Next::Run => return Poll::Ready(Ok(())),
+                Next::Yield => {
+                    context.waker().wake_by_ref();
+                    return Poll::Pending;
+                }
                 Next::Wait(waiter, deadline) => {
                     let timer = &handle.engine().workers().timer;
                     self.alarm = deadline.map(|at| timer.wake_at(at, &waiter)).transpose()?;
@@ -183,9 +193,14 @@ impl Waiting {
                 open.waits_until = self.waits_until.or(open.waits_until);
             }
             (self.waits_until, open.abandoned_since) = (open.waits_until, None);
+            let is_early = std::mem::take(&mut self.is_new)
+                && open.wait.as_ref().is_some_and(|wait| wait.waiter.is_woken());
             drop(open);
-            let next = call.examine_wait().map_err(|error| call.abort_if_fatal(error))?;
-            let may_be_abandoned = self.is_streams && matches!(next, Next::Wait(..));
+            let next = match is_early {
+                true => Next::Yield,
+                false => call.examine_wait().map_err(|error| call.abort_if_fatal(error))?,
+            };
+            let may_be_abandoned = self.is_streams && !matches!(next, Next::Run);
             call.open_call().may_be_abandoned = may_be_abandoned;
             if may_be_abandoned {
                 // Calls that came while this one was running must not wait for it any longer.
@@ -292,9 +307,10 @@ impl Transaction {
         self.handle.engine().workers().others.submit(work).map(|job| drop(job.uncancellable()))
     }
 
-    /// Starts to wait for `time`, on the database's timer.
-    pub fn sleep(&self, time: Duration) -> Result<Sleep> {
-        self.handle.engine().workers().sleep(time)
+    /// Starts to wait on the database's timer. `time` is told how many tasks are waiting on that.
+    pub fn sleep(&self, time: impl FnOnce(usize) -> Duration) -> Result<Sleep> {
+        let workers = self.handle.engine().workers();
+        workers.sleep(time(workers.timer.alarm_count()))
     }
 
     /// Cancels a stream's call that may have been abandoned, before a call that cannot wait its turn.

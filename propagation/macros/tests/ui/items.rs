@@ -30,6 +30,7 @@ pub fn has_no_database() -> Result<(), ()> {
 #[transactional]
 pub fn returns_early(db: &Db, at_once: bool) -> Pin<Box<dyn Future<Output = Result<(), ()>>>> {
     if at_once {
+        let _ = db;
         return Box::pin(async move { Ok(()) });
     }
     Box::pin(async move { Ok(()) })
