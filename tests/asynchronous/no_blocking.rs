@@ -144,19 +144,3 @@ fn a_read_of_the_disk_holds_up_no_other_call_and_reports_its_error() {
     drop(gate);
     assert_eq!(cold.finish().unwrap().unwrap(), "1");
 }
-
-#[test]
-fn a_cold_scan_lets_other_tasks_run_however_fast_the_disk_is() {
-    let fs = SimFileSystem::new(0);
-    let (db, table) = open_on(&fs, Db::builder().manual_maintenance());
-    let fill = |row: u32| table.blocking().put(row.to_be_bytes(), [0; 1000]);
-    db.blocking().transaction(|_| (0..20_000).try_for_each(fill)).unwrap();
-    db.blocking().evict_all().unwrap();
-    let (mut scan, calls, mut polls) = (Polled::new(table.iter().try_count()), fs.calls(), 1);
-    while scan.poll().is_pending() {
-        scan.wait_until_woken();
-        polls += 1;
-    }
-    let reads = fs.calls() - calls;
-    assert!(reads > 20 && polls > reads / 2, "{polls} polls for {reads} reads");
-}

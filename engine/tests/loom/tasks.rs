@@ -75,3 +75,19 @@ fn a_call_that_is_dropped_as_it_is_granted_frees_its_locks_and_its_turn() {
         assert!(rig.db.lock_waits().is_empty() && rig.rows() == [(0, 3), (1, 2)]);
     });
 }
+
+/// A scan of a fast disk would otherwise keep its thread from the first row to the last.
+#[test]
+fn a_call_yields_even_if_its_wait_is_over_before_it_has_unwound() {
+    check(1, Kind::Locks, &[(1, 0)], |rig| {
+        let (holder, tx) = (rig.begin(Isolation::ReadCommitted), begin(rig));
+        rig.put(&holder, 1, 1).unwrap();
+        let (mut call, mut polls) = (TaskCall::default(), 0);
+        let put = poll_fn(|context| {
+            polls += 1;
+            call.poll(context, &tx, || rig.put(&tx, 1, 2).inspect_err(|_| holder.rollback()))
+        });
+        block_on(put).unwrap();
+        assert_eq!(polls, 2);
+    });
+}
