@@ -1,6 +1,7 @@
 //! Futures that are joined inside one scope, and so share its transaction.
 
-use std::future::pending;
+use std::future::{pending, poll_fn};
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::task::Poll;
 use std::thread;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use pentimento::testing::{CallKind, SimFileSystem};
 use pentimento::{AsyncDb, Bytes, Db, Error, ErrorKind, Result};
 
 use crate::common::fails;
-use crate::support::{Polled, at_once, contents, finish, open, open_on};
+use crate::support::{Polled, at_once, block_on, contents, finish, open, open_on};
 
 #[test]
 fn a_call_that_waits_holds_up_the_others_until_it_ends_or_is_dropped() {
@@ -256,4 +257,26 @@ fn an_error_that_a_blocking_scan_discards_beside_a_waiting_call_fails_the_commit
     let scope = db.scope(Required, |_| try_zip(table.put("held", ""), counted));
     fails(finish(scope), ErrorKind::IllegalState);
     assert_eq!(contents(&table), "");
+}
+
+#[test]
+fn thousands_of_cold_reads_in_one_transaction_take_a_few_polls_each() {
+    const CALLS: u32 = 50_000;
+    let (db, table) = open_on(&SimFileSystem::new(0), Db::builder().manual_maintenance());
+    let fill = |row: u32| table.blocking().put(row.to_be_bytes(), [0; 100]);
+    db.blocking().transaction(|_| (0..CALLS).try_for_each(fill)).unwrap();
+    db.blocking().evict_all().unwrap();
+    let (tx, polls) = (at_once(db.begin()).unwrap(), AtomicU32::new(0));
+    let executor = smol::LocalExecutor::new();
+    let read = |row: u32| {
+        let (mut get, polls) =
+            (Box::pin(tx.get(&table, (row * 7919 % CALLS).to_be_bytes())), &polls);
+        executor.spawn(poll_fn(move |context| {
+            assert!(polls.fetch_add(1, Relaxed) < 20 * CALLS, "the calls crowd each other out");
+            get.as_mut().poll(context)
+        }))
+    };
+    for task in Vec::from_iter((0..CALLS).map(read)) {
+        assert!(block_on(executor.run(task)).unwrap().is_some());
+    }
 }

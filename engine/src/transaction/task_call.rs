@@ -17,14 +17,16 @@ use pentimento_base::{Result, error, events};
 use super::interruption::{replace_running, running};
 use super::{Call, Transaction, errors};
 use crate::memory::TableKey;
-use crate::slots::{Awaited, CallId, LaterCall, Wait};
+use crate::slots::{Awaited, CallId, LaterCall, OpenCall, Wait};
 use crate::workers::Sleep;
 
 /// The grace of a call that has never had to start over. A stream's has none.
 const FIRST_GRACE: Duration = Duration::from_millis(2);
-/// A call that waits for its turn looks again after this long at most, as whoever is in front of it
-/// may have been woken in vain.
+/// A call that waits for its turn looks again now and then, as whoever is in front of it may have been
+/// woken in vain. The interval doubles up to this.
 const MAX_LOOK_INTERVAL: Duration = Duration::from_millis(256);
+/// It is longer by this for each call in front, or the looks of thousands would crowd the open one out.
+const LOOK_INTERVAL_PER_CALL: Duration = Duration::from_micros(100);
 
 /// One call of a task. It holds nothing until the call must wait. Dropping it cancels the call.
 #[derive(Default)]
@@ -212,14 +214,17 @@ impl Waiting {
             self.grace = Some(2 * self.grace.unwrap_or(FIRST_GRACE));
         }
         let now = Instant::now();
-        let grace_ends = call.if_open(|open| open.grace_ends(now)).flatten();
+        let look = |open: &mut OpenCall| (open.abandoned_since.is_none(), open.grace_ends(now));
+        let (is_first_to_notice, grace_ends) = call.if_open(look).unwrap_or_default();
         if grace_ends.is_some_and(|end| end <= now) {
             call.close_open_call();
         }
         if call.if_open(|_| ()).is_none() {
             return Ok(Next::Run);
         }
-        let look_at = grace_ends.into_iter().chain([now + self.look_interval]).min();
+        let interval =
+            self.look_interval + LOOK_INTERVAL_PER_CALL * call.task().later_calls.len() as u32;
+        let look_at = grace_ends.filter(|_| is_first_to_notice).or(Some(now + interval));
         self.look_interval = MAX_LOOK_INTERVAL.min(2 * self.look_interval);
         let waiter = Arc::<Waiter>::default();
         let later = LaterCall { waiter: Arc::clone(&waiter), may_be_abandoned: self.is_streams };
