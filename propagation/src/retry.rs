@@ -13,8 +13,9 @@ const RETRIES_WITHOUT_SLEEP: u32 = 4;
 const FIRST_SLEEP_MICROS: u64 = 16;
 const LONGEST_SLEEP_MICROS: u64 = 2_048;
 /// A task may sleep this long for each task that is waiting. When one of thousands commits, the rest
-/// may all conflict, so their retries must come no faster as their number grows.
-const SLEEP_MICROS_PER_TASK: u64 = 100;
+/// may all conflict, so their retries must come no faster as their number grows, nor faster than an
+/// unoptimised build can run them.
+const SLEEP_MICROS_PER_TASK: u64 = 1_000;
 
 /// What the end of a scope means for its body's result.
 #[must_use]

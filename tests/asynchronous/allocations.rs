@@ -1,6 +1,9 @@
 //! An uncontended call on data in memory is ready at its first poll, and allocates no more than the
 //! blocking one.
 
+// Under the sanitizer the heap itself allocates, to keep freed blocks from reuse.
+#![cfg(not(pentimento_asan))]
+
 use std::hint::black_box;
 use std::ops::ControlFlow::Continue;
 use std::pin::pin;

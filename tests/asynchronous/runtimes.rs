@@ -32,7 +32,8 @@ async fn until_waiting(db: &AsyncDb, waits: u64) {
 
 /// With `reads_first`, they all get the row shared at once, and then all but one lose a deadlock.
 async fn queue_for_one_row(db: AsyncDb, spawn: Spawn, reads_first: bool) -> Result<()> {
-    const TASKS: usize = 10_000;
+    // The sanitizer looks for misuse of memory, which needs no such crowd, and is ten times slower.
+    const TASKS: usize = if cfg!(pentimento_asan) { 1_000 } else { 10_000 };
     let (counter, holder): (Numbers, _) = (db.typed_table("counter").await?, db.begin().await?);
     holder.put(&counter, 0, 0).await?;
     let attempts = Arc::new(AtomicUsize::new(0));

@@ -261,7 +261,7 @@ fn an_error_that_a_blocking_scan_discards_beside_a_waiting_call_fails_the_commit
 
 #[test]
 fn thousands_of_cold_reads_in_one_transaction_take_a_few_polls_each() {
-    const CALLS: u32 = 50_000;
+    const CALLS: u32 = if cfg!(pentimento_asan) { 1_000 } else { 50_000 };
     let (db, table) = open_on(&SimFileSystem::new(0), Db::builder().manual_maintenance());
     let fill = |row: u32| table.blocking().put(row.to_be_bytes(), [0; 100]);
     db.blocking().transaction(|_| (0..CALLS).try_for_each(fill)).unwrap();
