@@ -7,7 +7,7 @@
 //! 2. Jobs start in the order of their submission. So with one thread they also end in that order.
 //! 3. A job drops all that it captured before its waiter is woken.
 //! 4. The queue holds one job for each future that waits, and at most as many cancelled ones again,
-//!    beyond [`MIN_PURGED_JOBS`].
+//!    beyond `MIN_PURGED_JOBS`.
 
 use std::collections::VecDeque;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

@@ -48,7 +48,7 @@ pub struct Prefetch {
     pub(super) needed: Range<u64>,
 }
 
-/// The bytes that a [`Prefetch`] read.
+/// The bytes that were read for a miss.
 pub struct Prefetched {
     file: u64,
     offset: u64,
