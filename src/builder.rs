@@ -45,7 +45,8 @@ impl Db {
     }
 }
 
-/// The settings of a database. Only the compression is stored, so each opening chooses the rest.
+/// The settings of a database. The compression and the retention are stored, and each opening chooses
+/// the rest.
 #[doc = example!(dir)]
 /// let db = Db::builder()
 ///     .durability(Durability::Buffered)
@@ -148,6 +149,40 @@ impl DbBuilder {
         self
     }
 
+    /// How much of the log to keep once it has been checkpointed, for [`Db::changes_after`] and
+    /// [`Db::backup_incremental`]. A new database has 0, which keeps nothing and costs nothing.
+    ///
+    /// The database keeps this setting until an opening chooses another, and a lower one erases what
+    /// is over it. The oldest commits go first, whoever has yet to read them. A commit takes its
+    /// keys and values and about 45 bytes. A cap below 128 MiB makes checkpoints more frequent.
+    #[doc = example!(dir)]
+    /// let db = Db::builder().retain_changes(1 << 30).open(&dir)?;
+    /// let start = db.position();
+    /// db.table("fruit")?;
+    /// db.close()?;
+    /// assert!(Db::open(&dir)?.changes_after(start).is_ok());
+    #[doc = example!(end)]
+    pub fn retain_changes(mut self, bytes: u64) -> Self {
+        self.options.retained_bytes = Some(bytes);
+        self
+    }
+
+    /// As [`read_only`](Self::read_only), but takes no lock, so that it can be open beside a writer in
+    /// any process. It sees the database as it was when opened, until [`Db::refresh`].
+    ///
+    /// It never holds the writer up, and needs no retention. It reads rows from the files through the
+    /// block cache, and holds in memory the commits since the writer's last checkpoint.
+    #[doc = example!(dir)]
+    /// let writer = Db::open(&dir)?;
+    /// writer.table("fruit")?.put("apple", "red")?;
+    /// let reader = Db::builder().live_reader().open(&dir)?;
+    /// assert_eq!(reader.table("fruit")?.get("apple")?.unwrap(), "red");
+    #[doc = example!(end)]
+    pub fn live_reader(mut self) -> Self {
+        self.options.live_reader = true;
+        self.read_only()
+    }
+
     /// Opens the database in `dir`, with the errors of [`Db::open`].
     #[doc = example!(dir)]
     /// # Db::open(&dir)?.close()?;
@@ -182,6 +217,8 @@ impl fmt::Debug for DbBuilder {
             .field("memory_budget", &options.memory_budget)
             .field("max_transaction_bytes", &options.max_transaction_bytes)
             .field("read_only", &options.read_only)
+            .field("live_reader", &options.live_reader)
+            .field("retain_changes", &options.retained_bytes)
             .field("validate_existing", &self.rules.validate_existing)
             .field("require_scope", &self.rules.require_scope)
             .finish()

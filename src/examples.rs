@@ -36,6 +36,15 @@ macro_rules! example {
     (tx) => {
         concat!(example!(fruit), "\nlet tx = db.begin()?;")
     };
+    (retaining) => {
+        concat!(
+            example!(dir),
+            r#"use std::time::Duration;
+# let db = Db::builder().retain_changes(1 << 30).open(&dir)?;
+# let fruit = db.table("fruit")?;
+// The database `db` retains its changes, and has the empty table `fruit`."#
+        )
+    };
     (damaged) => {
         concat!(
             example!(dir),
@@ -62,6 +71,13 @@ macro_rules! example {
 # fruit.put("apple", "red").await?;
 # fruit.put("lime", "green").await?;
 // The table `fruit` maps "apple" to "red", and "lime" to "green"."#
+        )
+    };
+    (async_retaining) => {
+        concat!(
+            example!(retaining),
+            "\n# let (db, fruit) = (db.to_async(), fruit.to_async());",
+            "futures_lite::future::block_on(async {"
         )
     };
     (async_tx) => {
@@ -96,6 +112,8 @@ mod manual {
     mod architecture {}
     #[doc = include_str!("../docs/async.md")]
     mod asynchronous {}
+    #[doc = include_str!("../docs/changes.md")]
+    mod changes {}
     #[doc = include_str!("../docs/cli.md")]
     mod cli {}
     #[doc = include_str!("../docs/data-layer.md")]

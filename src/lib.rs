@@ -27,6 +27,7 @@
 //! | choose what a transaction sees, and survives | [`TxOptions`], [`Isolation`], [`Durability`] |
 //! | let functions declare the transaction that they need | [`macro@transactional`], [`Db::scope`], [`Propagation`] |
 //! | do all of this from async code, on any runtime | [`AsyncDb`] |
+//! | follow every commit, back up, restore, and read from another process | [`Changes`], [`Db::backup_incremental`], [`DbBuilder::live_reader`] |
 //! | handle failure | [`Error`], [`ErrorKind`] |
 //!
 //! The manual is in the repository's `docs` folder. Its README says where the tests have run.
@@ -37,7 +38,9 @@ mod examples;
 
 // Rustdoc lists the methods of `Db` and `Table` in the order of these modules.
 mod builder;
+mod changes;
 mod db;
+mod db_changes;
 mod db_scopes;
 mod db_tables;
 mod definition;
@@ -63,10 +66,12 @@ mod verbs;
 mod asynchronous;
 
 pub use asynchronous::{
-    AsyncDb, AsyncIndex, AsyncScan, AsyncScope, AsyncSequence, AsyncTable, AsyncTransaction,
+    AsyncChanges, AsyncDb, AsyncIndex, AsyncScan, AsyncScope, AsyncSequence, AsyncTable,
+    AsyncTransaction,
 };
 pub use builder::DbBuilder;
 pub use bytes::Bytes;
+pub use changes::Changes;
 pub use db::Db;
 pub use definition::Definition;
 pub use index::Index;
@@ -106,7 +111,7 @@ pub use pentimento_macros::Key;
 #[doc = include_str!("transactional.md")]
 pub use pentimento_macros::transactional;
 pub use pentimento_propagation::{Completion, Propagation};
-pub use pentimento_storage::Compression;
+pub use pentimento_storage::{Change, ChangeKind, Commit, Compression, Position};
 pub use range::KeyRange;
 pub use scan::Scan;
 pub use scope::Scope;

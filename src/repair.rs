@@ -1,4 +1,5 @@
-//! Checking a database that is not open for writing, and rescuing one that is damaged.
+//! Checking a database that is not open for writing, rescuing one that is damaged, and restoring one
+//! from a backup.
 //!
 //! ```
 //! use pentimento::{Db, repair};
@@ -17,13 +18,14 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use pentimento_base::error::{Count, Quoted};
 use pentimento_storage as storage;
-use pentimento_storage::Progress;
 use pentimento_storage::fs::OsFileSystem;
+use pentimento_storage::{Progress, RestorePoint};
 
-use crate::Result;
+use crate::{Position, Result};
 
 /// Reads every checksum of the database in `dir`, and changes nothing.
 ///
@@ -79,6 +81,64 @@ pub(crate) fn salvage_with_progress(
         torn_tail: done.torn_tail.map(TornTail),
         losses: done.losses.into_iter().map(Loss).collect(),
     })
+}
+
+/// Makes a new database in `dest` from a backup, with every commit up to `up_to`, or else all of them.
+/// Returns its position. A restore that was cut short never opens.
+///
+/// The backup is one of [`Db::backup_incremental`](crate::Db::backup_incremental), or one of
+/// [`Db::backup`](crate::Db::backup), which has only one position. The new database has a history of its
+/// own from there on, so back it up into a new directory.
+#[doc = example!(retaining)]
+/// # let (backup, restored) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+/// db.backup_incremental(&backup)?;
+/// fruit.put("apple", "red")?;
+/// let good = db.position();
+/// fruit.clear()?;
+/// db.backup_incremental(&backup)?;
+///
+/// assert_eq!(repair::restore(&backup, &restored, Some(good))?, good);
+/// assert_eq!(Db::open(&restored)?.table("fruit")?.get("apple")?.unwrap(), "red");
+#[doc = example!(end)]
+///
+/// # Errors
+///
+/// `ChangesExpired` if `up_to` lies before the backup's first run, or among commits that expired
+/// between two runs. `InvalidArgument` if it is of another history or beyond the backup's end, if
+/// `backup` holds none, or if `dest` is not empty. `Io` or `Corruption`, naming the file.
+pub fn restore(
+    backup: impl AsRef<Path>,
+    dest: impl AsRef<Path>,
+    up_to: Option<Position>,
+) -> Result<Position> {
+    let point = up_to.map_or(RestorePoint::Latest, RestorePoint::Position);
+    restore_with_progress(backup.as_ref(), dest.as_ref(), point, &Progress::default())
+}
+
+/// As [`restore`], up to the first commit whose [time](crate::Commit::time) is after `time`. Only a
+/// database that retains changes records their times.
+#[doc = example!(retaining)]
+/// # let (backup, restored) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+/// let tomorrow = std::time::SystemTime::now() + Duration::from_secs(86_400);
+/// db.backup_incremental(&backup)?;
+/// assert_eq!(repair::restore_to_time(&backup, &restored, tomorrow)?, db.position());
+#[doc = example!(end)]
+pub fn restore_to_time(
+    backup: impl AsRef<Path>,
+    dest: impl AsRef<Path>,
+    time: SystemTime,
+) -> Result<Position> {
+    let point = RestorePoint::Time(time);
+    restore_with_progress(backup.as_ref(), dest.as_ref(), point, &Progress::default())
+}
+
+pub(crate) fn restore_with_progress(
+    backup: &Path,
+    dest: &Path,
+    point: RestorePoint,
+    progress: &Progress,
+) -> Result<Position> {
+    storage::restore(Arc::new(OsFileSystem), backup, dest, point, progress)
 }
 
 /// What [`verify`] found. `Display` gives a line for each damaged file, then a summary.

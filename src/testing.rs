@@ -9,6 +9,7 @@ use pentimento_engine::Retrying;
 pub use pentimento_engine::pause::{PausePoint, pause_at};
 use pentimento_storage::Storage;
 pub use pentimento_storage::fs::*;
+pub use pentimento_storage::{RestorePoint, restore};
 
 use crate::{AsyncDb, AsyncTransaction, Db, DbBuilder, Result, Transaction, TxOptions};
 

@@ -5,10 +5,10 @@
 use std::path::Path;
 
 pub use pentimento_engine::IndexInfo;
-pub use pentimento_storage::Progress;
+pub use pentimento_storage::{Progress, RestorePoint};
 
 use crate::repair::{self, Salvage, Verification};
-use crate::{Db, Result, Table};
+use crate::{Db, Position, Result, Table};
 
 /// The recorded shape of the table's keys.
 pub fn key_shape(table: &Table) -> Option<&str> {
@@ -54,4 +54,29 @@ pub fn salvage(dir: &Path, dest: &Path, progress: &Progress) -> Result<Salvage> 
 /// [`Db::backup`], saying how far it has got.
 pub fn backup(db: &Db, dest: &Path, progress: &Progress) -> Result<()> {
     db.manager.database.backup(dest, progress)
+}
+
+/// [`Db::backup_incremental`], saying how far it has got.
+pub fn backup_incremental(db: &Db, dest: &Path, progress: &Progress) -> Result<Position> {
+    db.manager.database.backup_incremental(dest, progress)
+}
+
+/// [`repair::restore`], saying how far it has got.
+pub fn restore(
+    backup: &Path,
+    dest: &Path,
+    to: RestorePoint,
+    progress: &Progress,
+) -> Result<Position> {
+    repair::restore_with_progress(backup, dest, to, progress)
+}
+
+/// The oldest position that [`Db::changes_after`] accepts.
+pub fn oldest_position(db: &Db) -> Result<Position> {
+    db.manager.database.oldest_position()
+}
+
+/// Whether one position comes after another of the same history.
+pub fn is_later(position: Position, other: Position) -> bool {
+    pentimento_storage::commit_of(position) > pentimento_storage::commit_of(other)
 }

@@ -91,6 +91,8 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// The operating system reported an error.
     Io,
+    /// The commits after a position are no longer kept, by the database or by its backup.
+    ChangesExpired,
 }
 
 impl Error {

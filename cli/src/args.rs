@@ -2,19 +2,22 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::SystemTime;
 
 use bytesize::ByteSize;
 use clap::{Parser, Subcommand};
+use pentimento::Position;
 
 use crate::encoding::{KeyEncoding, ValueEncoding};
 
 const EXIT_STATUSES: &str = "\
 Exit status:
-  0  success                    3  another process holds the database
-  1  no such key or table       4  the database is damaged
-  2  a bad argument or input    5  any other failure, such as a full disk";
+  0  success                    4  the database is damaged
+  1  no such key or table       5  any other failure, such as a full disk
+  2  a bad argument or input    6  the commits asked for have expired
+  3  another process holds the database";
 
-/// Inspect, edit, dump, load, compact, verify, back up and salvage a Pentimento database
+/// Inspect, edit, dump, load, compact, verify, follow, back up, restore and salvage a Pentimento database
 #[derive(Parser)]
 #[command(name = "pentimento", version, after_help = EXIT_STATUSES)]
 pub struct Args {
@@ -95,8 +98,24 @@ pub enum Command {
     Backup {
         /// The database's directory
         dir: PathBuf,
-        /// A new or empty directory
+        /// A new or empty directory, or with --incremental the one from last time
         dest: PathBuf,
+        /// Add only what is new to a backup that `restore` reads
+        #[arg(long)]
+        incremental: bool,
+    },
+    /// Make a database from a backup, as it was at any commit
+    Restore(Restore),
+    /// Print the retained commits as JSON Lines
+    Changes {
+        /// The database's directory
+        dir: PathBuf,
+        /// Start after this position [default: with the oldest commit that is kept]
+        #[arg(long, value_name = "POSITION")]
+        after: Option<Position>,
+        /// Wait for more commits, until stopped
+        #[arg(long)]
+        follow: bool,
     },
     /// Copy what can be read of a damaged database into a new one, and say what was lost
     Salvage {
@@ -187,6 +206,27 @@ pub struct Load {
     /// Where checked rows wait to be committed [default: on the database's disk]
     #[arg(long, value_name = "DIR")]
     pub spool_dir: Option<PathBuf>,
+}
+
+#[derive(clap::Args)]
+pub struct Restore {
+    /// The backup's directory
+    pub backup: PathBuf,
+    /// A new or empty directory
+    pub dest: PathBuf,
+    /// Stop just after this position [default: the backup's newest]
+    #[arg(long, value_name = "POSITION")]
+    pub to: Option<Position>,
+    /// Leave out what was committed after this time, such as 2027-01-31T14:05:00Z
+    #[arg(long, value_name = "TIME", conflicts_with = "to", value_parser = parse_time)]
+    pub to_time: Option<SystemTime>,
+}
+
+fn parse_time(text: &str) -> Result<SystemTime, &'static str> {
+    // A time with no offset is refused, because a guess at its zone could be hours out.
+    text.trim().parse::<jiff::Timestamp>().and_then(SystemTime::try_from).map_err(|_| {
+        "give a date, a time and an offset, such as 2027-01-31T14:05:00Z or 2027-01-31T15:05+01:00"
+    })
 }
 
 fn parse_budget(text: &str) -> Result<usize, &'static str> {

@@ -18,6 +18,7 @@ pub enum Status {
     Held = 3,
     Damaged = 4,
     Failed = 5,
+    Expired = 6,
     Interrupted = 130,
     Terminated = 143,
 }
@@ -73,6 +74,7 @@ impl From<pentimento::Error> for Failure {
             ErrorKind::InvalidArgument | ErrorKind::TooLarge => Status::Invalid,
             ErrorKind::AlreadyOpen => Status::Held,
             ErrorKind::Corruption => Status::Damaged,
+            ErrorKind::ChangesExpired => Status::Expired,
             _ => Status::Failed,
         };
         Self::new(status, format!("{error:#}"))

@@ -1,8 +1,9 @@
-//! The `pentimento` command: inspects, edits, dumps, loads, checks and rescues a database.
+//! The `pentimento` command: inspects, edits, dumps, loads, follows, checks and rescues a database.
 #![forbid(unsafe_code)]
 
 mod args;
 mod cbor_json;
+mod changes;
 mod compact;
 mod encoding;
 mod escape;
@@ -47,7 +48,11 @@ fn run(Args { command, settings }: Args) -> Result<()> {
         }
         Command::Compact { dir, compression } => compact::run(settings, &dir, compression),
         Command::Verify { dir } => rescue::verify(settings, &dir),
-        Command::Backup { dir, dest } => rescue::backup(settings, &dir, &dest),
+        Command::Backup { dir, dest, incremental } => {
+            rescue::backup(settings, &dir, &dest, incremental)
+        }
+        Command::Restore(restore) => rescue::restore(settings, &restore),
+        Command::Changes { dir, after, follow } => changes::run(settings, &dir, after, follow),
         Command::Salvage { dir, dest } => rescue::salvage(settings, &dir, &dest),
         Command::Dump { dir } => read::dump(settings, &dir),
         Command::Load(load) => load::run(settings, &load),

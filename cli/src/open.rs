@@ -26,6 +26,14 @@ pub fn read_only(settings: Settings, dir: &Path) -> Result<Db> {
     Ok(builder(settings).read_only().open(dir)?)
 }
 
+/// As [`read_only`], but if a writer has the database, this reads it as it is at this moment.
+pub fn beside_any_writer(settings: Settings, dir: &Path) -> Result<Db> {
+    read_only(settings, dir).or_else(|failure| match failure.status {
+        Status::Held => Ok(builder(settings).live_reader().open(dir)?),
+        _ => Err(failure),
+    })
+}
+
 pub fn existing_table(db: &Db, name: &str) -> Result<Table> {
     db.open_table(name)?.ok_or_else(|| {
         let message = format!("there is no table {}; `pentimento tables` lists them", quoted(name));

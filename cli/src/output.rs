@@ -9,7 +9,7 @@ use crate::escape::write_json;
 use crate::failure::{Failure, Result, Status};
 use crate::spelling::Spelled;
 
-type Buffer = BufWriter<StdoutLock<'static>>;
+pub type Buffer = BufWriter<StdoutLock<'static>>;
 
 pub struct Output(Buffer);
 
@@ -57,12 +57,17 @@ impl Output {
         })
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    pub fn flush(&mut self) -> Result<()> {
         self.write(Write::flush)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.flush()
     }
 }
 
-fn write_field(out: &mut Buffer, opening: &[u8], field: Spelled) -> io::Result<()> {
+/// Writes a field whose name `opening` begins. Bytes that are not UTF-8 go under a longer name.
+pub fn write_field(out: &mut Buffer, opening: &[u8], field: Spelled) -> io::Result<()> {
     out.write_all(opening)?;
     let Spelled::Bytes(bytes, _) = field else {
         return out.write_all(b"\":").and_then(|()| field.write(out));

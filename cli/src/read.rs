@@ -17,7 +17,7 @@ use crate::spelling::{Spelled, Spelling};
 use crate::{escape, open, progress};
 
 pub fn stats(settings: Settings, dir: &Path) -> Result<()> {
-    let db = open::read_only(settings, dir)?;
+    let db = open::beside_any_writer(settings, dir)?;
     // The other counts of `Stats` describe this process, not the database.
     let (tables, stats) = (db.table_names()?.len(), db.stats());
     let (files, data, log) = (stats.data_files(), stats.data_bytes(), stats.log_bytes());
@@ -31,7 +31,7 @@ pub fn stats(settings: Settings, dir: &Path) -> Result<()> {
 }
 
 pub fn tables(settings: Settings, dir: &Path, count: bool) -> Result<()> {
-    let db = open::read_only(settings, dir)?;
+    let db = open::beside_any_writer(settings, dir)?;
     let (tx, mut output) = (db.begin()?, Output::new());
     for name in db.table_names()? {
         let mut rows = None;
@@ -56,7 +56,7 @@ pub fn tables(settings: Settings, dir: &Path, count: bool) -> Result<()> {
 
 pub fn get(settings: Settings, row: &args::Row) -> Result<()> {
     Spelling::check_arguments(&row.table, [("the key", Some(&row.key))])?;
-    let db = open::read_only(settings, &row.table.dir)?;
+    let db = open::beside_any_writer(settings, &row.table.dir)?;
     let table = open::existing_table(&db, &row.table.name)?;
     let spelling = Spelling::of(&row.table, Some(&table));
     let key = spelling.parse_key("the key", &row.key)?;
@@ -76,7 +76,7 @@ pub fn scan(settings: Settings, scan: &args::Scan) -> Result<()> {
     let bounds = [("--prefix", &scan.prefix), ("--from", &scan.from), ("--to", &scan.to)];
     let bounds = bounds.map(|(what, key)| (what, key.as_ref()));
     Spelling::check_arguments(&scan.table, bounds)?;
-    let db = open::read_only(settings, &scan.table.dir)?;
+    let db = open::beside_any_writer(settings, &scan.table.dir)?;
     let (table, tx) = (open::existing_table(&db, &scan.table.name)?, db.begin()?);
     let spelling = Spelling::of(&scan.table, Some(&table));
     let [prefix, from, to] =
@@ -106,7 +106,7 @@ pub fn scan(settings: Settings, scan: &args::Scan) -> Result<()> {
 }
 
 pub fn dump(settings: Settings, dir: &Path) -> Result<()> {
-    let db = open::read_only(settings, dir)?;
+    let db = open::beside_any_writer(settings, dir)?;
     let (tx, mut output, bar) = (db.begin()?, Output::new(), bar_beside_rows("dumping"));
     let dumped = db.table_names()?.iter().try_for_each(|name| {
         let table = open::existing_table(&db, name)?;

@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use pentimento::repair::{Damage, TornTail};
-use pentimento::tools::{self, Progress};
+use pentimento::tools::{self, Progress, RestorePoint};
 use serde_json::{Value, json};
 
-use crate::args::Settings;
+use crate::args::{Restore, Settings};
 use crate::failure::{Failure, Result, Status};
 use crate::{open, output, progress};
 
@@ -21,12 +21,26 @@ pub fn verify(settings: Settings, dir: &Path) -> Result<()> {
     Ok(())
 }
 
-pub fn backup(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {
-    let db = open::read_only(settings, dir)?;
+pub fn backup(settings: Settings, dir: &Path, dest: &Path, is_incremental: bool) -> Result<()> {
+    let db = open::beside_any_writer(settings, dir)?;
     check_outside(dir, dest)?;
+    if is_incremental {
+        let position = with_bar("copying", |it| tools::backup_incremental(&db, dest, it))?;
+        let json = json!({"backup": dest.to_string_lossy(), "position": position.to_string()});
+        return output::report(settings, format_args!("backed up to {dest:?} at {position}"), json);
+    }
     with_bar("copying", |progress| tools::backup(&db, dest, progress))?;
     let json = json!({"backup": dest.to_string_lossy()});
     output::report(settings, format_args!("backed up to {dest:?}"), json)
+}
+
+pub fn restore(settings: Settings, Restore { backup, dest, to, to_time }: &Restore) -> Result<()> {
+    check_outside(backup, dest)?;
+    let point = to.map(RestorePoint::Position).or(to_time.map(RestorePoint::Time));
+    let point = point.unwrap_or(RestorePoint::Latest);
+    let position = with_bar("restoring", |it| tools::restore(backup, dest, point, it))?;
+    let json = json!({"restored": dest.to_string_lossy(), "position": position.to_string()});
+    output::report(settings, format_args!("restored to {dest:?} at {position}"), json)
 }
 
 pub fn salvage(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {

@@ -81,35 +81,48 @@ impl Catalog {
     fn load(&self, storage: &Storage) {
         let (listed, files) = (storage.tables(), storage.files());
         self.last_id.store(listed.last_id, Ordering::Relaxed);
-        let mut tables = Vec::from_iter(listed.tables.clone());
+        let mut tables = Vec::from_iter(&listed.tables);
         tables.sort_by_key(|(_, listed)| listed.kind != TableKind::Rows);
-        for (id, ListedTable { name, kind, key_shape }) in tables {
-            let open = |name: &str, definition: Arc<Definition>| {
-                key_shape.inspect(|shape| _ = definition.key_shape.set(shape.as_str().into()));
-                let residency =
-                    if files.has_table(id) { Residency::Partial } else { Residency::Resident };
-                let table = Table::new(id, name, self.database, residency, definition);
+        for (&id, table) in tables {
+            let open = || {
+                let is_partial = files.has_table(id) || storage.is_live();
+                let residency = if is_partial { Residency::Partial } else { Residency::Resident };
+                let table = self.open_listed(id, table, residency);
                 self.by_id.insert(id, Arc::clone(&table));
                 table
             };
-            match kind {
-                TableKind::Rows => {
-                    _ = self.by_name.insert((*name).into(), open(&name, Arc::default()))
-                }
-                TableKind::Sequences => {
-                    _ = self.sequences.set(open(SEQUENCES_NAME, Arc::default()))
-                }
-                TableKind::Index { of, is_unique, is_built } => {
+            match table.kind {
+                TableKind::Rows => _ = self.by_name.insert((*table.name).into(), open()),
+                TableKind::Sequences => _ = self.sequences.set(open()),
+                TableKind::Index { of, is_built, .. } => {
                     let holds_rows =
                         listed.tables.get(&of).is_some_and(|it| it.kind == TableKind::Rows);
                     let Some(of) = self.find_by_id(of).filter(|_| holds_rows) else { continue };
-                    let definition = Definition::of_index(&name, is_unique);
-                    is_built.then(|| definition.as_index().set_built(Timestamp::ZERO));
-                    of.add_index(open(&name, definition));
+                    let index = open();
+                    is_built.then(|| index.definition.as_index().set_built(Timestamp::ZERO));
+                    of.add_index(index);
                 }
                 TableKind::Cleared => {}
             }
         }
+    }
+
+    /// A table that the files list, and that is not in the catalog yet. An index is not built.
+    pub fn open_listed(
+        &self,
+        id: TableId,
+        listed: &ListedTable,
+        residency: Residency,
+    ) -> Arc<Table> {
+        let (name, definition) = match listed.kind {
+            TableKind::Sequences => (SEQUENCES_NAME, Arc::default()),
+            TableKind::Index { is_unique, .. } => {
+                (&*listed.name, Definition::of_index(&listed.name, is_unique))
+            }
+            TableKind::Rows | TableKind::Cleared => (&*listed.name, Arc::default()),
+        };
+        listed.key_shape.as_deref().inspect(|&shape| _ = definition.key_shape.set(shape.into()));
+        Table::new(id, name, self.database, residency, definition)
     }
 
     pub fn lock(&self) -> CatalogLock<'_> {

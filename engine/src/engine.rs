@@ -51,11 +51,17 @@ impl Engine {
         Self::new(options, Arc::new(Snapshots::new()), None)
     }
 
-    pub fn open(dir: &Path, options: DbOptions) -> Result<Self> {
+    pub fn open(dir: &Path, mut options: DbOptions) -> Result<Self> {
+        if options.live_reader {
+            // The detector could know nothing of the writer's transactions.
+            options.serializable = SerializableMode::Locks;
+        }
         let snapshots = Arc::new(Snapshots::new());
         let storage_options = StorageOptions {
             fs: Arc::clone(&options.file_system),
             read_only: options.read_only,
+            live: options.live_reader,
+            retained_bytes: options.retained_bytes,
             memory_budget: options.memory_budget,
             compression: options.compression,
             background: options.background_threads,
@@ -90,6 +96,13 @@ impl Engine {
     #[inline]
     pub fn slots(&self) -> &Slots {
         &self.snapshots.slots
+    }
+
+    /// Whether this is a live reader. Its rows change with no commit of its own, so it keeps none in
+    /// memory, and remembers nothing about them.
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        self.storage.as_ref().is_some_and(Storage::is_live)
     }
 
     /// Every commit up to this one is in the data files.

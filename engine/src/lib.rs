@@ -33,7 +33,7 @@ mod transaction;
 mod value;
 mod workers;
 
-pub use database::{Database, IndexInfo, NewIndex, Sequence};
+pub use database::{Database, IndexInfo, NewIndex, NextCommits, Sequence};
 pub use index::Index;
 pub use lock_wait::LockWait;
 pub use memory::{IndexFunction, Table};

@@ -105,6 +105,8 @@ pub struct DbOptions {
     pub memory_budget: usize,
     pub max_transaction_bytes: usize,
     pub read_only: bool,
+    pub live_reader: bool,
+    pub retained_bytes: Option<u64>,
     pub file_system: Arc<dyn FileSystem>,
     pub background_threads: bool,
     /// A run of this many dead rows is worth recording, and a scan's step goes no further into one.
@@ -124,6 +126,8 @@ impl Default for DbOptions {
             memory_budget: 1 << 30,
             max_transaction_bytes: 1 << 30,
             read_only: false,
+            live_reader: false,
+            retained_bytes: None,
             file_system: Arc::new(OsFileSystem),
             background_threads: !cfg!(loom),
             long_run_rows: 32,

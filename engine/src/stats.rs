@@ -79,6 +79,8 @@ stats! { |engine, disk|
     detector_bytes = engine.detector.as_ref().map_or(0, |detector| detector.bytes() as u64),
     /// The size of the log, without the space that its files have set aside.
     log_bytes = disk.log_bytes,
+    /// The size of the old log that the writer keeps for the change stream.
+    retained_bytes = disk.retained_bytes,
     /// The size of the data files.
     data_bytes = disk.data_bytes,
     /// How many data files there are.

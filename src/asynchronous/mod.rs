@@ -1,6 +1,7 @@
 //! The async API. Each type wraps its blocking twin, and the data verbs of both are in `verbs`.
 
 mod background;
+mod changes;
 mod db;
 mod db_scopes;
 mod db_tables;
@@ -13,6 +14,7 @@ mod sequence;
 mod table;
 mod transaction;
 
+pub use self::changes::AsyncChanges;
 pub use self::db::AsyncDb;
 pub use self::index::AsyncIndex;
 pub use self::scan::AsyncScan;

@@ -22,7 +22,7 @@ pub(super) fn is_empty(tx: &engine::Transaction, table: &Arc<engine::Table>) -> 
 }
 
 impl<K: Key, V: Value> Table<K, V> {
-    fn decode(&self, row: &mut LentRow) -> Result<Row<K, V>> {
+    fn decode_row(&self, row: &mut LentRow) -> Result<Row<K, V>> {
         let key = row.key;
         K::own(key, || Bytes::copy_from_slice(key))
             .and_then(|key| Ok((key, V::own(row.value, || row.value_to_bytes())?)))
@@ -37,7 +37,7 @@ impl<K: Key, V: Value> Table<K, V> {
     ) -> Result<Option<Row<K, V>>> {
         tx.with_scan(
             |tx| tx.scan(&self.rows, Span::default(), None),
-            |scan, _| scan.next_row(end)?.map(|mut row| self.decode(&mut row)).transpose(),
+            |scan, _| scan.next_row(end)?.map(|mut row| self.decode_row(&mut row)).transpose(),
         )
     }
 
@@ -80,7 +80,7 @@ impl<K: Key, V: Value> Table<K, V> {
             |tx| tx.scan_to_pop(&self.rows),
             |scan, _| {
                 let Some(mut row) = scan.next_row(end)? else { return Ok(None) };
-                let decoded = self.decode(&mut row)?;
+                let decoded = self.decode_row(&mut row)?;
                 tx.delete(&self.rows, row.key).map(|_| Some(decoded))
             },
         )

@@ -1,9 +1,11 @@
 //! The payload of a log frame: one commit's writes, and its changes to the list of tables.
 
-use pentimento_base::TableId;
+use pentimento_base::{TableId, Timestamp};
+use pentimento_wal::Frame;
 
 use crate::codec::{self, Reader};
-use crate::table_list::ListChange;
+use crate::note::{self, Note, WallTime};
+use crate::table_list::{ListChange, ListedTables};
 
 const WRITE: u8 = 1;
 /// A batch that grew past this gives its memory back when cleared.
@@ -44,6 +46,7 @@ impl Intent {
                 Record::Write(write) if write.key_and_value().1.is_none() => Self::Delete,
                 Record::Write(_) => Self::Add,
                 Record::Change(_) => return creates = true,
+                Record::Note(_) => return,
             };
             least = Some(least.map_or(intent, |least| least.min(intent)));
         });
@@ -116,6 +119,13 @@ impl Batch {
         change.encode(table, &mut self.payload);
     }
 
+    /// Keeps the commit out of the change stream, as it changes no user's rows or tables. The batch
+    /// must be empty.
+    pub fn mark_internal(&mut self) {
+        debug_assert!(self.payload.is_empty());
+        Note::Internal.encode(&mut self.payload);
+    }
+
     #[inline]
     fn begin(&mut self, tag: u8, table: TableId) {
         self.payload.push(tag);
@@ -126,6 +136,8 @@ impl Batch {
 pub enum Record<'a> {
     Write(Write<'a>),
     Change(ListChange<'a>),
+    /// It is of no table, so the id that comes with it means nothing.
+    Note(Note),
 }
 
 /// A key and its value, still encoded but known to decode.
@@ -166,11 +178,49 @@ pub fn decode<'a>(payload: &'a [u8], mut each: impl FnMut(TableId, Record<'a>)) 
                 reader.value_span()?;
                 Record::Write(Write(&payload[start..reader.position]))
             }
+            _ if Note::has_tag(tag) => Record::Note(Note::decode(tag, table.0, &mut reader)?),
             _ => Record::Change(ListChange::decode(tag, &mut reader)?),
         };
         each(table, record);
     }
     Some(())
+}
+
+/// Applies a commit to a list of tables and its history, and calls `each` on its writes. Returns
+/// whether all of it decoded.
+#[inline]
+pub fn replay<'a>(
+    frame: Frame<'a>,
+    list: &mut ListedTables,
+    mut each: impl FnMut(TableId, Write<'a>),
+) -> bool {
+    let commit = Timestamp(frame.sequence);
+    if !is_internal(frame.payload) {
+        list.history.note_change(commit);
+    }
+    let decoded = decode(frame.payload, |table, record| match record {
+        Record::Write(write) => each(table, write),
+        Record::Change(change) => list.apply_commit(commit, table, change),
+        Record::Note(note) => list.history.apply(commit, note),
+    });
+    decoded.is_some()
+}
+
+/// Whether the payload is of an [internal](Note::Internal) commit.
+#[inline]
+pub fn is_internal(payload: &[u8]) -> bool {
+    payload.first() == Some(&note::INTERNAL)
+}
+
+/// When a commit was made, if it says.
+pub fn time_of(payload: &[u8]) -> Option<WallTime> {
+    let mut found = None;
+    decode(payload, |_, record| {
+        if let Record::Note(Note::Time(time)) = record {
+            found = Some(time);
+        }
+    });
+    found
 }
 
 /// Whether every record of a payload decodes.

@@ -6,7 +6,7 @@
 //!
 //! 1. sorts its writes into new data files, without the versions that no snapshot needs (`replay`);
 //! 2. swaps the manifest for one that lists those files and starts the log after the segment;
-//! 3. removes the segment.
+//! 3. removes the segment, or retains it for the change stream.
 //!
 //! A crash before step 2 leaves unlisted files, and one after it a stale segment. Opening removes
 //! both. To checkpoint the tail too, the log is first rotated, which seals it.
@@ -123,6 +123,7 @@ impl Maintainer {
     /// resizes the space reserved for a full disk, and asks for any compaction that is due.
     pub fn remove_checkpointed_segments(&self) -> Result<()> {
         self.log.remove_before(self.store.durable_log_start())?;
+        self.store.note_oldest_commit(Timestamp(self.log.first_sequence()));
         self.fit_reserve();
         self.store.schedule.request(Job::Compaction, Duration::ZERO);
         Ok(())

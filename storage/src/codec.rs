@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::Path;
 
-use pentimento_base::{ErrorKind, Result, error};
+use pentimento_base::{ErrorKind, Result, Timestamp, error};
 
 use crate::errors;
 
@@ -142,6 +142,14 @@ impl<'a> Reader<'a> {
     pub fn bytes(&mut self) -> Option<&'a [u8]> {
         let length = self.varint()?;
         Some(&self.bytes[self.span(length)?])
+    }
+
+    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.bytes[self.span(N as u64)?].try_into().ok()
+    }
+
+    pub fn commit(&mut self) -> Option<Timestamp> {
+        self.varint().map(Timestamp).filter(|&commit| commit < Timestamp::MAX)
     }
 
     pub fn text(&mut self) -> Option<&'a str> {

@@ -235,7 +235,7 @@ impl<'a> Progress<'a> {
 }
 
 /// Chooses the newest files for a merge by size, which may read at most `max_bytes`.
-fn pick_by_size(files: &[Arc<DataFile>], max_bytes: u64) -> Option<Range<usize>> {
+pub fn pick_by_size(files: &[Arc<DataFile>], max_bytes: u64) -> Option<Range<usize>> {
     let inputs = count_to_merge(files.iter().map(|file| file.raw.size_bytes), max_bytes)?;
     Some(0..inputs)
 }

@@ -11,13 +11,14 @@ use std::io::ErrorKind as Os;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use pentimento_base::{Error, ErrorKind, Result, detached, error};
+use pentimento_base::{Error, ErrorKind, Result, Timestamp, detached, error};
 use pentimento_wal::fs::{Access, Dir, DirLock, File, FileSystem, LOCK_FILE_NAME};
-use pentimento_wal::{Log, LogOptions, remove_if_present, segment_number};
+use pentimento_wal::{Log, LogOptions, LogReader, remove_if_present, segment_number};
 
 use crate::codec::{self, PREAMBLE_BYTES};
 use crate::errors;
 use crate::file::RawFile;
+use crate::history::History;
 use crate::manifest::{self, Manifest};
 
 const MANIFEST: &str = "MANIFEST";
@@ -27,6 +28,9 @@ pub const CREATING_DRAFT: &str = "MANIFEST.creating";
 const COPYING_DRAFT: &str = "MANIFEST.copying";
 /// The draft of the present manifest's successor.
 pub const NEXT_DRAFT: &str = "MANIFEST.next";
+/// What an incremental backup has in the place of a manifest, and the draft of that.
+pub const BACKUP: &str = "BACKUP";
+pub const BACKUP_DRAFT: &str = "BACKUP.next";
 pub const RESERVE: &str = "pentimento.reserve";
 const MAX_MANIFEST_BYTES: u64 = 64 << 20;
 /// What systems and habits put in a directory that people would still call empty.
@@ -55,7 +59,20 @@ impl Listing {
         numbers
     }
 
-    fn has(&self, name: &str) -> bool {
+    pub fn is_database(&self) -> bool {
+        self.has(MANIFEST)
+    }
+
+    /// Whether an incremental backup was ever begun here.
+    pub fn is_incremental_backup(&self) -> bool {
+        self.has(BACKUP) || self.has(BACKUP_DRAFT)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &OsStr> {
+        self.0.iter().map(OsString::as_os_str)
+    }
+
+    pub fn has(&self, name: &str) -> bool {
         self.0.iter().any(|entry| entry == name)
     }
 
@@ -134,6 +151,7 @@ impl Directory {
             && access == Access::ReadWrite
             && let listing = self.list()?
             && listing.has_foreign_files()
+            && !listing.is_incremental_backup()
             && let Err(error) = self.find_manifest(&listing)
             && error.kind() == ErrorKind::InvalidArgument
         {
@@ -191,7 +209,10 @@ impl Directory {
                 _ => error,
             });
         }
-        if listing.has(COPYING_DRAFT) {
+        if listing.is_incremental_backup() {
+            let why = "is an incremental backup, not a database; restore it into a new directory";
+            Err(errors::unusable(self.path(), why))
+        } else if listing.has(COPYING_DRAFT) {
             let message = format!(
                 "{:?} is missing, because the copy into this directory never finished; \
                  remove the directory and copy again",
@@ -222,13 +243,42 @@ impl Directory {
         errors::unusable(self.path(), "holds no database; check the path")
     }
 
+    /// Gives a database of format 1 an identity, which every opener derives alike until the next
+    /// manifest stores it.
+    pub fn identify(&self, manifest: &mut Manifest) -> Result<()> {
+        let Manifest { log_start, table_list, .. } = manifest;
+        if !table_list.history.has_identity() {
+            let salt = match LogReader::open(self.handle.clone(), log_start.segment) {
+                // Reading the log will report this.
+                Err(error) if error.kind() == ErrorKind::Corruption => None,
+                opened => opened?.map(|reader| reader.salt()),
+            };
+            let last = Timestamp(log_start.sequence - 1);
+            table_list.history = History::with_id(salt.unwrap_or_default(), last);
+        }
+        Ok(())
+    }
+
+    /// The manifest as it is now, for a reader that holds no lock.
+    pub fn present_manifest(&self) -> Result<Manifest> {
+        // A listing may miss a name that is being replaced, so it only explains a failure.
+        let explain = |_| self.find_manifest(&self.list()?)?.ok_or_else(|| self.no_database());
+        let mut manifest = self.read_manifest().or_else(explain)?;
+        self.identify(&mut manifest).map(|()| manifest)
+    }
+
     fn read_manifest(&self) -> Result<Manifest> {
-        let raw = RawFile::open(&*self.handle, MANIFEST, 0)?;
-        codec::check_preamble(&raw.read(0, PREAMBLE_BYTES)?, manifest::MAGIC, &raw.path)?;
+        Manifest::decode(&self.read_whole(MANIFEST, manifest::MAGIC)?, &self.manifest_path())
+    }
+
+    /// Reads a file that is no longer than a manifest may be, once its preamble is found valid.
+    pub fn read_whole(&self, name: &str, magic: &[u8; 8]) -> Result<Vec<u8>> {
+        let raw = RawFile::open(&*self.handle, name, 0)?;
+        codec::check_preamble(&raw.read(0, PREAMBLE_BYTES)?, magic, &raw.path)?;
         if raw.size_bytes > MAX_MANIFEST_BYTES {
             return Err(errors::damaged(&raw.path, "it is too long"));
         }
-        Manifest::decode(&raw.read(0, raw.size_bytes as usize)?, &raw.path)
+        raw.read(0, raw.size_bytes as usize)
     }
 
     fn open_draft(&self, draft: &str) -> Result<Arc<dyn File>> {
@@ -244,19 +294,28 @@ impl Directory {
 
     /// Makes the draft durable, and with it the names of the files that it lists.
     pub fn write_draft(&self, draft: &str, manifest: &Manifest) -> Result<()> {
-        let (path, bytes) = (self.path_of(draft), manifest.encode());
+        self.write_whole(draft, &manifest.encode())
+    }
+
+    /// Writes a file in place of any of that name, and makes it and every name durable.
+    pub fn write_whole(&self, name: &str, bytes: &[u8]) -> Result<()> {
+        let path = self.path_of(name);
         if bytes.len() as u64 > MAX_MANIFEST_BYTES {
             return Err(errors::unusable(&path, "cannot list so many tables; drop some"));
         }
-        let file = self.open_draft(draft)?;
-        file.write_at(&bytes, 0).and_then(|()| file.sync()).map_err(errors::io("write", &path))?;
+        let file = self.open_draft(name)?;
+        file.write_at(bytes, 0).and_then(|()| file.sync()).map_err(errors::io("write", &path))?;
         self.sync()
     }
 
     /// Makes the draft the manifest. After an error, the disk may hold either.
     pub fn adopt_draft(&self, draft: &str) -> Result<()> {
-        let path = self.manifest_path();
-        self.handle.rename(draft, MANIFEST).map_err(errors::io("replace", &path))?;
+        self.replace(MANIFEST, draft)
+    }
+
+    /// Durably puts a draft in the place of the file `name`. After an error, the disk may hold either.
+    pub fn replace(&self, name: &str, draft: &str) -> Result<()> {
+        self.handle.rename(draft, name).map_err(errors::io("replace", &self.path_of(name)))?;
         self.sync()
     }
 
@@ -284,7 +343,8 @@ impl Directory {
 
     /// Turns the data files copied here into a database, as if it had been closed.
     pub fn finish_copy(&self, manifest: &Manifest) -> Result<()> {
-        let options = LogOptions::new(u64::MAX);
+        let (options, manifest) = (LogOptions::new(u64::MAX), &mut manifest.clone());
+        manifest.table_list.history.shorten(Timestamp(manifest.log_start.sequence - 1));
         Log::create(self.handle.clone(), manifest.log_start, options, Arc::default())
             .and_then(|log| log.close())?;
         self.write_draft(COPYING_DRAFT, manifest)?;

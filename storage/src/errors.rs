@@ -50,3 +50,11 @@ pub fn read_only(dir: &Path) -> Error {
     let message = format!("the database at {dir:?} is open read-only; reopen it to write");
     error::new(ErrorKind::ReadOnly, message)
 }
+
+pub fn expired(dir: &Path, position: impl Display) -> Error {
+    let message = format!(
+        "{dir:?} no longer has the commits after {position}; copy the rows again from a snapshot, \
+         and keep more with `DbBuilder::retain_changes`"
+    );
+    error::new(ErrorKind::ChangesExpired, message)
+}

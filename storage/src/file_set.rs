@@ -1,5 +1,6 @@
 //! What readers see of storage: an immutable set of data files, with point reads and cursors.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use pentimento_base::work::{self, Work};
@@ -14,6 +15,7 @@ use crate::table_list::ListedTables;
 use crate::version::{StoredRow, StoredVersion};
 
 /// The data files at one moment. They stay readable for as long as this is held.
+#[derive(Clone)]
 pub struct FileSet {
     pub(super) generation: u64,
     /// Newest first: each file's commits are all later than the next one's.
@@ -22,12 +24,20 @@ pub struct FileSet {
     pub(super) log_start: Start,
     /// The tables that exist at that position.
     pub(super) table_list: ListedTables,
+    /// A live reader knows a table by its first id. This has the present ids of those that were cleared.
+    pub(super) present_ids: BTreeMap<TableId, TableId>,
 }
 
 impl FileSet {
     /// A set that is never shown to readers, and so has no generation.
     pub(super) fn of(files: Vec<Arc<DataFile>>) -> Self {
-        Self { generation: 0, files, log_start: Start::FIRST, table_list: ListedTables::default() }
+        let (table_list, present_ids) = Default::default();
+        Self { generation: 0, files, log_start: Start::FIRST, table_list, present_ids }
+    }
+
+    #[inline]
+    fn present_id(&self, table: TableId) -> TableId {
+        self.present_ids.get(&table).copied().unwrap_or(table)
     }
 
     /// A number that grows with each new set.
@@ -51,7 +61,7 @@ impl FileSet {
     pub fn approximate_rows(&self, table: TableId) -> u64 {
         let (mut present, mut deleted) = (0_u64, 0_u64);
         for (file, section) in self.sections(table) {
-            let sampled = || section.row_bytes / first_rows_mean_bytes(file, table).max(1);
+            let sampled = || section.row_bytes / first_rows_mean_bytes(file, section.table).max(1);
             present = present.saturating_add(section.keys.map_or_else(sampled, |it| it.present));
             deleted = deleted.saturating_add(section.keys.map_or(0, |it| it.deleted));
         }
@@ -141,6 +151,7 @@ impl FileSet {
 
     #[inline]
     fn sections(&self, table: TableId) -> impl Iterator<Item = (&Arc<DataFile>, &Section)> {
+        let table = self.present_id(table);
         self.files.iter().filter_map(move |file| Some((file, file.section(table)?)))
     }
 }
@@ -253,7 +264,7 @@ impl Cursor {
             .sections(self.table)
             .filter(|(_, section)| section.oldest_commit <= self.snapshot)
             .filter(|(_, section)| section.may_overlap(&self.span))
-            .map(|(file, _)| SectionCursor::new(file, self.table, self.direction).seek(from));
+            .map(|(file, it)| SectionCursor::new(file, it.table, self.direction).seek(from));
         Merge::new(cursors, self.direction)
     }
 }

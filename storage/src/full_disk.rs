@@ -145,8 +145,11 @@ impl Maintainer {
         Ok(wasteful.into_iter().map(|(_, number)| number).collect())
     }
 
-    /// Whether some memory checkpoint would take less room than its segment.
+    /// Whether saving some memory checkpoint would free room. It frees none if its segment is retained.
     fn log_is_wasteful(&self, tail: &Tail) -> Result<bool> {
+        if self.store.retained_bytes > 0 {
+            return Ok(false);
+        }
         for checkpoint in self.store.memory_checkpoints() {
             if is_gain(checkpoint.log_bytes, self.kept_bytes(&checkpoint.files, tail)?) {
                 return Ok(true);

@@ -12,8 +12,8 @@
 //! engine never replays anything. Storage knows no locks or transactions, and learns which versions
 //! the live snapshots need from a `Horizon`.
 //!
-//! Start at [`Storage`] for writing, and at [`FileSet`] for reading. `docs/format.md` has the byte
-//! layouts.
+//! Start at [`Storage`] for writing, at [`FileSet`] for reading, and at [`ChangeStream`] for following
+//! the log. `docs/format.md` has the byte layouts.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
 #![forbid(unsafe_code)]
@@ -23,6 +23,8 @@ mod background;
 mod backup;
 mod batch;
 mod cache;
+mod change;
+mod change_stream;
 mod checkpoint;
 mod close;
 mod codec;
@@ -33,13 +35,20 @@ mod directory;
 mod errors;
 mod file;
 mod file_set;
+mod follower;
 mod full_disk;
+mod history;
+mod incremental;
 mod limits;
+mod live;
 mod log_writer;
 mod maintainer;
 mod manifest;
 mod merge;
+mod note;
+mod opening;
 mod options;
+mod position;
 mod progress;
 mod recovery;
 mod replay;
@@ -50,17 +59,24 @@ mod sorter;
 mod space_amplification;
 mod storage;
 mod store;
+mod stream_syncer;
 mod table_list;
 mod verify;
 mod version;
 
 pub use batch::{Batch, Intent, RowWrite};
+pub use change::{Change, ChangeKind, Commit};
+pub use change_stream::ChangeStream;
 pub use compression_setting::Compression;
 pub use file::prefetch::{AccessPattern, PrefetchBuffer, Prefetched};
 pub use file_set::{Cursor, FileSet};
+pub use history::History;
+pub use incremental::{RestorePoint, restore};
+pub use live::NewView;
 pub use options::StorageOptions;
 pub use pentimento_wal::errors::Damage;
 pub use pentimento_wal::{TornTail, fs};
+pub use position::{Position, UnloggedHistory, commit_of};
 pub use progress::Progress;
 pub use salvage::{Loss, Salvage, salvage, salvage_with_progress};
 pub use storage::{Storage, StorageStats};

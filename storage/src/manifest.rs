@@ -3,12 +3,13 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use pentimento_base::{Result, TableId};
+use pentimento_base::{Result, TableId, Timestamp};
 use pentimento_wal::Start;
 
 use crate::codec::{self, PREAMBLE_BYTES, Reader};
 use crate::compression_setting::StoredCompression;
 use crate::errors;
+use crate::history::History;
 use crate::table_list::{ListedTable, ListedTables, MAX_TABLE_ID};
 
 pub const MAGIC: &[u8; 8] = b"PENTMANI";
@@ -30,18 +31,24 @@ pub struct Manifest {
     /// The data files, newest first.
     pub files: Vec<ListedFile>,
     pub compression: StoredCompression,
+    /// The cap on the log that is kept after its checkpoint.
+    pub retained_bytes: u64,
 }
 
 impl Manifest {
+    /// A new database's, with an identity of its own.
     pub fn empty() -> Self {
-        let (table_list, files, compression) = Default::default();
-        Self { log_start: Start::FIRST, next_file: 1, table_list, files, compression }
+        let (files, compression, retained_bytes) = Default::default();
+        let history = History::unique(Timestamp::ZERO);
+        let table_list = ListedTables { history, ..ListedTables::default() };
+        let log_start = Start::FIRST;
+        Self { log_start, next_file: 1, table_list, files, compression, retained_bytes }
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let mut out = codec::preamble(MAGIC);
         let Start { segment, sequence } = self.log_start;
-        let ListedTables { tables, last_id } = &self.table_list;
+        let ListedTables { tables, last_id, history } = &self.table_list;
         codec::put_varints(&mut out, [segment, sequence, self.next_file, *last_id]);
         codec::put_varint(&mut out, tables.len() as u64);
         for (table, listed) in tables {
@@ -53,7 +60,8 @@ impl Manifest {
         for file in &self.files {
             codec::put_varints(&mut out, [file.number, file.size_bytes]);
         }
-        codec::put_varint(&mut out, self.compression as u64);
+        codec::put_varints(&mut out, [self.compression as u64, self.retained_bytes]);
+        history.encode(&mut out);
         codec::put_checksum(&mut out, PREAMBLE_BYTES);
         out
     }
@@ -83,12 +91,25 @@ impl Manifest {
             let number = reader.varint().filter(|&number| number < next_file)?;
             Some(ListedFile { number, size_bytes: reader.varint()? })
         })?;
-        let compression =
-            StoredCompression::decode(if version < 2 { 0 } else { reader.varint()? })?;
+        let (compression, retained_bytes, history) = match version {
+            1 => Default::default(),
+            _ => (
+                StoredCompression::decode(reader.varint()?)?,
+                reader.varint()?,
+                History::decode(&mut reader)?,
+            ),
+        };
         let numbers: BTreeSet<_> = files.iter().map(|file| file.number).collect();
         let is_sound = reader.is_empty() && numbers.len() == files.len();
-        let table_list = ListedTables { tables: tables.into_iter().collect(), last_id };
-        is_sound.then_some(Self { log_start, next_file, table_list, files, compression })
+        let table_list = ListedTables { tables: tables.into_iter().collect(), last_id, history };
+        is_sound.then_some(Self {
+            log_start,
+            next_file,
+            table_list,
+            files,
+            compression,
+            retained_bytes,
+        })
     }
 }
 

@@ -14,6 +14,10 @@ pub struct StorageOptions {
     pub fs: Arc<dyn FileSystem>,
     /// Create, repair and write nothing. The log's tail is then held in memory.
     pub read_only: bool,
+    /// As `read_only`, but with no lock, so that a writer may have the directory too.
+    pub live: bool,
+    /// A new cap on the log that is kept after its checkpoint.
+    pub retained_bytes: Option<u64>,
     /// The whole database's budget in bytes, of which storage takes at most half.
     pub memory_budget: usize,
     /// How new data files are written.
@@ -22,6 +26,15 @@ pub struct StorageOptions {
     pub background: bool,
     /// A clock that moves every few milliseconds, and is cheap enough to read at each commit.
     pub tick: fn() -> u64,
+}
+
+impl StorageOptions {
+    /// For writing, with no threads, no change to the stored settings, and a clock that stands still.
+    pub fn new(fs: Arc<dyn FileSystem>, memory_budget: usize) -> Self {
+        let (read_only, live, retained_bytes, compression, background) = Default::default();
+        let tick = || 0;
+        Self { fs, read_only, live, retained_bytes, memory_budget, compression, background, tick }
+    }
 }
 
 /// Gives the snapshots that are live now.

@@ -7,15 +7,17 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pentimento_base::{CommitClock, Horizon, Result, Timestamp, events};
+use pentimento_base::{CommitClock, Result, Timestamp, events};
 use pentimento_wal::fs::{Access, DirLock};
 use pentimento_wal::{Log, LogOptions, Recovery, SegmentInfo};
 
 use crate::directory::{CREATING_DRAFT, Directory};
 use crate::limits::Limits;
+use crate::live::Live;
 use crate::maintainer::Maintainer;
 use crate::manifest::Manifest;
 use crate::options::{HorizonSource, StorageOptions};
+use crate::replay::no_snapshots;
 use crate::reserve::Reserve;
 use crate::schedule::Job;
 use crate::store::{Change, Medium, Store};
@@ -23,11 +25,6 @@ use crate::{checkpoint, errors};
 
 /// Merging more than this would hold up the opening for seconds, so it is left to the background.
 const MAX_COMPACTED_ON_OPENING_BYTES: u64 = 1 << 30;
-
-/// The horizon while a database is being opened, when only the newest versions are needed.
-pub fn no_snapshots() -> Horizon {
-    Horizon::new(Timestamp::MAX, [])
-}
 
 /// Locks the directory, checks what is in it, and brings the data files level with the log. There
 /// is no maintainer if the database is read-only.
@@ -44,15 +41,18 @@ pub fn open(
     let found = dir.find_manifest(&listing)?;
     let is_new = found.is_none();
     let mut manifest = found.unwrap_or_else(Manifest::empty);
-    let stored_compression = manifest.compression;
-    manifest.compression = stored_compression.changed_to(options.compression);
-    let limits = Limits::new(options.memory_budget);
+    dir.identify(&mut manifest)?;
+    let stored_settings = (manifest.compression, manifest.retained_bytes);
+    manifest.compression = manifest.compression.changed_to(options.compression);
+    let retained_bytes = options.retained_bytes.filter(|_| !options.read_only);
+    manifest.retained_bytes = retained_bytes.unwrap_or(manifest.retained_bytes);
+    let limits = Limits::new(options.memory_budget).retaining(manifest.retained_bytes);
     let store = Arc::new(Store::open(dir, manifest, &listing.data_files(), limits)?);
     let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
     if !options.read_only {
         let maintainer = for_writing(store.clone(), log, options, clock.clone(), horizon)?;
-        if store.compression != stored_compression {
-            // Without room, the new setting waits for the next manifest.
+        if !is_new && (store.compression, store.retained_bytes) != stored_settings {
+            // Without room, a new setting waits for the next manifest.
             errors::ignore_shortage(store.install(Change::default()))?;
         }
         return Ok((lock, store, Some(maintainer)));
@@ -62,6 +62,20 @@ pub fn open(
     log.for_each_segment(|it| checkpoint::run(&store, it, &no_snapshots(), Medium::Memory))?;
     clock.publish(Timestamp(log.last_sequence()));
     Ok((lock, store, None))
+}
+
+/// Opens a database with no lock, for a live reader.
+pub fn open_live(
+    path: &Path,
+    options: &StorageOptions,
+    clock: &Arc<CommitClock>,
+) -> Result<(Arc<Store>, Live)> {
+    let dir = Directory::open(options.fs.clone(), path, Access::Read)?;
+    // The writer may remove its files at any time, so it is the first refresh that opens them.
+    let manifest = Manifest { files: Vec::new(), ..dir.present_manifest()? };
+    let store = Store::open(dir, manifest, &[], Limits::new(options.memory_budget))?;
+    let live = Live::open(&store, clock.clone())?;
+    Ok((Arc::new(store), live))
 }
 
 /// Reads and checks the log, and reports what it holds.
@@ -91,11 +105,12 @@ fn for_writing(
 ) -> Result<Maintainer> {
     let reserve = Arc::new(Reserve::open(store.clone())?);
     let segment_bytes = store.limits.segment_bytes as u64;
-    let log_options = LogOptions { segment_bytes, listener: reserve.clone(), tick: options.tick };
+    let (retained_bytes, listener) = (store.retained_bytes, reserve.clone());
+    let log_options = LogOptions { segment_bytes, retained_bytes, listener, tick: options.tick };
     let last_replayed = log.as_ref().and_then(|log| log.extents().next_back());
     let log = match log {
         Some(log) => store.remove_orphans().and_then(|()| log.into_log(log_options, clock))?,
-        None => create(&store.dir, log_options, clock)?,
+        None => create(&store, log_options, clock)?,
     };
     let maintainer = Maintainer {
         store,
@@ -122,8 +137,8 @@ fn for_writing(
     Ok(maintainer)
 }
 
-fn create(dir: &Directory, options: LogOptions, clock: Arc<CommitClock>) -> Result<Log> {
-    let manifest = Manifest::empty();
+fn create(store: &Store, options: LogOptions, clock: Arc<CommitClock>) -> Result<Log> {
+    let (dir, manifest) = (&store.dir, store.manifest_of(&store.files()));
     dir.begin(CREATING_DRAFT)?;
     let log = Log::create(dir.handle.clone(), manifest.log_start, options, clock)?;
     dir.write_draft(CREATING_DRAFT, &manifest)?;

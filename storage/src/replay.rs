@@ -1,17 +1,23 @@
-//! Replays log frames into new data files. Checkpoints, read-only opening and salvage all use this.
+//! Replays log frames into new data files. Checkpoints, readers, restores and salvage use this.
 
+use std::path::Path;
 use std::sync::Arc;
 
 use pentimento_base::{Horizon, Result, Timestamp};
-use pentimento_wal::{Frame, Segment};
+use pentimento_wal::{Frame, Frames, Segment};
 
-use crate::batch::{self, Record};
+use crate::batch;
 use crate::compaction_filter::CompactionFilter;
-use crate::errors;
 use crate::file::DataFile;
 use crate::file_set::FileSet;
 use crate::sorter::Sorter;
-use crate::store::{Medium, Replayed, Store};
+use crate::store::{Medium, NewFile, Replayed, Store};
+use crate::{compaction, errors};
+
+/// The horizon where only the newest versions are needed, as while a database is being opened.
+pub fn no_snapshots() -> Horizon {
+    Horizon::new(Timestamp::MAX, [])
+}
 
 /// Writes a segment's commits, up to `last`, to new files that belong on top of the store's.
 pub fn segment<'s>(
@@ -28,6 +34,44 @@ pub fn segment<'s>(
         }
     }
     replay.finish()
+}
+
+/// Puts commits on top of a set of files that no manifest lists, and merges those on the same
+/// `medium` once they are many. No snapshot is kept. `source` is where the frames came from.
+pub fn extend(
+    store: &Store,
+    set: &mut FileSet,
+    frames: Frames<'_>,
+    source: &Path,
+    medium: Medium,
+) -> Result<()> {
+    let keep = |mut new: NewFile| {
+        new.remove_on_drop.keep();
+        new.file
+    };
+    let horizon = no_snapshots();
+    let mut replay = Replay::new(store, &horizon, set, medium);
+    for frame in frames {
+        if !replay.apply(frame)? {
+            return Err(errors::undecodable(source, Timestamp(frame.sequence)));
+        }
+        set.log_start.sequence = frame.sequence + 1;
+    }
+    let Replayed { table_list, files } = replay.finish()?;
+    set.table_list = table_list;
+    set.files.splice(..0, files.into_iter().map(keep));
+
+    let is_own = |file: &&Arc<DataFile>| file.raw.is_in_memory() == (medium == Medium::Memory);
+    let own = set.files.iter().take_while(is_own).count();
+    let Some(picked) = compaction::pick_by_size(&set.files[..own], u64::MAX) else { return Ok(()) };
+    let (inputs, below) = set.files.split_at(picked.end);
+    let filter = CompactionFilter::new(store, &horizon, below).on(medium);
+    let merged = compaction::merge(inputs, &set.table_list, filter, |_| Ok(()))?;
+    let mut replaced = set.files.splice(picked, merged.into_iter().map(keep));
+    match medium {
+        Medium::Disk => replaced.try_for_each(|file| store.dir.remove_data(file.raw.number)),
+        Medium::Memory => Ok(()),
+    }
 }
 
 /// Applies frames to a list of tables, and sorts their writes into new files.
@@ -55,11 +99,9 @@ impl<'s, 'a> Replay<'s, 'a> {
             self.write_file()?;
         }
         let commit = Timestamp(frame.sequence);
-        let decoded = batch::decode(frame.payload, |table, record| match record {
-            Record::Write(write) => self.sorter.push(table, write, commit, self.horizon),
-            Record::Change(change) => self.done.table_list.apply(table, change),
-        });
-        Ok(decoded.is_some())
+        Ok(batch::replay(frame, &mut self.done.table_list, |table, write| {
+            self.sorter.push(table, write, commit, self.horizon);
+        }))
     }
 
     pub fn finish(mut self) -> Result<Replayed<'s>> {

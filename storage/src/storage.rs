@@ -8,19 +8,22 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use pentimento_base::detached::DirectoryId;
-use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, events};
+use pentimento_base::{CommitClock, Durability, Error, Horizon, Result, Timestamp, events};
 use pentimento_wal::Streamed;
 use pentimento_wal::fs::DirLock;
 
 use crate::batch::{self, Batch, Intent, RowWrite};
 use crate::checkpoint::Extent;
 use crate::file_set::FileSet;
+use crate::live::{self, Live, NewView};
 use crate::log_writer::LogWriter;
 use crate::maintainer::Maintainer;
+use crate::opening::Opening;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::progress::Progress;
 use crate::schedule::Job;
 use crate::store::Store;
+use crate::stream_syncer::StreamSyncer;
 use crate::table_list::ListedTables;
 use crate::{background, backup, errors, recovery};
 
@@ -29,6 +32,8 @@ use crate::{background, backup, errors, recovery};
 pub struct StorageStats {
     /// The size of the log.
     pub log_bytes: u64,
+    /// What the segments that are kept for the change stream take of the disk.
+    pub retained_bytes: u64,
     /// The size of the data files.
     pub data_bytes: u64,
     /// How many data files there are.
@@ -53,10 +58,14 @@ pub struct StorageStats {
 
 /// An open database directory. Dropping it closes it.
 pub struct Storage {
-    store: Arc<Store>,
+    pub(crate) store: Arc<Store>,
     /// The log and all that writes. `None` if the database is read-only.
-    maintainer: Option<Arc<Maintainer>>,
+    pub(crate) maintainer: Option<Arc<Maintainer>>,
+    /// `Some` for a live reader.
+    pub(crate) live: Option<Box<Live>>,
+    pub(crate) opening: Opening,
     log_writer: LogWriter,
+    pub(crate) stream_syncer: StreamSyncer,
     /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
     /// The figures from before [`release_files`](Self::release_files).
@@ -65,7 +74,7 @@ pub struct Storage {
 
 struct Running {
     threads: Vec<JoinHandle<()>>,
-    _lock: DirLock,
+    _lock: Option<DirLock>,
 }
 
 impl Storage {
@@ -80,11 +89,28 @@ impl Storage {
         clock: Arc<CommitClock>,
         horizon: HorizonSource,
     ) -> Result<Self> {
-        let (_lock, store, maintainer) = recovery::open(dir, &options, &clock, horizon)?;
+        let (_lock, store, maintainer, live) = if options.live {
+            let (store, live) = recovery::open_live(dir, &options, &clock)?;
+            (None, store, None, Some(Box::new(live)))
+        } else {
+            let (lock, store, maintainer) = recovery::open(dir, &options, &clock, horizon)?;
+            (Some(lock), store, maintainer, None)
+        };
+        let history = &store.files().table_list.history;
+        let opening = Opening::new(history, clock.clone(), store.retained_bytes > 0);
         let running = Mutex::new(Some(Running { threads: Vec::new(), _lock }));
         let maintainer = maintainer.map(Arc::new);
-        let (log_writer, last_stats) = Default::default();
-        let mut storage = Self { store, maintainer, log_writer, running, last_stats };
+        let (log_writer, stream_syncer, last_stats) = Default::default();
+        let mut storage = Self {
+            store,
+            maintainer,
+            live,
+            opening,
+            log_writer,
+            stream_syncer,
+            running,
+            last_stats,
+        };
         if options.background
             && let (Some(maintainer), Some(running)) =
                 (&storage.maintainer, storage.running.get_mut())
@@ -96,7 +122,27 @@ impl Storage {
 
     /// The tables as of [`checkpointed`](Self::checkpointed), which after opening is every commit.
     pub fn tables(&self) -> ListedTables {
-        self.store.tables()
+        let mut list = self.store.tables();
+        if self.is_live() {
+            list.tables = live::tables_by_first_id(&self.files());
+        }
+        list
+    }
+
+    /// Whether this is a live reader, whose rows change without any commit of its own.
+    #[inline]
+    pub fn is_live(&self) -> bool {
+        self.live.is_some()
+    }
+
+    /// Lets a live reader catch up. If anything has changed, it gives the new view to `show`.
+    pub fn refresh(&self, show: impl FnOnce(NewView)) -> Result<()> {
+        self.live.as_ref().map_or(Ok(()), |live| live.refresh(&self.store, show))
+    }
+
+    /// Lets go of a live reader's views that no snapshot reads. Returns whether old ones are left.
+    pub fn release_views(&self, horizon: impl FnOnce() -> Horizon) -> bool {
+        self.live.as_ref().is_some_and(|live| live.release_views(&horizon()))
     }
 
     /// Says that a published commit has dropped a table. Its space comes back soon, and later
@@ -141,7 +187,7 @@ impl Storage {
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
         let (log, durability) = (&self.writable()?.log, self.attainable(durability));
-        let assigned = |sequence| assigned(Timestamp(sequence));
+        let assigned = self.annotate(batch, assigned);
         match batch.payload.len() {
             ..=batch::KEPT_BYTES => log.append(&batch.payload, durability, assigned),
             _ => log.append_owned(std::mem::take(&mut batch.payload), durability, assigned),
@@ -154,13 +200,14 @@ impl Storage {
     /// other committers or readers need.
     pub fn append_streamed<'a, I: Iterator<Item = RowWrite<'a>>>(
         &self,
-        batch: &Batch,
+        batch: &mut Batch,
         writes: impl Fn() -> I,
         durability: Durability,
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
         let (Maintainer { log, reserve, .. }, durability) =
             (self.writable()?, self.attainable(durability));
+        let assigned = self.annotate(batch, assigned);
         let make_room = |bytes| {
             let of_writes = writes().map(|it| it.value.map_or(Intent::Delete, |_| Intent::Add));
             let intent = of_writes.chain(Intent::of(&batch.payload)).min();
@@ -168,8 +215,24 @@ impl Storage {
         };
         let payload =
             Streamed { pieces: &|sink| batch.stream(writes(), sink), make_room: &make_room };
-        let assigned = |sequence| assigned(Timestamp(sequence));
         log.append_streamed(payload, durability, assigned).map(Timestamp)
+    }
+
+    /// Adds a commit's notes, and gives what the log is to call with its sequence.
+    #[inline(always)]
+    fn annotate<F: FnOnce(Timestamp)>(
+        &self,
+        batch: &mut Batch,
+        assigned: F,
+    ) -> impl FnOnce(u64) + use<'_, F> {
+        self.opening.annotate(batch);
+        let is_internal = batch::is_internal(&batch.payload);
+        move |sequence| {
+            if is_internal {
+                self.opening.note_internal(Timestamp(sequence));
+            }
+            assigned(Timestamp(sequence));
+        }
     }
 
     /// A commit can be deferred only if there is a thread to write it later.
@@ -199,6 +262,8 @@ impl Storage {
         if durability == Durability::Deferred {
             self.log_writer.note_commit();
         }
+        self.opening.note_published();
+        self.stream_syncer.waiters.note_commit();
         background::note_commit(&self.store.schedule);
         Ok(())
     }
@@ -244,6 +309,12 @@ impl Storage {
         self.store.files()
     }
 
+    /// The data files that a reader at `snapshot` needs. Only a live reader has more than one set.
+    #[inline]
+    pub fn files_at(&self, snapshot: Timestamp) -> Arc<FileSet> {
+        self.live.as_ref().and_then(|live| live.view_at(snapshot)).unwrap_or_else(|| self.files())
+    }
+
     /// Changes whenever [`files`](Self::files) does, and before
     /// [`checkpointed`](Self::checkpointed).
     #[inline]
@@ -281,9 +352,13 @@ impl Storage {
         let (cache_hits, cache_misses) = cache.hits_and_misses();
         let log_failure = maintainer.and_then(|maintainer| maintainer.log.failure());
         // A read-only database has a memory checkpoint of each segment.
-        let replayed_bytes = || self.store.memory_checkpoints().iter().map(|it| it.log_bytes).sum();
+        let replayed_bytes = || match &self.live {
+            Some(live) => live.log_bytes.load(Relaxed),
+            None => self.store.memory_checkpoints().iter().map(|it| it.log_bytes).sum(),
+        };
         StorageStats {
             log_bytes: maintainer.map_or_else(replayed_bytes, |maintainer| maintainer.log.bytes()),
+            retained_bytes: maintainer.map_or(0, |maintainer| maintainer.log.retained_bytes()),
             data_bytes: files.size_bytes(),
             data_files: files.files.len() as u64,
             checkpoints: schedule.checkpoints.load(Relaxed),
@@ -303,7 +378,7 @@ impl Storage {
         let mut state = self.running.lock();
         let Some(mut running) = state.take() else { return Ok(()) };
         self.store.schedule.close();
-        running.threads.extend(self.log_writer.stop());
+        running.threads.extend(self.log_writer.stop().into_iter().chain(self.stream_syncer.stop()));
         // A background thread gets here if a subscriber drops the last handle, between two jobs.
         let is_other = |handle: &JoinHandle<()>| handle.thread().id() != thread::current().id();
         for thread in running.threads.drain(..).filter(is_other) {
@@ -317,6 +392,7 @@ impl Storage {
     /// empty from then on, so a reader that finds nothing must check whether it was closed.
     pub fn release_files(&self) {
         let _ = self.last_stats.set(StorageStats { memory_bytes: 0, ..self.stats() });
+        self.live.iter().for_each(|live| live.release_files());
         self.store.release_files();
     }
 

@@ -35,6 +35,8 @@ pub struct Store {
     pub dir: Directory,
     pub limits: Limits,
     pub compression: StoredCompression,
+    /// The cap on the log that is kept after its checkpoint.
+    pub retained_bytes: u64,
     pub cache: Arc<BlockCache>,
     /// The background jobs, and whether the database is closing.
     pub schedule: Schedule,
@@ -42,6 +44,8 @@ pub struct Store {
     files: RwLock<Arc<FileSet>>,
     progress: CachePadded<Progress>,
     next_file: AtomicU64,
+    /// The log has no commit up to this one any more, so the history need not explain them.
+    expired: AtomicU64,
     /// Files to remove once a swap has succeeded.
     obsolete: Mutex<Vec<u64>>,
 }
@@ -137,16 +141,11 @@ impl Store {
         limits: Limits,
     ) -> Result<Self> {
         let cache = Arc::new(BlockCache::new(limits.cache_bytes));
-        let open = |listed: &ListedFile| {
-            let raw = dir.open_data(listed.number)?;
-            raw.check_preamble_and_size(listed.size_bytes)?;
-            let sections = raw.read_contents()?;
-            Ok(Arc::new(DataFile::new(raw, sections, cache.clone())))
-        };
-        let files = manifest.files.iter().map(open).collect::<Result<_>>()?;
         let is_orphan = |number: &u64| manifest.files.iter().all(|file| file.number != *number);
         let store = Self {
             compression: manifest.compression,
+            retained_bytes: manifest.retained_bytes,
+            expired: AtomicU64::new(0),
             schedule: Schedule::default(),
             state: Mutex::default(),
             files: RwLock::new(Arc::new(FileSet::of(Vec::new()))),
@@ -157,9 +156,41 @@ impl Store {
             limits,
             cache,
         };
-        let Manifest { log_start, table_list, .. } = manifest;
-        store.publish(&State::default(), FileSet { log_start, table_list, ..FileSet::of(files) });
+        store.show(store.open_files(&manifest)?);
         Ok(store)
+    }
+
+    /// The files that `manifest` lists. Those that readers are shown already are not opened again.
+    /// New files get numbers that it has not used.
+    pub fn open_files(&self, manifest: &Manifest) -> Result<FileSet> {
+        let shown = self.files();
+        let open = |listed: &ListedFile| {
+            let is_it = |raw: &RawFile| {
+                (raw.number, raw.size_bytes) == (listed.number, listed.size_bytes)
+                    && !(raw.is_in_memory() || raw.is_removed())
+            };
+            if let Some(file) = shown.files.iter().find(|file| is_it(&file.raw)) {
+                return Ok(file.clone());
+            }
+            let raw = self.dir.open_data(listed.number)?;
+            raw.check_preamble_and_size(listed.size_bytes)?;
+            let sections = raw.read_contents()?;
+            Ok(Arc::new(DataFile::new(raw, sections, self.cache.clone())))
+        };
+        let files = manifest.files.iter().map(open).collect::<Result<_>>()?;
+        self.next_file.fetch_max(manifest.next_file, Ordering::Relaxed);
+        let (log_start, table_list) = (manifest.log_start, manifest.table_list.clone());
+        Ok(FileSet { log_start, table_list, ..FileSet::of(files) })
+    }
+
+    /// Shows readers a set of files, in a store that makes no manifest swaps meanwhile.
+    pub fn show(&self, set: FileSet) {
+        self.publish(&self.state.lock(), set);
+    }
+
+    /// Records the oldest commit that the log still has.
+    pub fn note_oldest_commit(&self, commit: Timestamp) {
+        self.expired.store(commit.0.saturating_sub(1), Ordering::Relaxed);
     }
 
     /// Fails with `Closed` once closing has begun.
@@ -256,7 +287,7 @@ impl Store {
     pub fn install(&self, mut change: Change<'_>) -> Result<()> {
         let mut state = self.state.lock();
         let saved = usize::from(matches!(change.advance, Some(Advance::PastMemoryCheckpoint)));
-        let (log_start, table_list) = match change.advance.take() {
+        let (log_start, mut table_list) = match change.advance.take() {
             Some(Advance::To(log_start, table_list)) => (log_start, table_list),
             _ => (self.files().log_start, self.tables()),
         };
@@ -273,6 +304,12 @@ impl Store {
         let is_on_disk = |file: &&Arc<DataFile>| !file.raw.is_in_memory();
         let on_disk = files.iter().filter(is_on_disk).cloned().collect();
         let durable_start = state.in_memory.get(saved).map_or(log_start, |it| it.log_start);
+        let checkpointed = Timestamp(durable_start.sequence - 1);
+        let expired = match self.retained_bytes {
+            0 => checkpointed,
+            _ => Timestamp(self.expired.load(Ordering::Relaxed)),
+        };
+        table_list.history.expire(expired, checkpointed);
         let durable = FileSet { log_start: durable_start, table_list, ..FileSet::of(on_disk) };
         self.dir.write_draft(NEXT_DRAFT, &self.manifest_of(&durable))?;
         let added: Vec<_> =
@@ -290,8 +327,8 @@ impl Store {
     }
 
     /// Shows readers a new set of files, in the order of invariant 3.
-    fn publish(&self, state: &State, set: FileSet) {
-        let memory_files = state.in_memory.iter().flat_map(|it| &it.files);
+    fn publish(&self, _: &State, set: FileSet) {
+        let memory_files = set.files.iter().filter(|file| file.raw.is_in_memory());
         let memory_bytes = memory_files.map(|file| file.raw.size_bytes as usize).sum();
         self.progress.memory_bytes.store(memory_bytes, Ordering::Relaxed);
         let (generation, log_start) = (self.generation() + 1, set.log_start);
@@ -319,6 +356,7 @@ impl Store {
             table_list,
             files: files.collect(),
             compression: self.compression,
+            retained_bytes: self.retained_bytes,
         }
     }
 

@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use pentimento_base::TableId;
+use pentimento_base::{TableId, Timestamp};
 
 use crate::codec::{self, Reader};
+use crate::history::History;
 
 // The tags of the log's records. A write has tag 1.
 const CREATE: u8 = 2;
@@ -49,6 +50,8 @@ pub struct ListedTable {
     pub kind: TableKind,
     /// The types of its keys' fields, if they are recorded.
     pub key_shape: Option<String>,
+    /// The id that it had before it was first cleared, if it ever was.
+    pub first_id: Option<TableId>,
 }
 
 /// The tables that exist as of some commit.
@@ -58,6 +61,8 @@ pub struct ListedTables {
     pub tables: BTreeMap<TableId, ListedTable>,
     /// The greatest id ever given out.
     pub last_id: u64,
+    /// How they came to be so.
+    pub history: History,
 }
 
 /// A log record that changes the list, at one table.
@@ -108,6 +113,7 @@ impl ListedTable {
             TableKind::Cleared => out.push(3),
         }
         codec::put_bytes(out, self.key_shape.as_deref().unwrap_or_default().as_bytes());
+        codec::put_varint(out, self.first_id.map_or(0, |id| id.0));
     }
 
     pub(crate) fn decode_details(&mut self, reader: &mut Reader) -> Option<()> {
@@ -122,6 +128,7 @@ impl ListedTable {
             _ => return None,
         };
         self.key_shape = Some(reader.text()?).filter(|it| !it.is_empty()).map(str::to_owned);
+        self.first_id = Some(TableId(reader.varint()?)).filter(|id| id.0 > 0);
         Some(())
     }
 }
@@ -139,6 +146,23 @@ impl ListedTables {
     #[inline]
     pub(crate) fn has(&self, table: TableId) -> bool {
         self.tables.contains_key(&table)
+    }
+
+    /// As [`apply`](Self::apply), and keeps in the history any name that the record takes away.
+    pub(crate) fn apply_commit(&mut self, commit: Timestamp, table: TableId, change: ListChange) {
+        if matches!(change, ListChange::Drop | ListChange::Rename(_) | ListChange::Clear(_))
+            && let Some(listed) = self.tables.get(&table).filter(|it| it.kind == TableKind::Rows)
+        {
+            self.history.note_former_name(commit, table, &listed.name);
+        }
+        self.apply(table, change);
+    }
+
+    /// The names of the tables of rows just after `commit`, and of those that were made later.
+    pub(crate) fn names_at(&self, commit: Timestamp) -> impl Iterator<Item = (TableId, &str)> {
+        let present = self.tables.iter().filter(|(_, listed)| listed.kind == TableKind::Rows);
+        let present = present.map(|(table, listed)| (*table, listed.name.as_str()));
+        BTreeMap::from_iter(present.chain(self.history.names_lost_after(commit))).into_iter()
     }
 
     /// Applies a record of the log. A change to a table that is not listed does nothing.
@@ -174,7 +198,8 @@ impl ListedTables {
 
     fn clear(&mut self, old: TableId, new: TableId) {
         if let Some(listed) = self.tables.get_mut(&old).filter(|it| it.kind != TableKind::Cleared) {
-            let listed = std::mem::take(listed);
+            let mut listed = std::mem::take(listed);
+            listed.first_id.get_or_insert(old);
             self.insert(old, ListedTable { kind: TableKind::Cleared, ..ListedTable::default() });
             self.insert(new, listed);
         }

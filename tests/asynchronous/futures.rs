@@ -154,6 +154,13 @@ async fn backs_off(Scene { db, .. }: &Scene) -> Result<()> {
     .await
 }
 
+async fn follows(Scene { db, .. }: &Scene) -> Result<()> {
+    let mut changes = db.changes_after(db.position()).await?;
+    changes.next_timeout(std::time::Duration::from_millis(1)).await?;
+    db.table("later").await?.put("row", "followed").await?;
+    changes.next().await.expect("it has not ended").map(drop)
+}
+
 pub fn kinds() -> impl Iterator<Item = Kind> {
     let calls = kinds! { InTransaction, |s|
         s.tx.get(&s.table, "c");
@@ -210,6 +217,10 @@ pub fn kinds() -> impl Iterator<Item = Kind> {
         s.db.checkpoint();
         s.db.compact();
         s.db.backup("/copy");
+        s.db.backup_incremental("/increments");
+        s.db.snapshot_with_position();
+        s.db.refresh();
+        follows(s);
     };
     calls.into_iter().chain(commits)
 }

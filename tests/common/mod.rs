@@ -2,6 +2,7 @@
 
 mod any_api;
 mod basics;
+pub mod mirror;
 mod session;
 mod store;
 mod tasks;

@@ -92,6 +92,15 @@ pub enum Medium {
 }
 
 impl Medium {
+    /// Whether the random tests keep its changes for a late consumer. The others keep to the default.
+    pub fn retains_changes(self) -> bool {
+        matches!(self, Self::Roomy | Self::Unattended)
+    }
+
+    pub fn with_retention(self, builder: DbBuilder) -> DbBuilder {
+        if self.retains_changes() { builder.retain_changes(1 << 40) } else { builder }
+    }
+
     /// Opens the database of a simulated disk. `adjust` has the last word on its settings.
     pub fn open(
         self,

@@ -23,6 +23,9 @@ mod indexes;
 mod kill;
 mod lifecycle;
 mod log;
+#[path = "../common/mirror.rs"]
+#[doc(hidden)]
+pub mod mirror;
 mod read_only;
 mod rescue;
 mod space;

@@ -1,6 +1,5 @@
 //! Databases on the simulated file system, their contents as maps, and ways to hold up the disk.
 
-use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,13 +12,11 @@ use pentimento::{
 
 use crate::basics::eventually;
 pub use crate::basics::{fails, seed};
+pub use crate::mirror::{Contents, Rows, contents_in};
 
 pub const DIR: &str = "/data/db";
 /// Gives log segments of 32 KiB.
 pub const SMALL_BUDGET: usize = 512 << 10;
-
-pub type Rows = BTreeMap<Bytes, Bytes>;
-pub type Contents = BTreeMap<String, Rows>;
 
 /// With background threads.
 pub fn threaded(fs: &SimFileSystem) -> DbBuilder {
@@ -87,11 +84,6 @@ pub fn numbered(count: usize) -> Vec<String> {
 
 pub fn contents(db: &Db) -> Result<Contents> {
     contents_in(db, &snapshot(db))
-}
-
-pub fn contents_in(db: &Db, tx: &Transaction) -> Result<Contents> {
-    let rows = |name: &str| tx.iter(&db.table(name)?).collect::<Result<Rows>>();
-    db.table_names()?.into_iter().map(|name| rows(&name).map(|rows| (name, rows))).collect()
 }
 
 /// Bytes that do not compress, and differ from seed to seed.

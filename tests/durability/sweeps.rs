@@ -4,11 +4,12 @@ use std::error::Error as _;
 use std::path::Path;
 use std::sync::Arc;
 
-use pentimento::testing::{Call, CallKind, Fault, SimFileSystem};
+use pentimento::testing::{self, Call, CallKind, Fault, RestorePoint, SimFileSystem};
+use pentimento::tools::Progress;
 use pentimento::{Db, Durability, ErrorKind};
 
 use crate::support::*;
-use crate::workload::{Promises, Step, Workload, script};
+use crate::workload::{INCREMENTS, Promises, Step, Workload, script};
 
 /// A broken promise is a value, so that a test can insist on one.
 type Verdict<T = ()> = Result<T, String>;
@@ -30,7 +31,37 @@ fn recover_and_write(fs: &SimFileSystem, allowed: &[Arc<Contents>]) -> Verdict {
     recover(&fs.power_cut(), &[expected]).map(drop)
 }
 
+/// The incremental backup must be whole, and take another run. The stream must resume.
+fn check_followers(fs: &SimFileSystem, promises: &Promises) -> Verdict {
+    let fs = &fs.copy();
+    let restore = |dest: &str| {
+        let (point, progress) = (RestorePoint::Latest, &Progress::default());
+        testing::restore(fs.shared(), INCREMENTS.as_ref(), dest.as_ref(), point, progress)?;
+        contents(&manual(fs).read_only().open(dest)?).map(Arc::new)
+    };
+    if promises.increments == [None] {
+        return Ok(());
+    }
+    let restored = match restore("/restored") {
+        Err(error) if error.kind() == ErrorKind::InvalidArgument => None,
+        restored => Some(restored.map_err(|error| format!("cannot restore: {error}"))?),
+    };
+    if !promises.increments.contains(&restored) {
+        return Err("the incremental backup has the wrong rows".into());
+    }
+    let go_on = || -> pentimento::Result<bool> {
+        let db = manual(fs).open(DIR)?;
+        let (mut mirror, found) = (promises.mirror.clone(), contents(&db)?);
+        mirror.iter_mut().try_for_each(|mirror| mirror.catch_up(&db))?;
+        db.backup_incremental(INCREMENTS)?;
+        Ok(*restore("/restored again")? == found && mirror.is_none_or(|it| it.contents == found))
+    };
+    let is_equal = go_on().map_err(|error| format!("cannot follow: {error}"))?;
+    is_equal.then_some(()).ok_or_else(|| "the mirror or the next backup differs".into())
+}
+
 fn check_backups(fs: &SimFileSystem, promises: &Promises) -> Verdict {
+    check_followers(fs, promises)?;
     for backup in &promises.backups {
         let is_begun = fs.files().keys().any(|path| path.starts_with(backup.dir));
         match manual(&fs.copy()).open(backup.dir).and_then(|copy| contents(&copy)) {
@@ -78,13 +109,16 @@ fn a_power_cut_at_any_call_leaves_a_prefix_with_every_sync_commit_and_finished_b
 
 #[test]
 fn the_power_cut_sweep_notices_each_kind_of_missing_sync() {
-    let kinds: [fn(&Call) -> bool; 6] = [
+    let kinds: [fn(&Call) -> bool; 9] = [
         |call| call.kind == CallKind::Sync && is_log(call.path),
         |call| call.kind == CallKind::Sync && is_data(call.path),
         |call| call.kind == CallKind::Sync && !is_log(call.path) && !is_data(call.path),
         |call| call.kind == CallKind::SyncDir && call.path == Path::new(DIR),
         |call| call.kind == CallKind::SyncDir && call.path == Path::new(DIR).parent().unwrap(),
-        |call| call.path.starts_with("/backups"),
+        |call| call.path.starts_with("/backups/1"),
+        |call| call.kind == CallKind::SyncDir && call.path == Path::new(INCREMENTS),
+        |call| call.path.starts_with(INCREMENTS) && is_log(call.path),
+        |call| call.path.starts_with(INCREMENTS) && call.path.ends_with("BACKUP.next"),
     ];
     for (index, ignored) in kinds.into_iter().enumerate() {
         let fs = SimFileSystem::new(seed());

@@ -10,11 +10,16 @@ use pentimento::testing::SimFileSystem;
 use pentimento::{Bytes, Compression, Db, Durability, ErrorKind, Result, Transaction, TxOptions};
 
 use crate::any_api::Api;
+use crate::mirror::Mirror;
 use crate::support::{Contents, DIR, contents, contents_in, manual, noise, snapshot};
+
+pub const INCREMENTS: &str = "/backups/increments";
+/// The script outgrows this, but follows the stream before it has to.
+const RETAINED_BYTES: u64 = 128 << 10;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Step {
-    /// With this durability for changes to the tables. `Buffered` also turns compression on.
+    /// With this durability for changes to the tables. `Buffered` also turns compression and retention on.
     Open(Durability),
     Create(&'static str),
     Drop(&'static str),
@@ -34,6 +39,11 @@ pub enum Step {
     Compact,
     Evict,
     Backup(&'static str),
+    BackupIncremental,
+    /// Brings a mirror up to date through the change stream, or makes it.
+    Follow,
+    /// Refreshes a live reader, or opens it.
+    Refresh,
     TakeSnapshot,
     ReadSnapshot,
     Close,
@@ -46,20 +56,20 @@ pub fn script(seed: u64) -> Vec<Step> {
     #[rustfmt::skip]
     let landmarks = [
         Open(Sync), Create("a"), Create("b"), Checkpoint, TakeSnapshot, CommitLarge(Sync, 5000),
-        Clear("a"), Evict, ReadSnapshot, Backup("/backups/1"), Create("c"), Flush, Migrate("b", "c"), Drop("a"),
-        MergeFiles, Close,
+        Clear("a"), Evict, ReadSnapshot, Backup("/backups/1"), BackupIncremental, Create("c"), Flush,
+        Migrate("b", "c"), Refresh, Drop("a"), MergeFiles, Close,
         // These values overfill a segment, so the log rotates unasked.
-        Open(Buffered), Create("a"), CommitLarge(Buffered, 33 << 10), Drop("c"), Compact,
-        Migrate("b", "a"), Rename("b", "d"), Clear("d"),
-        CommitLarge(Sync, 33 << 10), Backup("/backups/2"), Close,
+        Open(Buffered), Follow, Create("a"), CommitLarge(Buffered, 33 << 10), BackupIncremental, Drop("c"),
+        Compact, Migrate("b", "a"), Rename("b", "d"), Clear("d"), Follow,
+        CommitLarge(Sync, 33 << 10), BackupIncremental, Refresh, Backup("/backups/2"), Follow, Close,
         Open(Deferred), Create("c"), Commit(Deferred), Commit(Deferred), Flush, Commit(Deferred),
         Evict, CommitLarge(Deferred, 33 << 10), Drop("a"), Rename("d", "a"), Clear("c"),
-        Commit(Deferred), Close,
+        Follow, Commit(Deferred), Close,
     ];
     let (mut rng, mut steps) = (Rng::with_seed(seed), Vec::new());
     for landmark in landmarks {
         steps.push(landmark);
-        if !matches!(landmark, Open(Sync) | Close) {
+        if !matches!(landmark, Open(Sync) | Close | Follow | Refresh) {
             let commit = |rng: &mut Rng| Commit([Sync, Buffered, Deferred][rng.usize(..3)]);
             steps.extend((0..rng.usize(1..4)).map(|_| commit(&mut rng)));
         }
@@ -76,6 +86,10 @@ pub struct Promises {
     written: usize,
     durable: usize,
     pub backups: Vec<Backup>,
+    /// What the incremental backup has held at the end of each run that was begun. `None` is none.
+    pub increments: Vec<Option<Arc<Contents>>>,
+    /// A consumer's state, from which the stream must always resume.
+    pub mirror: Option<Mirror>,
 }
 
 #[derive(Clone)]
@@ -107,6 +121,7 @@ pub struct Workload {
     pub db: Option<Db>,
     table_durability: Durability,
     has_failed_to_close: bool,
+    reader: Option<Db>,
     snapshot: Option<(Transaction, Contents)>,
     pub promises: Arc<Mutex<Promises>>,
 }
@@ -114,8 +129,15 @@ pub struct Workload {
 impl Workload {
     pub fn new(fs: &SimFileSystem, seed: u64) -> Self {
         let history = vec![Arc::default()];
-        let promises =
-            Promises { history, acknowledged: 0, written: 0, durable: 0, backups: Vec::new() };
+        let promises = Promises {
+            history,
+            acknowledged: 0,
+            written: 0,
+            durable: 0,
+            backups: Vec::new(),
+            increments: vec![None],
+            mirror: None,
+        };
         Self {
             fs: fs.clone(),
             rng: Rng::with_seed(seed),
@@ -123,6 +145,7 @@ impl Workload {
             db: None,
             table_durability: Durability::Sync,
             has_failed_to_close: false,
+            reader: None,
             snapshot: None,
             promises: Arc::new(Mutex::new(promises)),
         }
@@ -138,6 +161,7 @@ impl Workload {
             let is_sync = durability == Durability::Sync;
             let compression = if is_sync { Compression::None } else { Compression::Lz4 };
             let builder = manual(&self.fs).durability(durability).compression(compression);
+            let builder = builder.retain_changes(if is_sync { 0 } else { RETAINED_BYTES });
             let db = self.db.insert(builder.open(DIR)?).clone();
             let (found, promises) = (contents(&db)?, &mut *self.promises.lock().unwrap());
             // A `close` that failed has said that it could not write the last deferred commits.
@@ -203,6 +227,29 @@ impl Workload {
                 db.backup(dir)?;
                 self.promises.lock().unwrap().backups.last_mut().unwrap().is_finished = true;
                 Ok(())
+            }
+            Step::BackupIncremental => {
+                let next = Some(Arc::new(next));
+                self.promises.lock().unwrap().increments.push(next.clone());
+                db.backup_incremental(INCREMENTS).map(|_| self.note_all_durable())?;
+                self.promises.lock().unwrap().increments = vec![next];
+                Ok(())
+            }
+            Step::Follow => {
+                // A sync in the background would make the calls differ from run to run.
+                db.flush().map(|()| self.note_all_durable())?;
+                let mut mirror = self.promises().mirror.map_or_else(|| Mirror::of(&db), Ok)?;
+                mirror.catch_up(&db)?;
+                assert!(mirror.contents == next, "the mirror differs");
+                self.promises.lock().unwrap().mirror = Some(mirror);
+                Ok(())
+            }
+            Step::Refresh => {
+                db.flush().map(|()| self.note_all_durable())?;
+                let open = || manual(&self.fs).live_reader().open(DIR);
+                let reader = self.reader.insert(self.reader.clone().map_or_else(open, Ok)?);
+                reader.refresh()?;
+                contents(reader).map(|seen| assert!(seen == next, "the live reader differs"))
             }
             Step::TakeSnapshot => {
                 self.snapshot = Some((snapshot(&db), next));

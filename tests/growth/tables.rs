@@ -38,6 +38,17 @@ fn a_verb_finds_its_table_at_once_after_many_clears_in_its_transaction() {
 #[test]
 fn deleting_long_rows_of_the_files_keeps_few_of_them_in_memory() {
     const BUDGET_BYTES: usize = 1 << 20;
+    // The figure includes a share of what the whole process's heap wastes, so no other test may run.
+    if std::env::var_os("PENTIMENTO_TEST_IS_ALONE").is_none() {
+        let mut alone = std::process::Command::new(std::env::current_exe().unwrap());
+        alone.args([
+            "--exact",
+            "tables::deleting_long_rows_of_the_files_keeps_few_of_them_in_memory",
+        ]);
+        let ran = alone.env("PENTIMENTO_TEST_IS_ALONE", "").output().unwrap();
+        let report = String::from_utf8_lossy(&ran.stdout);
+        return assert!(ran.status.success() && report.contains("1 passed"), "{report}");
+    }
     for &mode in Mode::ALL {
         let s = Store::with(mode, Medium::Roomy, |it| it.memory_budget(BUDGET_BYTES));
         (0..200).for_each(|row| s.table.put(key(row), [row as u8; 20_000]).unwrap());

@@ -22,6 +22,7 @@ pub mod common;
 mod anomaly;
 mod client;
 mod dependencies;
+mod followers;
 mod graph;
 mod history;
 mod known_histories;
@@ -36,6 +37,7 @@ use anomaly::Class::{self, G1a, G1b, G1c, G2, G2Item, GSingle, LostUpdate};
 use client::Round;
 use common::{Medium, Mode, PATIENCE, Store};
 use fastrand::Rng;
+use followers::Followers;
 use history::Tx;
 use pentimento::testing::{Fault, SimFileSystem};
 
@@ -56,7 +58,7 @@ fn expectations(levels: &[Mode]) -> (&'static [Class], &'static [Class]) {
 /// Runs one round on an empty table, and empties it again.
 fn play_round(
     store: &Store,
-    shortage: Option<&SimFileSystem>,
+    (fs, is_short_of_space): (&SimFileSystem, bool),
     levels: &[Mode],
     threads: usize,
     size: usize,
@@ -64,12 +66,13 @@ fn play_round(
 ) -> Vec<Tx> {
     // Few keys make conflicts; more let long chains of dependencies form without an abort.
     let keys = rng.choice([2, 4, 8]).unwrap() * threads.min(8) as u8;
-    let is_short_of_space = shortage.is_some();
+    let shortage = is_short_of_space.then_some(fs);
     // A round has indexes from its start, builds them as it goes, or has none.
     let indexing = rng.u8(..if is_short_of_space { 2 } else { 3 });
     let index = (indexing == 0).then(|| table_verbs::declare_indexes(&store.table));
     let (clock, last_number) = (AtomicU32::new(1), Default::default());
     let round = Round { store, keys, clock, is_short_of_space, index, last_number };
+    let mut followers = Followers::of(store, fs, is_short_of_space);
     if let Some(fs) = shortage {
         let (failing, rng) = (fs.clone(), Mutex::new(rng.fork()));
         fs.before_call(move |call| {
@@ -90,10 +93,12 @@ fn play_round(
         };
         let clients: Vec<_> = (0..threads).map(spawn).collect();
         (indexing == 2).then(|| table_verbs::declare_indexes(&store.table));
+        followers.iter_mut().for_each(|it| it.until(|| clients.iter().all(|it| it.is_finished())));
         clients.into_iter().flat_map(|client| client.join().unwrap()).collect()
     });
     shortage.inspect(|fs| fs.before_call(|_| ()));
     history.push(round.audit(rng));
+    followers.into_iter().for_each(Followers::finish);
     (indexing != 1).then(|| table_verbs::check_and_drop_indexes(&store.table));
     // No lock may be left over, and this would meet it.
     let sweep = store.impatient();
@@ -111,7 +116,7 @@ fn check(mode: Mode, levels: &[Mode], medium: Medium, short_of_space: bool) {
     let (mut rng, mut seen) = (Rng::with_seed(seed), BTreeSet::new());
     for threads in [2, 4, 16] {
         let (fs, start) = (SimFileSystem::new(seed), Instant::now());
-        let store = Store::of(medium.open(mode, &fs, |builder| builder), mode, medium);
+        let store = Store::of(medium.open(mode, &fs, |it| medium.with_retention(it)), mode, medium);
         let (mut ran, mut committed) = (0, 0);
         // Whether an anomaly happens is up to the scheduler, so the last run goes on until it has.
         while ran < transactions || (threads == 16 && !expected.iter().all(|c| seen.contains(c))) {
@@ -119,7 +124,7 @@ fn check(mode: Mode, levels: &[Mode], medium: Medium, short_of_space: bool) {
             assert!(in_time, "met only {seen:?} of {expected:?}");
             let size = transactions.min(ROUND_TRANSACTIONS);
             let history =
-                play_round(&store, short_of_space.then_some(&fs), levels, threads, size, &mut rng);
+                play_round(&store, (&fs, short_of_space), levels, threads, size, &mut rng);
             let mut wanted = Class::CYCLES.to_vec();
             wanted.retain(|class| !seen.contains(class));
             for anomaly in anomaly::anomalies(&history, &wanted) {

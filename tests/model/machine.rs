@@ -13,6 +13,7 @@ use pentimento::testing::SimFileSystem;
 use pentimento::{Bytes, Db, ErrorKind, Index, Savepoint, Table, Transaction, TxOptions};
 
 use crate::common::{self, AnyTransaction, Api, Medium, Mode, fails};
+use crate::followers::Followers;
 use crate::index;
 use crate::program::{Action, Key, Maintenance, Op, TABLES, Write};
 
@@ -45,6 +46,7 @@ pub struct Machine {
     level: Mode,
     savepoints: Vec<(Savepoint, State)>,
     pub snapshots: Vec<View>,
+    followers: Option<Followers>,
 }
 
 fn open(
@@ -53,7 +55,7 @@ fn open(
     fs: &SimFileSystem,
     names: &[String; TABLES],
 ) -> (Db, [Table; TABLES]) {
-    let db = medium.open(mode, fs, |builder| builder.lock_timeout(Duration::ZERO));
+    let db = medium.open(mode, fs, |it| medium.with_retention(it).lock_timeout(Duration::ZERO));
     let tables = names.each_ref().map(|name| db.table(name).unwrap());
     (db, tables)
 }
@@ -65,6 +67,7 @@ impl Machine {
         let (db, tables) = open(medium, mode, &fs, &names);
         let (indexes, committed, savepoints, snapshots) = Default::default();
         Self {
+            followers: Followers::of(&db, &fs, medium),
             medium,
             mode,
             rng: RefCell::new(Rng::with_seed(common::setting("PENTIMENTO_SEED").unwrap_or(1))),
@@ -102,6 +105,7 @@ impl Machine {
                 self.compare(&view);
             }
             &Action::Maintain(step) => self.maintain(step),
+            Action::Follow => self.follow(),
             Action::RecreateTable => self.recreate(table),
             Action::ToggleIndex => self.toggle_index(table),
             &Action::RenameAndEnd(commit) => {
@@ -132,12 +136,21 @@ impl Machine {
         self.end(true);
         self.reopen(true);
         self.compare(&self.snapshot());
+        self.follow();
+        self.followers.iter().for_each(|followers| followers.check_restores(&self.fs));
         // With no garbage left to count, the estimate of a table this small is exact.
         self.snapshots.clear();
         self.maintain(Maintenance::Compact);
         self.maintain(Maintenance::CollectGarbage);
         for (handle, rows) in self.tables.iter().zip(&self.committed) {
             assert_eq!(handle.approximate_len(), rows.len() as u64);
+        }
+    }
+
+    fn follow(&mut self) {
+        let tables = self.names.iter().cloned().zip(self.committed.iter().map(|it| Map::clone(it)));
+        if let Some(followers) = &mut self.followers {
+            followers.check(&self.db, tables.collect());
         }
     }
 

@@ -8,6 +8,7 @@
 #[doc(hidden)]
 pub mod common;
 
+mod followers;
 mod index;
 mod machine;
 mod program;

@@ -132,6 +132,8 @@ pub enum Action {
     HoldSnapshot,
     ReleaseSnapshot(Index),
     Maintain(Maintenance),
+    /// Lets a mirror, a live reader and a backup catch up.
+    Follow,
     RecreateTable,
     ToggleIndex,
     /// Renames the table in the open transaction, and commits or rolls back.
@@ -234,6 +236,7 @@ pub fn program() -> impl Strategy<Value = (Mode, Vec<Op>)> {
         10 => maintenance().prop_map(Action::Maintain),
         4 => (0..INDEX_KEYS, locking()).prop_map(|(first, locking)| Action::LookUp(first, locking)),
         2 => Just(Action::ToggleIndex),
+        4 => Just(Action::Follow),
         1 => any::<bool>().prop_map(Action::RenameAndEnd),
         1 => Just(Action::RecreateTable),
         1 => any::<bool>().prop_map(Action::DropAndEnd),

@@ -57,7 +57,7 @@ pub struct LogContents {
     pub(crate) segments: Vec<Segment>,
     /// How many of the segments continue the log without a gap.
     pub(crate) unbroken: usize,
-    /// Segments from before the start, whose removal was interrupted.
+    /// Segments from before the start, which are retained or whose removal was interrupted.
     pub(crate) stale: Vec<u64>,
     /// The segment and the sequence that would continue the unbroken part.
     pub(crate) next: Start,

@@ -64,6 +64,14 @@ impl Directory {
         self.0.sync().map_err(errors::io("sync", self.path()))
     }
 
+    /// Opens a segment's file, or gives `None` if there is none.
+    pub fn open(&self, number: u64, access: Access) -> Result<Option<Arc<dyn File>>> {
+        match self.0.open(&segment_file_name(number), access) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some).map_err(errors::io("open", &self.path_of(number))),
+        }
+    }
+
     /// Reads and parses a segment, or gives `None` if there is no such file.
     pub fn read(&self, number: u64, on_fault: OnFault) -> Result<Option<Segment>> {
         self.read_into(number, on_fault, Vec::new())
@@ -76,10 +84,7 @@ impl Directory {
         mut bytes: Vec<u8>,
     ) -> Result<Option<Segment>> {
         let path = self.path_of(number);
-        let file = match self.0.open(&segment_file_name(number), Access::Read) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            opened => opened.map_err(errors::io("open", &path))?,
-        };
+        let Some(file) = self.open(number, Access::Read)? else { return Ok(None) };
         fit_to(&mut bytes, &*file).map_err(errors::io("read", &path))?;
         let mut fault = None;
         if let Err(error) = file.read_at(&mut bytes, 0) {
@@ -146,6 +151,13 @@ impl Directory {
     pub fn remove(&self, number: u64) -> Result<()> {
         remove_if_present(&*self.0, &segment_file_name(number))
     }
+}
+
+/// Of these ascending numbers, the run without gaps that ends just before `next`.
+pub(crate) fn run_before(numbers: &[u64], next: u64) -> &[u64] {
+    let earlier = &numbers[..numbers.partition_point(|&number| number < next)];
+    let length = earlier.iter().rev().zip((0..next).rev()).take_while(|(a, b)| *a == b).count();
+    &earlier[earlier.len() - length..]
 }
 
 /// Removes a file, if it is there.

@@ -21,6 +21,10 @@ impl Damage {
         let message = format!("log file {path:?} {problem}; restore a backup, or salvage the rest");
         Self { path: path.to_owned(), error: error::new(ErrorKind::Corruption, message) }
     }
+
+    pub(crate) fn in_frame(path: &Path, offset: u64, sequence: u64) -> Self {
+        Self::new(path, format!("is damaged or cut short at byte {offset}, in commit {sequence}"))
+    }
 }
 
 /// Why a change to the log's files failed.

@@ -1,7 +1,9 @@
 //! The bytes of a segment: a header, a mark, then frames. See `docs/format.md`.
 
 use std::hash::Hasher;
+use std::path::Path;
 
+use pentimento_base::{ErrorKind, Result, error};
 use twox_hash::XxHash3_64;
 
 const MAGIC: [u8; 8] = *b"PENTILOG";
@@ -71,8 +73,15 @@ fn is_sequence(number: u64) -> bool {
     (1..1 << 63).contains(&number)
 }
 
-/// The file's format version, if it is surely a later one and not a flipped bit.
-pub fn newer_version(file: &[u8]) -> Option<u32> {
+/// Fails if the file's format version is surely a later one, and not a flipped bit.
+pub fn check_version(file: &[u8], path: &Path) -> Result<()> {
+    let Some(version) = newer_version(file) else { return Ok(()) };
+    let message =
+        format!("log file {path:?} has format version {version}; open it with a newer release");
+    Err(error::new(ErrorKind::UnsupportedFormat, message))
+}
+
+fn newer_version(file: &[u8]) -> Option<u32> {
     let bytes = file.get(..PREAMBLE_BYTES)?;
     let intact = bytes[..8] == MAGIC && u32_at(bytes, 12) == checksum(&bytes[..12]);
     Some(u32_at(bytes, 8)).filter(|&version| intact && version > VERSION)
@@ -171,11 +180,21 @@ impl FrameHeader {
 
     /// The header of the frame at `offset`, if that frame is whole and was written for this place.
     pub fn decode(file: &[u8], offset: usize, salt: u64) -> Option<Self> {
-        let header = Self::plausible(file, offset)?;
-        let frame = file[offset..].get(..header.frame_bytes)?;
-        let intact = u32_at(frame, 0) == Self::checksum(frame, salt, offset as u64)
-            && Self::payload_is_intact(frame);
-        intact.then_some(header)
+        Self::decode_whole(file.get(offset..)?, offset as u64, salt)
+    }
+
+    /// As [`decode`](Self::decode), given only the file's `bytes` from `offset` on.
+    #[inline]
+    pub fn decode_whole(bytes: &[u8], offset: u64, salt: u64) -> Option<Self> {
+        let header = Self::decode_alone(bytes, offset, salt)?;
+        Self::payload_is_intact(bytes.get(..header.frame_bytes)?).then_some(header)
+    }
+
+    /// As [`decode_whole`](Self::decode_whole), without a look at the payload.
+    #[inline]
+    pub fn decode_alone(bytes: &[u8], offset: u64, salt: u64) -> Option<Self> {
+        Self::plausible(bytes, 0)
+            .filter(|_| u32_at(bytes, 0) == Self::checksum(bytes, salt, offset))
     }
 
     /// The header at `offset`, if its fields could be a frame's. No checksum is looked at, and the

@@ -399,8 +399,12 @@ impl GroupCommit {
         self.queue.lock().ended = Some(reason);
     }
 
+    pub fn published(&self) -> u64 {
+        self.clock.now().0
+    }
+
     fn is_published(&self, sequence: u64) -> bool {
-        self.clock.now().0 >= sequence
+        self.published() >= sequence
     }
 
     /// Takes the writer, and moves the queued frames into it.

@@ -9,6 +9,7 @@
 //! - To commit: [`Log::append`], and then [`Log::wait_published`].
 //! - To free space: [`Log::sealed_segments`], [`Log::read_segment`], record
 //!   [`SegmentInfo::next_start`], and [`Log::remove_before`].
+//! - To follow it, from any process: [`LogReader`].
 //! - To verify or salvage: [`LogContents::read`].
 //!
 //! `docs/format.md` has the byte layouts and what is assumed of the disk.
@@ -18,6 +19,7 @@
 
 mod commit_delay;
 mod contents;
+mod copy;
 mod directory;
 pub mod errors;
 mod format;
@@ -26,16 +28,23 @@ pub mod fs;
 mod group_commit;
 mod listener;
 mod log;
+mod open_segment;
+mod reader;
 mod recovery;
+mod retained;
 mod segment;
 mod segment_list;
 mod streamed;
+mod sync_waiters;
 mod writer;
 
 pub use contents::{LogContents, TornTail};
+pub use copy::SegmentCopy;
 pub use directory::{remove_if_present, segment_file_name, segment_number};
 pub use listener::LogListener;
 pub use log::{Log, LogOptions};
+pub use reader::{LogReader, Next};
 pub use recovery::Recovery;
 pub use segment::{Frame, Frames, Segment, SegmentInfo, Start};
 pub use streamed::{Sink, Streamed};
+pub use sync_waiters::SyncWaiters;

@@ -11,6 +11,7 @@ use crate::format::FRAMES_OFFSET;
 use crate::fs::Dir;
 use crate::group_commit::{GroupCommit, Leader, Role, WaitOutcome};
 use crate::listener::LogListener;
+use crate::retained::Retained;
 use crate::segment::{Segment, SegmentInfo, Start};
 use crate::segment_list::SegmentList;
 use crate::streamed::Streamed;
@@ -21,6 +22,8 @@ pub struct LogOptions {
     /// A segment ends with the batch of frames that brings it to this size. While its successor
     /// cannot be made, it goes on to twice the size.
     pub segment_bytes: u64,
+    /// How much to keep of the segments that [`Log::remove_before`] is asked to remove.
+    pub retained_bytes: u64,
     /// Receives the log's events.
     pub listener: Arc<dyn LogListener>,
     /// A cheap clock. Between syncs, the log notices that it was deleted only after this has moved.
@@ -30,7 +33,7 @@ pub struct LogOptions {
 impl LogOptions {
     /// Options with no listener, and a clock that stands still.
     pub fn new(segment_bytes: u64) -> Self {
-        Self { segment_bytes, listener: Arc::new(()), tick: || 0 }
+        Self { segment_bytes, retained_bytes: 0, listener: Arc::new(()), tick: || 0 }
     }
 }
 
@@ -87,7 +90,8 @@ impl Log {
         current.sync()?;
         directory.sync()?;
         let extent = SegmentInfo::empty(current.header);
-        let segments = SegmentList::new(directory, Vec::new(), current, extent);
+        let retained = Retained::adopt(&directory, &[], start.segment, options.retained_bytes)?;
+        let segments = SegmentList::new(directory, retained, Vec::new(), current, extent);
         Ok(Self::new(segments, extent, options, clock))
     }
 
@@ -241,6 +245,26 @@ impl Log {
         self.sealed_bytes() + self.segments.current_bytes()
     }
 
+    /// What the retained segments take of the disk.
+    pub fn retained_bytes(&self) -> u64 {
+        self.segments.retained_bytes()
+    }
+
+    /// The first sequence of the oldest segment, retained or live.
+    pub fn first_sequence(&self) -> u64 {
+        self.segments.first_sequence()
+    }
+
+    /// The last frame that is published, and known to be on disk.
+    pub fn durable(&self) -> u64 {
+        self.segments.synced().min(self.group.published())
+    }
+
+    /// The last frame that was queued. Fails if the log has stopped or is closing.
+    pub fn last_appended(&self) -> Result<u64> {
+        self.group.last_appended()
+    }
+
     /// Why the log has stopped, if a write or a sync has failed.
     pub fn failure(&self) -> Option<Error> {
         self.group.failure()
@@ -270,8 +294,8 @@ impl Log {
         Ok((read.transpose()?.flatten(), synced))
     }
 
-    /// Removes the sealed segments before `start`, which must be durably recorded. A failure does
-    /// not stop the log, and the call can be repeated.
+    /// Removes the sealed segments before `start`, which must be durably recorded, except for the
+    /// newest that are to be retained. A failure does not stop the log, and the call can be repeated.
     pub fn remove_before(&self, start: Start) -> Result<()> {
         self.segments.remove_before(start.segment)
     }

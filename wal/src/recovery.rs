@@ -13,6 +13,7 @@ use crate::errors::WriteError;
 use crate::format::Mark;
 use crate::fs::Dir;
 use crate::log::{Log, LogOptions};
+use crate::retained::Retained;
 use crate::segment::{Segment, SegmentInfo, Start};
 use crate::segment_list::SegmentList;
 
@@ -83,11 +84,11 @@ impl Recovery {
         }
         // Stale segments go last, because only the directory's sync makes the owner's record of the
         // start sure to be durable.
-        for &number in &self.contents.stale {
-            self.contents.dir.remove(number)?;
-        }
+        let LogContents { dir, stale, segments, .. } = &self.contents;
+        let retained =
+            Retained::adopt(dir, stale, segments[0].info().number, options.retained_bytes)?;
         let (sealed, extent) = (earlier.iter().map(Segment::info).collect(), last.info());
-        let segments = SegmentList::new(self.contents.dir, sealed, current, extent);
+        let segments = SegmentList::new(self.contents.dir, retained, sealed, current, extent);
         Ok(Log::new(segments, extent, options, clock))
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use pentimento_base::{Error, ErrorKind, Result, error};
+use pentimento_base::{Error, Result};
 
 use crate::errors::Damage;
 use crate::format::{self, FRAME_HEADER_BYTES, FRAMES_OFFSET, FrameHeader, Header, Mark};
@@ -129,12 +129,7 @@ impl Segment {
 
     /// Finds whatever is valid in a segment's file. The caller decides whether the rest is damage.
     pub(crate) fn parse(path: PathBuf, number: u64, bytes: Vec<u8>) -> Result<Self> {
-        if let Some(version) = format::newer_version(&bytes) {
-            let message = format!(
-                "log file {path:?} has format version {version}; open it with a newer release"
-            );
-            return Err(error::new(ErrorKind::UnsupportedFormat, message));
-        }
+        format::check_version(&bytes, &path)?;
         let info = SegmentInfo { number, first_sequence: 1, last_sequence: 0, bytes: 0 };
         let mut segment = Self { path, bytes, info, ..Self::default() };
         let decoded = Header::decode(&segment.bytes);
@@ -185,9 +180,7 @@ impl Segment {
         if self.header.is_none() {
             return Damage::new(&self.path, "has a damaged header");
         }
-        let (offset, sequence) = (self.info.bytes, self.info.last_sequence + 1);
-        let problem = format!("is damaged or cut short at byte {offset}, in commit {sequence}");
-        Damage::new(&self.path, problem)
+        Damage::in_frame(&self.path, self.info.bytes, self.info.last_sequence + 1)
     }
 }
 
@@ -199,6 +192,13 @@ impl<'a> Frames<'a> {
     /// The size of the remaining frames, with their headers.
     pub fn bytes(&self) -> u64 {
         self.0.len() as u64
+    }
+
+    /// The frames before `sequence`, and the rest.
+    pub fn split_at(self, sequence: u64) -> (Self, Self) {
+        let earlier = self.clone().take_while(|frame| frame.sequence < sequence);
+        let bytes = earlier.map(|frame| FRAME_HEADER_BYTES + frame.payload.len()).sum();
+        (Self(&self.0[..bytes]), Self(&self.0[bytes..]))
     }
 }
 

@@ -22,7 +22,8 @@ use pentimento_base::sync::atomic::{AtomicU64, Ordering};
 use crate::directory::{Directory, SegmentFile};
 use crate::errors::WriteError;
 use crate::format::Mark;
-use crate::segment::SegmentInfo;
+use crate::retained::Retained;
+use crate::segment::{SegmentInfo, Start};
 
 #[derive(Debug)]
 #[repr(C, align(64))]
@@ -42,6 +43,7 @@ pub struct SegmentList {
 
 #[derive(Debug)]
 struct State {
+    retained: Retained,
     sealed: VecDeque<SegmentInfo>,
     full: VecDeque<FullSegment>,
     current: Arc<SegmentFile>,
@@ -58,19 +60,21 @@ impl SegmentList {
     /// Takes over segments that are wholly on disk, the current one holding `extent`.
     pub fn new(
         directory: Directory,
+        retained: Retained,
         sealed: Vec<SegmentInfo>,
         current: SegmentFile,
         extent: SegmentInfo,
     ) -> Self {
-        let current = Arc::new(current);
+        let finished_bytes = sealed.iter().map(|info| info.bytes).sum();
+        let (sealed, full, current) = (sealed.into(), VecDeque::new(), Arc::new(current));
         Self {
             directory,
             syncing: Mutex::new(Ok(())),
             written: AtomicU64::new(extent.last_sequence),
             current_bytes: AtomicU64::new(extent.bytes),
             synced: AtomicU64::new(extent.last_sequence),
-            finished_bytes: AtomicU64::new(sealed.iter().map(|info| info.bytes).sum()),
-            state: Mutex::new(State { sealed: sealed.into(), full: VecDeque::new(), current }),
+            finished_bytes: AtomicU64::new(finished_bytes),
+            state: Mutex::new(State { retained, sealed, full, current }),
         }
     }
 
@@ -157,12 +161,37 @@ impl SegmentList {
         closed.map_err(WriteError::into_error)
     }
 
+    pub fn retained_bytes(&self) -> u64 {
+        self.state.lock().retained.bytes
+    }
+
+    /// The first sequence of the oldest segment, retained or live.
+    pub fn first_sequence(&self) -> u64 {
+        let state = self.state.lock();
+        let live = state.sealed.front().or(state.full.front().map(|full| &full.info));
+        let live = live.map_or(state.current.header.first_sequence, |info| info.first_sequence);
+        state.retained.start().map_or(live, |start| start.sequence)
+    }
+
+    /// Retains the sealed segments before this one, and removes what is then over the cap.
     pub fn remove_before(&self, number: u64) -> Result<()> {
+        let retains = self.state.lock().retained.max_bytes > 0;
         for info in self.sealed().iter().take_while(|info| info.number < number) {
-            self.directory.remove(info.number)?;
-            if self.state.lock().sealed.pop_front_if(|oldest| oldest == info).is_some() {
-                self.finished_bytes.fetch_sub(info.bytes, Ordering::Relaxed);
+            // A segment that cannot be removed stays sealed, so that the next checkpoint tries again.
+            if !retains {
+                self.directory.remove(info.number)?;
             }
+            let mut state = self.state.lock();
+            if state.sealed.pop_front_if(|oldest| oldest == info).is_some() {
+                self.finished_bytes.fetch_sub(info.bytes, Ordering::Relaxed);
+                let start = Start { segment: info.number, sequence: info.first_sequence };
+                retains.then(|| state.retained.push(start, info.bytes));
+            }
+        }
+        let excess = || self.state.lock().retained.excess();
+        while let Some(oldest) = excess() {
+            self.directory.remove(oldest)?;
+            self.state.lock().retained.forget(oldest);
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ mod models {
     use pentimento_base::sync::model;
     use pentimento_base::{CommitClock, Durability, ErrorKind};
     use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-    use pentimento_wal::{Log, LogOptions, Recovery, Start, Streamed};
+    use pentimento_wal::{Log, LogOptions, Recovery, Start, Streamed, SyncWaiters};
 
     const SYNC: Durability = Durability::Sync;
     const BUFFERED: Durability = Durability::Buffered;
@@ -83,6 +83,37 @@ mod models {
                 sequences.extend(others.map(|other| other.join().unwrap().unwrap()));
                 sequences.sort_unstable();
                 assert_eq!((sequences, rig.published()), (vec![1, 2, 3], 3));
+            });
+        }
+    }
+
+    #[test]
+    fn a_waiting_reader_is_woken_once_its_frame_is_on_disk() {
+        for durabilities in [[BUFFERED, BUFFERED], [SYNC, BUFFERED], [DEFERRED, DEFERRED]] {
+            model(2, move || {
+                let (rig, waiters) = (Rig::new(ROOMY_SEGMENT_BYTES), Arc::<SyncWaiters>::default());
+                let (theirs, is_over) = (waiters.clone(), Arc::new(AtomicBool::new(false)));
+                let committer = rig.spawn(move |rig| {
+                    for durability in durabilities {
+                        rig.commit(durability).unwrap();
+                        theirs.note_commit();
+                    }
+                });
+                let (theirs, stop) = (waiters.clone(), is_over.clone());
+                let syncer = rig.spawn(move |rig| {
+                    while theirs.syncing_thread.wait(None) && !stop.load(Ordering::Acquire) {
+                        theirs.serve(&rig.log, || ());
+                    }
+                });
+                let reader = Arc::default();
+                while rig.log.durable() < 2 {
+                    waiters.add(&rig.log, 2, &reader).unwrap();
+                    reader.wait(None);
+                }
+                assert_eq!(rig.on_disk(), 2);
+                is_over.store(true, Ordering::Release);
+                waiters.syncing_thread.wake();
+                committer.join().and(syncer.join()).unwrap();
             });
         }
     }

@@ -1,6 +1,7 @@
 //! End-to-end tests: each runs the built command.
 
 mod bad_input;
+mod changes;
 mod compact;
 mod dump_and_load;
 #[cfg(target_os = "linux")]

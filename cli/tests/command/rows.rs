@@ -114,7 +114,7 @@ fn a_refused_put_creates_nothing() {
 fn a_database_that_another_process_holds_says_so() {
     let scratch = Scratch::with(&rows(1));
     let _held = pentimento::Db::open(scratch.path("db")).unwrap();
-    for command in READERS.into_iter().chain(["put db t k v", "delete db t k", "load db -"]) {
+    for command in ["verify db", "salvage db new", "put db t k v", "delete db t k", "load db -"] {
         scratch.run(command).fails(3, "held by another process");
     }
 }

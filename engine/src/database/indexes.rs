@@ -194,7 +194,7 @@ impl Database {
         self.with_definition_locked(table, |_, table| {
             let _lock = self.lock_catalog(Intent::Add)?;
             let entries = entries_of(table, index)?;
-            self.log(|batch| batch.change(entries.id, ListChange::FinishIndex))?;
+            self.log_internal(entries.id, ListChange::FinishIndex)?;
             index.0.as_index().set_built(self.engine.snapshots.now());
             Ok(())
         })
@@ -238,7 +238,7 @@ impl Database {
             cancellation::check()?;
             let tx = self.begin(&options, retrying)?;
             let generation = tx.handle.call(|call| call.generation_of(table))?;
-            match work(&tx, &generation).and_then(|done| tx.commit().map(|()| done)) {
+            match work(&tx, &generation).and_then(|done| tx.commit_internal().map(|()| done)) {
                 Err(error)
                     if attempts < MAX_ATTEMPTS
                         && (error.is_retryable() || may_have_moved(&error)) =>

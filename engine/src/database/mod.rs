@@ -1,6 +1,8 @@
 //! An open database, as its users' handles own it.
 
+mod changes;
 mod indexes;
+mod refresh;
 mod sequences;
 mod tables;
 mod tasks;
@@ -10,8 +12,9 @@ use std::sync::{Arc, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use pentimento_base::{DatabaseId, ErrorKind, Horizon, Result, Timestamp, error, events};
-use pentimento_storage::{Progress, Storage, TableKind};
+use pentimento_storage::{Progress, Storage, TableKind, UnloggedHistory};
 
+pub use self::changes::NextCommits;
 pub use self::indexes::{IndexInfo, NewIndex};
 pub use self::sequences::Sequence;
 use self::sequences::Sequences;
@@ -32,6 +35,8 @@ pub struct Database {
     maintenance: Arc<Maintenance>,
     engine_refs: [Arc<EngineRef>; ENGINE_REFS],
     sequences: Sequences,
+    /// What names its commits if it has no files.
+    unlogged: UnloggedHistory,
     /// This is locked throughout `close`, so that no caller returns before the directory is free.
     background_thread: std::sync::Mutex<Option<JoinHandle<()>>>,
     /// This is the last field, so it is dropped after the engine.
@@ -84,6 +89,7 @@ impl Database {
             background_thread: thread.into(),
             trim: TrimOnDrop::default(),
             sequences: Sequences::default(),
+            unlogged: UnloggedHistory::unique(),
             engine: shared.engine,
             maintenance: shared.maintenance,
         }
@@ -138,14 +144,19 @@ impl Database {
 
     /// Copies the database into an empty or missing directory.
     pub fn backup(&self, dir: &Path, progress: &Progress) -> Result<()> {
+        let storage = self.files("files to back up")?;
+        self.refresh()?;
+        events::flushing(|| storage.backup_with_progress(dir, progress))
+    }
+
+    /// The storage, for a call that is refused without it because there is no such `thing`.
+    fn files(&self, thing: &str) -> Result<&Storage> {
         self.engine.check_usable()?;
-        match &self.engine.storage {
-            Some(storage) => events::flushing(|| storage.backup_with_progress(dir, progress)),
-            None => Err(error::new(
-                ErrorKind::InvalidArgument,
-                "an in-memory database has no files to back up; open one in a directory instead",
-            )),
-        }
+        self.engine.storage.as_ref().ok_or_else(|| {
+            let message =
+                format!("an in-memory database has no {thing}; open one in a directory instead");
+            error::new(ErrorKind::InvalidArgument, message)
+        })
     }
 
     /// The counters and sizes, now.
@@ -163,6 +174,12 @@ impl Database {
     #[inline]
     pub fn check_caller(&self) -> Result<()> {
         self.engine.check_caller()
+    }
+
+    /// Fails as [`check_caller`](Self::check_caller) does, and once the database is closed.
+    #[inline]
+    pub fn check_usable(&self) -> Result<()> {
+        self.engine.check_usable()
     }
 
     /// Closes the database for every handle. Closing again does nothing.

@@ -127,7 +127,7 @@ impl Database {
         if end > first {
             tx.put(table, name, &end.to_le_bytes())?;
         }
-        tx.commit().map(|()| first..end)
+        tx.commit_internal().map(|()| first..end)
     }
 
     fn table_of_sequences(&self) -> Result<&Arc<Table>> {
@@ -136,7 +136,7 @@ impl Database {
             let lock = self.lock_catalog(Intent::Add)?;
             catalog.sequences().map(Ok).unwrap_or_else(|| {
                 let table = catalog.new_table(SEQUENCES_NAME, Arc::default());
-                self.log(|batch| batch.change(table.id, ListChange::CreateSequences))?;
+                self.log_internal(table.id, ListChange::CreateSequences)?;
                 Ok(catalog.add_sequences(table, lock))
             })
         };

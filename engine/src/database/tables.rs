@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use pentimento_base::error::{self, Quoted};
-use pentimento_base::{ErrorKind, Result, Timestamp, cancellation, events};
+use pentimento_base::{ErrorKind, Result, TableId, Timestamp, cancellation, events};
 use pentimento_isolation::Isolation;
 use pentimento_storage::{Batch, Intent, ListChange};
 
@@ -70,15 +70,29 @@ impl Database {
     pub(super) fn commit_changes(&self, lock: CatalogLock, changes: &[TableChange]) -> Result<()> {
         let mark = |is_marked| self.engine.catalog.set_marked(changes, is_marked);
         mark(true);
-        let logged = self.log(|batch| changes.iter().for_each(|it| catalog::log_change(it, batch)));
+        let logged = self.log(|batch| {
+            if changes.iter().all(|change| change.table().definition.index.is_some()) {
+                batch.mark_internal();
+            }
+            changes.iter().for_each(|change| catalog::log_change(change, batch));
+        });
         let commit = logged.inspect_err(|_| mark(false))?;
         let discard = |table: &_| self.maintenance.discard_table(table, commit);
         self.engine.catalog.apply(lock, changes, None, discard);
         Ok(())
     }
 
+    /// Commits one record that the change stream does not show.
+    pub(super) fn log_internal(&self, table: TableId, change: ListChange) -> Result<()> {
+        let fill = |batch: &mut Batch| {
+            batch.mark_internal();
+            batch.change(table, change);
+        };
+        self.log(fill).map(drop)
+    }
+
     /// Commits what `fill` adds to the log, if there is one.
-    pub(super) fn log(&self, fill: impl FnOnce(&mut Batch)) -> Result<Option<Timestamp>> {
+    fn log(&self, fill: impl FnOnce(&mut Batch)) -> Result<Option<Timestamp>> {
         let Some(storage) = &self.engine.storage else { return Ok(None) };
         let mut batch = Batch::default();
         fill(&mut batch);
@@ -96,7 +110,7 @@ impl Database {
                 if table.key_shape().is_none() {
                     // The log ignores this for a table whose creation is still to be committed. That
                     // commit will record the shape itself.
-                    self.log(|batch| batch.change(id, ListChange::SetKeyShape(shape)))?;
+                    self.log_internal(id, ListChange::SetKeyShape(shape))?;
                     table.definition.key_shape.get_or_init(|| shape.into());
                 }
                 Ok(())

@@ -2,9 +2,12 @@
 //! look-ups that need no wait, and threads for the rest.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use pentimento_base::detached::Detached;
 use pentimento_base::pool::{self, Job, Pool};
+use pentimento_base::timer::Alarm;
+use pentimento_base::wait::Waiter;
 use pentimento_base::{Result, error, events};
 use pentimento_storage::{AccessPattern, PrefetchBuffer};
 
@@ -59,6 +62,11 @@ impl Database {
     ) -> Result<Job<T>> {
         self.engine.check_caller()?;
         self.engine.workers().others.submit(work)
+    }
+
+    /// Wakes `waiter` at this time, unless the result is dropped first.
+    pub fn wake_at(&self, time: Instant, waiter: &Arc<Waiter>) -> Result<Alarm> {
+        self.engine.workers().timer.wake_at(time, waiter)
     }
 
     /// As [`close`](Self::close), leaving all that blocks to a thread of its own, which goes on if the

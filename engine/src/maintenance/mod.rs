@@ -91,7 +91,7 @@ pub(crate) struct Worker<'a> {
 
 /// When a job wants to run again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum NextRun {
+pub(crate) enum NextRun {
     Now,
     Soon,
     /// The job waits for a transaction to end. Nobody reports that, so it polls ever more slowly.
@@ -146,6 +146,7 @@ impl Maintenance {
             });
             events::flush();
             let next = next.min(self.expire_history()).min(self.expire_table_changes());
+            let next = next.min(self.release_views());
             pause =
                 if next == NextRun::Later { (pause * 2).min(LONGEST_PAUSE) } else { BUSY_PAUSE };
             if next != NextRun::Now {
@@ -171,6 +172,13 @@ impl Maintenance {
         NextRun::Later
     }
 
+    /// Lets a live reader close the files that only ended snapshots were reading.
+    pub fn release_views(&self) -> NextRun {
+        let horizon = || self.engine.snapshots.horizon();
+        let has_old_views = self.engine.storage.iter().any(|it| it.release_views(horizon));
+        if has_old_views { NextRun::Later } else { NextRun::WhenWoken }
+    }
+
     /// Drops the generations that were cleared, and that no snapshot reads.
     pub fn drop_cleared_tables(&self, horizon: &Horizon) {
         let tables = self.engine.catalog.forget_changes(horizon);
@@ -184,6 +192,7 @@ impl Maintenance {
         let Some(storage) = self.engine.storage.as_ref().filter(|_| tables.peek().is_some()) else {
             return;
         };
+        batch.mark_internal();
         tables.for_each(|table| batch.change(table, ListChange::Drop));
         match storage.commit(&mut batch, Durability::Buffered) {
             Ok(commit) => storage.note_dropped(commit),

@@ -80,6 +80,9 @@ impl Worker<'_> {
     }
 
     fn try_warm_up(&self, storage: &Storage, warm_up: &mut WarmUp) -> Result<NextRun> {
+        if storage.is_live() {
+            return Ok(NextRun::WhenWoken);
+        }
         let (mut rows_left, mut has_listed) = (ROWS_PER_ROUND, false);
         while rows_left > 0 {
             let reading = warm_up.reading.take().filter(|load| !load.table.is_dropped());

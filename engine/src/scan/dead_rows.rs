@@ -196,6 +196,9 @@ impl Passed {
 impl Search<'_, '_> {
     /// Records the run with which `rest` starts, as one span or a few.
     fn run(&mut self, mut rest: Span) -> Result<()> {
+        if self.call.engine.is_live() {
+            return Ok(());
+        }
         let mut rows = 0;
         while rows < ROWS_PER_SEARCH {
             let (horizon, mut ranges) = (&self.call.state.garbage.horizon, self.table.locks.grow());

@@ -27,7 +27,7 @@ impl FileCursor {
             match kept.take().filter(|it| it.direction == direction && it.is_current(storage)) {
                 Some(cursor) => kept.insert(cursor),
                 None => {
-                    let files = storage.files();
+                    let files = storage.files_at(snapshot);
                     let mut rows = files.cursor(table, span, direction, snapshot);
                     rows.advance()?;
                     kept.insert(Box::new(Self { rows, generation: files.generation(), direction }))
@@ -45,7 +45,7 @@ impl FileCursor {
 
     /// Whether the files are still those that it reads. If so, nothing that it lacks was evicted.
     pub fn is_current(&self, storage: &Storage) -> bool {
-        storage.files_generation() == self.generation
+        storage.files_generation() == self.generation || storage.is_live()
     }
 
     /// Passes over tombstones until `dead_rows` reaches `limit`, and gives the key that it stops at.

@@ -83,6 +83,20 @@ impl Transaction {
         intent.map_or(Ok(()), |intent| storage.throttle(intent, deadline))
     }
 
+    /// As [`commit`](Self::commit), for one of the engine's own that has changed no user's rows.
+    pub(crate) fn commit_internal(&self) -> Result<()> {
+        self.handle.call(|call| {
+            call.state.batch.get_mut().mark_internal();
+            Ok(())
+        })?;
+        self.commit()
+    }
+
+    /// The time of its snapshot, at a level that keeps one.
+    pub(crate) fn snapshot(&self) -> Result<Timestamp> {
+        self.handle.call(|call| Ok(call.state.settings.snapshot))
+    }
+
     /// Rolls back, unless the transaction is over already.
     #[inline]
     pub fn rollback(&self) {

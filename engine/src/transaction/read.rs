@@ -184,7 +184,7 @@ impl Call<'_> {
     ) -> Result<bool> {
         let (generation, found, is_newest) = self.with_files(AccessPattern::Point, || {
             // Only a key's newest version may be cached, so that one is asked for first.
-            let files = storage.files();
+            let files = storage.files_at(snapshot);
             let newest = files.get(row.table.id, row.key, Timestamp::MAX)?;
             Ok(match newest.as_ref().is_some_and(|newest| newest.commit > snapshot) {
                 true => (files.generation(), files.get(row.table.id, row.key, snapshot)?, false),
@@ -192,7 +192,10 @@ impl Call<'_> {
             })
         })?;
         pause::reach(PausePoint::ColdRowRead);
-        if is_newest && let Some(StoredVersion { commit, value: Some(value) }) = &found {
+        if is_newest
+            && !storage.is_live()
+            && let Some(StoredVersion { commit, value: Some(value) }) = &found
+        {
             self.worker().offer_to_cache(&mut self.state.garbage, generation, row, *commit, value);
         }
         self.check_table_at(row.table, snapshot)?;

@@ -165,7 +165,7 @@ impl DataFile {
 
     #[inline]
     fn with_block<R>(&self, handle: Handle, class: Class, look: impl Fn(&Bytes) -> R) -> Result<R> {
-        let key = BlockKey { file: self.raw.number, offset: handle.offset };
+        let key = BlockKey { file: self.raw.cache_id, offset: handle.offset };
         if let Some(seen) = self.cache.with(key, &look) {
             return Ok(seen);
         }
@@ -204,6 +204,6 @@ fn version_in(bytes: &Bytes, lookup: &Lookup<'_>) -> Option<Option<StoredVersion
 impl Drop for DataFile {
     fn drop(&mut self) {
         self.cache.unpin(*self.pinned_bytes.get_mut());
-        self.cache.forget(self.raw.number);
+        self.cache.forget(self.raw.cache_id);
     }
 }

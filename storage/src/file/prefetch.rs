@@ -43,7 +43,7 @@ pub struct PrefetchBuffer {
 pub struct Prefetch {
     pub(super) file: Arc<dyn File>,
     pub(super) path: PathBuf,
-    pub(super) number: u64,
+    pub(super) cache_id: u64,
     pub(super) size_bytes: u64,
     pub(super) needed: Range<u64>,
 }
@@ -68,7 +68,7 @@ pub(crate) fn is_serving() -> bool {
 
 /// Fills `out` from this thread's buffer, or gives `None` if the thread may read the file itself.
 pub(super) fn try_read(
-    number: u64,
+    cache_id: u64,
     out: &mut [u8],
     offset: u64,
     missed: impl FnOnce() -> Prefetch,
@@ -76,7 +76,7 @@ pub(super) fn try_read(
     let read = |serving: &RefCell<Option<PrefetchBuffer>>| {
         let mut serving = serving.borrow_mut();
         let buffer = serving.as_mut()?;
-        if buffer.copy(number, out, offset) {
+        if buffer.copy(cache_id, out, offset) {
             return Some(Ok(()));
         }
         buffer.missed = Some(missed());
@@ -158,7 +158,7 @@ impl PrefetchBuffer {
         let Range { start, end } = missed.needed;
         let distance =
             |it: &Range<u64>| it.start.saturating_sub(end) + start.saturating_sub(it.end);
-        let of_file = self.extents.iter().filter(|it| it.file == missed.number && it.is_used);
+        let of_file = self.extents.iter().filter(|it| it.file == missed.cache_id && it.is_used);
         let near = of_file.map(Prefetched::range).filter(|it| distance(it) <= MAX_SCAN_BYTES);
         let Some(last) = near.max_by_key(|it| it.end - it.start) else {
             return start..end.max(start + FIRST_SCAN_BYTES).min(missed.size_bytes.max(end));
@@ -195,6 +195,6 @@ impl Prefetch {
     fn read(&self, range: Range<u64>) -> Result<Prefetched> {
         let mut bytes = vec![0; (range.end - range.start) as usize];
         self.file.read_at(&mut bytes, range.start).map_err(errors::reading(&self.path))?;
-        Ok(Prefetched { file: self.number, offset: range.start, bytes, is_used: true })
+        Ok(Prefetched { file: self.cache_id, offset: range.start, bytes, is_used: true })
     }
 }

@@ -3,6 +3,7 @@
 use std::io::Read;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use pentimento_base::{Error, Result};
@@ -24,6 +25,8 @@ pub struct RawFile {
     pub path: PathBuf,
     pub number: u64,
     pub size_bytes: u64,
+    /// What caches know it by. A live reader's own files may have the numbers of the writer's next.
+    pub cache_id: u64,
 }
 
 enum Backing {
@@ -36,19 +39,24 @@ impl RawFile {
         let path = dir.path().join(name);
         let file = dir.open(name, Access::Read).map_err(errors::reading(&path))?;
         let size_bytes = file.size().map_err(errors::reading(&path))?;
-        Ok(Self { backing: Backing::Disk(file), path, number, size_bytes })
+        Ok(Self::new(Backing::Disk(file), path, number, size_bytes))
     }
 
     /// An empty file, to be written.
     pub fn create(dir: &dyn Dir, name: &str, number: u64) -> Result<Self> {
         let path = dir.path().join(name);
         let file = dir.create(name).map_err(errors::io("create", &path))?;
-        Ok(Self { backing: Backing::Disk(file), path, number, size_bytes: 0 })
+        Ok(Self::new(Backing::Disk(file), path, number, 0))
     }
 
     /// An empty file that lives in memory, for a database that may not write or has no room.
     pub fn in_memory(path: PathBuf, number: u64) -> Self {
-        Self { backing: Backing::Memory(Vec::new()), path, number, size_bytes: 0 }
+        Self::new(Backing::Memory(Vec::new()), path, number, 0)
+    }
+
+    fn new(backing: Backing, path: PathBuf, number: u64, size_bytes: u64) -> Self {
+        static NEXT_CACHE_ID: AtomicU64 = AtomicU64::new(1);
+        Self { backing, path, number, size_bytes, cache_id: NEXT_CACHE_ID.fetch_add(1, Relaxed) }
     }
 
     pub fn is_in_memory(&self) -> bool {
@@ -85,13 +93,13 @@ impl RawFile {
     pub fn read_into(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
         let read = match &self.backing {
             Backing::Disk(file) => {
-                let (needed, Self { path, number, size_bytes, .. }) =
+                let (needed, Self { path, cache_id, size_bytes, .. }) =
                     (offset..offset + buffer.len() as u64, self);
                 let missed = || {
                     let (file, path) = (Arc::clone(file), path.clone());
-                    Prefetch { file, path, number: *number, size_bytes: *size_bytes, needed }
+                    Prefetch { file, path, cache_id: *cache_id, size_bytes: *size_bytes, needed }
                 };
-                if let Some(served) = prefetch::try_read(*number, buffer, offset, missed) {
+                if let Some(served) = prefetch::try_read(*cache_id, buffer, offset, missed) {
                     return served;
                 }
                 file.read_at(buffer, offset)

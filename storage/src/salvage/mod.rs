@@ -21,11 +21,11 @@ use crate::compaction_filter::CompactionFilter;
 use crate::directory::Directory;
 use crate::file::{DataFile, RawFile};
 use crate::file_set::FileSet;
+use crate::history::History;
 use crate::limits::Limits;
 use crate::manifest::Manifest;
 use crate::progress::Progress;
-use crate::recovery::no_snapshots;
-use crate::replay::Replay;
+use crate::replay::{Replay, no_snapshots};
 use crate::store::{Medium, NewFile, Store};
 use crate::table_list::{ListChange, ListedTable, ListedTables, TableKind};
 use crate::verify::{Inspection, Verification};
@@ -52,7 +52,9 @@ pub fn salvage_with_progress(
     limits.cache_bytes = 0;
     let known = source.manifest.as_ref();
     let compression = known.map(|manifest| manifest.compression).unwrap_or_default();
-    let store = Store::open(dest, Manifest { compression, ..Manifest::empty() }, &[], limits)?;
+    let retained_bytes = known.map_or(0, |manifest| manifest.retained_bytes);
+    let manifest = Manifest { compression, retained_bytes, ..Manifest::empty() };
+    let store = Store::open(dest, manifest, &[], limits)?;
     let mut salvager = Salvager {
         store: &store,
         table_list: known.map(|manifest| manifest.table_list.clone()).unwrap_or_default(),
@@ -178,7 +180,7 @@ impl Salvager<'_> {
                 Record::Change(ListChange::CreateIndex { .. } | ListChange::CreateSequences) => {
                     self.described.insert(table);
                 }
-                Record::Change(_) => {}
+                Record::Change(_) | Record::Note(_) => {}
                 Record::Write(_) => self.note_table(table, None),
             });
         }
@@ -265,7 +267,9 @@ impl Salvager<'_> {
             new.remove_on_drop.keep();
         }
         let log_start = Start { sequence: last_commit.0 + 1, ..Start::FIRST };
-        let mut table_list = self.table_list.clone();
+        // Commits may be missing, so no position of the old database holds for the new one.
+        let history = History::unique(last_commit);
+        let mut table_list = ListedTables { history, ..self.table_list.clone() };
         for (id, mut listed) in hidden {
             if let TableKind::Index { of, is_built, .. } = &mut listed.kind
                 && table_list.has(*of)

@@ -31,15 +31,7 @@ pub struct Rig {
 
 /// No threads, and the smallest segments.
 pub fn manual(fs: Arc<dyn FileSystem>) -> StorageOptions {
-    let compression = None;
-    StorageOptions {
-        fs,
-        compression,
-        read_only: false,
-        memory_budget: 0,
-        background: false,
-        tick: || 0,
-    }
+    StorageOptions::new(fs, 0)
 }
 
 impl Rig {

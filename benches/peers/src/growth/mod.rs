@@ -1,5 +1,6 @@
 //! The growth suite's scenarios, and what they share. Each checks what it reads.
 
+mod changes;
 mod disk;
 mod memory;
 mod scans;
@@ -20,7 +21,7 @@ const BATCH_ROWS: u64 = 1000;
 type Measure = fn(u64, &Path) -> Result<f64>;
 
 pub fn scenarios() -> Vec<Scenario> {
-    [scans::ALL, transactions::ALL, memory::ALL, disk::ALL].concat()
+    [scans::ALL, transactions::ALL, memory::ALL, disk::ALL, changes::ALL].concat()
 }
 
 /// Runs one scenario, and answers the driver.
