@@ -56,11 +56,16 @@ impl Target {
     pub fn run(self, input: &[u8]) {
         let fs = self.install(input);
         fs.before_call(|call| assert!(!call.kind.writes(), "a read-only opener made {call:?}"));
+        if let Some(live) = tolerate(builder(&fs).live_reader().open(DIR)) {
+            tolerate(read(&live));
+        }
         let Some(db) = tolerate(builder(&fs).read_only().open(DIR)) else { return };
         tolerate(read(&db));
+        fs.before_call(|_| ());
+        // The input may say anything of its history, so any error will do.
+        let _ = follow(&db);
         drop(db);
 
-        fs.before_call(|_| ());
         let Some(db) = tolerate(builder(&fs).compression(Compression::Lz4).open(DIR)) else {
             return;
         };
@@ -105,17 +110,21 @@ impl Target {
     }
 }
 
-/// A manifest with another size for its last file, which is its last varint but one.
-fn resized(mut manifest: Vec<u8>, mut size_bytes: usize) -> Vec<u8> {
-    let compression_and_checksum = manifest.split_off(manifest.len() - 5);
-    manifest.pop();
-    while manifest.pop_if(|byte| *byte >= 0x80).is_some() {}
-    while size_bytes >= 0x80 {
-        manifest.push(size_bytes as u8 | 0x80);
-        size_bytes >>= 7;
-    }
-    manifest.push(size_bytes as u8);
-    manifest.extend(compression_and_checksum);
+/// The manifest, with another size for its one file. The old size comes just before the settings.
+fn resized(mut manifest: Vec<u8>, size_bytes: usize) -> Vec<u8> {
+    let varint = |mut number: usize| {
+        let mut bytes = Vec::new();
+        while number >= 0x80 {
+            bytes.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        [bytes, vec![number as u8]].concat()
+    };
+    let old_bytes = ONE_FILE.read_file(FIRST_DATA_FILE).unwrap().len();
+    let entry = |size_bytes| [vec![1, 1], varint(size_bytes), vec![0, 0]].concat();
+    let (old, new) = (entry(old_bytes), entry(size_bytes));
+    let at = manifest.windows(old.len()).position(|it| it == old).expect("it lists one file");
+    manifest.splice(at..at + old.len(), new);
     checksums::fix_manifest(&mut manifest);
     manifest
 }
@@ -148,6 +157,14 @@ fn read(db: &Db) -> Result<usize> {
         tx.iter(&table).rev().filter_map(tolerate).for_each(drop);
     }
     Ok(rows)
+}
+
+fn follow(db: &Db) -> Result<()> {
+    let mut changes = db.changes_after(tools::oldest_position(db)?)?;
+    while let Some(commit) = changes.next_timeout(std::time::Duration::ZERO)? {
+        std::hint::black_box(commit.time());
+    }
+    db.backup_incremental("/increments").map(drop)
 }
 
 fn write(db: &Db) -> Result<()> {

@@ -4,7 +4,7 @@ use pentimento_base::{TableId, Timestamp};
 use pentimento_wal::Frame;
 
 use crate::codec::{self, Reader};
-use crate::note::{self, Note, WallTime};
+use crate::note::{self, Epoch, Note, WallTime};
 use crate::table_list::{ListChange, ListedTables};
 
 const WRITE: u8 = 1;
@@ -210,6 +210,13 @@ pub fn replay<'a>(
 #[inline]
 pub fn is_internal(payload: &[u8]) -> bool {
     payload.first() == Some(&note::INTERNAL)
+}
+
+/// The payload that stands in the log for each refused commit of an epoch.
+pub fn filler(epoch: Epoch) -> Vec<u8> {
+    let mut payload = Vec::new();
+    [Note::Internal, Note::Epoch(epoch)].iter().for_each(|note| note.encode(&mut payload));
+    payload
 }
 
 /// When a commit was made, if it says.

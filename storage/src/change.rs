@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use pentimento_base::error::Quoted;
+use smallvec::SmallVec;
 
 use crate::note::WallTime;
 use crate::position::Position;
@@ -28,7 +29,8 @@ use crate::position::Position;
 pub struct Commit {
     pub(crate) position: Position,
     pub(crate) time: WallTime,
-    pub(crate) changes: Vec<Change>,
+    /// Allocating is much of a consumer's work, so a single change is held in place.
+    pub(crate) changes: SmallVec<[Change; 1]>,
 }
 
 impl Commit {

@@ -10,6 +10,7 @@ use foldhash::HashMap;
 use pentimento_base::wait::Waiter;
 use pentimento_base::{Result, TableId, Timestamp};
 use pentimento_wal::Frame;
+use smallvec::SmallVec;
 
 use crate::batch::{self, Record};
 use crate::change::{Change, ChangeKind, Commit};
@@ -63,11 +64,12 @@ impl ChangeStream {
     /// to pass over either.
     pub fn read(&mut self, storage: &Storage) -> Result<Option<Vec<Commit>>> {
         let dir = storage.store.dir.path();
+        self.open.iter().try_for_each(|(follower, _)| follower.check_last(storage))?;
         for _ in 0..MAX_SEARCHES {
             let (mut follower, mut decoder) =
                 self.open.take().map_or_else(|| self.search(storage), Ok)?;
             let outcome = follower.read(storage, Timestamp::MAX, |frames| {
-                let mut commits = Vec::new();
+                let mut commits = Vec::with_capacity(frames.clone().count());
                 for frame in frames {
                     let undecodable = || errors::undecodable(dir, Timestamp(frame.sequence));
                     let commit = decoder.decode(frame).ok_or_else(undecodable)?;
@@ -104,7 +106,7 @@ impl ChangeStream {
 
 impl Decoder {
     fn decode(&mut self, frame: Frame<'_>) -> Option<Commit> {
-        let (commit, mut changes) = (Timestamp(frame.sequence), Vec::with_capacity(1));
+        let (commit, mut changes) = (Timestamp(frame.sequence), SmallVec::new());
         batch::decode(frame.payload, |table, record| match record {
             Record::Write(write) => changes.extend(self.names.get(&table).map(|name| {
                 let (key, value) = write.key_and_value();

@@ -63,7 +63,20 @@ impl Storage {
     pub fn sync(&self) -> Result<()> {
         self.flush()?;
         let sync = || LogReader::sync_all(self.store.dir.handle.clone());
-        if self.maintainer.is_none() { sync() } else { Ok(()) }
+        if self.maintainer.is_none() { self.sync_as_reader(sync) } else { Ok(()) }
+    }
+
+    /// No sync follows a failed one: the system reports a lost page once, so it could succeed falsely.
+    fn sync_as_reader(&self, sync: impl FnOnce() -> Result<()>) -> Result<()> {
+        const ADVICE: &str = "restart the writer, and then open this reader again";
+        self.sync_failure.get().cloned().map_or(Ok(()), Err)?;
+        sync().map_err(|error| match error.kind() == ErrorKind::Io && !errors::is_refusal(&error) {
+            true => self
+                .sync_failure
+                .get_or_init(|| errors::with_advice(&error, ErrorKind::Io, ADVICE))
+                .clone(),
+            false => error,
+        })
     }
 
     /// The oldest position that can still be followed.
@@ -142,7 +155,8 @@ impl Follower {
         };
         let reader = LogReader::seek(dir.handle.clone(), first, start.segment)?;
         let is_kept = |it: &LogReader| it.place().sequence <= first && last >= list.history.expired;
-        let Some(reader) = reader.filter(is_kept) else { return gone() };
+        let Some(mut reader) = reader.filter(is_kept) else { return gone() };
+        reader.may_meet_refusals = storage.is_live();
 
         let mut follower = Self { last: Timestamp(reader.place().sequence - 1), reader };
         let mut time = (last >= checkpointed).then_some(list.history.last_time);
@@ -163,11 +177,21 @@ impl Follower {
                 Outcome::Lost => return gone(),
             }
         }
-        // The writer may have published a refused commit's number, and not yet written anything for it.
-        let newest = storage.durable().map_or(follower.last, |_| storage.opening.clock.now());
-        list.history.check(after, newest.max(checkpointed), dir.path())?;
-        follower.last = last;
+        list.history.check(after, follower.last, dir.path())?;
         Ok(Some(Found { follower, list, time }))
+    }
+
+    /// Fails if the last commit that it gave has gone from the log again.
+    pub fn check_last(&self, storage: &Storage) -> Result<()> {
+        if !(storage.is_live() && self.reader.is_taken_back()?) {
+            return Ok(());
+        }
+        let (dir, commit) = (storage.store.dir.path(), self.last.0);
+        let message = format!(
+            "the writer of {dir:?} has taken back commit {commit}, which this stream has given; copy \
+             the rows again from a snapshot"
+        );
+        Err(error::new(ErrorKind::InvalidArgument, message))
     }
 
     /// Gives `take` some of the next durable commits, up to `through`. Unless the outcome is `Read`,
@@ -180,19 +204,10 @@ impl Follower {
     ) -> Result<Outcome<T>> {
         storage.store.check_open()?;
         let durable = storage.durable();
-        if durable.is_none() && self.reader.is_taken_back()? {
-            let message = format!(
-                "the writer of {:?} has taken back commit {}, which this stream has given; copy the \
-                 rows again from a snapshot",
-                storage.store.dir.path(),
-                self.last.0
-            );
-            return Err(error::new(ErrorKind::InvalidArgument, message));
-        }
         let through = durable.map_or(through, |durable| durable.min(through));
         let next = self.reader.place().sequence;
         let taken = match self.reader.read(through.0, READ_BYTES)? {
-            Next::Frames(frames) => take(frames.split_at(self.last.0 + 1).1)?,
+            Next::Frames(frames) => take(frames)?,
             Next::End if durable.is_some() && next <= through.0 => {
                 return Err(self.reader.damage());
             }
@@ -200,12 +215,12 @@ impl Follower {
             Next::Removed => return Ok(Outcome::Lost),
         };
         if durable.is_none() {
-            self.reader.sync()?;
+            storage.sync_as_reader(|| self.reader.sync())?;
             if self.reader.is_taken_back()? {
                 return Ok(Outcome::Lost);
             }
         }
-        self.last = self.last.max(Timestamp(self.reader.place().sequence - 1));
+        self.last = Timestamp(self.reader.place().sequence - 1);
         Ok(Outcome::Read(taken))
     }
 }

@@ -146,16 +146,19 @@ impl History {
     /// Forgets what only the commits up to `expired` need. If too much is left it lets more expire,
     /// but none after `checkpointed`.
     pub(crate) fn expire(&mut self, expired: Timestamp, checkpointed: Timestamp) {
+        // The commits that need the entries beyond each list's bound expire too.
         let by_names = self.former_names.keys().nth_back(MAX_ENTRIES).map(|(commit, _)| *commit);
         let by_epochs = self.epochs.iter().nth_back(MAX_ENTRIES).map(|epoch| epoch.first);
         let expired = by_names.into_iter().chain(by_epochs).fold(expired, Timestamp::max);
         self.expired = self.expired.max(expired.min(checkpointed));
         self.former_names.retain(|(commit, _), _| *commit > self.expired);
+        // A run of internal commits is remembered until the commit after it has expired too.
         if self.last_change < checkpointed {
             self.internal_runs.insert(self.last_change, checkpointed);
         }
         self.internal_runs.retain(|_, last| *last >= self.expired);
         (self.internal_runs.len() > MAX_ENTRIES).then(|| self.internal_runs.pop_last());
+        // An epoch stays while a consumer could resume from one of its commits.
         let oldest = self.internal_runs.keys().take(1).fold(self.expired, |a, b| a.min(*b));
         let unneeded = self.epochs.partition_point(|it| it.first <= oldest).saturating_sub(1);
         let beyond = |count| self.epochs.len().saturating_sub(count);

@@ -182,6 +182,7 @@ impl Tail {
         if reader.place() != start {
             return Err(errors::damaged(reader.path(), "it does not continue the data files"));
         }
+        reader.may_meet_refusals = true;
         reader.stop_at_present_end()?;
         let files = store.open_files(manifest)?;
         let mut tail = Self { manifest: manifest.clone(), reader, files, log_bytes: 0 };

@@ -19,6 +19,7 @@ use pentimento_base::wait::QueuedMutex;
 use pentimento_wal::Log;
 
 use crate::errors;
+use crate::note::Epoch;
 use crate::options::HorizonSource;
 use crate::reserve::Reserve;
 use crate::store::Store;
@@ -27,6 +28,8 @@ pub struct Maintainer {
     /// The data files and the manifest.
     pub store: Arc<Store>,
     pub log: Log,
+    /// The epoch of this opening's commits.
+    pub epoch: Epoch,
     pub horizon: HorizonSource,
     /// The disk space that is set aside for cleaning up a full disk.
     pub reserve: Arc<Reserve>,

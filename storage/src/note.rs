@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use pentimento_base::Timestamp;
 
 use crate::codec::{self, Reader};
+use crate::position::unique_id;
 
 // These go on from the tags of `table_list`.
 const TIME: u8 = 10;
@@ -16,7 +17,7 @@ pub enum Note {
     /// When the commit was about to be appended.
     Time(WallTime),
     /// The commit changes only what the engine keeps for itself: indexes, sequences, key shapes and
-    /// cleared rows. The change stream passes over it.
+    /// cleared rows. Or it was refused, and changes nothing. The change stream passes over it.
     Internal,
     /// The commit belongs to this epoch.
     Epoch(Epoch),
@@ -55,6 +56,11 @@ impl WallTime {
 }
 
 impl Epoch {
+    /// A new one, for the commits after `last`.
+    pub fn after(last: Timestamp) -> Self {
+        Self { id: unique_id(), first: Timestamp(last.0 + 1) }
+    }
+
     pub fn encode(self, out: &mut Vec<u8>) {
         codec::put_varint(out, self.first.0);
         out.extend_from_slice(&self.id.to_le_bytes());

@@ -2,13 +2,13 @@
 //!
 //! # Invariants
 //!
-//! 1. Every commit carries the opening's epoch until one that does has been published. So the epoch is
+//! 1. Every commit carries the opening's epoch until one that does has been published, and so does
+//!    the frame that stands for a refused one. So the epoch is
 //!    on disk no later than any of its commits, and costs no I/O of its own.
 //! 2. `internal` has each run of internal commits from before it is published, until the clock has
 //!    passed it. Whoever asks about a commit reads the clock under that mutex.
 
-use std::collections::VecDeque;
-use std::ops::Range;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,7 @@ use pentimento_base::{CommitClock, Result, Timestamp};
 use crate::batch::Batch;
 use crate::history::History;
 use crate::note::{Epoch, Note, WallTime};
-use crate::position::{Position, unique_id};
+use crate::position::Position;
 
 // In `Opening::notes`. A commit that carries the epoch records its time too.
 const EPOCH: u8 = 1;
@@ -31,14 +31,19 @@ pub struct Opening {
     start: Position,
     /// What each commit must carry.
     notes: AtomicU8,
-    internal: Mutex<VecDeque<Range<u64>>>,
-    pub clock: Arc<CommitClock>,
+    /// The first commit of each run, and the one after its last.
+    internal: Mutex<BTreeMap<u64, u64>>,
+    clock: Arc<CommitClock>,
 }
 
 impl Opening {
     /// `history` must cover every commit so far.
-    pub fn new(history: &History, clock: Arc<CommitClock>, records_time: bool) -> Self {
-        let epoch = Epoch { id: unique_id(), first: Timestamp(clock.now().0 + 1) };
+    pub fn new(
+        history: &History,
+        epoch: Epoch,
+        clock: Arc<CommitClock>,
+        records_time: bool,
+    ) -> Self {
         let notes = AtomicU8::new(if records_time { EPOCH | TIME } else { EPOCH });
         Self { epoch, start: history.position(), notes, internal: Mutex::default(), clock }
     }
@@ -73,16 +78,19 @@ impl Opening {
         }
     }
 
-    /// Called as an internal commit gets its timestamp, and so in their order.
+    /// Called for a commit that is internal or was refused, before the clock passes it.
     #[cold]
-    pub fn note_internal(&self, commit: Timestamp) {
+    pub fn note_internal(&self, Timestamp(commit): Timestamp) {
         let mut runs = self.internal.lock();
-        match runs.back_mut() {
-            Some(run) if run.end == commit.0 => run.end += 1,
-            _ => runs.push_back(commit.0..commit.0 + 1),
+        let end = runs.remove(&(commit + 1)).unwrap_or(commit + 1);
+        match runs.range_mut(..=commit).next_back() {
+            Some((_, earlier_end)) if *earlier_end >= commit => {
+                *earlier_end = end.max(*earlier_end)
+            }
+            _ => _ = runs.insert(commit, end),
         }
         let now = self.clock.now();
-        runs.retain(|run| run.end > now.0);
+        runs.retain(|_, end| *end > now.0);
     }
 
     /// The position of the newest commit that the change stream shows, at the time which `read_clock`
@@ -90,8 +98,8 @@ impl Opening {
     pub fn position_at(&self, read_clock: impl FnOnce() -> Result<Timestamp>) -> Result<Position> {
         let runs = self.internal.lock();
         let now = read_clock()?;
-        let run = runs.iter().find(|run| run.contains(&now.0));
-        let commit = run.map_or(now, |run| Timestamp(run.start - 1));
+        let run = runs.range(..=now.0).next_back().filter(|(_, end)| now.0 < **end);
+        let commit = run.map_or(now, |(first, _)| Timestamp(first - 1));
         Ok(match commit < self.epoch.first {
             true => self.start,
             false => Position { epoch: self.epoch.id, commit, ..self.start },

@@ -16,12 +16,13 @@ use crate::limits::Limits;
 use crate::live::Live;
 use crate::maintainer::Maintainer;
 use crate::manifest::Manifest;
+use crate::note::Epoch;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::replay::no_snapshots;
 use crate::reserve::Reserve;
 use crate::schedule::Job;
 use crate::store::{Change, Medium, Store};
-use crate::{checkpoint, errors};
+use crate::{batch, checkpoint, errors};
 
 /// Merging more than this would hold up the opening for seconds, so it is left to the background.
 const MAX_COMPACTED_ON_OPENING_BYTES: u64 = 1 << 30;
@@ -41,6 +42,7 @@ pub fn open(
     let found = dir.find_manifest(&listing)?;
     let is_new = found.is_none();
     let mut manifest = found.unwrap_or_else(Manifest::empty);
+    let is_version_1 = !manifest.table_list.history.has_identity();
     dir.identify(&mut manifest)?;
     let stored_settings = (manifest.compression, manifest.retained_bytes);
     manifest.compression = manifest.compression.changed_to(options.compression);
@@ -51,8 +53,9 @@ pub fn open(
     let log = if is_new { None } else { Some(scan_log(&store, options.read_only)?) };
     if !options.read_only {
         let maintainer = for_writing(store.clone(), log, options, clock.clone(), horizon)?;
-        if !is_new && (store.compression, store.retained_bytes) != stored_settings {
-            // Without room, a new setting waits for the next manifest.
+        // A release that knows only version 1 must not take the frames of version 2 for a torn tail.
+        if is_version_1 || !is_new && (store.compression, store.retained_bytes) != stored_settings {
+            // Without room, this waits for the next manifest.
             errors::ignore_shortage(store.install(Change::default()))?;
         }
         return Ok((lock, store, Some(maintainer)));
@@ -106,7 +109,9 @@ fn for_writing(
     let reserve = Arc::new(Reserve::open(store.clone())?);
     let segment_bytes = store.limits.segment_bytes as u64;
     let (retained_bytes, listener) = (store.retained_bytes, reserve.clone());
-    let log_options = LogOptions { segment_bytes, retained_bytes, listener, tick: options.tick };
+    let epoch = Epoch::after(Timestamp(log.as_ref().map_or(0, Recovery::last_sequence)));
+    let (filler, tick) = (batch::filler(epoch), options.tick);
+    let log_options = LogOptions { segment_bytes, retained_bytes, filler, listener, tick };
     let last_replayed = log.as_ref().and_then(|log| log.extents().next_back());
     let log = match log {
         Some(log) => store.remove_orphans().and_then(|()| log.into_log(log_options, clock))?,
@@ -115,6 +120,7 @@ fn for_writing(
     let maintainer = Maintainer {
         store,
         log,
+        epoch,
         horizon,
         reserve,
         has_threads: options.background,

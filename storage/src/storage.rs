@@ -18,6 +18,7 @@ use crate::file_set::FileSet;
 use crate::live::{self, Live, NewView};
 use crate::log_writer::LogWriter;
 use crate::maintainer::Maintainer;
+use crate::note::Epoch;
 use crate::opening::Opening;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::progress::Progress;
@@ -66,6 +67,8 @@ pub struct Storage {
     pub(crate) opening: Opening,
     log_writer: LogWriter,
     pub(crate) stream_syncer: StreamSyncer,
+    /// The first failure of a reader's sync of the writer's log.
+    pub(crate) sync_failure: OnceLock<Error>,
     /// The threads and the lock on the directory. `None` once closed.
     running: Mutex<Option<Running>>,
     /// The figures from before [`release_files`](Self::release_files).
@@ -97,10 +100,11 @@ impl Storage {
             (Some(lock), store, maintainer, None)
         };
         let history = &store.files().table_list.history;
-        let opening = Opening::new(history, clock.clone(), store.retained_bytes > 0);
+        let epoch = maintainer.as_ref().map_or_else(|| Epoch::after(clock.now()), |it| it.epoch);
+        let opening = Opening::new(history, epoch, clock.clone(), store.retained_bytes > 0);
         let running = Mutex::new(Some(Running { threads: Vec::new(), _lock }));
         let maintainer = maintainer.map(Arc::new);
-        let (log_writer, stream_syncer, last_stats) = Default::default();
+        let (log_writer, stream_syncer, sync_failure, last_stats) = Default::default();
         let mut storage = Self {
             store,
             maintainer,
@@ -108,6 +112,7 @@ impl Storage {
             opening,
             log_writer,
             stream_syncer,
+            sync_failure,
             running,
             last_stats,
         };
@@ -258,12 +263,17 @@ impl Storage {
         durability: Durability,
         withdraw: impl FnOnce(),
     ) -> Result<()> {
-        self.maintainer()?.log.wait_published(commit.0, withdraw)?;
+        let published = self.maintainer()?.log.wait_published(commit.0, || {
+            self.opening.note_internal(commit);
+            withdraw();
+        });
+        // A consumer must hear of a log that has stopped too.
+        self.stream_syncer.waiters.note_commit();
+        published?;
         if durability == Durability::Deferred {
             self.log_writer.note_commit();
         }
         self.opening.note_published();
-        self.stream_syncer.waiters.note_commit();
         background::note_commit(&self.store.schedule);
         Ok(())
     }

@@ -8,6 +8,7 @@ use pentimento_wal::errors::Damage;
 use pentimento_wal::fs::{Access, DirLock, FileSystem};
 use pentimento_wal::{LogContents, TornTail};
 
+use crate::batch::Intent;
 use crate::directory::Directory;
 use crate::file::{self, RawFile};
 use crate::manifest::Manifest;
@@ -136,7 +137,7 @@ impl Verification {
         let mut undecodable = None;
         log.for_each_segment(|segment| {
             for frame in segment.frames().take_while(|it| it.sequence <= log.intact_through()) {
-                self.logged_commits += u64::from(!frame.payload.is_empty());
+                self.logged_commits += u64::from(Intent::of(frame.payload).is_some());
                 if !batch::decodes(frame.payload) {
                     undecodable.get_or_insert(Timestamp(frame.sequence));
                 }

@@ -168,7 +168,24 @@ fn it_notices_when_a_commit_that_it_saw_is_taken_back() {
     fs.write_file(path, bytes);
     reader.refresh().unwrap();
     assert_eq!(Mirror::of(&reader).unwrap(), kept);
-    fails(changes.next_timeout(std::time::Duration::ZERO), ErrorKind::InvalidArgument);
+    for _ in 0..2 {
+        fails(changes.next_timeout(std::time::Duration::ZERO), ErrorKind::InvalidArgument);
+    }
+}
+
+#[test]
+fn its_position_never_goes_back_to_an_old_snapshots() {
+    let (fs, _db, table) = create(buffered);
+    let reader = live(&fs);
+    let (_snapshot, old) = reader.snapshot_with_position().unwrap();
+    let advance = || table.put("k", "").and(reader.refresh()).unwrap();
+    advance();
+    std::thread::scope(|scope| {
+        let refresher = scope.spawn(|| (0..3000).for_each(|_| advance()));
+        while !refresher.is_finished() {
+            assert_ne!(reader.position(), old);
+        }
+    });
 }
 
 #[test]

@@ -11,6 +11,7 @@ mod live;
 mod mirrored;
 mod positions;
 mod processes;
+mod refusals;
 mod retention;
 mod stream;
 mod support;

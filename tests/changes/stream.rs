@@ -184,28 +184,6 @@ fn a_waiting_consumer_is_woken_by_each_kind_of_commit_and_by_close() {
 }
 
 #[test]
-fn a_refused_commit_has_no_changes_and_a_failed_sync_is_an_error() {
-    let (fs, db, table) = create(buffered);
-    let mut mirror = Mirror::of(&db).unwrap();
-    fs.fail_from(fs.calls(), Fault::NoSpace);
-    fails(table.put("refused", ""), ErrorKind::Io);
-    let mut changes = db.changes_after(db.position()).unwrap();
-    fs.heal();
-    table.put("kept", "").unwrap();
-    assert_eq!(next(&mut changes), "Put t kept");
-    mirror.catch_up(&db).unwrap();
-    assert_eq!(mirror.contents, contents(&db));
-
-    table.put("in doubt", "").unwrap();
-    let failing = fs.clone();
-    fs.before_call(move |it| {
-        _ = (it.kind == CallKind::Sync).then(|| failing.fail_at(it.index, Fault::Io))
-    });
-    fails(changes.next_timeout(PATIENCE), ErrorKind::Io);
-    fs.before_call(|_| ());
-}
-
-#[test]
 fn after_a_failed_read_the_stream_goes_on_where_it_was() {
     for call in 0..10 {
         let (fs, db, table) = create(retaining);
@@ -238,6 +216,21 @@ fn damage_is_an_error_and_never_a_gap_or_an_end() {
         }
         let opened = builder(&fs).live_reader().open(DIR).map_err(|error| error.kind());
         assert_eq!(opened.err(), (!is_checkpointed).then_some(ErrorKind::Corruption));
+    }
+}
+
+#[test]
+fn a_damaged_header_stops_only_those_who_must_pass_it() {
+    let (fs, db, table) = create(retaining);
+    let positions = Vec::from_iter((0..9).map(|row| {
+        let before = db.position();
+        table.put([row], "").and(db.checkpoint()).map(|()| before).unwrap()
+    }));
+    fs.write_file("/db/segment-00000005.log", "damaged");
+    for (segment, position) in (1..).zip(positions) {
+        let mirrored = Mirror { contents: contents(&db), position }.catch_up(&db);
+        let expected = (segment <= 5).then_some(ErrorKind::Corruption);
+        assert_eq!(mirrored.map_err(|error| error.kind()).err(), expected, "segment {segment}");
     }
 }
 

@@ -44,8 +44,6 @@ impl<'a> Followers<'a> {
     }
 
     pub fn finish(mut self) {
-        // The last commit may have been refused, and the log has nothing for that until the next.
-        self.db.table("followed").and_then(|_| self.db.drop_table("followed")).unwrap();
         let source = Mirror::of(self.db).unwrap();
         self.mirror.follow(&mut self.changes, source.position).unwrap();
         assert_eq!(self.mirror, source);

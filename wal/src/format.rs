@@ -16,6 +16,8 @@ const MARK_BYTES: usize = 16;
 /// Where the first frame begins.
 pub const FRAMES_OFFSET: usize = MARK_OFFSET + MARK_BYTES;
 pub const FRAME_HEADER_BYTES: usize = 32;
+/// Added to the `synced` of a frame that [is continued](FrameHeader::is_continued).
+pub const CONTINUED: u64 = 1 << 63;
 
 fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes(bytes[at..at + 4].try_into().expect("four bytes"))
@@ -143,6 +145,8 @@ pub struct FrameHeader {
     pub synced: u64,
     /// The size of the header and the payload.
     pub frame_bytes: usize,
+    /// Whether more frames were written with it. If one of those finds no room, this is refused too.
+    pub is_continued: bool,
 }
 
 impl FrameHeader {
@@ -173,24 +177,20 @@ impl FrameHeader {
     pub fn trusted(frames: &[u8]) -> Self {
         Self {
             sequence: u64_at(frames, 16),
-            synced: u64_at(frames, 24),
+            synced: u64_at(frames, 24) & !CONTINUED,
+            is_continued: u64_at(frames, 24) & CONTINUED != 0,
             frame_bytes: FRAME_HEADER_BYTES + u64_at(frames, 8) as usize,
         }
     }
 
     /// The header of the frame at `offset`, if that frame is whole and was written for this place.
     pub fn decode(file: &[u8], offset: usize, salt: u64) -> Option<Self> {
-        Self::decode_whole(file.get(offset..)?, offset as u64, salt)
-    }
-
-    /// As [`decode`](Self::decode), given only the file's `bytes` from `offset` on.
-    #[inline]
-    pub fn decode_whole(bytes: &[u8], offset: u64, salt: u64) -> Option<Self> {
-        let header = Self::decode_alone(bytes, offset, salt)?;
+        let bytes = file.get(offset..)?;
+        let header = Self::decode_alone(bytes, offset as u64, salt)?;
         Self::payload_is_intact(bytes.get(..header.frame_bytes)?).then_some(header)
     }
 
-    /// As [`decode_whole`](Self::decode_whole), without a look at the payload.
+    /// As [`decode`](Self::decode), given the file's `bytes` from `offset` on, and with no look at the payload.
     #[inline]
     pub fn decode_alone(bytes: &[u8], offset: u64, salt: u64) -> Option<Self> {
         Self::plausible(bytes, 0)

@@ -24,6 +24,8 @@ pub struct LogOptions {
     pub segment_bytes: u64,
     /// How much to keep of the segments that [`Log::remove_before`] is asked to remove.
     pub retained_bytes: u64,
+    /// The payload of each frame that stands for a refused one.
+    pub filler: Vec<u8>,
     /// Receives the log's events.
     pub listener: Arc<dyn LogListener>,
     /// A cheap clock. Between syncs, the log notices that it was deleted only after this has moved.
@@ -33,7 +35,13 @@ pub struct LogOptions {
 impl LogOptions {
     /// Options with no listener, and a clock that stands still.
     pub fn new(segment_bytes: u64) -> Self {
-        Self { segment_bytes, retained_bytes: 0, listener: Arc::new(()), tick: || 0 }
+        Self {
+            segment_bytes,
+            retained_bytes: 0,
+            filler: Vec::new(),
+            listener: Arc::new(()),
+            tick: || 0,
+        }
     }
 }
 
@@ -102,7 +110,8 @@ impl Log {
         options: LogOptions,
         clock: Arc<CommitClock>,
     ) -> Self {
-        let writer = Writer::new(segments.current(), extent, options.segment_bytes);
+        let mut writer = Writer::new(segments.current(), extent, options.segment_bytes);
+        writer.filler.clone_from(&options.filler);
         Self { group: GroupCommit::new(writer, clock), segments, options }
     }
 

@@ -4,6 +4,9 @@
 //! write in progress, or a torn tail. It is damage only if something shows that the next frame has
 //! been on disk, and the frame is still not there when it is read again *after* that was seen.
 //!
+//! A batch of frames that meets a full disk is cut off again, even those that were whole. So beside a
+//! writer that cannot be asked, a frame counts only once the last of its batch is whole too.
+//!
 //! A segment that is removed can still be read through its handle. Only if its successor has gone too
 //! does the reader lose its place.
 
@@ -39,6 +42,10 @@ pub struct LogReader {
     /// The last frame that is known to be on disk.
     synced: u64,
     is_name_synced: bool,
+    /// Whether a batch that is not whole may yet be refused.
+    pub may_meet_refusals: bool,
+    /// The offset and the file's size at the last search that found no damage.
+    searched: (u64, u64),
     buffer: Vec<u8>,
     read_bytes: usize,
 }
@@ -69,27 +76,45 @@ impl LogReader {
             last_frame: None,
             synced: 0,
             is_name_synced: false,
+            may_meet_refusals: false,
+            searched: (0, 0),
             buffer: Vec::new(),
             read_bytes: MIN_READ_BYTES,
         }))
     }
 
-    /// A reader at the start of the segment that has `sequence`, or else of the oldest one. Only
-    /// those count that lead up to segment `last` without a gap, though that one may be yet to come.
+    /// A reader at the start of the segment that has `sequence`, or of the oldest if that is too late.
+    ///
+    /// It looks no further than segment `last`, nor beyond a gap before it. `last` itself may be
+    /// missing, since a checkpoint in memory can end where no segment has been made yet.
     pub fn seek(dir: Arc<dyn Dir>, sequence: u64, last: u64) -> Result<Option<Self>> {
+        // A damaged header matters only to a reader that comes to it.
+        let probe = |number| match Self::open(dir.clone(), number) {
+            Err(error) if error.kind() == ErrorKind::Corruption => Ok(None),
+            opened => opened,
+        };
+        let mut too_late = probe(last)?;
+        if let Some(reader) = too_late.take_if(|reader| reader.next_sequence <= sequence) {
+            return Ok(Some(reader));
+        }
         let numbers = Directory(dir.clone()).list()?;
-        let next = last + u64::from(numbers.binary_search(&last).is_ok());
-        let (mut candidates, mut found) = (run_before(&numbers, next), None::<Self>);
-        while let Some(&number) = candidates.get(candidates.len() / 2) {
-            let (earlier, later) = candidates.split_at(candidates.len() / 2);
-            let reader = Self::open(dir.clone(), number)?;
-            let is_too_late = reader.as_ref().is_some_and(|it| it.next_sequence > sequence);
-            candidates = if is_too_late { earlier } else { &later[1..] };
-            if !is_too_late || found.as_ref().is_none_or(|it| it.next_sequence > sequence) {
-                found = reader.or(found);
+        let (mut candidates, mut early_enough) = (run_before(&numbers, last).to_vec(), None);
+        while let middle = candidates.len() / 2
+            && let Some(&number) = candidates.get(middle)
+        {
+            match probe(number)? {
+                None => _ = candidates.remove(middle),
+                Some(reader) if reader.next_sequence > sequence => {
+                    candidates.truncate(middle);
+                    too_late = Some(reader);
+                }
+                Some(reader) => {
+                    candidates.drain(..=middle);
+                    early_enough = Some(reader);
+                }
             }
         }
-        Ok(found)
+        Ok(early_enough.or(too_late))
     }
 
     /// Its segment, and the sequence of the frame that it reads next.
@@ -128,7 +153,7 @@ impl LogReader {
             if self.next_sequence > through || is_at_end {
                 return Ok(Next::End);
             }
-            let mut bytes = self.read_frames(through, max_bytes)?;
+            let mut bytes = self.read_frames(through, max_bytes, self.may_meet_refusals)?;
             if bytes > 0 {
                 return Ok(Next::Frames(Frames(&self.buffer[..bytes])));
             }
@@ -146,7 +171,9 @@ impl LogReader {
                 || self.has_synced_frame_ahead()?;
             // The writer may have finished this segment since the first look.
             let is_removed = self.segment.file.is_removed();
-            bytes = self.read_frames(through, max_bytes)?;
+            // Once it has ended, a batch that a crash cut short stands as recovery has left it.
+            let is_final = first_sequence.is_some() || is_known_lost;
+            bytes = self.read_frames(through, max_bytes, self.may_meet_refusals && !is_final)?;
             if bytes > 0 {
                 successor.into_iter().for_each(|successor| self.successors.push_front(successor));
                 return Ok(Next::Frames(Frames(&self.buffer[..bytes])));
@@ -214,48 +241,82 @@ impl LogReader {
 
     fn move_to(&mut self, successor: OpenSegment) {
         (self.segment, self.offset) = (successor, FRAMES_OFFSET as u64);
-        (self.last_frame, self.is_name_synced) = (None, false);
+        (self.last_frame, self.is_name_synced, self.searched) = (None, false, (0, 0));
     }
 
     /// Reads on, and returns how many bytes at the front of the buffer are frames that continue the log.
-    fn read_frames(&mut self, through: u64, max_bytes: usize) -> Result<usize> {
+    fn read_frames(
+        &mut self,
+        through: u64,
+        max_bytes: usize,
+        whole_batches: bool,
+    ) -> Result<usize> {
         if self.buffer.capacity() > 2 * max_bytes {
             self.buffer = Vec::new();
         }
-        let (salt, wanted_bytes) = (self.salt(), self.read_bytes.min(max_bytes));
-        self.segment.read(&mut self.buffer, self.offset, wanted_bytes)?;
-        let first = FrameHeader::decode_alone(&self.buffer, self.offset, salt);
-        if let Some(first) = first.filter(|first| first.frame_bytes > wanted_bytes) {
-            self.segment.read(&mut self.buffer, self.offset, first.frame_bytes)?;
-        }
-        let (mut bytes, mut last_at) = (0, None);
-        while self.next_sequence <= through
-            && let Some(frame) =
-                FrameHeader::decode_whole(&self.buffer[bytes..], self.offset + bytes as u64, salt)
-            && frame.sequence == self.next_sequence
-        {
-            (last_at, bytes) = (Some(bytes), bytes + frame.frame_bytes);
+        let mut wanted_bytes = self.read_bytes.min(max_bytes);
+        let valid_bytes = loop {
+            self.segment.read(&mut self.buffer, self.offset, wanted_bytes)?;
+            let (valid_bytes, needed_bytes) = self.check_buffer(through, whole_batches);
+            let file_has_more =
+                || Ok::<_, Error>(self.offset + needed_bytes as u64 <= self.segment.size()?);
+            if valid_bytes > 0 || needed_bytes <= wanted_bytes || !file_has_more()? {
+                break valid_bytes;
+            }
+            wanted_bytes = needed_bytes.max(2 * wanted_bytes);
+        };
+        let mut bytes = 0;
+        while bytes < valid_bytes && self.next_sequence <= through {
+            let header = self.buffer[bytes..].first_chunk().expect("a frame has its header");
+            self.last_frame = Some((self.offset + bytes as u64, *header));
+            bytes += FrameHeader::trusted(header).frame_bytes;
             self.next_sequence += 1;
-        }
-        if let Some(at) = last_at {
-            let header = self.buffer[at..].first_chunk().expect("a frame has its header");
-            self.last_frame = Some((self.offset + at as u64, *header));
         }
         self.offset += bytes as u64;
         self.read_bytes = bytes.saturating_mul(8).max(MIN_READ_BYTES);
         Ok(bytes)
     }
 
+    /// How many bytes at the front of the buffer are frames that continue the log, and how long the
+    /// buffer must be to hold the next one too.
+    fn check_buffer(&self, through: u64, whole_batches: bool) -> (usize, usize) {
+        let (mut at, mut valid_bytes, salt) = (0, 0, self.salt());
+        for sequence in self.next_sequence.. {
+            let (rest, offset) = (&self.buffer[at..], self.offset + at as u64);
+            let header = FrameHeader::decode_alone(rest, offset, salt);
+            let Some(header) = header.filter(|header| header.sequence == sequence) else { break };
+            if !rest.get(..header.frame_bytes).is_some_and(FrameHeader::payload_is_intact) {
+                return (valid_bytes, at.saturating_add(header.frame_bytes));
+            }
+            at += header.frame_bytes;
+            if !(whole_batches && header.is_continued) {
+                valid_bytes = at;
+                if sequence >= through {
+                    break;
+                }
+            }
+        }
+        (valid_bytes, at + FRAME_HEADER_BYTES)
+    }
+
     /// After a read that found no frame: whether a later one records a sync of the missing one.
-    fn has_synced_frame_ahead(&self) -> Result<bool> {
+    fn has_synced_frame_ahead(&mut self) -> Result<bool> {
         const SEARCHED_BYTES: usize = 1 << 20;
         if self.buffer.iter().all(|&byte| byte == 0) {
+            return Ok(false);
+        }
+        // A torn tail stays until the writer restarts, and need not be searched at every look.
+        let state = (self.offset, self.segment.size()?);
+        if self.searched == state {
             return Ok(false);
         }
         let broken = FrameHeader::decode_alone(&self.buffer, self.offset, self.salt());
         let (from, mut rest) = (self.offset + broken.map_or(1, |it| it.frame_bytes as u64), vec![]);
         self.segment.read(&mut rest, from, SEARCHED_BYTES)?;
         let header_at = |at| FrameHeader::decode_alone(&rest[at..], from + at as u64, self.salt());
-        Ok((0..rest.len()).filter_map(header_at).any(|it| it.synced >= self.next_sequence))
+        let is_found =
+            (0..rest.len()).filter_map(header_at).any(|it| it.synced >= self.next_sequence);
+        self.searched = if is_found { (0, 0) } else { state };
+        Ok(is_found)
     }
 }

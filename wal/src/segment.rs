@@ -62,7 +62,7 @@ impl SegmentInfo {
 pub struct Frame<'a> {
     /// What `append` returned for it.
     pub sequence: u64,
-    /// What `append` was given, or nothing if that was refused.
+    /// What `append` was given, or the filler if that was refused.
     pub payload: &'a [u8],
 }
 

@@ -1,8 +1,8 @@
 //! Writes batches of frames to the current segment. Only the group commit's leader has the writer.
 //!
 //! A batch that the system has no room for is refused: whatever reached the file is cut off again,
-//! durably. Its sequences have been given out, so they are filled with empty frames, which go in
-//! front of the next batch.
+//! durably. Its sequences have been given out, so they are filled with *empty* frames, which go in
+//! front of the next batch. Those have no payload but the owner's filler.
 //!
 //! Frames that were published before they were written cannot be refused, so they go only where
 //! zeros have taken the space already. A copy-on-write file system may still have no room for them.
@@ -15,7 +15,7 @@ use pentimento_base::Result;
 
 use crate::directory::SegmentFile;
 use crate::errors::WriteError;
-use crate::format::FrameHeader;
+use crate::format::{CONTINUED, FrameHeader};
 use crate::listener::LogListener;
 use crate::segment::{Frames, SegmentInfo};
 use crate::segment_list::SegmentList;
@@ -69,6 +69,8 @@ pub struct Writer {
     held_frames: u64,
     /// How many refused sequences still lack their empty frames.
     unfilled: u64,
+    /// The payload of those frames.
+    pub filler: Vec<u8>,
     segment_bytes: u64,
     next_reported_bytes: u64,
     zeroed_to: u64,
@@ -93,6 +95,7 @@ impl Writer {
             held: Vec::new(),
             held_frames: 0,
             unfilled: 0,
+            filler: Vec::new(),
             segment_bytes,
             next_reported_bytes: FIRST_REPORTED_BYTES,
             zeroed_to: 0,
@@ -145,7 +148,7 @@ impl Writer {
     ) -> Result<(), WriteError> {
         let bytes = std::mem::take(&mut self.batch.published_bytes);
         self.held.extend_from_slice(self.batch.frames.drain(..bytes).as_slice());
-        let last = finish_headers(&mut self.held, self.extent, &self.file, segments);
+        let last = finish_headers(&mut self.held, self.extent, &self.file, segments, 0);
         self.held_frames = last - self.extent.last_sequence;
         let write = || self.file.write_at(&self.held, self.extent.bytes);
         write().or_else(|error| {
@@ -176,8 +179,8 @@ impl Writer {
             return Err(error);
         }
         if self.unfilled > 0 && !self.closed {
-            let filler =
-                FrameHeader::begin(&[]).repeat(std::mem::take(&mut self.unfilled) as usize);
+            let filler = [&FrameHeader::begin(&self.filler)[..], &self.filler].concat();
+            let filler = filler.repeat(std::mem::take(&mut self.unfilled) as usize);
             self.batch.frames.splice(..0, filler);
         }
         if self.batch.frames.is_empty() && streamed.is_none() {
@@ -248,8 +251,9 @@ impl Writer {
         {
             self.zero_ahead(end)?;
         }
+        let batch_bytes = self.batch.frames.len() + usize::from(streamed.is_some());
         self.last_attempted =
-            finish_headers(&mut self.batch.frames, self.extent, &self.file, segments);
+            finish_headers(&mut self.batch.frames, self.extent, &self.file, segments, batch_bytes);
         let written = match self.batch.frames.is_empty() {
             true => Ok(()),
             false => self.file.write_at(&self.batch.frames, self.extent.bytes),
@@ -337,18 +341,22 @@ impl Writer {
     }
 }
 
-/// Completes the headers of frames that are to follow `extent`, and returns the last sequence.
+/// Completes the headers of frames that are to follow `extent`, and returns the last sequence. Those
+/// that end short of `batch_bytes` are marked as continued.
 #[inline]
 fn finish_headers(
     frames: &mut [u8],
     extent: SegmentInfo,
     file: &SegmentFile,
     segments: &SegmentList,
+    batch_bytes: usize,
 ) -> u64 {
     let (mut at, mut sequence, synced) = (0, extent.last_sequence, segments.synced());
     while at < frames.len() {
         sequence += 1;
         let offset = extent.bytes + at as u64;
+        let is_continued = at + FrameHeader::trusted(&frames[at..]).frame_bytes < batch_bytes;
+        let synced = if is_continued { synced | CONTINUED } else { synced };
         at += FrameHeader::finish(&mut frames[at..], sequence, synced, file.header.salt, offset);
     }
     sequence

@@ -25,9 +25,14 @@ impl Database {
     /// The position of the newest commit.
     pub fn position(&self) -> Position {
         // In a forked child a mutex may be held for ever, so it gets a position that nothing accepts.
-        let now = || self.position_at(|| Ok(self.engine.snapshots.now())).ok();
+        let now = || self.position_at(|| Ok(self.newest_snapshot())).ok();
         let position = self.engine.process.is_current().then(now).flatten();
         position.unwrap_or_else(|| self.unlogged.position_of(Timestamp::ZERO))
+    }
+
+    /// A live reader may release the view at the clock's time, as no snapshot is registered for it.
+    fn newest_snapshot(&self) -> Timestamp {
+        if self.engine.is_live() { Timestamp::MAX } else { self.engine.snapshots.now() }
     }
 
     fn position_at(&self, read_clock: impl FnOnce() -> Result<Timestamp>) -> Result<Position> {

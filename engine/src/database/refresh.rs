@@ -79,7 +79,8 @@ fn drops_and_renames(catalog: &Catalog, listed: &Listed) -> Vec<TableChange> {
         match now {
             None => changes.push(TableChange::Drop { table, name: (*name).into() }),
             Some(now) if *now.name != *name => {
-                // Tables may have swapped names, and one that another has taken must not be vacated.
+                // Tables may have swapped names. If another has taken this one's already, the rename
+                // gives its new name as its old, so that applying it does not vacate the other's.
                 let from = if taken.contains(&*name) { &*now.name } else { &*name };
                 renames.push(TableChange::Rename {
                     table,

@@ -220,9 +220,7 @@ impl Restoring<'_> {
                 RestorePoint::Position(position) => frame.sequence <= position.commit.0,
                 RestorePoint::Time(limit) => match batch::time_of(frame.payload) {
                     Some(time) => time <= WallTime::of(limit),
-                    None if frame.payload.is_empty() || increment.ended <= WallTime::of(limit) => {
-                        true
-                    }
+                    None if increment.ended <= WallTime::of(limit) => true,
                     None => return Err(self.point.not_covered(self.archive.dir.path())),
                 },
             };
