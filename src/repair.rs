@@ -117,6 +117,8 @@ pub fn restore(
 
 /// As [`restore`], up to the first commit whose [time](crate::Commit::time) is after `time`. Only a
 /// database that retains changes records their times.
+///
+/// A time after the backup's last run restores all of it, and any later commits are then missing.
 #[doc = example!(retaining)]
 /// # let (backup, restored) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
 /// let tomorrow = std::time::SystemTime::now() + Duration::from_secs(86_400);

@@ -3,8 +3,11 @@
 //! This is no part of the public API.
 
 use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
 
 pub use pentimento_engine::IndexInfo;
+use pentimento_storage::fs::OsFileSystem;
 pub use pentimento_storage::{Progress, RestorePoint};
 
 use crate::repair::{self, Salvage, Verification};
@@ -69,6 +72,11 @@ pub fn restore(
     progress: &Progress,
 ) -> Result<Position> {
     repair::restore_with_progress(backup, dest, to, progress)
+}
+
+/// Whether a restore to `time` may lack commits, because the backup last ran before then.
+pub fn backup_ends_before(backup: &Path, time: SystemTime) -> bool {
+    pentimento_storage::ends_before(Arc::new(OsFileSystem), backup, time)
 }
 
 /// The oldest position that [`Db::changes_after`] accepts.

@@ -18,8 +18,7 @@ use crate::spelling::Spelled;
 const MAX_ATTEMPTS: usize = 20;
 
 pub fn run(settings: Settings, dir: &Path, after: Option<Position>, follow: bool) -> Result<()> {
-    // It takes no lock even if there is no writer, so that one can start while it follows.
-    let db = open::builder(settings).live_reader().open(dir)?;
+    let db = open::live(settings, dir)?;
     let mut changes = after.map_or_else(|| from_oldest(&db), |after| db.changes_after(after))?;
     let (mut output, mut wait) = (Output::new(), Duration::ZERO);
     // A busy writer must not keep it from ending, so it stops at what was newest when it began.

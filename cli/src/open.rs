@@ -26,10 +26,15 @@ pub fn read_only(settings: Settings, dir: &Path) -> Result<Db> {
     Ok(builder(settings).read_only().open(dir)?)
 }
 
+/// Opens a database with no lock, so that a writer may have it now or later.
+pub fn live(settings: Settings, dir: &Path) -> Result<Db> {
+    Ok(builder(settings).live_reader().open(dir)?)
+}
+
 /// As [`read_only`], but if a writer has the database, this reads it as it is at this moment.
 pub fn beside_any_writer(settings: Settings, dir: &Path) -> Result<Db> {
     read_only(settings, dir).or_else(|failure| match failure.status {
-        Status::Held => Ok(builder(settings).live_reader().open(dir)?),
+        Status::Held => live(settings, dir),
         _ => Err(failure),
     })
 }

@@ -22,7 +22,9 @@ pub fn verify(settings: Settings, dir: &Path) -> Result<()> {
 }
 
 pub fn backup(settings: Settings, dir: &Path, dest: &Path, is_incremental: bool) -> Result<()> {
-    let db = open::beside_any_writer(settings, dir)?;
+    // A backup that runs on a schedule must not keep the service from restarting.
+    let open = if is_incremental { open::live } else { open::beside_any_writer };
+    let db = open(settings, dir)?;
     check_outside(dir, dest)?;
     if is_incremental {
         let position = with_bar("copying", |it| tools::backup_incremental(&db, dest, it))?;
@@ -39,8 +41,13 @@ pub fn restore(settings: Settings, Restore { backup, dest, to, to_time }: &Resto
     let point = to.map(RestorePoint::Position).or(to_time.map(RestorePoint::Time));
     let point = point.unwrap_or(RestorePoint::Latest);
     let position = with_bar("restoring", |it| tools::restore(backup, dest, point, it))?;
-    let json = json!({"restored": dest.to_string_lossy(), "position": position.to_string()});
-    output::report(settings, format_args!("restored to {dest:?} at {position}"), json)
+    let mut json = json!({"restored": dest.to_string_lossy(), "position": position.to_string()});
+    let mut text = format!("restored to {dest:?} at {position}");
+    if to_time.is_some_and(|time| tools::backup_ends_before(backup, time)) {
+        json["backup_ends_earlier"] = true.into();
+        text += "\nthe backup ends before that time, so any commits since its last run are missing";
+    }
+    output::report(settings, text, json)
 }
 
 pub fn salvage(settings: Settings, dir: &Path, dest: &Path) -> Result<()> {

@@ -86,8 +86,10 @@ impl History {
             return Ok(());
         } else if self.epochs.first().is_some_and(|oldest| position.commit < oldest.first) {
             return Err(errors::expired(dir, position));
+        } else if position.commit > last {
+            "is beyond its end: that commit has not reached it, or a crash or a restore took it back"
         } else {
-            "is of a commit that a crash or a restore took back, or that never reached it"
+            "is of a commit that a crash or a restore took back"
         };
         let message = format!("{dir:?} has no position {position}, which {why}");
         Err(error::new(ErrorKind::InvalidArgument, message))

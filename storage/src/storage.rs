@@ -1,7 +1,6 @@
 //! [`Storage`], the engine's handle on an open directory.
 
 use std::path::Path;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
@@ -23,39 +22,11 @@ use crate::opening::Opening;
 use crate::options::{HorizonSource, StorageOptions};
 use crate::progress::Progress;
 use crate::schedule::Job;
+use crate::stats::StorageStats;
 use crate::store::Store;
 use crate::stream_syncer::StreamSyncer;
 use crate::table_list::ListedTables;
 use crate::{background, backup, errors, recovery};
-
-/// Sizes as they are now, and counts since opening.
-#[derive(Clone, Debug, Default)]
-pub struct StorageStats {
-    /// The size of the log.
-    pub log_bytes: u64,
-    /// What the segments that are kept for the change stream take of the disk.
-    pub retained_bytes: u64,
-    /// The size of the data files.
-    pub data_bytes: u64,
-    /// How many data files there are.
-    pub data_files: u64,
-    /// Log segments turned into data files.
-    pub checkpoints: u64,
-    /// Merges of data files.
-    pub compactions: u64,
-    /// How much data compactions have read, counted as they go.
-    pub compacted_bytes: u64,
-    /// What the block cache and the memory checkpoints hold.
-    pub memory_bytes: u64,
-    /// Blocks found in the cache.
-    pub cache_hits: u64,
-    /// Blocks looked for in the cache and then read.
-    pub cache_misses: u64,
-    /// Commits that had to wait for a checkpoint or a compaction.
-    pub write_stalls: u64,
-    /// Why the log has stopped, or else why background work last failed, until it succeeds.
-    pub background_error: Option<Error>,
-}
 
 /// An open database directory. Dropping it closes it.
 pub struct Storage {
@@ -354,32 +325,9 @@ impl Storage {
 
     /// Sizes and counts. Does no I/O.
     pub fn stats(&self) -> StorageStats {
-        if let Some(last) = self.last_stats.get() {
-            return last.clone();
-        }
-        let (files, maintainer) = (self.files(), self.maintainer.as_deref());
-        let Store { cache, schedule, .. } = &*self.store;
-        let (cache_hits, cache_misses) = cache.hits_and_misses();
-        let log_failure = maintainer.and_then(|maintainer| maintainer.log.failure());
-        // A read-only database has a memory checkpoint of each segment.
-        let replayed_bytes = || match &self.live {
-            Some(live) => live.log_bytes.load(Relaxed),
-            None => self.store.memory_checkpoints().iter().map(|it| it.log_bytes).sum(),
-        };
-        StorageStats {
-            log_bytes: maintainer.map_or_else(replayed_bytes, |maintainer| maintainer.log.bytes()),
-            retained_bytes: maintainer.map_or(0, |maintainer| maintainer.log.retained_bytes()),
-            data_bytes: files.size_bytes(),
-            data_files: files.files.len() as u64,
-            checkpoints: schedule.checkpoints.load(Relaxed),
-            compactions: schedule.compactions.load(Relaxed),
-            compacted_bytes: schedule.compacted_bytes.load(Relaxed),
-            memory_bytes: (cache.used_bytes() + self.store.memory_bytes()) as u64,
-            cache_hits,
-            cache_misses,
-            write_stalls: schedule.stalls.load(Relaxed),
-            background_error: log_failure.or_else(|| schedule.failure()),
-        }
+        let now =
+            || StorageStats::of(&self.store, self.maintainer.as_deref(), self.live.as_deref());
+        self.last_stats.get().cloned().unwrap_or_else(now)
     }
 
     /// Cancels any compaction, finishes the appended commits, checkpoints the log's tail and

@@ -89,6 +89,19 @@ fn after_commits_expire_it_takes_a_new_base_and_the_gap_is_an_error() {
 }
 
 #[test]
+fn a_run_gets_past_a_damaged_retained_segment_and_a_lost_copy() {
+    let (fs, db, table) = create(retaining);
+    table.put("a", "").and(db.backup_incremental(BACKUP)).unwrap();
+    table.put("damaged", "").and(db.checkpoint()).unwrap();
+    let segment = fs.read_file("/db/segment-00000002.log").unwrap();
+    fs.write_file("/db/segment-00000002.log", &segment[..segment.len() - 1]);
+    assert!(fs.read_file("/backup/run-00000001-00000001.data").is_some());
+    fs.remove_file("/backup/run-00000001-00000001.data");
+    db.backup_incremental(BACKUP).unwrap();
+    assert_eq!(restored(&fs, Latest).unwrap(), Mirror::of(&db).unwrap());
+}
+
+#[test]
 fn a_time_among_commits_that_recorded_none_is_an_error() {
     let (fs, db, table) = create(builder);
     db.backup_incremental(BACKUP).and(table.put("a", "")).unwrap();

@@ -99,11 +99,14 @@ fn a_bad_deployment_is_undone_by_position_or_by_time() {
     let [position, time] = ["position", "time"].map(|it| all[bad - 1][it].as_str().unwrap());
     for (dest, to) in [("one", format!("--to {position}")), ("two", format!("--to-time {time}"))] {
         let done = json(scratch.run(&format!("restore backup {dest} {to} --json")).ok());
-        assert_eq!(done["position"], position);
+        assert_eq!(done, json!({"restored": dest, "position": position}));
         scratch.run(&format!("verify {dest}")).ok();
         assert_eq!(scratch.run(&format!("scan {dest} t")).ok(), "a\t1\nb\t2\n");
     }
     scratch.run("restore backup latest").ok();
+    assert!(
+        scratch.run("restore backup late --to-time 2999-01-01T00:00Z").ok().contains("missing")
+    );
     assert_eq!(scratch.run("scan latest t").ok(), "c\t3\n");
 
     scratch.run("restore backup new --to-time 2001-01-01T00:00+01:00").fails(6, "cannot restore");

@@ -15,4 +15,4 @@ mod archive;
 mod restore;
 mod take;
 
-pub use self::restore::{RestorePoint, restore};
+pub use self::restore::{RestorePoint, ends_before, restore};

@@ -61,6 +61,12 @@ pub fn restore(
     Ok(position)
 }
 
+/// Whether commits may have been made between the last run of an incremental backup and `time`.
+pub fn ends_before(fs: Arc<dyn FileSystem>, backup: &Path, time: SystemTime) -> bool {
+    let last = Archive::open(fs, backup, Access::Read).and_then(|it| it.run(it.runs));
+    !last.is_ok_and(|run| RestorePoint::Time(time).is_reached_by(&run))
+}
+
 /// A plain backup has only one point to restore to.
 fn restore_plain(
     fs: Arc<dyn FileSystem>,
@@ -108,8 +114,8 @@ impl RestorePoint {
             _ => "that time".to_owned(),
         };
         let message = format!(
-            "the backup in {backup:?} cannot restore to {point}, because the commits around it were \
-             not retained until a backup ran; choose another point"
+            "the backup in {backup:?} cannot restore to {point}, which lies before its first run \
+             or among commits that it never got; choose another point"
         );
         error::new(ErrorKind::ChangesExpired, message)
     }

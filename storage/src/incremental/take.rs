@@ -64,7 +64,13 @@ impl Taking<'_> {
     fn run(&self, previous: Option<Run>) -> Result<Run> {
         let Some(previous) = previous else { return self.base(None) };
         match self.increment(previous) {
-            Err(error) if error.kind() == ErrorKind::ChangesExpired => {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::ChangesExpired | ErrorKind::Corruption) =>
+            {
+                // Damage to a retained segment must not keep sound data files from being copied.
+                if error.kind() == ErrorKind::Corruption {
+                    events::defer(move || tracing::warn!(?error, "the backup takes a new base"));
+                }
                 self.archive.remove_unfinished_run()?;
                 let is_base = |run: &Result<Run>| !run.as_ref().is_ok_and(|it| it.base.is_none());
                 self.base(self.archive.newest_first().find(is_base).transpose()?)
@@ -132,6 +138,7 @@ impl Taking<'_> {
             let fingerprint = fingerprint(&file.raw)?;
             let mut known = earlier.iter().flat_map(|it| it.manifest.files.iter().zip(&it.copies));
             let same = known.find(|(it, copy)| *it == listed && copy.fingerprint == fingerprint);
+            let same = same.filter(|(_, copy)| self.is_still_there(listed.number, copy));
             self.progress.expect(same.map_or(listed.size_bytes, |_| 0));
             copies.push(FileCopy { run: same.map_or(number, |(_, copy)| copy.run), fingerprint });
         }
@@ -141,6 +148,11 @@ impl Taking<'_> {
         }
         let base = Some(Base { manifest, copies });
         Ok(Run { number, last, began: self.began, ended, history, base })
+    }
+
+    fn is_still_there(&self, number: u64, copy: &FileCopy) -> bool {
+        let found = self.archive.open_data(copy.run, number).and_then(|file| fingerprint(&file));
+        found.is_ok_and(|found| found == copy.fingerprint)
     }
 }
 
