@@ -9,8 +9,10 @@ use std::io;
 use std::os::windows::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use pentimento_base::detached::DirectoryId;
+use pentimento_base::wait::back_off;
 
 use super::LOCK_FILE_NAME;
 use crate::fs::{Access, Dir, DirLock, File};
@@ -94,13 +96,28 @@ impl Dir for OsDir {
         self.open_file(name, OpenOptions::new().read(true).write(access == Access::ReadWrite))
     }
 
+    /// Some file systems refuse to replace a file that is open, as a live reader has the manifest for
+    /// a moment. So this tries again for about two seconds.
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.resolved.join(from), self.resolved.join(to))
+        let mut attempts = 1..2000;
+        loop {
+            match fs::rename(self.resolved.join(from), self.resolved.join(to)) {
+                Err(error) if is_in_use(&error) && attempts.next().is_some() => {
+                    back_off(Duration::from_millis(1));
+                }
+                renamed => return renamed,
+            }
+        }
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
         fs::remove_file(self.resolved.join(name))
     }
+}
+
+fn is_in_use(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::PermissionDenied
+        || error.raw_os_error() == Some(ERROR_SHARING_VIOLATION)
 }
 
 #[derive(Debug)]
