@@ -10,7 +10,7 @@
 //!   | rewriting |   drops    |               deletes                |
 //! ```
 //!
-//! Each kind of work may use its own part and those to its right. A rewrite borrows the whole
+//! Each kind of work may use its own part and those to its right. A rewrite borrows nearly the whole
 //! reserve, and holds the *loan* meanwhile, so that no writer refills it.
 //!
 //! Invariants:
@@ -59,6 +59,8 @@ struct ReserveFile {
     whole_bytes: u64,
     /// The largest that the log has been since opening.
     peak_log_bytes: u64,
+    /// Whether a rewrite has borrowed its room.
+    is_lent: bool,
     /// Set by `close`, after which another opener may own the directory, so the file is left alone.
     is_closed: bool,
 }
@@ -108,6 +110,7 @@ impl Reserve {
         let file = &mut *self.file.lock();
         let kept_bytes = match intent {
             Intent::Add => return false,
+            _ if file.is_lent => 0,
             Intent::Delete => (file.whole_bytes / 4).max(MIN_BYTES / 2),
             Intent::Drop => (file.whole_bytes / 8).max(MIN_REWRITING_BYTES),
         };
@@ -120,13 +123,17 @@ impl Reserve {
         file.cut_to(target).is_ok()
     }
 
-    /// Runs `work` with all the room, and takes back what is left. Writers wait meanwhile.
+    /// Runs `work` with nearly all the room, and takes back what is left. Writers wait meanwhile, and
+    /// the rest is for the deletes that were admitted just before.
     pub fn lend<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let _loan = self.loan.lock();
         let mut file = self.file.lock();
         self.store.schedule.note_shortage();
-        file.cut_to(0).map_err(errors::io("shorten", &self.store.dir.path_of(RESERVE)))?;
+        let kept_bytes = (file.bytes / 32 / BLOCK_BYTES * BLOCK_BYTES).min(MIN_BYTES);
+        file.cut_to(kept_bytes).map_err(errors::io("shorten", &self.store.dir.path_of(RESERVE)))?;
+        file.is_lent = true;
         let outcome = MutexGuard::unlocked(&mut file, work);
+        file.is_lent = false;
         // If the refill fails, the next writer tries again and reports the failure.
         let _ = file.refill(&self.store.dir);
         outcome

@@ -1,8 +1,9 @@
 //! A disk with no room left: the owner can still open, read, delete and drop, and so get room back.
 
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 
-use pentimento::testing::{Fault, SimFileSystem};
+use pentimento::testing::{CallKind, Fault, PausePoint, SimFileSystem, pause_at};
 use pentimento::{Db, DbBuilder, Durability, ErrorKind, Result};
 
 use crate::support::*;
@@ -57,7 +58,15 @@ fn room_comes_back(free: impl Fn(&Db, usize)) {
             let expected = contents(&db).unwrap();
             assert_eq!(expected["t"].len() + expected["big"].len(), rows);
             if reopens {
-                fs = killed_and_full(&fs);
+                // A kill while the reserve is on loan leaves its room free, and this would take that.
+                let mut killed = fs.clone();
+                wait_until(|| {
+                    killed = fs.copy();
+                    killed
+                        .read_file(reserve_path())
+                        .is_some_and(|reserve| reserve.len() >= 64 << 10)
+                });
+                fs = killed_and_full(&killed);
                 db = builder(&fs).open(DIR).unwrap();
                 assert!(contents(&db).unwrap() == expected);
             }
@@ -119,6 +128,43 @@ fn making_room_keeps_what_a_snapshot_reads_and_survives_a_power_cut_at_any_call(
     }
     db.evict_all().unwrap();
     assert!(contents_in(&db, &reader).unwrap() == before && contents(&db).unwrap() == expected);
+}
+
+#[test]
+fn a_delete_that_was_admitted_just_before_the_reserve_is_lent_still_finds_room() {
+    let fs = SimFileSystem::new(seed());
+    fs.set_capacity(DISK_BYTES);
+    let db = manual(&fs).durability(Durability::Buffered).open(DIR).unwrap();
+    let long_key = "k".repeat(5000);
+    put(&db, &long_key, "").unwrap();
+    let rows = fill(&db, &["t", "big", "big", "big"]);
+    let (table, big) = (db.table("t").unwrap(), db.table("big").unwrap());
+
+    let (checkpointer, lent) = (Arc::new(Mutex::new(None)), Arc::new(Mutex::new(None)));
+    let (theirs, watched, thread, held) =
+        (db.clone(), fs.clone(), checkpointer.clone(), lent.clone());
+    let tx = db.begin().unwrap();
+    tx.delete(&table, &long_key).unwrap();
+    pause_at(PausePoint::CommitStarted, move || {
+        let delete_all = move || {
+            theirs.transaction(|_| (0..rows).try_for_each(|row| big.delete(key(row)).map(drop)))?;
+            theirs.checkpoint()
+        };
+        let reserve = watched.clone();
+        let is_lent = move || reserve.read_file(reserve_path()).unwrap().len() <= 16 << 10;
+        let gate = Gate::at(&watched, move |call| {
+            call.kind == CallKind::Create && is_data(call.path) && is_lent()
+        });
+        *thread.lock().unwrap() = Some(std::thread::spawn(delete_all));
+        gate.wait_until_reached();
+        // The rewrite has filled all the room that it was lent.
+        watched.set_capacity(watched.used_bytes());
+        *held.lock().unwrap() = Some(gate);
+    });
+    let committed = tx.commit();
+    fs.set_capacity(DISK_BYTES);
+    assert!(lent.lock().unwrap().take().is_some());
+    checkpointer.lock().unwrap().take().unwrap().join().unwrap().and(committed).unwrap();
 }
 
 #[test]
