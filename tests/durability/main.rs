@@ -11,8 +11,8 @@ mod backup;
 mod basics;
 mod checkpoints;
 mod damage;
-#[cfg(unix)]
 mod deferred;
+#[cfg(unix)]
 mod directory;
 mod eviction;
 mod fixture;
