@@ -105,6 +105,10 @@ fn play_round(
     sweep.lock_range(&store.table, .., pentimento::LockMode::Exclusive).unwrap();
     (0..keys).for_each(|key| _ = sweep.delete(&store.table, [key]).unwrap());
     sweep.commit().unwrap();
+    // The next round may have fewer keys, and its estimate of the rows would count these tombstones.
+    if store.medium == Medium::Memory {
+        store.db.collect_garbage();
+    }
     history
 }
 
