@@ -220,7 +220,7 @@ impl Client<'_> {
             _ => range,
         };
         let (table, bounds) = (&self.round.store.table, [range.start]..[range.end]);
-        let (mut scan, making) = self.round.timed(|| {
+        let (mut scan, mut making) = self.round.timed(|| {
             Ok(locking.apply(match (test, index) {
                 (Test::Present, _) => self.tx.range(table, bounds),
                 (Test::Coloured(colour), Some(index)) => self.tx.index_get(index, colour),
@@ -229,12 +229,16 @@ impl Client<'_> {
         })?;
         let mut keys: Vec<Key> = if backward { range.rev().collect() } else { range.collect() };
         let mut seen = Vec::new();
-        for _ in 0..limit {
+        for steps in 0..limit {
             if self.rng.u8(..32) == 0 {
                 std::thread::yield_now();
             }
             let step = || if backward { scan.next_back() } else { scan.next() }.transpose();
             let (row, window) = self.round.timed(step)?;
+            // Making a task's scan cannot wait for a `clear` to commit, so its first step may start it.
+            if steps == 0 && matches!(self.tx, AnyTransaction::Async(..)) {
+                making.end = window.end;
+            }
             // A row's place is locked only once the scan has reached it, but may be read sooner.
             let window = making.start..window.end;
             let passed = row.as_ref().map_or(keys.len(), |(key, _)| {
