@@ -47,6 +47,9 @@ mod definition;
 mod enter;
 mod expansion;
 mod index;
+#[cfg(feature = "replication")]
+#[doc(hidden)]
+pub mod member;
 mod range;
 pub mod repair;
 mod scan;

@@ -32,6 +32,7 @@ struct Details {
     kind: ErrorKind,
     message: String,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
+    leader: Option<u64>,
 }
 
 /// The kinds of [`Error`].
@@ -87,12 +88,16 @@ pub enum ErrorKind {
     Corruption,
     /// A file was written in a newer format than this release reads.
     UnsupportedFormat,
-    /// The log failed during the commit, which after reopening is either whole or absent.
+    /// The log failed during the commit, which after reopening is either whole or absent. In a
+    /// replicated group, the leader lost its majority, and the commit will prove whole or absent.
     OutcomeUnknown,
     /// The operating system reported an error.
     Io,
     /// The commits after a position are no longer kept, by the database or by its backup.
     ChangesExpired,
+    /// This member of a replicated group is not its leader, or has not been since the transaction
+    /// began. Ends the transaction, which wrote nothing; run it again on [`Error::leader`].
+    NotLeader,
 }
 
 impl Error {
@@ -106,26 +111,38 @@ impl Error {
         use ErrorKind::{Deadlock, SerializationFailure, WriteConflict};
         matches!(self.0.kind, WriteConflict | SerializationFailure | Deadlock)
     }
+
+    /// The id of the member that a [`NotLeader`](ErrorKind::NotLeader) names, if one was known to lead.
+    pub fn leader(&self) -> Option<u64> {
+        self.0.leader
+    }
 }
 
 /// An error with no cause.
 #[cold]
 pub fn new(kind: ErrorKind, message: impl Into<String>) -> Error {
-    Error(Arc::new(Details { kind, message: message.into(), source: None }))
+    Error(Arc::new(Details { kind, message: message.into(), source: None, leader: None }))
+}
+
+/// A `NotLeader` that names `leader`.
+#[cold]
+pub fn not_leader(message: String, leader: Option<u64>) -> Error {
+    Error(Arc::new(Details { kind: ErrorKind::NotLeader, message, source: None, leader }))
 }
 
 /// An error whose `source` is `cause`, which `message` must not repeat.
 #[cold]
 pub fn caused_by(kind: ErrorKind, message: impl Into<String>, cause: impl Into<BoxError>) -> Error {
-    Error(Arc::new(Details { kind, message: message.into(), source: Some(cause.into().into()) }))
+    let (message, source) = (message.into(), Some(cause.into().into()));
+    Error(Arc::new(Details { kind, message, source, leader: None }))
 }
 
 /// An error of the same kind and cause as `inner`, whose message follows `context`.
 #[cold]
 pub fn in_context(context: impl fmt::Display, inner: &Error) -> Error {
-    let Details { kind, message, source } = &*inner.0;
+    let Details { kind, message, source, leader } = &*inner.0;
     let (message, source) = (format!("{context}: {message}"), source.clone());
-    Error(Arc::new(Details { kind: *kind, message, source }))
+    Error(Arc::new(Details { kind: *kind, message, source, leader: *leader }))
 }
 
 /// The one error that means "not yet". Only its identity tells it from others of its kind.

@@ -122,7 +122,7 @@ impl Catalog {
             TableKind::Rows | TableKind::Cleared => (&*listed.name, Arc::default()),
         };
         listed.key_shape.as_deref().inspect(|&shape| _ = definition.key_shape.set(shape.into()));
-        Table::new(id, name, self.database, residency, definition)
+        Table::new(id, listed.first_id.unwrap_or(id), name, self.database, residency, definition)
     }
 
     pub fn lock(&self) -> CatalogLock<'_> {
@@ -168,6 +168,10 @@ impl Catalog {
         self.by_id.get(&id).map(|table| Arc::clone(&table))
     }
 
+    pub fn first_id_of(&self, id: TableId) -> Option<TableId> {
+        self.by_id.get(&id).map(|table| table.first_id)
+    }
+
     /// The latest generation before this one that a snapshot may need.
     pub fn generation_before(&self, table: &Table) -> Option<Arc<Table>> {
         self.recent.lock().cleared.get(&table.id).cloned()
@@ -190,6 +194,11 @@ impl Catalog {
         tables
     }
 
+    /// The newest generation of each table of rows.
+    pub fn named_tables(&self, _: &CatalogLock) -> Vec<Arc<Table>> {
+        self.by_name.iter().map(|table| Arc::clone(&table)).collect()
+    }
+
     /// The tables' names at one moment, sorted.
     pub fn names<'a>(&self, lock: impl Locking<'a>) -> Result<Vec<String>> {
         let list = || -> Vec<_> {
@@ -209,8 +218,43 @@ impl Catalog {
 
     /// An empty table that is not in the catalog yet. Its id is spent, even if it never is.
     pub fn new_table(&self, name: &str, definition: Arc<Definition>) -> Arc<Table> {
-        let id = TableId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1);
-        Table::new(id, name, self.database, Residency::Resident, definition)
+        let id = self.next_id();
+        Table::new(id, id, name, self.database, Residency::Resident, definition)
+    }
+
+    /// As [`new_table`](Self::new_table), for one that has had the id `first_id`, here or on another
+    /// member. It gets that id too if it can.
+    pub fn new_table_as(
+        &self,
+        first_id: TableId,
+        name: &str,
+        definition: Arc<Definition>,
+    ) -> Arc<Table> {
+        self.spend_ids_up_to(first_id.0.saturating_sub(1));
+        Table::new(self.next_id(), first_id, name, self.database, Residency::Resident, definition)
+    }
+
+    /// An empty table that can take the place of `old`.
+    pub fn next_generation(&self, old: &Table) -> Arc<Table> {
+        let new = self.new_table_as(old.first_id, &old.name(), Arc::clone(&old.definition));
+        old.locks.key_format().inspect(|&format| new.show_keys_with(format));
+        new
+    }
+
+    pub fn next_id(&self) -> TableId {
+        TableId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1)
+    }
+
+    pub fn spend_ids_up_to(&self, last: u64) {
+        self.last_id.fetch_max(last, Ordering::Relaxed);
+    }
+
+    /// Lets maintenance find a table that is being filled before it is created, or no longer is.
+    pub fn set_staged(&self, table: &Arc<Table>, is_staged: bool) {
+        match is_staged {
+            true => _ = self.by_id.insert(table.id, Arc::clone(table)),
+            false => _ = self.by_id.remove(&table.id),
+        }
     }
 
     /// Shows the changes of a published commit, giving each dropped table to `discard` just before
@@ -231,8 +275,10 @@ impl Catalog {
             names.extend(change.vacated_name().map(|name| (name.into(), None)));
             match change {
                 TableChange::Create(table) => {
+                    // A staged table's rows are older than this commit, but must appear with it.
+                    let staged_until = commit.filter(|_| self.by_id.contains_key(&table.id));
                     let dropped_at = recent.drops.get(&*table.name()).copied();
-                    self.add(&mut recent, table, dropped_at);
+                    self.add(&mut recent, table, staged_until.or(dropped_at));
                     names.insert(table.name(), Some(table));
                 }
                 TableChange::Rename { table, to, .. } => {
@@ -296,13 +342,14 @@ impl Catalog {
             old.cleared_at().map(|at| horizon.retain_replaced(old.replaced_at(), at))
                 == Some(Retention::Obsolete)
         };
-        let mut unread = Vec::new();
-        for (successor, old) in std::mem::take(cleared) {
+        let (mut unread, mut in_order) = (Vec::new(), Vec::from_iter(std::mem::take(cleared)));
+        in_order.sort_by_key(|(_, old)| old.cleared_at());
+        for (successor, old) in in_order {
             if !is_unread(&old) {
                 cleared.insert(successor, old);
                 continue;
             }
-            // Ids grow, so the generation before this one has had its turn.
+            // The generation before this one has had its turn.
             cleared.remove(&old.id).map(|older| cleared.insert(successor, older));
             old.set_dropped(true);
             self.by_id.remove(&old.id);
@@ -330,6 +377,9 @@ pub(crate) fn log_change(change: &TableChange, batch: &mut Batch) {
         }
         TableChange::Rename { to, .. } => return batch.change(table.id, ListChange::Rename(to)),
         TableChange::Clear { new, .. } => return batch.change(table.id, ListChange::Clear(new.id)),
+    }
+    if table.first_id != table.id {
+        batch.change(table.id, ListChange::SetFirstId(table.first_id));
     }
     if let Some(shape) = table.definition.key_shape.get() {
         batch.change(table.id, ListChange::SetKeyShape(shape));

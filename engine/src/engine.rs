@@ -14,6 +14,7 @@ use pentimento_storage::{Storage, StorageOptions};
 
 use crate::catalog::{self, Catalog, Locking};
 use crate::fork::{self, Process};
+use crate::leadership::Leadership;
 use crate::memory::{LockTable, Table, coarse_millis};
 use crate::options::{DbOptions, MAX_TABLE_NAME_BYTES};
 use crate::slots::Slots;
@@ -44,6 +45,7 @@ pub(crate) struct Engine {
     /// The process that opened the database.
     pub process: Process,
     workers: OnceLock<Box<Workers>>,
+    leadership: Option<Box<Leadership>>,
 }
 
 impl Engine {
@@ -61,6 +63,7 @@ impl Engine {
             fs: Arc::clone(&options.file_system),
             read_only: options.read_only,
             live: options.live_reader,
+            is_member: options.is_member,
             retained_bytes: options.retained_bytes,
             memory_budget: options.memory_budget,
             compression: options.compression,
@@ -80,6 +83,7 @@ impl Engine {
         Self {
             id: locks.database(),
             catalog: Catalog::new(locks.database(), storage.as_ref()),
+            leadership: options.is_member.then(|| Box::new(Leadership::new(&snapshots))),
             options,
             snapshots,
             locks,
@@ -103,6 +107,12 @@ impl Engine {
     #[inline]
     pub fn is_live(&self) -> bool {
         self.storage.as_ref().is_some_and(Storage::is_live)
+    }
+
+    /// `Some` in a member of a replicated group. Without that feature, no call pays for asking.
+    #[inline(always)]
+    pub fn leadership(&self) -> Option<&Leadership> {
+        self.leadership.as_deref().filter(|_| cfg!(feature = "replication"))
     }
 
     /// Every commit up to this one is in the data files.
@@ -157,6 +167,7 @@ impl Engine {
     pub fn mark_closed(&self) {
         self.status.fetch_or(CLOSED, Ordering::AcqRel);
         self.locks.close();
+        self.leadership().inspect(|leadership| leadership.close());
         self.workers.get().inspect(|workers| workers.stop());
     }
 

@@ -4,8 +4,8 @@
 //! Each module imports only those to its right:
 //!
 //! ```text
-//! database -> scan -> transaction -> index, maintenance -> engine -> catalog -> snapshots -> slots
-//!          -> memory
+//! database -> scan -> transaction -> index, maintenance -> engine -> leadership -> catalog
+//!          -> snapshots -> slots -> memory
 //! ```
 //!
 //! Start at `memory` for the data, `snapshots` for time, and `transaction` for the verbs.
@@ -20,6 +20,7 @@ mod database;
 mod engine;
 mod fork;
 mod index;
+mod leadership;
 mod lock_wait;
 mod maintenance;
 mod memory;
@@ -33,14 +34,15 @@ mod transaction;
 mod value;
 mod workers;
 
-pub use database::{Database, IndexInfo, NewIndex, NextCommits, Sequence};
+pub use database::{Database, IndexInfo, Member, NewIndex, NextCommits, Sequence, StagedSnapshot};
 pub use index::Index;
+pub use leadership::Proposal;
 pub use lock_wait::LockWait;
 pub use memory::{IndexFunction, Table};
 pub use options::{DbOptions, Retrying, TxOptions};
 pub use pentimento_isolation::{Isolation, LockMode, Predicate, SerializableMode};
 pub use scan::{LentRow, RowLock, Scan};
-pub use slots::CallId;
+pub use slots::{CallId, LeadershipId};
 pub use stats::Stats;
 pub use transaction::{Savepoint, Suspension, TaskCall, TaskCommit, Transaction};
 pub use value::Value;

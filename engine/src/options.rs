@@ -10,6 +10,8 @@ use pentimento_wal::fs::{FileSystem, OsFileSystem};
 
 /// The longest value.
 pub const MAX_VALUE_BYTES: usize = 256 << 20;
+/// The most that a transaction holds in a replicated group, where its commit is one message.
+pub const MAX_REPLICATED_BYTES: usize = 16 << 20;
 /// The longest table name.
 pub const MAX_TABLE_NAME_BYTES: usize = 255;
 
@@ -106,6 +108,8 @@ pub struct DbOptions {
     pub max_transaction_bytes: usize,
     pub read_only: bool,
     pub live_reader: bool,
+    /// Whether it is a member of a replicated group.
+    pub is_member: bool,
     pub retained_bytes: Option<u64>,
     pub file_system: Arc<dyn FileSystem>,
     pub background_threads: bool,
@@ -127,6 +131,7 @@ impl Default for DbOptions {
             max_transaction_bytes: 1 << 30,
             read_only: false,
             live_reader: false,
+            is_member: false,
             retained_bytes: None,
             file_system: Arc::new(OsFileSystem),
             background_threads: !cfg!(loom),

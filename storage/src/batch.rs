@@ -4,7 +4,7 @@ use pentimento_base::{TableId, Timestamp};
 use pentimento_wal::Frame;
 
 use crate::codec::{self, Reader};
-use crate::note::{self, Epoch, Note, WallTime};
+use crate::note::{self, Applied, Epoch, Note, WallTime};
 use crate::table_list::{ListChange, ListedTables};
 
 const WRITE: u8 = 1;
@@ -126,6 +126,27 @@ impl Batch {
         Note::Internal.encode(&mut self.payload);
     }
 
+    /// Records how far the commit takes a member in its group's log.
+    pub fn mark_applied(&mut self, applied: Applied) {
+        Note::Applied(applied).encode(&mut self.payload);
+    }
+
+    /// Says that the commit installs a snapshot, which no change stream can follow. The batch must
+    /// be empty.
+    pub fn mark_snapshot(&mut self) {
+        Note::Snapshot.encode(&mut self.payload);
+    }
+
+    /// The records so far, encoded.
+    pub fn payload(&self) -> &[u8] {
+        &self.payload
+    }
+
+    /// The same, as a buffer.
+    pub fn into_payload(self) -> Vec<u8> {
+        self.payload
+    }
+
     #[inline]
     fn begin(&mut self, tag: u8, table: TableId) {
         self.payload.push(tag);
@@ -228,6 +249,11 @@ pub fn time_of(payload: &[u8]) -> Option<WallTime> {
         }
     });
     found
+}
+
+/// Whether a payload [installs a snapshot](Batch::mark_snapshot), which it must say first.
+pub fn is_snapshot(payload: &[u8]) -> bool {
+    payload.first() == Some(&note::SNAPSHOT)
 }
 
 /// Whether every record of a payload decodes.

@@ -71,6 +71,9 @@ impl ChangeStream {
             let outcome = follower.read(storage, Timestamp::MAX, |frames| {
                 let mut commits = Vec::with_capacity(frames.clone().count());
                 for frame in frames {
+                    if batch::is_snapshot(frame.payload) {
+                        return Err(errors::replaced_by_snapshot(dir, self.position));
+                    }
                     let undecodable = || errors::undecodable(dir, Timestamp(frame.sequence));
                     let commit = decoder.decode(frame).ok_or_else(undecodable)?;
                     commits.extend((!batch::is_internal(frame.payload)).then_some(commit));

@@ -31,6 +31,8 @@ pub const NEXT_DRAFT: &str = "MANIFEST.next";
 /// What an incremental backup has in the place of a manifest, and the draft of that.
 pub const BACKUP: &str = "BACKUP";
 pub const BACKUP_DRAFT: &str = "BACKUP.next";
+/// The folder in which a member of a replicated group keeps its Raft log.
+pub const RAFT_FOLDER: &str = "pentimento.raft";
 pub const RESERVE: &str = "pentimento.reserve";
 const MAX_MANIFEST_BYTES: u64 = 64 << 20;
 /// What systems and habits put in a directory that people would still call empty.
@@ -77,7 +79,7 @@ impl Listing {
     }
 
     fn has_foreign_files(&self) -> bool {
-        let own = [MANIFEST, CREATING_DRAFT, COPYING_DRAFT, NEXT_DRAFT, RESERVE];
+        let own = [MANIFEST, CREATING_DRAFT, COPYING_DRAFT, NEXT_DRAFT, RESERVE, RAFT_FOLDER];
         self.0.iter().any(|name| !is_log_or_data(name) && own.iter().all(|own| name != own))
     }
 }

@@ -51,6 +51,14 @@ pub fn read_only(dir: &Path) -> Error {
     error::new(ErrorKind::ReadOnly, message)
 }
 
+pub fn replaced_by_snapshot(dir: &Path, position: impl Display) -> Error {
+    let message = format!(
+        "{dir:?} lacks some commits after {position}, because it fell behind its group and was sent \
+         the leader's tables whole; copy the rows again from a snapshot"
+    );
+    error::new(ErrorKind::ChangesExpired, message)
+}
+
 pub fn expired(dir: &Path, position: impl Display) -> Error {
     let message = format!(
         "{dir:?} no longer has the commits after {position}; copy the rows again from a snapshot, \

@@ -19,7 +19,7 @@ use pentimento_base::{ErrorKind, Result, TableId, Timestamp, error};
 
 use crate::codec::{self, Reader};
 use crate::errors;
-use crate::note::{Epoch, Note, WallTime};
+use crate::note::{Applied, Epoch, Note, WallTime};
 use crate::position::{Position, unique_id};
 
 /// This many epochs stay known even if their commits have gone, so that a backup can be recognised.
@@ -45,6 +45,8 @@ pub struct History {
     /// The runs of internal commits in which a checkpoint has ended: the change before each, and its
     /// last such end. A consumer at that change misses nothing if the run expires.
     internal_runs: BTreeMap<Timestamp, Timestamp>,
+    /// How far these commits go in a replicated group's log.
+    pub applied: Applied,
 }
 
 impl History {
@@ -109,7 +111,8 @@ impl History {
                 self.last_timed = self.last_timed.max(commit);
                 self.last_time = self.last_time.max(time);
             }
-            Note::Internal => {}
+            Note::Applied(applied) => self.applied = applied,
+            Note::Internal | Note::Snapshot => {}
         }
     }
 
@@ -170,6 +173,8 @@ impl History {
     /// For a copy, which has no log up to `commit`: forgets what only those commits need.
     pub(crate) fn shorten(&mut self, commit: Timestamp) {
         self.former_names.clear();
+        // A copy is a member of no group.
+        self.applied = Applied::default();
         self.expire(commit, commit);
     }
 
@@ -186,6 +191,7 @@ impl History {
             codec::put_varints(out, [commit.0, table.0]);
             codec::put_bytes(out, name.as_bytes());
         }
+        self.applied.encode(out);
     }
 
     pub(crate) fn decode(reader: &mut Reader) -> Option<Self> {
@@ -209,6 +215,7 @@ impl History {
             expired,
             former_names,
             internal_runs,
+            applied: Applied::decode(reader.varint()?, reader)?,
         })
     }
 }

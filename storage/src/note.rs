@@ -11,6 +11,8 @@ use crate::position::unique_id;
 const TIME: u8 = 10;
 pub const INTERNAL: u8 = 11;
 const EPOCH: u8 = 12;
+const APPLIED: u8 = 13;
+pub const SNAPSHOT: u8 = 14;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Note {
@@ -21,6 +23,22 @@ pub enum Note {
     Internal,
     /// The commit belongs to this epoch.
     Epoch(Epoch),
+    /// With this commit, a member of a replicated group has got so far in the group's log.
+    Applied(Applied),
+    /// The commit puts a snapshot from another member in the place of every table. The change stream
+    /// cannot say which rows that changes.
+    Snapshot,
+}
+
+/// How much of a replicated group's log a member has applied. Later points are greater.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Applied {
+    /// How many entries are applied in full.
+    pub entries: u64,
+    /// How many commits of the next entry are applied too.
+    pub commits: u64,
+    /// The Raft term of the last of those entries.
+    pub term: u64,
 }
 
 /// Microseconds since 1970, by the system's clock.
@@ -72,6 +90,17 @@ impl Epoch {
     }
 }
 
+impl Applied {
+    pub(crate) fn encode(self, out: &mut Vec<u8>) {
+        codec::put_varints(out, [self.entries, self.commits, self.term]);
+    }
+
+    /// Reads what follows its count of entries.
+    pub(crate) fn decode(entries: u64, reader: &mut Reader) -> Option<Self> {
+        Some(Self { entries, commits: reader.varint()?, term: reader.varint()? })
+    }
+}
+
 impl Note {
     /// Appends the record: its tag, a number in the place of a table's id, and the rest.
     #[inline]
@@ -86,13 +115,18 @@ impl Note {
                 out.push(EPOCH);
                 epoch.encode(out);
             }
+            Self::Applied(applied) => {
+                out.push(APPLIED);
+                applied.encode(out);
+            }
+            Self::Snapshot => out.extend_from_slice(&[SNAPSHOT, 0]),
         }
     }
 
     /// Whether a record with this tag is a note.
     #[inline]
     pub fn has_tag(tag: u8) -> bool {
-        (TIME..=EPOCH).contains(&tag)
+        (TIME..=SNAPSHOT).contains(&tag)
     }
 
     /// Reads what follows a note's tag and number.
@@ -101,6 +135,8 @@ impl Note {
         match tag {
             TIME => Some(Self::Time(WallTime(number))),
             INTERNAL => Some(Self::Internal),
+            APPLIED => Applied::decode(number, reader).map(Self::Applied),
+            SNAPSHOT => Some(Self::Snapshot),
             _ if number < Timestamp::MAX.0 => {
                 Epoch::decode(Timestamp(number), reader).map(Self::Epoch)
             }

@@ -16,6 +16,8 @@ pub struct StorageOptions {
     pub read_only: bool,
     /// As `read_only`, but with no lock, so that a writer may have the directory too.
     pub live: bool,
+    /// Whether a member of a replicated group opens it. Nobody else may write a member's directory.
+    pub is_member: bool,
     /// A new cap on the log that is kept after its checkpoint.
     pub retained_bytes: Option<u64>,
     /// The whole database's budget in bytes, of which storage takes at most half.
@@ -31,9 +33,20 @@ pub struct StorageOptions {
 impl StorageOptions {
     /// For writing, with no threads, no change to the stored settings, and a clock that stands still.
     pub fn new(fs: Arc<dyn FileSystem>, memory_budget: usize) -> Self {
-        let (read_only, live, retained_bytes, compression, background) = Default::default();
+        let (read_only, live, is_member, retained_bytes, compression, background) =
+            Default::default();
         let tick = || 0;
-        Self { fs, read_only, live, retained_bytes, memory_budget, compression, background, tick }
+        Self {
+            fs,
+            read_only,
+            live,
+            is_member,
+            retained_bytes,
+            memory_budget,
+            compression,
+            background,
+            tick,
+        }
     }
 }
 

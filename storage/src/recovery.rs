@@ -11,7 +11,7 @@ use pentimento_base::{CommitClock, Result, Timestamp, events};
 use pentimento_wal::fs::{Access, DirLock};
 use pentimento_wal::{Log, LogOptions, Recovery, SegmentInfo};
 
-use crate::directory::{CREATING_DRAFT, Directory};
+use crate::directory::{CREATING_DRAFT, Directory, RAFT_FOLDER};
 use crate::limits::Limits;
 use crate::live::Live;
 use crate::maintainer::Maintainer;
@@ -39,6 +39,11 @@ pub fn open(
     let dir = Directory::open(options.fs.clone(), path, access)?;
     let lock = dir.lock(access)?;
     let listing = dir.list()?;
+    if listing.has(RAFT_FOLDER) && !options.read_only && !options.is_member {
+        let why = "belongs to a member of a replicated group, which a write from outside would make \
+                   diverge; start it as a `Replica`, open it read-only, or open a backup of it";
+        return Err(errors::unusable(dir.path(), why));
+    }
     let found = dir.find_manifest(&listing)?;
     let is_new = found.is_none();
     let mut manifest = found.unwrap_or_else(Manifest::empty);

@@ -133,6 +133,11 @@ impl Storage {
         self.wait_published(commit, durability, || ()).map(|()| commit)
     }
 
+    /// The timestamp that the next commit will get, unless the log has stopped.
+    pub fn next_commit(&self) -> Result<Timestamp> {
+        self.writable()?.log.last_appended().map(|last| Timestamp(last + 1))
+    }
+
     /// The directory that it holds.
     pub fn directory_id(&self) -> DirectoryId {
         self.store.dir.handle.id()

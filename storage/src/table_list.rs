@@ -7,7 +7,7 @@ use pentimento_base::{TableId, Timestamp};
 use crate::codec::{self, Reader};
 use crate::history::History;
 
-// The tags of the log's records. A write has tag 1.
+// The tags of the log's records. A write has tag 1, and the notes have 10 to 14.
 const CREATE: u8 = 2;
 const DROP: u8 = 3;
 const RENAME: u8 = 4;
@@ -16,6 +16,8 @@ const SET_KEY_SHAPE: u8 = 6;
 const CREATE_INDEX: u8 = 7;
 const FINISH_INDEX: u8 = 8;
 const CREATE_SEQUENCES: u8 = 9;
+const STAGE: u8 = 15;
+const SET_FIRST_ID: u8 = 16;
 
 /// Bounds a table's id, so that counting on from it cannot overflow.
 pub(crate) const MAX_TABLE_ID: u64 = 1 << 60;
@@ -37,7 +39,8 @@ pub enum TableKind {
     },
     /// How far each sequence has reserved its numbers.
     Sequences,
-    /// What a table held before it was cleared. Only snapshots read it, so opening drops it.
+    /// What a table held before it was cleared, which only snapshots read, or what is
+    /// [staged](ListChange::Stage) for it. Opening drops it.
     Cleared,
 }
 
@@ -50,7 +53,8 @@ pub struct ListedTable {
     pub kind: TableKind,
     /// The types of its keys' fields, if they are recorded.
     pub key_shape: Option<String>,
-    /// The id that it had before it was first cleared, if it ever was.
+    /// The id that it was created with, if that is another: it has been cleared since, or another
+    /// member of a replicated group created it.
     pub first_id: Option<TableId>,
 }
 
@@ -91,11 +95,31 @@ pub enum ListChange<'a> {
     FinishIndex,
     /// Adds the table of sequences.
     CreateSequences,
+    /// Adds a hidden table, for rows that are to appear all at once when a later record creates it.
+    Stage,
+    /// Records the [id](ListedTable::first_id) by which a replicated group knows the table.
+    SetFirstId(TableId),
 }
 
 impl ListedTable {
     pub(crate) fn named(name: &str) -> Self {
         Self { name: name.to_owned(), ..Self::default() }
+    }
+
+    /// The records that make such a table. The first creates it.
+    pub fn changes(&self) -> impl Iterator<Item = ListChange<'_>> {
+        let name = &*self.name;
+        let created = match self.kind {
+            TableKind::Rows => ListChange::Create(name),
+            TableKind::Index { of, is_unique, .. } => {
+                ListChange::CreateIndex { of, name, is_unique }
+            }
+            TableKind::Sequences => ListChange::CreateSequences,
+            TableKind::Cleared => ListChange::Stage,
+        };
+        let is_built = matches!(self.kind, TableKind::Index { is_built: true, .. });
+        let shape = self.key_shape.as_deref().map(ListChange::SetKeyShape);
+        [created].into_iter().chain(shape).chain(is_built.then_some(ListChange::FinishIndex))
     }
 
     fn is_index_of(&self, table: TableId) -> bool {
@@ -180,6 +204,7 @@ impl ListedTables {
             (ListChange::CreateSequences, _) => {
                 self.insert(table, of_kind("", TableKind::Sequences));
             }
+            (ListChange::Stage, _) => self.insert(table, of_kind("", TableKind::Cleared)),
             (ListChange::Drop, _) => {
                 self.tables.retain(|id, listed| *id != table && !listed.is_index_of(table));
             }
@@ -188,6 +213,7 @@ impl ListedTables {
             (_, Some(listed)) if listed.kind == TableKind::Cleared => {}
             (ListChange::Rename(name), Some(listed)) => name.clone_into(&mut listed.name),
             (ListChange::SetKeyShape(shape), Some(listed)) => listed.key_shape = Some(shape.into()),
+            (ListChange::SetFirstId(id), Some(listed)) => listed.first_id = Some(id),
             (ListChange::FinishIndex, Some(listed)) => {
                 if let TableKind::Index { is_built, .. } = &mut listed.kind {
                     *is_built = true;
@@ -224,12 +250,14 @@ impl<'a> ListChange<'a> {
             Self::CreateIndex { name, .. } => (CREATE_INDEX, Some(name)),
             Self::FinishIndex => (FINISH_INDEX, None),
             Self::CreateSequences => (CREATE_SEQUENCES, None),
+            Self::Stage => (STAGE, None),
+            Self::SetFirstId(_) => (SET_FIRST_ID, None),
         };
         out.push(tag);
         codec::put_varint(out, table.0);
         text.inspect(|text| codec::put_bytes(out, text.as_bytes()));
         match self {
-            Self::Clear(new) => codec::put_varint(out, new.0),
+            Self::Clear(id) | Self::SetFirstId(id) => codec::put_varint(out, id.0),
             Self::CreateIndex { of, is_unique, .. } => {
                 codec::put_varints(out, [of.0, is_unique.into()]);
             }
@@ -240,11 +268,12 @@ impl<'a> ListChange<'a> {
     /// Reads what follows a record's tag and table.
     #[cold]
     pub(crate) fn decode(tag: u8, reader: &mut Reader<'a>) -> Option<Self> {
+        let id = |reader: &mut Reader| reader.varint().filter(|&id| id <= MAX_TABLE_ID);
         Some(match tag {
             CREATE => Self::Create(reader.text()?),
             DROP => Self::Drop,
             RENAME => Self::Rename(reader.text()?),
-            CLEAR => Self::Clear(TableId(reader.varint().filter(|&id| id <= MAX_TABLE_ID)?)),
+            CLEAR => Self::Clear(TableId(id(reader)?)),
             SET_KEY_SHAPE => Self::SetKeyShape(reader.text()?),
             CREATE_INDEX => Self::CreateIndex {
                 name: reader.text()?,
@@ -253,6 +282,8 @@ impl<'a> ListChange<'a> {
             },
             FINISH_INDEX => Self::FinishIndex,
             CREATE_SEQUENCES => Self::CreateSequences,
+            STAGE => Self::Stage,
+            SET_FIRST_ID => Self::SetFirstId(TableId(id(reader)?)),
             _ => return None,
         })
     }

@@ -2,8 +2,10 @@
 
 mod changes;
 mod indexes;
+mod member;
 mod refresh;
 mod sequences;
+mod staged_snapshot;
 mod tables;
 mod tasks;
 
@@ -16,8 +18,10 @@ use pentimento_storage::{Progress, Storage, TableKind, UnloggedHistory};
 
 pub use self::changes::NextCommits;
 pub use self::indexes::{IndexInfo, NewIndex};
+pub use self::member::Member;
 pub use self::sequences::Sequence;
 use self::sequences::Sequences;
+pub use self::staged_snapshot::StagedSnapshot;
 use crate::engine::Engine;
 use crate::lock_wait::LockWait;
 use crate::maintenance::{Maintenance, WORTH_TRIMMING_BYTES};

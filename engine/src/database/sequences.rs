@@ -6,6 +6,8 @@
 //!
 //! 1. A number is handed out only after a synced commit has reserved it.
 //! 2. A sequence's range only ever moves up.
+//! 3. In a replicated group, a block is used only during the leadership that reserved it. Another
+//!    leader may have given out greater numbers since.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -22,6 +24,7 @@ use crate::catalog::SEQUENCES_NAME;
 use crate::engine::check_name;
 use crate::memory::Table;
 use crate::options::{Retrying, TxOptions};
+use crate::slots::LeadershipId;
 use crate::value::Value;
 
 /// How many numbers one sync reserves, and so the most that a restart skips.
@@ -34,7 +37,13 @@ pub(super) type Sequences = Mutex<HashMap<Box<str>, Arc<Sequence>>>;
 /// What all handles to one sequence share.
 pub struct Sequence {
     name: Box<str>,
-    reserved: Mutex<Range<u64>>,
+    reserved: Mutex<Reserved>,
+}
+
+#[derive(Default)]
+struct Reserved {
+    numbers: Range<u64>,
+    leadership: Option<LeadershipId>,
 }
 
 impl Sequence {
@@ -43,8 +52,16 @@ impl Sequence {
         &self.name
     }
 
-    fn with_reserved<T>(&self, work: impl FnOnce(&mut Range<u64>) -> T) -> T {
-        work(&mut self.reserved.lock().unwrap_or_else(PoisonError::into_inner))
+    fn with_reserved<T>(
+        &self,
+        leadership: Option<LeadershipId>,
+        work: impl FnOnce(&mut Range<u64>) -> T,
+    ) -> T {
+        let mut reserved = self.reserved.lock().unwrap_or_else(PoisonError::into_inner);
+        if reserved.leadership != leadership {
+            *reserved = Reserved { numbers: 0..0, leadership };
+        }
+        work(&mut reserved.numbers)
     }
 }
 
@@ -59,7 +76,7 @@ impl Database {
     pub fn sequence(&self, name: &str) -> Result<Arc<Sequence>> {
         self.engine.check_usable()?;
         check_name("sequence", name)?;
-        let new = || Arc::new(Sequence { name: name.into(), reserved: Mutex::new(0..0) });
+        let new = || Arc::new(Sequence { name: name.into(), reserved: Mutex::default() });
         let mut sequences = self.sequences.lock().unwrap_or_else(PoisonError::into_inner);
         Ok(Arc::clone(sequences.entry(name.into()).or_insert_with(new)))
     }
@@ -68,15 +85,16 @@ impl Database {
     pub fn next_in(&self, sequence: &Sequence) -> Result<u64> {
         self.engine.check_usable()?;
         loop {
-            if let Some(number) = sequence.with_reserved(Iterator::next) {
+            let leadership = self.current_leadership();
+            if let Some(number) = sequence.with_reserved(leadership, Iterator::next) {
                 return Ok(number);
             }
             let block = self.reserve(sequence, |first| {
                 // Another thread may have reserved a block while this one waited its turn.
-                let is_needed = sequence.with_reserved(|reserved| reserved.is_empty());
+                let is_needed = sequence.with_reserved(leadership, |reserved| reserved.is_empty());
                 if is_needed { first.checked_add(BLOCK) } else { Some(first) }
             })?;
-            sequence.with_reserved(|reserved| match reserved.end.cmp(&block.start) {
+            sequence.with_reserved(leadership, |reserved| match reserved.end.cmp(&block.start) {
                 std::cmp::Ordering::Equal => reserved.end = block.end,
                 std::cmp::Ordering::Less if !block.is_empty() => *reserved = block,
                 _ => {}
@@ -86,13 +104,20 @@ impl Database {
 
     /// As [`next_in`](Self::next_in), if that needs no new block.
     pub fn try_next_in(&self, sequence: &Sequence) -> Option<u64> {
-        self.engine.check_usable().ok().and_then(|()| sequence.with_reserved(Iterator::next))
+        self.engine.check_usable().ok()?;
+        sequence.with_reserved(self.current_leadership(), Iterator::next)
+    }
+
+    fn current_leadership(&self) -> Option<LeadershipId> {
+        self.engine.leadership()?.id()
     }
 
     /// Makes sure that the sequence gives no number below `first` from now on.
     pub fn advance_sequence(&self, sequence: &Sequence, first: u64) -> Result<()> {
         self.reserve(sequence, |stored| Some(stored.max(first)))?;
-        sequence.with_reserved(|it| *it = it.start.max(first)..it.end.max(first));
+        sequence.with_reserved(self.current_leadership(), |it| {
+            *it = it.start.max(first)..it.end.max(first)
+        });
         Ok(())
     }
 

@@ -96,13 +96,16 @@ impl Database {
         let Some(storage) = &self.engine.storage else { return Ok(None) };
         let mut batch = Batch::default();
         fill(&mut batch);
-        storage.commit(&mut batch, self.engine.options.durability).map(Some)
+        match self.engine.leadership() {
+            Some(leadership) => leadership.commit(batch).map(Some),
+            None => storage.commit(&mut batch, self.engine.options.durability).map(Some),
+        }
     }
 
-    /// Records the shape of a table's keys, or fails if it has another. A read-only database only
-    /// checks.
+    /// Records the shape of a table's keys, or fails if it has another. A database that cannot write
+    /// only checks.
     pub fn set_key_shape(&self, table: &Arc<Table>, shape: &str) -> Result<()> {
-        if table.key_shape().is_none() && !self.engine.options.read_only {
+        if table.key_shape().is_none() && self.check_can_write().is_ok() {
             events::flushing(|| {
                 // No commit is clearing the table while this holds the lock.
                 let _lock = self.lock_catalog(Intent::Add)?;
@@ -142,11 +145,16 @@ impl Database {
     }
 
     pub(super) fn check_writable(&self, verb: &str, name: &str) -> Result<()> {
-        if !self.engine.options.read_only {
-            return Ok(());
+        let refused = |why| {
+            error::in_context(format_args!("cannot {verb} {}", Quoted(name.as_bytes())), &why)
+        };
+        self.check_can_write().map_err(refused)
+    }
+
+    fn check_can_write(&self) -> Result<()> {
+        if self.engine.options.read_only {
+            return Err(error::new(ErrorKind::ReadOnly, "the database was opened read-only"));
         }
-        let name = Quoted(name.as_bytes());
-        let message = format!("cannot {verb} {name}: the database was opened read-only");
-        Err(error::new(ErrorKind::ReadOnly, message))
+        self.engine.leadership().map_or(Ok(()), |leadership| leadership.current().map(drop))
     }
 }

@@ -194,7 +194,11 @@ impl Maintenance {
         };
         batch.mark_internal();
         tables.for_each(|table| batch.change(table, ListChange::Drop));
-        match storage.commit(&mut batch, Durability::Buffered) {
+        let committed = match self.engine.leadership() {
+            Some(leadership) => leadership.commit_locally(storage, batch),
+            None => storage.commit(&mut batch, Durability::Buffered),
+        };
+        match committed {
             Ok(commit) => storage.note_dropped(commit),
             Err(error) => {
                 events::defer(move || tracing::debug!(?error, "cleared rows stay on disk"))

@@ -61,6 +61,8 @@ impl ResidencyReading {
 /// One generation of a table of an open database. Each `clear` starts another.
 pub struct Table {
     pub(crate) id: TableId,
+    /// The id of its first generation, on whichever member of a replicated group made that.
+    pub(crate) first_id: TableId,
     pub(crate) rows: Rows,
     pub(crate) locks: Arc<TableLocks>,
     flags: AtomicU8,
@@ -85,6 +87,7 @@ pub struct Table {
 impl Table {
     pub(crate) fn new(
         id: TableId,
+        first_id: TableId,
         name: &str,
         database: DatabaseId,
         residency: Residency,
@@ -92,6 +95,7 @@ impl Table {
     ) -> Arc<Self> {
         Arc::new(Self {
             id,
+            first_id,
             rows: Rows::new(database),
             locks: Arc::new(TableLocks::new(name)),
             flags: AtomicU8::new(0),
@@ -199,7 +203,14 @@ impl Table {
     pub(crate) fn update_locks(&self) -> &Arc<Table> {
         self.update_locks.get_or_init(|| {
             let (name, database) = (self.name(), self.rows.database());
-            let twin = Self::new(self.id, &name, database, Residency::Resident, Arc::default());
+            let twin = Self::new(
+                self.id,
+                self.first_id,
+                &name,
+                database,
+                Residency::Resident,
+                Arc::default(),
+            );
             self.locks.key_format().inspect(|&format| twin.show_keys_with(format));
             twin
         })

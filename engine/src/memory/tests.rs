@@ -9,7 +9,14 @@ use pentimento_isolation::locks::{Attempt, LockerId, Request};
 use super::*;
 
 fn new_table(locks: &LockTable) -> Arc<Table> {
-    Table::new(TableId(1), "table", locks.database(), Residency::Resident, Default::default())
+    Table::new(
+        TableId(1),
+        TableId(1),
+        "table",
+        locks.database(),
+        Residency::Resident,
+        Default::default(),
+    )
 }
 
 /// Runs `test` as a transaction that has locked one key in `mode`.

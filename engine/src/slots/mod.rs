@@ -16,6 +16,7 @@
 //!    before it shows a snapshot.
 
 mod garbage;
+mod member_state;
 mod state;
 mod table_changes;
 mod task_state;
@@ -31,6 +32,8 @@ use pentimento_base::work::{self, Work};
 use pentimento_isolation::locks::{Locker, LockerId};
 
 pub(crate) use self::garbage::{GarbageList, LocalGarbage};
+pub use self::member_state::LeadershipId;
+pub(crate) use self::member_state::{Outcome, Role};
 pub(crate) use self::state::{LockPoint, SavedState, Settings, Turn, TxState, UpdateLocks};
 pub use self::task_state::CallId;
 pub(crate) use self::task_state::{Awaited, LaterCall, OpenCall, TaskState, Wait};
@@ -65,6 +68,8 @@ pub(crate) struct Slot {
     pub names_vacated: Counter,
     /// The number of the last transaction whose task left its commit to a background thread.
     pub handed_over: Counter,
+    /// The number of the last transaction that a group's leader admitted as a writer.
+    pub admitted_writer: Counter,
     /// Whether the background thread must visit the slot for garbage. It changes only under
     /// `state`.
     pub has_garbage: AtomicBool,
@@ -235,6 +240,7 @@ impl Slots {
             begun_on: Counter::default(),
             names_vacated: Counter::default(),
             handed_over: Counter::default(),
+            admitted_writer: Counter::default(),
             has_garbage: AtomicBool::new(false),
             is_claimed: AtomicBool::new(true),
             state,

@@ -14,7 +14,7 @@ use pentimento_isolation::locks::LockMark;
 use pentimento_storage::Batch;
 
 use super::table_changes::TableChanges;
-use super::{LocalGarbage, TaskState};
+use super::{LocalGarbage, Outcome, Role, TaskState};
 use crate::memory::{LockedRows, Table, TableIndex};
 use crate::options::Retrying;
 use crate::value::LastLength;
@@ -124,6 +124,10 @@ pub(crate) struct TxState {
     pub garbage: LocalGarbage,
     /// `None` until a task's call needs it.
     pub task: RefCell<Option<Box<TaskState>>>,
+    /// What a read-write transaction is to a replicated group.
+    pub role: Role,
+    /// How its commit ends, once that is queued for the group.
+    pub outcome: RefCell<Option<Arc<Outcome>>>,
     /// Id numbers set aside for read-only transactions.
     spare_ids: Range<u64>,
 }
@@ -152,6 +156,8 @@ impl TxState {
             is_prepared: false,
             garbage: LocalGarbage::default(),
             task: RefCell::default(),
+            role: Role::Applier,
+            outcome: RefCell::default(),
             spare_ids: 0..0,
         }
     }

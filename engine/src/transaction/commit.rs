@@ -16,7 +16,8 @@
 //! A large commit is *streamed*: it encodes and writes its rows in step 2, and is published there.
 //! With `Durability::Deferred` a commit is published there too, and written later, if the log has
 //! room set aside for it and no other kind of commit is queued. A task leaves the steps that block
-//! to other threads (`task_commit.rs`).
+//! to other threads (`task_commit.rs`). In a replicated group, steps 2 and 3 go through the group's log
+//! (`member.rs`).
 //!
 //! # Invariants
 //!
@@ -205,6 +206,8 @@ impl Call<'_> {
     pub(super) fn commit(&mut self) -> Result<()> {
         if self.begin_commit()? {
             self.commit_changes()?;
+        } else if let Some(confirmed) = self.confirm_leadership()? {
+            confirmed.wait()?;
         }
         self.slot.commits.add(1);
         Ok(())
@@ -227,7 +230,9 @@ impl Call<'_> {
 
     #[inline]
     fn has_changes(&self) -> bool {
-        self.state.rows.write_count() > 0 || !self.state.table_changes.is_empty()
+        self.state.rows.write_count() > 0
+            || !self.state.table_changes.is_empty()
+            || self.is_applier()
     }
 
     /// Whether the conflict detector must validate this transaction at its commit.
@@ -343,7 +348,10 @@ impl Call<'_> {
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };
-        self.append_to_log(storage)
+        match self.leader() {
+            Some((leadership, began_in)) => self.order_for_group(leadership, began_in),
+            None => self.append_to_log(storage),
+        }
     }
 
     fn append_to_log(&self, storage: &Storage) -> Result<Timestamp> {
@@ -393,6 +401,9 @@ impl Call<'_> {
         }
         pause::reach(PausePoint::CommitOrdered);
         let Some(storage) = &self.engine.storage else { return Ok(commit) };
+        if let Some(outcome) = self.leader().and_then(|_| self.state.outcome.take()) {
+            return outcome.wait().map(|()| commit);
+        }
         // If the disk has no room, the log publishes the timestamp with no commit in it. It calls
         // this closure first, so that no reader takes the versions for committed. The detector goes
         // on counting such a withdrawn commit, which can only add conflicts.

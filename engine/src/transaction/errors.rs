@@ -10,6 +10,7 @@ use pentimento_isolation::locks::WaitEdge;
 use crate::engine::Engine;
 use crate::lock_wait::{LockWait, Names};
 use crate::memory::{Table, TableKey};
+use crate::options::MAX_REPLICATED_BYTES;
 
 #[inline]
 pub(super) fn check_key(row: &TableKey) -> Result<()> {
@@ -92,10 +93,15 @@ pub(super) fn too_large(what: &str, row: &TableKey, bytes: usize, limit: usize) 
 }
 
 #[cold]
-pub(super) fn transaction_too_large(tx: TxId, row: &TableKey, limit: usize) -> Error {
+pub(super) fn transaction_too_large(tx: TxId, row: &TableKey, engine: &Engine) -> Error {
+    let limit = engine.options.max_transaction_bytes;
+    let alternative = match engine.options.is_member && limit == MAX_REPLICATED_BYTES {
+        true => "as a replicated group takes no more",
+        false => "or raise `max_transaction_bytes`",
+    };
     let message = format!(
         "with {row}, {tx} would hold over {limit} bytes of writes and locks; commit in smaller \
-         batches, or raise `max_transaction_bytes`"
+         batches, {alternative}"
     );
     error::new(ErrorKind::TooLarge, message)
 }

@@ -138,7 +138,12 @@ impl Call<'_> {
 
     /// One copy of the inlined write, for all the callers here.
     #[inline(never)]
-    fn write_slowly(&mut self, row: &TableKey, change: Change, indexes: Indexes) -> Result<bool> {
+    pub(super) fn write_slowly(
+        &mut self,
+        row: &TableKey,
+        change: Change,
+        indexes: Indexes,
+    ) -> Result<bool> {
         self.write(row, change, indexes)
     }
 

@@ -68,6 +68,7 @@ impl Call<'_> {
     fn has_room(&self, bytes: usize) -> bool {
         self.state.lock_bytes + self.state.write_bytes + bytes
             <= self.engine.options.max_transaction_bytes
+            || self.is_applier()
     }
 
     #[inline]
@@ -83,8 +84,7 @@ impl Call<'_> {
     /// Fails if `bytes` more would take the transaction past `max_transaction_bytes`.
     #[inline]
     pub(super) fn check_room(&self, bytes: usize, row: &TableKey) -> Result<()> {
-        let limit = self.engine.options.max_transaction_bytes;
-        let too_large = || errors::transaction_too_large(self.id(), row, limit);
+        let too_large = || errors::transaction_too_large(self.id(), row, self.engine);
         if self.has_room(bytes) { Ok(()) } else { Err(too_large()) }
     }
 

@@ -4,6 +4,7 @@
 //! from several threads run one at a time. A [`Call`] holds that mutex, and the other files here
 //! give it the verbs.
 
+mod apply;
 mod commit;
 pub(crate) mod errors;
 mod fast_path;
@@ -12,6 +13,7 @@ mod indexed_write;
 mod interruption;
 mod locking;
 mod lookup;
+mod member;
 mod range_lock;
 mod read;
 mod read_tracking;
@@ -33,10 +35,12 @@ use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use yoke::Yoke;
 
+pub(crate) use self::apply::{Applying, GroupTables};
 use self::fast_path::FastPath;
 pub(crate) use self::generation::may_have_moved;
 pub(crate) use self::indexed_write::Entry;
 pub(crate) use self::lookup::Lookup;
+pub(crate) use self::member::abort_writers;
 pub(crate) use self::range_lock::{GrowingLock, Stop};
 pub use self::savepoint::Savepoint;
 pub use self::suspension::Suspension;
@@ -132,6 +136,8 @@ impl Transaction {
         slot.locker.assign(Some(id));
         if !read_only {
             slot.begun_on.set(if caller == Caller::Task { 0 } else { slots::this_thread() });
+            // This comes before the snapshot, which then has all that earlier leaders committed.
+            engine.leadership().inspect(|leadership| member::admit(leadership, slot, state));
         }
         let mut snapshot = Timestamp::MAX;
         if rule.keeps_snapshot() {

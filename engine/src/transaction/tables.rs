@@ -164,14 +164,9 @@ impl Call<'_> {
         let indexes = indexes.inspect_err(|_| self.release_to(&before, &self.pin()))?;
         // Nobody else can reach the new generations before the commit, so they need no locks.
         let catalog = &self.engine.catalog;
-        let next_generation = |old: &Table| {
-            let new = catalog.new_table(&old.name(), Arc::clone(&old.definition));
-            old.locks.key_format().inspect(|&format| new.show_keys_with(format));
-            new
-        };
-        let new = next_generation(table);
+        let new = catalog.next_generation(table);
         for old in indexes {
-            let index = next_generation(&old);
+            let index = catalog.next_generation(&old);
             new.add_index(Arc::clone(&index));
             self.add_change(TableChange::Clear { old, new: index });
         }
@@ -225,7 +220,7 @@ impl<'a> Call<'a> {
         let lock = self.engine.catalog.lock();
         cancellation::check()?;
         let detector = self.engine.detector.as_ref().filter(|_| self.is_tracked_writer());
-        let mut vacated = BTreeSet::new();
+        let (mut vacated, is_applier) = (BTreeSet::new(), self.is_applier());
         for change in self.state.table_changes.iter() {
             if change.table().is_dropped() {
                 return Err(errors::dropped(change.table()));
@@ -237,7 +232,10 @@ impl<'a> Call<'a> {
                 return Err(errors::name_taken(&name));
             }
             vacated.extend(change.vacated_name());
-            catalog::log_change(change, self.state.batch.get_mut());
+            // An applier logs its changes as it makes them, among records of other kinds.
+            if !is_applier {
+                catalog::log_change(change, self.state.batch.get_mut());
+            }
             if let Some(detector) = detector {
                 let sets = self.state.read_write_set.get_or_insert_default();
                 detector.note_table_write(sets, change.table().id);

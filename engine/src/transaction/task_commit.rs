@@ -27,6 +27,7 @@ use pentimento_storage::Storage;
 
 use super::{Call, Caller, Handle, Transaction, errors};
 use crate::memory::Pinning;
+use crate::slots::Outcome;
 
 /// A task's commit. Dropping it takes the commit back, unless it has its place in the log.
 #[derive(Default)]
@@ -186,6 +187,12 @@ impl Call<'_> {
 
     fn order_for_flusher(&mut self) -> Result<Started> {
         if !self.begin_commit()? {
+            if let Some(confirmed) = self.confirm_leadership()? {
+                let worker = self.handle.for_caller(Caller::Worker);
+                let wait = move || worker.commit_after(|call| call.complete_empty(&confirmed));
+                let job = self.engine.workers().flusher.submit(wait)?;
+                return Ok(Started::Flushing(job.uncancellable()));
+            }
             self.slot.commits.add(1);
             return Ok(Started::Committed);
         }
@@ -195,7 +202,7 @@ impl Call<'_> {
             let flusher = call.engine.workers().flusher.reserve()?;
             let commit = call.order()?;
             // A deferred commit may have been published by its append.
-            if call.engine.snapshots.now() < commit {
+            if call.engine.snapshots.now() < commit || call.leader().is_some() {
                 let worker = call.handle.for_caller(Caller::Worker);
                 flushing = Some(flusher.submit(move || worker.flush(commit)).uncancellable());
             }
@@ -205,6 +212,10 @@ impl Call<'_> {
             Some(job) => Ok(Started::Flushing(job)),
             None => self.complete(commit).map(|()| Started::Committed),
         }
+    }
+
+    fn complete_empty(&mut self, confirmed: &Outcome) -> Result<()> {
+        confirmed.wait().map(|()| self.slot.commits.add(1))
     }
 
     /// Waits until the commit is published, stamps its versions and releases its locks.

@@ -240,6 +240,14 @@ impl Detector {
         self.shared.lock().history.end = Some(last);
     }
 
+    /// Forgets every transaction that has ended, because the timestamps of those that were never
+    /// published will be given out again. No read-write transaction that is running may commit.
+    pub fn start_afresh(&self) {
+        let history = std::mem::take(&mut self.shared.lock().history);
+        self.last_pivot.store(0, Ordering::Release);
+        drop(history);
+    }
+
     /// Drops the entries that no snapshot at or after `oldest` needs.
     pub fn expire(&self, oldest: Timestamp) {
         let next = || self.shared.lock().history.pop_expired(oldest);

@@ -177,7 +177,11 @@ impl Salvager<'_> {
                 }
                 // The replay below lists these properly, if it finds them.
                 Record::Change(ListChange::Clear(new)) => _ = self.described.insert(new),
-                Record::Change(ListChange::CreateIndex { .. } | ListChange::CreateSequences) => {
+                Record::Change(
+                    ListChange::CreateIndex { .. }
+                    | ListChange::CreateSequences
+                    | ListChange::Stage,
+                ) => {
                     self.described.insert(table);
                 }
                 Record::Change(_) | Record::Note(_) => {}

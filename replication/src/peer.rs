@@ -1,0 +1,224 @@
+//! Calling another member.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::raft::{
+    AppendEntriesRequest, AppendResult, SnapshotResponse, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
+use tokio::net::TcpStream;
+use tokio::time::{sleep, timeout};
+
+use crate::channel::{Channel, Side};
+use crate::errors::{blocking, for_raft};
+use crate::local::Local;
+use crate::protocol::{Hello, MAX_SHORT_BYTES, Reply, Request, SnapshotHeader, Welcome};
+use crate::records::FORMAT_VERSION;
+use crate::state_machine::{Snapshot, SnapshotData};
+use crate::types::{GroupId, Types, Vote, entry_bytes};
+
+/// A piece of a snapshot may have to wait for the receiver's checkpoints, so it is given as long as
+/// a request of this size.
+const SNAPSHOT_PIECE_ALLOWANCE_BYTES: u64 = 30 << 20;
+
+/// What gives openraft its peers.
+pub struct Peers(pub Arc<Local>, pub GroupId);
+
+pub struct Peer {
+    local: Arc<Local>,
+    group: GroupId,
+    pub id: u64,
+    address: String,
+    /// A call takes this out, so one that fails or is dropped leaves no connection in mid-message.
+    channel: Option<Channel>,
+}
+
+/// The kind of error by which a member that has answered refuses the caller.
+pub const REFUSED: io::ErrorKind = io::ErrorKind::InvalidInput;
+
+fn unexpected(reply: Reply) -> io::Error {
+    match reply {
+        Reply::Failed(why) => io::Error::other(why.escape_debug().to_string()),
+        _ => io::Error::other("it answered another question"),
+    }
+}
+
+fn unreachable(error: io::Error) -> RPCError<Types> {
+    Unreachable::new(&error).into()
+}
+
+async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(limit, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+}
+
+impl Peer {
+    pub fn new(local: &Arc<Local>, group: GroupId, id: u64, address: &str) -> Self {
+        Self { local: Arc::clone(local), group, id, address: address.into(), channel: None }
+    }
+
+    /// Lets a test delay a message, or lose it.
+    async fn travel(&mut self, from: u64, to: u64) {
+        let Some(links) = &self.local.settings.links else { return };
+        let Some(link) = links(from, to) else { return std::future::pending().await };
+        if to == self.id {
+            self.address = link.address.to_string();
+        }
+        if !link.delay.is_zero() {
+            sleep(link.delay).await;
+        }
+    }
+
+    async fn connect(&self, is_inquiry: bool) -> io::Result<Channel> {
+        let stream = TcpStream::connect(&self.address).await?;
+        let mut channel =
+            Channel::open(stream, &self.local.key, Side::Caller).await.map_err(|cause| {
+                io::Error::other(format!("it is no member, or has another secret: {cause}"))
+            })?;
+        let (group, to) = (self.group, self.id);
+        channel.send(&Hello { format_version: FORMAT_VERSION, group, to, is_inquiry }).await?;
+        let welcome: Welcome = channel.receive(MAX_SHORT_BYTES).await?;
+        welcome
+            .map(|()| channel)
+            .map_err(|why| io::Error::new(REFUSED, why.replace(char::is_control, " ")))
+    }
+
+    /// Finds out whether it is there and could join the group, and changes nothing.
+    pub async fn inquire(&mut self) -> io::Result<()> {
+        within(self.local.settings.request_timeout(0), async {
+            self.travel(self.local.id, self.id).await;
+            self.connect(true).await.map(drop)
+        })
+        .await
+    }
+
+    async fn call(&mut self, request: Request, bytes: u64) -> io::Result<Reply> {
+        within(self.local.settings.request_timeout(bytes), async {
+            let channel = self.channel.take();
+            self.travel(self.local.id, self.id).await;
+            let mut channel = match channel {
+                Some(channel) => channel,
+                None => self.connect(false).await?,
+            };
+            channel.send(&request).await?;
+            let reply = channel.receive(MAX_SHORT_BYTES).await?;
+            self.travel(self.id, self.local.id).await;
+            self.channel = Some(channel);
+            Ok(reply)
+        })
+        .await
+    }
+
+    /// How many entries a read must wait for, if this peer is the leader.
+    pub async fn read_index(&mut self) -> io::Result<u64> {
+        match self.call(Request::ReadIndex, 0).await? {
+            Reply::ReadIndex(entries) => Ok(entries),
+            other => Err(unexpected(other)),
+        }
+    }
+
+    async fn ask_for_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        is_pre_vote: bool,
+    ) -> io::Result<VoteResponse<Types>> {
+        let is_first_election = self.local.progress.borrow().applied.entries <= 1;
+        match self.call(Request::Vote { request, is_pre_vote, is_first_election }, 0).await? {
+            Reply::Vote(response) => Ok(response),
+            other => Err(unexpected(other)),
+        }
+    }
+
+    async fn send_snapshot(&mut self, vote: Vote) -> io::Result<Vote> {
+        // An export costs a checkpoint, which a member that is down must not cause at each attempt.
+        self.inquire().await?;
+        let (local, _sending) = (Arc::clone(&self.local), Arc::clone(&self.local.sending));
+        let (mut export, membership) = blocking(move || local.export()).await.map_err(for_raft)?;
+        let mut request =
+            Request::Snapshot(SnapshotHeader::new(vote, membership, export.image.clone()));
+        loop {
+            let next = tokio::task::spawn_blocking(move || (export.next_rows(), export));
+            let bytes = if let Request::Rows(rows) = &request { rows.len() as u64 } else { 0 };
+            match self.call(request, bytes + SNAPSHOT_PIECE_ALLOWANCE_BYTES).await? {
+                Reply::Continue => self.local.sent_pieces.fetch_add(1, Relaxed),
+                Reply::SnapshotEnded(vote) => return Ok(vote),
+                other => return Err(unexpected(other)),
+            };
+            let rows;
+            (rows, export) = next.await?;
+            request =
+                rows.map_err(for_raft)?.map_or(Request::Install, |it| Request::Rows(it.into()));
+        }
+    }
+}
+
+impl RaftNetworkFactory<Types> for Peers {
+    type Network = Peer;
+
+    async fn new_client(&mut self, target: u64, node: &BasicNode) -> Peer {
+        Peer::new(&self.0, self.1, target, &node.addr)
+    }
+}
+
+impl RaftNetworkV2<Types> for Peer {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendResult<Types>, RPCError<Types>> {
+        let bytes = request.entries.iter().map(entry_bytes).sum();
+        match self.call(Request::Append(request), bytes).await.map_err(unreachable)? {
+            Reply::Append(result) => Ok(result.map_err(Into::into)),
+            other => Err(unreachable(unexpected(other))),
+        }
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_for_vote(request, false).await.map_err(unreachable)
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_for_vote(request, true).await.map_err(unreachable)
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        match self.call(Request::TransferLeader(request), 0).await.map_err(unreachable)? {
+            Reply::TransferLeader(response) => Ok(response),
+            other => Err(unreachable(unexpected(other))),
+        }
+    }
+
+    /// What is sent may be newer than `_snapshot` says. openraft then takes the peer to have less than
+    /// it has, and sends some entries that it ignores.
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        _snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            sent = self.send_snapshot(vote) => Ok(SnapshotResponse::new(sent.map_err(unreachable)?)),
+            closed = cancel => Err(closed.into()),
+        }
+    }
+}
