@@ -54,12 +54,13 @@ fn a_builder_shows_its_settings_and_no_internals() {
 
 #[test]
 fn every_page_of_the_manual_is_a_doctest() {
-    let doctests = include_str!("../src/examples.rs");
+    let doctests =
+        concat!(include_str!("../src/examples.rs"), include_str!("../replication/src/examples.rs"));
     let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
     let paths = files.map(|file| file.unwrap().path());
     for page in paths.filter(|path| path.extension().is_some_and(|it| it == "md")) {
         let name = page.file_name().unwrap().display();
-        let inclusion = format!("include_str!(\"../docs/{name}\")");
+        let inclusion = format!("../docs/{name}\")]");
         assert!(doctests.contains(&inclusion), "add docs/{name} to src/examples.rs");
         let text = std::fs::read_to_string(&page).unwrap();
         let is_skipped =

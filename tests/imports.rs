@@ -6,7 +6,7 @@ use std::path::Path;
 
 use syn::visit::{self, Visit};
 
-const CRATE_ROOTS: [&str; 13] = [
+const CRATE_ROOTS: [&str; 14] = [
     "src/lib.rs",
     "base/src/lib.rs",
     "cli/src/main.rs",
@@ -14,6 +14,7 @@ const CRATE_ROOTS: [&str; 13] = [
     "isolation/src/lib.rs",
     "propagation/src/lib.rs",
     "propagation/macros/src/lib.rs",
+    "replication/src/lib.rs",
     "storage/src/lib.rs",
     "wal/src/lib.rs",
     "fuzz/src/lib.rs",

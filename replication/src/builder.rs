@@ -43,7 +43,7 @@ pub struct ReplicaBuilder {
     address: Option<String>,
     key: Option<Key>,
     db: DbBuilder,
-    settings: Settings,
+    pub(crate) settings: Settings,
 }
 
 impl ReplicaBuilder {
@@ -100,22 +100,6 @@ impl ReplicaBuilder {
         })?;
         settings.raft_config()?;
         Replica::start(address, move || Local::open(id, &dir, key, settings, db)).await
-    }
-}
-
-#[cfg(feature = "testing")]
-#[doc(hidden)]
-impl ReplicaBuilder {
-    /// Passes every message that this member sends, and every answer, through `links`.
-    pub fn links(mut self, links: crate::settings::Links) -> Self {
-        self.settings.links = Some(links);
-        self
-    }
-
-    /// How long a commit waits for a majority.
-    pub fn majority_timeout(mut self, timeout: Duration) -> Self {
-        self.settings.majority_timeout = timeout;
-        self
     }
 }
 

@@ -42,13 +42,13 @@ fn term_as_leader(metrics: &Metrics) -> Option<u64> {
 /// Waits until `look` finds something in the metrics, or openraft stops.
 async fn watch_for<T>(raft: &Raft, look: impl Fn(&Metrics) -> Option<T>) -> Option<T> {
     // These change only with the member's role, where the full metrics change with each entry.
+    // openraft updates both in one step, on this thread.
     let mut changes = raft.server_metrics();
     loop {
         if let Some(found) = look(&raft.metrics().borrow_watched()) {
             return Some(found);
         }
         changes.changed().await.ok()?;
-        tokio::task::yield_now().await;
     }
 }
 

@@ -30,6 +30,10 @@
 mod examples;
 
 // Each module imports only those in the groups below it.
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod testing;
+
 mod builder;
 
 mod replica;
@@ -62,7 +66,4 @@ mod storage_suite;
 
 pub use builder::ReplicaBuilder;
 pub use replica::Replica;
-#[cfg(feature = "testing")]
-#[doc(hidden)]
-pub use settings::{Link, Links};
 pub use status::{MemberStatus, Status};

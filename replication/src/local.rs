@@ -43,8 +43,6 @@ pub struct Local {
     pub records: Records,
     pub group: OnceLock<GroupId>,
     pub progress: watch::Sender<Progress>,
-    /// Each snapshot that is being sent holds a clone.
-    pub sending: Arc<()>,
     /// How many pieces of snapshots have been sent.
     pub sent_pieces: AtomicU64,
     flushing: Mutex<()>,
@@ -68,21 +66,10 @@ impl Local {
         builder: DbBuilder,
     ) -> Result<Self> {
         let Opened { db, member, log } = member::open(builder, dir)?;
-        let (group, progress, sending, sent_pieces, flushing) = Default::default();
+        let (group, progress, sent_pieces, flushing) = Default::default();
         let records = Records::open(log)?;
-        let local = Self {
-            id,
-            key,
-            settings,
-            db,
-            member,
-            records,
-            group,
-            progress,
-            sending,
-            sent_pieces,
-            flushing,
-        };
+        let local =
+            Self { id, key, settings, db, member, records, group, progress, sent_pieces, flushing };
         let Some(identity) = local.records.get::<Identity>()? else { return Ok(local) };
         if identity.id != id {
             let stored = identity.id;

@@ -20,6 +20,7 @@ use crate::errors::{blocking, for_raft};
 use crate::local::Local;
 use crate::protocol::{Hello, MAX_SHORT_BYTES, Reply, Request, SnapshotHeader, Welcome};
 use crate::records::FORMAT_VERSION;
+use crate::settings::Topic;
 use crate::state_machine::{Snapshot, SnapshotData};
 use crate::types::{GroupId, Types, Vote, entry_bytes};
 
@@ -63,9 +64,9 @@ impl Peer {
     }
 
     /// Lets a test delay a message, or lose it.
-    async fn travel(&mut self, from: u64, to: u64) {
+    async fn travel(&mut self, from: u64, to: u64, topic: Topic) {
         let Some(links) = &self.local.settings.links else { return };
-        let Some(link) = links(from, to) else { return std::future::pending().await };
+        let Some(link) = links(from, to, topic) else { return std::future::pending().await };
         if to == self.id {
             self.address = link.address.to_string();
         }
@@ -91,7 +92,7 @@ impl Peer {
     /// Finds out whether it is there and could join the group, and changes nothing.
     pub async fn inquire(&mut self) -> io::Result<()> {
         within(self.local.settings.request_timeout(0), async {
-            self.travel(self.local.id, self.id).await;
+            self.travel(self.local.id, self.id, Topic::Other).await;
             self.connect(true).await.map(drop)
         })
         .await
@@ -100,14 +101,14 @@ impl Peer {
     async fn call(&mut self, request: Request, bytes: u64) -> io::Result<Reply> {
         within(self.local.settings.request_timeout(bytes), async {
             let channel = self.channel.take();
-            self.travel(self.local.id, self.id).await;
+            self.travel(self.local.id, self.id, request.topic()).await;
             let mut channel = match channel {
                 Some(channel) => channel,
                 None => self.connect(false).await?,
             };
             channel.send(&request).await?;
             let reply = channel.receive(MAX_SHORT_BYTES).await?;
-            self.travel(self.id, self.local.id).await;
+            self.travel(self.id, self.local.id, Topic::Answer).await;
             self.channel = Some(channel);
             Ok(reply)
         })
@@ -137,7 +138,7 @@ impl Peer {
     async fn send_snapshot(&mut self, vote: Vote) -> io::Result<Vote> {
         // An export costs a checkpoint, which a member that is down must not cause at each attempt.
         self.inquire().await?;
-        let (local, _sending) = (Arc::clone(&self.local), Arc::clone(&self.local.sending));
+        let local = Arc::clone(&self.local);
         let (mut export, membership) = blocking(move || local.export()).await.map_err(for_raft)?;
         let mut request =
             Request::Snapshot(SnapshotHeader::new(vote, membership, export.image.clone()));

@@ -9,6 +9,7 @@ use openraft::raft::{
 use pentimento::member::{Applied, TableImage};
 use serde::{Deserialize, Serialize};
 
+use crate::settings::Topic;
 use crate::types::{GroupId, StoredMembership, Types, Vote};
 
 /// The limit on a `Hello` and on every answer.
@@ -47,6 +48,17 @@ pub enum Request {
     Snapshot(SnapshotHeader),
     Rows(Bytes),
     Install,
+}
+
+impl Request {
+    pub fn topic(&self) -> Topic {
+        match self {
+            Self::Append(request) if request.entries.is_empty() => Topic::Heartbeat,
+            Self::Append(_) => Topic::Entries,
+            Self::Snapshot(_) | Self::Rows(_) | Self::Install => Topic::Snapshot,
+            _ => Topic::Other,
+        }
+    }
 }
 
 #[derive(Serialize, Deserialize)]

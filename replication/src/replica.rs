@@ -113,7 +113,7 @@ impl Replica {
     }
 
     /// Runs a call on the member's own runtime. It goes on if its caller gives up.
-    async fn call<F>(&self, call: impl FnOnce(Arc<Node>) -> F) -> Result<()>
+    pub(crate) async fn call<F>(&self, call: impl FnOnce(Arc<Node>) -> F) -> Result<()>
     where
         F: Future<Output = Result<()>> + Send + 'static,
     {

@@ -22,8 +22,19 @@ pub struct Link {
     pub delay: Duration,
 }
 
+/// What a message is about, for a test that loses only some.
+#[allow(missing_docs)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Topic {
+    Entries,
+    Heartbeat,
+    Snapshot,
+    Other,
+    Answer,
+}
+
 /// Given the ids of a message's sender and receiver, gives `None` if it is to be lost.
-pub type Links = Arc<dyn Fn(u64, u64) -> Option<Link> + Send + Sync>;
+pub type Links = Arc<dyn Fn(u64, u64, Topic) -> Option<Link> + Send + Sync>;
 
 #[derive(Clone)]
 pub struct Settings {
@@ -31,6 +42,8 @@ pub struct Settings {
     pub majority_timeout: Duration,
     pub max_log_bytes: u64,
     pub links: Option<Links>,
+    /// False if a test says who stands for election, and when.
+    pub calls_elections: bool,
 }
 
 impl Default for Settings {
@@ -40,6 +53,7 @@ impl Default for Settings {
             majority_timeout: MAJORITY_TIMEOUT,
             max_log_bytes: 64 << 20,
             links: None,
+            calls_elections: true,
         }
     }
 }
@@ -69,6 +83,7 @@ impl Settings {
             election_timeout_min: millis,
             election_timeout_max: 2 * millis,
             heartbeat_interval: self.heartbeat().as_millis() as u64,
+            enable_elect: self.calls_elections,
             // A member that was cut off must not depose a healthy leader when it comes back.
             enable_pre_vote: Some(true),
             backoff: Some(format!("{0}ms {0}ms {0}ms", millis / 4)),

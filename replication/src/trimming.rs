@@ -2,40 +2,47 @@
 
 use std::sync::Arc;
 
-use openraft::LogIdOptionExt;
+use openraft::{Instant, LogIdOptionExt};
 use tokio::time::sleep;
 
-use crate::node::Node;
+use crate::node::{Metrics, Node};
+use crate::settings::Settings;
 
-/// While a snapshot is being sent the log may grow this many times as large, or the receiver would
-/// need another as soon as it had that one.
-const GROWTH_WHILE_SENDING: u64 = 16;
+/// For a member that is catching up, the log may grow this many times as large. Otherwise one that had
+/// just been sent a snapshot could need the next at once.
+const GROWTH_FOR_CATCHING_UP: u64 = 16;
+
+/// Whether a member that answers this leader still lacks the entry of this index.
+fn is_needed(metrics: &Metrics, index: u64, settings: &Settings) -> bool {
+    let answers = |id| {
+        let heard = metrics.heartbeat.as_ref().and_then(|all| *all.get(id)?);
+        heard.is_some_and(|at| at.into_inner().elapsed() < settings.request_timeout(0))
+    };
+    let mut members = metrics.replication.iter().flatten();
+    members.any(|(id, matched)| matched.next_index() <= index && answers(id))
+}
 
 pub async fn run(node: Arc<Node>) -> Option<()> {
     let (raft, settings) = (node.started().await, &node.local.settings);
-    let mut progress = node.local.progress.subscribe();
+    let (mut progress, bytes) =
+        (node.local.progress.subscribe(), || node.log.bytes_of(0..u64::MAX));
     loop {
-        progress.changed().await.ok()?;
-        // The receiver still has to catch up from the log, so the growth is allowed a little longer.
-        let is_sending = Arc::strong_count(&node.local.sending) > 1;
-        let limit = settings.max_log_bytes.saturating_mul(if is_sending {
-            GROWTH_WHILE_SENDING
-        } else {
-            1
-        });
-        if node.log.bytes_of(0..u64::MAX) > limit
-            && let Some(last) = node.log.last_to_purge(limit / 2)
-        {
-            let (flushed, applied) = node.with_metrics(|it| (it.snapshot, it.last_applied))?;
-            if flushed.index() < Some(last) && flushed < applied {
-                raft.trigger().snapshot().await.ok()?;
-                raft.wait(Some(settings.call_timeout()))
-                    .metrics(|it| it.snapshot > flushed, "flush")
-                    .await
-                    .ok();
-            }
-            raft.trigger().purge_log(last).await.ok()?;
-        }
         sleep(settings.heartbeat() / 4).await;
+        if bytes() <= settings.max_log_bytes {
+            progress.changed().await.ok()?;
+        }
+        let last_to_purge = |limit| node.log.last_to_purge(limit / 2).filter(|_| bytes() > limit);
+        let mut last = last_to_purge(settings.max_log_bytes);
+        if node.with_metrics(|it| last.is_some_and(|last| is_needed(it, last, settings)))? {
+            last = last_to_purge(settings.max_log_bytes.saturating_mul(GROWTH_FOR_CATCHING_UP));
+        }
+        let Some(last) = last else { continue };
+        let (flushed, applied) = node.with_metrics(|it| (it.snapshot, it.last_applied))?;
+        if flushed.index() < Some(last) && flushed < applied {
+            raft.trigger().snapshot().await.ok()?;
+            let wait = raft.wait(Some(settings.call_timeout()));
+            wait.metrics(|it| it.snapshot > flushed, "flush").await.ok();
+        }
+        raft.trigger().purge_log(last).await.ok()?;
     }
 }

@@ -1,0 +1,168 @@
+//! Founding a group, and adding, replacing and removing members.
+
+use pentimento::ErrorKind::{IllegalState, InvalidArgument, Io, NotLeader};
+use pentimento::testing::SimFileSystem;
+use pentimento_replication::Replica;
+use pentimento_replication::testing::Topic;
+
+use crate::basics::{eventually, fails};
+use crate::harness::{Background, DIR, Group, Setup, address_of, block_on, contents};
+
+fn voters(replica: &Replica) -> Vec<u64> {
+    replica.status().members().iter().filter(|it| it.is_voter()).map(|it| it.id()).collect()
+}
+
+#[test]
+fn a_member_needs_an_address_and_a_secret() {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, taken) =
+        (dir.path().join("db"), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+    let builder = || Replica::builder(1, &path);
+    for incomplete in [
+        builder().secret("s"),
+        builder().listen("127.0.0.1:0"),
+        builder().listen("127.0.0.1:0").secret(""),
+    ] {
+        fails(block_on(incomplete.start()), InvalidArgument);
+    }
+    fails(block_on(builder().secret("s").listen("no port").start()), Io);
+    fails(block_on(builder().secret("s").listen(taken.local_addr().unwrap()).start()), Io);
+    assert!(!path.exists());
+    assert!(!format!("{:?}", builder().secret("hunter2")).contains("hunter2"));
+}
+
+#[test]
+fn a_wrong_list_founds_nothing() {
+    let group = Group::new(Setup::default());
+    let (first, _) = (group.start(1), group.start(2));
+    let lists: [&[(u64, &str)]; 6] = [
+        &[],
+        &[(2, "127.0.0.1:2")],
+        &[(1, "127.0.0.1:1"), (1, "127.0.0.1:2")],
+        &[(1, "127.0.0.1:1"), (2, "127.0.0.1:1")],
+        &[(1, "127.0.0.1:1"), (2, "127.0.0.1")],
+        &[(1, "127.0.0.1:1"), (2, "http://127.0.0.1:2")],
+    ];
+    for list in lists {
+        fails(block_on(first.initialize(list.iter().copied())), InvalidArgument);
+    }
+    fails(first.db().table("t"), NotLeader);
+    group.found();
+    for id in [1, 2] {
+        fails(block_on(group.member(id).initialize([(id, address_of(id))])), IllegalState);
+    }
+}
+
+#[test]
+fn members_are_found_by_host_name_and_one_may_start_late() {
+    let dir = tempfile::tempdir().unwrap();
+    let start = |id: u64| {
+        let builder = Replica::builder(id, dir.path().join(id.to_string())).listen("localhost:0");
+        block_on(builder.secret(dir.path().to_str().unwrap()).start()).unwrap()
+    };
+    let members = [start(1), start(2)];
+    let named =
+        members.iter().map(|it| (it.status().id(), format!("localhost:{}", it.address().port())));
+    block_on(members[0].initialize(named)).unwrap();
+    members[0].db().table("t").unwrap();
+
+    let group = Group::new(Setup::default());
+    (1..=2).for_each(|id| drop(group.start(id)));
+    block_on(group.member(1).initialize((1..=3).map(|id| (id, address_of(id))))).unwrap();
+    group.table(1, "t").put("k", "v").unwrap();
+    group.start(3);
+    assert_eq!(group.assert_equal()["t"].len(), 1);
+}
+
+#[test]
+fn a_member_with_tables_of_its_own_is_never_overwritten() {
+    let group = Group::new(Setup::default());
+    group.db_builder(2).open(DIR).unwrap().table("mine").unwrap().put("k", "v").unwrap();
+    let (first, second) = (group.start(1), group.start(2));
+    let error =
+        fails(block_on(first.initialize((1..=2).map(|id| (id, address_of(id))))), InvalidArgument);
+    assert!(error.to_string().contains("tables of its own"), "{error}");
+    block_on(first.initialize([(1, address_of(1))])).unwrap();
+    fails(block_on(first.add_member(2, address_of(2))), InvalidArgument);
+    assert_eq!((voters(&first), contents(second.db())["mine"].len()), (vec![1], 1));
+}
+
+#[test]
+fn a_group_grows_from_one_to_five_and_shrinks_again_under_writes() {
+    let group = Group::founded(1, Setup::short_log());
+    let (first, table) = (group.member(1), group.table(1, "t").typed::<u64, u8>());
+    let writer = Background::run(move || (0..).find(|&key| table.put(key, 0).is_err()).unwrap());
+    for id in 2..=5 {
+        group.start(id);
+        block_on(first.add_member(id, address_of(id))).unwrap();
+    }
+    block_on(first.add_member(5, address_of(5))).unwrap();
+    assert_eq!(voters(&first), [1, 2, 3, 4, 5]);
+    group.crash(5, SimFileSystem::kill);
+    for id in [5, 4, 1] {
+        block_on(first.remove_member(id)).unwrap();
+    }
+    let acknowledged = writer.result();
+    [1, 4].into_iter().for_each(|id| group.shut_down(id));
+    let leader = group.member(group.elect_any(&[2, 3]));
+    assert_eq!(voters(&leader), [2, 3]);
+    assert!((acknowledged..=acknowledged + 1).contains(&(group.assert_equal()["t"].len() as u64)));
+}
+
+#[test]
+fn a_change_that_makes_no_sense_is_refused() {
+    let group = Group::founded(2, Setup::default());
+    let first = group.member(1);
+    group.start(3);
+    fails(block_on(first.add_member(2, address_of(3))), InvalidArgument);
+    fails(block_on(first.add_member(3, address_of(2))), InvalidArgument);
+    fails(block_on(first.add_member(3, "nowhere")), InvalidArgument);
+    fails(block_on(first.add_member(4, address_of(4))), Io);
+    fails(block_on(first.remove_member(3)), InvalidArgument);
+    block_on(first.remove_member(2)).unwrap();
+    fails(block_on(first.remove_member(1)), InvalidArgument);
+    assert_eq!(first.status().members().len(), 1);
+}
+
+#[test]
+fn a_member_that_lost_its_disk_does_not_help_elect_one_that_lacks_a_commit() {
+    let group = Group::of_three();
+    let (table, _) = (group.table(1, "t"), group.table(3, "t"));
+    group.network.isolate(3);
+    table.put("only on 1 and 2", "").unwrap();
+    group.crash(2, |_| SimFileSystem::new(0));
+    group.network.isolate(1);
+    group.start(2);
+    let asked = group.network.delivered(2, Topic::Other);
+    group.campaign(&[3], || group.network.delivered(2, Topic::Other) > asked + 5 || group.leads(3));
+    assert!(!group.leads(3));
+
+    group.network.heal();
+    assert_eq!(group.assert_equal()["t"].len(), 1);
+    group.move_lead(1, 2);
+}
+
+#[test]
+fn a_member_is_replaced_under_its_own_id() {
+    let group = Group::of_three();
+    group.table(1, "t").put("k", "v").unwrap();
+    group.crash(3, |_| SimFileSystem::new(0));
+    block_on(group.member(1).remove_member(3)).unwrap();
+    group.start(3);
+    block_on(group.member(1).add_member(3, address_of(3))).unwrap();
+    group.move_lead(1, 3);
+    assert_eq!(group.assert_equal()["t"].len(), 1);
+}
+
+#[test]
+fn the_membership_survives_a_restart_after_its_entries_are_purged() {
+    let group = Group::founded(3, Setup::short_log());
+    group.start(4);
+    block_on(group.member(1).add_member(4, address_of(4))).unwrap();
+    group.crash(4, SimFileSystem::kill);
+    group.outrun(1, 4);
+    group.assert_equal();
+    eventually("it is trimmed", || group.member(2).status().log_bytes() <= 16 << 10);
+    group.crash(2, |disk| disk.power_cut_keeping(|_| false));
+    assert_eq!(voters(&group.start(2)), [1, 2, 3, 4]);
+}
