@@ -63,9 +63,7 @@ impl Barriers {
         let asked_before = self.asked.load(SeqCst);
         let mut asker = self.asker.lock().await;
         while asker.answered <= asked_before {
-            node.with_metrics(|it| it.running_state.clone())
-                .transpose()
-                .map_err(errors::stopped)?;
+            node.check_running()?;
             let question = self.asked.fetch_add(1, SeqCst) + 1;
             match asker.ask(node).await {
                 Some(entries) => (asker.answered, asker.entries) = (question, entries),

@@ -82,12 +82,9 @@ pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<(
     blocking(move || local.found(group, members)).await?;
     node.start_raft(group).await?.trigger().elect(false).await.map_err(errors::stopped)?;
     drop(changing);
-    let unfinished = |_| {
-        let message =
-            "the group is founded, but a majority has not got the database yet; it goes on trying";
-        error(ErrorKind::TimedOut, message)
-    };
-    wait_while_moving(&node, || (node.leader().is_some(), 0)).await.map_err(unfinished)?;
+    let stalled =
+        "the group is founded, but a majority has not got the database yet; it goes on trying";
+    wait_while_moving(&node, stalled, || (node.leader().is_some(), 0)).await?;
     // A member votes only once it has the database, so until then the group could not lose this one.
     for id in present {
         let _ = catch_up(&node, id).await;
@@ -128,9 +125,14 @@ async fn find_majority(
 
 /// Waits until `look` says that it is done. It also gives a number, and fails if neither that nor a
 /// snapshot has moved for too long.
-async fn wait_while_moving(node: &Node, look: impl Fn() -> (bool, u64)) -> Result<(), ()> {
+async fn wait_while_moving(
+    node: &Node,
+    stalled: &str,
+    look: impl Fn() -> (bool, u64),
+) -> Result<()> {
     let (settings, mut last, mut moved_at) = (&node.local.settings, None, Instant::now());
     loop {
+        node.check_running()?;
         let (is_done, progress) = look();
         let now = Some((progress, node.local.sent_pieces.load(Relaxed)));
         if is_done {
@@ -138,7 +140,7 @@ async fn wait_while_moving(node: &Node, look: impl Fn() -> (bool, u64)) -> Resul
         } else if std::mem::replace(&mut last, now) != now {
             moved_at = Instant::now();
         } else if moved_at.elapsed() > CATCH_UP_PATIENCE * settings.call_timeout() {
-            return Err(());
+            return Err(error(ErrorKind::TimedOut, stalled));
         }
         sleep(settings.heartbeat() / 8).await;
     }
@@ -151,9 +153,9 @@ async fn catch_up(node: &Node, id: u64) -> Result<()> {
         let matched = node.with_metrics(|it| Some(it.replication.as_ref()?.get(&id)?.next_index()));
         matched.flatten().map_or((true, 0), |entries| (entries >= wanted, entries))
     };
-    let message =
-        || format!("member {id} is not catching up; check its disk and its link, and add it again");
-    wait_while_moving(node, look).await.map_err(|()| error(ErrorKind::TimedOut, message()))
+    let stalled =
+        format!("member {id} is not catching up; check its disk and its link, and add it again");
+    wait_while_moving(node, &stalled, look).await
 }
 
 fn not_leading(node: &Node) -> Error {

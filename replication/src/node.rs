@@ -47,6 +47,8 @@ impl Node {
         let raft = Raft::new(local.id, config, peers, self.log.clone(), machine)
             .await
             .map_err(errors::stopped)?;
+        // openraft reports its state before it answers any request, and `status` is empty until it has.
+        raft.with_raft_state(|_| ()).await.map_err(errors::stopped)?;
         self.raft.send_replace(Some(raft.clone()));
         Ok(raft)
     }
@@ -82,6 +84,12 @@ impl Node {
 
     pub fn with_metrics<T>(&self, look: impl FnOnce(&Metrics) -> T) -> Option<T> {
         self.raft.borrow().as_ref().map(|raft| look(&raft.metrics().borrow_watched()))
+    }
+
+    /// Fails if openraft has stopped.
+    pub fn check_running(&self) -> Result<()> {
+        let state = self.with_metrics(|metrics| metrics.running_state.clone());
+        state.unwrap_or(Ok(())).map_err(errors::stopped)
     }
 
     /// The member that admits writers, as far as this one knows.

@@ -22,11 +22,7 @@ use crate::protocol::{Hello, MAX_SHORT_BYTES, Reply, Request, SnapshotHeader, We
 use crate::records::FORMAT_VERSION;
 use crate::settings::Topic;
 use crate::state_machine::{Snapshot, SnapshotData};
-use crate::types::{GroupId, Types, Vote, entry_bytes};
-
-/// A piece of a snapshot may have to wait for the receiver's checkpoints, so it is given as long as
-/// a request of this size.
-const SNAPSHOT_PIECE_ALLOWANCE_BYTES: u64 = 30 << 20;
+use crate::types::{GroupId, Types, Vote};
 
 /// What gives openraft its peers.
 pub struct Peers(pub Arc<Local>, pub GroupId);
@@ -98,26 +94,35 @@ impl Peer {
         .await
     }
 
-    async fn call(&mut self, request: Request, bytes: u64) -> io::Result<Reply> {
-        within(self.local.settings.request_timeout(bytes), async {
-            let channel = self.channel.take();
+    async fn call(&mut self, request: Request) -> io::Result<Reply> {
+        let (limit, channel) =
+            (self.local.settings.request_timeout(request.bytes()), self.channel.take());
+        let send = async {
             self.travel(self.local.id, self.id, request.topic()).await;
             let mut channel = match channel {
                 Some(channel) => channel,
                 None => self.connect(false).await?,
             };
-            channel.send(&request).await?;
-            let reply = channel.receive(MAX_SHORT_BYTES).await?;
-            self.travel(self.id, self.local.id, Topic::Answer).await;
-            self.channel = Some(channel);
-            Ok(reply)
-        })
-        .await
+            channel.send(&request).await.map(|()| channel)
+        };
+        let mut channel = within(limit, send).await?;
+        loop {
+            let receive = async {
+                let reply = channel.receive(MAX_SHORT_BYTES).await?;
+                self.travel(self.id, self.local.id, Topic::Answer).await;
+                Ok(reply)
+            };
+            let reply = within(limit, receive).await?;
+            if !matches!(reply, Reply::Working) {
+                self.channel = Some(channel);
+                return Ok(reply);
+            }
+        }
     }
 
     /// How many entries a read must wait for, if this peer is the leader.
     pub async fn read_index(&mut self) -> io::Result<u64> {
-        match self.call(Request::ReadIndex, 0).await? {
+        match self.call(Request::ReadIndex).await? {
             Reply::ReadIndex(entries) => Ok(entries),
             other => Err(unexpected(other)),
         }
@@ -129,7 +134,7 @@ impl Peer {
         is_pre_vote: bool,
     ) -> io::Result<VoteResponse<Types>> {
         let is_first_election = self.local.progress.borrow().applied.entries <= 1;
-        match self.call(Request::Vote { request, is_pre_vote, is_first_election }, 0).await? {
+        match self.call(Request::Vote { request, is_pre_vote, is_first_election }).await? {
             Reply::Vote(response) => Ok(response),
             other => Err(unexpected(other)),
         }
@@ -144,8 +149,7 @@ impl Peer {
             Request::Snapshot(SnapshotHeader::new(vote, membership, export.image.clone()));
         loop {
             let next = tokio::task::spawn_blocking(move || (export.next_rows(), export));
-            let bytes = if let Request::Rows(rows) = &request { rows.len() as u64 } else { 0 };
-            match self.call(request, bytes + SNAPSHOT_PIECE_ALLOWANCE_BYTES).await? {
+            match self.call(request).await? {
                 Reply::Continue => self.local.sent_pieces.fetch_add(1, Relaxed),
                 Reply::SnapshotEnded(vote) => return Ok(vote),
                 other => return Err(unexpected(other)),
@@ -174,8 +178,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendResult<Types>, RPCError<Types>> {
-        let bytes = request.entries.iter().map(entry_bytes).sum();
-        match self.call(Request::Append(request), bytes).await.map_err(unreachable)? {
+        match self.call(Request::Append(request)).await.map_err(unreachable)? {
             Reply::Append(result) => Ok(result.map_err(Into::into)),
             other => Err(unreachable(unexpected(other))),
         }
@@ -202,7 +205,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: TransferLeaderRequest<Types>,
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
-        match self.call(Request::TransferLeader(request), 0).await.map_err(unreachable)? {
+        match self.call(Request::TransferLeader(request)).await.map_err(unreachable)? {
             Reply::TransferLeader(response) => Ok(response),
             other => Err(unreachable(unexpected(other))),
         }

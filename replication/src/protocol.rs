@@ -10,7 +10,7 @@ use pentimento::member::{Applied, TableImage};
 use serde::{Deserialize, Serialize};
 
 use crate::settings::Topic;
-use crate::types::{GroupId, StoredMembership, Types, Vote};
+use crate::types::{GroupId, StoredMembership, Types, Vote, entry_bytes};
 
 /// The limit on a `Hello` and on every answer.
 pub const MAX_SHORT_BYTES: usize = 4 << 10;
@@ -51,6 +51,15 @@ pub enum Request {
 }
 
 impl Request {
+    /// About how long it is.
+    pub fn bytes(&self) -> u64 {
+        match self {
+            Self::Append(request) => request.entries.iter().map(entry_bytes).sum(),
+            Self::Rows(rows) => rows.len() as u64,
+            _ => 0,
+        }
+    }
+
     pub fn topic(&self) -> Topic {
         match self {
             Self::Append(request) if request.entries.is_empty() => Topic::Heartbeat,
@@ -72,6 +81,8 @@ pub enum Reply {
     /// The snapshot is installed, is not needed, or is from a leader older than this vote.
     SnapshotEnded(Vote),
     Failed(String),
+    /// Another reply follows. A piece of a snapshot may have to wait long for a checkpoint.
+    Working,
 }
 
 #[derive(Serialize, Deserialize)]

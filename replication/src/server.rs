@@ -22,6 +22,7 @@ use crate::protocol::{
     Welcome,
 };
 use crate::records::FORMAT_VERSION;
+use crate::settings::Topic;
 use crate::state_machine::{Snapshot, SnapshotData};
 use crate::types::{SnapshotMeta, Types, Vote, last_entry};
 
@@ -100,14 +101,23 @@ async fn serve(node: Arc<Node>, mut channel: Channel, hello: Hello) -> io::Resul
     let welcome: Welcome = admitted.as_ref().map(drop).map_err(String::clone);
     channel.send(&welcome).await?;
     let Ok(Some(raft)) = admitted else { return Ok(()) };
+    let pause = node.local.settings.election_timeout;
     let mut connection = Connection { node, raft, arriving: None };
     loop {
         let (max_bytes, patience) = match connection.arriving {
             Some(_) => (MAX_ROWS_BYTES, SNAPSHOT_TIMEOUT),
             None => (MAX_REQUEST_BYTES, IDLE_TIMEOUT),
         };
-        let request = timeout(patience, channel.receive(max_bytes)).await??;
-        let reply = connection.answer(request).await.unwrap_or_else(|error| {
+        let request: Request = timeout(patience, channel.receive(max_bytes)).await??;
+        let may_take_long = request.topic() == Topic::Snapshot;
+        let mut answer = std::pin::pin!(connection.answer(request));
+        let answer = loop {
+            tokio::select! {
+                answer = &mut answer => break answer,
+                () = sleep(pause), if may_take_long => timeout(patience, channel.send(&Reply::Working)).await??,
+            }
+        };
+        let reply = answer.unwrap_or_else(|error| {
             Reply::Failed(format!("{error:#}").chars().take(MAX_SHORT_BYTES / 8).collect())
         });
         timeout(patience, channel.send(&reply)).await??;

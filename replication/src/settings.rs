@@ -22,7 +22,7 @@ pub struct Link {
     pub delay: Duration,
 }
 
-/// What a message is about, for a test that loses only some.
+/// What a message is about.
 #[allow(missing_docs)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Topic {

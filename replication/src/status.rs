@@ -3,7 +3,6 @@
 use openraft::LogIdOptionExt;
 use pentimento::Error;
 
-use crate::errors;
 use crate::node::{Metrics, Node};
 
 /// What a member knows of its group at one moment, from [`Replica::status`](crate::Replica::status).
@@ -55,12 +54,19 @@ impl Status {
         let of_raft = node.with_metrics(|metrics| Self {
             term: metrics.current_term,
             members: members(metrics),
-            failure: metrics.running_state.as_ref().err().map(errors::stopped),
             ..Self::default()
         });
         let applied = node.local.progress.borrow().applied.entries;
         let (leader, log_bytes) = (node.leader(), node.log.bytes_of(0..u64::MAX));
-        Self { id: node.local.id, leader, applied, log_bytes, ..of_raft.unwrap_or_default() }
+        let failure = node.check_running().err();
+        Self {
+            id: node.local.id,
+            leader,
+            applied,
+            log_bytes,
+            failure,
+            ..of_raft.unwrap_or_default()
+        }
     }
 
     /// This member's id.
