@@ -30,6 +30,7 @@ use pentimento_isolation::locks::LockerId;
 use pentimento_storage::{self as storage, Applied, Batch, ListChange, Operation, Storage};
 
 use crate::catalog::Catalog;
+use crate::memory::TableChange;
 use crate::options::MAX_REPLICATED_BYTES;
 use crate::slots::{LeadershipId, Outcome};
 use crate::snapshots::Snapshots;
@@ -79,6 +80,8 @@ struct QueuedWrite {
     commit: Timestamp,
     /// The slot that shows the timestamp, if this is a transaction's.
     slot: Option<LockerId>,
+    /// These tables are marked only once a majority has the commit, since reads wait for a mark or fail.
+    table_changes: Vec<TableChange>,
 }
 
 impl Queue {
@@ -177,6 +180,7 @@ impl Leadership {
         &self,
         began_in: LeadershipId,
         batch: Batch,
+        table_changes: &[TableChange],
         slot: Option<LockerId>,
     ) -> Result<(Timestamp, Arc<Outcome>)> {
         if batch.payload().len() > MAX_REPLICATED_BYTES {
@@ -191,7 +195,8 @@ impl Leadership {
         let (commit, outcome) = (queue.next_commit, Arc::<Outcome>::default());
         queue.next_commit.0 += 1;
         slot.inspect(|&it| self.snapshots.slots.get(it).commit.store(commit.0, Ordering::Release));
-        let write = Some(QueuedWrite { batch, commit, slot });
+        let write =
+            Some(QueuedWrite { batch, commit, slot, table_changes: table_changes.to_vec() });
         queue.commits.push_back(Queued { write, outcome: Arc::clone(&outcome) });
         drop(queue);
         self.proposer.wake();
@@ -209,8 +214,8 @@ impl Leadership {
     }
 
     /// Commits a change to the catalog, whose lock the caller holds.
-    pub fn commit(&self, batch: Batch) -> Result<Timestamp> {
-        let (commit, outcome) = self.order(self.current()?, batch, None)?;
+    pub fn commit(&self, batch: Batch, table_changes: &[TableChange]) -> Result<Timestamp> {
+        let (commit, outcome) = self.order(self.current()?, batch, table_changes, None)?;
         outcome.wait().map(|()| commit)
     }
 
@@ -220,7 +225,7 @@ impl Leadership {
         let queue = self.queue.lock();
         if queue.id.is_some() {
             drop(queue);
-            return self.commit(batch);
+            return self.commit(batch, &[]);
         }
         let commit = storage.append(&mut batch, Durability::Buffered, |_| ())?;
         drop(queue);
@@ -261,6 +266,7 @@ impl Leadership {
         number: u64,
         applied: Applied,
         storage: &Storage,
+        catalog: &Catalog,
     ) -> Result<bool> {
         let mut queue = self.queue.lock();
         let is_next = queue.id == Some(id) && queue.published == number && number < queue.proposed;
@@ -268,12 +274,13 @@ impl Leadership {
             return Ok(false);
         };
         queue.published += 1;
-        let Some(QueuedWrite { mut batch, commit, slot }) = write else {
+        let Some(QueuedWrite { mut batch, commit, slot, table_changes }) = write else {
             drop(queue);
             outcome.settle(Ok(()));
             return Ok(true);
         };
         batch.mark_applied(applied);
+        catalog.set_marked(&table_changes, true);
         // The group's log has it on disk, and would apply it again after a crash.
         let appended = storage.append(&mut batch, Durability::Deferred, |_| ());
         drop(queue);

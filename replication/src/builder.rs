@@ -83,7 +83,7 @@ impl ReplicaBuilder {
     }
 
     /// Opens or creates the directory, and listens. A member that is in a group resumes its part there.
-    /// Any other waits for [`Replica::initialize`], or for a group to call it.
+    /// Any other waits for [`Replica::initialize`], or for a leader to take it in.
     ///
     /// # Errors
     ///

@@ -38,12 +38,16 @@ mod builder;
 
 mod replica;
 
+mod server;
+
 mod barrier;
+mod founding;
 mod leading;
 mod membership;
-mod server;
 mod status;
 mod trimming;
+
+mod newcomer;
 
 mod node;
 

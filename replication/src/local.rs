@@ -9,7 +9,6 @@
 //!    goes back.
 
 use std::path::Path;
-use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
 use openraft::BasicNode;
@@ -17,13 +16,14 @@ use parking_lot::Mutex;
 use pentimento::member::{self, Applied, Export, Member, Opened, StagedSnapshot};
 use pentimento::{Db, DbBuilder, ErrorKind, Result};
 use tokio::sync::watch;
+use tokio::time::Instant;
 
 use crate::channel::Key;
 use crate::errors;
 use crate::records::{Flushed, Identity, Records};
 use crate::settings::Settings;
 use crate::types::{
-    GroupId, LogId, Membership, SnapshotMeta, StoredMembership, end_of, last_entry,
+    GroupId, LogId, Membership, SnapshotMeta, StoredMembership, Vote, end_of, last_entry,
 };
 
 #[derive(Clone, Default)]
@@ -43,8 +43,8 @@ pub struct Local {
     pub records: Records,
     pub group: OnceLock<GroupId>,
     pub progress: watch::Sender<Progress>,
-    /// How many pieces of snapshots have been sent.
-    pub sent_pieces: AtomicU64,
+    /// When a member that is being sent a snapshot last answered.
+    pub snapshot_answered: Mutex<Option<Instant>>,
     flushing: Mutex<()>,
 }
 
@@ -66,10 +66,20 @@ impl Local {
         builder: DbBuilder,
     ) -> Result<Self> {
         let Opened { db, member, log } = member::open(builder, dir)?;
-        let (group, progress, sent_pieces, flushing) = Default::default();
+        let (group, progress, snapshot_answered, flushing) = Default::default();
         let records = Records::open(log)?;
-        let local =
-            Self { id, key, settings, db, member, records, group, progress, sent_pieces, flushing };
+        let local = Self {
+            id,
+            key,
+            settings,
+            db,
+            member,
+            records,
+            group,
+            progress,
+            snapshot_answered,
+            flushing,
+        };
         let Some(identity) = local.records.get::<Identity>()? else { return Ok(local) };
         if identity.id != id {
             let stored = identity.id;
@@ -93,6 +103,12 @@ impl Local {
 
     pub fn progress(&self) -> Progress {
         self.progress.borrow().clone()
+    }
+
+    /// Whether it has founded a group that has never held an election. Any other member that calls the
+    /// rest has stored a vote.
+    pub fn is_founding(&self) -> bool {
+        matches!(self.records.get::<Vote>(), Ok(None))
     }
 
     /// Why it cannot be a member of `group`, if it cannot.

@@ -1,10 +1,10 @@
 //! A running member. Its Raft starts once it belongs to a group: when it founds one, when one first
-//! calls it, or at once if its directory says so.
+//! invites it, or at once if its directory says so.
 
 use std::sync::Arc;
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::{RaftMetrics, ServerState};
+use openraft::{Instant, RaftMetrics, ServerState};
 use pentimento::Result;
 use tokio::sync::{Mutex, MutexGuard, watch};
 
@@ -84,6 +84,12 @@ impl Node {
 
     pub fn with_metrics<T>(&self, look: impl FnOnce(&Metrics) -> T) -> Option<T> {
         self.raft.borrow().as_ref().map(|raft| look(&raft.metrics().borrow_watched()))
+    }
+
+    /// Whether this leader has heard from a member of late.
+    pub fn hears_from(&self, id: u64) -> bool {
+        let heard = self.with_metrics(|metrics| *metrics.heartbeat.as_ref()?.get(&id)?).flatten();
+        heard.is_some_and(|at| at.into_inner().elapsed() < self.local.settings.request_timeout(0))
     }
 
     /// Fails if openraft has stopped.

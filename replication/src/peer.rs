@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
@@ -13,16 +12,21 @@ use openraft::raft::{
 };
 use openraft::{BasicNode, RaftNetworkFactory, RaftNetworkV2};
 use tokio::net::TcpStream;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::channel::{Channel, Side};
 use crate::errors::{blocking, for_raft};
 use crate::local::Local;
-use crate::protocol::{Hello, MAX_SHORT_BYTES, Reply, Request, SnapshotHeader, Welcome};
+use crate::protocol::{Hello, MAX_SHORT_BYTES, Purpose, Reply, Request, SnapshotHeader, Welcome};
 use crate::records::FORMAT_VERSION;
 use crate::settings::Topic;
 use crate::state_machine::{Snapshot, SnapshotData};
 use crate::types::{GroupId, Types, Vote};
+
+/// After a member could not store a snapshot, for lack of room say, the next waits this many times as
+/// long as that attempt took, within a limit.
+const PAUSE_PER_FAILED_SNAPSHOT: u32 = 10;
+const MAX_SNAPSHOT_PAUSE: Duration = Duration::from_secs(60);
 
 /// What gives openraft its peers.
 pub struct Peers(pub Arc<Local>, pub GroupId);
@@ -71,25 +75,25 @@ impl Peer {
         }
     }
 
-    async fn connect(&self, is_inquiry: bool) -> io::Result<Channel> {
+    /// A new connection, and whether the peer is in the group.
+    async fn connect(&self, purpose: Purpose) -> io::Result<(Channel, bool)> {
         let stream = TcpStream::connect(&self.address).await?;
         let mut channel =
             Channel::open(stream, &self.local.key, Side::Caller).await.map_err(|cause| {
                 io::Error::other(format!("it is no member, or has another secret: {cause}"))
             })?;
         let (group, to) = (self.group, self.id);
-        channel.send(&Hello { format_version: FORMAT_VERSION, group, to, is_inquiry }).await?;
+        channel.send(&Hello { format_version: FORMAT_VERSION, group, to, purpose }).await?;
         let welcome: Welcome = channel.receive(MAX_SHORT_BYTES).await?;
-        welcome
-            .map(|()| channel)
-            .map_err(|why| io::Error::new(REFUSED, why.replace(char::is_control, " ")))
+        let refused = |why: String| io::Error::new(REFUSED, why.replace(char::is_control, " "));
+        Ok((channel, welcome.map_err(refused)?))
     }
 
-    /// Finds out whether it is there and could join the group, and changes nothing.
-    pub async fn inquire(&mut self) -> io::Result<()> {
+    /// Says hello and no more, and returns whether the peer is in the group.
+    pub async fn greet(&mut self, purpose: Purpose) -> io::Result<bool> {
         within(self.local.settings.request_timeout(0), async {
             self.travel(self.local.id, self.id, Topic::Other).await;
-            self.connect(true).await.map(drop)
+            self.connect(purpose).await.map(|(_, is_in_group)| is_in_group)
         })
         .await
     }
@@ -101,7 +105,8 @@ impl Peer {
             self.travel(self.local.id, self.id, request.topic()).await;
             let mut channel = match channel {
                 Some(channel) => channel,
-                None => self.connect(false).await?,
+                None if self.local.is_founding() => self.connect(Purpose::Invitation).await?.0,
+                None => self.connect(Purpose::Requests).await?.0,
             };
             channel.send(&request).await.map(|()| channel)
         };
@@ -113,6 +118,9 @@ impl Peer {
                 Ok(reply)
             };
             let reply = within(limit, receive).await?;
+            if matches!(reply, Reply::Working | Reply::Continue | Reply::SnapshotEnded(_)) {
+                *self.local.snapshot_answered.lock() = Some(Instant::now());
+            }
             if !matches!(reply, Reply::Working) {
                 self.channel = Some(channel);
                 return Ok(reply);
@@ -128,13 +136,8 @@ impl Peer {
         }
     }
 
-    async fn ask_for_vote(
-        &mut self,
-        request: VoteRequest<Types>,
-        is_pre_vote: bool,
-    ) -> io::Result<VoteResponse<Types>> {
-        let is_first_election = self.local.progress.borrow().applied.entries <= 1;
-        match self.call(Request::Vote { request, is_pre_vote, is_first_election }).await? {
+    async fn ask_for_vote(&mut self, request: Request) -> io::Result<VoteResponse<Types>> {
+        match self.call(request).await? {
             Reply::Vote(response) => Ok(response),
             other => Err(unexpected(other)),
         }
@@ -142,7 +145,8 @@ impl Peer {
 
     async fn send_snapshot(&mut self, vote: Vote) -> io::Result<Vote> {
         // An export costs a checkpoint, which a member that is down must not cause at each attempt.
-        self.inquire().await?;
+        self.greet(Purpose::Requests).await?;
+        let began = Instant::now();
         let local = Arc::clone(&self.local);
         let (mut export, membership) = blocking(move || local.export()).await.map_err(for_raft)?;
         let mut request =
@@ -150,10 +154,16 @@ impl Peer {
         loop {
             let next = tokio::task::spawn_blocking(move || (export.next_rows(), export));
             match self.call(request).await? {
-                Reply::Continue => self.local.sent_pieces.fetch_add(1, Relaxed),
+                Reply::Continue => {}
                 Reply::SnapshotEnded(vote) => return Ok(vote),
-                other => return Err(unexpected(other)),
-            };
+                other => {
+                    let error = unexpected(other);
+                    tracing::warn!(id = self.id, %error, "a member could not store a snapshot");
+                    let took = began.elapsed().max(self.local.settings.heartbeat());
+                    sleep(MAX_SNAPSHOT_PAUSE.min(took * PAUSE_PER_FAILED_SNAPSHOT)).await;
+                    return Err(error);
+                }
+            }
             let rows;
             (rows, export) = next.await?;
             request =
@@ -189,7 +199,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, false).await.map_err(unreachable)
+        self.ask_for_vote(Request::Vote(request)).await.map_err(unreachable)
     }
 
     async fn pre_vote(
@@ -197,7 +207,7 @@ impl RaftNetworkV2<Types> for Peer {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.ask_for_vote(request, true).await.map_err(unreachable)
+        self.ask_for_vote(Request::PreVote(request)).await.map_err(unreachable)
     }
 
     async fn transfer_leader(

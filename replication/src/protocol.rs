@@ -25,22 +25,28 @@ pub struct Hello {
     pub format_version: u32,
     pub group: GroupId,
     pub to: u64,
-    /// Whether the caller only asks if the receiver could join its group.
-    pub is_inquiry: bool,
+    pub purpose: Purpose,
 }
 
-/// Or why the caller is refused.
-pub type Welcome = Result<(), String>;
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    /// To learn whether the receiver is in the group, or could be. This changes nothing.
+    Inquiry,
+    /// To make requests, of a receiver that joins the group if it is in none. `membership.rs` says when
+    /// that is safe.
+    Invitation,
+    /// To make requests, of a receiver that is in the group.
+    Requests,
+}
+
+/// Whether the receiver is in the caller's group, or why the caller is refused.
+pub type Welcome = Result<bool, String>;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     Append(AppendEntriesRequest<Types>),
-    Vote {
-        request: VoteRequest<Types>,
-        is_pre_vote: bool,
-        /// Whether the group has committed nothing, as far as the candidate knows.
-        is_first_election: bool,
-    },
+    Vote(VoteRequest<Types>),
+    PreVote(VoteRequest<Types>),
     TransferLeader(TransferLeaderRequest<Types>),
     /// Asks the leader how many entries a read must wait for.
     ReadIndex,

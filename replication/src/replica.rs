@@ -18,7 +18,7 @@ use crate::barrier::Barriers;
 use crate::local::Local;
 use crate::node::Node;
 use crate::status::Status;
-use crate::{errors, leading, membership, server, trimming};
+use crate::{errors, founding, leading, membership, server, trimming};
 
 /// One member of a replicated group.
 ///
@@ -69,6 +69,7 @@ fn run(
             (Node::start(Arc::clone(&local)).await?, watch::channel(false));
         let mut leading = tokio::spawn(leading::run(Arc::clone(&node), stopping));
         tokio::spawn(leading::name_leader(Arc::clone(&node)));
+        tokio::spawn(membership::run(Arc::clone(&node)));
         tokio::spawn(trimming::run(Arc::clone(&node)));
         tokio::spawn(server::run(Arc::clone(&node), listener));
         let _ =
@@ -146,7 +147,7 @@ impl Replica {
         members: impl IntoIterator<Item = (u64, A)>,
     ) -> Result<()> {
         let members = members.into_iter().map(|(id, address)| (id, address.to_string())).collect();
-        self.call(|node| membership::initialize(node, members)).await
+        self.call(|node| founding::initialize(node, members)).await
     }
 
     /// This member's database.

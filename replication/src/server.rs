@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::LogIdOptionExt;
-use openraft::raft::{AppendEntriesRequest, VoteRequest, VoteResponse};
+use openraft::raft::AppendEntriesRequest;
 use pentimento::member::StagedSnapshot;
-use pentimento::{ErrorKind, Result};
+use pentimento::{Error, ErrorKind, Result};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
@@ -18,8 +18,8 @@ use crate::channel::{Channel, Side};
 use crate::errors::{self, blocking, stopped};
 use crate::node::{Node, Raft};
 use crate::protocol::{
-    Hello, MAX_REQUEST_BYTES, MAX_ROWS_BYTES, MAX_SHORT_BYTES, Reply, Request, SnapshotHeader,
-    Welcome,
+    Hello, MAX_REQUEST_BYTES, MAX_ROWS_BYTES, MAX_SHORT_BYTES, Purpose, Reply, Request,
+    SnapshotHeader, Welcome,
 };
 use crate::records::FORMAT_VERSION;
 use crate::settings::Topic;
@@ -31,7 +31,7 @@ const GREETING_TIMEOUT: Duration = Duration::from_secs(3);
 /// Of the callers that have not shown that, and of those that have, each beyond this many displaces the oldest.
 const MAX_CONNECTIONS: usize = 128;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
-/// A snapshot whose sender is silent for this long gives its space back.
+/// A snapshot gives its space back if its sender is silent for this long, or a piece takes as long to store.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(300);
 /// The pause after `accept` fails, as it does while the process has no descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -78,27 +78,38 @@ async fn greet(node: &Node, stream: TcpStream) -> io::Result<(Channel, Hello)> {
     channel.receive(MAX_SHORT_BYTES).await.map(|hello| (channel, hello))
 }
 
-/// The Raft that is to serve the caller, or `None` if it only inquires.
-async fn admit(node: &Arc<Node>, hello: Hello) -> Result<Option<Raft>, String> {
-    let (Hello { format_version, group, to, is_inquiry }, id) = (hello, node.local.id);
+/// The Raft that is to serve the caller, unless this member is in no group.
+async fn admit(node: &Arc<Node>, hello: Hello) -> Result<Option<Raft>> {
+    let (Hello { format_version, group, to, purpose }, id) = (hello, node.local.id);
     if format_version != FORMAT_VERSION {
-        return Err(format!(
-            "it speaks format {FORMAT_VERSION}, not {format_version}; upgrade the older"
-        ));
+        let why =
+            format!("it speaks format {FORMAT_VERSION}, not {format_version}; upgrade the older");
+        return Err(errors::invalid(why));
     } else if to != id {
-        return Err(format!("it is member {id}, not {to}; check the addresses"));
-    } else if is_inquiry {
-        return node.local.objection_to(group).map_or(Ok(None), |why| Err(why.into()));
+        return Err(errors::invalid(format!("it is member {id}, not {to}; check the addresses")));
+    } else if let Some(why) = node.local.objection_to(group) {
+        return Err(errors::invalid(why));
     }
-    // Joining must not stop half way if this connection is displaced.
-    let node = Arc::clone(node);
-    let joined = tokio::spawn(async move { node.join(group).await }).await.map_err(stopped);
-    joined.flatten().map(Some).map_err(|error| error.to_string())
+    node.check_running()?;
+    match purpose {
+        Purpose::Inquiry => Ok(node.raft().ok()),
+        Purpose::Requests => node.raft().map(Some),
+        Purpose::Invitation => {
+            // Joining must not stop half way if this connection is displaced.
+            let node = Arc::clone(node);
+            tokio::spawn(async move { node.join(group).await.map(Some) }).await.map_err(stopped)?
+        }
+    }
+}
+
+/// An error, in few enough words for an answer.
+fn describe(error: &Error) -> String {
+    format!("{error:#}").chars().take(MAX_SHORT_BYTES / 8).collect()
 }
 
 async fn serve(node: Arc<Node>, mut channel: Channel, hello: Hello) -> io::Result<()> {
     let admitted = admit(&node, hello).await;
-    let welcome: Welcome = admitted.as_ref().map(drop).map_err(String::clone);
+    let welcome: Welcome = admitted.as_ref().map(Option::is_some).map_err(describe);
     channel.send(&welcome).await?;
     let Ok(Some(raft)) = admitted else { return Ok(()) };
     let pause = node.local.settings.election_timeout;
@@ -110,16 +121,14 @@ async fn serve(node: Arc<Node>, mut channel: Channel, hello: Hello) -> io::Resul
         };
         let request: Request = timeout(patience, channel.receive(max_bytes)).await??;
         let may_take_long = request.topic() == Topic::Snapshot;
-        let mut answer = std::pin::pin!(connection.answer(request));
+        let mut answer = std::pin::pin!(timeout(SNAPSHOT_TIMEOUT, connection.answer(request)));
         let answer = loop {
             tokio::select! {
-                answer = &mut answer => break answer,
+                answer = &mut answer => break answer?,
                 () = sleep(pause), if may_take_long => timeout(patience, channel.send(&Reply::Working)).await??,
             }
         };
-        let reply = answer.unwrap_or_else(|error| {
-            Reply::Failed(format!("{error:#}").chars().take(MAX_SHORT_BYTES / 8).collect())
-        });
+        let reply = answer.unwrap_or_else(|error| Reply::Failed(describe(&error)));
         timeout(patience, channel.send(&reply)).await??;
     }
 }
@@ -141,8 +150,11 @@ impl Connection {
     async fn answer(&mut self, request: Request) -> Result<Reply> {
         match request {
             Request::Append(request) => self.append(request).await,
-            Request::Vote { request, is_pre_vote, is_first_election } => {
-                self.vote(request, is_pre_vote, is_first_election).await.map(Reply::Vote)
+            Request::Vote(request) => {
+                self.raft.vote(request).await.map(Reply::Vote).map_err(stopped)
+            }
+            Request::PreVote(request) => {
+                self.raft.pre_vote(request).await.map(Reply::Vote).map_err(stopped)
             }
             Request::TransferLeader(request) => self
                 .raft
@@ -178,27 +190,6 @@ impl Connection {
         }
         let result = self.raft.append_entries(request).await.map_err(stopped)?;
         Ok(Reply::Append(result.map_err(Into::into)))
-    }
-
-    async fn vote(
-        &self,
-        request: VoteRequest<Types>,
-        is_pre_vote: bool,
-        is_first_election: bool,
-    ) -> Result<VoteResponse<Types>> {
-        // A member with nothing may be one that has lost its disk, and with it commits that it had
-        // acknowledged. Its vote could then elect another that lacks them.
-        if self.node.local.progress.borrow().applied.entries == 0 && !is_first_election {
-            return Err(errors::invalid(
-                "it does not vote until a leader has sent it the database",
-            ));
-        }
-        let response = if is_pre_vote {
-            self.raft.pre_vote(request).await
-        } else {
-            self.raft.vote(request).await
-        };
-        response.map_err(stopped)
     }
 
     /// This member's vote, if it shows that the sender of `vote` has been deposed.

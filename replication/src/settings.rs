@@ -87,7 +87,7 @@ impl Settings {
             // A member that was cut off must not depose a healthy leader when it comes back.
             enable_pre_vote: Some(true),
             backoff: Some(format!("{0}ms {0}ms {0}ms", millis / 4)),
-            // A member that has lost its disk is sent a snapshot. `server.rs` keeps it from voting until then.
+            // A member that has lost its disk comes back under its id, once it no longer votes.
             allow_log_reversion: Some(true),
             // `trimming.rs` goes by the log's bytes, where openraft would count entries.
             snapshot_policy: SnapshotPolicy::Never,

@@ -2,24 +2,23 @@
 
 use std::sync::Arc;
 
-use openraft::{Instant, LogIdOptionExt};
+use openraft::LogIdOptionExt;
 use tokio::time::sleep;
 
-use crate::node::{Metrics, Node};
-use crate::settings::Settings;
+use crate::node::Node;
 
 /// For a member that is catching up, the log may grow this many times as large. Otherwise one that had
 /// just been sent a snapshot could need the next at once.
 const GROWTH_FOR_CATCHING_UP: u64 = 16;
 
 /// Whether a member that answers this leader still lacks the entry of this index.
-fn is_needed(metrics: &Metrics, index: u64, settings: &Settings) -> bool {
-    let answers = |id| {
-        let heard = metrics.heartbeat.as_ref().and_then(|all| *all.get(id)?);
-        heard.is_some_and(|at| at.into_inner().elapsed() < settings.request_timeout(0))
-    };
-    let mut members = metrics.replication.iter().flatten();
-    members.any(|(id, matched)| matched.next_index() <= index && answers(id))
+fn is_needed(node: &Node, index: u64) -> bool {
+    let matched = node.with_metrics(|metrics| metrics.replication.clone()).flatten();
+    let mut behind = matched.iter().flatten().filter(|(_, matched)| matched.next_index() <= index);
+    // One that is installing a snapshot answers no heartbeats meanwhile.
+    let answered = *node.local.snapshot_answered.lock();
+    answered.is_some_and(|at| at.elapsed() < node.local.settings.request_timeout(0))
+        || behind.any(|(id, _)| node.hears_from(*id))
 }
 
 pub async fn run(node: Arc<Node>) -> Option<()> {
@@ -33,7 +32,7 @@ pub async fn run(node: Arc<Node>) -> Option<()> {
         }
         let last_to_purge = |limit| node.log.last_to_purge(limit / 2).filter(|_| bytes() > limit);
         let mut last = last_to_purge(settings.max_log_bytes);
-        if node.with_metrics(|it| last.is_some_and(|last| is_needed(it, last, settings)))? {
+        if last.is_some_and(|last| is_needed(&node, last)) {
             last = last_to_purge(settings.max_log_bytes.saturating_mul(GROWTH_FOR_CATCHING_UP));
         }
         let Some(last) = last else { continue };

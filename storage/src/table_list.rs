@@ -122,6 +122,11 @@ impl ListedTable {
         [created].into_iter().chain(shape).chain(is_built.then_some(ListChange::FinishIndex))
     }
 
+    /// Whether it is [staged](ListChange::Stage). What was cleared has no name.
+    pub(crate) fn is_staged(&self) -> bool {
+        self.kind == TableKind::Cleared && !self.name.is_empty()
+    }
+
     fn is_index_of(&self, table: TableId) -> bool {
         matches!(self.kind, TableKind::Index { of, .. } if of == table)
     }
@@ -204,7 +209,7 @@ impl ListedTables {
             (ListChange::CreateSequences, _) => {
                 self.insert(table, of_kind("", TableKind::Sequences));
             }
-            (ListChange::Stage, _) => self.insert(table, of_kind("", TableKind::Cleared)),
+            (ListChange::Stage, _) => self.insert(table, of_kind("staged", TableKind::Cleared)),
             (ListChange::Drop, _) => {
                 self.tables.retain(|id, listed| *id != table && !listed.is_index_of(table));
             }

@@ -17,6 +17,7 @@ use pentimento_isolation::{Isolation, LockMode};
 use pentimento_storage::{Intent, ListChange};
 
 use super::Database;
+use crate::catalog::CatalogLock;
 use crate::engine::check_name;
 use crate::index::{self, Index};
 use crate::memory::{Definition, IndexFunction, Table, TableChange, TableKey};
@@ -150,7 +151,7 @@ impl Database {
             if let Some(index) = index::named(of.indexes(), name) {
                 tx.handle.call(|call| call.lock_definition(&index))?;
             }
-            let lock = self.lock_catalog(Intent::Add)?;
+            let lock = self.lock_catalog_for(tx, Intent::Add)?;
             if of.is_dropped() {
                 return Err(errors::dropped(of));
             }
@@ -191,8 +192,8 @@ impl Database {
                 Err(error) => return Err(error),
             }
         }
-        self.with_definition_locked(table, |_, table| {
-            let _lock = self.lock_catalog(Intent::Add)?;
+        self.with_definition_locked(table, |tx, table| {
+            let _lock = self.lock_catalog_for(tx, Intent::Add)?;
             let entries = entries_of(table, index)?;
             self.log_internal(entries.id, ListChange::FinishIndex)?;
             index.0.as_index().set_built(self.engine.snapshots.now());
@@ -201,8 +202,9 @@ impl Database {
     }
 
     fn abandon_build(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
-        let remove = |_: &Transaction, table: &Arc<Table>| {
-            let (lock, entries) = (self.lock_catalog(Intent::Drop)?, entries_of(table, index)?);
+        let remove = |tx: &Transaction, table: &Arc<Table>| {
+            let (lock, entries) =
+                (self.lock_catalog_for(tx, Intent::Drop)?, entries_of(table, index)?);
             let change = TableChange::DropIndex { of: Arc::clone(table), index: entries };
             match index.0.as_index().built_at() {
                 Some(_) => Ok(()),
@@ -210,6 +212,12 @@ impl Database {
             }
         };
         cancellation::ignoring(|| self.with_definition_locked(table, remove))
+    }
+
+    /// Locks the catalog for a change that relies on the locks of `tx`. A group's leader that was deposed
+    /// meanwhile has aborted it, and may have been elected again.
+    fn lock_catalog_for(&self, tx: &Transaction, intent: Intent) -> Result<CatalogLock<'_>> {
+        self.lock_catalog(intent).and_then(|lock| tx.check().map(|()| lock))
     }
 
     /// Runs `work` on the table's newest generation, which no transaction can replace meanwhile.

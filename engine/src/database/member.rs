@@ -125,12 +125,19 @@ impl Member {
         proposal: &Proposal,
         end: Applied,
     ) -> Result<()> {
+        let catalog = &self.database.engine.catalog;
         let (start, count) = (applier.applied, proposal.commits.len() as u64);
         for (position, payload) in (0..).zip(&proposal.commits).skip(start.commits as usize) {
             let commits = position + 1;
             let applied = if commits == count { end } else { Applied { commits, ..start } };
             let number = proposal.first + position;
-            if !self.leadership().publish(proposal.leadership, number, applied, self.storage())? {
+            if !self.leadership().publish(
+                proposal.leadership,
+                number,
+                applied,
+                self.storage(),
+                catalog,
+            )? {
                 let tables = self.follow(applier);
                 if !payload.is_empty() {
                     self.repeat(payload, tables, applied)?;

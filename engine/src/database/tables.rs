@@ -68,15 +68,13 @@ impl Database {
     }
 
     pub(super) fn commit_changes(&self, lock: CatalogLock, changes: &[TableChange]) -> Result<()> {
-        let mark = |is_marked| self.engine.catalog.set_marked(changes, is_marked);
-        mark(true);
-        let logged = self.log(|batch| {
+        let logged = self.log(changes, |batch| {
             if changes.iter().all(|change| change.table().definition.index.is_some()) {
                 batch.mark_internal();
             }
             changes.iter().for_each(|change| catalog::log_change(change, batch));
         });
-        let commit = logged.inspect_err(|_| mark(false))?;
+        let commit = logged.inspect_err(|_| self.engine.catalog.set_marked(changes, false))?;
         let discard = |table: &_| self.maintenance.discard_table(table, commit);
         self.engine.catalog.apply(lock, changes, None, discard);
         Ok(())
@@ -88,18 +86,23 @@ impl Database {
             batch.mark_internal();
             batch.change(table, change);
         };
-        self.log(fill).map(drop)
+        self.log(&[], fill).map(drop)
     }
 
-    /// Commits what `fill` adds to the log, if there is one.
-    fn log(&self, fill: impl FnOnce(&mut Batch)) -> Result<Option<Timestamp>> {
-        let Some(storage) = &self.engine.storage else { return Ok(None) };
+    /// Marks what `changes` affect, and commits what `fill` adds to the log, if there is one.
+    fn log(
+        &self,
+        changes: &[TableChange],
+        fill: impl FnOnce(&mut Batch),
+    ) -> Result<Option<Timestamp>> {
         let mut batch = Batch::default();
         fill(&mut batch);
-        match self.engine.leadership() {
-            Some(leadership) => leadership.commit(batch).map(Some),
-            None => storage.commit(&mut batch, self.engine.options.durability).map(Some),
+        if let Some(leadership) = self.engine.leadership() {
+            return leadership.commit(batch, changes).map(Some);
         }
+        self.engine.catalog.set_marked(changes, true);
+        let storage = self.engine.storage.as_ref();
+        storage.map(|it| it.commit(&mut batch, self.engine.options.durability)).transpose()
     }
 
     /// Records the shape of a table's keys, or fails if it has another. A database that cannot write

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::Table;
 
+#[derive(Clone)]
 pub(crate) enum TableChange {
     /// Adds a table of rows.
     Create(Arc<Table>),

@@ -340,6 +340,9 @@ impl Call<'_> {
     /// Step 2.
     #[inline(always)]
     pub(super) fn order(&self) -> Result<Timestamp> {
+        if let Some((leadership, began_in)) = self.leader() {
+            return self.order_for_group(leadership, began_in);
+        }
         // A table is marked as dropped before that is logged, or a reader could find it empty. So
         // a call on it during this commit gets `TableDropped`, even if the commit then fails.
         if !self.state.table_changes.is_empty() {
@@ -348,10 +351,7 @@ impl Call<'_> {
         let Some(storage) = &self.engine.storage else {
             return Ok(self.engine.snapshots.commit_without_log(self.slot, self.id()));
         };
-        match self.leader() {
-            Some((leadership, began_in)) => self.order_for_group(leadership, began_in),
-            None => self.append_to_log(storage),
-        }
+        self.append_to_log(storage)
     }
 
     fn append_to_log(&self, storage: &Storage) -> Result<Timestamp> {

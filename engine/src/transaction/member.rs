@@ -87,8 +87,12 @@ impl<'a> Call<'a> {
         leadership: &Leadership,
         began_in: LeadershipId,
     ) -> Result<Timestamp> {
-        let (commit, outcome) =
-            leadership.order(began_in, self.state.batch.take(), Some(self.slot.id))?;
+        let (commit, outcome) = leadership.order(
+            began_in,
+            self.state.batch.take(),
+            &self.state.table_changes,
+            Some(self.slot.id),
+        )?;
         self.state.outcome.replace(Some(outcome));
         Ok(commit)
     }

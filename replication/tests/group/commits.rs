@@ -249,7 +249,7 @@ fn a_leader_that_is_shut_down_hands_over_and_loses_no_commit() {
 #[test]
 fn a_member_whose_disk_fails_stops_and_says_so_while_the_others_go_on() {
     for failing in [1, 2] {
-        let group = Group::of_three();
+        let group = Group::founded(3, Setup::short_log());
         group.table(1, "t").put("before", "").unwrap();
         let (table, _) = (group.table(failing, "t"), group.assert_equal());
         group.disk(failing).fail_from(0, Fault::Io);
@@ -261,6 +261,12 @@ fn a_member_whose_disk_fails_stops_and_says_so_while_the_others_go_on() {
 
         let leader = if failing == 1 { group.elect_any(&[2, 3]) } else { 1 };
         group.table(leader, "t").put("after", "").unwrap();
+        // It would need a snapshot now, which must not be made for it again and again.
+        group.outrun(leader, failing);
+        let calls = |topic| group.network.delivered(failing, topic);
+        let (pieces, greetings) = (calls(Topic::Snapshot), calls(Topic::Other));
+        eventually("it is called often", || calls(Topic::Other) > greetings + 10);
+        assert_eq!(calls(Topic::Snapshot), pieces);
         group.crash(failing, SimFileSystem::kill);
         group.start(failing);
         assert!(group.assert_equal()["t"].len() >= 2);

@@ -124,22 +124,106 @@ fn a_change_that_makes_no_sense_is_refused() {
     assert_eq!(first.status().members().len(), 1);
 }
 
+fn wipe(group: &Group, id: u64) {
+    group.crash(id, |_| SimFileSystem::new(0));
+    group.start(id);
+}
+
 #[test]
 fn a_member_that_lost_its_disk_does_not_help_elect_one_that_lacks_a_commit() {
     let group = Group::of_three();
-    let (table, _) = (group.table(1, "t"), group.table(3, "t"));
-    group.network.isolate(3);
-    table.put("only on 1 and 2", "").unwrap();
-    group.crash(2, |_| SimFileSystem::new(0));
+    group.crash(3, SimFileSystem::kill);
+    group.table(1, "t").put("only on 1 and 2", "").unwrap();
     group.network.isolate(1);
-    group.start(2);
+    wipe(&group, 2);
+    group.start(3);
     let asked = group.network.delivered(2, Topic::Other);
     group.campaign(&[3], || group.network.delivered(2, Topic::Other) > asked + 5 || group.leads(3));
     assert!(!group.leads(3));
 
     group.network.heal();
     assert_eq!(group.assert_equal()["t"].len(), 1);
+    eventually("it votes again", || voters(&group.member(2)) == [1, 2, 3]);
     group.move_lead(1, 2);
+}
+
+#[test]
+fn a_member_that_lost_its_disk_gives_a_deposed_leader_no_majority() {
+    let group = Group::of_three();
+    let table = group.table(1, "t");
+    group.depose(1, 2);
+    group.table(2, "t").put("k", "acknowledged").unwrap();
+    group.network.lose(|_, _, _| true);
+    wipe(&group, 3);
+    group.network.isolate(2);
+    let commit = Background::run(move || table.put("k", "from the past"));
+    let calls = || group.network.delivered(3, Topic::Heartbeat);
+    let before = calls();
+    eventually("it has called often", || calls() > before + 30);
+    assert_eq!(group.member(3).status().term(), 0);
+
+    group.network.heal();
+    commit.result().unwrap_err();
+    assert_eq!(group.assert_equal()["t"], [("k".into(), "acknowledged".into())]);
+}
+
+#[test]
+fn adding_a_member_that_lost_its_disk_waits_until_it_has_the_database() {
+    let group = Group::of_three();
+    group.table(1, "t").put("k", "v").unwrap();
+    let expected = group.assert_equal();
+    wipe(&group, 3);
+    block_on(group.member(1).add_member(3, address_of(3))).unwrap();
+    assert_eq!((contents(&group.db(3)), voters(&group.member(1))), (expected, vec![1, 2, 3]));
+}
+
+#[test]
+fn a_founder_that_crashes_before_it_has_invited_anybody_finishes_when_it_restarts() {
+    let group = Group::new(Setup::default());
+    let (first, _, _) = (group.start(1), group.start(2), group.start(3));
+    let mut greetings = 0;
+    group.network.lose(move |_, _, _| {
+        greetings += 1;
+        greetings > 2
+    });
+    let founding =
+        Background::run(move || block_on(first.initialize((1..=3).map(|id| (id, address_of(id))))));
+    eventually("it invites", || {
+        group.network.lost(2, Topic::Other) + group.network.lost(3, Topic::Other) > 0
+    });
+    let disk = group.disk(1).copy().power_cut();
+    group.shut_down(1);
+    founding.result().unwrap_err();
+    group.replace_disk(1, disk);
+    group.network.heal();
+    group.start(1);
+    group.elect(1);
+    group.table(1, "t");
+    group.assert_equal();
+}
+
+#[test]
+fn the_next_leader_finishes_a_removal_that_was_half_made() {
+    let group = Group::founded(5, Setup::default());
+    group.assert_equal();
+    group.crash(5, SimFileSystem::kill);
+    let log_bytes = |id| group.member(id).status().log_bytes();
+    let (before, mut sent) = (log_bytes(1), [false; 6]);
+    // The others get the first of the removal's two steps, and the leader never hears so.
+    group.network.lose(move |from, to, topic| {
+        sent[to as usize] |= topic == Topic::Entries;
+        to == 1 && sent[from as usize]
+    });
+    let first = group.member(1);
+    let removal = Background::run(move || block_on(first.remove_member(5)));
+    eventually("it is logged", || {
+        log_bytes(1) > before && group.network.lost(1, Topic::Answer) >= 3
+    });
+    group.shut_down(1);
+    removal.result().unwrap_err();
+    group.network.heal();
+    let leader = group.member(group.elect_any(&[2, 3, 4]));
+    eventually("it is gone", || voters(&leader) == [1, 2, 3, 4]);
 }
 
 #[test]

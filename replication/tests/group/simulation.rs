@@ -188,7 +188,7 @@ impl Run {
         let (victim, next) =
             self.leader().filter(|_| hits_leader).map_or((anyone, anyone), |it| (it, anyone));
         let crash = [SimFileSystem::kill, SimFileSystem::power_cut][rng.usize(..2)];
-        match rng.u8(..10) {
+        match rng.u8(..11) {
             0 | 1 => network.isolate(victim),
             // It is heard, but hears nothing.
             2 => network.lose(move |_, to, _| to == victim),
@@ -201,8 +201,30 @@ impl Run {
             5 | 6 => group.crash(victim, crash),
             7 => group.ids().into_iter().for_each(|id| group.crash(id, SimFileSystem::power_cut)),
             8 => group.shut_down(victim),
+            9 => self.wipe(victim),
             _ => self.replace(victim),
         }
+    }
+
+    /// Takes a member's disk away, if all have caught up, and waits until the leader has taken it back.
+    fn wipe(&self, id: u64) {
+        let is_whole = || {
+            let votes_in_all = |id| {
+                let member = self.group.member(id);
+                block_on(member.read_barrier()).is_ok()
+                    && member.status().members().iter().filter(|it| it.is_voter()).count() as u64
+                        == self.size
+            };
+            (1..=self.size).all(votes_in_all)
+        };
+        eventually("the group is whole", is_whole);
+        self.group.crash(id, |_| SimFileSystem::new(0));
+        self.group.start(id);
+        // If the lead moves at the wrong moment, the member is removed, and must be added by hand.
+        eventually("it is added", || {
+            let add = |leader| block_on(self.group.member(leader).add_member(id, address_of(id)));
+            is_whole() || (self.leader().is_some_and(|it| add(it).is_ok()) && is_whole())
+        });
     }
 
     /// Removes a member, and adds it again with an empty disk.

@@ -199,3 +199,31 @@ fn a_snapshot_that_is_cut_short_changes_nothing_and_leaves_nothing() {
         (4 * value.len()..5 * value.len()).contains(&data.map(|(_, bytes)| bytes.len()).sum())
     });
 }
+
+#[test]
+fn salvage_finds_the_rows_of_a_snapshot_with_no_manifest() {
+    let group = Group::new(Setup::default());
+    group.db_builder(1).open(DIR).unwrap().table("t").unwrap().put("k", "v").unwrap();
+    let (_, receiver) = (group.start(1), group.start(2).db().clone());
+    // The rows reach a data file before they are a table.
+    group
+        .network
+        .lose(move |_, _, topic| topic == Topic::Snapshot && receiver.checkpoint().is_err());
+    group.found();
+    group.network.heal();
+    group.catch_up(2);
+    group.db(2).checkpoint().unwrap();
+    group.shut_down(2);
+
+    let root = tempfile::tempdir().unwrap();
+    let [damaged, rescued] = ["damaged", "rescued"].map(|name| root.path().join(name));
+    std::fs::create_dir(&damaged).unwrap();
+    for (path, bytes) in group.disk(2).files() {
+        if path.parent() == Some(DIR.as_ref()) && !path.ends_with("MANIFEST") {
+            std::fs::write(damaged.join(path.file_name().unwrap()), bytes).unwrap();
+        }
+    }
+    assert_eq!(pentimento::repair::salvage(&damaged, &rescued).unwrap().losses().len(), 2);
+    let rows = Vec::from_iter(contents(&Db::open(rescued).unwrap()).into_values().flatten());
+    assert_eq!(rows, [("k".into(), "v".into())]);
+}

@@ -9,7 +9,7 @@ use pentimento::{Db, Isolation, Result, SerializableMode, Transaction, TxOptions
 use pentimento_replication::testing::Topic;
 
 use crate::basics::{eventually, fails};
-use crate::harness::{Background, Group, Setup, block_on};
+use crate::harness::{Background, Group, Setup, block_on, contents};
 
 /// Commits on another thread, and returns once that is at `point`. It goes on when the sender is dropped.
 fn commit_up_to(point: PausePoint, tx: Transaction) -> (Background<Result<()>>, mpsc::Sender<()>) {
@@ -210,4 +210,55 @@ fn an_index_is_declared_again_on_a_follower_and_kept_once_that_leads() {
     assert_eq!(by_mail(3).unwrap().get("ada@").try_count().unwrap(), 0);
     users(3).put(4, "ada@").unwrap();
     assert_eq!(by_mail(1).unwrap().get("ada@").next().unwrap().unwrap().0, 4);
+}
+
+#[test]
+fn a_change_to_a_table_neither_shows_nor_holds_up_reads_before_a_majority_has_it() {
+    let changes: [fn(&Db) -> Result<()>; 4] = [
+        |db| db.drop_table("t").map(drop),
+        |db| db.transaction(|tx| tx.drop_table("t")).map(drop),
+        |db| db.rename_table("t", "u"),
+        |db| db.table("t")?.clear(),
+    ];
+    for change in changes {
+        let group = Group::of_three();
+        let (db, table) = (group.db(1), group.table(1, "t"));
+        table.put("k", "v").unwrap();
+        let before = group.assert_equal();
+        group.network.lose(|_, _, topic| topic == Topic::Entries);
+        let changing = Background::run(move || change(&db));
+        eventually("it is sent", || group.network.lost(2, Topic::Entries) > 0);
+        assert_eq!(table.get("k").unwrap().unwrap(), "v");
+        assert_eq!(contents(&group.db(1)), before);
+        group.network.heal();
+        changing.result().unwrap();
+        assert_ne!(group.assert_equal(), before);
+    }
+}
+
+#[test]
+fn an_index_whose_build_a_lost_leader_began_is_built_by_its_next_declaration() {
+    let group = Group::of_three();
+    let numbers = |id| group.table(id, "numbers").typed::<u32, u32>();
+    let table = numbers(1);
+    group.db(1).transaction(|_| (0..2_000).try_for_each(|it| table.put(it, it))).unwrap();
+    let (reach, reached) = mpsc::channel();
+    let (resume, resumed) = mpsc::channel::<()>();
+    let resumed = std::sync::Mutex::new(resumed);
+    let parity = move |number: &u32| {
+        (*number == 1_000).then(|| reach.send(()).map(|()| resumed.lock().unwrap().recv()));
+        number % 2
+    };
+    let building = Background::run(move || table.index("parity", parity).map(drop));
+    reached.recv().unwrap();
+    group.depose(1, 2);
+    drop(resume);
+    group.network.heal();
+    building.result().unwrap_err();
+
+    fails(numbers(2).put(0, 0), IllegalState);
+    for id in [2, 1, 3] {
+        let index = numbers(id).index("parity", |number: &u32| number % 2).unwrap();
+        assert_eq!(index.get(1).try_count().unwrap(), 1_000);
+    }
 }

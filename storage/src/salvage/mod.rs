@@ -129,7 +129,8 @@ impl Salvager<'_> {
     fn add_file(&mut self, raw: RawFile, is_damaged: bool) -> Result<Option<rows::Gaps>> {
         let contents = raw.read_contents();
         for section in contents.iter().flatten() {
-            self.note_table(section.table, Some(&section.listed));
+            // Staged rows have probably become a table since, by a record that is lost.
+            self.note_table(section.table, Some(&section.listed).filter(|it| !it.is_staged()));
         }
         if !is_damaged {
             self.inputs.push(Arc::new(DataFile::new(raw, contents?, self.store.cache.clone())));
