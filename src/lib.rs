@@ -28,6 +28,7 @@
 //! | let functions declare the transaction that they need | [`macro@transactional`], [`Db::scope`], [`Propagation`] |
 //! | do all of this from async code, on any runtime | [`AsyncDb`] |
 //! | follow every commit, back up, restore, and read from another process | [`Changes`], [`Db::backup_incremental`], [`DbBuilder::live_reader`] |
+//! | survive the loss of a machine | the crate `pentimento-replication` |
 //! | handle failure | [`Error`], [`ErrorKind`] |
 //!
 //! The manual is in the repository's `docs` folder. Its README says where the tests have run.

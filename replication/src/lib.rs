@@ -66,6 +66,8 @@ mod settings;
 mod types;
 
 #[cfg(test)]
+mod format_tests;
+#[cfg(test)]
 mod storage_suite;
 
 pub use builder::ReplicaBuilder;

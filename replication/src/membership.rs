@@ -1,4 +1,5 @@
-//! Changing who is in a group.
+//! Changing who is in a group. Each change is of one member, which takes one entry and no joint
+//! configuration.
 //!
 //! # Invariants
 //!
@@ -7,7 +8,6 @@
 //! 2. It is invited only before the group's first election, or just after a majority has committed a
 //!    membership in which it does not vote. A deposed leader cannot get that far.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use openraft::errors::{ClientWriteError, RaftError};
@@ -137,7 +137,7 @@ pub async fn remove(node: Arc<Node>, id: u64) -> Result<()> {
     change(&node, removal, Former::Leaves).await
 }
 
-/// While this member leads, finishes the changes that an earlier leader left half made, and takes
+/// While this member leads, finishes the additions that an earlier leader left half made, and takes
 /// back the members that have an empty directory.
 pub async fn run(node: Arc<Node>) {
     node.started().await;
@@ -152,21 +152,14 @@ pub async fn run(node: Arc<Node>) {
 }
 
 async fn repair(node: &Arc<Node>, group: GroupId, membership: Membership) -> Result<()> {
-    let lock_unless_changed = async || {
-        let changing = node.lock_changes().await;
-        as_leader(node).is_ok_and(|(_, now)| now == membership).then_some(changing)
-    };
-    if membership.get_joint_config().len() > 1 {
-        let Some(_changing) = lock_unless_changed().await else { return Ok(()) };
-        return change(node, ChangeMembers::AddVoterIds(BTreeSet::new()), Former::Leaves).await;
-    }
     for (&id, BasicNode { addr }) in membership.nodes().filter(|(id, _)| **id != node.local.id) {
         let is_voter = is_voter(&membership, id);
         if !(is_voter && node.hears_from(id))
             && let Ok(is_in_group) =
                 greet(node, group, (id, addr), Purpose::Inquiry, Instant::now()).await
             && !(is_voter && is_in_group)
-            && let Some(_changing) = lock_unless_changed().await
+            && let _changing = node.lock_changes().await
+            && as_leader(node).is_ok_and(|(_, now)| now == membership)
         {
             return make_voter(node, id, addr).await;
         }

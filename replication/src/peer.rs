@@ -85,7 +85,11 @@ impl Peer {
         let (group, to) = (self.group, self.id);
         channel.send(&Hello { format_version: FORMAT_VERSION, group, to, purpose }).await?;
         let welcome: Welcome = channel.receive(MAX_SHORT_BYTES).await?;
-        let refused = |why: String| io::Error::new(REFUSED, why.replace(char::is_control, " "));
+        let refused = |why: String| {
+            let why = why.replace(char::is_control, " ");
+            tracing::debug!(id = to, why, "a member refused a call");
+            io::Error::new(REFUSED, why)
+        };
         Ok((channel, welcome.map_err(refused)?))
     }
 

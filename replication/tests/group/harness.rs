@@ -76,8 +76,18 @@ impl Group {
 
     /// Makes a group of the members that are running.
     pub fn found(&self) {
-        let members = self.ids().into_iter().map(|id| (id, address_of(id)));
-        block_on(self.member(1).initialize(members)).unwrap();
+        self.found_with(self.ids());
+    }
+
+    pub fn found_with(&self, ids: Vec<u64>) {
+        let (first, members) = (self.member(1), ids.into_iter().map(|id| (id, address_of(id))));
+        let founding = Background::run(move || block_on(first.initialize(members)));
+        // The founder stands only once by itself, and on a busy machine the votes may come too late.
+        eventually("it has a group", || {
+            founding.0.is_finished() || !self.member(1).status().members().is_empty()
+        });
+        self.campaign(&[1], || founding.0.is_finished());
+        founding.result().unwrap();
     }
 
     pub fn disk(&self, id: u64) -> SimFileSystem {
@@ -158,11 +168,11 @@ impl Group {
 
     /// Has members stand for election in turn until `has_won`. The last leader must be out of reach.
     pub fn campaign(&self, candidates: &[u64], has_won: impl Fn() -> bool) {
-        let (mut stood, mut turns) = (None::<Instant>, candidates.iter().cycle());
+        let (mut stood, mut turns) = (Instant::now(), candidates.iter().cycle());
         eventually("it is elected", || {
-            if stood.is_none_or(|at| at.elapsed() > ELECTION_TIMEOUT) {
+            if stood.elapsed() > ELECTION_TIMEOUT {
                 block_on(self.member(*turns.next().unwrap()).stand_for_election()).unwrap();
-                stood = Some(Instant::now());
+                stood = Instant::now();
             }
             has_won()
         });
@@ -180,6 +190,8 @@ impl Group {
 
     /// Cuts the leader off, and has another elected behind its back.
     pub fn depose(&self, leader: u64, successor: u64) {
+        // After this the leader logs nothing by itself, which the successor could lack.
+        self.db(leader).begin().unwrap().commit().unwrap();
         self.catch_up(successor);
         self.network.isolate(leader);
         self.elect(successor);

@@ -68,7 +68,7 @@ fn members_are_found_by_host_name_and_one_may_start_late() {
 
     let group = Group::new(Setup::default());
     (1..=2).for_each(|id| drop(group.start(id)));
-    block_on(group.member(1).initialize((1..=3).map(|id| (id, address_of(id))))).unwrap();
+    group.found_with(vec![1, 2, 3]);
     group.table(1, "t").put("k", "v").unwrap();
     group.start(3);
     assert_eq!(group.assert_equal()["t"].len(), 1);
@@ -203,27 +203,20 @@ fn a_founder_that_crashes_before_it_has_invited_anybody_finishes_when_it_restart
 }
 
 #[test]
-fn the_next_leader_finishes_a_removal_that_was_half_made() {
-    let group = Group::founded(5, Setup::default());
-    group.assert_equal();
-    group.crash(5, SimFileSystem::kill);
-    let log_bytes = |id| group.member(id).status().log_bytes();
-    let (before, mut sent) = (log_bytes(1), [false; 6]);
-    // The others get the first of the removal's two steps, and the leader never hears so.
-    group.network.lose(move |from, to, topic| {
-        sent[to as usize] |= topic == Topic::Entries;
-        to == 1 && sent[from as usize]
-    });
+fn the_next_leader_finishes_an_addition_that_was_half_made() {
+    let group = Group::of_three();
+    group.start(4);
+    group.network.lose(|_, _, topic| topic == Topic::Snapshot);
     let first = group.member(1);
-    let removal = Background::run(move || block_on(first.remove_member(5)));
-    eventually("it is logged", || {
-        log_bytes(1) > before && group.network.lost(1, Topic::Answer) >= 3
-    });
+    let addition = Background::run(move || block_on(first.add_member(4, address_of(4))));
+    let is_known_to = |id| group.member(id).status().members().len() == 4;
+    eventually("it is added", || is_known_to(2) && is_known_to(3));
+    assert_eq!(voters(&group.member(2)), [1, 2, 3]);
     group.shut_down(1);
-    removal.result().unwrap_err();
+    addition.result().unwrap_err();
     group.network.heal();
-    let leader = group.member(group.elect_any(&[2, 3, 4]));
-    eventually("it is gone", || voters(&leader) == [1, 2, 3, 4]);
+    let leader = group.member(group.elect_any(&[2, 3]));
+    eventually("it votes", || voters(&leader) == [1, 2, 3, 4]);
 }
 
 #[test]

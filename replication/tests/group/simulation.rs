@@ -220,11 +220,7 @@ impl Run {
         eventually("the group is whole", is_whole);
         self.group.crash(id, |_| SimFileSystem::new(0));
         self.group.start(id);
-        // If the lead moves at the wrong moment, the member is removed, and must be added by hand.
-        eventually("it is added", || {
-            let add = |leader| block_on(self.group.member(leader).add_member(id, address_of(id)));
-            is_whole() || (self.leader().is_some_and(|it| add(it).is_ok()) && is_whole())
-        });
+        eventually("it is taken back", is_whole);
     }
 
     /// Removes a member, and adds it again with an empty disk.
