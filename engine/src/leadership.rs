@@ -232,6 +232,12 @@ impl Leadership {
         storage.wait_published(commit, Durability::Buffered, || ()).map(|()| commit)
     }
 
+    /// How many commits are queued and not proposed yet.
+    pub fn unproposed(&self) -> usize {
+        let queue = self.queue.lock();
+        queue.commits.len().saturating_sub((queue.proposed - queue.published) as usize)
+    }
+
     /// The next commits to propose.
     pub fn poll_proposal(&self, context: &Context<'_>, catalog: &Catalog) -> Poll<Proposal> {
         loop {

@@ -12,11 +12,12 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
-use openraft::{Instant, ServerState};
+use openraft::{Instant as _, ServerState};
 use pentimento::member::{LeadershipId, Member, Proposal};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -24,6 +25,12 @@ use tokio::time::{sleep, timeout};
 use crate::errors::{self, blocking};
 use crate::node::{Metrics, Node, Raft};
 use crate::types::Command;
+
+/// After a round with fewer committers than this, the next begins at once.
+const MIN_GATHERED_COMMITTERS: usize = 4;
+/// After a larger one it waits at most this long for them, looking this often.
+const MAX_GATHERING: Duration = Duration::from_millis(1);
+const GATHERING_PAUSE: Duration = Duration::from_micros(20);
 
 /// Ends the leadership when it is dropped.
 struct Leading<'a>(&'a Member);
@@ -110,6 +117,7 @@ impl Leader<'_> {
         let mut proposal = Proposal { leadership: id, first: 0, commits: Vec::new() };
         let mut doubts = std::pin::pin!(self.until_in_doubt(id));
         loop {
+            let (began, committers) = (Instant::now(), proposal.commits.len());
             let proposed =
                 timeout(local.settings.majority_timeout, self.propose(Command::of(proposal)));
             tokio::select! {
@@ -117,6 +125,7 @@ impl Leader<'_> {
                 applied = proposed => applied.ok()??,
                 () = &mut doubts => return None,
             }
+            self.gather(committers, began.elapsed()).await;
             proposal = tokio::select! {
                 biased;
                 _ = is_stopping.wait_for(|it| *it) => return None,
@@ -124,6 +133,24 @@ impl Leader<'_> {
                 next = poll_fn(|context| local.member.poll_proposal(context)) => next,
             };
         }
+    }
+
+    /// Gives the committers of a round that has just ended a moment to come back with more. Otherwise
+    /// the first would get the next round to itself, and all the rest would wait for two.
+    async fn gather(&self, committers: usize, round: Duration) {
+        if committers < MIN_GATHERED_COMMITTERS {
+            return;
+        }
+        let member = Arc::clone(&self.node.local.member);
+        let wanted = (member.unproposed() + committers) * 3 / 4;
+        let deadline = Instant::now() + MAX_GATHERING.min(round / 2);
+        // The runtime's timers count whole milliseconds, which is too coarse.
+        let wait = move || {
+            while member.unproposed() < wanted && Instant::now() < deadline {
+                std::thread::sleep(GATHERING_PAUSE);
+            }
+        };
+        let _ = tokio::task::spawn_blocking(wait).await;
     }
 
     fn is_leader(&self) -> bool {

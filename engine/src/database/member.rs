@@ -103,6 +103,11 @@ impl Member {
         })
     }
 
+    /// How many commits are waiting to be proposed.
+    pub fn unproposed(&self) -> usize {
+        self.leadership().unproposed()
+    }
+
     /// The next commits for the group's log. They must be proposed in this order.
     pub fn poll_proposal(&self, context: &Context<'_>) -> Poll<Proposal> {
         self.leadership().poll_proposal(context, &self.database.engine.catalog)

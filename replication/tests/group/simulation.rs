@@ -270,7 +270,7 @@ impl Drop for Ending<'_> {
 }
 
 fn simulate(mode: SerializableMode, seed: u64) {
-    let (mut rng, size) = (Rng::with_seed(seed), if seed % 3 == 0 { 5 } else { 3 });
+    let (mut rng, size) = (Rng::with_seed(seed), if seed.is_multiple_of(3) { 5 } else { 3 });
     let replica = |it: pentimento_replication::ReplicaBuilder| {
         it.majority_timeout(Duration::from_millis(500)).max_log_bytes(8 << 10)
     };
