@@ -178,7 +178,7 @@ impl Leader<'_> {
         None
     }
 
-    /// Returns once the member is deposed, or has not heard from a majority for too long.
+    /// Returns once the member is deposed, cannot write, or has not heard from a majority for too long.
     async fn until_in_doubt(&self, id: LeadershipId) {
         let local = &self.node.local;
         let is_heard = |metrics: &Metrics| {
@@ -191,6 +191,8 @@ impl Leader<'_> {
         while self.is_leader()
             && local.member.leadership_id() == Some(id)
             && self.node.with_metrics(is_heard) == Some(true)
+            && let member = Arc::clone(&local.member)
+            && blocking(move || member.check_takes_commits()).await.is_ok()
         {
             sleep(local.settings.heartbeat() / 2).await;
         }

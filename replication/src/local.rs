@@ -94,7 +94,7 @@ impl Local {
     fn recover(&self) -> Result<()> {
         let Flushed { applied, memberships } = self.records.get()?.unwrap_or_default();
         let applied = self.member.applied().max(applied.map(end_of).unwrap_or_default());
-        self.member.apply(None, applied)?;
+        self.member.skip_to(applied);
         let is_reached = |it: &StoredMembership| *it.log_id() <= last_entry(applied);
         let membership = memberships.into_iter().rfind(is_reached).unwrap_or_default();
         self.progress.send_replace(Progress { applied, membership, ready_term: applied.term });

@@ -60,7 +60,7 @@ impl Maintainer {
 
     /// During a shortage, lets a commit that adds data go on only once the reserve is whole again.
     /// Any other commit may draw on the reserve, and is followed by a checkpoint that frees space.
-    fn pass_shortage(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
+    pub fn pass_shortage(&self, intent: Intent, deadline: Option<Instant>) -> Result<()> {
         let Some(noted) = self.store.schedule.shortages() else { return Ok(()) };
         let Some(loan) = self.reserve.loan.lock_until(deadline) else { return Ok(()) };
         if intent == Intent::Add {

@@ -138,6 +138,11 @@ impl Storage {
         self.writable()?.log.last_appended().map(|last| Timestamp(last + 1))
     }
 
+    /// Fails if the log has stopped, or the disk has no room for a commit that adds data.
+    pub fn check_takes_commits(&self) -> Result<()> {
+        self.next_commit().and_then(|_| self.writable()?.pass_shortage(Intent::Add, None))
+    }
+
     /// The directory that it holds.
     pub fn directory_id(&self) -> DirectoryId {
         self.store.dir.handle.id()

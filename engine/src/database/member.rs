@@ -56,6 +56,11 @@ impl Member {
         self.applier().applied
     }
 
+    /// Says that the entries up to `end` have no commits that it lacks.
+    pub fn skip_to(&self, end: Applied) {
+        self.applier().applied = end;
+    }
+
     /// Whether it has no tables and no sequences.
     pub fn is_empty(&self) -> bool {
         self.database.engine.catalog.tables().is_empty()
@@ -113,13 +118,20 @@ impl Member {
         self.leadership().poll_proposal(context, &self.database.engine.catalog)
     }
 
+    /// Fails if the database is closed, or its disk has failed or is full.
+    pub fn check_takes_commits(&self) -> Result<()> {
+        self.database.with_storage(Storage::check_takes_commits)
+    }
+
     /// Applies the next entry of the group's log, which takes it to `end`. After an error it must be
     /// opened again.
     pub fn apply(&self, proposal: Option<&Proposal>, end: Applied) -> Result<()> {
         let mut applier = self.applier();
-        events::flushing(|| {
-            proposal.map_or(Ok(()), |it| self.apply_commits(&mut applier, it, end))
-        })?;
+        match proposal {
+            Some(proposal) => events::flushing(|| self.apply_commits(&mut applier, proposal, end))?,
+            // Each leadership begins with such an entry, so a member that cannot write never keeps the lead.
+            None => self.check_takes_commits()?,
+        }
         applier.applied = end;
         Ok(())
     }

@@ -274,6 +274,30 @@ fn a_member_whose_disk_fails_stops_and_says_so_while_the_others_go_on() {
 }
 
 #[test]
+fn a_leader_whose_database_takes_no_commits_gives_way_though_its_raft_log_works() {
+    for fault in [None, Some(Fault::Io), Some(Fault::NoSpace)] {
+        let group = Group::of_three();
+        let (db, table, disk) = (group.db(1), group.table(1, "t"), group.disk(1));
+        group.assert_equal();
+        match fault {
+            None => db.close().unwrap(),
+            Some(fault) => {
+                table.put("k", "v").unwrap();
+                group.disk(1).before_call(move |call| {
+                    if !call.path.starts_with(format!("{DIR}/pentimento.raft")) {
+                        disk.fail_at(call.index, fault);
+                    }
+                });
+                db.checkpoint().unwrap_err();
+            }
+        }
+        eventually("it has stopped", || group.member(1).status().failure().is_some());
+        group.table(group.elect_any(&[2, 3]), "t").put("after", "").unwrap();
+        group.disk(1).before_call(|_| ());
+    }
+}
+
+#[test]
 fn the_log_stays_bounded_while_a_member_is_away() {
     let group = Group::founded(3, Setup::short_log());
     let table = group.table(1, "t");
