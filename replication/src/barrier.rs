@@ -12,7 +12,7 @@ use tokio::sync::Mutex;
 use tokio::time::{sleep, timeout};
 
 use crate::errors;
-use crate::node::{Node, Raft};
+use crate::node::{Metrics, Node, Raft};
 use crate::peer::Peer;
 
 #[derive(Default)]
@@ -85,6 +85,13 @@ impl Barriers {
         });
         passed.await.unwrap_or_else(|_| {
             node.raft()?;
+            let is_removed = |metrics: &Metrics| {
+                let members = &metrics.membership_config;
+                members.log_id().is_some() && members.get_node(&metrics.id).is_none()
+            };
+            if node.with_metrics(is_removed) == Some(true) {
+                return Err(error(ErrorKind::IllegalState, "this member has been removed from its group"));
+            }
             let message = "this member could not reach a majority of its group, or catch up with it, \
                            in time; try again, or read what it has without a barrier";
             Err(error(ErrorKind::TimedOut, message))

@@ -2,12 +2,14 @@
 
 use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use pentimento::{DbBuilder, Result};
 
 use crate::channel::Key;
 use crate::errors;
+use crate::leaving::{self, LogEnd};
 use crate::local::Local;
 use crate::replica::Replica;
 use crate::settings::Settings;
@@ -100,6 +102,31 @@ impl ReplicaBuilder {
         })?;
         settings.raft_config()?;
         Replica::start(address, move || Local::open(id, &dir, key, settings, db)).await
+    }
+
+    /// Takes a stopped member out of a group that has lost a majority of its disks for good, keeping
+    /// every commit that it has on disk. It can then be started, and [found](Replica::initialize) a new group.
+    ///
+    /// This blocks, and needs no address or secret. Commits of unknown outcome may take effect. Never let
+    /// the old group run on beside the new one.
+    #[doc = example!(group)]
+    /// drop((a, b, c));
+    /// let end = Replica::builder(2, dir.join("2")).leave_group()?;
+    /// println!("it had got to {end}");
+    /// let survivor = start(2).await?;
+    /// survivor.initialize([(2, survivor.address())]).await?;
+    #[doc = example!(end)]
+    ///
+    /// # Errors
+    ///
+    /// `AlreadyOpen` if the member is running, and otherwise as for [`start`](Self::start). After an error
+    /// or a crash, call it again.
+    pub fn leave_group(self) -> Result<LogEnd> {
+        let Self { id, dir, db, settings, .. } = self;
+        // A mistyped path must not become a member's directory.
+        db.clone().read_only().open(&dir)?.close()?;
+        let local = Arc::new(Local::open(id, &dir, Key::of(&[]), settings, db)?);
+        leaving::leave(&local).and_then(|end| local.close().map(|()| end))
     }
 }
 

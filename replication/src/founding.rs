@@ -6,12 +6,12 @@ use std::sync::Arc;
 use pentimento::member::error;
 use pentimento::{ErrorKind, Result};
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::errors::{self, blocking, invalid};
 use crate::newcomer::{catch_up, check_address, greet, wait_while_moving};
 use crate::node::Node;
-use crate::protocol::Purpose;
+use crate::protocol::{Purpose, Standing};
 use crate::types::GroupId;
 
 pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<()> {
@@ -49,6 +49,33 @@ pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<(
     Ok(())
 }
 
+/// Waits until a member is free to join. Of two that are founding at once, the one with tables goes on,
+/// or else the one with the lower id.
+async fn inquire(
+    node: &Arc<Node>,
+    group: GroupId,
+    (id, address): (u64, &str),
+    deadline: Instant,
+) -> Result<()> {
+    let gives_way = id < node.local.id && node.local.member.is_empty();
+    loop {
+        let what = match greet(node, group, (id, address), Purpose::Inquiry, deadline).await? {
+            Standing::Empty => return Ok(()),
+            Standing::Founding if !gives_way && Instant::now() < deadline => {
+                sleep(node.local.settings.heartbeat() / 4).await;
+                continue;
+            }
+            Standing::Founding => "is founding a group",
+            Standing::Member | Standing::OfAnotherGroup => "is in a group already",
+        };
+        let message = format!(
+            "member {id} at {address} {what}; if this member belongs to that group, do nothing, and its \
+             leader will take it in"
+        );
+        return Err(error(ErrorKind::IllegalState, message));
+    }
+}
+
 /// The other members that answer. Fails if any refuses, or they make no majority with this one.
 async fn find_majority(
     node: &Arc<Node>,
@@ -60,7 +87,7 @@ async fn find_majority(
     for (&id, address) in members.iter().filter(|(id, _)| **id != node.local.id) {
         let (node, address) = (Arc::clone(node), address.clone());
         inquiries.spawn(async move {
-            greet(&node, group, (id, &address), Purpose::Inquiry, deadline).await.map(|_| id)
+            inquire(&node, group, (id, &address), deadline).await.map(|()| id)
         });
     }
     let mut present = Vec::new();

@@ -43,6 +43,7 @@ mod server;
 mod barrier;
 mod founding;
 mod leading;
+mod leaving;
 mod membership;
 mod status;
 mod trimming;
@@ -71,5 +72,6 @@ mod format_tests;
 mod storage_suite;
 
 pub use builder::ReplicaBuilder;
+pub use leaving::LogEnd;
 pub use replica::Replica;
 pub use status::{MemberStatus, Status};

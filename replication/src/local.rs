@@ -111,19 +111,6 @@ impl Local {
         matches!(self.records.get::<Vote>(), Ok(None))
     }
 
-    /// Why it cannot be a member of `group`, if it cannot.
-    pub fn objection_to(&self, group: GroupId) -> Option<&'static str> {
-        match self.group.get() {
-            Some(&own) if own == group => None,
-            Some(_) => Some("it is a member of another group; give it an empty directory"),
-            None if self.member.is_empty() => None,
-            None => Some(
-                "it has tables of its own, which joining would replace; give it an empty directory, \
-                 or call `initialize` on it to seed a group with them",
-            ),
-        }
-    }
-
     /// Becomes a member of `group` that has nothing yet.
     pub fn join(&self, group: GroupId) -> Result<()> {
         self.enter(group, Applied::default(), Flushed::default())

@@ -23,6 +23,7 @@ use crate::log_writer::{self, Job, Write, key_of};
 use crate::records::{self, Purged, Records};
 use crate::types::{Entry, LogId, Types, Vote, entry_bytes};
 
+pub const ENTRIES_TABLE: &str = "entries";
 const RECENT_BYTES: u64 = 4 << 20;
 /// A request to a follower ends with the entry that brings it to this size.
 const REQUEST_BYTES: u64 = 1 << 20;
@@ -73,7 +74,7 @@ impl State {
 impl LogStore {
     pub fn open(records: &Records) -> Result<Self> {
         let (entries, purged) =
-            (records.db.table("entries")?, records.get()?.map(|Purged(last)| last));
+            (records.db.table(ENTRIES_TABLE)?, records.get()?.map(|Purged(last)| last));
         let mut state = State { vote: records.get()?, purged, ..State::default() };
         for row in entries.range(key_of(purged.next_index())..) {
             state.note(&records::decode(&row?.1)?);

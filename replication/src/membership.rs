@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::errors::{self, invalid};
 use crate::newcomer::{catch_up, check_address, greet};
 use crate::node::Node;
-use crate::protocol::Purpose;
+use crate::protocol::{Purpose, Standing};
 use crate::types::{GroupId, Membership};
 
 fn not_leading(node: &Node) -> Error {
@@ -100,7 +100,16 @@ async fn make_voter(node: &Arc<Node>, id: u64, address: &str) -> Result<()> {
             Instant::now() + node.local.settings.request_timeout(0),
         )
     };
-    let is_in_group = id == node.local.id || greet(Purpose::Inquiry).await?;
+    let is_in_group = id == node.local.id
+        || match greet(Purpose::Inquiry).await? {
+            Standing::Member => true,
+            Standing::Empty | Standing::Founding => false,
+            Standing::OfAnotherGroup => {
+                return Err(invalid(format!(
+                    "member {id} at {address} is in another group; check the address"
+                )));
+            }
+        };
     if !is_voter(&membership, id) {
         change(
             node,
@@ -155,9 +164,9 @@ async fn repair(node: &Arc<Node>, group: GroupId, membership: Membership) -> Res
     for (&id, BasicNode { addr }) in membership.nodes().filter(|(id, _)| **id != node.local.id) {
         let is_voter = is_voter(&membership, id);
         if !(is_voter && node.hears_from(id))
-            && let Ok(is_in_group) =
+            && let Ok(standing) =
                 greet(node, group, (id, addr), Purpose::Inquiry, Instant::now()).await
-            && !(is_voter && is_in_group)
+            && !(is_voter && standing == Standing::Member)
             && let _changing = node.lock_changes().await
             && as_leader(node).is_ok_and(|(_, now)| now == membership)
         {

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep};
 use crate::errors::invalid;
 use crate::node::Node;
 use crate::peer::{self, Peer};
-use crate::protocol::Purpose;
+use crate::protocol::{Purpose, Standing};
 use crate::types::GroupId;
 
 /// A new member that makes no progress for this many call time-outs is given up.
@@ -38,14 +38,14 @@ fn cannot_join(id: u64, address: &str, cause: io::Error) -> Error {
     }
 }
 
-/// Calls a member until it answers, at most until `deadline`. Returns whether it is in the group.
+/// Calls a member until it answers, at most until `deadline`.
 pub async fn greet(
     node: &Arc<Node>,
     group: GroupId,
     (id, address): (u64, &str),
     purpose: Purpose,
     deadline: Instant,
-) -> Result<bool> {
+) -> Result<Standing> {
     let mut peer = Peer::new(&node.local, group, id, address);
     loop {
         match peer.greet(purpose).await {

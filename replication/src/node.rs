@@ -12,6 +12,7 @@ use crate::errors::{self, blocking};
 use crate::local::Local;
 use crate::log_store::LogStore;
 use crate::peer::Peers;
+use crate::protocol::Standing;
 use crate::state_machine::StateMachine;
 use crate::types::{GroupId, Types};
 
@@ -53,22 +54,33 @@ impl Node {
         Ok(raft)
     }
 
-    /// The Raft of `group`, which it joins if it is in none.
-    pub async fn join(&self, group: GroupId) -> Result<Raft> {
-        let check =
-            || self.local.objection_to(group).map_or(Ok(()), |why| Err(errors::invalid(why)));
-        if let Ok(raft) = self.raft() {
-            return check().map(|()| raft);
+    /// What it is to `group`. Fails if it is in none, and has tables that joining would replace.
+    pub fn standing(&self, group: GroupId) -> Result<Standing> {
+        match self.local.group.get() {
+            Some(&own) if own == group => Ok(Standing::Member),
+            Some(_) => Ok(Standing::OfAnotherGroup),
+            None if !self.local.member.is_empty() => Err(errors::invalid(
+                "it has tables of its own, which joining would replace; start it in an empty directory, \
+                 or call `initialize` on it to seed a group with them",
+            )),
+            None if self.changing.try_lock().is_err() => Ok(Standing::Founding),
+            None => Ok(Standing::Empty),
+        }
+    }
+
+    /// Joins `group`, unless it is in one.
+    pub async fn join(&self, group: GroupId) -> Result<()> {
+        if self.raft().is_ok() {
+            return Ok(());
         }
         let (_changing, local) = (self.lock_changes().await, Arc::clone(&self.local));
-        check()?;
-        if let Ok(raft) = self.raft() {
-            return Ok(raft);
+        if self.standing(group)? != Standing::OfAnotherGroup && self.raft().is_err() {
+            if local.group.get().is_none() {
+                blocking(move || local.join(group)).await?;
+            }
+            self.start_raft(group).await?;
         }
-        if local.group.get().is_none() {
-            blocking(move || local.join(group)).await?;
-        }
-        self.start_raft(group).await
+        Ok(())
     }
 
     pub fn raft(&self) -> Result<Raft> {

@@ -17,7 +17,9 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::channel::{Channel, Side};
 use crate::errors::{blocking, for_raft};
 use crate::local::Local;
-use crate::protocol::{Hello, MAX_SHORT_BYTES, Purpose, Reply, Request, SnapshotHeader, Welcome};
+use crate::protocol::{
+    Hello, MAX_SHORT_BYTES, Purpose, Reply, Request, SnapshotHeader, Standing, Welcome,
+};
 use crate::records::FORMAT_VERSION;
 use crate::settings::Topic;
 use crate::state_machine::{Snapshot, SnapshotData};
@@ -75,8 +77,8 @@ impl Peer {
         }
     }
 
-    /// A new connection, and whether the peer is in the group.
-    async fn connect(&self, purpose: Purpose) -> io::Result<(Channel, bool)> {
+    /// A new connection, and the peer's standing.
+    async fn connect(&self, purpose: Purpose) -> io::Result<(Channel, Standing)> {
         let stream = TcpStream::connect(&self.address).await?;
         let mut channel =
             Channel::open(stream, &self.local.key, Side::Caller).await.map_err(|cause| {
@@ -93,11 +95,11 @@ impl Peer {
         Ok((channel, welcome.map_err(refused)?))
     }
 
-    /// Says hello and no more, and returns whether the peer is in the group.
-    pub async fn greet(&mut self, purpose: Purpose) -> io::Result<bool> {
+    /// Says hello, and no more.
+    pub async fn greet(&mut self, purpose: Purpose) -> io::Result<Standing> {
         within(self.local.settings.request_timeout(0), async {
             self.travel(self.local.id, self.id, Topic::Other).await;
-            self.connect(purpose).await.map(|(_, is_in_group)| is_in_group)
+            self.connect(purpose).await.map(|(_, standing)| standing)
         })
         .await
     }

@@ -39,8 +39,19 @@ pub enum Purpose {
     Requests,
 }
 
-/// Whether the receiver is in the caller's group, or why the caller is refused.
-pub type Welcome = Result<bool, String>;
+/// What the receiver is to the caller's group.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Member,
+    /// It is in no group, and has no tables.
+    Empty,
+    /// The same, but `initialize` is running on it.
+    Founding,
+    OfAnotherGroup,
+}
+
+/// The receiver's standing, or why the caller is refused.
+pub type Welcome = Result<Standing, String>;
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {

@@ -97,6 +97,10 @@ impl Records {
         tx.put(&self.table, T::KEY, encode(record))
     }
 
+    pub fn delete<T: Record>(&self, tx: &Transaction) -> Result<()> {
+        tx.delete(&self.table, T::KEY).map(drop)
+    }
+
     /// Commits what `work` does, durably. Each row has one writer, so there are no conflicts.
     pub fn write(&self, work: impl FnOnce(&Transaction) -> Result<()>) -> Result<()> {
         let tx = self.db.begin_with(TxOptions::new().isolation(Isolation::ReadCommitted))?;

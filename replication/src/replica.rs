@@ -139,9 +139,12 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// `IllegalState` if this member is in a group already. `InvalidArgument` if the list is wrong or a
-    /// member refuses, and `Io` if no majority answers within 10 seconds. None of these changes
-    /// anything. After `TimedOut` the group is founded, and goes on trying.
+    /// `IllegalState` if this member or another is in a group already, or another is founding one. So
+    /// every member may make the same call each time that it starts, and ignore that error.
+    ///
+    /// `InvalidArgument` if the list is wrong or a member refuses, and `Io` if no majority answers within
+    /// 10 seconds. None of these changes anything. After 40 seconds with no progress it gives `TimedOut`,
+    /// but the group is founded, and goes on trying.
     pub async fn initialize<A: Display>(
         &self,
         members: impl IntoIterator<Item = (u64, A)>,
@@ -181,7 +184,7 @@ impl Replica {
     /// # Errors
     ///
     /// `TimedOut` within 10 seconds, if it cannot reach a majority or is too far behind. `IllegalState`
-    /// after as long, if it is in no group.
+    /// after as long, if it is in no group, or knows that it has been removed.
     pub async fn read_barrier(&self) -> Result<()> {
         let barriers = Arc::clone(&self.barriers);
         self.call(|node| async move { barriers.wait(&node).await }).await

@@ -19,7 +19,7 @@ use crate::errors::{self, blocking, stopped};
 use crate::node::{Node, Raft};
 use crate::protocol::{
     Hello, MAX_REQUEST_BYTES, MAX_ROWS_BYTES, MAX_SHORT_BYTES, Purpose, Reply, Request,
-    SnapshotHeader, Welcome,
+    SnapshotHeader, Standing, Welcome,
 };
 use crate::records::FORMAT_VERSION;
 use crate::settings::Topic;
@@ -78,8 +78,7 @@ async fn greet(node: &Node, stream: TcpStream) -> io::Result<(Channel, Hello)> {
     channel.receive(MAX_SHORT_BYTES).await.map(|hello| (channel, hello))
 }
 
-/// The Raft that is to serve the caller, unless this member is in no group.
-async fn admit(node: &Arc<Node>, hello: Hello) -> Result<Option<Raft>> {
+async fn admit(node: &Arc<Node>, hello: Hello) -> Result<Standing> {
     let (Hello { format_version, group, to, purpose }, id) = (hello, node.local.id);
     if format_version != FORMAT_VERSION {
         let why =
@@ -87,18 +86,17 @@ async fn admit(node: &Arc<Node>, hello: Hello) -> Result<Option<Raft>> {
         return Err(errors::invalid(why));
     } else if to != id {
         return Err(errors::invalid(format!("it is member {id}, not {to}; check the addresses")));
-    } else if let Some(why) = node.local.objection_to(group) {
-        return Err(errors::invalid(why));
     }
-    node.check_running()?;
-    match purpose {
-        Purpose::Inquiry => Ok(node.raft().ok()),
-        Purpose::Requests => node.raft().map(Some),
-        Purpose::Invitation => {
-            // Joining must not stop half way if this connection is displaced.
-            let node = Arc::clone(node);
-            tokio::spawn(async move { node.join(group).await.map(Some) }).await.map_err(stopped)?
-        }
+    if purpose == Purpose::Invitation {
+        // Joining must not stop half way if this connection is displaced.
+        let node = Arc::clone(node);
+        tokio::spawn(async move { node.join(group).await }).await.map_err(stopped)??;
+    }
+    match (node.standing(group)?, purpose) {
+        (Standing::OfAnotherGroup, Purpose::Inquiry) => Ok(Standing::OfAnotherGroup),
+        (Standing::OfAnotherGroup, _) => Err(errors::invalid("it is a member of another group")),
+        (standing, Purpose::Inquiry) => node.check_running().map(|()| standing),
+        (standing, _) => node.raft().and(node.check_running()).map(|()| standing),
     }
 }
 
@@ -108,10 +106,9 @@ fn describe(error: &Error) -> String {
 }
 
 async fn serve(node: Arc<Node>, mut channel: Channel, hello: Hello) -> io::Result<()> {
-    let admitted = admit(&node, hello).await;
-    let welcome: Welcome = admitted.as_ref().map(Option::is_some).map_err(describe);
+    let welcome: Welcome = admit(&node, hello).await.map_err(|error| describe(&error));
     channel.send(&welcome).await?;
-    let Ok(Some(raft)) = admitted else { return Ok(()) };
+    let (Ok(Standing::Member), Ok(raft)) = (welcome, node.raft()) else { return Ok(()) };
     let pause = node.local.settings.election_timeout;
     let mut connection = Connection { node, raft, arriving: None };
     loop {

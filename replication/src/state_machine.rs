@@ -35,7 +35,7 @@ impl StateMachine {
         Snapshot { meta, snapshot: SnapshotData::Database(Arc::clone(&self.0)) }
     }
 
-    fn apply_entry(&self, Entry { log_id, payload }: Entry) -> Result<()> {
+    pub fn apply_entry(&self, Entry { log_id, payload }: Entry) -> Result<()> {
         let (proposal, membership) = match payload {
             EntryPayload::Blank => (None, None),
             EntryPayload::Normal(command) => (command.into_proposal(), None),

@@ -1,5 +1,7 @@
 //! Founding a group, and adding, replacing and removing members.
 
+use std::sync::Arc;
+
 use pentimento::ErrorKind::{IllegalState, InvalidArgument, Io, NotLeader};
 use pentimento::testing::SimFileSystem;
 use pentimento_replication::Replica;
@@ -242,4 +244,59 @@ fn the_membership_survives_a_restart_after_its_entries_are_purged() {
     eventually("it is trimmed", || group.member(2).status().log_bytes() <= 16 << 10);
     group.crash(2, |disk| disk.power_cut_keeping(|_| false));
     assert_eq!(voters(&group.start(2)), [1, 2, 3, 4]);
+}
+
+#[test]
+fn members_that_all_call_initialize_at_once_found_one_group() {
+    for round in 0..10 {
+        let group = Group::new(Setup { replica: |it| it, ..Setup::default() });
+        let members = [1, 2, 3].map(|id| group.start((id + round) % 3 + 1));
+        let initialize =
+            |it: Arc<Replica>| block_on(it.initialize((1..=3).map(|id| (id, address_of(id)))));
+        let calls = members.map(|member| Background::run(move || initialize(member)));
+        let refusals = calls.into_iter().filter_map(|call| call.result().err()).map(|it| it.kind());
+        assert_eq!(Vec::from_iter(refusals), [IllegalState; 2]);
+        group.assert_equal();
+
+        group.network.isolate(1);
+        wipe(&group, 1);
+        group.network.lose(|_, to, topic| to == 1 && topic != Topic::Answer);
+        let error = fails(initialize(group.member(1)), IllegalState);
+        assert!(error.to_string().contains("do nothing"), "{error}");
+    }
+}
+
+#[test]
+fn the_survivor_of_a_lost_majority_keeps_every_commit_that_it_acknowledged() {
+    let group = Group::of_three();
+    let table = group.table(1, "t");
+    group.catch_up(3);
+    group.network.isolate(3);
+    (0..20).for_each(|key| table.put([key], "").unwrap());
+    fails(group.builder(2).leave_group(), pentimento::ErrorKind::AlreadyOpen);
+    (1..=3).for_each(|id| group.crash(id, |disk| disk.power_cut_keeping(|_| false)));
+    let crashed = group.disk(2);
+
+    // A power cut at any call of `leave_group` loses nothing either.
+    for call in 0.. {
+        let disk = crashed.copy();
+        group.replace_disk(2, disk.clone());
+        disk.halt_at(call);
+        let _ = group.builder(2).leave_group();
+        let was_cut = disk.is_halted();
+        group.replace_disk(2, disk.power_cut());
+        assert!(group.builder(2).leave_group().unwrap() > group.builder(3).leave_group().unwrap());
+        assert_eq!(contents(&group.db_builder(2).read_only().open(DIR).unwrap())["t"].len(), 20);
+        if !was_cut {
+            break;
+        }
+    }
+    group.replace_disk(1, group.disk(2));
+    (2..=3).for_each(|id| group.replace_disk(id, SimFileSystem::new(0)));
+    group.builder(2).leave_group().unwrap_err();
+    group.network.heal();
+    (1..=3).for_each(|id| drop(group.start(id)));
+    group.found();
+    group.table(1, "t").put("after", "").unwrap();
+    assert_eq!(group.assert_equal()["t"].len(), 21);
 }
