@@ -41,7 +41,7 @@ pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<(
     drop(changing);
     let stalled =
         "the group is founded, but a majority has not got the database yet; it goes on trying";
-    wait_while_moving(&node, stalled, || (node.leader().is_some(), 0)).await?;
+    wait_while_moving(&node, &present, stalled, || (node.leader().is_some(), 0)).await?;
     // A member can be elected only once it has the database, so until then the group needs this one.
     for id in present {
         let _ = catch_up(&node, id).await;

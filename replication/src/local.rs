@@ -8,6 +8,7 @@
 //! 2. That record is written under the `flushing` mutex, from the progress of the moment, so it never
 //!    goes back.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
@@ -34,6 +35,15 @@ pub struct Progress {
     pub ready_term: u64,
 }
 
+/// How the snapshots that this member sends are faring.
+#[derive(Default)]
+pub struct SentSnapshots {
+    /// When a receiver last answered.
+    pub answered: Option<Instant>,
+    /// How many each member could not store, and why it could not store the last.
+    pub failures: BTreeMap<u64, (u32, String)>,
+}
+
 pub struct Local {
     pub id: u64,
     pub key: Key,
@@ -43,9 +53,18 @@ pub struct Local {
     pub records: Records,
     pub group: OnceLock<GroupId>,
     pub progress: watch::Sender<Progress>,
-    /// When a member that is being sent a snapshot last answered.
-    pub snapshot_answered: Mutex<Option<Instant>>,
+    pub sent_snapshots: Mutex<SentSnapshots>,
     flushing: Mutex<()>,
+}
+
+impl SentSnapshots {
+    pub fn note_failure(&mut self, id: u64, why: String) {
+        self.failures.insert(id, (self.failures_of(id) + 1, why));
+    }
+
+    pub fn failures_of(&self, id: u64) -> u32 {
+        self.failures.get(&id).map_or(0, |(count, _)| *count)
+    }
 }
 
 impl Progress {
@@ -66,7 +85,7 @@ impl Local {
         builder: DbBuilder,
     ) -> Result<Self> {
         let Opened { db, member, log } = member::open(builder, dir)?;
-        let (group, progress, snapshot_answered, flushing) = Default::default();
+        let (group, progress, sent_snapshots, flushing) = Default::default();
         let records = Records::open(log)?;
         let local = Self {
             id,
@@ -77,7 +96,7 @@ impl Local {
             records,
             group,
             progress,
-            snapshot_answered,
+            sent_snapshots,
             flushing,
         };
         let Some(identity) = local.records.get::<Identity>()? else { return Ok(local) };
@@ -124,8 +143,7 @@ impl Local {
         members: impl IntoIterator<Item = (u64, String)>,
     ) -> Result<()> {
         let nodes = members.into_iter().map(|(id, address)| (id, BasicNode::new(address)));
-        let (first, members) =
-            (LogId::new(0.into(), 0), nodes.collect::<std::collections::BTreeMap<_, _>>());
+        let (first, members) = (LogId::new(0.into(), 0), BTreeMap::from_iter(nodes));
         let memberships = vec![StoredMembership::new(Some(first), Membership::from(members))];
         self.enter(group, end_of(first), Flushed { applied: Some(first), memberships })
     }

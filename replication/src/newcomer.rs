@@ -16,6 +16,8 @@ use crate::types::GroupId;
 
 /// A new member that makes no progress for this many call time-outs is given up.
 const CATCH_UP_PATIENCE: u32 = 5;
+/// So is one that fails to store this many snapshots.
+const MAX_FAILED_SNAPSHOTS: u32 = 3;
 
 pub fn check_address(address: &str) -> Result<()> {
     let is_host = |host: &str| {
@@ -58,19 +60,29 @@ pub async fn greet(
 }
 
 /// Waits until `look` says that it is done. It also gives a number, and fails if neither that nor a
-/// snapshot has moved for too long.
+/// snapshot has moved for too long, or if each of the `awaited` members keeps failing to store one.
 pub async fn wait_while_moving(
     node: &Node,
+    awaited: &[u64],
     stalled: &str,
     look: impl Fn() -> (bool, u64),
 ) -> Result<()> {
+    let sent = || node.local.sent_snapshots.lock();
+    let limits = Vec::from_iter(
+        awaited.iter().map(|&id| (id, sent().failures_of(id) + MAX_FAILED_SNAPSHOTS)),
+    );
     let (settings, mut last, mut moved_at) = (&node.local.settings, None, Instant::now());
     loop {
         node.check_running()?;
         let (is_done, progress) = look();
-        let now = Some((progress, *node.local.snapshot_answered.lock()));
+        let now = Some((progress, sent().answered));
         if is_done {
             return Ok(());
+        } else if let Some(id) = awaited.first()
+            && limits.iter().all(|&(id, limit)| sent().failures_of(id) >= limit)
+        {
+            let message = format!("member {id} cannot store the database; check its disk");
+            return Err(caused_by(ErrorKind::Io, message, sent().failures[id].1.clone()));
         } else if std::mem::replace(&mut last, now) != now {
             moved_at = Instant::now();
         } else if moved_at.elapsed() > CATCH_UP_PATIENCE * settings.call_timeout() {
@@ -89,5 +101,5 @@ pub async fn catch_up(node: &Node, id: u64) -> Result<()> {
     };
     let stalled =
         format!("member {id} is not catching up; check its disk and its link, and add it again");
-    wait_while_moving(node, &stalled, look).await
+    wait_while_moving(node, &[id], &stalled, look).await
 }

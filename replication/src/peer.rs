@@ -125,7 +125,7 @@ impl Peer {
             };
             let reply = within(limit, receive).await?;
             if matches!(reply, Reply::Working | Reply::Continue | Reply::SnapshotEnded(_)) {
-                *self.local.snapshot_answered.lock() = Some(Instant::now());
+                self.local.sent_snapshots.lock().answered = Some(Instant::now());
             }
             if !matches!(reply, Reply::Working) {
                 self.channel = Some(channel);
@@ -165,6 +165,7 @@ impl Peer {
                 other => {
                     let error = unexpected(other);
                     tracing::warn!(id = self.id, %error, "a member could not store a snapshot");
+                    self.local.sent_snapshots.lock().note_failure(self.id, error.to_string());
                     let took = began.elapsed().max(self.local.settings.heartbeat());
                     sleep(MAX_SNAPSHOT_PAUSE.min(took * PAUSE_PER_FAILED_SNAPSHOT)).await;
                     return Err(error);

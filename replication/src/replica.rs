@@ -201,9 +201,9 @@ impl Replica {
     ///
     /// # Errors
     ///
-    /// `NotLeader`. `Io` if the member does not answer or has another secret, `InvalidArgument` if it
-    /// refuses or its id or address is taken, and `TimedOut` if it stops catching up. After
-    /// `OutcomeUnknown`, make the same call on the next leader.
+    /// `NotLeader`. `Io` if the member does not answer, has another secret or cannot store the database,
+    /// `InvalidArgument` if it refuses or its id or address is taken, and `TimedOut` if it stops catching
+    /// up. After `OutcomeUnknown`, make the same call on the next leader.
     pub async fn add_member(&self, id: u64, address: impl Display) -> Result<()> {
         let address = address.to_string();
         self.call(|node| membership::add(node, id, address)).await

@@ -16,7 +16,7 @@ fn is_needed(node: &Node, index: u64) -> bool {
     let matched = node.with_metrics(|metrics| metrics.replication.clone()).flatten();
     let mut behind = matched.iter().flatten().filter(|(_, matched)| matched.next_index() <= index);
     // One that is installing a snapshot answers no heartbeats meanwhile.
-    let answered = *node.local.snapshot_answered.lock();
+    let answered = node.local.sent_snapshots.lock().answered;
     answered.is_some_and(|at| at.elapsed() < node.local.settings.request_timeout(0))
         || behind.any(|(id, _)| node.hears_from(*id))
 }

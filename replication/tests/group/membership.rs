@@ -300,3 +300,25 @@ fn the_survivor_of_a_lost_majority_keeps_every_commit_that_it_acknowledged() {
     group.table(1, "t").put("after", "").unwrap();
     assert_eq!(group.assert_equal()["t"].len(), 21);
 }
+
+#[test]
+fn a_member_with_no_room_for_the_database_is_given_up() {
+    let group = Group::founded(1, Setup::default());
+    let (first, table) = (group.member(1), group.table(1, "t"));
+    (0..8).for_each(|key| table.put([key], vec![key; 1 << 20]).unwrap());
+    group.start(2);
+    let disk = group.disk(2);
+    group.disk(2).before_call(move |call| {
+        let is_of_log = call.path.starts_with(format!("{DIR}/pentimento.raft"));
+        if !is_of_log && disk.used_bytes() > 5 << 20 {
+            disk.fail_at(call.index, pentimento::testing::Fault::NoSpace);
+        }
+    });
+    let adding = Background::run(move || block_on(first.add_member(2, address_of(2))));
+    let error = fails(adding.result(), Io);
+    assert!(error.to_string().contains("cannot store"), "{error}");
+    assert_eq!(group.member(1).status().members().len(), 1);
+    group.disk(2).before_call(|_| ());
+    block_on(group.member(1).add_member(2, address_of(2))).unwrap();
+    assert!(contents(&group.db(2)) == contents(&group.db(1)));
+}

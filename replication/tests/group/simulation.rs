@@ -75,7 +75,10 @@ impl Run {
         let is_expected = match error.kind() {
             // These are of a member that has crashed, or is cut off.
             Closed | Io | TimedOut | NotLeader => true,
-            IllegalState => read_only && error.to_string().contains("no group"),
+            // A barrier on a member that is being replaced.
+            IllegalState => {
+                read_only && ["no group", "removed"].iter().any(|it| error.to_string().contains(it))
+            }
             OutcomeUnknown | Deadlock | WriteConflict => !read_only,
             SerializationFailure => self.mode == SerializableMode::Detector,
             _ => false,
