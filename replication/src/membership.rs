@@ -45,11 +45,23 @@ enum Former {
 
 async fn change(node: &Node, change: ChangeMembers<u64, BasicNode>, former: Former) -> Result<()> {
     let raft = node.raft()?;
-    let changed = timeout(
-        node.local.settings.call_timeout(),
-        raft.change_membership(change, former == Former::Stays),
-    );
+    let changed = timeout(node.local.settings.call_timeout(), async {
+        loop {
+            match raft.change_membership(change.clone(), former == Former::Stays).await {
+                // openraft logs nothing while it has not heard from a majority of late.
+                Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))
+                    if as_leader(node).is_ok() =>
+                {
+                    sleep(node.local.settings.heartbeat() / 4).await;
+                }
+                outcome => return outcome,
+            }
+        }
+    });
     match changed.await {
+        Ok(Err(RaftError::APIError(ClientWriteError::ForwardToLeader(_)))) => {
+            Err(not_leading(node))
+        }
         Ok(Ok(_)) => Ok(()),
         Ok(Err(RaftError::Fatal(cause))) => Err(errors::stopped(cause)),
         Ok(Err(RaftError::APIError(ClientWriteError::ChangeMembershipError(cause)))) => {

@@ -227,7 +227,7 @@ pub fn replay<'a>(
     decoded.is_some()
 }
 
-/// Whether the payload is of an [internal](Note::Internal) commit.
+/// Whether the payload is of an [internal](Batch::mark_internal) commit.
 #[inline]
 pub fn is_internal(payload: &[u8]) -> bool {
     payload.first() == Some(&note::INTERNAL)

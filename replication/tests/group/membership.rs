@@ -112,6 +112,20 @@ fn a_group_grows_from_one_to_five_and_shrinks_again_under_writes() {
 }
 
 #[test]
+fn a_change_waits_for_a_majority_that_has_been_silent_for_a_while() {
+    let group = Group::of_three();
+    group.network.isolate(1);
+    eventually("its lease has run out", || group.network.lost(2, Topic::Heartbeat) > 10);
+    let first = group.member(1);
+    let mut removal = Box::pin(first.remove_member(3));
+    assert!(block_on(futures_lite::future::poll_once(&mut removal)).is_none());
+    let lost = group.network.lost(2, Topic::Heartbeat);
+    eventually("it has tried", || group.network.lost(2, Topic::Heartbeat) > lost + 1);
+    group.network.heal();
+    block_on(removal).unwrap();
+}
+
+#[test]
 fn a_change_that_makes_no_sense_is_refused() {
     let group = Group::founded(2, Setup::default());
     let first = group.member(1);
