@@ -73,6 +73,25 @@ impl DbBuilder {
         self
     }
 
+    /// Whether [`Durability::Buffered`] commits may be copied into a mapping of the log, which spares
+    /// each a system call. The default is true. It matters only on Linux.
+    ///
+    /// The first such mapping installs a handler for `SIGBUS`, so that a failing disk gives an error
+    /// and does not kill the process. It passes every other `SIGBUS` to the handler that it found, and
+    /// stays until the process ends. Pass false to leave signals alone, as in a library that may be
+    /// unloaded.
+    ///
+    #[doc = example!(dir)]
+    /// use pentimento::Durability;
+    ///
+    /// let db = Db::builder().durability(Durability::Buffered).map_log(false).open(&dir)?;
+    /// db.table("visits")?.put("home", "1")?;
+    #[doc = example!(end)]
+    pub fn map_log(mut self, may_map: bool) -> Self {
+        self.options.maps_log = may_map;
+        self
+    }
+
     /// How new data files are compressed. A new database has [`Compression::None`].
     ///
     /// The database keeps this setting until an opening chooses another. It reads files of either
@@ -218,6 +237,7 @@ impl fmt::Debug for DbBuilder {
             .field("max_transaction_bytes", &options.max_transaction_bytes)
             .field("read_only", &options.read_only)
             .field("live_reader", &options.live_reader)
+            .field("map_log", &options.maps_log)
             .field("retain_changes", &options.retained_bytes)
             .field("validate_existing", &self.rules.validate_existing)
             .field("require_scope", &self.rules.require_scope)

@@ -65,6 +65,7 @@ impl Engine {
             live: options.live_reader,
             is_member: options.is_member,
             retained_bytes: options.retained_bytes,
+            maps_log: options.maps_log,
             memory_budget: options.memory_budget,
             compression: options.compression,
             background: options.background_threads,

@@ -27,7 +27,7 @@ use pentimento_base::sync::atomic::Ordering;
 use pentimento_base::wait::Waiter;
 use pentimento_base::{Durability, Error, ErrorKind, Result, TableId, Timestamp, error};
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::{self as storage, Applied, Batch, ListChange, Operation, Storage};
+use pentimento_storage::{self as storage, Applied, Batch, ListChange, Operation, Storage, Storing};
 
 use crate::catalog::Catalog;
 use crate::memory::TableChange;
@@ -227,7 +227,7 @@ impl Leadership {
             drop(queue);
             return self.commit(batch, &[]);
         }
-        let commit = storage.append(&mut batch, Durability::Buffered, |_| ())?;
+        let commit = storage.append(&mut batch, Durability::Buffered, Storing::Refused, |_| ())?;
         drop(queue);
         storage.wait_published(commit, Durability::Buffered, || ()).map(|()| commit)
     }
@@ -288,7 +288,7 @@ impl Leadership {
         batch.mark_applied(applied);
         catalog.set_marked(&table_changes, true);
         // The group's log has it on disk, and would apply it again after a crash.
-        let appended = storage.append(&mut batch, Durability::Deferred, |_| ());
+        let appended = storage.append(&mut batch, Durability::Deferred, Storing::Refused, |_| ());
         drop(queue);
         let published = appended.and_then(|sequence| {
             assert_eq!(sequence, commit, "invariant 1");

@@ -100,6 +100,7 @@ pub fn declared(options: &TxOptions) -> (Option<Isolation>, bool) {
 #[allow(missing_docs)]
 pub struct DbOptions {
     pub durability: Durability,
+    pub maps_log: bool,
     pub compression: Option<Compression>,
     pub default_isolation: Isolation,
     pub serializable: SerializableMode,
@@ -123,6 +124,7 @@ impl Default for DbOptions {
     fn default() -> Self {
         Self {
             durability: Durability::Sync,
+            maps_log: true,
             compression: None,
             default_isolation: Isolation::Serializable,
             serializable: SerializableMode::Locks,

@@ -24,6 +24,8 @@ pub struct StorageOptions {
     pub memory_budget: usize,
     /// How new data files are written.
     pub compression: Option<Compression>,
+    /// Whether buffered commits may be stored through a mapping of the log.
+    pub maps_log: bool,
     /// If false there are no threads, and a writer does the overdue work itself.
     pub background: bool,
     /// A clock that moves every few milliseconds, and is cheap enough to read at each commit.
@@ -44,6 +46,7 @@ impl StorageOptions {
             retained_bytes,
             memory_budget,
             compression,
+            maps_log: true,
             background,
             tick,
         }

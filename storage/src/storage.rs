@@ -8,8 +8,8 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use pentimento_base::detached::DirectoryId;
 use pentimento_base::{CommitClock, Durability, Error, Horizon, Result, Timestamp, events};
-use pentimento_wal::Streamed;
 use pentimento_wal::fs::DirLock;
+use pentimento_wal::{Storing, Streamed};
 
 use crate::batch::{self, Batch, Intent, RowWrite};
 use crate::checkpoint::Extent;
@@ -129,7 +129,7 @@ impl Storage {
 
     /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
     pub fn commit(&self, batch: &mut Batch, durability: Durability) -> Result<Timestamp> {
-        let commit = self.append(batch, durability, |_| ())?;
+        let commit = self.append(batch, durability, Storing::Allowed, |_| ())?;
         self.wait_published(commit, durability, || ()).map(|()| commit)
     }
 
@@ -163,19 +163,20 @@ impl Storage {
         self.store.check_open()
     }
 
-    /// Gives a commit its timestamp and queues it, with no I/O. `assigned` runs before the commit
+    /// Gives a commit its timestamp and queues or stores it, with no file call. `assigned` runs before the commit
     /// can be published. After an error nothing is committed. A large batch is left empty.
     #[inline]
     pub fn append(
         &self,
         batch: &mut Batch,
         durability: Durability,
+        storing: Storing,
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
         let (log, durability) = (&self.writable()?.log, self.attainable(durability));
         let assigned = self.annotate(batch, assigned);
         match batch.payload.len() {
-            ..=batch::KEPT_BYTES => log.append(&batch.payload, durability, assigned),
+            ..=batch::KEPT_BYTES => log.append(&batch.payload, durability, storing, assigned),
             _ => log.append_owned(std::mem::take(&mut batch.payload), durability, assigned),
         }
         .map(Timestamp)

@@ -12,7 +12,7 @@ use pentimento_base::{ErrorKind, Result};
 
 use crate::errors::{self, Damage, WriteError};
 use crate::format::{Header, MARK_OFFSET, Mark};
-use crate::fs::{Access, Dir, File, Shortage};
+use crate::fs::{Access, Dir, File, Mapping, Shortage};
 use crate::segment::{Segment, SegmentInfo, Start};
 
 /// The name of a segment's file. Recovery removes such files, so the name must not be one that
@@ -187,6 +187,14 @@ impl SegmentFile {
     pub fn write_at(&self, data: &[u8], offset: u64) -> Result<(), WriteError> {
         let written = self.file.write_at(data, offset);
         written.map_err(errors::io("write", &self.path)).map_err(WriteError::of)
+    }
+
+    pub fn can_map(&self) -> bool {
+        self.file.can_map()
+    }
+
+    pub fn map(&self, range: Range<u64>) -> Option<Box<dyn Mapping>> {
+        self.file.map(range)
     }
 
     pub fn start_write_back(&self, range: Range<u64>) {

@@ -16,6 +16,9 @@
 //! for it, so that it should not be refused later. If it is even so, its commit stands, and the writer
 //! keeps it to write again. A frame with no such room is written first, like any other.
 //!
+//! A buffered frame needs no leader if nothing is queued, the writer is free, and the writer has a
+//! mapping with room for it. Its committer *stores* it there and publishes it, under the queue's lock.
+//!
 //! A batch that the disk has no room for is *refused*: its commits fail, and the log goes on. Each
 //! of its committers must *withdraw*, by undoing what it tied to its sequence number, before the
 //! clock passes that number. The log later *fills* those numbers with empty frames, so that it has
@@ -23,15 +26,16 @@
 //!
 //! Invariants:
 //! 1. Frames are queued, written and published in sequence order. Only the leader publishes, or the
-//!    last committer to withdraw on its behalf, or for deferred frames whoever finds the writer
-//!    free, under the queue's lock.
+//!    last committer to withdraw on its behalf, or for deferred and stored frames whoever finds
+//!    the writer free, under the queue's lock.
 //! 2. While the writer is free, every frame is written, queued, lost to a failure, or held by
 //!    the writer: that is, deferred and published, but then refused.
 //! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread in
 //!    `wait_for_writer`, the one with the timer, one that was woken to lead, or the last to withdraw.
 //! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while the
 //!    writer is free. So a frame reported as failed is never published.
-//! 5. The queue's lock is never held across I/O or a wake-up.
+//! 5. The queue's lock is never held across a file call or a wake-up. A store may take a page fault,
+//!    if its page has been written to the disk since it was mapped.
 //! 6. After a batch is refused, the writer is withheld until all its committers have withdrawn.
 //!    Only then does the clock pass their sequences, which stand for no commit.
 
@@ -45,7 +49,7 @@ use pentimento_base::{CommitClock, Durability, Error, Result, Timestamp, cancell
 
 use crate::commit_delay::CommitDelay;
 use crate::errors;
-use crate::format::FrameHeader;
+use crate::format::{FRAME_HEADER_BYTES, FrameHeader};
 use crate::writer::{Batch, Writer};
 
 /// A follower spins this long before it sleeps: enough for a write to the page cache, but not for a
@@ -142,17 +146,28 @@ impl GroupCommit {
     }
 
     /// Queues a frame and returns its sequence, which `assigned` is given under the lock. The caller
-    /// must then wait for it, and withdraw once if it is refused, or the log waits for ever.
+    /// must then wait for it, and withdraw once if it is refused, or the log waits for ever. If the
+    /// frame is next in line, `try_store` may put it in the file instead.
     #[inline]
     pub fn append(
         &self,
         payload: &[u8],
         durability: Durability,
+        try_store: impl FnOnce(&mut Writer, [u8; FRAME_HEADER_BYTES]) -> bool,
         assigned: impl FnOnce(u64),
     ) -> Result<u64> {
         let header = FrameHeader::begin(payload);
         let mut queue = self.queue.lock();
         queue.accepting()?;
+        if queue.batch.frames.is_empty()
+            && queue.writer.as_deref_mut().is_some_and(|writer| try_store(writer, header))
+        {
+            let sequence = queue.last_appended + 1;
+            (queue.last_appended, queue.last_taken) = (sequence, sequence);
+            assigned(sequence);
+            self.publish(sequence);
+            return Ok(sequence);
+        }
         queue.batch.frames.reserve(header.len() + payload.len());
         queue.batch.frames.extend_from_slice(&header);
         queue.batch.frames.extend_from_slice(payload);
@@ -329,6 +344,7 @@ impl GroupCommit {
     }
 
     /// Makes the frames up to `sequence` visible. They must be as durable as they asked to be.
+    #[inline]
     pub fn publish(&self, sequence: u64) {
         self.clock.publish(Timestamp(sequence));
     }
@@ -399,11 +415,13 @@ impl GroupCommit {
         self.queue.lock().ended = Some(reason);
     }
 
+    #[inline]
     pub fn published(&self) -> u64 {
         self.clock.now().0
     }
 
-    fn is_published(&self, sequence: u64) -> bool {
+    #[inline]
+    pub fn is_published(&self, sequence: u64) -> bool {
         self.published() >= sequence
     }
 
@@ -431,8 +449,9 @@ impl GroupCommit {
 }
 
 impl Queue {
+    #[inline]
     fn accepting(&self) -> Result<()> {
-        self.ended.clone().map_or(Ok(()), Err)
+        self.ended.as_ref().map_or(Ok(()), |reason| Err(reason.clone()))
     }
 
     /// Gives the frame that was just queued its sequence.

@@ -15,7 +15,7 @@
 //! `docs/format.md` has the byte layouts and what is assumed of the disk.
 //!
 //! This crate is internal and has no stable API: depend on `pentimento`.
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
 mod commit_delay;
 mod contents;
@@ -37,12 +37,13 @@ mod segment_list;
 mod streamed;
 mod sync_waiters;
 mod writer;
+mod zeroed_room;
 
 pub use contents::{LogContents, TornTail};
 pub use copy::SegmentCopy;
 pub use directory::{remove_if_present, segment_file_name, segment_number};
 pub use listener::LogListener;
-pub use log::{Log, LogOptions};
+pub use log::{Log, LogOptions, Storing};
 pub use reader::{LogReader, Next};
 pub use recovery::Recovery;
 pub use segment::{Frame, Frames, Segment, SegmentInfo, Start};

@@ -30,6 +30,17 @@ pub struct LogOptions {
     pub listener: Arc<dyn LogListener>,
     /// A cheap clock. Between syncs, the log notices that it was deleted only after this has moved.
     pub tick: fn() -> u64,
+    /// Whether small buffered frames are stored through a mapping, where the file system has one.
+    pub maps_segments: bool,
+}
+
+/// Whether an append may store its frame in the file's mapping, and so wait for a page fault.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storing {
+    /// It may, if the frame is buffered.
+    Allowed,
+    /// It only queues the frame.
+    Refused,
 }
 
 impl LogOptions {
@@ -41,6 +52,7 @@ impl LogOptions {
             filler: Vec::new(),
             listener: Arc::new(()),
             tick: || 0,
+            maps_segments: true,
         }
     }
 }
@@ -110,12 +122,12 @@ impl Log {
         options: LogOptions,
         clock: Arc<CommitClock>,
     ) -> Self {
-        let mut writer = Writer::new(segments.current(), extent, options.segment_bytes);
+        let mut writer = Writer::new(segments.current(), extent, options.segment_bytes, options.maps_segments);
         writer.filler.clone_from(&options.filler);
         Self { group: GroupCommit::new(writer, clock), segments, options }
     }
 
-    /// Queues a frame and returns its sequence, with no I/O and no wait for any. It must be
+    /// Queues or stores a frame and returns its sequence, with no file call and no wait for one. It must be
     /// followed by one [`wait_published`](Self::wait_published), or a refusal would block the log.
     ///
     /// `assigned` runs under the log's lock, in sequence order, before the frame can be published.
@@ -125,9 +137,15 @@ impl Log {
         &self,
         payload: &[u8],
         durability: Durability,
+        storing: Storing,
         assigned: impl FnOnce(u64),
     ) -> Result<u64> {
-        self.group.append(payload, durability, assigned)
+        let may_store = durability == Durability::Buffered && storing == Storing::Allowed;
+        let tick = may_store.then(self.options.tick);
+        let try_store = |writer: &mut Writer, header| {
+            tick.is_some_and(|tick| writer.try_store(header, payload, &self.segments, tick))
+        };
+        self.group.append(payload, durability, try_store, assigned)
     }
 
     /// As [`append`](Self::append), for a payload that is too large to be held twice.
@@ -161,7 +179,11 @@ impl Log {
     /// The error is `OutcomeUnknown` if the frame may have reached the file, and otherwise `Io`. If
     /// the log has stopped, the frame is never published. If the frame was only refused, `withdraw`
     /// runs, and the clock passes its sequence afterwards.
+    #[inline]
     pub fn wait_published(&self, sequence: u64, withdraw: impl FnOnce()) -> Result<()> {
+        if self.group.is_published(sequence) {
+            return Ok(());
+        }
         let Some(refusal) = self.follow(sequence, Role::Committer)? else { return Ok(()) };
         withdraw();
         self.group.withdraw();
@@ -175,7 +197,6 @@ impl Log {
     }
 
     /// Waits for a frame, leading whenever the writer is free. Returns the error if it was refused.
-    #[inline]
     fn follow(&self, sequence: u64, role: Role) -> Result<Option<Error>> {
         loop {
             match self.group.follow(sequence, role)? {

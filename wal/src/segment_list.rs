@@ -79,6 +79,7 @@ impl SegmentList {
     }
 
     /// The last frame known to be on disk.
+    #[inline]
     pub fn synced(&self) -> u64 {
         self.synced.load(Ordering::Acquire)
     }
@@ -88,7 +89,8 @@ impl SegmentList {
         self.written.load(Ordering::Acquire)
     }
 
-    /// Records what the current segment holds now. Only the leader calls this.
+    /// Records what the current segment holds now. Only whoever has the writer calls this.
+    #[inline]
     pub fn note_written(&self, extent: &SegmentInfo) {
         self.written.store(extent.last_sequence, Ordering::Release);
         self.current_bytes.store(extent.bytes, Ordering::Relaxed);

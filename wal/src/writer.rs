@@ -15,18 +15,13 @@ use pentimento_base::Result;
 
 use crate::directory::SegmentFile;
 use crate::errors::WriteError;
-use crate::format::{CONTINUED, FrameHeader};
+use crate::format::{CONTINUED, FRAME_HEADER_BYTES, FrameHeader};
 use crate::listener::LogListener;
 use crate::segment::{Frames, SegmentInfo};
 use crate::segment_list::SegmentList;
 use crate::streamed::Streamed;
+use crate::zeroed_room::ZeroedRoom;
 
-/// Zeros are written in pieces, because one large write can make the system cache them in one
-/// large page, which every later sync would then have to go through.
-static ZEROS: [u8; 16 << 10] = [0; 16 << 10];
-const MAX_ZERO_AHEAD_BYTES: u64 = 1 << 20;
-/// For a larger batch, writing its space twice costs more than syncing a new file size.
-const MAX_ZEROED_BATCH_BYTES: usize = 64 << 10;
 /// The committer that would leave more than this unwritten writes it all.
 const MAX_DEFERRED_BYTES: u64 = 128 << 10;
 /// A buffer that grew past this is freed after use.
@@ -73,18 +68,15 @@ pub struct Writer {
     pub filler: Vec<u8>,
     segment_bytes: u64,
     next_reported_bytes: u64,
-    zeroed_to: u64,
-    zero_ahead_bytes: u64,
-    /// The disk has been full during this segment, so no room is spent on zeros.
-    is_short_of_space: bool,
+    room: ZeroedRoom,
     /// The tick at which the segment was last found not to have been deleted.
     present_at: Option<u64>,
     closed: bool,
 }
 
 impl Writer {
-    /// A writer for a segment that holds `extent`.
-    pub fn new(file: Arc<SegmentFile>, extent: SegmentInfo, segment_bytes: u64) -> Self {
+    /// A writer for a segment that holds `extent`. It stores frames only if it `maps` its files.
+    pub fn new(file: Arc<SegmentFile>, extent: SegmentInfo, segment_bytes: u64, maps: bool) -> Self {
         Self {
             batch: Batch::default(),
             last_attempted: extent.last_sequence,
@@ -98,9 +90,7 @@ impl Writer {
             filler: Vec::new(),
             segment_bytes,
             next_reported_bytes: FIRST_REPORTED_BYTES,
-            zeroed_to: 0,
-            zero_ahead_bytes: ZEROS.len() as u64,
-            is_short_of_space: false,
+            room: ZeroedRoom::new(segment_bytes, maps),
             present_at: None,
             closed: false,
         }
@@ -132,12 +122,39 @@ impl Writer {
     /// How many bytes of frames may be published now, and written later.
     #[inline]
     pub fn room_for_deferred(&self) -> usize {
-        let zeroed_bytes = self.zeroed_to.saturating_sub(self.extent.bytes);
         if self.unfilled + self.held_frames == 0 {
-            zeroed_bytes.min(MAX_DEFERRED_BYTES) as usize
+            self.room.bytes_after(self.extent.bytes).min(MAX_DEFERRED_BYTES) as usize
         } else {
             0
         }
+    }
+
+    /// Stores the next frame through the mapping, and returns true, unless it needs a leader: to make
+    /// room, to look for the file, to report growth, to end the segment, or to find out what is wrong.
+    #[inline]
+    pub fn try_store(
+        &mut self,
+        mut header: [u8; FRAME_HEADER_BYTES],
+        payload: &[u8],
+        segments: &SegmentList,
+        tick: u64,
+    ) -> bool {
+        let (offset, sequence) = (self.extent.bytes, self.extent.last_sequence + 1);
+        let frame_bytes = (header.len() + payload.len()) as u64;
+        let needs_leader = frame_bytes >= self.room.bytes_after(offset)
+            || self.present_at != Some(tick)
+            || offset + frame_bytes >= self.next_reported_bytes
+            || self.unfilled + self.held_frames > 0;
+        if needs_leader {
+            return false;
+        }
+        FrameHeader::finish(&mut header, sequence, segments.synced(), self.file.header.salt, offset);
+        let is_stored = self.room.store([&header, payload], offset);
+        if is_stored {
+            self.last_attempted = sequence;
+            self.note_written(offset + frame_bytes, segments);
+        }
+        is_stored
     }
 
     /// Writes the frames that have been published, and takes them out of the batch.
@@ -243,28 +260,28 @@ impl Writer {
             segments.seal()?;
         }
         let end = self.extent.bytes + self.batch.frames.len() as u64;
-        if (self.batch.sync || self.batch.has_deferred)
-            && end > self.zeroed_to
-            && streamed.is_none()
-            && self.batch.frames.len() <= MAX_ZEROED_BATCH_BYTES
-            && !self.is_short_of_space
-        {
-            self.zero_ahead(end)?;
+        let (place, is_buffered) =
+            (self.extent.bytes..end, !self.batch.sync && !self.batch.has_deferred);
+        if !is_buffered && streamed.is_none() {
+            self.room.extend_after(&self.file, place.clone())?;
         }
         let batch_bytes = self.batch.frames.len() + usize::from(streamed.is_some());
         self.last_attempted =
             finish_headers(&mut self.batch.frames, self.extent, &self.file, segments, batch_bytes);
-        let written = match self.batch.frames.is_empty() {
-            true => Ok(()),
-            false => self.file.write_at(&self.batch.frames, self.extent.bytes),
-        };
+        let frames = &self.batch.frames[..];
+        let is_written =
+            frames.is_empty() || (is_buffered && self.room.store([frames, &[]], place.start));
+        let written = if is_written { Ok(()) } else { self.file.write_at(frames, place.start) };
         match written.and_then(|()| streamed.map_or(Ok(end), |it| self.stream(it, end, segments))) {
             Ok(end) => {
                 self.note_written(end, segments);
+                if is_buffered && !is_written {
+                    self.room.map_after(&self.file, place.start..end)?;
+                }
                 Ok(())
             }
             Err(refused @ WriteError::Refused(_)) => {
-                (self.is_short_of_space, self.zeroed_to) = (true, 0);
+                self.room.forget_on_full_disk();
                 segments.cut_back(self.extent.bytes)?;
                 self.last_attempted = self.extent.last_sequence;
                 Err(refused)
@@ -300,44 +317,20 @@ impl Writer {
             return Ok(());
         }
         let mut extended = segments.extend(self.extent);
-        if extended.as_ref().is_err_and(WriteError::is_out_of_space) && self.give_back_zeros()? {
+        if extended.as_ref().is_err_and(WriteError::is_out_of_space) && self.room.give_back(&self.file, self.extent.bytes)? {
             extended = segments.extend(self.extent);
         }
         self.file = extended?;
         self.extent = SegmentInfo::empty(self.file.header);
         segments.note_written(&self.extent);
-        (self.is_replayed, self.is_short_of_space, self.zeroed_to) = (false, false, 0);
+        self.is_replayed = false;
+        self.room.forget();
         Ok(())
     }
 
     pub fn close(&mut self, segments: &SegmentList) -> Result<()> {
-        self.zeroed_to = 0;
+        self.room.forget();
         if std::mem::replace(&mut self.closed, true) { Ok(()) } else { segments.close(self.extent) }
-    }
-
-    /// Writes zeros beyond `from`, so that later syncs overwrite allocated blocks and need no
-    /// journal commit for the file's size, and so that deferred frames have their space.
-    fn zero_ahead(&mut self, from: u64) -> Result<()> {
-        self.zeroed_to = (from + self.zero_ahead_bytes).min(self.segment_bytes);
-        self.zero_ahead_bytes = (self.zero_ahead_bytes * 2).min(MAX_ZERO_AHEAD_BYTES);
-        let zeroed = (from..self.zeroed_to).step_by(ZEROS.len()).try_for_each(|offset| {
-            let bytes = ZEROS.len().min((self.zeroed_to - offset) as usize);
-            self.file.write_at(&ZEROS[..bytes], offset)
-        });
-        match zeroed {
-            Err(WriteError::Refused(_)) => self.give_back_zeros().map(drop),
-            zeroed => zeroed.map_err(WriteError::into_error),
-        }
-    }
-
-    /// Frees the room that zeros took. Says whether there were any.
-    fn give_back_zeros(&mut self) -> Result<bool> {
-        self.is_short_of_space = true;
-        let had_zeros = std::mem::take(&mut self.zeroed_to) > self.extent.bytes;
-        if had_zeros {
-            self.file.trim(self.extent.bytes)?;
-        }
-        Ok(had_zeros)
     }
 }
 

@@ -43,7 +43,7 @@ mod models {
 
         /// Commits, and checks at once what a success promises.
         fn commit(&self, durability: Durability) -> Result<u64, ErrorKind> {
-            let appended = self.log.append(b"frame", durability, |_| ());
+            let appended = self.log.append(b"frame", durability, Storing::Allowed, |_| ());
             self.wait(appended.map_err(|error| error.kind())?, durability)
         }
 

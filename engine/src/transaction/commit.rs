@@ -33,7 +33,7 @@ use pentimento_base::{Result, Timestamp, error, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::{Intent, RowWrite, Storage};
+use pentimento_storage::{Intent, RowWrite, Storage, Storing};
 
 use super::{Call, Caller, LockedTx, Transaction, errors};
 use crate::engine::closed;
@@ -359,7 +359,9 @@ impl Call<'_> {
             (&mut *self.state.batch.borrow_mut(), self.state.settings.durability);
         let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
         if !self.streams_writes() {
-            return storage.append(batch, durability, assigned);
+            let is_task = self.handle.caller == Caller::Task;
+            let storing = if is_task { Storing::Refused } else { Storing::Allowed };
+            return storage.append(batch, durability, storing, assigned);
         }
         let writes = || self.state.rows.writes().filter_map(|(table, it)| logged_write(table, it));
         storage.append_streamed(batch, writes, durability, assigned)

@@ -83,6 +83,23 @@ pub trait File: Debug + Send + Sync {
     fn allocate(&self, range: Range<u64>) -> io::Result<()> {
         write_filler(self, range)
     }
+
+    /// Whether [`map`](Self::map) may be called.
+    fn can_map(&self) -> bool {
+        false
+    }
+
+    /// Maps a range that has been written before, unless the system refuses.
+    fn map(&self, _range: Range<u64>) -> Option<Box<dyn Mapping>> {
+        None
+    }
+}
+
+/// A range of a file that can be written with no system call. Drop it before cutting the file short.
+pub trait Mapping: Debug + Send {
+    /// Does what [`File::write_at`] would with the two parts end to end, and returns true. After
+    /// false, any of it may have been written, and only `write_at` can tell what is wrong.
+    fn store(&mut self, parts: [&[u8]; 2], offset: u64) -> bool;
 }
 
 /// Allocates by writing noise, because zeros would take no space on a file system that compresses.

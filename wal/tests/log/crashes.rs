@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pentimento_base::{Durability, ErrorKind, Result};
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-use pentimento_wal::{Log, LogOptions, Recovery, Sink, Start, Streamed};
+use pentimento_wal::{Log, LogOptions, Recovery, Sink, Start, Storing, Streamed};
 
 use crate::support::{BUFFERED, DEFERRED, Published, SYNC, create_with, payloads};
 
@@ -79,7 +79,7 @@ impl Owner {
             let streamed = Streamed { pieces, make_room: &|bytes| bytes % 2 == 0 };
             let sequence = match is_streamed {
                 true => log.append_streamed(streamed, durability, |_| ())?,
-                false => log.append(&payload, durability, |_| ())?,
+                false => log.append(&payload, durability, Storing::Allowed, |_| ())?,
             };
             assert_eq!(sequence, self.history.len() as u64 + 1);
             self.history.push(payload);
@@ -96,7 +96,7 @@ impl Owner {
             if error.kind() != ErrorKind::OutcomeUnknown {
                 self.history.truncate(first);
             }
-            assert_eq!(log.append(b"", durability, |_| ()).unwrap_err().kind(), ErrorKind::Io);
+            assert_eq!(log.append(b"", durability, Storing::Allowed, |_| ()).unwrap_err().kind(), ErrorKind::Io);
             return Err(error);
         }
         self.published = self.history.len();

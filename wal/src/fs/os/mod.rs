@@ -1,5 +1,7 @@
 //! The operating system's file system.
 
+#[cfg(target_os = "linux")]
+mod mapping;
 #[cfg(unix)]
 mod unix;
 #[cfg(windows)]

@@ -172,6 +172,16 @@ impl File for OsFile {
             allocated => Ok(allocated?),
         }
     }
+
+    #[cfg(target_os = "linux")]
+    fn can_map(&self) -> bool {
+        super::mapping::is_supported(&self.0)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn map(&self, range: std::ops::Range<u64>) -> Option<Box<dyn crate::fs::Mapping>> {
+        Some(Box::new(super::mapping::OsMapping::new(&self.0, range)?))
+    }
 }
 
 /// On Apple's systems the standard library syncs with `F_FULLFSYNC`, which network and FUSE file

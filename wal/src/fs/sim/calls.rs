@@ -14,7 +14,7 @@ use super::inode::SECTOR_BYTES;
 use super::tree::{Node, SharedInode};
 use super::{Call, CallKind, Fault, SimFileSystem, State};
 use crate::fs::os::OUT_OF_DESCRIPTORS;
-use crate::fs::{Access, Dir, DirLock, File, FileSystem};
+use crate::fs::{Access, Dir, DirLock, File, FileSystem, Mapping};
 
 /// What becomes of a call.
 enum Outcome {
@@ -190,7 +190,7 @@ impl Dir for SimDir {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct SimFile {
     fs: SimFileSystem,
     path: PathBuf,
@@ -204,6 +204,25 @@ impl SimFile {
             Access::Read => Err(ErrorKind::PermissionDenied.into()),
             Access::ReadWrite => Ok(()),
         }
+    }
+
+    fn write(&self, kind: CallKind, data: &[u8], offset: u64) -> io::Result<()> {
+        self.check_writable()?;
+        let (mut state, outcome) = self.fs.begin(kind, &self.path)?;
+        let offset = offset as usize;
+        let written = match outcome {
+            Outcome::Succeeds | Outcome::Ignored => data.len(),
+            Outcome::Fails(_) => state.rng.usize(..=data.len()),
+            Outcome::Interrupted => {
+                let end = offset + state.rng.usize(..=data.len());
+                (end - end % SECTOR_BYTES).saturating_sub(offset)
+            }
+        };
+        let free_bytes = state.free_bytes();
+        let mut inode = self.inode.lock();
+        let fitting = inode.taken_bytes().saturating_add(free_bytes).saturating_sub(offset);
+        inode.write(&data[..written.min(fitting)], offset);
+        if fitting < written { Err(state.out_of_space()) } else { outcome.result() }
     }
 }
 
@@ -222,22 +241,7 @@ impl File for SimFile {
     }
 
     fn write_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
-        self.check_writable()?;
-        let (mut state, outcome) = self.fs.begin(CallKind::Write, &self.path)?;
-        let offset = offset as usize;
-        let written = match outcome {
-            Outcome::Succeeds | Outcome::Ignored => data.len(),
-            Outcome::Fails(_) => state.rng.usize(..=data.len()),
-            Outcome::Interrupted => {
-                let end = offset + state.rng.usize(..=data.len());
-                (end - end % SECTOR_BYTES).saturating_sub(offset)
-            }
-        };
-        let free_bytes = state.free_bytes();
-        let mut inode = self.inode.lock();
-        let fitting = inode.taken_bytes().saturating_add(free_bytes).saturating_sub(offset);
-        inode.write(&data[..written.min(fitting)], offset);
-        if fitting < written { Err(state.out_of_space()) } else { outcome.result() }
+        self.write(CallKind::Write, data, offset)
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
@@ -273,5 +277,31 @@ impl File for SimFile {
         }
         inode.resize(size);
         Ok(())
+    }
+
+    fn can_map(&self) -> bool {
+        self.fs.state().allows_mappings
+    }
+
+    fn map(&self, range: Range<u64>) -> Option<Box<dyn Mapping>> {
+        Some(Box::new(SimMapping { file: self.clone(), range }))
+    }
+}
+
+#[derive(Debug)]
+struct SimMapping {
+    file: SimFile,
+    range: Range<u64>,
+}
+
+impl Mapping for SimMapping {
+    fn store(&mut self, parts: [&[u8]; 2], offset: u64) -> bool {
+        let data = parts.concat();
+        if offset < self.range.start || offset + data.len() as u64 > self.range.end {
+            return false;
+        }
+        let size = self.file.inode.lock().bytes().len() as u64;
+        assert!(self.range.end <= size, "the file was cut short under its mapping");
+        self.file.write(CallKind::Store, &data, offset).is_ok()
     }
 }

@@ -53,6 +53,7 @@ struct State {
     fault: Option<(Range<u64>, Fault)>,
     faults: u64,
     capacity: Option<usize>,
+    allows_mappings: bool,
     hook: Option<Observer<()>>,
     ignored: Option<Observer<bool>>,
 }
@@ -68,7 +69,8 @@ pub struct Call<'a> {
     pub path: &'a Path,
 }
 
-/// The methods of [`FileSystem`], [`Dir`](super::Dir) and [`File`](super::File).
+/// The methods of [`FileSystem`], [`Dir`](super::Dir), [`File`](super::File) and
+/// [`Mapping`](super::Mapping).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[expect(missing_docs, reason = "each is named after its method")]
 pub enum CallKind {
@@ -84,6 +86,7 @@ pub enum CallKind {
     Size,
     Read,
     Write,
+    Store,
     SetSize,
     Allocate,
     Sync,
@@ -119,7 +122,7 @@ impl Fault {
         match self {
             Self::Io => true,
             Self::DiskFull => kind.writes() && kind != Remove,
-            Self::NoSpace => matches!(kind, CreateDir | Create | Write | Allocate),
+            Self::NoSpace => matches!(kind, CreateDir | Create | Write | Store | Allocate),
             Self::NoDescriptors => matches!(kind, OpenDir | LockDir | List | Create | Open),
         }
     }
@@ -156,8 +159,8 @@ impl SimFileSystem {
     ///
     /// Each unsynced 512-byte sector and each size is in any state that it has had since its last
     /// sync, and any subset of the unsynced changes to directories is lost. Calling it again draws
-    /// another outcome of the same cut. The new file system has no locks, faults, hooks or
-    /// capacity, and counts calls from zero.
+    /// another outcome of the same cut. The new file system has no locks, faults, hooks,
+    /// mappings or capacity, and counts calls from zero.
     pub fn power_cut(&self) -> Self {
         self.restart(|tree, rng| tree.after_power_cut(rng, |_, rng| SurvivalRate::draw(rng)))
     }
@@ -201,6 +204,12 @@ impl SimFileSystem {
     /// that does not fit stores what does, and fails with `StorageFull`.
     pub fn set_capacity(&self, bytes: usize) {
         self.state().capacity = Some(bytes);
+    }
+
+    /// Lets files be mapped. A store is then a call like any other, and its hook may run under the
+    /// log's lock.
+    pub fn allow_mappings(&self) {
+        self.state().allows_mappings = true;
     }
 
     /// What the files take of the capacity.
