@@ -13,8 +13,11 @@ use crate::memory::{Guard, Residency, TableKey};
 use crate::slots::GarbageList;
 
 const KEYS_PER_PIN: usize = 64;
-/// How far ahead of the sweep the index is prefetched.
-const KEYS_AHEAD: usize = 6;
+/// How far ahead of the sweep the hash index is prefetched, and how far the records and the leaves.
+const KEYS_AHEAD: usize = 8;
+const RECORDS_AHEAD: usize = 4;
+/// The records of a shorter list were written lately, and are likely to be in the processor's cache.
+const MIN_COLD_KEYS: usize = 256;
 
 /// What the garbage in a record still waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,10 +39,13 @@ impl Worker<'_> {
     ) {
         let checkpointed = self.engine.checkpointed();
         let (mut rows, mut ahead) = (list.iter().peekable(), list.iter().skip(KEYS_AHEAD));
+        let cold_keys = if list.len() >= MIN_COLD_KEYS { list.len() } else { 0 };
+        let mut nearer = list.iter().take(cold_keys).skip(RECORDS_AHEAD);
         while rows.peek().is_some() {
             let guard = self.participant.pin();
             for row in rows.by_ref().take(KEYS_PER_PIN) {
                 ahead.next().inspect(|later| later.table.rows.prefetch_key(later.key, &guard));
+                nearer.next().inspect(|it| it.table.rows.prefetch_for_removal(it.key, &guard));
                 if let Some(reason) = clear_record(row, horizon, checkpointed, &guard) {
                     keep(reason, row);
                 }
@@ -47,7 +53,7 @@ impl Worker<'_> {
             drop(guard);
             self.participant.free_retired_if_due();
         }
-        drop((rows, ahead));
+        drop((rows, ahead, nearer));
         list.clear();
     }
 }

@@ -27,7 +27,7 @@ use pentimento_isolation::locks::{
 };
 
 use super::epoch::Collector;
-use super::{Chain, EpochMutex, Guard, Record, Table, TableKey, record};
+use super::{Chain, EpochMutex, Guard, Record, Table, TableKey, Version, record};
 use crate::bit_set::BitSet;
 
 /// The most tables and writes that the lists keep room for, from one transaction to the next. More
@@ -153,6 +153,20 @@ struct Write {
     table: TableIndex,
     /// Releasing to an earlier mark than this could unlock the row.
     lock_mark: LockMark,
+}
+
+/// Starts loading the rows that a pass over a long undo log will come to after `position`. Each step
+/// from a record to its versions needs the one before, so each is taken at its own distance.
+#[inline(always)]
+fn prefetch_after(writes: &[Write], position: usize) {
+    const STEP: usize = 8;
+    if let Some(ahead) = writes.get(position..=position + 3 * STEP) {
+        // SAFETY: invariants 2 and 3, as every entry from `position` on is still in the log.
+        let record = |steps: usize| unsafe { Record::from_raw(ahead[steps * STEP].record.0) };
+        record(3).prefetch();
+        record(2).prefetch_newest_with(128);
+        record(1).newest().into_iter().for_each(Version::prefetch_older);
+    }
 }
 
 pub(crate) struct LockedRows {
@@ -422,6 +436,12 @@ impl LockedRows {
         self.writes.len()
     }
 
+    /// The table of each row in the undo log.
+    #[inline]
+    pub fn written_tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.writes.iter().map(|write| self.table(write.table))
+    }
+
     /// The rows in the undo log, with their tables.
     #[inline]
     pub fn writes(&self) -> impl Iterator<Item = (&Arc<Table>, Record<'_>)> {
@@ -433,7 +453,10 @@ impl LockedRows {
     pub fn writes_after(&self, earlier: usize) -> impl Iterator<Item = (&Arc<Table>, Record<'_>)> {
         // SAFETY: as in `current`.
         let record = |write: &Write| unsafe { Record::from_raw(write.record.0) };
-        self.writes.iter().skip(earlier).map(move |write| (self.table(write.table), record(write)))
+        self.writes.iter().enumerate().skip(earlier).map(move |(position, write)| {
+            prefetch_after(&self.writes, position);
+            (self.table(write.table), record(write))
+        })
     }
 
     /// Keeps in the undo log only the writes for which `keep` returns true. It is told each one's
@@ -448,6 +471,7 @@ impl LockedRows {
         let (writes, mut kept) = (&mut *self.writes, 0);
         for position in 0..writes.len() {
             let write = writes[position];
+            prefetch_after(writes, position);
             // SAFETY: as in `current_chain`.
             let chain = unsafe { Chain::new(Record::from_raw(write.record.0), guard) };
             if keep(position, &self.tables[write.table.0], chain) {

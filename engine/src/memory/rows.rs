@@ -290,6 +290,15 @@ impl Rows {
         }
     }
 
+    /// Starts loading the rest of what it takes to remove a key's record, some time after
+    /// [`prefetch_key`](Self::prefetch_key).
+    #[inline]
+    pub fn prefetch_for_removal(&self, key: &[u8], guard: &Guard) {
+        guard.assert_protects(self.database);
+        self.by_hash.prefetch_record(self.by_hash.hash(key), guard);
+        self.in_order.locate(key, guard);
+    }
+
     /// Roughly how many records there are.
     pub fn len(&self, guard: &Guard) -> usize {
         guard.assert_protects(self.database);

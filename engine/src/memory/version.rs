@@ -204,6 +204,11 @@ impl<'g> Version<'g> {
     }
 
     #[inline]
+    pub(super) fn prefetch_older(self) {
+        os::prefetch(self.header().older.load(Ordering::Relaxed));
+    }
+
+    #[inline]
     pub fn is_tombstone(self) -> bool {
         self.header().length == TOMBSTONE
     }

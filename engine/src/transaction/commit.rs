@@ -263,8 +263,8 @@ impl Call<'_> {
     pub(super) fn check_written_tables(&self) -> Result<()> {
         // An index whose build failed is dropped under its writers, who lose nothing by that.
         let is_lost = |table: &Table| table.is_dropped() && table.definition.index.is_none();
-        let lost = self.state.rows.writes().find(|(table, _)| is_lost(table));
-        lost.map_or(Ok(()), |(table, _)| Err(errors::dropped(table)))
+        let lost = self.state.rows.written_tables().find(|table| is_lost(table));
+        lost.map_or(Ok(()), |table| Err(errors::dropped(table)))
     }
 
     /// Steps 1 and 2. `order` must call [`order`](Self::order).

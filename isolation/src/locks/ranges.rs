@@ -43,6 +43,28 @@ pub(super) fn conflicting_kinds(mode: LockMode) -> u8 {
     if mode == LockMode::Shared { EXCLUSIVE } else { SHARED | EXCLUSIVE }
 }
 
+/// What [`Ranges`] holds, in one word: its locks' sole owner, above a bit for each kind of thing.
+#[derive(Clone, Copy)]
+pub(super) struct Contents(pub u64);
+
+impl Contents {
+    #[inline]
+    fn owner_bits(owner: Option<LockerId>) -> u64 {
+        owner.map_or(0, |owner| u64::from(owner.0) + 1) << u8::BITS
+    }
+
+    #[inline]
+    pub fn has(self, kinds: u8) -> bool {
+        self.0 as u8 & kinds != 0
+    }
+
+    /// Whether every lock is known to be this locker's.
+    #[inline]
+    pub fn is_owned_by(self, locker: LockerId) -> bool {
+        self.0 & !u64::from(u8::MAX) == Self::owner_bits(Some(locker))
+    }
+}
+
 /// Identifies a range lock within its table. Tree nodes are reused, but serial numbers are not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct RangeId {
@@ -69,25 +91,28 @@ pub(super) struct Ranges {
     last_serial: u64,
     /// How many locks there are of each kind, by bit position.
     counts: [usize; 3],
+    /// The owner of all the locks, unless another has opened one since there last were none.
+    sole_owner: Option<LockerId>,
     pub empty_spans: EmptySpans,
     /// The values that writers are to give keys, once the predicate locks that they match have gone.
     pub announced: BTreeMap<KeyBuf, BTreeMap<LockerId, Arc<[u8]>>>,
 }
 
 impl Ranges {
-    /// One bit for each kind of thing that there is here.
     #[inline]
-    pub fn contents(&self) -> u8 {
+    pub fn contents(&self) -> Contents {
         let bit = |bit: u8, is_present: bool| bit * u8::from(is_present);
         let [shared, exclusive, matching] = self.counts;
-        bit(SHARED, shared > 0)
+        let kinds = bit(SHARED, shared > 0)
             | bit(EXCLUSIVE, exclusive > 0)
             | bit(MATCHING, matching > 0)
             | bit(EMPTY_SPANS, !self.empty_spans.is_empty())
-            | bit(ANNOUNCED_WRITES, !self.announced.is_empty())
+            | bit(ANNOUNCED_WRITES, !self.announced.is_empty());
+        Contents(Contents::owner_bits(self.sole_owner) | u64::from(kinds))
     }
 
     pub fn open(&mut self, owner: LockerId, kind: RangeKind) -> RangeId {
+        self.sole_owner = (self.counts == [0; 3] || self.sole_owner == Some(owner)).then_some(owner);
         self.counts[kind.bit().trailing_zeros() as usize] += 1;
         self.last_serial += 1;
         let (serial, blocked) = (self.last_serial, BlockedRows::new());

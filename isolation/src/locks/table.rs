@@ -4,13 +4,13 @@ use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
 use pentimento_base::error::KeyFormat;
-use pentimento_base::sync::atomic::{AtomicU8, Ordering, fence};
+use pentimento_base::sync::atomic::{AtomicU64, Ordering, fence};
 use pentimento_base::sync::{CachePadded, Mutex, MutexGuard};
 use pentimento_base::{KeyBuf, Span};
 
 use super::interval_tree::Label;
 use super::ranges::{
-    ANNOUNCED_WRITES, BlockedRows, EMPTY_SPANS, EXCLUSIVE, MATCHING, Ranges, SHARED,
+    ANNOUNCED_WRITES, BlockedRows, Contents, EMPTY_SPANS, EXCLUSIVE, MATCHING, Ranges, SHARED,
     conflicting_kinds,
 };
 use super::{LockerId, RangeId, RangeKind, Row};
@@ -22,12 +22,12 @@ pub struct TableLocks {
     name: RwLock<Arc<str>>,
     key_format: OnceLock<KeyFormat>,
     /// What `ranges` holds, so that a row lock costs one load if nothing there concerns it.
-    contents: AtomicU8,
+    contents: AtomicU64,
     ranges: CachePadded<Mutex<Ranges>>,
 }
 
 /// Holds a table's mutex, and updates its `contents` before it unlocks.
-pub(super) struct Changing<'a>(MutexGuard<'a, Ranges>, &'a AtomicU8);
+pub(super) struct Changing<'a>(MutexGuard<'a, Ranges>, &'a AtomicU64);
 
 impl Deref for Changing<'_> {
     type Target = Ranges;
@@ -46,7 +46,7 @@ impl DerefMut for Changing<'_> {
 impl Drop for Changing<'_> {
     #[inline]
     fn drop(&mut self) {
-        let contents = self.0.contents();
+        let Contents(contents) = self.0.contents();
         if self.1.load(Ordering::Relaxed) != contents {
             self.1.store(contents, Ordering::Release);
         }
@@ -94,8 +94,13 @@ impl TableLocks {
     }
 
     #[inline]
-    pub(super) fn has(&self, contents: u8) -> bool {
-        self.contents.load(Ordering::Acquire) & contents != 0
+    fn contents(&self) -> Contents {
+        Contents(self.contents.load(Ordering::Acquire))
+    }
+
+    #[inline]
+    pub(super) fn has(&self, kinds: u8) -> bool {
+        self.contents().has(kinds)
     }
 
     /// Whether the table has any predicate lock. A writer must publish its write and fence first,
@@ -193,8 +198,9 @@ impl TableLocks {
         if mode == LockMode::Exclusive && self.has(EMPTY_SPANS) && !row.is_present() {
             self.forget_empty(row.key());
         }
-        let keys = (row.key(), Some(row.key()));
-        self.has(conflicting_kinds(mode))
+        let (keys, contents) = ((row.key(), Some(row.key())), self.contents());
+        contents.has(conflicting_kinds(mode))
+            && !contents.is_owned_by(locker)
             && self.ranges.lock().first_conflict(keys, locker, mode, |_| true).is_some()
     }
 

@@ -112,6 +112,12 @@ impl HashIndex {
         os::prefetch(segment.block().as_ptr());
     }
 
+    /// Starts loading the record that [`find`](Self::find) will probably give.
+    #[inline]
+    pub fn prefetch_record(&self, hash: KeyHash, guard: &Guard) {
+        self.segment(hash.place(), guard).find_by(hash, |_| true);
+    }
+
     /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.
     pub fn set_hint(&self, record: Record, version: Option<Version>, guard: &Guard) {
         let hash = self.hash(record.key());

@@ -177,6 +177,12 @@ impl<'g> Segment<'g> {
 
     #[inline(always)]
     pub fn find(self, key: &[u8], hash: KeyHash) -> Option<Record<'g>> {
+        self.find_by(hash, #[inline(always)] |record| record.has_key(key))
+    }
+
+    /// The first record with this hash's tag that `is_wanted`.
+    #[inline(always)]
+    pub fn find_by(self, hash: KeyHash, is_wanted: impl Fn(Record) -> bool) -> Option<Record<'g>> {
         for bucket in self.probe(hash.place()) {
             let entry = bucket.entry.load(Ordering::Acquire);
             if entry == EMPTY {
@@ -189,7 +195,7 @@ impl<'g> Segment<'g> {
                 let record = unsafe { Record::from_raw(record) };
                 record.prefetch();
                 bucket.hint().prefetch(record);
-                if record.has_key(key) {
+                if is_wanted(record) {
                     return Some(record);
                 }
             }
