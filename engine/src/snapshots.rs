@@ -30,6 +30,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pentimento_base::sync::atomic::{Ordering, fence};
+use pentimento_base::sync::fence_after_rmw;
 use pentimento_base::work::{self, Work};
 use pentimento_base::{CommitClock, Horizon, Timestamp, TxId, tx_number};
 use pentimento_isolation::locks::LockerId;
@@ -69,6 +70,13 @@ impl View {
     }
 }
 
+/// A slot that shows "this time or later", and has yet to choose its snapshot.
+#[must_use]
+pub(crate) struct Announced<'a> {
+    slot: &'a Slot,
+    flags: u64,
+}
+
 pub(crate) struct Snapshots {
     pub clock: Arc<CommitClock>,
     pub slots: Slots,
@@ -102,12 +110,25 @@ impl Snapshots {
     /// Takes a snapshot, whose versions stay until [`Slot::end_snapshot`].
     #[inline]
     pub fn register(&self, slot: &Slot, needs_history: bool) -> Timestamp {
+        let announced = self.announce(slot, needs_history);
+        fence(Ordering::SeqCst);
+        self.choose(announced)
+    }
+
+    /// The first half of [`register`](Self::register), for a caller that has a fence to come anyway.
+    #[inline]
+    pub fn announce<'a>(&self, slot: &'a Slot, needs_history: bool) -> Announced<'a> {
         let flags = if needs_history { REGISTERED | NEEDS_HISTORY } else { REGISTERED };
         let earliest = self.now();
         pause::reach(PausePoint::SnapshotChosen);
         slot.snapshot_millis.set(coarse_millis() as i64);
         slot.snapshot.store(earliest.0 << FLAG_BITS | flags | CHOOSING, Ordering::Release);
-        fence(Ordering::SeqCst);
+        Announced { slot, flags }
+    }
+
+    /// The second half, which must follow that fence.
+    #[inline]
+    pub fn choose(&self, Announced { slot, flags }: Announced) -> Timestamp {
         let snapshot = self.now();
         slot.snapshot.store(snapshot.0 << FLAG_BITS | flags, Ordering::Release);
         snapshot
@@ -117,9 +138,16 @@ impl Snapshots {
     /// detector's history.
     #[inline]
     pub fn read_horizon(&self, horizon: &mut Horizon) -> Timestamp {
-        let mut floor = self.now();
-        let mut oldest_tracked = floor;
+        let floor = self.now();
         fence(Ordering::SeqCst);
+        self.read_horizon_from(floor, horizon)
+    }
+
+    /// The rest of [`read_horizon`](Self::read_horizon), for a caller that has fenced since it
+    /// learnt that the clock had reached `floor`.
+    #[inline]
+    pub fn read_horizon_from(&self, mut floor: Timestamp, horizon: &mut Horizon) -> Timestamp {
+        let mut oldest_tracked = floor;
         horizon.refill(|snapshots| {
             for slot in self.slots.awake() {
                 let word = slot.snapshot.load(Ordering::Acquire);
@@ -169,12 +197,15 @@ impl Snapshots {
         Some(Duration::from_millis(coarse_millis().saturating_sub(taken)))
     }
 
-    /// Commits the transaction in `slot`, in a database with no log (invariant 3).
+    /// Commits the transaction in `slot`, in a database with no log (invariant 3). It ends with a
+    /// fence, which is free here, so its result can be a horizon's floor.
     #[inline]
     pub fn commit_without_log(&self, slot: &Slot, tx: TxId) -> Timestamp {
         let announcement = AWAITING_TIMESTAMP | tx_number(tx);
         slot.commit.store(announcement, Ordering::Release);
-        Timestamp(self.offer_timestamp(slot, announcement))
+        let commit = Timestamp(self.offer_timestamp(slot, announcement));
+        fence_after_rmw();
+        commit
     }
 
     /// Tries to replace the announcement in `slot` by the next timestamp. The committer and any
@@ -183,7 +214,7 @@ impl Snapshots {
     fn offer_timestamp(&self, slot: &Slot, announcement: u64) -> u64 {
         let offer = self.clock.advance().0;
         let taken =
-            slot.commit.compare_exchange(announcement, offer, Ordering::AcqRel, Ordering::Acquire);
+            slot.commit.compare_exchange(announcement, offer, Ordering::SeqCst, Ordering::Acquire);
         taken.map_or_else(|other| other, |_| offer)
     }
 

@@ -18,16 +18,26 @@ const USES_OF_OLDEST_TRACKED: usize = 16;
 impl Worker<'_> {
     #[inline]
     fn read_horizon(&self, garbage: &mut LocalGarbage) {
-        garbage.oldest_tracked = self.engine.snapshots.read_horizon(&mut garbage.horizon);
+        self.read_horizon_from(None, garbage);
+    }
+
+    #[inline(always)]
+    fn read_horizon_from(&self, floor: Option<Timestamp>, garbage: &mut LocalGarbage) {
+        let (snapshots, horizon) = (&self.engine.snapshots, &mut garbage.horizon);
+        garbage.oldest_tracked = match floor {
+            Some(floor) => snapshots.read_horizon_from(floor, horizon),
+            None => snapshots.read_horizon(horizon),
+        };
         (garbage.commits_since_horizon, garbage.oldest_tracked_uses) = (0, 0);
     }
 
     /// Each commit calls this before it prunes. A stale horizon is safe, but keeps more versions.
+    /// `floor` is a time that the clock had reached before this thread last fenced, if it knows one.
     #[inline]
-    pub fn refresh_horizon(&self, garbage: &mut LocalGarbage) {
+    pub fn refresh_horizon(&self, floor: Option<Timestamp>, garbage: &mut LocalGarbage) {
         garbage.commits_since_horizon += 1;
         if garbage.commits_since_horizon * SLOTS_PER_COMMIT >= self.engine.slots().cost_of_visit() {
-            self.read_horizon(garbage);
+            self.read_horizon_from(floor, garbage);
         }
     }
 

@@ -234,7 +234,7 @@ impl Rows {
         guard: &'g Guard,
         mut read: impl FnMut(Record<'g>),
     ) -> usize {
-        const VERSIONS_AHEAD: usize = 10;
+        const VERSIONS_AHEAD: usize = LOOKAHEAD / 2;
         guard.assert_protects(self.database);
         if span.is_empty() {
             return 0;

@@ -95,7 +95,7 @@ impl ScanState {
         }
         // With a later horizon, the next scan may be able to join the spans.
         if spans > 2 {
-            call.worker().refresh_horizon(&mut call.state.garbage);
+            call.worker().refresh_horizon(None, &mut call.state.garbage);
         }
         (self.file_cursor, self.dead_run) = (None, None);
         call.check_table_at(table, reader.snapshot).map(|()| true)

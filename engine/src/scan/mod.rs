@@ -120,6 +120,8 @@ struct ScanState {
     plain_rows: usize,
     /// How many rows ahead of a locking scan are on their way to the cache.
     prefetched_rows: usize,
+    /// Up to which row of the buffer the hash index has been prefetched, for the caller's writes.
+    prefetched_keys: usize,
     /// The transaction's changes and the engine's status when the buffer was filled.
     filled_at: Option<(i64, u64)>,
     /// The length of the transaction's undo log at that time.
@@ -368,6 +370,7 @@ impl ScanState {
     fn fill(&mut self, call: &mut Call, rows: &mut Buffer) -> Result<()> {
         rows.clear();
         self.chunks.clear();
+        self.prefetched_keys = 0;
         let used_rows = std::mem::take(&mut self.position);
         let is_first =
             self.filled_at.replace((call.slot.changes.get(), call.engine.status())).is_none();

@@ -9,6 +9,9 @@ use super::buffer::Buffer;
 use crate::memory::{Record, Table};
 use crate::transaction::Handle;
 
+/// How many rows ahead of a caller that writes them the hash index is prefetched.
+const KEYS_AHEAD: usize = 12;
+
 impl ScanState {
     /// Whether the buffer is still good, because all that has happened since it was filled is that
     /// the transaction has written other keys: most often the row that it was just given.
@@ -41,9 +44,11 @@ impl ScanState {
                 self.filled_at = Some((changes + added, status));
                 self.filled_after_writes = locked.write_count();
                 // The caller will probably write the next rows too.
-                for next in (self.position + 1..rows.len()).take(2) {
-                    table.rows.prefetch_key(rows.row(next).key, &call.pin());
+                let (end, guard) = (rows.len().min(self.position + KEYS_AHEAD), call.pin());
+                for next in self.position.max(self.prefetched_keys)..end {
+                    table.rows.prefetch_key(rows.row(next).key, &guard);
                 }
+                self.prefetched_keys = end;
             }
             Ok(outlasts)
         })

@@ -425,7 +425,9 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn stamp_and_release(&mut self, commit: Timestamp) {
         let guard = self.pin();
-        self.worker().refresh_horizon(&mut self.state.garbage);
+        // With no log, step 2 ended with a fence.
+        let floor = self.engine.storage.is_none().then_some(commit);
+        self.worker().refresh_horizon(floor, &mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;
         let is_small = rows.write_count() <= MAX_SMALL_WRITES;
         rows.retain_writes(&guard, |position, table, chain| {

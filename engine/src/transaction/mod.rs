@@ -30,6 +30,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
+use pentimento_base::sync::fence_after_rmw;
 use pentimento_base::{Age, Error, Result, Timestamp, TxId, error, events, foreign, tx_number};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
@@ -129,7 +130,11 @@ impl Transaction {
         let level = options.isolation.unwrap_or(defaults.default_isolation);
         let mut rule = ReadRule::of(level, defaults.serializable, read_only);
 
+        // Locking the slot serves as the fence that taking a snapshot needs.
+        let announce = || engine.snapshots.announce(slot, rule == ReadRule::TrackedSnapshot);
+        let announced = rule.keeps_snapshot().then(announce);
         let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
+        announced.is_some().then(fence_after_rmw);
         let (_, state) = locked.split();
         let id = state.next_id(&engine.last_tx_number, read_only);
         let age = if let Retrying::Again(first_age) = retrying { first_age } else { Age(id) };
@@ -139,10 +144,7 @@ impl Transaction {
             // This comes before the snapshot, which then has all that earlier leaders committed.
             engine.leadership().inspect(|leadership| member::admit(leadership, slot, state));
         }
-        let mut snapshot = Timestamp::MAX;
-        if rule.keeps_snapshot() {
-            snapshot = engine.snapshots.register(slot, rule == ReadRule::TrackedSnapshot);
-        }
+        let snapshot = announced.map_or(Timestamp::MAX, |it| engine.snapshots.choose(it));
         if let Some(detector) =
             engine.detector.as_ref().filter(|_| read_only && rule == ReadRule::TrackedSnapshot)
         {

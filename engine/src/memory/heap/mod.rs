@@ -26,6 +26,7 @@
 mod fork;
 mod free_list;
 mod pool;
+mod prefault;
 mod sanitizer;
 mod size_class;
 mod system;

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ptr::NonNull;
 use std::sync::Mutex;
+use std::thread::Thread;
 
 use super::system::{self, CHUNK_BYTES};
 use super::{PAGE_BYTES, sanitizer};
@@ -12,6 +13,10 @@ use super::{PAGE_BYTES, sanitizer};
 const MAX_REGION_CHUNKS: usize = 512;
 /// A chunk with released pages is a mapping of its own, and splits its region in two.
 const MAX_CHUNKS_WITH_HOLES: usize = 8192;
+
+/// A growing heap of this many chunks has the next few faulted in, which adds under 5% to it.
+const MIN_CHUNKS_TO_PREFAULT: usize = 64;
+const PREFAULTED_CHUNKS: usize = 3;
 
 const _: () = assert!(CHUNK_BYTES / PAGE_BYTES == u32::BITS as usize);
 
@@ -28,6 +33,12 @@ pub(super) struct Pool {
     chunks: BTreeMap<NonNull<u8>, FreePages>,
     /// Chunks that are mapped, but take no memory.
     unused: Vec<NonNull<u8>>,
+    /// Unused chunks that have their memory already.
+    prefaulted: Vec<NonNull<u8>>,
+    /// Whether the heap is large, and has grown since `prefaulted` was last filled or released.
+    pub wants_prefaulting: bool,
+    /// The thread that fills `prefaulted`, while there is one.
+    pub prefaulter: Option<Thread>,
     used_chunks: usize,
     chunks_with_holes: usize,
     /// How many pages are free and not released.
@@ -44,6 +55,9 @@ impl Pool {
         Self {
             chunks: BTreeMap::new(),
             unused: Vec::new(),
+            prefaulted: Vec::new(),
+            wants_prefaulting: false,
+            prefaulter: None,
             used_chunks: 0,
             chunks_with_holes: 0,
             releasable_pages: 0,
@@ -77,13 +91,31 @@ impl Pool {
         unsafe { chunk.add(page as usize * PAGE_BYTES) }
     }
 
-    fn add_chunk(&mut self) {
+    /// An unused chunk for the caller to fault in and [give back](Self::give_prefaulted), if one is wanted.
+    pub fn take_to_prefault(&mut self) -> Option<NonNull<u8>> {
+        self.wants_prefaulting &= self.prefaulted.len() < PREFAULTED_CHUNKS;
+        self.wants_prefaulting.then(|| self.take_unused())
+    }
+
+    /// # Safety
+    ///
+    /// The caller gives up `chunk`, which came from `take_to_prefault`.
+    pub unsafe fn give_prefaulted(&mut self, chunk: NonNull<u8>) {
+        self.prefaulted.push(chunk);
+    }
+
+    fn take_unused(&mut self) -> NonNull<u8> {
         if self.unused.is_empty() {
             let wanted = (self.used_chunks / 4).clamp(1, MAX_REGION_CHUNKS);
             // A small database should not cost a whole huge page.
             self.unused.extend(system::map_chunks(wanted, self.used_chunks > 0).rev());
         }
-        let chunk = self.unused.pop().expect("a region has a chunk");
+        self.unused.pop().expect("a region has a chunk")
+    }
+
+    fn add_chunk(&mut self) {
+        let chunk = self.prefaulted.pop().unwrap_or_else(|| self.take_unused());
+        self.wants_prefaulting = self.used_chunks >= MIN_CHUNKS_TO_PREFAULT;
         sanitizer::poison(chunk, CHUNK_BYTES);
         self.chunks.insert(chunk, FreePages { free: u32::MAX, released: 0 });
         self.used_chunks += 1;
@@ -117,8 +149,13 @@ impl Pool {
         }
     }
 
-    /// Gives the system the memory of the free pages, where it takes less than a chunk.
+    /// Gives the system the memory of the prefaulted chunks and, if it takes less than a chunk, of the
+    /// free pages.
     pub fn release_free_pages(&mut self) {
+        // SAFETY: no page of these has been given out.
+        let release = |chunk| unsafe { system::release_chunk(chunk) };
+        self.unused.extend(self.prefaulted.drain(..).filter_map(release));
+        self.wants_prefaulting = false;
         for (&chunk, pages) in self.chunks.iter_mut().filter(|_| system::RELEASES_PAGES) {
             if pages.released == 0 {
                 if self.chunks_with_holes == MAX_CHUNKS_WITH_HOLES {
@@ -155,6 +192,24 @@ mod tests {
         pages.sort_unstable();
         let gaps = pages.windows(2).filter(|pair| pair[1] - pair[0] != PAGE_BYTES).count();
         assert!(gaps < 40, "{gaps} gaps");
+    }
+
+    #[test]
+    fn only_a_large_heap_prefaults_and_it_uses_those_chunks_next() {
+        let (mut pool, mut ready) = (Pool::new(), Vec::new());
+        for chunks in 0..2 * MIN_CHUNKS_TO_PREFAULT {
+            let first_page = pool.take();
+            assert_eq!(ready.pop(), (chunks > MIN_CHUNKS_TO_PREFAULT).then_some(first_page));
+            while let Some(chunk) = pool.take_to_prefault() {
+                // SAFETY: it has just come from there.
+                unsafe { pool.give_prefaulted(*ready.push_mut(chunk)) };
+            }
+            assert!(ready.len() <= PREFAULTED_CHUNKS);
+            (1..u32::BITS).for_each(|_| _ = pool.take());
+        }
+        pool.release_free_pages();
+        assert!(ready.iter().all(|chunk| pool.unused.contains(chunk)));
+        assert_eq!((pool.prefaulted.len(), pool.take_to_prefault()), (0, None));
     }
 
     #[test]

@@ -10,7 +10,7 @@ use pentimento_base::sync::CachePadded;
 
 use super::free_list::{Block, FreeList};
 use super::pool::POOL;
-use super::{CLASSES, HEADER_BYTES, PAGE_BYTES, WHOLE_PAGE_BYTES, lock, sanitizer};
+use super::{CLASSES, HEADER_BYTES, PAGE_BYTES, WHOLE_PAGE_BYTES, lock, prefault, sanitizer};
 
 /// A page that is fuller than this is not worth draining.
 const MAX_DRAINED_PERCENT: usize = 75;
@@ -112,7 +112,10 @@ impl SizeClass {
 
     #[cold]
     fn add_page(&mut self, block_bytes: usize) -> PagePointer {
-        let start = lock(&POOL).take().cast();
+        let mut pool = lock(&POOL);
+        let start = pool.take().cast();
+        prefault::start_if_wanted(&mut pool);
+        drop(pool);
         let (fresh, place) = (HEADER_BYTES.into(), Some(self.open.len()).into());
         let (in_use, is_draining) = Default::default();
         sanitizer::unpoison(start, size_of::<Page>());

@@ -32,7 +32,7 @@ const CAPACITY: usize = if cfg!(loom) { 4 } else { 64 };
 const SPARSE: usize = CAPACITY / 4;
 
 /// How many records beyond those that it takes a scan may look at, to prefetch them.
-pub(super) const LOOKAHEAD: usize = 20;
+pub(super) const LOOKAHEAD: usize = 48;
 
 /// Records in the order of a scan: those of one leaf, and perhaps some that follow.
 pub(crate) type Records<'g> = ArrayVec<Record<'g>, { CAPACITY + LOOKAHEAD }>;
