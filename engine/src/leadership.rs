@@ -27,7 +27,9 @@ use pentimento_base::sync::atomic::Ordering;
 use pentimento_base::wait::Waiter;
 use pentimento_base::{Durability, Error, ErrorKind, Result, TableId, Timestamp, error};
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::{self as storage, Applied, Batch, ListChange, Operation, Storage, Storing};
+use pentimento_storage::{
+    self as storage, Applied, Batch, ListChange, Operation, Storage, Storing,
+};
 
 use crate::catalog::Catalog;
 use crate::memory::TableChange;

@@ -117,7 +117,8 @@ fn for_writing(
     let epoch = Epoch::after(Timestamp(log.as_ref().map_or(0, Recovery::last_sequence)));
     let (filler, tick) = (batch::filler(epoch), options.tick);
     let maps_segments = options.maps_log;
-    let log_options = LogOptions { segment_bytes, retained_bytes, filler, listener, tick, maps_segments };
+    let log_options =
+        LogOptions { segment_bytes, retained_bytes, filler, listener, tick, maps_segments };
     let last_replayed = log.as_ref().and_then(|log| log.extents().next_back());
     let log = match log {
         Some(log) => store.remove_orphans().and_then(|()| log.into_log(log_options, clock))?,

@@ -122,7 +122,8 @@ impl Log {
         options: LogOptions,
         clock: Arc<CommitClock>,
     ) -> Self {
-        let mut writer = Writer::new(segments.current(), extent, options.segment_bytes, options.maps_segments);
+        let mut writer =
+            Writer::new(segments.current(), extent, options.segment_bytes, options.maps_segments);
         writer.filler.clone_from(&options.filler);
         Self { group: GroupCommit::new(writer, clock), segments, options }
     }

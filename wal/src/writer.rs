@@ -76,7 +76,12 @@ pub struct Writer {
 
 impl Writer {
     /// A writer for a segment that holds `extent`. It stores frames only if it `maps` its files.
-    pub fn new(file: Arc<SegmentFile>, extent: SegmentInfo, segment_bytes: u64, maps: bool) -> Self {
+    pub fn new(
+        file: Arc<SegmentFile>,
+        extent: SegmentInfo,
+        segment_bytes: u64,
+        maps: bool,
+    ) -> Self {
         Self {
             batch: Batch::default(),
             last_attempted: extent.last_sequence,
@@ -148,7 +153,13 @@ impl Writer {
         if needs_leader {
             return false;
         }
-        FrameHeader::finish(&mut header, sequence, segments.synced(), self.file.header.salt, offset);
+        FrameHeader::finish(
+            &mut header,
+            sequence,
+            segments.synced(),
+            self.file.header.salt,
+            offset,
+        );
         let is_stored = self.room.store([&header, payload], offset);
         if is_stored {
             self.last_attempted = sequence;
@@ -317,7 +328,9 @@ impl Writer {
             return Ok(());
         }
         let mut extended = segments.extend(self.extent);
-        if extended.as_ref().is_err_and(WriteError::is_out_of_space) && self.room.give_back(&self.file, self.extent.bytes)? {
+        if extended.as_ref().is_err_and(WriteError::is_out_of_space)
+            && self.room.give_back(&self.file, self.extent.bytes)?
+        {
             extended = segments.extend(self.extent);
         }
         self.file = extended?;

@@ -109,7 +109,10 @@ impl<T> IntervalTree<T> {
     }
 
     pub fn remove(&mut self, node: u32) -> Option<T> {
-        self.change_span(node, |span| *span = Span::empty());
+        if !self.span(node).is_empty() {
+            self.root = self.unlink(self.root, node);
+            self.entries[node as usize].span = Span::empty();
+        }
         let value = self.entries[node as usize].value.take();
         self.vacant.push(node);
         if self.vacant.len() == self.links.len() && self.links.len() > 256 {
@@ -120,20 +123,36 @@ impl<T> IntervalTree<T> {
 
     /// Changes a node's span and moves the node to its new place. An empty span is left unlinked.
     pub fn change_span(&mut self, node: u32, change: impl FnOnce(&mut Span)) {
-        if !self.span(node).is_empty() {
+        let mut span = self.span(node).clone();
+        let was_linked = !span.is_empty();
+        change(&mut span);
+        let is_linked = !span.is_empty();
+        // A forward scan only ever moves its span's end, which leaves the node in its place.
+        let stays = was_linked && is_linked && span.lo == self.span(node).lo;
+        if was_linked && !stays {
             self.root = self.unlink(self.root, node);
         }
-        let span = &mut self.entries[node as usize].span;
-        change(span);
-        if !span.is_empty() {
-            let links = &mut self.links[node as usize];
-            links.lo_head = head(&span.lo);
-            links.hi_head = span.hi.as_deref().map_or(u128::MAX, head);
+        let links = &mut self.links[node as usize];
+        links.lo_head = head(&span.lo);
+        links.hi_head = span.hi.as_deref().map_or(u128::MAX, head);
+        self.entries[node as usize].span = span;
+        if stays {
+            self.summarize_path(self.root, node);
+        } else if is_linked {
             let (left, right) = self.split(self.root, node);
             self.set_children(node, NONE, NONE);
             let left = self.join(left, node);
             self.root = self.join(left, right);
         }
+    }
+
+    /// Recomputes the summaries from `node` up to `tree`, whose subtree holds it.
+    fn summarize_path(&mut self, tree: u32, node: u32) {
+        let (left, right) = self.children(tree);
+        if tree != node {
+            self.summarize_path(if self.order(node, tree).is_lt() { left } else { right }, node);
+        }
+        self.set_children(tree, left, right);
     }
 
     /// The first entry that overlaps `first..=last`, or `first..` if `last` is `None`, that is of a
@@ -210,15 +229,17 @@ impl<T> IntervalTree<T> {
     /// Sets the children of `node`, recomputes its summaries, and returns it.
     fn set_children(&mut self, node: u32, left: u32, right: u32) -> u32 {
         let (mut farthest, mut labels) = (node, self.entries[node as usize].label);
-        for child in [left, right].into_iter().filter(|&child| child != NONE) {
-            labels = labels.and(self.links[child as usize].labels);
-            let candidate = self.links[child as usize].farthest;
-            let end = self.span(farthest).hi.as_deref();
-            if end.is_some_and(|end| self.span(candidate).ends_after(end)) {
-                farthest = candidate;
+        let mut farthest_head = self.links[node as usize].hi_head;
+        for child in [left, right].into_iter().filter_map(|child| self.links.get(child as usize)) {
+            labels = labels.and(child.labels);
+            let ends_later = |end| self.span(child.farthest).ends_after(end);
+            let breaks_tie = || self.span(farthest).hi.as_deref().is_some_and(ends_later);
+            if child.farthest_head > farthest_head
+                || (child.farthest_head == farthest_head && breaks_tie())
+            {
+                (farthest, farthest_head) = (child.farthest, child.farthest_head);
             }
         }
-        let farthest_head = self.links[farthest as usize].hi_head;
         let links = &mut self.links[node as usize];
         *links = Links { left, right, farthest, farthest_head, labels, ..*links };
         node

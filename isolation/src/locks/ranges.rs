@@ -112,7 +112,8 @@ impl Ranges {
     }
 
     pub fn open(&mut self, owner: LockerId, kind: RangeKind) -> RangeId {
-        self.sole_owner = (self.counts == [0; 3] || self.sole_owner == Some(owner)).then_some(owner);
+        self.sole_owner =
+            (self.counts == [0; 3] || self.sole_owner == Some(owner)).then_some(owner);
         self.counts[kind.bit().trailing_zeros() as usize] += 1;
         self.last_serial += 1;
         let (serial, blocked) = (self.last_serial, BlockedRows::new());

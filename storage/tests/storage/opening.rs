@@ -101,7 +101,8 @@ fn a_read_only_open_sees_the_log_writes_nothing_and_can_be_backed_up() {
     let reader = Rig::read_only(&fs, DIR).unwrap();
     let contents = reader.contents().unwrap();
     assert!(contents["t"].keys().cloned().eq((10..500).map(key)));
-    let refused = reader.storage.append(&mut Batch::default(), Durability::Sync, Storing::Allowed, |_| ());
+    let refused =
+        reader.storage.append(&mut Batch::default(), Durability::Sync, Storing::Allowed, |_| ());
     assert_eq!(refused.unwrap_err().kind(), ErrorKind::ReadOnly);
     reader.storage.backup("/copy".as_ref()).unwrap();
     for used in ["/copy", DIR] {

@@ -96,7 +96,10 @@ impl Owner {
             if error.kind() != ErrorKind::OutcomeUnknown {
                 self.history.truncate(first);
             }
-            assert_eq!(log.append(b"", durability, Storing::Allowed, |_| ()).unwrap_err().kind(), ErrorKind::Io);
+            assert_eq!(
+                log.append(b"", durability, Storing::Allowed, |_| ()).unwrap_err().kind(),
+                ErrorKind::Io
+            );
             return Err(error);
         }
         self.published = self.history.len();

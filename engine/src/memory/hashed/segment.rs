@@ -177,7 +177,11 @@ impl<'g> Segment<'g> {
 
     #[inline(always)]
     pub fn find(self, key: &[u8], hash: KeyHash) -> Option<Record<'g>> {
-        self.find_by(hash, #[inline(always)] |record| record.has_key(key))
+        self.find_by(
+            hash,
+            #[inline(always)]
+            |record| record.has_key(key),
+        )
     }
 
     /// The first record with this hash's tag that `is_wanted`.

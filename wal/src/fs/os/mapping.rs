@@ -31,7 +31,8 @@ use crate::fs::Mapping;
 
 /// The magic numbers of ext4, XFS, Btrfs, tmpfs and overlayfs. On these, reads, writes and mappings
 /// share one cache, which outlives the process and which `fdatasync` writes.
-const COHERENT_FILE_SYSTEMS: [u32; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0x794c_7630];
+const COHERENT_FILE_SYSTEMS: [u32; 5] =
+    [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0x794c_7630];
 
 type Handler = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
@@ -148,8 +149,9 @@ impl OsMapping {
         let (start, bytes) = (offset.try_into().ok()?, (range.end - offset).try_into().ok()?);
         let (access, descriptor) = (PROT_READ | PROT_WRITE, file.as_raw_fd());
         // SAFETY: the system chooses the address, so nothing else is replaced.
-        let memory =
-            unsafe { libc::mmap(ptr::null_mut(), bytes, access, libc::MAP_SHARED, descriptor, start) };
+        let memory = unsafe {
+            libc::mmap(ptr::null_mut(), bytes, access, libc::MAP_SHARED, descriptor, start)
+        };
         if memory == MAP_FAILED {
             return None;
         }
