@@ -24,8 +24,7 @@ pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<(
     }
     let changing = node.lock_changes().await;
     if node.local.group.get().is_some() {
-        let message =
-            "this member is in a group already; `initialize` is called once, on one member";
+        let message = "this member is in a group already, and needs no `initialize`";
         return Err(error(ErrorKind::IllegalState, message));
     }
     let group = GroupId(errors::random()?);

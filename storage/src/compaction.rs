@@ -40,12 +40,12 @@ const MIN_INPUTS: usize = 4;
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
-/// The share of the files' bytes that may be obsolete. The files are then 1 / 0.7 times the live rows.
-/// The aim is at most twice, and the rest is for the sampling error and the format's overhead.
+/// The share of the files' bytes that may be obsolete. The files should take at most twice the size of
+/// the live rows. This gives 1.43 times, which leaves room for sampling error and the format's overhead.
 const TOLERATED_PERCENT: usize = 30;
-/// The share from which closing waits for a merge, if there is also half a log segment to gain.
+/// The share from which closing the database waits for a merge, if there is also half a log segment to gain.
 const OVERDUE_PERCENT: usize = 42;
-/// Both shares, where rows are so small that the format adds more than half to their size.
+/// This replaces both shares where rows are so small that the format adds more than half to their size.
 const SMALL_ROWS_PERCENT: usize = 8;
 /// These give standard errors of at most 2.2% and 4.4% of the files' size.
 const SAMPLES: u64 = 512;
@@ -116,8 +116,9 @@ impl Maintainer {
         Ok(if is_too_much(obsolete + readers.len()) { readers } else { Vec::new() })
     }
 
-    /// Merges all files if far too much of them is obsolete. A program that runs only briefly gives
-    /// the background thread no time for that. A failure loses nothing, so it is only a warning.
+    /// Merges all files if far too much of them is obsolete. This runs as the database opens and
+    /// closes, because a short-lived program gives the background thread no time for it. A failure loses
+    /// nothing, so it is only a warning.
     pub fn compact_if_overdue(&self) {
         let size_bytes = self.store.disk_bytes();
         let least_gain_bytes = self.store.limits.segment_bytes as u64 / 2;
@@ -167,8 +168,8 @@ impl Maintainer {
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
         // Checkpoints go on adding files, and each moves `generation` on and may call for a nested
-        // merge. That is kept to a quarter of this one's size, so that nesting ends. Its error ends
-        // this merge too, which would only meet the same.
+        // merge. A nested merge reads at most a quarter as much as this one, so the nesting ends. If it
+        // fails, this merge stops too, as it would probably meet the same error.
         let mut progress = Progress::new(&self.store.schedule.compacted_bytes, inputs);
         let added = merge(inputs, &table_list, filter, |row_bytes| {
             self.check_cancel()?;
@@ -182,7 +183,7 @@ impl Maintainer {
         let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
         // Only a checkpoint advances the start of the log.
         self.install(Change { added, replaced: inputs, advance: None })?;
-        // The rest of the input was of dropped tables, or overhead.
+        // This counts what `merge` has not reported: dropped tables, and the last few rows.
         progress.advance(u64::MAX);
         self.store.schedule.compactions.fetch_add(1, Relaxed);
         let (files, took) = (inputs.len(), began.elapsed());
@@ -240,7 +241,7 @@ pub fn pick_by_size(files: &[Arc<DataFile>], max_bytes: u64) -> Option<Range<usi
     Some(0..inputs)
 }
 
-/// The most files, counted from the newest, that the rule of sizes would merge.
+/// The most files, counted from the newest, that the rules of sizes and of count would merge.
 fn count_to_merge(sizes: impl ExactSizeIterator<Item = u64>, max_bytes: u64) -> Option<usize> {
     let has_too_many = sizes.len() > MAX_UNMERGED_FILES;
     let (mut newer_bytes, mut chosen) = (0, None);

@@ -43,7 +43,7 @@ pub struct Found {
 /// How a read ends.
 pub enum Outcome<T> {
     Read(T),
-    /// There are no more durable commits, for now.
+    /// It has read every commit that is durable so far.
     End,
     /// The files have changed under the follower, which must be opened again.
     Lost,

@@ -115,7 +115,7 @@ fn consume(
 
 fn run(seed: u64) -> (usize, usize) {
     let (mut fs, mut rng, record) =
-        (SimFileSystem::new(seed), Rng::with_seed(seed), &Record::default());
+        (SimFileSystem::new(seed).with_mappings(), Rng::with_seed(seed), &Record::default());
     let open = |fs: &SimFileSystem| {
         let builder = Db::builder().file_system(fs.shared()).memory_budget(512 << 10);
         let builder = builder.streamed_commit_bytes(700).durability(Durability::Buffered);

@@ -82,7 +82,8 @@ impl Mode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Medium {
     Memory,
-    /// In files: the budget is tiny, and every step follows a checkpoint and an eviction.
+    /// In files: the budget is tiny, and every step follows a checkpoint and an eviction. Commits are
+    /// buffered.
     Evicted,
     /// On disk with the default budget, and maintained only when the test says. Most commits are
     /// streamed to the log.
@@ -111,7 +112,10 @@ impl Medium {
         let on_disk = mode.builder().file_system(fs.shared());
         let builder = match self {
             Self::Memory => return adjust(mode.builder()).in_memory(),
-            Self::Evicted => on_disk.manual_maintenance().memory_budget(TINY_BUDGET_BYTES),
+            Self::Evicted => on_disk
+                .manual_maintenance()
+                .memory_budget(TINY_BUDGET_BYTES)
+                .durability(Durability::Buffered),
             Self::Roomy => {
                 on_disk.manual_maintenance().compression(Compression::Lz4).streamed_commit_bytes(60)
             }

@@ -51,7 +51,7 @@ fn room_comes_back(free: impl Fn(&Db, usize)) {
     for (index, builder) in BUILDERS.iter().enumerate() {
         for reopens in [false, true] {
             println!("builder {index}, reopens: {reopens}");
-            let mut fs = SimFileSystem::new(seed());
+            let mut fs = SimFileSystem::new(seed()).with_mappings();
             fs.set_capacity(DISK_BYTES);
             let mut db = builder(&fs).durability(Durability::Buffered).open(DIR).unwrap();
             let rows = fill(&db, &["t", "big", "big", "big", "big", "big", "big", "big"]);

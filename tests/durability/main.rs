@@ -23,6 +23,8 @@ mod indexes;
 mod kill;
 mod lifecycle;
 mod log;
+#[cfg(target_os = "linux")]
+mod mapped_log;
 #[path = "../common/mirror.rs"]
 #[doc(hidden)]
 pub mod mirror;

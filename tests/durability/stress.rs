@@ -81,7 +81,7 @@ fn retrying(mut attempt: impl FnMut() -> Result<()>) {
 
 /// `tellers` gives each one's level.
 fn run(mode: SerializableMode, tellers: [Isolation; 3]) {
-    let (seed, fs) = (seed(), SimFileSystem::new(seed()));
+    let (seed, fs) = (seed(), SimFileSystem::new(seed()).with_mappings());
     let builder = threaded(&fs).memory_budget(SMALL_BUDGET / 2).serializable(mode);
     let bank = &Bank::new(builder.durability(Durability::Buffered).open(DIR).unwrap());
     let (tx, mut rng) = (bank.db.begin().unwrap(), Rng::with_seed(seed));

@@ -14,6 +14,11 @@ use crate::workload::{INCREMENTS, Promises, Step, Workload, script};
 /// A broken promise is a value, so that a test can insist on one.
 type Verdict<T = ()> = Result<T, String>;
 
+/// It has mappings, so that some buffered commits are stored and the others written.
+fn disk(seed: u64) -> SimFileSystem {
+    SimFileSystem::new(seed).with_mappings()
+}
+
 /// Opens the database, which must hold one of the `allowed` contents.
 fn recover(fs: &SimFileSystem, allowed: &[Arc<Contents>]) -> Verdict<(Db, Arc<Contents>)> {
     let db = manual(fs).open(DIR).map_err(|error| format!("cannot open: {error}"))?;
@@ -104,7 +109,7 @@ fn cut_power(_: usize, fs: &SimFileSystem, promises: &Promises) -> Verdict {
 
 #[test]
 fn a_power_cut_at_any_call_leaves_a_prefix_with_every_sync_commit_and_finished_backup() {
-    sweep(&SimFileSystem::new(seed()), cut_power).unwrap();
+    sweep(&disk(seed()), cut_power).unwrap();
 }
 
 #[test]
@@ -121,7 +126,7 @@ fn the_power_cut_sweep_notices_each_kind_of_missing_sync() {
         |call| call.path.starts_with(INCREMENTS) && call.path.ends_with("BACKUP.next"),
     ];
     for (index, ignored) in kinds.into_iter().enumerate() {
-        let fs = SimFileSystem::new(seed());
+        let fs = disk(seed());
         fs.ignore_syncs(ignored);
         println!("{}", sweep(&fs, cut_power).expect_err(&format!("kind {index} went unnoticed")));
     }
@@ -129,7 +134,7 @@ fn the_power_cut_sweep_notices_each_kind_of_missing_sync() {
 
 #[test]
 fn a_kill_at_any_call_keeps_every_commit_and_what_recovery_shows_survives_a_power_cut() {
-    sweep(&SimFileSystem::new(seed()), |_, fs, promises| {
+    sweep(&disk(seed()), |_, fs, promises| {
         let fs = fs.kill();
         check_backups(&fs, promises)?;
         let (_db, shown) = recover(&fs, promises.after_kill())?;
@@ -140,7 +145,7 @@ fn a_kill_at_any_call_keeps_every_commit_and_what_recovery_shows_survives_a_powe
 
 #[test]
 fn a_second_power_cut_at_any_call_of_recovery_loses_nothing_more() {
-    sweep(&SimFileSystem::new(seed()), |index, fs, promises| {
+    sweep(&disk(seed()), |index, fs, promises| {
         let fs = if index % 3 == 0 { fs.kill() } else { fs.power_cut() };
         let recovery = moments(&fs, || (), || drop(open(&fs)));
         recovery
@@ -215,14 +220,14 @@ fn sweep_faults(
     inject: fn(&SimFileSystem, u64, Fault),
     survive: fn(&SimFileSystem, u64, u64) -> Verdict,
 ) {
-    let (seed, fs) = (seed(), SimFileSystem::new(0));
+    let (seed, fs) = (seed(), disk(0));
     let (sender, calls) = std::sync::mpsc::channel();
     fs.before_call(move |call| sender.send((call.index, call.kind)).unwrap());
     let mut workload = Workload::new(&fs, seed);
     script(seed).into_iter().for_each(|step| workload.run(step).unwrap());
 
     for (call, kind) in calls.try_iter().filter(|&(_, kind)| fault.strikes(kind)) {
-        let fs = SimFileSystem::new(seed ^ call);
+        let fs = disk(seed ^ call);
         inject(&fs, call, fault);
         survive(&fs, seed, call).unwrap_or_else(|broken| panic!("{kind:?} {call}: {broken}"));
         assert!(fs.faults() > 0, "call {call} was never made");
@@ -251,7 +256,7 @@ fn after_a_lack_of_descriptors_at_any_call_writes_resume_without_reopening() {
 
 #[test]
 fn a_fault_at_any_call_of_recovery_fails_that_open_and_the_next_recovers_everything() {
-    let moments = workload_moments(&SimFileSystem::new(seed()), seed());
+    let moments = workload_moments(&disk(seed()), seed());
     for (index, (crashed, promises)) in moments.iter().enumerate().step_by(11) {
         let undisturbed = crashed.copy();
         let _db = open(&undisturbed);

@@ -119,7 +119,7 @@ fn check(mode: Mode, levels: &[Mode], medium: Medium, short_of_space: bool) {
     let (seed, (permitted, expected)) = (common::seed(), expectations(levels));
     let (mut rng, mut seen) = (Rng::with_seed(seed), BTreeSet::new());
     for threads in [2, 4, 16] {
-        let (fs, start) = (SimFileSystem::new(seed), Instant::now());
+        let (fs, start) = (SimFileSystem::new(seed).with_mappings(), Instant::now());
         let store = Store::of(medium.open(mode, &fs, |it| medium.with_retention(it)), mode, medium);
         let (mut ran, mut committed) = (0, 0);
         // Whether an anomaly happens is up to the scheduler, so the last run goes on until it has.

@@ -62,7 +62,7 @@ fn open(
 
 impl Machine {
     pub fn new(medium: Medium, mode: Mode) -> Self {
-        let fs = SimFileSystem::new(0);
+        let fs = SimFileSystem::new(0).with_mappings();
         let names = std::array::from_fn(|table| table.to_string());
         let (db, tables) = open(medium, mode, &fs, &names);
         let (indexes, committed, savepoints, snapshots) = Default::default();

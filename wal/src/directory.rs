@@ -189,6 +189,10 @@ impl SegmentFile {
         written.map_err(errors::io("write", &self.path)).map_err(WriteError::of)
     }
 
+    pub fn writes_before_mapping(&self) -> u32 {
+        self.file.writes_before_mapping()
+    }
+
     pub fn can_map(&self) -> bool {
         self.file.can_map()
     }

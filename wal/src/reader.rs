@@ -55,7 +55,7 @@ pub struct LogReader {
 pub enum Next<'a> {
     /// At least one frame.
     Frames(Frames<'a>),
-    /// The end of the log, for now.
+    /// The present end of the log.
     End,
     /// The segment that goes on from here has been removed.
     Removed,

@@ -27,9 +27,6 @@ const MAX_STEP_BYTES: u64 = 1 << 20;
 const MAX_ZEROED_BATCH_BYTES: u64 = 64 << 10;
 /// For a larger batch, a system call costs little beside the copying.
 const MAX_STORED_BATCH_BYTES: u64 = 16 << 10;
-/// Zeros and a mapping pay only if many stores follow, so it takes this many batches in a row that
-/// could have been stored. A model maps at once.
-const BATCHES_BEFORE_MAPPING: u32 = if cfg!(loom) { 1 } else { 32 };
 
 #[derive(Debug)]
 pub struct ZeroedRoom {
@@ -82,7 +79,8 @@ impl ZeroedRoom {
     /// Called after a batch of buffered frames was written at `batch` with a system call. Prepares
     /// for later ones to be stored, if that is likely to pay.
     pub fn map_after(&mut self, file: &SegmentFile, batch: Range<u64>) -> Result<()> {
-        let is_due = self.count_batch(batch.end - batch.start <= MAX_STORED_BATCH_BYTES);
+        self.count_batch(batch.end - batch.start <= MAX_STORED_BATCH_BYTES);
+        let is_due = self.storable_batches >= Some(file.writes_before_mapping());
         // A store within the mapping fails on a thread that may not store, and after a fault.
         let is_mapped = self.mapping.is_some() && batch.end <= self.end;
         if !is_due || is_mapped || self.is_short_of_space {
@@ -101,11 +99,9 @@ impl ZeroedRoom {
         Ok(())
     }
 
-    /// Returns whether enough storable batches have come in a row.
-    fn count_batch(&mut self, is_storable: bool) -> bool {
-        let Some(count) = &mut self.storable_batches else { return false };
-        *count = if is_storable { count.saturating_add(1) } else { 0 };
-        *count >= BATCHES_BEFORE_MAPPING
+    fn count_batch(&mut self, is_storable: bool) {
+        let next = |count: u32| if is_storable { count.saturating_add(1) } else { 0 };
+        self.storable_batches = self.storable_batches.map(next);
     }
 
     /// Writes zeros after `batch`, if it uses up the room. The frames before it are in the file.

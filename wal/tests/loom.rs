@@ -11,7 +11,7 @@ mod models {
     use pentimento_base::sync::model;
     use pentimento_base::{CommitClock, Durability, ErrorKind};
     use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-    use pentimento_wal::{Log, LogOptions, Recovery, Start, Streamed, SyncWaiters};
+    use pentimento_wal::{Log, LogOptions, Recovery, Start, Storing, Streamed, SyncWaiters};
 
     const SYNC: Durability = Durability::Sync;
     const BUFFERED: Durability = Durability::Buffered;
@@ -26,7 +26,17 @@ mod models {
 
     impl Rig {
         fn new(segment_bytes: u64) -> Arc<Self> {
-            let fs = SimFileSystem::new(1);
+            Self::on(SimFileSystem::new(1), segment_bytes)
+        }
+
+        /// With one frame written, and a mapping that has room for two more.
+        fn mapped() -> Arc<Self> {
+            let rig = Self::on(SimFileSystem::new(1).with_mappings(), 190);
+            rig.commit(BUFFERED).unwrap();
+            rig
+        }
+
+        fn on(fs: SimFileSystem, segment_bytes: u64) -> Arc<Self> {
             let published = Arc::new(CommitClock::default());
             let options = LogOptions::new(segment_bytes);
             let log = Log::create(fs.root(), Start::FIRST, options, published.clone());
@@ -85,6 +95,44 @@ mod models {
                 assert_eq!((sequences, rig.published()), (vec![1, 2, 3], 3));
             });
         }
+    }
+
+    #[test]
+    fn a_stored_frame_overtakes_no_other_and_a_flush_finds_it() {
+        for other in [SYNC, BUFFERED, DEFERRED] {
+            model(2, move || {
+                let rig = Rig::mapped();
+                let other = rig.spawn(move |rig| (other, rig.commit(other).unwrap()));
+                let flusher = rig.spawn(|rig| {
+                    let sequence = rig.commit(BUFFERED).unwrap();
+                    rig.log.flush().unwrap();
+                    assert!(rig.on_disk() >= sequence);
+                });
+                let (sequence, on_disk) = (rig.commit(BUFFERED).unwrap(), rig.on_disk());
+                let (durability, others) = other.join().unwrap();
+                assert!(durability != SYNC || others > sequence || on_disk >= others);
+                flusher.join().unwrap();
+                rig.log.flush().unwrap();
+                assert_eq!((rig.published(), rig.on_disk()), (4, 4));
+            });
+        }
+    }
+
+    #[test]
+    fn a_stored_frame_is_assigned_before_it_is_published_and_never_follows_closing() {
+        model(2, || {
+            let (rig, assigned) = (Rig::mapped(), Arc::new(AtomicBool::new(false)));
+            let flag = assigned.clone();
+            let committer = rig.spawn(move |rig| {
+                let note = |_| flag.store(true, Ordering::Relaxed);
+                let appended = rig.log.append(b"frame", BUFFERED, Storing::Allowed, note);
+                appended.is_ok_and(|sequence| rig.wait(sequence, BUFFERED).is_ok())
+            });
+            assert!(rig.published() == 1 || assigned.load(Ordering::Relaxed));
+            rig.log.close().unwrap();
+            let on_disk = rig.on_disk();
+            assert_eq!(on_disk, 1 + u64::from(committer.join().unwrap()));
+        });
     }
 
     #[test]
@@ -167,7 +215,10 @@ mod models {
                     let note =
                         |frame: u64| assigned[frame as usize - 1].store(true, Ordering::Relaxed);
                     rig.log
-                        .wait_published(rig.log.append(b"frame", SYNC, note).unwrap(), || ())
+                        .wait_published(
+                            rig.log.append(b"frame", SYNC, Storing::Allowed, note).unwrap(),
+                            || (),
+                        )
                         .unwrap();
                 })
             });
@@ -187,7 +238,7 @@ mod models {
             model(3, move || {
                 let rig = Rig::new(ROOMY_SEGMENT_BYTES);
                 for _ in 1..last_group {
-                    rig.log.append(b"frame", SYNC, |_| ()).unwrap();
+                    rig.log.append(b"frame", SYNC, Storing::Allowed, |_| ()).unwrap();
                 }
                 rig.commit(SYNC).unwrap();
                 let other = rig.spawn(|rig| rig.commit(SYNC));
@@ -224,7 +275,8 @@ mod models {
             let rig = Rig::new(ROOMY_SEGMENT_BYTES);
             rig.fs.fail_at(rig.fs.calls(), Fault::NoSpace);
             let commit = |rig: &Rig| {
-                let sequence = rig.log.append(b"frame", BUFFERED, |_| ()).unwrap();
+                let sequence =
+                    rig.log.append(b"frame", BUFFERED, Storing::Allowed, |_| ()).unwrap();
                 let withdraw = || assert!(rig.published() < sequence);
                 rig.log.wait_published(sequence, withdraw).is_ok()
             };

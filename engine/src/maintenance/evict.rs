@@ -14,8 +14,8 @@
 //!    holds the row or waits for it. So a latched record has no uncommitted version.
 //! 2. A record is evicted only if it has no version, or its newest is checkpointed. Its older
 //!    versions go with it, because a checkpoint keeps every version that a snapshot needs.
-//!    That includes a tombstone newer than a snapshot: a writer with that snapshot must find the
-//!    delete in the files, and fail with `WriteConflict`.
+//!    A checkpoint also keeps a tombstone that is newer than a snapshot, so that a writer with that
+//!    snapshot finds the delete in the files, and fails with `WriteConflict`.
 
 use std::sync::Arc;
 
@@ -85,7 +85,7 @@ impl Worker<'_> {
         let all_records = records_of(&resident);
         resident.retain(|(_, table)| !table.is_partial());
         resident.sort_by_key(|(records, _)| *records);
-        // Small tables stay resident, and so fast, while they hold at most half of the records.
+        // The smallest tables stay resident, and so fast, up to half of all the records in memory.
         let mut kept_records = 0;
         let fits = |(records, _): &&(usize, _)| {
             kept_records += records;
@@ -123,8 +123,8 @@ impl Worker<'_> {
         }
         // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
         // `Spilling` and keeps the tombstone, or the timestamp that is read below includes that
-        // delete, and so the checkpoint does. If that fails, the table stays `Spilling`, perhaps for
-        // good, which only keeps its tombstones in memory until they are checkpointed.
+        // delete, and so the checkpoint does. If the checkpoint fails, the table stays `Spilling`
+        // until another eviction spills it, which only delays the removal of its tombstones.
         tables.iter().for_each(|table| table.set_residency(Residency::Spilling));
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {
@@ -156,14 +156,17 @@ impl Worker<'_> {
             route[0].1.lo = ahead.lo;
         }
 
+        let is_done = || {
+            // Evicted records count as in use until they are freed, a little later.
+            let bytes = self.record_bytes().saturating_sub(self.participant.retired_bytes());
+            (target_bytes > 0 && bytes <= target_bytes) || self.engine.is_closed()
+        };
         let mut skipped = Skipped::default();
         for (table, mut ahead) in route {
-            // A warm-up that is under way counts on the rows that it has loaded, so it must stop.
+            // A warm-up ends by marking its table resident, which is wrong once a row has been evicted.
             jobs.warm_up.interrupt(table.id, storage);
             while !ahead.is_empty() {
-                // Evicted records count as in use until they are freed, a little later.
-                let bytes = self.record_bytes().saturating_sub(self.participant.retired_bytes());
-                if (target_bytes > 0 && bytes <= target_bytes) || self.engine.is_closed() {
+                if is_done() {
                     jobs.clock_hand.0 = Some((table.id, ahead));
                     self.participant.free_retired();
                     return Revolution::Done;
@@ -173,7 +176,7 @@ impl Worker<'_> {
             }
         }
         self.participant.free_retired();
-        Revolution::FellShort(skipped)
+        if is_done() { Revolution::Done } else { Revolution::FellShort(skipped) }
     }
 
     /// Passes the hand over one index leaf at the start of `ahead`, and advances `ahead` past it.

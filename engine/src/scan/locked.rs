@@ -15,8 +15,9 @@
 //! A writer that waits for predicate locks *announces* its key and value, so that new scans which
 //! match it queue behind it.
 //!
-//! `for_update` makes the range and row locks exclusive. A scan can advance from both ends of its
-//! range, and has a range or predicate lock for each end.
+//! At `Serializable`, `for_update` makes the range and row locks exclusive. At the other levels such a
+//! scan does not come here (`fetch.rs`). A scan can advance from both ends of its range, and has a
+//! range or predicate lock for each end.
 //!
 //! # Invariants
 //!
@@ -55,8 +56,8 @@ pub(super) struct ScanLock {
 
 impl ScanState {
     /// Puts the first row of `self.remaining` in `rows`, and sets `self.unread` to the keys after
-    /// it. The caller makes those the `remaining` keys of the next step, and stops when there are
-    /// none. A step may find no row.
+    /// it. The caller makes those the `remaining` keys of the next step, until `unread` is empty. A
+    /// step may find no row, and one that must be repeated leaves every key unread.
     pub(super) fn step_with_locks(
         &mut self,
         call: &mut Call,
@@ -73,8 +74,8 @@ impl ScanState {
             Some(storage) if residency.is(Residency::Partial) => {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
-                // Deleted keys are passed, and at `Serializable` the scan's lock then grows over them. After
-                // too many, a deleted key is the candidate, so that the step stays short.
+                // The cursor skips the files' tombstones, which a `Serializable` scan's lock then grows
+                // over. It stops at one after `long_run_rows` of them, so that the step stays short.
                 call.with_files(AccessPattern::Scan, || {
                     FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
                         .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)
@@ -88,8 +89,8 @@ impl ScanState {
         // The step may have waited for a transaction that has now dropped the table.
         call.check_table(table)?;
 
-        // Before the gap was covered, a row in it may have been written, checkpointed and evicted,
-        // so that both searches missed it. That changes the files or the residency: step again.
+        // Between the two searches a row may have been checkpointed and evicted, so that both missed
+        // it. That changes the files or the residency, and the step is then repeated, at either level.
         let is_stale =
             |cursor: &FileCursor| call.engine.storage.iter().any(|it| !cursor.is_current(it));
         if table.residency() != residency || self.file_cursor.as_deref().is_some_and(is_stale) {
@@ -206,9 +207,9 @@ impl ScanState {
     }
 }
 
-/// Lets the writers go first that wait to give the row a matching value. They could otherwise wait
-/// for one new predicate lock after another. Writers that may be waiting for this transaction's own
-/// locks are overtaken, as by any upgrade.
+/// Waits behind the writers that have announced a matching value for the row, whom one new predicate
+/// lock after another could otherwise starve. It does not wait if this transaction holds or covers the
+/// row already, since they may be waiting for that.
 fn wait_behind_writers(
     call: &mut Call,
     row: &TableKey,

@@ -15,13 +15,14 @@
 //!
 //! A large commit is *streamed*: it encodes and writes its rows in step 2, and is published there.
 //! With `Durability::Deferred` a commit is published there too, and written later, if the log has
-//! room set aside for it and no other kind of commit is queued. A task leaves the steps that block
-//! to other threads (`task_commit.rs`). In a replicated group, steps 2 and 3 go through the group's log
-//! (`member.rs`).
+//! room set aside for it and no other kind of commit is queued. So is a `Buffered` one that the log
+//! can copy straight into its mapping. A task leaves the steps that block to other threads
+//! (`task_commit.rs`). In a replicated group, steps 2 and 3 go through the group's log (`member.rs`).
 //!
 //! # Invariants
 //!
-//! 1. Until step 3 succeeds nobody has seen the writes as committed, so a failure is a rollback.
+//! 1. Until the commit is published, in step 2 or 3, nobody has seen the writes as committed, so a
+//!    failure is a rollback. After that, nothing can fail.
 //! 2. Once the commit is published, the slot keeps its timestamp until every version is stamped. At
 //!    other times the slot may show zero, which means "not committed". A reader looks at the stamp
 //!    again after the slot, in case the slot has just passed to another transaction.
@@ -192,7 +193,7 @@ impl Call<'_> {
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
             }
-            // The limit kept the open transaction's memory out of the budget, which now counts it all.
+            // The memory budget leaves out open transactions, by this cap on what it counts of the slot.
             self.slot.budgeted_bytes_limit.set(i64::MAX);
             self.slot.names_vacated.set(0);
         }
@@ -242,16 +243,16 @@ impl Call<'_> {
     }
 
     /// What the commit would do to the room on the disk, or `None` if it would log nothing, as when
-    /// an earlier call has left it an error to return. Of `Add`, `Delete` and `Drop`, the first
-    /// that applies wins: one added value makes the whole commit an `Add`.
+    /// an earlier call has left it an error to return. It is the intent of whichever part
+    /// frees the least: one added value makes the whole commit an `Add`.
     pub(super) fn intent(&self) -> Option<Intent> {
         let writes = self.state.rows.writes().filter(|(table, _)| !table.has_drop_pending());
         let of_writes = writes.map(|(_, record)| match record.newest() {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
-        // The changes to tables count as one, a `Drop` if any of them is: a name or an empty table
-        // takes no room to speak of. The order is `Add < Delete < Drop`.
+        // The changes to tables are one part, a `Drop` if any of them is, since that frees more than
+        // a name or an empty table takes. The order is `Add < Delete < Drop`.
         let of_changes = self.state.table_changes.iter().map(|change| match change {
             TableChange::Create(_) | TableChange::Rename { .. } => Intent::Add,
             _ => Intent::Drop,
@@ -425,7 +426,8 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn stamp_and_release(&mut self, commit: Timestamp) {
         let guard = self.pin();
-        // With no log, step 2 ended with a fence.
+        // Listing the live snapshots takes a reading of the clock and then a fence (`snapshots.rs`).
+        // With no log, step 2 has done both, and its reading is `commit`.
         let floor = self.engine.storage.is_none().then_some(commit);
         self.worker().refresh_horizon(floor, &mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;
@@ -434,8 +436,8 @@ impl Call<'_> {
             chain.commit(commit);
             let record = chain.record();
             // Point the hash index at the new version, so that readers can prefetch it. A hot row
-            // is likely to be in the processor's cache anyway, so it gets no such hint. Later
-            // writes gave theirs as they were made.
+            // is likely to be in the processor's cache anyway, so it gets no such hint. A large
+            // transaction's other writes set their hints as they were made.
             if position < MAX_SMALL_WRITES {
                 let previous = record.versions().nth(1).and_then(|older| older.stamp().commit());
                 let is_hot =

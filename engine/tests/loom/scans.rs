@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pentimento_base::{Direction, Span};
-use pentimento_engine::{Isolation, Predicate, Retrying, Transaction, TxOptions};
+use pentimento_engine::{Isolation, LockMode, Predicate, Retrying, Transaction, TxOptions};
 
 use crate::rig::{Kind, Rig, check};
 
@@ -90,5 +90,20 @@ fn two_retries_that_read_and_then_write_take_turns() {
         });
         threads.into_iter().for_each(|thread| thread.join().unwrap().unwrap());
         assert_eq!(rig.rows(), [(1, 2)]);
+    });
+}
+
+#[test]
+fn the_only_owner_of_ranges_notices_another_that_comes() {
+    check(2, Kind::Locks, &[(1, 0)], |rig| {
+        let lock = |rig: &Rig, tx: &Transaction| {
+            tx.lock_range(&rig.table, Span::prefix(&[1]), LockMode::Shared).is_ok()
+        };
+        let (writer, reader) = (impatient(rig), impatient(rig));
+        assert!(lock(rig, &writer));
+        let reader = rig.spawn(move |rig| (lock(rig, &reader), reader));
+        let has_written = rig.put(&writer, 1, 1).is_ok();
+        let (has_locked, _reader) = reader.join().unwrap();
+        assert!(!(has_written && has_locked));
     });
 }

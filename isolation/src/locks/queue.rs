@@ -42,8 +42,8 @@ pub struct Request {
     pub age: Age,
     /// The predicate locks that the requester's write matched, whose release it also waits for.
     pub matched: Vec<RangeId>,
-    /// The transactions that the requesting thread has set aside in order to run this one. They
-    /// cannot end while it waits, so they count as waiting for whatever it waits for.
+    /// The transactions that the requesting thread has suspended to run this one, as `RequiresNew` does.
+    /// They cannot end while it waits, so they count as waiting for whatever it waits for.
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
@@ -64,10 +64,10 @@ impl Request {
 /// A request's place in its queue, which is sorted by these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket {
-    /// True for an ordinary request. An *upgrade* sorts first: its locker already holds the row or a
+    /// False for an *upgrade*, which so sorts first: its locker already holds the row or a
     /// range over it. Others in the queue may be waiting for that lock, so queueing behind them would
     /// deadlock. An upgrade waits only for the locks that are held.
-    pub is_behind_upgrades: bool,
+    pub is_ordinary: bool,
     arrival: u64,
 }
 
@@ -85,11 +85,11 @@ pub(super) struct Queue<R> {
     pub table: Arc<TableLocks>,
     pub row: R,
     pub waiters: VecDeque<QueuedRequest>,
-    // The next three spare `waits_for.rs` a walk of the whole queue. Granting does not use them.
+    // The next three fields are caches, so that `waits_for.rs` need not walk the whole queue.
     /// The first exclusive request that is no upgrade.
     pub first_writer: Option<Ticket>,
     /// For each predicate lock, the requests that matched it.
-    pub matched: BTreeMap<RangeId, BTreeSet<Ticket>>,
+    pub by_predicate: BTreeMap<RangeId, BTreeSet<Ticket>>,
     /// Shared holders of the row that were found earlier, to name in the next `LockTimeout`.
     pub known_sharers: Vec<LockerId>,
 }
@@ -103,7 +103,7 @@ pub(super) struct Queues<R> {
     pub rows: BTreeMap<usize, Queue<R>>,
     /// For each waiting locker, its queue's key in `rows`, and its place there.
     pub waiting: BTreeMap<LockerId, (usize, Ticket)>,
-    /// Each suspended locker, with the waiter whose thread has suspended it.
+    /// Pairs of a suspended locker, and the waiting locker whose thread has suspended it.
     pub suspended: BTreeSet<(LockerId, LockerId)>,
     /// Who holds which rows shared, for the deadlock search. A lock word only counts its sharers, and
     /// each locker lists its own rows. This indexes those lists by row, for the lockers that wait.
@@ -136,7 +136,7 @@ impl<R: Row> Queues<R> {
     }
 
     pub fn is_upgrade(&self, id: LockerId) -> bool {
-        !self.waiting[&id].1.is_behind_upgrades
+        !self.waiting[&id].1.is_ordinary
     }
 
     /// Queue by queue, from the front.
@@ -167,17 +167,24 @@ impl<R: Row> Queues<R> {
         is_upgrade: bool,
     ) {
         self.arrivals += 1;
-        let ticket = Ticket { is_behind_upgrades: !is_upgrade, arrival: self.arrivals };
+        let ticket = Ticket { is_ordinary: !is_upgrade, arrival: self.arrivals };
         let address = row.word().address();
         self.waiting.insert(locker, (address, ticket));
         self.suspended.extend(request.suspended.iter().map(|&suspended| (suspended, locker)));
         self.sharers.add(&self.lockers[locker.0 as usize]);
         let queue = self.rows.entry(address).or_insert_with(|| {
-            let (waiters, first_writer, matched, known_sharers) = Default::default();
-            Queue { table: Arc::clone(table), row, waiters, first_writer, matched, known_sharers }
+            let (waiters, first_writer, by_predicate, known_sharers) = Default::default();
+            Queue {
+                table: Arc::clone(table),
+                row,
+                waiters,
+                first_writer,
+                by_predicate,
+                known_sharers,
+            }
         });
         for &predicate in &request.matched {
-            queue.matched.entry(predicate).or_default().insert(ticket);
+            queue.by_predicate.entry(predicate).or_default().insert(ticket);
         }
         if !is_upgrade && request.mode == LockMode::Exclusive {
             queue.first_writer.get_or_insert(ticket);
@@ -200,11 +207,11 @@ impl<R: Row> Queues<R> {
         }
         for predicate in &waiter.request.matched {
             if queue
-                .matched
+                .by_predicate
                 .get_mut(predicate)
                 .is_some_and(|it| it.remove(&ticket) && it.is_empty())
             {
-                queue.matched.remove(predicate);
+                queue.by_predicate.remove(predicate);
             }
         }
         waiter.request.suspended.iter().for_each(|&it| _ = self.suspended.remove(&(it, id)));
@@ -226,8 +233,8 @@ impl<R: Row> Queues<R> {
         self.lockers[id.0 as usize].answer(Err(refusal), &mut self.wake_list);
     }
 
-    /// Grants the unblocked requests at the front of the queue for the lock word at `address`. If
-    /// none is left, removes the queue and clears the word's contended bit.
+    /// Grants every request that can be granted in the queue for the lock word at `address`. If the
+    /// queue is then empty, removes it and clears the word's contended bit.
     pub fn grant(&mut self, address: usize) {
         let Some(queue) = self.rows.get(&address) else { return };
         let row = queue.row;
@@ -239,8 +246,8 @@ impl<R: Row> Queues<R> {
             work::count(Work::Edges, || 1);
             let QueuedRequest { locker, ref request, holds, ticket } = *waiter;
             let is_exclusive = request.mode == LockMode::Exclusive;
-            let must_queue = ticket.is_behind_upgrades
-                && (is_exclusive_ahead || (is_shared_ahead && is_exclusive));
+            let must_queue =
+                ticket.is_ordinary && (is_exclusive_ahead || (is_shared_ahead && is_exclusive));
             let next = state.after_grant(locker, holds, request.mode).filter(|_| {
                 !must_queue && !queue.table.holds_back(&row, locker, request.mode, &request.matched)
             });
@@ -253,10 +260,10 @@ impl<R: Row> Queues<R> {
                     }
                     granted.push(locker);
                 }
-                // No later request can be granted: it conflicts with this one, or both are shared and
-                // have the same blocker. (Only exclusive requests wait for predicate locks.) The later
-                // requester cannot itself be that blocker, or it would be an upgrade and sort earlier.
-                None if ticket.is_behind_upgrades => break,
+                // No later request can be granted. If either is exclusive, the later must wait behind
+                // this one. If both are shared, the exclusive lock or request that blocks this one blocks
+                // the later too, whose locker cannot own that lock or it would sort first as an upgrade.
+                None if ticket.is_ordinary => break,
                 // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_exclusive => is_exclusive_ahead = true,
                 None => is_shared_ahead = true,

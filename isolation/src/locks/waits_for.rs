@@ -34,9 +34,9 @@ impl<R: Row> Queues<R> {
             let candidates = self.sharers.candidates(word.address()).chain(suspended);
             edges.extend(candidates.filter(|&it| self.is_sharer(it, word.address())));
         }
-        if ticket.is_behind_upgrades {
-            let upgrades = queue.waiters.partition_point(|it| !it.ticket.is_behind_upgrades);
-            let matching = queue.matched.values().filter_map(|tickets| tickets.first());
+        if ticket.is_ordinary {
+            let upgrades = queue.waiters.partition_point(|it| !it.ticket.is_ordinary);
+            let matching = queue.by_predicate.values().filter_map(|tickets| tickets.first());
             let firsts = matching.chain(&queue.first_writer).map(|&first| queue.position_of(first));
             let leaders = (0..=upgrades).chain(firsts);
             let ahead = leaders.filter(|&at| at < position).map(|at| &queue.waiters[at]);
@@ -83,7 +83,7 @@ impl<R: Row> Queues<R> {
         }
 
         let conflicts = |mode: LockMode| mode.conflicts_with(request.mode);
-        let looked_at = if ticket.is_behind_upgrades { 4 * MAX_NAMED_BLOCKERS } else { 0 };
+        let looked_at = if ticket.is_ordinary { 4 * MAX_NAMED_BLOCKERS } else { 0 };
         let ahead = queue.waiters.iter().take(position.min(looked_at));
         let ids = (state.owner().into_iter())
             .chain(sharers.iter().copied().filter(|_| conflicts(LockMode::Shared)))
@@ -119,7 +119,7 @@ impl<R: Row> Queues<R> {
             all.extend(queue.waiters.iter().map(|it| (it.locker, it.request.mode)));
             let all = all.into_iter().map(|(id, mode)| (self.locker(id).tx(), mode)).collect();
             edges.extend(queue.waiters.iter().enumerate().map(|(position, waiter)| {
-                let ahead = holders + if waiter.ticket.is_behind_upgrades { position } else { 0 };
+                let ahead = holders + if waiter.ticket.is_ordinary { position } else { 0 };
                 let matched = queue.table.owners_over(key, &waiter.request.matched);
                 self.wait_edge(queue, position, matched, &all, ahead)
             }));

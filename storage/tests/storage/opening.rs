@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pentimento_base::{Durability, ErrorKind, Result};
-use pentimento_storage::{Batch, Intent, StorageOptions};
+use pentimento_storage::{Batch, Intent, StorageOptions, Storing};
 use pentimento_wal::fs::{OsFileSystem, SimFileSystem};
 
 use crate::rig::{DIR, Rig, key, manual};

@@ -84,6 +84,11 @@ pub trait File: Debug + Send + Sync {
         write_filler(self, range)
     }
 
+    /// How many small writes in a row show that a mapping is likely to repay its cost.
+    fn writes_before_mapping(&self) -> u32 {
+        32
+    }
+
     /// Whether [`map`](Self::map) may be called.
     fn can_map(&self) -> bool {
         false

@@ -69,6 +69,8 @@ impl Owner {
         let first = self.history.len();
         // Of several deferred frames, some could succeed and the others fail.
         let frames = if durability == DEFERRED { 1 } else { rng.usize(1..=3) };
+        // So could a stored frame and those after it.
+        let storing = if frames == 1 { Storing::Allowed } else { Storing::Refused };
         for _ in 0..frames {
             let limit = if rng.u8(..16) == 0 { 2 * SEGMENT_BYTES as usize } else { 300 };
             let mut payload = vec![0; rng.usize(..limit)];
@@ -79,7 +81,7 @@ impl Owner {
             let streamed = Streamed { pieces, make_room: &|bytes| bytes % 2 == 0 };
             let sequence = match is_streamed {
                 true => log.append_streamed(streamed, durability, |_| ())?,
-                false => log.append(&payload, durability, Storing::Allowed, |_| ())?,
+                false => log.append(&payload, durability, storing, |_| ())?,
             };
             assert_eq!(sequence, self.history.len() as u64 + 1);
             self.history.push(payload);
@@ -160,20 +162,33 @@ impl Owner {
     }
 }
 
+/// Odd seeds store their buffered frames.
+fn disk(seed: u64, call: u64) -> SimFileSystem {
+    let fs = SimFileSystem::new(seed << 32 | call);
+    if seed % 2 == 1 { fs.with_mappings() } else { fs }
+}
+
 /// Runs the workload once for each of its calls, with `trouble` arranged for that call.
 fn sweep(
     seed: u64,
     trouble: impl Fn(&SimFileSystem, u64),
     mut aftermath: impl FnMut(&Owner, &SimFileSystem, &str),
 ) {
-    let untroubled = SimFileSystem::new(seed);
+    let (untroubled, (sender, kinds)) = (disk(seed, 0), std::sync::mpsc::channel());
+    untroubled.before_call(move |call| sender.send(call.kind).unwrap());
     Owner::default().run(&untroubled, seed, STEPS).unwrap();
-    for call in 0..untroubled.calls() {
-        let (mut owner, fs) = (Owner::default(), SimFileSystem::new(seed << 32 | call));
+    let kinds: Vec<_> = kinds.try_iter().collect();
+    assert_eq!(kinds.contains(&CallKind::Store), seed % 2 == 1, "seed {seed}");
+    for (call, kind) in (0..).zip(kinds) {
+        let (mut owner, fs) = (Owner::default(), disk(seed, call));
         let case = format!("seed {seed}, call {call}");
         trouble(&fs, call);
         match owner.run(&fs, seed, STEPS) {
-            Ok(()) => assert!(fs.faults() == 0 && !fs.is_halted(), "unreported: {case}"),
+            Ok(()) => {
+                // A write makes up for a store that fails.
+                let made_up = u64::from(kind == CallKind::Store);
+                assert!(fs.faults() == made_up && !fs.is_halted(), "unreported: {case}");
+            }
             Err(error) => {
                 let kind = error.kind();
                 assert!(
@@ -213,7 +228,7 @@ fn a_shortage_at_any_call_refuses_only_what_meets_it_and_the_log_goes_on() {
     for (seed, fault) in [(40, Fault::NoSpace), (41, Fault::NoSpace), (42, Fault::NoDescriptors)] {
         let mut refusals = 0;
         for call in 0..150 {
-            let (mut owner, fs) = (Owner::default(), SimFileSystem::new(seed << 32 | call));
+            let (mut owner, fs) = (Owner::default(), disk(seed, call));
             let (case, mut rng) = (format!("seed {seed}, call {call}"), Rng::with_seed(seed));
             let log = owner.open(&fs).unwrap();
             fs.fail_from(fs.calls() + call, fault);

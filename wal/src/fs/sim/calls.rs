@@ -279,6 +279,11 @@ impl File for SimFile {
         Ok(())
     }
 
+    /// Short tests then store too.
+    fn writes_before_mapping(&self) -> u32 {
+        1
+    }
+
     fn can_map(&self) -> bool {
         self.fs.state().allows_mappings
     }

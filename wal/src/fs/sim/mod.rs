@@ -131,7 +131,15 @@ impl Fault {
 impl SimFileSystem {
     /// An empty file system. The seed decides what each crash and fault leaves.
     pub fn new(seed: u64) -> Self {
-        Self::holding(Tree::default(), Rng::with_seed(seed))
+        Self(Arc::new(Mutex::new(State { rng: Rng::with_seed(seed), ..State::default() })))
+    }
+
+    /// Lets files be mapped, here and after each restart. A store is then a call like any other,
+    /// but its hook may run under the log's lock.
+    #[must_use]
+    pub fn with_mappings(self) -> Self {
+        self.state().allows_mappings = true;
+        self
     }
 
     /// This file system, as a trait object.
@@ -159,8 +167,8 @@ impl SimFileSystem {
     ///
     /// Each unsynced 512-byte sector and each size is in any state that it has had since its last
     /// sync, and any subset of the unsynced changes to directories is lost. Calling it again draws
-    /// another outcome of the same cut. The new file system has no locks, faults, hooks,
-    /// mappings or capacity, and counts calls from zero.
+    /// another outcome of the same cut. The new file system has no locks, faults, hooks or
+    /// capacity, and counts calls from zero.
     pub fn power_cut(&self) -> Self {
         self.restart(|tree, rng| tree.after_power_cut(rng, |_, rng| SurvivalRate::draw(rng)))
     }
@@ -182,7 +190,7 @@ impl SimFileSystem {
     /// What [`kill`](Self::kill) would return, leaving this file system running.
     pub fn copy(&self) -> Self {
         let mut state = self.state();
-        Self::holding(state.tree.copy(), state.rng.fork())
+        Self::holding(state.tree.copy(), &mut state)
     }
 
     /// Fails the call with this index, in place of any fault asked for before.
@@ -204,12 +212,6 @@ impl SimFileSystem {
     /// that does not fit stores what does, and fails with `StorageFull`.
     pub fn set_capacity(&self, bytes: usize) {
         self.state().capacity = Some(bytes);
-    }
-
-    /// Lets files be mapped. A store is then a call like any other, and its hook may run under the
-    /// log's lock.
-    pub fn allow_mappings(&self) {
-        self.state().allows_mappings = true;
     }
 
     /// What the files take of the capacity.
@@ -261,14 +263,15 @@ impl SimFileSystem {
         self.state().tree.overwrite(path.as_ref(), None);
     }
 
-    fn holding(tree: Tree, rng: Rng) -> Self {
-        Self(Arc::new(Mutex::new(State { tree, rng, ..State::default() })))
+    fn holding(tree: Tree, earlier: &mut State) -> Self {
+        let (rng, allows_mappings) = (earlier.rng.fork(), earlier.allows_mappings);
+        Self(Arc::new(Mutex::new(State { tree, rng, allows_mappings, ..State::default() })))
     }
 
     fn restart(&self, survivor: impl FnOnce(&Tree, &mut Rng) -> Tree) -> Self {
         let state = &mut *self.state();
         state.halted = true;
-        Self::holding(survivor(&state.tree, &mut state.rng), state.rng.fork())
+        Self::holding(survivor(&state.tree, &mut state.rng), state)
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
