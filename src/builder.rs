@@ -78,8 +78,7 @@ impl DbBuilder {
     ///
     /// The first such mapping installs a handler for `SIGBUS`, so that a failing disk gives an error
     /// and does not kill the process. It passes every other `SIGBUS` to the handler that it found, and
-    /// stays until the process ends. Pass false to leave signals alone, as in a library that may be
-    /// unloaded.
+    /// stays until the process ends. Pass false to leave signals alone.
     ///
     #[doc = example!(dir)]
     /// use pentimento::Durability;

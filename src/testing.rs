@@ -33,7 +33,7 @@ impl DbBuilder {
         self
     }
 
-    /// Starts no background threads, so that a run can be repeated exactly.
+    /// Starts none of the database's background threads, so that a run can be repeated exactly.
     pub fn manual_maintenance(mut self) -> Self {
         self.options.background_threads = false;
         self

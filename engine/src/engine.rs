@@ -116,6 +116,12 @@ impl Engine {
         self.leadership.as_deref().filter(|_| cfg!(feature = "replication"))
     }
 
+    /// Whether a task has needed the [`workers`](Self::workers), as its commits to a log do.
+    #[inline]
+    pub fn has_workers(&self) -> bool {
+        self.workers.get().is_some()
+    }
+
     /// Every commit up to this one is in the data files.
     pub fn checkpointed(&self) -> Timestamp {
         self.storage.as_ref().map_or(Timestamp::ZERO, Storage::checkpointed)

@@ -20,9 +20,9 @@
 //! 1. Every commit up to `clock` is whole: its versions are on their chains, and each is either
 //!    stamped or resolved through its writer's slot.
 //! 2. With a log, the log advances `clock`, once a commit is as durable as it asked to be.
-//! 3. With no log, a committer announces itself in its slot, takes a timestamp from `clock`, and
-//!    swaps that in for the announcement. A reader that meets the announcement does not wait, but
-//!    races to do the same, with a timestamp that is later than its own snapshot. One timestamp
+//! 3. With no log, a committer marks its slot `AWAITING_TIMESTAMP`, takes a timestamp from `clock`,
+//!    and swaps that in for the mark. A reader that meets the mark does not wait, but tries the same on
+//!    the committer's behalf, with a timestamp that is later than its own snapshot. One timestamp
 //!    wins before any reader judges a version, so all agree. The losers leave gaps in the clock.
 //! 4. A slot's `commit` is cleared only after the transaction's versions are stamped or gone.
 
@@ -181,7 +181,7 @@ impl Snapshots {
     #[inline]
     pub fn may_have_older_tracked_tx(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
-        // This pairs with the fence in `register`. A transaction whose store these loads miss looks
+        // This pairs with the fence before `choose`. A transaction whose store these loads miss looks
         // at the clock after the caller did, so its snapshot is no older.
         fence(Ordering::SeqCst);
         self.slots.cost_of_visit() > SLOTS_WORTH_READING
@@ -198,23 +198,22 @@ impl Snapshots {
     }
 
     /// Commits the transaction in `slot`, in a database with no log (invariant 3). It ends with a
-    /// fence, which is free here, so its result can be a horizon's floor.
+    /// fence, which costs nothing on x86, so the timestamp can be the floor of `read_horizon_from`.
     #[inline]
     pub fn commit_without_log(&self, slot: &Slot, tx: TxId) -> Timestamp {
-        let announcement = AWAITING_TIMESTAMP | tx_number(tx);
-        slot.commit.store(announcement, Ordering::Release);
-        let commit = Timestamp(self.offer_timestamp(slot, announcement));
+        let mark = AWAITING_TIMESTAMP | tx_number(tx);
+        slot.commit.store(mark, Ordering::Release);
+        let commit = Timestamp(self.offer_timestamp(slot, mark));
         fence_after_rmw();
         commit
     }
 
-    /// Tries to replace the announcement in `slot` by the next timestamp. The committer and any
+    /// Tries to replace the mark in `slot` by the next timestamp. The committer and any
     /// readers race to do so. Returns what the slot's `commit` holds afterwards.
     #[inline]
-    fn offer_timestamp(&self, slot: &Slot, announcement: u64) -> u64 {
+    fn offer_timestamp(&self, slot: &Slot, mark: u64) -> u64 {
         let offer = self.clock.advance().0;
-        let taken =
-            slot.commit.compare_exchange(announcement, offer, Ordering::SeqCst, Ordering::Acquire);
+        let taken = slot.commit.compare_exchange(mark, offer, Ordering::SeqCst, Ordering::Acquire);
         taken.map_or_else(|other| other, |_| offer)
     }
 
@@ -251,10 +250,10 @@ impl Snapshots {
         if commit & AWAITING_TIMESTAMP != 0 {
             commit = self.offer_timestamp(writer, commit);
         }
-        // The slot may have passed to its next transaction, so read the stamp again: a commit
-        // stamps first. A version that was rolled back gets the successor's timestamp, which is
-        // harmless: the caller took its snapshot before it found the version on the chain, and so
-        // before the rollback and the successor's commit.
+        // The slot may belong to a later transaction by now. If the writer committed, it stamped the
+        // version before it left the slot, so the stamp is read again. If it rolled back, this may give
+        // the later transaction's timestamp. That is after the caller's snapshot, which was taken before
+        // the version was found on its chain, so the version stays invisible.
         let from_slot =
             (commit != 0 && commit & AWAITING_TIMESTAMP == 0).then_some(Timestamp(commit));
         version.stamp().commit().or(from_slot)

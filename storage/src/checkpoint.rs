@@ -11,8 +11,8 @@
 //! A crash before step 2 leaves unlisted files, and one after it a stale segment. Opening removes
 //! both. To checkpoint the tail too, the log is first rotated, which seals it.
 //!
-//! If the disk has no room, the files are built in memory. Readers see such a *memory checkpoint*
-//! like any other, but the manifest on disk and the segment stay until `full_disk` has saved it.
+//! If space or descriptors run short, the files are built in memory. Readers see such a *memory
+//! checkpoint* like any other, but the manifest on disk and the segment stay until `full_disk` has saved it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -31,7 +31,7 @@ const SMALL_TAIL_BYTES: u64 = 64 << 10;
 /// How much of the log a checkpoint must cover.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Extent {
-    /// The sealed segments. The tail is included only if that frees disk space.
+    /// The sealed segments. The tail is included only if that is likely to free disk space.
     Sealed,
     /// Every commit so far.
     WholeLog,
@@ -57,7 +57,7 @@ impl Maintainer {
 
     /// Checkpoints the log to disk. If the disk is or was full, it also frees what space it can.
     pub fn checkpoint(&self, extent: Extent) -> Result<()> {
-        // Whoever finds the disk full sets this, and the next to find it so sets it again.
+        // Clearing the request is safe even if this fails: the next to find the disk full sets it again.
         let wants_room = self.store.schedule.wants_room.swap(false, Relaxed);
         let tail_bytes = self.log.bytes().saturating_sub(self.log.sealed_bytes());
         let seals_tail = extent == Extent::WholeLog
@@ -72,8 +72,8 @@ impl Maintainer {
             self.checkpoint_sealed(&*self.horizon)?;
             self.save_memory_checkpoints(&[])
         };
-        // `make_room` rewrites files to free their garbage. It succeeds only once the sealed segments,
-        // and the tail if it is asked to seal that, are on disk.
+        // `make_room` rewrites files to free their garbage. It then finishes the checkpoint, of the
+        // tail too if its argument says so, and succeeds only once that is in data files on disk.
         match checkpoint() {
             Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
             Ok(()) if wants_room => self.make_room(false),
@@ -86,8 +86,8 @@ impl Maintainer {
     /// caller holds `checkpointing`, or is opening the database.
     pub fn checkpoint_sealed(&self, horizon: &dyn Fn() -> Horizon) -> Result<()> {
         for info in self.log.sealed_segments()? {
-            // A segment outlives its checkpoint if that is in memory, or if its removal failed. Unlike
-            // `durable_log_start`, this counts the checkpoints in memory too.
+            // A segment outlives its checkpoint if that is in memory, or if its removal failed. The
+            // files' `log_start` has passed such a segment in both cases.
             let is_pending = || info.number >= self.store.files().log_start.segment;
             if is_pending() && !self.store.has_memory_checkpoints() {
                 errors::ignore_shortage(self.checkpoint_segment(&info, &horizon(), Medium::Disk))?;

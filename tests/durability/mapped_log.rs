@@ -4,6 +4,7 @@ use std::ffi::c_int;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::{fs, mem, ptr};
 
 use pentimento::{Db, DbBuilder, Durability};
@@ -76,11 +77,12 @@ fn commits_after_losing_the_pages(db: &Db, dir: &Path) {
     }
 }
 
-fn swap_handler(new: Option<usize>) -> usize {
+/// Takes a handler's address with its flags, and gives the address of the one before.
+fn swap_handler(new: Option<(usize, c_int)>) -> usize {
     // SAFETY: zeros are a valid `sigaction`, and the callers pass a handler with one parameter.
     unsafe {
         let (mut action, mut old): (libc::sigaction, libc::sigaction) = mem::zeroed();
-        action.sa_sigaction = new.unwrap_or_default();
+        (action.sa_sigaction, action.sa_flags) = new.unwrap_or_default();
         libc::sigaction(libc::SIGBUS, new.map_or(ptr::null(), |_| &raw const action), &mut old);
         old.sa_sigaction
     }
@@ -91,7 +93,7 @@ fn install_own_handler() {
         // SAFETY: this has no preconditions.
         unsafe { libc::_exit(OWN_HANDLER_RAN) }
     }
-    swap_handler(Some(exit as extern "C" fn(c_int) as usize));
+    swap_handler(Some((exit as extern "C" fn(c_int) as usize, 0)));
 }
 
 /// Stores to the program's own mapping of an empty file.
@@ -145,10 +147,27 @@ fn another_fault_reaches_the_programs_handler() {
 #[test]
 fn another_fault_kills_a_program_with_no_handler() {
     let status = in_a_child("another_fault_kills_a_program_with_no_handler", |dir| {
-        swap_handler(Some(libc::SIG_DFL));
+        swap_handler(Some((libc::SIG_DFL, 0)));
         let _db = mapped(dir);
         fault_elsewhere();
     });
+    status.inspect(|status| assert_eq!(status.signal(), Some(libc::SIGBUS)));
+}
+
+#[test]
+fn a_handler_that_runs_only_once_is_followed_by_the_default_action() {
+    let status =
+        in_a_child("a_handler_that_runs_only_once_is_followed_by_the_default_action", |dir| {
+            extern "C" fn run_once(_: c_int) {
+                static HAS_RUN: AtomicBool = AtomicBool::new(false);
+                if HAS_RUN.swap(true, Ordering::Relaxed) {
+                    std::process::abort();
+                }
+            }
+            swap_handler(Some((run_once as extern "C" fn(c_int) as usize, libc::SA_RESETHAND)));
+            let _db = mapped(dir);
+            fault_elsewhere();
+        });
     status.inspect(|status| assert_eq!(status.signal(), Some(libc::SIGBUS)));
 }
 

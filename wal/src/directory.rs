@@ -193,12 +193,8 @@ impl SegmentFile {
         self.file.writes_before_mapping()
     }
 
-    pub fn can_map(&self) -> bool {
-        self.file.can_map()
-    }
-
-    pub fn map(&self, range: Range<u64>) -> Option<Box<dyn Mapping>> {
-        self.file.map(range)
+    pub fn mapping(&self) -> Option<Box<dyn Mapping>> {
+        Arc::clone(&self.file).mapping()
     }
 
     pub fn start_write_back(&self, range: Range<u64>) {

@@ -12,24 +12,24 @@
 //! A sync may first wait for more frames (see `commit_delay`). The first committer starts a timer,
 //! in case the others do not come. The one that completes the expected count leads.
 //!
-//! A *deferred* frame is published while it is still in the queue, if the file has room set aside
-//! for it, so that it should not be refused later. If it is even so, its commit stands, and the writer
-//! keeps it to write again. A frame with no such room is written first, like any other.
-//!
-//! A buffered frame needs no leader if nothing is queued, the writer is free, and the writer has a
-//! mapping with room for it. Its committer *stores* it there and publishes it, under the queue's lock.
-//!
 //! A batch that the disk has no room for is *refused*: its commits fail, and the log goes on. Each
 //! of its committers must *withdraw*, by undoing what it tied to its sequence number, before the
 //! clock passes that number. The log later *fills* those numbers with empty frames, so that it has
 //! no gaps. Any other I/O error is a *failure*, which stops the log.
 //!
+//! Two kinds of frame need no leader while the writer is free:
+//!
+//! - A *deferred* frame is published while it is still in the queue, so a crash can lose it. The file
+//!   must have room set aside for it. If the disk still refuses it later, its commit stands, and the
+//!   writer *holds* it to write again.
+//! - A buffered frame with nothing queued before it is *stored* in the writer's mapping of the file,
+//!   if that has room, and published at once.
+//!
 //! Invariants:
-//! 1. Frames are queued, written and published in sequence order. Only the leader publishes, or the
-//!    last committer to withdraw on its behalf, or for deferred and stored frames whoever finds
-//!    the writer free, under the queue's lock.
-//! 2. While the writer is free, every frame is written, queued, lost to a failure, or held by
-//!    the writer: that is, deferred and published, but then refused.
+//! 1. Frames are queued, written and published in sequence order. Three parties may publish: the
+//!    leader; after a refusal, the last committer to withdraw; and for deferred and stored frames, a
+//!    thread that holds the queue's lock while the writer is free.
+//! 2. While the writer is free, every frame is written, queued, held, withdrawn or lost to a failure.
 //! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread in
 //!    `wait_for_writer`, the one with the timer, one that was woken to lead, or the last to withdraw.
 //! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while the
@@ -127,7 +127,7 @@ pub enum Role {
 #[must_use]
 pub struct Leader {
     pub writer: Box<Writer>,
-    /// How many frames the batch has, if it needs a sync.
+    /// How many committers wait for the batch, if it needs a sync.
     frames_to_sync: Option<u64>,
 }
 
@@ -436,7 +436,7 @@ impl GroupCommit {
         Leader { writer, frames_to_sync }
     }
 
-    /// Sleeps through the commit delay, unless a leader ends it sooner. Ending it clears `has_timer`.
+    /// Sleeps through the commit delay, unless a leader ends it sooner. The next leader clears `has_timer`.
     fn keep_timer(&self, mut queue: MutexGuard<'_, Queue>, sequence: u64, limit: Duration) {
         queue.commit_delay.has_timer = true;
         let waiter = add_follower(queue, sequence);

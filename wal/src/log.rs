@@ -128,7 +128,7 @@ impl Log {
         Self { group: GroupCommit::new(writer, clock), segments, options }
     }
 
-    /// Queues or stores a frame and returns its sequence, with no file call and no wait for one. It must be
+    /// Queues or stores a frame and returns its sequence, with no file call. It must be
     /// followed by one [`wait_published`](Self::wait_published), or a refusal would block the log.
     ///
     /// `assigned` runs under the log's lock, in sequence order, before the frame can be published.

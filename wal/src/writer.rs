@@ -1,4 +1,5 @@
-//! Writes batches of frames to the current segment. Only the group commit's leader has the writer.
+//! Writes batches of frames to the current segment. Only the group commit's leader has the writer,
+//! or whoever holds the queue's lock while there is no leader.
 //!
 //! A batch that the system has no room for is refused: whatever reached the file is cut off again,
 //! durably. Its sequences have been given out, so they are filled with *empty* frames, which go in

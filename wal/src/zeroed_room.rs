@@ -1,13 +1,14 @@
-//! The room at the end of the current segment that zeros have taken ahead of its frames.
+//! Preallocation: the zeros that are written after the current segment's last frame.
 //!
-//! It serves three kinds of frame. A synced one overwrites allocated blocks, so its sync needs no
-//! journal commit for the file's size. A deferred one cannot be refused for lack of space. And a
-//! buffered one can be *stored* through a mapping of the room, with no system call.
+//! That *room* serves three kinds of frame. A synced one overwrites allocated blocks, so its sync
+//! needs no journal commit for the file's size. A deferred one has its space already, unless the file
+//! system copies on write. And a buffered one can be *stored* through a mapping of the room, with no
+//! system call.
 //!
 //! # Invariants
 //!
-//! 1. The mapping ends where the zeros did when it was made, and is dropped before the file is cut.
-//!    A store beyond the end of a file could be lost in silence.
+//! 1. The mapping covers only zeros that were written, and nothing is stored once they have been cut
+//!    off. A store beyond the end of a file could be lost in silence.
 
 use std::ops::Range;
 
@@ -31,6 +32,8 @@ const MAX_STORED_BATCH_BYTES: u64 = 16 << 10;
 #[derive(Debug)]
 pub struct ZeroedRoom {
     mapping: Option<Box<dyn Mapping>>,
+    /// Where the mapping ends in the file, or 0 if there is none.
+    mapped_end: u64,
     /// Where the zeros end in the file, or 0 if there are none.
     end: u64,
     /// No zeros are written beyond this.
@@ -39,7 +42,8 @@ pub struct ZeroedRoom {
     step_bytes: u64,
     /// The disk has been full during this segment, so no room is spent on zeros.
     is_short_of_space: bool,
-    /// How many of the last batches could have been stored, or `None` if none is to be.
+    /// How many batches in a row were buffered and small enough to store. `None` if mapping is turned
+    /// off, or the system has refused it.
     storable_batches: Option<u32>,
 }
 
@@ -47,6 +51,7 @@ impl ZeroedRoom {
     pub fn new(segment_bytes: u64, maps: bool) -> Self {
         Self {
             mapping: None,
+            mapped_end: 0,
             end: 0,
             segment_bytes,
             step_bytes: FIRST_STEP_BYTES,
@@ -81,21 +86,21 @@ impl ZeroedRoom {
     pub fn map_after(&mut self, file: &SegmentFile, batch: Range<u64>) -> Result<()> {
         self.count_batch(batch.end - batch.start <= MAX_STORED_BATCH_BYTES);
         let is_due = self.storable_batches >= Some(file.writes_before_mapping());
-        // A store within the mapping fails on a thread that may not store, and after a fault.
-        let is_mapped = self.mapping.is_some() && batch.end <= self.end;
-        if !is_due || is_mapped || self.is_short_of_space {
+        // If the mapping covers this batch, its store failed, and mapping it again would not help.
+        if !is_due || batch.end <= self.mapped_end || self.is_short_of_space {
             return Ok(());
         }
-        self.mapping = None;
-        if file.can_map() {
+        let mut is_refused = true;
+        if let Some(mut mapping) = self.mapping.take().or_else(|| file.mapping()) {
             self.extend(file, batch.end..batch.end, ZEROS.len())?;
             if self.end <= batch.end {
                 return Ok(());
             }
-            self.mapping = file.map(batch.end..self.end);
+            is_refused = !mapping.cover(batch.end..self.end);
+            (self.mapping, self.mapped_end) = (Some(mapping), self.end);
         }
         // What the system has refused once is not worth asking for at each commit.
-        self.storable_batches.take_if(|_| self.mapping.is_none());
+        self.storable_batches.take_if(|_| is_refused);
         Ok(())
     }
 
@@ -112,7 +117,7 @@ impl ZeroedRoom {
         // Pieces that start at a multiple of their size can be cached in fewer pages.
         let piece_bytes = piece_bytes as u64;
         let end = (batch.end + self.step_bytes).min(self.segment_bytes);
-        (self.mapping, self.end) = (None, end);
+        self.end = end;
         self.step_bytes = (self.step_bytes * 2).min(MAX_STEP_BYTES);
         let mut offset = batch.end;
         while offset < end {
@@ -136,14 +141,14 @@ impl ZeroedRoom {
         Ok(had_zeros)
     }
 
-    /// As [`forget`](Self::forget), and writes no more zeros to this segment.
+    /// Called before the file is cut short for lack of space. No more zeros go to this segment.
     pub fn forget_on_full_disk(&mut self) {
         self.forget();
         self.is_short_of_space = true;
     }
 
-    /// Called before the file is cut short, and when the writer moves to another.
+    /// Called when the writer is done with the segment.
     pub fn forget(&mut self) {
-        (self.mapping, self.end, self.is_short_of_space) = (None, 0, false);
+        (self.mapping, self.mapped_end, self.end, self.is_short_of_space) = (None, 0, 0, false);
     }
 }

@@ -13,8 +13,9 @@ use crate::memory::{Guard, Residency, TableKey};
 use crate::slots::GarbageList;
 
 const KEYS_PER_PIN: usize = 64;
-/// How far ahead of the sweep the hash index is prefetched, and how far the records and the leaves.
+/// How many keys ahead of the sweep the hash index is prefetched.
 const KEYS_AHEAD: usize = 8;
+/// The same for a record and its leaf in the ordered index, on long lists only.
 const RECORDS_AHEAD: usize = 4;
 /// The records of a shorter list were written lately, and are likely to be in the processor's cache.
 const MIN_COLD_KEYS: usize = 256;
@@ -67,6 +68,7 @@ fn clear_record(
     guard: &Guard,
 ) -> Option<WaitsFor> {
     let entry = row.table.rows.entry(row.key, guard).filter(|entry| entry.record().is_queued())?;
+    // The latch cannot be had while a transaction holds the row, so every version is committed.
     let Some(latch) = entry.try_latch() else { return Some(WaitsFor::Lock) };
     if let Some(newest) = entry.record().newest() {
         if let Some(snapshot) = latch.chain().prune(horizon, usize::MAX) {
@@ -81,8 +83,9 @@ fn clear_record(
             Retention::ForSnapshot(snapshot) => return Some(WaitsFor::Snapshot(snapshot)),
             Retention::Obsolete => {}
         }
-        // This pairs with the fence in `spill`. Either this sees that the table is spilling, or the
-        // checkpoint that `spill` waits for includes this tombstone.
+        // Only an obsolete tombstone gets here. Reads of a resident table never look at the files, so
+        // it can go at once. If eviction's `spill` is ending that residency, the two fences ensure that
+        // this sees the change, or that the checkpoint which `spill` waits for includes the tombstone.
         fence(Ordering::SeqCst);
         if commit > checkpointed && !row.table.residency().is(Residency::Resident) {
             return Some(WaitsFor::Checkpoint);

@@ -360,8 +360,10 @@ impl Call<'_> {
             (&mut *self.state.batch.borrow_mut(), self.state.settings.durability);
         let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
         if !self.streams_writes() {
-            let is_task = self.handle.caller == Caller::Task;
-            let storing = if is_task { Storing::Refused } else { Storing::Allowed };
+            // A store can wait for the disk, holding the log's lock and any that the caller has. Tasks
+            // take the former, and readers take the detector's mutex.
+            let may_delay_others = self.engine.has_workers() || self.is_tracked_writer();
+            let storing = if may_delay_others { Storing::Refused } else { Storing::Allowed };
             return storage.append(batch, durability, storing, assigned);
         }
         let writes = || self.state.rows.writes().filter_map(|(table, it)| logged_write(table, it));

@@ -89,19 +89,18 @@ pub trait File: Debug + Send + Sync {
         32
     }
 
-    /// Whether [`map`](Self::map) may be called.
-    fn can_map(&self) -> bool {
-        false
-    }
-
-    /// Maps a range that has been written before, unless the system refuses.
-    fn map(&self, _range: Range<u64>) -> Option<Box<dyn Mapping>> {
+    /// A mapping of the file that covers nothing yet, if the system has one to offer.
+    fn mapping(self: Arc<Self>) -> Option<Box<dyn Mapping>> {
         None
     }
 }
 
-/// A range of a file that can be written with no system call. Drop it before cutting the file short.
+/// A range of a file that can be written with no system call. It must not be stored to once the
+/// file has been cut short of that range.
 pub trait Mapping: Debug + Send {
+    /// Moves it to a range that has been written before. After false, it covers nothing.
+    fn cover(&mut self, range: Range<u64>) -> bool;
+
     /// Does what [`File::write_at`] would with the two parts end to end, and returns true. After
     /// false, any of it may have been written, and only `write_at` can tell what is wrong.
     fn store(&mut self, parts: [&[u8]; 2], offset: u64) -> bool;

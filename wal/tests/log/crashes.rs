@@ -40,7 +40,8 @@ impl Owner {
             2 => self.checkpoint(log),
             3..7 => self.commit(log, rng, SYNC),
             7..12 => self.commit(log, rng, DEFERRED),
-            _ => self.commit(log, rng, BUFFERED),
+            // The first of a run may map the file for the others.
+            _ => (0..3).try_for_each(|_| self.commit(log, rng, BUFFERED)),
         }
     }
 
@@ -168,18 +169,29 @@ fn disk(seed: u64, call: u64) -> SimFileSystem {
     if seed % 2 == 1 { fs.with_mappings() } else { fs }
 }
 
+/// The calls that the workload makes when nothing goes wrong.
+fn calls_of(seed: u64) -> Vec<CallKind> {
+    let (untroubled, (sender, kinds)) = (disk(seed, 0), std::sync::mpsc::channel());
+    untroubled.before_call(move |call| sender.send(call.kind).unwrap());
+    Owner::default().run(&untroubled, seed, STEPS).unwrap();
+    kinds.try_iter().collect()
+}
+
+#[test]
+fn the_sweeps_meet_stores() {
+    for seeds in [0..8, 10..14] {
+        let stores = seeds.flat_map(calls_of).filter(|&kind| kind == CallKind::Store).count();
+        assert!(stores >= 10, "{stores}");
+    }
+}
+
 /// Runs the workload once for each of its calls, with `trouble` arranged for that call.
 fn sweep(
     seed: u64,
     trouble: impl Fn(&SimFileSystem, u64),
     mut aftermath: impl FnMut(&Owner, &SimFileSystem, &str),
 ) {
-    let (untroubled, (sender, kinds)) = (disk(seed, 0), std::sync::mpsc::channel());
-    untroubled.before_call(move |call| sender.send(call.kind).unwrap());
-    Owner::default().run(&untroubled, seed, STEPS).unwrap();
-    let kinds: Vec<_> = kinds.try_iter().collect();
-    assert_eq!(kinds.contains(&CallKind::Store), seed % 2 == 1, "seed {seed}");
-    for (call, kind) in (0..).zip(kinds) {
+    for (call, kind) in (0..).zip(calls_of(seed)) {
         let (mut owner, fs) = (Owner::default(), disk(seed, call));
         let case = format!("seed {seed}, call {call}");
         trouble(&fs, call);

@@ -94,7 +94,8 @@ impl Pool {
     /// An unused chunk for the caller to fault in and [give back](Self::give_prefaulted), if one is wanted.
     pub fn take_to_prefault(&mut self) -> Option<NonNull<u8>> {
         self.wants_prefaulting &= self.prefaulted.len() < PREFAULTED_CHUNKS;
-        self.wants_prefaulting.then(|| self.take_unused())
+        // No region is mapped for it, because a refusal would end the process before its time.
+        self.unused.pop_if(|_| self.wants_prefaulting)
     }
 
     /// # Safety
@@ -104,17 +105,14 @@ impl Pool {
         self.prefaulted.push(chunk);
     }
 
-    fn take_unused(&mut self) -> NonNull<u8> {
-        if self.unused.is_empty() {
+    fn add_chunk(&mut self) {
+        if self.unused.is_empty() && self.prefaulted.is_empty() {
             let wanted = (self.used_chunks / 4).clamp(1, MAX_REGION_CHUNKS);
             // A small database should not cost a whole huge page.
             self.unused.extend(system::map_chunks(wanted, self.used_chunks > 0).rev());
         }
-        self.unused.pop().expect("a region has a chunk")
-    }
-
-    fn add_chunk(&mut self) {
-        let chunk = self.prefaulted.pop().unwrap_or_else(|| self.take_unused());
+        let chunk =
+            self.prefaulted.pop().or_else(|| self.unused.pop()).expect("a region has a chunk");
         self.wants_prefaulting = self.used_chunks >= MIN_CHUNKS_TO_PREFAULT;
         sanitizer::poison(chunk, CHUNK_BYTES);
         self.chunks.insert(chunk, FreePages { free: u32::MAX, released: 0 });
@@ -196,10 +194,13 @@ mod tests {
 
     #[test]
     fn only_a_large_heap_prefaults_and_it_uses_those_chunks_next() {
-        let (mut pool, mut ready) = (Pool::new(), Vec::new());
+        let (mut pool, mut ready, mut used) = (Pool::new(), Vec::new(), 0);
         for chunks in 0..2 * MIN_CHUNKS_TO_PREFAULT {
             let first_page = pool.take();
-            assert_eq!(ready.pop(), (chunks > MIN_CHUNKS_TO_PREFAULT).then_some(first_page));
+            if let Some(chunk) = ready.pop() {
+                assert!(chunk == first_page && chunks > MIN_CHUNKS_TO_PREFAULT);
+                used += 1;
+            }
             while let Some(chunk) = pool.take_to_prefault() {
                 // SAFETY: it has just come from there.
                 unsafe { pool.give_prefaulted(*ready.push_mut(chunk)) };
@@ -207,6 +208,7 @@ mod tests {
             assert!(ready.len() <= PREFAULTED_CHUNKS);
             (1..u32::BITS).for_each(|_| _ = pool.take());
         }
+        assert!(used > MIN_CHUNKS_TO_PREFAULT * 7 / 8 && !ready.is_empty(), "{used}");
         pool.release_free_pages();
         assert!(ready.iter().all(|chunk| pool.unused.contains(chunk)));
         assert_eq!((pool.prefaulted.len(), pool.take_to_prefault()), (0, None));

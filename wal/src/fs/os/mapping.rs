@@ -9,7 +9,7 @@
 //!
 //! # Invariants
 //!
-//! 1. A mapping's memory is touched only by [`OsMapping::store`], through raw pointers, because other
+//! 1. A mapping's memory is touched only by [`Region::store`], through raw pointers, because other
 //!    processes can change it.
 //! 2. `STORING` names a mapping exactly while its thread is copying to it.
 //! 3. No mapping is made once the program has replaced the handler, and a thread that blocks
@@ -18,12 +18,13 @@
 
 use std::cell::OnceCell;
 use std::ffi::{c_int, c_void};
+use std::fmt::Debug;
 use std::ops::Range;
-use std::os::fd::AsRawFd;
-use std::sync::OnceLock;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicPtr, AtomicUsize, compiler_fence};
-use std::{fs, mem, ptr};
+use std::sync::{Arc, OnceLock};
+use std::{mem, ptr};
 
 use libc::{MAP_FAILED, PROT_READ, PROT_WRITE, SIGBUS, siginfo_t};
 
@@ -43,7 +44,7 @@ struct Storing {
 }
 
 thread_local! {
-    // It needs neither an initialiser nor a destructor, so a signal handler may use it.
+    // It has neither an initialiser nor a destructor, so the handler's access runs no code of ours.
     static STORING: Storing =
         const { Storing { memory: AtomicPtr::new(ptr::null_mut()), bytes: AtomicUsize::new(0) } };
     static BLOCKS_SIGBUS: OnceCell<bool> = const { OnceCell::new() };
@@ -52,12 +53,10 @@ thread_local! {
 /// What `SIGBUS` did before the handler was installed.
 static EARLIER_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
 
-/// Whether the file may be mapped. The first call that says so installs the handler.
-pub fn is_supported(file: &fs::File) -> bool {
+/// Whether the handler is the process's. The first call installs it.
+fn has_handler() -> bool {
     static INSTALLED_HANDLER: OnceLock<usize> = OnceLock::new();
-    let is_coherent = |it: rustix::fs::StatFs| COHERENT_FILE_SYSTEMS.contains(&(it.f_type as u32));
-    rustix::fs::fstatfs(file).is_ok_and(is_coherent)
-        && *INSTALLED_HANDLER.get_or_init(install_handler) == swap_action(None).sa_sigaction
+    *INSTALLED_HANDLER.get_or_init(install_handler) == swap_action(None).sa_sigaction
 }
 
 /// Gives the action for `SIGBUS`, and replaces it if there is a `new` one.
@@ -87,6 +86,12 @@ extern "C" fn on_sigbus(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
         return;
     }
     let Some(earlier) = EARLIER_ACTION.get() else { return };
+    // A handler that asked to run only once counts on the default action after it.
+    if earlier.sa_flags & libc::SA_RESETHAND != 0 {
+        let mut default = *earlier;
+        default.sa_sigaction = libc::SIG_DFL;
+        swap_action(Some(&default));
+    }
     // SAFETY: the flags say which kind of function the earlier handler is, and a handler may call
     // `raise`.
     unsafe {
@@ -129,7 +134,14 @@ fn blocks_sigbus() -> bool {
 }
 
 #[derive(Debug)]
-pub struct OsMapping {
+pub struct OsMapping<F> {
+    file: Arc<F>,
+    region: Option<Region>,
+}
+
+/// Mapped memory, which is unmapped when this is dropped.
+#[derive(Debug)]
+struct Region {
     memory: *mut c_void,
     bytes: usize,
     /// Where `memory` starts in the file.
@@ -137,17 +149,37 @@ pub struct OsMapping {
     has_faulted: bool,
 }
 
-// SAFETY: a mapping belongs to the process, and this is its only owner.
-unsafe impl Send for OsMapping {}
+// SAFETY: mapped memory belongs to the process, and this is its only owner.
+unsafe impl Send for Region {}
 
-impl OsMapping {
-    /// Maps `range` of a file that [`is_supported`].
-    pub fn new(file: &fs::File, range: Range<u64>) -> Option<Self> {
+impl<F: AsFd> OsMapping<F> {
+    /// A mapping that covers nothing yet, unless the file is not safe to map.
+    pub fn new(file: Arc<F>) -> Option<Self> {
+        let kind = rustix::fs::fstatfs(&file).ok()?.f_type as u32;
+        (COHERENT_FILE_SYSTEMS.contains(&kind) && has_handler())
+            .then_some(Self { file, region: None })
+    }
+}
+
+impl<F: AsFd + Debug + Send + Sync> Mapping for OsMapping<F> {
+    fn cover(&mut self, range: Range<u64>) -> bool {
+        self.region = None;
+        self.region = has_handler().then(|| Region::map(&self.file, range)).flatten();
+        self.region.is_some()
+    }
+
+    fn store(&mut self, parts: [&[u8]; 2], offset: u64) -> bool {
+        self.region.as_mut().is_some_and(|region| region.store(parts, offset))
+    }
+}
+
+impl Region {
+    fn map(file: impl AsFd, range: Range<u64>) -> Option<Self> {
         // This is a multiple of the page size of every processor that Linux commonly runs on.
         const ALIGNMENT: u64 = 64 << 10;
         let offset = range.start - range.start % ALIGNMENT;
         let (start, bytes) = (offset.try_into().ok()?, (range.end - offset).try_into().ok()?);
-        let (access, descriptor) = (PROT_READ | PROT_WRITE, file.as_raw_fd());
+        let (access, descriptor) = (PROT_READ | PROT_WRITE, file.as_fd().as_raw_fd());
         // SAFETY: the system chooses the address, so nothing else is replaced.
         let memory = unsafe {
             libc::mmap(ptr::null_mut(), bytes, access, libc::MAP_SHARED, descriptor, start)
@@ -161,9 +193,8 @@ impl OsMapping {
         unsafe { libc::madvise(memory, bytes, libc::MADV_POPULATE_WRITE) };
         Some(Self { memory, bytes, offset, has_faulted: false })
     }
-}
 
-impl Mapping for OsMapping {
+    #[inline]
     fn store(&mut self, [first, second]: [&[u8]; 2], offset: u64) -> bool {
         let start = offset.checked_sub(self.offset).and_then(|at| usize::try_from(at).ok());
         let fits = |&at: &usize| at.saturating_add(first.len() + second.len()) <= self.bytes;
@@ -178,8 +209,11 @@ impl Mapping for OsMapping {
             // SAFETY: both parts fit in the mapping, which no reference points into (invariant 1).
             unsafe {
                 let to = self.memory.cast::<u8>().add(start);
-                to.copy_from_nonoverlapping(first.as_ptr(), first.len());
                 to.add(first.len()).copy_from_nonoverlapping(second.as_ptr(), second.len());
+                // A frame's header goes last. A fault in a payload of zeros would otherwise leave a
+                // valid frame in the file, though the store had failed.
+                compiler_fence(SeqCst);
+                to.copy_from_nonoverlapping(first.as_ptr(), first.len());
             }
             compiler_fence(SeqCst);
             let has_faulted = storing.bytes.load(Relaxed) == 0;
@@ -190,9 +224,9 @@ impl Mapping for OsMapping {
     }
 }
 
-impl Drop for OsMapping {
+impl Drop for Region {
     fn drop(&mut self) {
-        // SAFETY: `new` mapped this range, and nothing points into it (invariant 1).
+        // SAFETY: `map` mapped this range, and nothing points into it (invariant 1).
         unsafe { libc::munmap(self.memory, self.bytes) };
     }
 }

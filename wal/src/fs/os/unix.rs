@@ -1,7 +1,7 @@
 //! Directories and files on Unix, where every name is looked up from the directory's descriptor.
 
 use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::os::unix::fs::MetadataExt;
@@ -174,13 +174,14 @@ impl File for OsFile {
     }
 
     #[cfg(target_os = "linux")]
-    fn can_map(&self) -> bool {
-        super::mapping::is_supported(&self.0)
+    fn mapping(self: Arc<Self>) -> Option<Box<dyn crate::fs::Mapping>> {
+        Some(Box::new(super::mapping::OsMapping::new(self)?))
     }
+}
 
-    #[cfg(target_os = "linux")]
-    fn map(&self, range: std::ops::Range<u64>) -> Option<Box<dyn crate::fs::Mapping>> {
-        Some(Box::new(super::mapping::OsMapping::new(&self.0, range)?))
+impl AsFd for OsFile {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -190,7 +190,7 @@ impl Dir for SimDir {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 struct SimFile {
     fs: SimFileSystem,
     path: PathBuf,
@@ -284,22 +284,24 @@ impl File for SimFile {
         1
     }
 
-    fn can_map(&self) -> bool {
-        self.fs.state().allows_mappings
-    }
-
-    fn map(&self, range: Range<u64>) -> Option<Box<dyn Mapping>> {
-        Some(Box::new(SimMapping { file: self.clone(), range }))
+    fn mapping(self: Arc<Self>) -> Option<Box<dyn Mapping>> {
+        let is_allowed = self.fs.state().allows_mappings;
+        is_allowed.then(|| Box::new(SimMapping { file: self, range: 0..0 }) as _)
     }
 }
 
 #[derive(Debug)]
 struct SimMapping {
-    file: SimFile,
+    file: Arc<SimFile>,
     range: Range<u64>,
 }
 
 impl Mapping for SimMapping {
+    fn cover(&mut self, range: Range<u64>) -> bool {
+        self.range = range;
+        true
+    }
+
     fn store(&mut self, parts: [&[u8]; 2], offset: u64) -> bool {
         let data = parts.concat();
         if offset < self.range.start || offset + data.len() as u64 > self.range.end {
