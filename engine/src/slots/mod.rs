@@ -184,13 +184,15 @@ impl Slots {
     #[inline(never)]
     fn claim_another(&self, last: usize) -> &Slot {
         let count = self.slots.len().min(QUICK_SLOTS);
-        let others = (1..=count).map(|step| &**self.slots.get((last + step) % count));
+        // Once they have all been in use at a time, they often all are. So only a few are tried, and
+        // the next few next time.
+        let tried = if self.slots.len() > QUICK_SLOTS { QUICK_SLOTS.div_ceil(16) } else { count };
+        let others = (1..=tried).map(|step| &**self.slots.get((last + step) % count));
         let mut others = others.inspect(|_| work::count(Work::Slots, || 1));
         let free = others.find(|slot| slot.try_claim()).or_else(|| self.claim_spare());
         let slot = free.unwrap_or_else(|| self.slots.push(|| self.new_claimed_slot()));
-        if (slot.id.0 as usize) < QUICK_SLOTS {
-            LAST_CLAIMED.with(|last| last.set(slot.id.0 as usize));
-        }
+        let next = Some(slot.id.0 as usize).filter(|&index| index < QUICK_SLOTS);
+        LAST_CLAIMED.with(|first| first.set(next.unwrap_or((last + tried) % QUICK_SLOTS)));
         slot
     }
 

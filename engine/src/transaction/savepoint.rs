@@ -110,6 +110,19 @@ impl Transaction {
     }
 }
 
+/// As `partition_point`, searching from the end, because it is the latest savepoints that are used.
+pub(super) fn count_earlier(
+    saved: &[SavedState],
+    is_earlier: impl Fn(&SavedState) -> bool,
+) -> usize {
+    let mut searched = 2;
+    while searched < saved.len() && !is_earlier(&saved[saved.len() - searched]) {
+        searched *= 2;
+    }
+    let start = saved.len().saturating_sub(searched);
+    start + saved[start..].partition_point(is_earlier)
+}
+
 impl Call<'_> {
     /// Adds a savepoint, and returns its serial number.
     pub(super) fn save(&mut self) -> u64 {
@@ -140,10 +153,11 @@ impl Call<'_> {
     fn position_of(&self, savepoint: &Savepoint) -> Result<usize> {
         let (tx, saved) = (self.id(), &self.state.savepoints);
         let is_ours = (savepoint.database, savepoint.tx) == (self.engine.id, tx);
-        let reason = match saved.binary_search_by_key(&savepoint.serial, |point| point.serial) {
+        let position = count_earlier(saved, |point| point.serial < savepoint.serial);
+        let reason = match saved.get(position) {
             _ if !is_ours => "belongs to another transaction",
-            Ok(position) => return Ok(position),
-            Err(_) => "was discarded when an earlier one was released or rolled back to",
+            Some(point) if point.serial == savepoint.serial => return Ok(position),
+            _ => "was discarded when an earlier one was released or rolled back to",
         };
         let message = format!("{tx} was given a savepoint that {reason}");
         Err(error::new(ErrorKind::InvalidArgument, message))

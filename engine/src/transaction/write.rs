@@ -11,6 +11,7 @@ use pentimento_isolation::{LockMode, ReadRule};
 use super::commit::MAX_SMALL_WRITES;
 use super::locking::ENTRY_BYTES;
 use super::read::Loading;
+use super::savepoint::count_earlier;
 use super::{Call, Transaction, errors, may_have_moved};
 use crate::memory::{Guard, Pinning, Stamp, Table, TableKey};
 use crate::options::MAX_VALUE_BYTES;
@@ -278,7 +279,7 @@ impl Call<'_> {
             let (Some(Some(newest)), Some(Some(earlier))) = (writes.next(), writes.next()) else {
                 return;
             };
-            let next = savepoints.partition_point(|saved| saved.writes <= earlier);
+            let next = count_earlier(savepoints, |saved| saved.writes <= earlier);
             if savepoints.get(next).is_some_and(|saved| saved.writes <= newest) {
                 return;
             }

@@ -2,6 +2,9 @@
 
 use std::path::Path;
 
+/// The unit of the rows that are times, which `--baseline` compares.
+pub const MICROSECONDS: &str = "us";
+
 /// One cost, which the suite measures at a size and at ten times that size.
 #[derive(Clone, Copy)]
 pub struct Scenario {

@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use peers_harness::growth::{Scenario, Target};
+use peers_harness::growth::{MICROSECONDS, Scenario, Target};
 use peers_harness::protocol::reply;
 use pentimento::{Db, DbBuilder, Durability, Table, Transaction, TxOptions};
 
@@ -32,7 +32,7 @@ pub fn serve(name: &str, size: u64, dir: &Path) -> Result<()> {
 
 /// A scenario whose figure is the time for one operation.
 const fn timed(name: &'static str, size: (u64, &'static str), measure: Measure) -> Scenario {
-    Scenario { name, size, unit: "us", target: Target::Flat, measure }
+    Scenario { name, size, unit: MICROSECONDS, target: Target::Flat, measure }
 }
 
 /// The mean microseconds that `work` takes for each number.

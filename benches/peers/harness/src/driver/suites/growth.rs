@@ -1,5 +1,8 @@
 //! Pentimento's time, memory and disk at one and at ten times the size.
 
+use std::path::PathBuf;
+use std::time::Duration;
+
 use anyhow::{Result, ensure};
 
 use crate::driver::child::{Child, LOAD_TIMEOUT};
@@ -7,7 +10,7 @@ use crate::driver::compare::Spread;
 use crate::driver::options::FULL_KEYS;
 use crate::driver::report::{figure, print_table, verdict};
 use crate::driver::session::Session;
-use crate::growth::{Scenario, Target};
+use crate::growth::{MICROSECONDS, Scenario, Target};
 use crate::protocol::Role;
 
 /// A flat cost may grow this much, as larger data misses the processor's caches more. A cost that
@@ -31,13 +34,28 @@ pub(super) fn run(session: &Session) -> Result<()> {
 fn row(session: &Session, scenario: &Scenario) -> Result<[String; 8]> {
     let Scenario { name, size: (full_size, counted), unit, target, .. } = *scenario;
     let size = (full_size * session.options.keys / FULL_KEYS).max(LEAST_SIZE);
-    let measure = |size| {
-        let dir = session.new_dir()?;
-        let role = Role::Growth { name: name.into(), size, dir: dir.path().into() };
-        Child::spawn(&role)?.answer::<f64>(LOAD_TIMEOUT)
+    // The builds run one after another, and a different one goes first in each round.
+    let measure = |size: u64, round: usize| {
+        let baselines = session.options.baseline.iter().filter(|_| unit == MICROSECONDS);
+        let mut builds: Vec<_> = [None].into_iter().chain(baselines.map(Some)).collect();
+        let first = round % builds.len();
+        builds.rotate_left(first);
+        let run = |build: Option<&PathBuf>| {
+            let dir = session.new_dir()?;
+            let role = Role::Growth { name: name.into(), size, dir: dir.path().into() };
+            let child =
+                build.map_or_else(|| Child::spawn(&role), |it| Child::spawn_program(it, &role));
+            child?.answer::<f64>(LOAD_TIMEOUT)
+        };
+        let mut figures = builds.into_iter().map(run).collect::<Result<Vec<_>>>()?;
+        figures.rotate_right(first);
+        // Only the ratios count, so the unit does not.
+        let times = figures.iter().map(|&figure| Duration::from_secs_f64(figure));
+        (figures.len() > 1).then(|| session.compare_step(&format!("{name}, {size}"), times));
+        Ok::<_, anyhow::Error>(figures[0])
     };
-    let round = |_| Ok([measure(size)?, measure(10 * size)?]);
-    let rounds = 0..session.options.rounds.unwrap_or(3);
+    let round = |round| Ok([measure(size, round)?, measure(10 * size, round)?]);
+    let rounds = 0..session.options.rounds.unwrap_or(3) as usize;
     let rounds: Vec<[f64; 2]> = rounds.map(round).collect::<Result<_>>()?;
     let median = |of: fn(&[f64; 2]) -> f64| Spread::of(rounds.iter().map(of).collect()).median;
     let (small, large) = (median(|it| it[0]), median(|it| it[1]));
