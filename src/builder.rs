@@ -73,12 +73,12 @@ impl DbBuilder {
         self
     }
 
-    /// Whether [`Durability::Buffered`] commits may be copied into a mapping of the log, which spares
-    /// each a system call. The default is true. It matters only on Linux.
+    /// Whether [`Durability::Buffered`] commits may be copied into a mapping of the log, which
+    /// spares each a system call. The default is true. It matters only on Linux.
     ///
-    /// The first such mapping installs a handler for `SIGBUS`, so that a failing disk gives an error
-    /// and does not kill the process. It passes every other `SIGBUS` to the handler that it found, and
-    /// stays until the process ends. Pass false to leave signals alone.
+    /// The first such mapping installs a handler for `SIGBUS`, so that a failing disk gives an
+    /// error and does not kill the process. It passes every other `SIGBUS` to the handler that it
+    /// found, and stays until the process ends. Pass false to leave signals alone.
     ///
     #[doc = example!(dir)]
     /// use pentimento::Durability;

@@ -21,9 +21,10 @@
 //!    stamped or resolved through its writer's slot.
 //! 2. With a log, the log advances `clock`, once a commit is as durable as it asked to be.
 //! 3. With no log, a committer marks its slot `AWAITING_TIMESTAMP`, takes a timestamp from `clock`,
-//!    and swaps that in for the mark. A reader that meets the mark does not wait, but tries the same on
-//!    the committer's behalf, with a timestamp that is later than its own snapshot. One timestamp
-//!    wins before any reader judges a version, so all agree. The losers leave gaps in the clock.
+//!    and swaps that in for the mark. A reader that meets the mark does not wait, but tries the
+//!    same on the committer's behalf, with a timestamp that is later than its own snapshot. One
+//!    timestamp wins before any reader judges a version, so all agree. The losers leave gaps in the
+//!    clock.
 //! 4. A slot's `commit` is cleared only after the transaction's versions are stamped or gone.
 
 use std::sync::Arc;
@@ -115,7 +116,8 @@ impl Snapshots {
         self.choose(announced)
     }
 
-    /// The first half of [`register`](Self::register), for a caller that has a fence to come anyway.
+    /// The first half of [`register`](Self::register), for a caller that has a fence to come
+    /// anyway.
     #[inline]
     pub fn announce<'a>(&self, slot: &'a Slot, needs_history: bool) -> Announced<'a> {
         let flags = if needs_history { REGISTERED | NEEDS_HISTORY } else { REGISTERED };
@@ -181,8 +183,8 @@ impl Snapshots {
     #[inline]
     pub fn may_have_older_tracked_tx(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
-        // This pairs with the fence before `choose`. A transaction whose store these loads miss looks
-        // at the clock after the caller did, so its snapshot is no older.
+        // This pairs with the fence before `choose`. A transaction whose store these loads miss
+        // looks at the clock after the caller did, so its snapshot is no older.
         fence(Ordering::SeqCst);
         self.slots.cost_of_visit() > SLOTS_WORTH_READING
             || self.slots.awake().any(|slot| {
@@ -250,10 +252,10 @@ impl Snapshots {
         if commit & AWAITING_TIMESTAMP != 0 {
             commit = self.offer_timestamp(writer, commit);
         }
-        // The slot may belong to a later transaction by now. If the writer committed, it stamped the
-        // version before it left the slot, so the stamp is read again. If it rolled back, this may give
-        // the later transaction's timestamp. That is after the caller's snapshot, which was taken before
-        // the version was found on its chain, so the version stays invisible.
+        // The slot may belong to a later transaction by now. If the writer committed, it stamped
+        // the version before it left the slot, so the stamp is read again. If it rolled back, this
+        // may give the later transaction's timestamp. That is after the caller's snapshot, which
+        // was taken before the version was found on its chain, so the version stays invisible.
         let from_slot =
             (commit != 0 && commit & AWAITING_TIMESTAMP == 0).then_some(Timestamp(commit));
         version.stamp().commit().or(from_slot)

@@ -12,7 +12,8 @@
 //! both. To checkpoint the tail too, the log is first rotated, which seals it.
 //!
 //! If space or descriptors run short, the files are built in memory. Readers see such a *memory
-//! checkpoint* like any other, but the manifest on disk and the segment stay until `full_disk` has saved it.
+//! checkpoint* like any other, but the manifest on disk and the segment stay until `full_disk` has
+//! saved it.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -57,7 +58,8 @@ impl Maintainer {
 
     /// Checkpoints the log to disk. If the disk is or was full, it also frees what space it can.
     pub fn checkpoint(&self, extent: Extent) -> Result<()> {
-        // Clearing the request is safe even if this fails: the next to find the disk full sets it again.
+        // Clearing the request is safe even if this fails: the next to find the disk full sets it
+        // again.
         let wants_room = self.store.schedule.wants_room.swap(false, Relaxed);
         let tail_bytes = self.log.bytes().saturating_sub(self.log.sealed_bytes());
         let seals_tail = extent == Extent::WholeLog

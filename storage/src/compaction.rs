@@ -40,12 +40,15 @@ const MIN_INPUTS: usize = 4;
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
-/// The share of the files' bytes that may be obsolete. The files should take at most twice the size of
-/// the live rows. This gives 1.43 times, which leaves room for sampling error and the format's overhead.
+/// The share of the files' bytes that may be obsolete. The files should take at most twice the size
+/// of the live rows. This gives 1.43 times, which leaves room for sampling error and the format's
+/// overhead.
 const TOLERATED_PERCENT: usize = 30;
-/// The share from which closing the database waits for a merge, if there is also half a log segment to gain.
+/// The share from which closing the database waits for a merge, if there is also half a log segment
+/// to gain.
 const OVERDUE_PERCENT: usize = 42;
-/// This replaces both shares where rows are so small that the format adds more than half to their size.
+/// This replaces both shares where rows are so small that the format adds more than half to their
+/// size.
 const SMALL_ROWS_PERCENT: usize = 8;
 /// These give standard errors of at most 2.2% and 4.4% of the files' size.
 const SAMPLES: u64 = 512;
@@ -117,8 +120,8 @@ impl Maintainer {
     }
 
     /// Merges all files if far too much of them is obsolete. This runs as the database opens and
-    /// closes, because a short-lived program gives the background thread no time for it. A failure loses
-    /// nothing, so it is only a warning.
+    /// closes, because a short-lived program gives the background thread no time for it. A failure
+    /// loses nothing, so it is only a warning.
     pub fn compact_if_overdue(&self) {
         let size_bytes = self.store.disk_bytes();
         let least_gain_bytes = self.store.limits.segment_bytes as u64 / 2;
@@ -168,8 +171,8 @@ impl Maintainer {
         let horizon = (self.horizon)();
         let filter = CompactionFilter::new(&self.store, &horizon, below);
         // Checkpoints go on adding files, and each moves `generation` on and may call for a nested
-        // merge. A nested merge reads at most a quarter as much as this one, so the nesting ends. If it
-        // fails, this merge stops too, as it would probably meet the same error.
+        // merge. A nested merge reads at most a quarter as much as this one, so the nesting ends.
+        // If it fails, this merge stops too, as it would probably meet the same error.
         let mut progress = Progress::new(&self.store.schedule.compacted_bytes, inputs);
         let added = merge(inputs, &table_list, filter, |row_bytes| {
             self.check_cancel()?;

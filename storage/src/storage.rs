@@ -163,8 +163,9 @@ impl Storage {
         self.store.check_open()
     }
 
-    /// Gives a commit its timestamp and queues or stores it, with no file call. `assigned` runs before the commit
-    /// can be published. After an error nothing is committed. A large batch is left empty.
+    /// Gives a commit its timestamp and queues or stores it, with no file call. `assigned` runs
+    /// before the commit can be published. After an error nothing is committed. A large batch is
+    /// left empty.
     #[inline]
     pub fn append(
         &self,

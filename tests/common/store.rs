@@ -82,8 +82,8 @@ impl Mode {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Medium {
     Memory,
-    /// In files: the budget is tiny, and every step follows a checkpoint and an eviction. Commits are
-    /// buffered.
+    /// In files: the budget is tiny, and every step follows a checkpoint and an eviction. Commits
+    /// are buffered.
     Evicted,
     /// On disk with the default budget, and maintained only when the test says. Most commits are
     /// streamed to the log.

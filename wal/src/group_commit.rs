@@ -19,23 +19,24 @@
 //!
 //! Two kinds of frame need no leader while the writer is free:
 //!
-//! - A *deferred* frame is published while it is still in the queue, so a crash can lose it. The file
-//!   must have room set aside for it. If the disk still refuses it later, its commit stands, and the
-//!   writer *holds* it to write again.
-//! - A buffered frame with nothing queued before it is *stored* in the writer's mapping of the file,
-//!   if that has room, and published at once.
+//! - A *deferred* frame is published while it is still in the queue, so a crash can lose it. The
+//!   file must have room set aside for it. If the disk still refuses it later, its commit stands,
+//!   and the writer *holds* it to write again.
+//! - A buffered frame with nothing queued before it is *stored* in the writer's mapping of the
+//!   file, if that has room, and published at once.
 //!
 //! Invariants:
 //! 1. Frames are queued, written and published in sequence order. Three parties may publish: the
-//!    leader; after a refusal, the last committer to withdraw; and for deferred and stored frames, a
-//!    thread that holds the queue's lock while the writer is free.
-//! 2. While the writer is free, every frame is written, queued, held, withdrawn or lost to a failure.
+//!    leader; after a refusal, the last committer to withdraw; and for deferred and stored frames,
+//!    a thread that holds the queue's lock while the writer is free.
+//! 2. While the writer is free, every frame is written, queued, held, withdrawn or lost to a
+//!    failure.
 //! 3. While a follower sleeps, some thread is bound to wake it: the leader, a thread in
 //!    `wait_for_writer`, the one with the timer, one that was woken to lead, or the last to withdraw.
 //! 4. Nobody becomes leader after a failure, and a frame is reported as failed only while the
 //!    writer is free. So a frame reported as failed is never published.
-//! 5. The queue's lock is never held across a file call or a wake-up. A store may take a page fault,
-//!    if its page has been written to the disk since it was mapped.
+//! 5. The queue's lock is never held across a file call or a wake-up. A store may take a page
+//!    fault, if its page has been written to the disk since it was mapped.
 //! 6. After a batch is refused, the writer is withheld until all its committers have withdrawn.
 //!    Only then does the clock pass their sequences, which stand for no commit.
 
@@ -436,7 +437,8 @@ impl GroupCommit {
         Leader { writer, frames_to_sync }
     }
 
-    /// Sleeps through the commit delay, unless a leader ends it sooner. The next leader clears `has_timer`.
+    /// Sleeps through the commit delay, unless a leader ends it sooner. The next leader clears
+    /// `has_timer`.
     fn keep_timer(&self, mut queue: MutexGuard<'_, Queue>, sequence: u64, limit: Duration) {
         queue.commit_delay.has_timer = true;
         let waiter = add_follower(queue, sequence);

@@ -135,8 +135,9 @@ impl Writer {
         }
     }
 
-    /// Stores the next frame through the mapping, and returns true, unless it needs a leader: to make
-    /// room, to look for the file, to report growth, to end the segment, or to find out what is wrong.
+    /// Stores the next frame through the mapping, and returns true, unless it needs a leader: to
+    /// make room, to look for the file, to report growth, to end the segment, or to find out what
+    /// is wrong.
     #[inline]
     pub fn try_store(
         &mut self,
@@ -154,13 +155,8 @@ impl Writer {
         if needs_leader {
             return false;
         }
-        FrameHeader::finish(
-            &mut header,
-            sequence,
-            segments.synced(),
-            self.file.header.salt,
-            offset,
-        );
+        let (synced, salt) = (segments.synced(), self.file.header.salt);
+        FrameHeader::finish(&mut header, sequence, synced, salt, offset);
         let is_stored = self.room.store([&header, payload], offset);
         if is_stored {
             self.last_attempted = sequence;

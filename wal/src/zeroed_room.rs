@@ -1,14 +1,14 @@
 //! Preallocation: the zeros that are written after the current segment's last frame.
 //!
 //! That *room* serves three kinds of frame. A synced one overwrites allocated blocks, so its sync
-//! needs no journal commit for the file's size. A deferred one has its space already, unless the file
-//! system copies on write. And a buffered one can be *stored* through a mapping of the room, with no
-//! system call.
+//! needs no journal commit for the file's size. A deferred one has its space already, unless the
+//! file system copies on write. And a buffered one can be *stored* through a mapping of the room,
+//! with no system call.
 //!
 //! # Invariants
 //!
-//! 1. The mapping covers only zeros that were written, and nothing is stored once they have been cut
-//!    off. A store beyond the end of a file could be lost in silence.
+//! 1. The mapping covers only zeros that were written, and nothing is stored once they have been
+//!    cut off. A store beyond the end of a file could be lost in silence.
 
 use std::ops::Range;
 
@@ -42,8 +42,8 @@ pub struct ZeroedRoom {
     step_bytes: u64,
     /// The disk has been full during this segment, so no room is spent on zeros.
     is_short_of_space: bool,
-    /// How many batches in a row were buffered and small enough to store. `None` if mapping is turned
-    /// off, or the system has refused it.
+    /// How many batches in a row were buffered and small enough to store. `None` if mapping is
+    /// turned off, or the system has refused it.
     storable_batches: Option<u32>,
 }
 

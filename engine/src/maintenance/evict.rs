@@ -163,7 +163,8 @@ impl Worker<'_> {
         };
         let mut skipped = Skipped::default();
         for (table, mut ahead) in route {
-            // A warm-up ends by marking its table resident, which is wrong once a row has been evicted.
+            // A warm-up ends by marking its table resident, which is wrong once a row has been
+            // evicted.
             jobs.warm_up.interrupt(table.id, storage);
             while !ahead.is_empty() {
                 if is_done() {

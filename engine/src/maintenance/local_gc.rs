@@ -32,7 +32,8 @@ impl Worker<'_> {
     }
 
     /// Each commit calls this before it prunes. A stale horizon is safe, but keeps more versions.
-    /// `floor` is a time that the clock had reached before this thread last fenced, if it knows one.
+    /// `floor` is a time that the clock had reached before this thread last fenced, if it knows
+    /// one.
     #[inline]
     pub fn refresh_horizon(&self, floor: Option<Timestamp>, garbage: &mut LocalGarbage) {
         garbage.commits_since_horizon += 1;

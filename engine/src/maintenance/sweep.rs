@@ -17,7 +17,8 @@ const KEYS_PER_PIN: usize = 64;
 const KEYS_AHEAD: usize = 8;
 /// The same for a record and its leaf in the ordered index, on long lists only.
 const RECORDS_AHEAD: usize = 4;
-/// The records of a shorter list were written lately, and are likely to be in the processor's cache.
+/// The records of a shorter list were written lately, and are likely to be in the processor's
+/// cache.
 const MIN_COLD_KEYS: usize = 256;
 
 /// What the garbage in a record still waits for.
@@ -83,9 +84,10 @@ fn clear_record(
             Retention::ForSnapshot(snapshot) => return Some(WaitsFor::Snapshot(snapshot)),
             Retention::Obsolete => {}
         }
-        // Only an obsolete tombstone gets here. Reads of a resident table never look at the files, so
-        // it can go at once. If eviction's `spill` is ending that residency, the two fences ensure that
-        // this sees the change, or that the checkpoint which `spill` waits for includes the tombstone.
+        // Only an obsolete tombstone gets here. Reads of a resident table never look at the files,
+        // so it can go at once. If eviction's `spill` is ending that residency, the two fences
+        // ensure that this sees the change, or that the checkpoint which `spill` waits for includes
+        // the tombstone.
         fence(Ordering::SeqCst);
         if commit > checkpointed && !row.table.residency().is(Residency::Resident) {
             return Some(WaitsFor::Checkpoint);

@@ -155,8 +155,8 @@ struct Write {
     lock_mark: LockMark,
 }
 
-/// Starts loading the rows that a pass over a long undo log will come to after `position`. Each step
-/// from a record to its versions needs the one before, so each is taken at its own distance.
+/// Starts loading the rows that a pass over a long undo log will come to after `position`. Each
+/// step from a record to its versions needs the one before, so each is taken at its own distance.
 #[inline(always)]
 fn prefetch_after(writes: &[Write], position: usize) {
     const STEP: usize = 8;

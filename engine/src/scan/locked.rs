@@ -15,9 +15,9 @@
 //! A writer that waits for predicate locks *announces* its key and value, so that new scans which
 //! match it queue behind it.
 //!
-//! At `Serializable`, `for_update` makes the range and row locks exclusive. At the other levels such a
-//! scan does not come here (`fetch.rs`). A scan can advance from both ends of its range, and has a
-//! range or predicate lock for each end.
+//! At `Serializable`, `for_update` makes the range and row locks exclusive. At the other levels
+//! such a scan does not come here (`fetch.rs`). A scan can advance from both ends of its range, and
+//! has a range or predicate lock for each end.
 //!
 //! # Invariants
 //!
@@ -74,8 +74,9 @@ impl ScanState {
             Some(storage) if residency.is(Residency::Partial) => {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
-                // The cursor skips the files' tombstones, which a `Serializable` scan's lock then grows
-                // over. It stops at one after `long_run_rows` of them, so that the step stays short.
+                // The cursor skips the files' tombstones, which a `Serializable` scan's lock then
+                // grows over. It stops at one after `long_run_rows` of them, so that the step stays
+                // short.
                 call.with_files(AccessPattern::Scan, || {
                     FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
                         .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)
@@ -89,8 +90,9 @@ impl ScanState {
         // The step may have waited for a transaction that has now dropped the table.
         call.check_table(table)?;
 
-        // Between the two searches a row may have been checkpointed and evicted, so that both missed
-        // it. That changes the files or the residency, and the step is then repeated, at either level.
+        // Between the two searches a row may have been checkpointed and evicted, so that both
+        // missed it. That changes the files or the residency, and the step is then repeated, at
+        // either level.
         let is_stale =
             |cursor: &FileCursor| call.engine.storage.iter().any(|it| !cursor.is_current(it));
         if table.residency() != residency || self.file_cursor.as_deref().is_some_and(is_stale) {
@@ -207,9 +209,9 @@ impl ScanState {
     }
 }
 
-/// Waits behind the writers that have announced a matching value for the row, whom one new predicate
-/// lock after another could otherwise starve. It does not wait if this transaction holds or covers the
-/// row already, since they may be waiting for that.
+/// Waits behind the writers that have announced a matching value for the row, whom one new
+/// predicate lock after another could otherwise starve. It does not wait if this transaction holds
+/// or covers the row already, since they may be waiting for that.
 fn wait_behind_writers(
     call: &mut Call,
     row: &TableKey,

@@ -184,8 +184,8 @@ impl Slots {
     #[inline(never)]
     fn claim_another(&self, last: usize) -> &Slot {
         let count = self.slots.len().min(QUICK_SLOTS);
-        // Once they have all been in use at a time, they often all are. So only a few are tried, and
-        // the next few next time.
+        // Once they have all been in use at a time, they often all are. So only a few are tried,
+        // and the next few next time.
         let tried = if self.slots.len() > QUICK_SLOTS { QUICK_SLOTS.div_ceil(16) } else { count };
         let others = (1..=tried).map(|step| &**self.slots.get((last + step) % count));
         let mut others = others.inspect(|_| work::count(Work::Slots, || 1));

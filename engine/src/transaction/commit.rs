@@ -17,7 +17,8 @@
 //! With `Durability::Deferred` a commit is published there too, and written later, if the log has
 //! room set aside for it and no other kind of commit is queued. So is a `Buffered` one that the log
 //! can copy straight into its mapping. A task leaves the steps that block to other threads
-//! (`task_commit.rs`). In a replicated group, steps 2 and 3 go through the group's log (`member.rs`).
+//! (`task_commit.rs`). In a replicated group, steps 2 and 3 go through the group's log
+//! (`member.rs`).
 //!
 //! # Invariants
 //!
@@ -193,7 +194,8 @@ impl Call<'_> {
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
             }
-            // The memory budget leaves out open transactions, by this cap on what it counts of the slot.
+            // The memory budget leaves out open transactions, by this cap on what it counts of the
+            // slot.
             self.slot.budgeted_bytes_limit.set(i64::MAX);
             self.slot.names_vacated.set(0);
         }
@@ -251,8 +253,8 @@ impl Call<'_> {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
-        // The changes to tables are one part, a `Drop` if any of them is, since that frees more than
-        // a name or an empty table takes. The order is `Add < Delete < Drop`.
+        // The changes to tables are one part, a `Drop` if any of them is, since that frees more
+        // than a name or an empty table takes. The order is `Add < Delete < Drop`.
         let of_changes = self.state.table_changes.iter().map(|change| match change {
             TableChange::Create(_) | TableChange::Rename { .. } => Intent::Add,
             _ => Intent::Drop,
@@ -360,8 +362,8 @@ impl Call<'_> {
             (&mut *self.state.batch.borrow_mut(), self.state.settings.durability);
         let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
         if !self.streams_writes() {
-            // A store can wait for the disk, holding the log's lock and any that the caller has. Tasks
-            // take the former, and readers take the detector's mutex.
+            // A store can wait for the disk, holding the log's lock and any that the caller has.
+            // Tasks take the former, and readers take the detector's mutex.
             let may_delay_others = self.engine.has_workers() || self.is_tracked_writer();
             let storing = if may_delay_others { Storing::Refused } else { Storing::Allowed };
             return storage.append(batch, durability, storing, assigned);
@@ -428,8 +430,8 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn stamp_and_release(&mut self, commit: Timestamp) {
         let guard = self.pin();
-        // Listing the live snapshots takes a reading of the clock and then a fence (`snapshots.rs`).
-        // With no log, step 2 has done both, and its reading is `commit`.
+        // Listing the live snapshots takes a reading of the clock and then a fence
+        // (`snapshots.rs`). With no log, step 2 has done both, and its reading is `commit`.
         let floor = self.engine.storage.is_none().then_some(commit);
         self.worker().refresh_horizon(floor, &mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;

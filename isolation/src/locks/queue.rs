@@ -42,8 +42,8 @@ pub struct Request {
     pub age: Age,
     /// The predicate locks that the requester's write matched, whose release it also waits for.
     pub matched: Vec<RangeId>,
-    /// The transactions that the requesting thread has suspended to run this one, as `RequiresNew` does.
-    /// They cannot end while it waits, so they count as waiting for whatever it waits for.
+    /// The transactions that the requesting thread has suspended to run this one, as `RequiresNew`
+    /// does. They cannot end while it waits, so they count as waiting for whatever it waits for.
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
@@ -260,9 +260,10 @@ impl<R: Row> Queues<R> {
                     }
                     granted.push(locker);
                 }
-                // No later request can be granted. If either is exclusive, the later must wait behind
-                // this one. If both are shared, the exclusive lock or request that blocks this one blocks
-                // the later too, whose locker cannot own that lock or it would sort first as an upgrade.
+                // No later request can be granted. If either is exclusive, the later must wait
+                // behind this one. If both are shared, the exclusive lock or request that blocks
+                // this one blocks the later too, whose locker cannot own that lock or it would sort
+                // first as an upgrade.
                 None if ticket.is_ordinary => break,
                 // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_exclusive => is_exclusive_ahead = true,

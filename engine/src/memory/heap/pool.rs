@@ -91,7 +91,8 @@ impl Pool {
         unsafe { chunk.add(page as usize * PAGE_BYTES) }
     }
 
-    /// An unused chunk for the caller to fault in and [give back](Self::give_prefaulted), if one is wanted.
+    /// An unused chunk for the caller to fault in and [give back](Self::give_prefaulted), if one is
+    /// wanted.
     pub fn take_to_prefault(&mut self) -> Option<NonNull<u8>> {
         self.wants_prefaulting &= self.prefaulted.len() < PREFAULTED_CHUNKS;
         // No region is mapped for it, because a refusal would end the process before its time.
@@ -147,8 +148,8 @@ impl Pool {
         }
     }
 
-    /// Gives the system the memory of the prefaulted chunks and, if it takes less than a chunk, of the
-    /// free pages.
+    /// Gives the system the memory of the prefaulted chunks and, if it takes less than a chunk, of
+    /// the free pages.
     pub fn release_free_pages(&mut self) {
         // SAFETY: no page of these has been given out.
         let release = |chunk| unsafe { system::release_chunk(chunk) };

@@ -2,10 +2,10 @@
 //! not kill the process.
 //!
 //! The system answers a store that it cannot serve with `SIGBUS`: the file was cut short, or its
-//! file system is full or has shut down. The first mapping therefore installs a handler. If the fault
-//! is in the mapping that its thread is storing to, the handler puts plain memory in that mapping's
-//! place, so that the store can end, and the store then says that it failed. Every other `SIGBUS`
-//! goes to the handler that was there before.
+//! file system is full or has shut down. The first mapping therefore installs a handler. If the
+//! fault is in the mapping that its thread is storing to, the handler puts plain memory in that
+//! mapping's place, so that the store can end, and the store then says that it failed. Every other
+//! `SIGBUS` goes to the handler that was there before.
 //!
 //! # Invariants
 //!
