@@ -184,9 +184,10 @@ impl Slots {
     #[inline(never)]
     fn claim_another(&self, last: usize) -> &Slot {
         let count = self.slots.len().min(QUICK_SLOTS);
-        // Once they have all been in use at a time, they often all are. So only a few are tried,
-        // and the next few next time.
-        let tried = if self.slots.len() > QUICK_SLOTS { QUICK_SLOTS.div_ceil(16) } else { count };
+        // While far more slots are awake, the quick ones are probably all in use. So only a few
+        // are tried, and the next few next time.
+        let is_crowded = self.cost_of_visit() > 2 * QUICK_SLOTS;
+        let tried = if is_crowded { QUICK_SLOTS.div_ceil(16) } else { count };
         let others = (1..=tried).map(|step| &**self.slots.get((last + step) % count));
         let mut others = others.inspect(|_| work::count(Work::Slots, || 1));
         let free = others.find(|slot| slot.try_claim()).or_else(|| self.claim_spare());
