@@ -142,9 +142,8 @@ impl Log {
         assigned: impl FnOnce(u64),
     ) -> Result<u64> {
         let may_store = durability == Durability::Buffered && storing == Storing::Allowed;
-        let tick = may_store.then(self.options.tick);
         let try_store = |writer: &mut Writer, header| {
-            tick.is_some_and(|tick| writer.try_store(header, payload, &self.segments, tick))
+            may_store && writer.try_store(header, payload, &self.segments, self.options.tick)
         };
         self.group.append(payload, durability, try_store, assigned)
     }

@@ -144,12 +144,12 @@ impl Writer {
         mut header: [u8; FRAME_HEADER_BYTES],
         payload: &[u8],
         segments: &SegmentList,
-        tick: u64,
+        tick: fn() -> u64,
     ) -> bool {
         let (offset, sequence) = (self.extent.bytes, self.extent.last_sequence + 1);
         let frame_bytes = (header.len() + payload.len()) as u64;
-        let needs_leader = frame_bytes >= self.room.bytes_after(offset)
-            || self.present_at != Some(tick)
+        let needs_leader = offset + frame_bytes >= self.room.mapped_end()
+            || self.present_at != Some(tick())
             || offset + frame_bytes >= self.next_reported_bytes
             || self.unfilled + self.held_frames > 0;
         if needs_leader {

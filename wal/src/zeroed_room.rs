@@ -66,6 +66,11 @@ impl ZeroedRoom {
         self.end.saturating_sub(offset)
     }
 
+    #[inline]
+    pub fn mapped_end(&self) -> u64 {
+        self.mapped_end
+    }
+
     /// Writes through the mapping, and returns whether that worked.
     #[inline]
     pub fn store(&mut self, parts: [&[u8]; 2], offset: u64) -> bool {

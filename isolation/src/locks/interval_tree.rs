@@ -6,17 +6,13 @@
 
 use std::cmp::Ordering;
 
+use pentimento_base::Span;
+use pentimento_base::keys::long_prefix;
 use pentimento_base::work::{self, Work};
-use pentimento_base::{Span, keys};
 
 use super::LockerId;
 
 const NONE: u32 = u32::MAX;
-
-/// The first 16 bytes of a key, as a number. Keys with unequal heads sort as their heads do.
-fn head(key: &[u8]) -> u128 {
-    u128::from(keys::prefix(key)) << 64 | u128::from(keys::prefix(key.get(8..).unwrap_or_default()))
-}
 
 /// The owner and the kind of a span, or of all those in a subtree. A kind is one of three bits.
 #[derive(Clone, Copy, Debug, Default)]
@@ -80,7 +76,7 @@ pub(super) struct IntervalTree<T> {
     root: u32,
 }
 
-/// A key with its head.
+/// A key with its head: its first 16 bytes, as a number.
 #[derive(Clone, Copy)]
 struct Probe<'a>(u128, &'a [u8]);
 
@@ -133,8 +129,8 @@ impl<T> IntervalTree<T> {
             self.root = self.unlink(self.root, node);
         }
         let links = &mut self.links[node as usize];
-        links.lo_head = head(&span.lo);
-        links.hi_head = span.hi.as_deref().map_or(u128::MAX, head);
+        links.lo_head = long_prefix(&span.lo);
+        links.hi_head = span.hi.as_deref().map_or(u128::MAX, long_prefix);
         self.entries[node as usize].span = span;
         if stays {
             self.summarize_path(self.root, node);
@@ -164,8 +160,14 @@ impl<T> IntervalTree<T> {
         searcher: Label,
         mut is_wanted: impl FnMut(&Span, &T) -> bool,
     ) -> Option<u32> {
-        let last = last.map(|key| Probe(head(key), key));
-        self.search(self.root, &Probe(head(first), first), last.as_ref(), searcher, &mut is_wanted)
+        let last = last.map(|key| Probe(long_prefix(key), key));
+        self.search(
+            self.root,
+            &Probe(long_prefix(first), first),
+            last.as_ref(),
+            searcher,
+            &mut is_wanted,
+        )
     }
 
     fn search(

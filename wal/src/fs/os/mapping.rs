@@ -11,7 +11,7 @@
 //!
 //! 1. A mapping's memory is touched only by [`Region::store`], through raw pointers, because other
 //!    processes can change it.
-//! 2. `STORING` names a mapping exactly while its thread is copying to it.
+//! 2. `STORE_IN_PROGRESS` names a mapping exactly while its thread is copying to it.
 //! 3. No mapping is made once the program has replaced the handler, and a thread that blocks
 //!    `SIGBUS` at its first store never stores, as the system would kill it at a fault.
 #![allow(unsafe_code)]
@@ -38,15 +38,15 @@ const COHERENT_FILE_SYSTEMS: [u32; 5] =
 type Handler = extern "C" fn(c_int, *mut siginfo_t, *mut c_void);
 
 /// The mapping that a thread is storing to. The handler clears `bytes` to report a fault.
-struct Storing {
+struct StoreInProgress {
     memory: AtomicPtr<c_void>,
     bytes: AtomicUsize,
 }
 
 thread_local! {
     // It has neither an initialiser nor a destructor, so the handler's access runs no code of ours.
-    static STORING: Storing =
-        const { Storing { memory: AtomicPtr::new(ptr::null_mut()), bytes: AtomicUsize::new(0) } };
+    static STORE_IN_PROGRESS: StoreInProgress =
+        const { StoreInProgress { memory: AtomicPtr::new(ptr::null_mut()), bytes: AtomicUsize::new(0) } };
     static BLOCKS_SIGBUS: OnceCell<bool> = const { OnceCell::new() };
 }
 
@@ -82,7 +82,7 @@ fn install_handler() -> usize {
 extern "C" fn on_sigbus(signal: c_int, info: *mut siginfo_t, context: *mut c_void) {
     // SAFETY: the system passes a valid `info`, which has an address if its code is positive.
     let fault = unsafe { ((*info).si_code > 0).then(|| (*info).si_addr()) };
-    if fault.is_some_and(|address| STORING.with(|storing| storing.recover(address))) {
+    if fault.is_some_and(|address| STORE_IN_PROGRESS.with(|storing| storing.recover(address))) {
         return;
     }
     let Some(earlier) = EARLIER_ACTION.get() else { return };
@@ -109,7 +109,7 @@ extern "C" fn on_sigbus(signal: c_int, info: *mut siginfo_t, context: *mut c_voi
     }
 }
 
-impl Storing {
+impl StoreInProgress {
     /// Returns whether the fault at `address` was this store's, which can now go on.
     fn recover(&self, address: *mut c_void) -> bool {
         let (memory, bytes) = (self.memory.load(Relaxed), self.bytes.load(Relaxed));
@@ -202,7 +202,7 @@ impl Region {
         let Some(start) = start.filter(|at| fits(at) && !is_blocked && !self.has_faulted) else {
             return false;
         };
-        self.has_faulted = STORING.with(|storing| {
+        self.has_faulted = STORE_IN_PROGRESS.with(|storing| {
             storing.memory.store(self.memory, Relaxed);
             storing.bytes.store(self.bytes, Relaxed);
             compiler_fence(SeqCst);
