@@ -6,8 +6,8 @@
 
 use pentimento_isolation::{LockMode, ReadRule};
 
-use super::{Call, Transaction};
-use crate::memory::{Pinning, Table, TableKey};
+use super::Transaction;
+use crate::memory::{Pinning, Record, Table, TableKey, Version};
 use crate::options::Retrying;
 use crate::slots::Settings;
 use crate::value::Value;
@@ -20,6 +20,8 @@ pub(super) enum FastPath {
     None,
     /// Its plain reads are of one snapshot, and are not tracked.
     Snapshot,
+    /// Its plain reads are of the newest version, or the newest committed, and it may not lock.
+    ReadOnlyLatest,
     /// Its locking reads have no snapshot to compare with.
     LockingReads,
     /// The same holds, and its plain reads are of the newest version, or the newest committed.
@@ -35,6 +37,7 @@ impl FastPath {
             _ if settings.deadline.is_some() => Self::None,
             ReadRule::Snapshot => Self::Snapshot,
             ReadRule::TrackedSnapshot => Self::None,
+            ReadRule::Dirty | ReadRule::FreshSnapshot if settings.read_only => Self::ReadOnlyLatest,
             _ if settings.read_only => Self::None,
             ReadRule::Dirty | ReadRule::FreshSnapshot => Self::Latest,
             // Each plain read of a retry takes an update lock first.
@@ -45,9 +48,9 @@ impl FastPath {
 }
 
 impl Transaction {
-    /// Reads a row whose version at the snapshot is in memory.
+    /// Reads, with no lock, a row that has in memory the version that the level sees.
     #[inline(always)]
-    pub(super) fn try_get_at_snapshot(
+    pub(super) fn try_get_unlocked(
         &self,
         table: &Table,
         key: &[u8],
@@ -58,18 +61,12 @@ impl Transaction {
         call.is_ordinary_table(table).then_some(())?;
         let guard = call.pin();
         let record = table.rows.find_inline(key, &guard)?;
-        let version = call.engine.snapshots.visible(record, call.own_view())?;
+        let version = match self.handle.fast_path {
+            FastPath::Snapshot => call.engine.snapshots.visible(record, call.own_view()),
+            _ => newest_for(call.state.settings.rule, table, record),
+        }?;
         let last_length = call.state.last_length_in(table.id);
         Some(out.set_predicted(table, record, version, last_length))
-    }
-
-    /// Reads a row whose newest version is in memory, and is one that the level may see.
-    #[inline(never)]
-    pub(super) fn try_get_latest(&self, row: &TableKey, out: &mut Value) -> Option<bool> {
-        let mut locked = self.handle.admit(Pinning::AtOnce)?;
-        let call = locked.call();
-        call.is_ordinary_table(row.table).then_some(())?;
-        call.try_read_newest(row, call.state.settings.rule == ReadRule::Dirty, out)
     }
 
     /// Takes a shared lock on a row that is present, in memory, and held by nobody, and reads it.
@@ -123,19 +120,17 @@ impl Transaction {
     }
 }
 
-impl Call<'_> {
-    /// A commit stamps its versions only once it is published. So a stamped newest version is what a
-    /// snapshot taken now would show, unless that commit cleared the table.
-    #[inline(always)]
-    pub(super) fn try_read_newest(
-        &self,
-        row: &TableKey,
-        is_dirty: bool,
-        out: &mut Value,
-    ) -> Option<bool> {
-        let guard = self.pin();
-        let record = row.table.rows.find_inline(row.key, &guard)?;
-        let newest = record.newest().filter(|it| is_dirty || it.stamp().commit().is_some())?;
-        row.table.is_usable_by_all().then(|| out.set_from(row.table, record, newest))
-    }
+/// A record's newest version, if a read under `rule` can take that with no snapshot.
+///
+/// A commit stamps its versions only once it is published. So a stamped newest version is what a
+/// snapshot taken now would show, unless that commit cleared the table.
+#[inline(always)]
+pub(super) fn newest_for<'g>(
+    rule: ReadRule,
+    table: &Table,
+    record: Record<'g>,
+) -> Option<Version<'g>> {
+    let newest = record.newest()?;
+    let is_readable = newest.stamp().commit().is_some() || rule == ReadRule::Dirty;
+    (is_readable && table.is_usable_by_all()).then_some(newest)
 }

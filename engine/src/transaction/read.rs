@@ -7,7 +7,7 @@ use pentimento_isolation::detector::Read;
 use pentimento_isolation::{LockMode, ReadRule};
 use pentimento_storage::{AccessPattern, Storage, StoredVersion};
 
-use super::fast_path::FastPath;
+use super::fast_path::{FastPath, newest_for};
 use super::{Call, Lookup, Transaction, errors};
 use crate::memory::{Guard, Pinning, Table, TableKey, Version};
 use crate::pause::{self, PausePoint};
@@ -31,9 +31,10 @@ impl Transaction {
     #[inline(always)]
     pub fn get(&self, table: &Arc<Table>, key: &[u8], out: &mut Value) -> Result<bool> {
         let fast = match self.handle.fast_path {
-            FastPath::Snapshot => self.try_get_at_snapshot(table, key, out),
+            FastPath::Snapshot | FastPath::ReadOnlyLatest | FastPath::Latest => {
+                self.try_get_unlocked(table, key, out)
+            }
             FastPath::AllReadsLock => self.try_get_shared(&TableKey { table, key }, out),
-            FastPath::Latest => self.try_get_latest(&TableKey { table, key }, out),
             FastPath::LockingReads | FastPath::None => None,
         };
         fast.map_or_else(|| self.get_by_rule(table, key, out), Ok)
@@ -65,7 +66,7 @@ impl Transaction {
     ) -> Result<bool> {
         let row = &TableKey { table, key };
         let fast = match (self.handle.fast_path, mode) {
-            (FastPath::None, _) => None,
+            (FastPath::None | FastPath::ReadOnlyLatest, _) => None,
             (FastPath::Snapshot, _) => self.try_get_locked_at_snapshot(row, mode, out),
             (_, LockMode::Exclusive) => self.try_get_exclusive(row, out),
             (_, _) => self.try_get_shared(row, out),
@@ -140,9 +141,13 @@ impl Call<'_> {
     /// Reads at a snapshot taken for this read alone, in a transaction that keeps none.
     #[inline]
     pub fn read_committed(&mut self, row: &TableKey, out: &mut Value) -> Result<bool> {
-        if let Some(is_present) = self.try_read_newest(row, false, out) {
-            return Ok(is_present);
+        let guard = self.pin();
+        if let Some(record) = row.table.rows.find_inline(row.key, &guard)
+            && let Some(newest) = newest_for(ReadRule::FreshSnapshot, row.table, record)
+        {
+            return Ok(out.set_from(row.table, record, newest));
         }
+        drop(guard);
         let snapshot = self.engine.snapshots.register(self.slot, false);
         let is_present = self.read(row, View::At(snapshot, self.slot.id), out);
         // The snapshot may be the first to see a `clear`, and so the writes that it threw away.
