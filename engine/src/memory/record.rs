@@ -153,12 +153,6 @@ impl<'g> Record<'g> {
         os::prefetch(self.0.as_ptr().wrapping_byte_add(size_of::<Header>() + 15));
     }
 
-    /// Starts loading the record, without its key.
-    #[inline]
-    pub fn prefetch_header(self) {
-        os::prefetch(self.0.as_ptr());
-    }
-
     /// Starts loading the newest version, with the start of its value.
     #[inline]
     pub fn prefetch_newest(self) {

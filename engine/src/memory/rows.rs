@@ -195,14 +195,16 @@ impl Rows {
         more
     }
 
-    /// As [`take`](Self::take), with the first leaf of `span`, for a caller that will want many more.
+    /// As [`OrderedIndex::count`].
     #[inline]
-    pub fn take_leaf<'g>(&'g self, span: &mut Span, out: &mut Records<'g>, guard: &'g Guard) {
+    pub fn count<'g>(
+        &'g self,
+        span: &mut Span,
+        guard: &'g Guard,
+        counts: impl Fn(Record<'g>) -> bool,
+    ) -> Option<usize> {
         guard.assert_protects(self.database);
-        let following = self.in_order.take(span, Direction::Forward, usize::MAX, out, guard);
-        work::count(Work::Rows, || out.len());
-        following.prefetch_further_leaf();
-        following.advance(span, out);
+        self.in_order.count(span, guard, counts)
     }
 
     /// Takes the records of one leaf from the start of `span`, as [`take`](Self::take) does.

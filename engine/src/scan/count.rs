@@ -8,11 +8,9 @@ use pentimento_isolation::{LockMode, ReadRule};
 use pentimento_storage::AccessPattern;
 
 use super::file_cursor::FileCursor;
-use crate::memory::{BatchSize, Records, Table};
+use crate::memory::{BatchSize, Table};
 use crate::snapshots::View;
 use crate::transaction::{Call, Lookup, Transaction, errors};
-
-const LEAVES_PER_PIN: usize = if cfg!(loom) { 1 } else { 64 };
 
 impl Transaction {
     /// How many rows the table has.
@@ -66,32 +64,17 @@ impl Call<'_> {
 
     /// Counts the rows in some leaves at the start of `unread`, and takes those keys out of it. It
     /// seldom looks at a version, which would be a second cache miss for each row. That works only
-    /// while the view sees every commit, so it gives `None` once there is a later one.
+    /// while the view sees every commit, so it gives `None` once there is a later one, and if a
+    /// writer is in the way.
     fn count_records(&self, table: &Table, unread: &mut Span, view: View) -> Option<u64> {
-        let (snapshots, guard, mut rows) = (&self.engine.snapshots, self.pin(), 0);
+        let (snapshots, guard) = (&self.engine.snapshots, self.pin());
         let sees_every_commit = || (snapshots.now() <= view.snapshot()).then_some(());
         sees_every_commit()?;
-        let (mut arrived, mut arriving) = (&mut Records::new(), &mut Records::new());
-        let mut leaves = LEAVES_PER_PIN;
-        while leaves > 0 || !arrived.is_empty() {
-            arriving.clear();
-            if leaves > 0 && !unread.is_empty() {
-                table.rows.take_leaf(unread, arriving, &guard);
-            }
-            let (mut to_prefetch, rows_before) = (arriving.iter(), rows);
-            for &record in arrived.iter() {
-                to_prefetch.next().inspect(|it| it.prefetch_header());
-                let is_present = record.has_committed_value()
-                    || snapshots.visible(record, view).is_some_and(|it| !it.is_tombstone());
-                rows += u64::from(is_present);
-            }
-            to_prefetch.for_each(|it| it.prefetch_header());
-            // After a leaf of dead rows, the caller may be able to pass many more at once.
-            let is_dead = rows == rows_before && !arrived.is_empty();
-            leaves = if is_dead { 0 } else { leaves.saturating_sub(1) };
-            std::mem::swap(&mut arrived, &mut arriving);
-        }
-        sees_every_commit().map(|()| rows)
+        let rows = table.rows.count(unread, &guard, |record| {
+            record.has_committed_value()
+                || snapshots.visible(record, view).is_some_and(|it| !it.is_tombstone())
+        })?;
+        sees_every_commit().map(|()| rows as u64)
     }
 
     fn count_at(&mut self, table: &Arc<Table>, view: View) -> Result<u64> {

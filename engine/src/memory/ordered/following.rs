@@ -44,12 +44,6 @@ impl<'g> Following<'g> {
         Some(unsafe { as_leaf(parent.child(index), self.guard) })
     }
 
-    /// Starts loading the leaf after the next, for a pass over many leaves.
-    #[inline]
-    pub fn prefetch_further_leaf(&self) {
-        self.neighbour(2).into_iter().for_each(Leaf::prefetch_records);
-    }
-
     /// Adds the first few of the next `wanted` records to `out`, and starts loading the leaves that
     /// have the others.
     #[inline]

@@ -11,6 +11,7 @@ use std::ptr::{self, NonNull};
 
 use pentimento_base::keys::{less, shared_bytes};
 use pentimento_base::sync::atomic::{AtomicPtr, AtomicU32, AtomicU64, Ordering};
+use pentimento_base::work::{self, Work};
 use pentimento_base::{Direction, Span};
 
 use super::{CAPACITY, Records, head};
@@ -123,6 +124,26 @@ impl Leaf {
             Direction::Forward => out.extend(slots.take(count).map_while(load)),
             Direction::Backward => out.extend(slots.rev().take(count).map_while(load)),
         }
+        count
+    }
+
+    /// How many records from position `start` on `counts` accepts. It meanwhile starts loading those
+    /// of `next`.
+    #[inline(always)]
+    pub fn count<'g>(
+        &'g self,
+        start: usize,
+        next: &Self,
+        counts: impl Fn(Record<'g>) -> bool,
+    ) -> usize {
+        let prefetch = |slot: &AtomicPtr<_>| os::prefetch(slot.load(Ordering::Relaxed));
+        let (length, mut count) = (self.len().min(CAPACITY), 0);
+        work::count(Work::Rows, || length.saturating_sub(start));
+        for index in start..length {
+            (!cfg!(loom)).then(|| prefetch(&next.records[index]));
+            count += usize::from(self.record(index).is_some_and(&counts));
+        }
+        (!cfg!(loom)).then(|| next.records[..next.len()].iter().skip(length).for_each(prefetch));
         count
     }
 

@@ -9,6 +9,7 @@
 //! 3. Adding or removing a record locks only its leaf. Splits and merges also hold `reshaping`,
 //!    which is taken before any leaf.
 
+mod count;
 mod following;
 mod inner;
 mod leaf;
