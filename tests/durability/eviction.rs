@@ -284,3 +284,17 @@ fn rows_that_an_open_transaction_looked_for_and_then_wrote_evict_nothing() {
     }
     assert_eq!((db.stats().checkpoints(), db.stats().records()), (0, 10_001));
 }
+
+#[test]
+fn a_small_table_stays_in_memory_if_the_last_leaf_of_a_large_one_makes_enough_room() {
+    let db = manual(&SimFileSystem::new(0)).memory_budget(8 << 20).open(DIR).unwrap();
+    let [small, large] = ["small", "large"].map(|name| db.table(name).unwrap());
+    (0..3).for_each(|key| small.put([key], "").unwrap());
+    // So few rows share one leaf of the index.
+    let is_evicted_after = |key: &u8| {
+        large.put([*key], vec![0; 256 << 10]).unwrap();
+        db.stats().records() < u64::from(*key)
+    };
+    (0..48).find(is_evicted_after).expect("memory never filled up");
+    assert_eq!(db.stats().records(), 3);
+}

@@ -43,6 +43,24 @@ fn reads_miss_nothing_while_a_leaf_splits_and_the_hash_index_grows() {
 }
 
 #[test]
+fn a_count_meets_each_row_once_while_leaves_split_and_merge() {
+    const ROWS: &[(u8, u8)] = &[(2, 0), (4, 0), (6, 0), (8, 0), (10, 0), (12, 0)];
+    check(2, Kind::Locks, ROWS, |rig| {
+        let (reader, tx) = (rig.begin_read_only(), rig.begin(Isolation::ReadCommitted));
+        let writer = rig.spawn(move |rig| [9, 7].map(|key| rig.put(&tx, key, 1).unwrap()));
+        assert_eq!(reader.count(&rig.table).unwrap(), 6);
+        writer.join().unwrap();
+    });
+    check(2, Kind::Locks, ROWS, |rig| {
+        [2, 4, 6].into_iter().for_each(|key| rig.delete(key));
+        let reader = rig.begin_read_only();
+        let sweeper = rig.spawn(|rig| rig.db.collect_garbage());
+        assert_eq!(reader.count(&rig.table).unwrap(), 3);
+        sweeper.join().unwrap();
+    });
+}
+
+#[test]
 fn a_scan_misses_nothing_while_leaves_merge() {
     check(2, Kind::Locks, &[(1, 0), (2, 0), (3, 0), (4, 0), (5, 0)], |rig| {
         [4, 5].into_iter().for_each(|key| rig.delete(key));

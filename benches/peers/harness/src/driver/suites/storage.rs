@@ -76,7 +76,7 @@ pub(super) fn run(session: &Session) -> Result<()> {
         suite.forgotten_reader()?;
         suite.ten_times_the_budget(large.path(), keys)?;
         suite.clean_restarts(large.path(), keys)?;
-        suite.restart_after_a_kill(large.path(), keys)
+        suite.restarts_after_kills(large.path(), keys)
     })();
     let title = format!("Storage: {keys} keys, a budget of {} MiB", budget_bytes >> 20);
     print_figures(&title, &suite.figures);
@@ -205,7 +205,7 @@ impl<'a> Suite<'a> {
             db.step(Step::Close).map(|_| millis)
         };
         let round = |_| Ok([restart(small.path(), small_keys)?, restart(large, keys)?]);
-        let rounds = 0..self.session.options.rounds.unwrap_or(9);
+        let rounds = 0..self.restarts();
         let rounds: Vec<[f64; 2]> = rounds.map(round).collect::<Result<_>>()?;
         let median = |of: fn(&[f64; 2]) -> f64| Spread::of(rounds.iter().map(of).collect()).median;
         self.record(&what(small_keys), median(|[small, _]| *small), "ms", Bound::None);
@@ -215,20 +215,33 @@ impl<'a> Suite<'a> {
         Ok(())
     }
 
-    /// Writes more than the budget first, so that a log without a bound would show.
-    fn restart_after_a_kill(&mut self, dir: &Path, keys: u64) -> Result<()> {
-        let written_keys = keys / 5;
-        let mut killed = self.open(dir, keys)?;
-        let log_bytes = killed.step(write(written_keys, 2))?.log_bytes;
-        drop(killed);
-        let what = format!("log left by a kill straight after {written_keys} writes");
-        self.record(&what, mib(log_bytes), "MiB", Bound::AtMost(mib(self.budget_bytes as u64)));
+    /// Writes more than the budget first, so that a log without a bound would show. What a kill
+    /// leaves to replay and to merge depends on its moment, so there are several.
+    fn restarts_after_kills(&mut self, dir: &Path, keys: u64) -> Result<()> {
+        let (written_keys, what) = (keys / 5, "open and one read after that kill");
+        let round = |round| {
+            let (mut killed, counter) = (self.open(dir, keys)?, 2 + round);
+            let log_bytes = killed.step(write(written_keys, counter))?.log_bytes;
+            drop(killed);
+            let mut db = self.spawn(dir, keys)?;
+            let millis = db.restart(what, counter)?;
+            let read = db.step(Step::Read { keys: written_keys, counter })?;
+            Ok((mib(log_bytes), millis, read))
+        };
+        let rounds: Vec<_> = (0..self.restarts()).map(round).collect::<Result<_>>()?;
 
-        let mut db = self.spawn(dir, keys)?;
-        let what = "open and one read after that kill";
-        self.record(what, db.restart(what, 2)?, "ms", Bound::None);
-        let read = db.step(Step::Read { keys: written_keys, counter: 2 })?;
-        self.record_peak("peak memory recovering and reading those writes", read);
+        let log = format!("most log left by a kill straight after {written_keys} writes");
+        let log_mib = rounds.iter().map(|&(log_mib, ..)| log_mib).fold(0.0, f64::max);
+        self.record(&log, log_mib, "MiB", Bound::AtMost(mib(self.budget_bytes as u64)));
+        let millis = Spread::of(rounds.iter().map(|&(_, millis, _)| millis).collect()).median;
+        self.record(what, millis, "ms", Bound::None);
+        let reads = rounds.into_iter().map(|(.., read)| read);
+        let largest = reads.max_by_key(|read| read.peak_resident_bytes).context("no rounds")?;
+        self.record_peak("peak memory recovering and reading those writes", largest);
         Ok(())
+    }
+
+    fn restarts(&self) -> u32 {
+        self.session.options.rounds.unwrap_or(9)
     }
 }
