@@ -113,8 +113,14 @@ impl BlockCache {
         Some(look(&cached.block))
     }
 
-    /// Caches a block that was just read, if it is worth its room.
-    pub fn offer(&self, key: BlockKey, class: Class, block: &Bytes) {
+    /// Caches a block that was just read, if it is worth its room. `to_owned` then gives it.
+    pub fn offer(
+        &self,
+        key: BlockKey,
+        class: Class,
+        block: &[u8],
+        to_owned: impl FnOnce() -> Bytes,
+    ) {
         let capacity_bytes = self.shard_capacity_bytes;
         if charge(block) > capacity_bytes / 4 {
             return;
@@ -135,7 +141,7 @@ impl BlockCache {
         while shard.charge_bytes() > room_bytes {
             shard.evict_one(capacity_bytes);
         }
-        shard.blocks.insert(key, Cached { block: block.clone(), used: false });
+        shard.blocks.insert(key, Cached { block: to_owned(), used: false });
         let queue = &mut shard.queues[usize::from(class == Class::Index)];
         queue.keys.push_back(key);
         queue.charge_bytes += charge(block);
@@ -220,7 +226,7 @@ mod tests {
     const CAPACITY_BYTES: usize = 1 << 20;
 
     fn offer(cache: &BlockCache, file: u64, offset: u64, class: Class) {
-        cache.offer(BlockKey { file, offset }, class, &Bytes::from(vec![0; 4096]));
+        cache.offer(BlockKey { file, offset }, class, &[0; 4096], || vec![0; 4096].into());
     }
 
     fn holds(cache: &BlockCache, file: u64, offset: u64) -> bool {

@@ -3,6 +3,8 @@
 //! A frame's header holds a hash of its file and offset, so a block that lands in the wrong place
 //! is rejected, and salvage can find the next good block with no index.
 
+use std::ops::Range;
+
 use bytes::{Buf, Bytes};
 use pentimento_base::TableId;
 use twox_hash::XxHash3_64;
@@ -105,12 +107,25 @@ impl Header {
     }
 }
 
-/// The block in `frame`, if that is one whole, sound frame of this kind and place.
+/// Where the block lies in `frame`, if that is one whole, sound frame of this kind and place, and
+/// whether it is compressed.
+#[inline]
+pub fn find_block(
+    frame: &[u8],
+    kind: Kind,
+    file: u64,
+    offset: u64,
+) -> Option<(Range<usize>, bool)> {
+    let header = Header::decode(frame, file, offset)?;
+    let end = codec::checked(frame)?.len();
+    let is_sound = header.kind == kind && header.length as usize == frame.len();
+    is_sound.then_some((HEADER_BYTES..end, header.is_compressed))
+}
+
+/// The block that [`find_block`] finds, decompressed.
 pub fn unframe(mut frame: Bytes, kind: Kind, file: u64, offset: u64) -> Option<Bytes> {
-    let header = Header::decode(&frame, file, offset)?;
-    let end = codec::checked(&frame)?.len();
-    (header.kind == kind && header.length as usize == frame.len()).then_some(())?;
-    frame.truncate(end);
-    frame.advance(HEADER_BYTES);
-    if header.is_compressed { compression::decompress(&frame) } else { Some(frame) }
+    let (block, is_compressed) = find_block(&frame, kind, file, offset)?;
+    frame.truncate(block.end);
+    frame.advance(block.start);
+    if is_compressed { compression::decompress(&frame) } else { Some(frame) }
 }

@@ -44,6 +44,9 @@ pub use self::writer::FileWriter;
 use crate::cache::{BlockCache, BlockKey, Class};
 use crate::version::StoredVersion;
 
+/// This holds any data block but that of one large row.
+const STACK_FRAME_BYTES: usize = 4608;
+
 pub struct DataFile {
     pub raw: RawFile,
     /// One section for each table, in order of id.
@@ -88,8 +91,37 @@ impl DataFile {
     #[inline]
     pub fn get(&self, section: &Section, lookup: &Lookup<'_>) -> Result<Option<StoredVersion>> {
         let Some(handle) = self.find_data_block(section, lookup)? else { return Ok(None) };
-        let found = self.with_block(handle, Class::Row, |bytes| version_in(bytes, lookup))?;
+        let look = |block: &Bytes| version_in(block, lookup, |value| detach(block, value));
+        let found = if handle.length as usize > STACK_FRAME_BYTES {
+            self.with_block(handle, Class::Row, look)?
+        } else if let Some(found) = self.cache.with(self.key_of(handle), look) {
+            found
+        } else {
+            self.read_on_stack(handle, |block| version_in(block, lookup, Bytes::copy_from_slice))?
+        };
         found.ok_or_else(|| self.raw.bad_block(handle.offset))
+    }
+
+    /// Calls `look` on a small data block. Few of those that are read for one row get into the
+    /// cache, so this saves an allocation.
+    #[inline(never)]
+    fn read_on_stack<R>(&self, handle: Handle, look: impl FnOnce(&[u8]) -> R) -> Result<R> {
+        let frame = &mut [0; STACK_FRAME_BYTES][..self.raw.frame_bytes(handle)?];
+        self.raw.read_into(frame, handle.offset)?;
+        let bad_block = || self.raw.bad_block(handle.offset);
+        let (place, is_compressed) =
+            frame::find_block(frame, Kind::Data, self.raw.number, handle.offset)
+                .ok_or_else(bad_block)?;
+        let block: &[u8] = match &frame[place] {
+            stored if is_compressed => &compression::decompress(stored).ok_or_else(bad_block)?,
+            stored => stored,
+        };
+        self.cache.offer(self.key_of(handle), Class::Row, block, || Bytes::copy_from_slice(block));
+        Ok(look(block))
+    }
+
+    fn key_of(&self, handle: Handle) -> BlockKey {
+        BlockKey { file: self.raw.cache_id, offset: handle.offset }
     }
 
     /// Goes down the index, reading and pinning blocks. `None` if the filter rules the key out.
@@ -111,13 +143,13 @@ impl DataFile {
         Ok(Some(handle))
     }
 
-    /// The version at `offset`, which lies in `section`. Leaves the cache alone.
+    /// The version at `offset`, which lies in `section`. Only index blocks enter the cache.
     pub fn sample(&self, section: &Section, offset: u64) -> Result<Sample> {
         let mut handle = section.root;
         for _ in 0..section.height {
-            let bytes = self.raw.read_block(handle, Kind::Index)?;
-            let block = bytes.get(handle.filter_bytes as usize..).and_then(Block::parse);
-            let child = block.and_then(|block| block.child_covering(offset));
+            let child = self.with_block(handle, Class::Index, |bytes| {
+                Block::parse(bytes.get(handle.filter_bytes as usize..)?)?.child_covering(offset)
+            })?;
             handle = child.ok_or_else(|| self.raw.bad_block(handle.offset))?;
         }
         let bytes = self.raw.read_block(handle, Kind::Data)?;
@@ -165,13 +197,13 @@ impl DataFile {
 
     #[inline]
     fn with_block<R>(&self, handle: Handle, class: Class, look: impl Fn(&Bytes) -> R) -> Result<R> {
-        let key = BlockKey { file: self.raw.cache_id, offset: handle.offset };
+        let key = self.key_of(handle);
         if let Some(seen) = self.cache.with(key, &look) {
             return Ok(seen);
         }
         let kind = if class == Class::Index { Kind::Index } else { Kind::Data };
         let block = self.raw.read_block(handle, kind)?;
-        self.cache.offer(key, class, &block);
+        self.cache.offer(key, class, &block, || block.clone());
         Ok(look(&block))
     }
 }
@@ -184,21 +216,26 @@ fn route(bytes: &[u8], at: Handle, key: &[u8], snapshot: Timestamp) -> Option<(u
 }
 
 /// Searches a data block. The outer `None` means bad bytes.
-fn version_in(bytes: &Bytes, lookup: &Lookup<'_>) -> Option<Option<StoredVersion>> {
+fn version_in(
+    bytes: &[u8],
+    lookup: &Lookup<'_>,
+    to_owned: impl FnOnce(&[u8]) -> Bytes,
+) -> Option<Option<StoredVersion>> {
     let block = Block::parse(bytes)?;
     let index = block.find_version(lookup.key, lookup.snapshot)?;
     if index == block.count {
         return Some(None);
     }
     let entry = block.entry(index)?;
-    // A small value is copied, or whoever keeps it would keep its whole block alive.
-    let detach = |value: &[u8]| match value.len() > bytes.len() - bytes.len() / 8 {
-        true => bytes.slice_ref(value),
-        false => Bytes::copy_from_slice(value),
-    };
     let value = entry.value.clone().map(|span| &bytes[span]);
-    let version = || StoredVersion { commit: entry.commit, value: value.map(detach) };
+    let version = || StoredVersion { commit: entry.commit, value: value.map(to_owned) };
     Some(entry.has_key(bytes, lookup.key).then(version))
+}
+
+/// A small value is copied, or whoever keeps it would keep its whole block alive.
+fn detach(block: &Bytes, value: &[u8]) -> Bytes {
+    let fills_block = value.len() > block.len() - block.len() / 8;
+    if fills_block { block.slice_ref(value) } else { Bytes::copy_from_slice(value) }
 }
 
 impl Drop for DataFile {
