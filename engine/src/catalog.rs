@@ -189,9 +189,9 @@ impl Catalog {
 
     /// The tables of every kind, oldest first. Some may be in the middle of being dropped.
     pub fn tables(&self) -> Vec<Arc<Table>> {
-        let mut tables: Vec<_> = self.by_id.iter().map(|table| Arc::clone(&table)).collect();
-        tables.sort_unstable_by_key(|table| table.id);
-        tables
+        let mut tables: Vec<_> = self.by_id.iter().map(|it| (*it.key(), Arc::clone(&it))).collect();
+        tables.sort_unstable_by_key(|&(id, _)| id);
+        tables.into_iter().map(|(_, table)| table).collect()
     }
 
     /// The newest generation of each table of rows.
@@ -383,5 +383,15 @@ pub(crate) fn log_change(change: &TableChange, batch: &mut Batch) {
     }
     if let Some(shape) = table.definition.key_shape.get() {
         batch.change(table.id, ListChange::SetKeyShape(shape));
+    }
+}
+
+impl Drop for Catalog {
+    /// Frees the tables in the order in which they were made, which misses the caches far less.
+    fn drop(&mut self) {
+        let tables = self.tables();
+        self.by_name.clear();
+        self.by_id.clear();
+        drop(tables);
     }
 }

@@ -145,11 +145,15 @@ impl Worker<'_> {
             .saturating_sub(self.record_bytes());
         let worth_trying = |table: &Arc<Table>| {
             work::count(Work::Tables, || 1);
-            let bytes = || files.table_bytes(table.id);
             // A row takes at least half as much again in memory as in a file.
-            (table.is_partial() && !table.is_dropped() && !waiting.contains_key(&table.id))
-                && bytes().saturating_add(bytes() / 2) <= room_bytes as u64
-                && too_large.get(&table.id).is_none_or(|&failed_at| bytes() < failed_at / 2)
+            let fits = |bytes: u64| {
+                bytes.saturating_add(bytes / 2) <= room_bytes as u64
+                    && too_large.get(&table.id).is_none_or(|&failed_at| bytes < failed_at / 2)
+            };
+            table.is_partial()
+                && !table.is_dropped()
+                && !waiting.contains_key(&table.id)
+                && fits(files.table_bytes(table.id))
         };
         if candidates.is_empty() && !std::mem::replace(has_listed, true) {
             candidates.extend(self.engine.catalog.tables().into_iter().filter(worth_trying));
