@@ -44,7 +44,7 @@ pub use self::writer::FileWriter;
 use crate::cache::{BlockCache, BlockKey, Class};
 use crate::version::StoredVersion;
 
-/// This holds any data block but that of one large row.
+/// This holds the frame of a data block, unless a row or its first key is very long.
 const STACK_FRAME_BYTES: usize = 4608;
 
 pub struct DataFile {
@@ -97,27 +97,34 @@ impl DataFile {
         } else if let Some(found) = self.cache.with(self.key_of(handle), look) {
             found
         } else {
-            self.read_on_stack(handle, |block| version_in(block, lookup, Bytes::copy_from_slice))?
+            let look_and_copy = |block: &[u8]| version_in(block, lookup, Bytes::copy_from_slice);
+            self.read_on_stack(handle, look_and_copy, look)?
         };
         found.ok_or_else(|| self.raw.bad_block(handle.offset))
     }
 
-    /// Calls `look` on a small data block. Few of those that are read for one row get into the
-    /// cache, so this saves an allocation.
+    /// Reads a short frame of a data block with no allocation, as few of the blocks that are read
+    /// for one row get into the cache. A compressed one does need memory of its own.
     #[inline(never)]
-    fn read_on_stack<R>(&self, handle: Handle, look: impl FnOnce(&[u8]) -> R) -> Result<R> {
+    fn read_on_stack<R>(
+        &self,
+        handle: Handle,
+        look_in_place: impl FnOnce(&[u8]) -> R,
+        look_decompressed: impl FnOnce(&Bytes) -> R,
+    ) -> Result<R> {
         let frame = &mut [0; STACK_FRAME_BYTES][..self.raw.frame_bytes(handle)?];
         self.raw.read_into(frame, handle.offset)?;
-        let bad_block = || self.raw.bad_block(handle.offset);
-        let (place, is_compressed) =
-            frame::find_block(frame, Kind::Data, self.raw.number, handle.offset)
-                .ok_or_else(bad_block)?;
-        let block: &[u8] = match &frame[place] {
-            stored if is_compressed => &compression::decompress(stored).ok_or_else(bad_block)?,
-            stored => stored,
-        };
-        self.cache.offer(self.key_of(handle), Class::Row, block, || Bytes::copy_from_slice(block));
-        Ok(look(block))
+        let (key, bad_block) = (self.key_of(handle), || self.raw.bad_block(handle.offset));
+        let found = frame::find_block(frame, Kind::Data, self.raw.number, handle.offset);
+        let (place, is_compressed) = found.ok_or_else(bad_block)?;
+        let stored = &frame[place];
+        if is_compressed {
+            let block = compression::decompress(stored).ok_or_else(bad_block)?;
+            self.cache.offer(key, Class::Row, &block, || block.clone());
+            return Ok(look_decompressed(&block));
+        }
+        self.cache.offer(key, Class::Row, stored, || Bytes::copy_from_slice(stored));
+        Ok(look_in_place(stored))
     }
 
     fn key_of(&self, handle: Handle) -> BlockKey {

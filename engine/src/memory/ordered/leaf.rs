@@ -198,7 +198,8 @@ impl Leaf {
     #[inline(always)]
     pub fn read<T>(&self, read: impl FnOnce() -> T) -> Option<T> {
         let before = self.sequence.load(Ordering::Acquire);
-        // Every load in `read` acquires, so one that saw a writer's store makes its lock visible.
+        // Every load that the result depends on acquires, so one that saw a writer's store makes
+        // that writer's lock visible.
         if before & LOCKED != 0 {
             return None;
         }
