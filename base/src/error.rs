@@ -10,9 +10,21 @@ use std::sync::{Arc, LazyLock};
 const MAX_SHOWN_CAUSES: usize = 16;
 
 /// The result of a Pentimento call.
+///
+/// ```
+/// fn stock(db: &pentimento::Db) -> pentimento::Result<u64> {
+///     db.table("fruit")?.len()
+/// }
+/// assert_eq!(stock(&pentimento::Db::in_memory()).unwrap(), 0);
+/// ```
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Any error, boxed: what a scope's callbacks return.
+///
+/// ```
+/// let error: pentimento::BoxError = "the mail server is down".into();
+/// assert_eq!(error.to_string(), "the mail server is down");
+/// ```
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 /// Why a call failed. Match on [`kind`](Self::kind); the message says what to do.

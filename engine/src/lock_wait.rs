@@ -17,6 +17,8 @@ use pentimento_isolation::locks::{MAX_NAMED_BLOCKERS, WaitEdge};
 /// let waiter = std::thread::spawn(move || seats.put("12A", "bo"));
 /// let wait = std::iter::repeat_with(|| db.lock_waits().pop()).flatten().next().unwrap();
 /// assert_eq!((wait.key(), wait.blockers()), (&b"12A"[..], &[holder.id()][..]));
+/// assert_eq!((wait.table(), wait.mode()), ("seats", pentimento::LockMode::Exclusive));
+/// assert_ne!(wait.waiter(), holder.id());
 /// holder.commit()?;
 /// waiter.join().unwrap()?;
 /// # Ok::<(), pentimento::Error>(())

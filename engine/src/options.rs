@@ -18,12 +18,23 @@ pub const MAX_TABLE_NAME_BYTES: usize = 255;
 /// The settings of one transaction. Whatever is not set follows the database.
 ///
 /// ```
-/// use pentimento::{Db, ErrorKind, Isolation, TxOptions};
+/// use std::time::Duration;
+///
+/// use pentimento::{Db, Durability, ErrorKind, Isolation, TxOptions};
 ///
 /// let db = Db::in_memory();
 /// let report = db.begin_with(TxOptions::new().isolation(Isolation::Snapshot).read_only())?;
 /// let refused = report.put(&db.table("sales")?, "ink", "2").unwrap_err();
 /// assert_eq!(refused.kind(), ErrorKind::ReadOnly);
+///
+/// let hurried = TxOptions::new()
+///     .timeout(Duration::from_secs(60))
+///     .lock_timeout(Duration::ZERO)
+///     .durability(Durability::Buffered);
+/// let (sales, holder) = (db.table("sales")?, db.begin()?);
+/// holder.put(&sales, "ink", "3")?;
+/// let blocked = db.begin_with(hurried)?.put(&sales, "ink", "4").unwrap_err();
+/// assert_eq!(blocked.kind(), ErrorKind::LockTimeout);
 /// # Ok::<(), pentimento::Error>(())
 /// ```
 #[derive(Clone, Debug, Default)]

@@ -22,6 +22,10 @@ macro_rules! stats {
         /// let db = pentimento::Db::in_memory();
         /// db.table("fruit")?.put("apple", "red")?;
         /// assert_eq!((db.stats().commits(), db.stats().records()), (1, 1));
+        /// assert!(db.stats().background_error().is_none());
+        ///
+        /// let _forgotten = db.begin_with(pentimento::TxOptions::new().read_only())?;
+        /// assert!(db.stats().oldest_snapshot_age().is_some());
         /// # Ok::<(), pentimento::Error>(())
         /// ```
         #[derive(Clone, Debug)]

@@ -27,10 +27,10 @@ use crate::node::{Metrics, Node, Raft};
 use crate::types::Command;
 
 /// After a round with fewer committers than this, the next begins at once.
-const MIN_GATHERED_COMMITTERS: usize = 4;
+const MIN_AWAITED_COMMITTERS: usize = 4;
 /// After a larger one it waits at most this long for them, looking this often.
-const MAX_GATHERING: Duration = Duration::from_millis(1);
-const GATHERING_PAUSE: Duration = Duration::from_micros(20);
+const MAX_COMMIT_DELAY: Duration = Duration::from_millis(1);
+const COMMIT_DELAY_STEP: Duration = Duration::from_micros(20);
 
 /// Ends the leadership when it is dropped.
 struct Leading<'a>(&'a Member);
@@ -125,7 +125,7 @@ impl Leader<'_> {
                 applied = proposed => applied.ok()??,
                 () = &mut doubts => return None,
             }
-            self.gather(committers, began.elapsed()).await;
+            self.await_committers(committers, began.elapsed()).await;
             proposal = tokio::select! {
                 biased;
                 _ = is_stopping.wait_for(|it| *it) => return None,
@@ -137,17 +137,17 @@ impl Leader<'_> {
 
     /// Gives the committers of a round that has just ended a moment to come back with more. Otherwise
     /// the first would get the next round to itself, and all the rest would wait for two.
-    async fn gather(&self, committers: usize, round: Duration) {
-        if committers < MIN_GATHERED_COMMITTERS {
+    async fn await_committers(&self, committers: usize, round: Duration) {
+        if committers < MIN_AWAITED_COMMITTERS {
             return;
         }
         let member = Arc::clone(&self.node.local.member);
         let wanted = (member.unproposed() + committers) * 3 / 4;
-        let deadline = Instant::now() + MAX_GATHERING.min(round / 2);
+        let deadline = Instant::now() + MAX_COMMIT_DELAY.min(round / 2);
         // The runtime's timers count whole milliseconds, which is too coarse.
         let wait = move || {
             while member.unproposed() < wanted && Instant::now() < deadline {
-                std::thread::sleep(GATHERING_PAUSE);
+                std::thread::sleep(COMMIT_DELAY_STEP);
             }
         };
         let _ = tokio::task::spawn_blocking(wait).await;

@@ -124,12 +124,48 @@ impl<V, T: EncodeValue<V>> AsValue<V> for T {}
 impl<K, T: Prefix<K>> AsPrefix<K> for T {}
 
 /// What a read returns for keys of type `K`: [`Bytes`] for [`Raw`], and otherwise `K`.
+///
+/// ```
+/// # use pentimento::typed::{OwnedKey, Raw};
+/// # let fruit = pentimento::Db::in_memory().table("fruit")?;
+/// fruit.put("apple", "red")?;
+/// let (key, _): (OwnedKey<Raw>, _) = fruit.first()?.unwrap();
+/// assert_eq!(key, "apple");
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 pub type OwnedKey<K> = <K as Decode<KeyRole>>::Owned;
 /// What a read returns for values of type `V`: [`Bytes`] for [`Raw`], and otherwise `V`.
+///
+/// ```
+/// # use pentimento::typed::{OwnedValue, Raw};
+/// # let fruit = pentimento::Db::in_memory().table("fruit")?;
+/// fruit.put("apple", "red")?;
+/// let value: OwnedValue<Raw> = fruit.get("apple")?.unwrap();
+/// assert_eq!(value, "red");
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 pub type OwnedValue<V> = <V as Decode<ValueRole>>::Owned;
 /// What a closure borrows for keys of type `K`: `[u8]` for [`Raw`], and otherwise `K`.
+///
+/// ```
+/// # use pentimento::typed::{LentKey, Raw};
+/// # let fruit = pentimento::Db::in_memory().table("fruit")?;
+/// fruit.put("apple", "red")?;
+/// let starts_with_a = |key: &LentKey<Raw>, _: &[u8]| key.starts_with(b"a");
+/// assert_eq!(fruit.range_where(.., starts_with_a).try_count()?, 1);
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 pub type LentKey<K> = <K as Decode<KeyRole>>::Lent;
 /// What a closure borrows for values of type `V`: `[u8]` for [`Raw`], and otherwise `V`.
+///
+/// ```
+/// # use pentimento::typed::{LentValue, Raw};
+/// # let fruit = pentimento::Db::in_memory().table("fruit")?;
+/// fruit.put("apple", "red")?;
+/// let length = fruit.get_with("apple", |value: &LentValue<Raw>| value.len())?;
+/// assert_eq!(length, Some(3));
+/// # Ok::<(), pentimento::Error>(())
+/// ```
 pub type LentValue<V> = <V as Decode<ValueRole>>::Lent;
 
 pub(crate) mod sealed {

@@ -7,7 +7,7 @@ use pentimento::testing::{CallKind, Fault, SimFileSystem};
 use pentimento::{AsyncTable, Completion, Db, Durability, ErrorKind, Propagation, TxOptions};
 
 use crate::common::{PATIENCE, eventually, fails};
-use crate::support::{Gate, Polled, at_once, block_on, contents, finish, open_on};
+use crate::support::{HeldCalls, Polled, at_once, block_on, contents, finish, open_on};
 
 fn open() -> (SimFileSystem, pentimento::AsyncDb, AsyncTable) {
     let fs = SimFileSystem::new(0);
@@ -20,13 +20,13 @@ fn open() -> (SimFileSystem, pentimento::AsyncDb, AsyncTable) {
 #[test]
 fn a_commit_is_unseen_until_it_is_synced_and_completes_without_its_future() {
     let (fs, _db, table) = open();
-    let gate = Gate::new(&fs, CallKind::Sync);
+    let held_calls = HeldCalls::new(&fs, CallKind::Sync);
     let commit = Polled::waiting(table.put("k", "first"));
-    gate.wait_for_a_call();
+    held_calls.wait_for_a_call();
     drop(commit);
     assert_eq!(at_once(table.get("k")).unwrap(), None);
     let next = Polled::waiting(table.get_for_update("k"));
-    drop(gate);
+    drop(held_calls);
     assert_eq!(next.finish().unwrap().unwrap(), "first");
     assert_eq!(contents(&open_on(&fs.power_cut(), Db::builder()).1), "k=first");
 }
@@ -35,12 +35,12 @@ fn a_commit_is_unseen_until_it_is_synced_and_completes_without_its_future() {
 fn a_commit_that_waits_for_the_catalog_has_no_place_in_the_log_and_rolls_back() {
     let (fs, db, table) = open();
     finish(table.put("k", "kept")).unwrap();
-    let gate = Gate::new(&fs, CallKind::Sync);
+    let held_calls = HeldCalls::new(&fs, CallKind::Sync);
     let create = Polled::waiting(db.table("other"));
-    gate.wait_for_a_call();
+    held_calls.wait_for_a_call();
     drop(Polled::waiting(table.clear()));
     drop(Polled::waiting(db.table("never")));
-    drop(gate);
+    drop(held_calls);
     create.finish().unwrap();
     assert_eq!(finish(table.get_for_update("k")).unwrap().unwrap(), "kept");
     finish(db.close()).unwrap();
@@ -51,17 +51,17 @@ fn a_commit_that_waits_for_the_catalog_has_no_place_in_the_log_and_rolls_back() 
 fn the_closures_of_a_dropped_scope_learn_how_its_commit_ended() {
     for fault in [None, Some(Fault::Io)] {
         let (fs, db, table) = open();
-        let (gate, (sender, heard)) = (Gate::new(&fs, CallKind::Write), mpsc::channel());
+        let (held_calls, (sender, heard)) = (HeldCalls::new(&fs, CallKind::Write), mpsc::channel());
         let scope = Polled::waiting(db.scope(Propagation::Required, |scope| {
             let theirs = sender.clone();
             scope.after_commit(move || Ok(theirs.send(None)?)).unwrap();
             scope.after_completion(move |how| sender.send(Some(how)).unwrap()).unwrap();
             table.put("k", "v")
         }));
-        gate.wait_for_a_call();
+        held_calls.wait_for_a_call();
         drop(scope);
         fault.inspect(|&fault| fs.fail_from(fs.calls(), fault));
-        drop(gate);
+        drop(held_calls);
         let expected: &[_] = match fault {
             None => &[None, Some(Completion::Committed)],
             Some(_) => &[Some(Completion::Unknown)],
@@ -73,10 +73,10 @@ fn the_closures_of_a_dropped_scope_learn_how_its_commit_ended() {
 #[test]
 fn commits_that_queue_behind_one_sync_share_the_next() {
     let (fs, _db, table) = open();
-    let gate = Gate::new(&fs, CallKind::Sync);
+    let held_calls = HeldCalls::new(&fs, CallKind::Sync);
     let commits = Vec::from_iter((0..200_u8).map(|key| Polled::waiting(table.put([key], ""))));
     let calls = fs.calls();
-    drop(gate);
+    drop(held_calls);
     commits.into_iter().for_each(|commit| commit.finish().unwrap());
     assert!(fs.calls() - calls < 10, "{} calls", fs.calls() - calls);
 }
@@ -84,13 +84,13 @@ fn commits_that_queue_behind_one_sync_share_the_next() {
 #[test]
 fn refused_commits_are_withdrawn_though_nobody_polls_them() {
     let (fs, _db, table) = open();
-    let gate = Gate::new(&fs, CallKind::Sync);
+    let held_calls = HeldCalls::new(&fs, CallKind::Sync);
     let first = Polled::waiting(table.put("first", ""));
-    gate.wait_for_a_call();
+    held_calls.wait_for_a_call();
     let put = |key| Polled::waiting(table.put([key], vec![0; 100 << 10]));
     let refused = Vec::from_iter((0..5).map(put));
     fs.fail_from(fs.calls(), Fault::NoSpace);
-    drop(gate);
+    drop(held_calls);
     first.finish().unwrap();
     refused.iter().for_each(Polled::wait_until_woken);
     fs.heal();
@@ -115,7 +115,7 @@ fn a_stalled_commit_keeps_its_deadline_and_rolls_back_if_it_is_dropped() {
     let builder = Db::builder().memory_budget(64 << 10).durability(Durability::Buffered);
     let (db, table) = open_on(&fs, builder);
     // No checkpoint can finish, so the log outgrows its limit.
-    let gate = Gate::new(&fs, CallKind::Rename);
+    let held_calls = HeldCalls::new(&fs, CallKind::Rename);
     let brief = TxOptions::new().timeout(Duration::from_millis(50));
     let put = |key: u32| {
         db.transaction_with(brief.clone(), {
@@ -130,7 +130,7 @@ fn a_stalled_commit_keeps_its_deadline_and_rolls_back_if_it_is_dropped() {
         }
     });
     drop(Polled::waiting(table.put("dropped", "")));
-    drop(gate);
+    drop(held_calls);
     assert!(!finish(table.contains_key("dropped")).unwrap());
     finish(table.put("dropped", "")).unwrap();
 }

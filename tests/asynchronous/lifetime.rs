@@ -4,7 +4,7 @@ use pentimento::testing::{CallKind, SimFileSystem};
 use pentimento::{Db, Durability, ErrorKind};
 
 use crate::common::fails;
-use crate::support::{Gate, Polled, at_once, contents, executing, finish, open, open_on};
+use crate::support::{HeldCalls, Polled, at_once, contents, executing, finish, open, open_on};
 
 #[test]
 fn the_last_handle_closes_in_the_background_and_reopening_waits_for_that() {
@@ -13,14 +13,14 @@ fn the_last_handle_closes_in_the_background_and_reopening_waits_for_that() {
     let (db, table) = open_on(&fs, builder().manual_maintenance());
     finish(table.put("k", "v")).unwrap();
     let (sequence, tx) = (db.sequence("ids").unwrap(), at_once(db.begin()).unwrap());
-    let gate = Gate::new(&fs, CallKind::Sync);
+    let held_calls = HeldCalls::new(&fs, CallKind::Sync);
     executing(|| drop((db, table, sequence)));
     fails(at_once(tx.commit()), ErrorKind::Closed);
-    gate.wait_for_a_call();
+    held_calls.wait_for_a_call();
     let calls = fs.calls();
     let reopened = Polled::waiting(builder().open_async("/db"));
     crate::common::eventually("the opener has tried the directory", || fs.calls() >= calls + 2);
-    drop(gate);
+    drop(held_calls);
     assert_eq!(contents(&finish(reopened.finish().unwrap().table("t")).unwrap()), "k=v");
 }
 
@@ -73,8 +73,8 @@ fn closing_wakes_the_calls_that_wait_for_a_lock_or_for_their_turn() {
 fn an_opener_does_not_wait_for_another_directory_to_close() {
     let [closing, held] = [0, 1].map(SimFileSystem::new);
     let (db, _held) = (open_on(&closing, Db::builder()), open_on(&held, Db::builder()));
-    let gate = Gate::new(&closing, CallKind::Sync);
+    let held_calls = HeldCalls::new(&closing, CallKind::Sync);
     drop(db);
-    gate.wait_for_a_call();
+    held_calls.wait_for_a_call();
     fails(Db::builder().file_system(held.shared()).open("/db"), ErrorKind::AlreadyOpen);
 }

@@ -8,7 +8,7 @@ use pentimento::{AsyncDb, Db, Durability, ErrorKind, Result};
 
 use crate::common::{Mode, fails};
 use crate::futures::{Scene, kinds};
-use crate::support::{Gate, IS_EXECUTING, Polled, at_once, executing, finish, open_on};
+use crate::support::{HeldCalls, IS_EXECUTING, Polled, at_once, executing, finish, open_on};
 
 /// A disk that notes each call made while a future is polled or dropped.
 fn watched() -> (SimFileSystem, Arc<Mutex<Vec<CallKind>>>) {
@@ -112,17 +112,17 @@ fn calls_wait_as_tasks_for_a_commit_that_changes_the_catalog() {
     let fs = SimFileSystem::new(0);
     let (db, table) = open_on(&fs, Db::builder().manual_maintenance());
     finish(table.put("old", "")).unwrap();
-    let gate = Gate::new(&fs, CallKind::Sync);
+    let held_calls = HeldCalls::new(&fs, CallKind::Sync);
     let change = Polled::waiting(db.transaction(|_| async {
         table.clear().await?;
         db.rename_table("t", "renamed").await
     }));
-    gate.wait_for_a_call();
+    held_calls.wait_for_a_call();
     let mut scan = executing(|| table.iter().for_update());
     let (get, row) = (Polled::waiting(table.get("old")), Polled::waiting(scan.next()));
     let (names, found) = (Polled::waiting(db.table_names()), Polled::waiting(db.open_table("t")));
     assert!(matches!(Polled::new(table.approximate_len()).poll(), Poll::Pending));
-    drop(gate);
+    drop(held_calls);
     change.finish().unwrap();
     assert!(get.finish().is_ok() && row.finish().is_none() && found.finish().unwrap().is_none());
     assert_eq!(names.finish().unwrap(), ["renamed"]);
@@ -138,9 +138,9 @@ fn a_read_of_the_disk_holds_up_no_other_call_and_reports_its_error() {
     fs.fail_from(fs.calls(), pentimento::testing::Fault::Io);
     fails(finish(table.get("cold")), ErrorKind::Io);
     fs.heal();
-    let gate = Gate::new(&fs, CallKind::Read);
+    let held_calls = HeldCalls::new(&fs, CallKind::Read);
     let cold = Polled::waiting(table.get("cold"));
     assert_eq!(at_once(table.get("hot")).unwrap().unwrap(), "2");
-    drop(gate);
+    drop(held_calls);
     assert_eq!(cold.finish().unwrap().unwrap(), "1");
 }

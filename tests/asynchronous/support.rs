@@ -127,17 +127,17 @@ pub fn contents(table: &AsyncTable) -> String {
 }
 
 /// Holds up every call of one kind on a disk, until it is dropped.
-pub struct Gate(Arc<(Mutex<GateState>, Condvar)>);
+pub struct HeldCalls(Arc<(Mutex<HeldState>, Condvar)>);
 
 #[derive(Default)]
-struct GateState {
+struct HeldState {
     is_open: bool,
     arrivals: usize,
 }
 
-impl Gate {
+impl HeldCalls {
     pub fn new(fs: &SimFileSystem, kind: CallKind) -> Self {
-        let shared = Arc::<(Mutex<GateState>, Condvar)>::default();
+        let shared = Arc::<(Mutex<HeldState>, Condvar)>::default();
         let theirs = Arc::clone(&shared);
         fs.before_call(move |call| {
             if call.kind == kind {
@@ -152,11 +152,13 @@ impl Gate {
 
     #[track_caller]
     pub fn wait_for_a_call(&self) {
-        common::eventually("a call comes to the gate", || self.0.0.lock().unwrap().arrivals > 0);
+        common::eventually("a call comes to the held_calls", || {
+            self.0.0.lock().unwrap().arrivals > 0
+        });
     }
 }
 
-impl Drop for Gate {
+impl Drop for HeldCalls {
     fn drop(&mut self) {
         self.0.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).is_open = true;
         self.0.1.notify_all();

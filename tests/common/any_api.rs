@@ -169,6 +169,7 @@ impl AnyTransaction {
         );
         fn index_get<I>(Index<I>, key: impl typed::AsKey<I>);
         fn index_range<I>(Index<I>, range: impl KeyRange<I>);
+        fn index_prefix<I>(Index<I>, prefix: impl typed::AsPrefix<I>);
     }
 
     pub fn update(

@@ -21,6 +21,7 @@ pub enum Locking {
     ForUpdate,
     ForShare,
     SkipLocked,
+    ShareSkipLocked,
 }
 
 impl Locking {
@@ -30,6 +31,7 @@ impl Locking {
             Self::ForUpdate => scan.for_update(),
             Self::ForShare => scan.for_share(),
             Self::SkipLocked => scan.for_update().skip_locked(),
+            Self::ShareSkipLocked => scan.for_share().skip_locked(),
         }
     }
 }

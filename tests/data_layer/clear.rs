@@ -202,3 +202,22 @@ fn no_verb_fails_because_the_table_is_being_cleared() {
         });
     });
 }
+
+#[test]
+fn racing_range_deletes_count_each_row_once() {
+    const ROWS_EACH: u8 = 100;
+    for_each(Mode::ALL, "", |s| {
+        let add_and_delete = |thread: u8| -> u64 {
+            let step = |row: u8| {
+                s.table.put([row, thread], "").unwrap();
+                s.table.delete_range([row / 2]..).unwrap()
+            };
+            (0..ROWS_EACH).map(step).sum()
+        };
+        let deleted: u64 = std::thread::scope(|scope| {
+            let threads = [0, 1, 2].map(|thread| scope.spawn(move || add_and_delete(thread)));
+            threads.into_iter().map(|thread| thread.join().unwrap()).sum()
+        });
+        assert_eq!((deleted, s.table.len().unwrap()), (3 * u64::from(ROWS_EACH), 0));
+    });
+}

@@ -65,7 +65,7 @@ fn while_checkpoints_keep_failing_the_log_and_memory_stay_bounded() {
 fn writers_that_outrun_the_disk_are_slowed_and_go_on_when_it_catches_up_or_after_a_kill() {
     let ((fs, db), done) = (start(), AtomicUsize::new(0));
     let (killed, rows_at_kill) = thread::scope(|scope| {
-        let _checkpoints = Gate::at(&fs, |call| is_data(call.path));
+        let _checkpoints = HeldCalls::at(&fs, |call| is_data(call.path));
         scope.spawn(|| fill(&db, &done, 600).unwrap());
         wait_until(|| db.stats().write_stalls() > 0);
         let stats = db.stats();
@@ -84,7 +84,7 @@ fn writers_that_outrun_the_disk_are_slowed_and_go_on_when_it_catches_up_or_after
 fn a_deadline_cuts_a_stall_short() {
     let ((fs, db), done) = (start(), AtomicUsize::new(0));
     thread::scope(|scope| {
-        let _checkpoints = Gate::at(&fs, |call| is_data(call.path));
+        let _checkpoints = HeldCalls::at(&fs, |call| is_data(call.path));
         scope.spawn(|| fill(&db, &done, 600).unwrap());
         wait_until(|| db.stats().write_stalls() > 0);
         let options = TxOptions::new().timeout(Duration::from_millis(100));
@@ -100,7 +100,7 @@ fn a_deadline_cuts_a_stall_short() {
 fn closing_releases_a_stalled_writer() {
     let ((fs, db), done) = (start(), AtomicUsize::new(0));
     thread::scope(|scope| {
-        let _checkpoints = Gate::at(&fs, |call| is_data(call.path));
+        let _checkpoints = HeldCalls::at(&fs, |call| is_data(call.path));
         let writer = scope.spawn(|| fill(&db, &done, usize::MAX));
         wait_until(|| db.stats().write_stalls() > 0);
         scope.spawn(|| db.clone().close().unwrap());

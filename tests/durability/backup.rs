@@ -40,9 +40,10 @@ fn a_slow_backup_holds_up_no_commit_or_compaction_and_outlives_the_files_it_copi
     let (table, uncommitted) = (db.table("t").unwrap(), db.begin().unwrap());
     uncommitted.put(&table, "uncommitted", "v").unwrap();
     thread::scope(|scope| {
-        let gate = Gate::at(&fs, |call| call.path.starts_with("/backup") && is_data(call.path));
+        let held_calls =
+            HeldCalls::at(&fs, |call| call.path.starts_with("/backup") && is_data(call.path));
         scope.spawn(|| db.backup("/backup").unwrap());
-        gate.wait_until_reached();
+        held_calls.wait_until_reached();
         delete(&db, "a").and_then(|()| db.checkpoint()).and_then(|()| db.merge_files()).unwrap();
     });
     let copy = manual(&fs).open("/backup").unwrap();

@@ -98,9 +98,9 @@ fn a_checkpoint_in_progress_stops_no_writer() {
     let db = threaded(&fs).open(DIR).unwrap();
     put(&db, "before", "v").unwrap();
     std::thread::scope(|scope| {
-        let gate = Gate::at(&fs, |call| is_data(call.path));
+        let held_calls = HeldCalls::at(&fs, |call| is_data(call.path));
         scope.spawn(|| db.checkpoint().unwrap());
-        gate.wait_until_reached();
+        held_calls.wait_until_reached();
         put(&db, "during", "v").unwrap();
     });
     assert_eq!(keys(&open(&fs.power_cut())), ["before", "during"]);

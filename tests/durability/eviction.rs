@@ -297,4 +297,7 @@ fn a_small_table_stays_in_memory_if_the_last_leaf_of_a_large_one_makes_enough_ro
     };
     (0..48).find(is_evicted_after).expect("memory never filled up");
     assert_eq!(db.stats().records(), 3);
+    let blocks_sought = || db.stats().cache_hits() + db.stats().cache_misses();
+    let before = blocks_sought();
+    assert_eq!((small.iter().count(), blocks_sought()), (3, before));
 }

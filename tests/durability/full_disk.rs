@@ -152,14 +152,14 @@ fn a_delete_that_was_admitted_just_before_the_reserve_is_lent_still_finds_room()
         };
         let reserve = watched.clone();
         let is_lent = move || reserve.read_file(reserve_path()).unwrap().len() <= 16 << 10;
-        let gate = Gate::at(&watched, move |call| {
+        let held_calls = HeldCalls::at(&watched, move |call| {
             call.kind == CallKind::Create && is_data(call.path) && is_lent()
         });
         *thread.lock().unwrap() = Some(std::thread::spawn(delete_all));
-        gate.wait_until_reached();
+        held_calls.wait_until_reached();
         // The rewrite has filled all the room that it was lent.
         watched.set_capacity(watched.used_bytes());
-        *held.lock().unwrap() = Some(gate);
+        *held.lock().unwrap() = Some(held_calls);
     });
     let committed = tx.commit();
     fs.set_capacity(DISK_BYTES);

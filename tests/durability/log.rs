@@ -109,7 +109,7 @@ fn a_read_error_in_replay_is_not_the_end_of_the_log() {
 fn three_segments() -> (SimFileSystem, Vec<String>) {
     let fs = SimFileSystem::new(seed());
     let db = threaded(&fs).memory_budget(2 * SMALL_BUDGET).open(DIR).unwrap();
-    let _checkpoints = Gate::at(&fs, |call| is_data(call.path));
+    let _checkpoints = HeldCalls::at(&fs, |call| is_data(call.path));
     let keys = numbered(14);
     for key in &keys {
         put(&db, key, format!("{}end of {key}", " ".repeat(12 << 10))).unwrap();
@@ -230,7 +230,7 @@ fn keeping_only_the_newer_segment_still_leaves_a_prefix() {
     let committed = numbered(9);
     put(&db, &committed[0], "synced").unwrap();
     let older = newest_segment(&fs).0;
-    let _syncs = Gate::at(&fs, |call| matches!(call.kind, CallKind::Sync | CallKind::SyncDir));
+    let _syncs = HeldCalls::at(&fs, |call| matches!(call.kind, CallKind::Sync | CallKind::SyncDir));
     for key in &committed[1..] {
         put_buffered(&db, key, format!("{}end of {key}", " ".repeat(12 << 10))).unwrap();
     }
@@ -272,9 +272,9 @@ fn a_sync_commit_neither_returns_nor_shows_until_it_is_on_disk() {
     put(&db, "k", "old").unwrap();
     let table = db.table("t").unwrap();
     thread::scope(|scope| {
-        let gate = Gate::at(&fs, |call| call.kind == CallKind::Sync);
+        let held_calls = HeldCalls::at(&fs, |call| call.kind == CallKind::Sync);
         let writer = scope.spawn(|| put(&db, "k", "new"));
-        gate.wait_until_reached();
+        held_calls.wait_until_reached();
         let impatient = || TxOptions::new().lock_timeout(std::time::Duration::ZERO);
         for level in [Isolation::ReadCommitted, Isolation::Snapshot] {
             let tx = db.begin_with(impatient().isolation(level)).unwrap();
@@ -286,7 +286,7 @@ fn a_sync_commit_neither_returns_nor_shows_until_it_is_on_disk() {
             fails(tx.get(&table, "k"), ErrorKind::LockTimeout);
         }
         assert!(!writer.is_finished());
-        drop(gate);
+        drop(held_calls);
         writer.join().unwrap().unwrap();
     });
     assert_eq!(get(&db, "k").unwrap(), "new");

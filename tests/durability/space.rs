@@ -112,11 +112,11 @@ fn a_backup_that_races_closing_fails_and_is_not_empty() {
     // Closing lets go of the files only if that frees much memory.
     db.warm_up().unwrap();
     std::thread::scope(|scope| {
-        let gate = Gate::at(&fs, |call| call.path.starts_with("/copy"));
+        let held_calls = HeldCalls::at(&fs, |call| call.path.starts_with("/copy"));
         let backup = scope.spawn(|| db.backup("/copy"));
-        gate.wait_until_reached();
+        held_calls.wait_until_reached();
         db.clone().close().unwrap();
-        drop(gate);
+        drop(held_calls);
         fails(backup.join().unwrap(), ErrorKind::Closed);
     });
 }
@@ -179,9 +179,10 @@ fn a_small_commit_does_not_wait_for_the_checkpoint_of_a_large_one() {
     let db = threaded(&fs).durability(Durability::Buffered).open(DIR).unwrap();
     let table = db.table("t").unwrap();
     std::thread::scope(|scope| {
-        let gate = Gate::at(&fs, |call| call.kind == CallKind::Create && is_data(call.path));
+        let held_calls =
+            HeldCalls::at(&fs, |call| call.kind == CallKind::Create && is_data(call.path));
         scope.spawn(|| store(&db, &noisy_rows(1, 4000, 1000)));
-        gate.wait_until_reached();
+        held_calls.wait_until_reached();
         let small = scope.spawn(|| (0..20).for_each(|it| table.put([it], [0; 1000]).unwrap()));
         eventually("the small commits are done", || small.is_finished());
         assert_eq!(db.stats().write_stalls(), 0);

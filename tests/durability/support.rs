@@ -180,26 +180,26 @@ impl Drop for Outage {
 }
 
 /// Holds up the chosen calls until dropped.
-pub struct Gate(Arc<GateState>);
+pub struct HeldCalls(Arc<HeldState>);
 
 #[derive(Default)]
-struct GateState {
+struct HeldState {
     reached: AtomicBool,
     is_open: Mutex<bool>,
     opened: Condvar,
 }
 
-impl Gate {
+impl HeldCalls {
     pub fn at(fs: &SimFileSystem, chosen: impl Fn(&Call) -> bool + Send + Sync + 'static) -> Self {
-        let gate = Arc::<GateState>::default();
-        let state = gate.clone();
+        let held_calls = Arc::<HeldState>::default();
+        let state = held_calls.clone();
         fs.before_call(move |call| {
             if chosen(call) {
                 state.reached.store(true, SeqCst);
                 drop(state.opened.wait_while(state.is_open.lock().unwrap(), |is_open| !*is_open));
             }
         });
-        Self(gate)
+        Self(held_calls)
     }
 
     #[track_caller]
@@ -208,7 +208,7 @@ impl Gate {
     }
 }
 
-impl Drop for Gate {
+impl Drop for HeldCalls {
     fn drop(&mut self) {
         *self.0.is_open.lock().unwrap() = true;
         self.0.opened.notify_all();

@@ -74,7 +74,7 @@ fn a_table_asked_for_during_its_drop_is_a_new_one() {
     let (fs, db) = create();
     let old = db.table("t").unwrap();
     std::thread::scope(|scope| {
-        let syncs = Gate::at(&fs, |call| call.kind == CallKind::Sync);
+        let syncs = HeldCalls::at(&fs, |call| call.kind == CallKind::Sync);
         scope.spawn(|| db.drop_table("t").unwrap());
         syncs.wait_until_reached();
         fails(old.get("k"), ErrorKind::TableDropped);

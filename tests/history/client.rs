@@ -120,11 +120,12 @@ impl Client<'_> {
                 let test = if self.rng.bool() { Test::Present } else { colour };
                 let limit = if self.rng.bool() { usize::MAX } else { self.rng.usize(1..=2) };
                 let backward = self.rng.bool();
-                let locking = match self.rng.u8(..9) {
+                let locking = match self.rng.u8(..12) {
                     _ if self.read_only => Locking::No,
                     0 => Locking::ForUpdate,
                     1 => Locking::ForShare,
                     2 => Locking::SkipLocked,
+                    3 => Locking::ShareSkipLocked,
                     _ => Locking::No,
                 };
                 self.scan(range, test, backward, limit, locking)
@@ -215,6 +216,7 @@ impl Client<'_> {
         locking: Locking,
     ) -> Result<()> {
         let index = self.round.index.as_ref().filter(|_| self.rng.bool());
+        let asks_for_range = self.rng.bool();
         let range = match (test, index) {
             (Test::Coloured(_), Some(_)) => 0..self.round.keys,
             _ => range,
@@ -223,6 +225,9 @@ impl Client<'_> {
         let (mut scan, mut making) = self.round.timed(|| {
             Ok(locking.apply(match (test, index) {
                 (Test::Present, _) => self.tx.range(table, bounds),
+                (Test::Coloured(colour), Some(index)) if asks_for_range => {
+                    self.tx.index_range(index, colour..=colour)
+                }
                 (Test::Coloured(colour), Some(index)) => self.tx.index_get(index, colour),
                 _ => self.tx.range_where(table, bounds, move |_, v| test.passes(Some(&decode(v)))),
             }))
@@ -254,7 +259,7 @@ impl Client<'_> {
         for (key, saw, window) in seen {
             if locking != Locking::No && matches!(saw, Saw::List(_)) {
                 self.record(key, saw, Promise::Locked, window);
-            } else if locking == Locking::SkipLocked {
+            } else if matches!(locking, Locking::SkipLocked | Locking::ShareSkipLocked) {
                 // Nothing is promised of the keys that it passed.
             } else if self.mode == Mode::ReadCommitted && locking == Locking::No {
                 self.record(key, saw, Promise::View(self.views), making.clone());

@@ -13,6 +13,7 @@ fn last_element(value: &[u8]) -> u32 {
     *decode(value).last().unwrap()
 }
 
+/// No two elements are equal, so this refuses nothing. `data_layer` races duplicates.
 fn by_element(table: &Table) -> Index<u32> {
     table.unique_index("by_element", last_element).unwrap()
 }

@@ -8,8 +8,13 @@ use crate::machine::{Machine, View};
 pub const NAME: &str = "by_length";
 pub const INDEX_KEYS: usize = 5;
 
-fn index_key(value: &[u8]) -> usize {
-    value.len() % INDEX_KEYS
+/// Two numbers share each first field, which makes a prefix.
+fn numbered(number: usize) -> (usize, usize) {
+    (number / 2, number % 2)
+}
+
+fn index_key(value: &[u8]) -> (usize, usize) {
+    numbered(value.len() % INDEX_KEYS)
 }
 
 impl Machine {
@@ -23,21 +28,25 @@ impl Machine {
         self.snapshots.iter_mut().for_each(|view| view.may_use_index[table] = false);
         let Some(index) = self.indexes[table].take() else { return self.declare_index(table) };
         assert!(self.tables[table].drop_index(NAME).unwrap());
-        fails(index.get(0).try_count(), ErrorKind::TableDropped);
+        fails(index.get(numbered(0)).try_count(), ErrorKind::TableDropped);
     }
 
     /// Looks up the index keys from `first` on, in the open transaction and in each held snapshot.
     pub fn look_up(&mut self, table: usize, first: usize, locking: Locking) {
         let Some(index) = self.indexes[table].clone() else { return };
-        let writer = (self.writer().clone(), locking);
+        let (writer, first) = ((self.writer().clone(), locking), numbered(first));
         let held = self.snapshots.iter().filter(|view| view.may_use_index[table]);
         for (View { tx, state, .. }, locking) in
             held.map(|it| (it.clone(), Locking::No)).chain([writer])
         {
-            let rows = state[table].iter().filter(|(_, value)| index_key(value) >= first);
+            let rows = state[table].iter().filter(|(_, value)| index_key(value).0 >= first.0);
             let mut rows: Vec<(Bytes, Bytes)> =
                 rows.map(|(key, value)| (key.clone(), value.clone())).collect();
             rows.sort_by_key(|(_, value)| index_key(value));
+            let with_prefix = rows.iter().filter(|(_, value)| index_key(value).0 == first.0);
+            let found = locking.apply(tx.index_prefix(&index, (first.0,))).map(Result::unwrap);
+            assert!(found.eq(with_prefix.cloned()));
+            rows.retain(|(_, value)| index_key(value) >= first);
             let found = locking.apply(tx.index_range(&index, first..)).map(Result::unwrap);
             assert!(found.eq(rows.iter().cloned()));
             rows.retain(|(_, value)| index_key(value) == first);

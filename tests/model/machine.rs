@@ -38,7 +38,7 @@ pub struct Machine {
     fs: SimFileSystem,
     db: Db,
     pub tables: [Table; TABLES],
-    pub indexes: [Option<Index<usize>>; TABLES],
+    pub indexes: [Option<Index<(usize, usize)>>; TABLES],
     names: [String; TABLES],
     committed: State,
     /// Begun when it is first needed.

@@ -198,7 +198,7 @@ fn bound() -> impl Strategy<Value = Bound<Key>> {
 
 fn locking() -> impl Strategy<Value = Locking> {
     use Locking::*;
-    select(&[No, No, No, No, ForUpdate, ForShare, SkipLocked][..])
+    select(&[No, No, No, No, No, ForUpdate, ForShare, SkipLocked, ShareSkipLocked][..])
 }
 
 fn scan() -> impl Strategy<Value = Action> {

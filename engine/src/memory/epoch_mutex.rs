@@ -86,7 +86,8 @@ impl<T> EpochMutex<T> {
     }
 }
 
-/// Pauses for longer the more `tries` have failed, and returns the next count.
+/// Pauses for longer the more `tries` have failed, and returns the next count. Unlike a [`Backoff`]
+/// it ends in sleeping, as the holder may be waiting for a row lock.
 #[cold]
 fn back_off(tries: u32) -> u32 {
     const TRIES_BEFORE_YIELDING: u32 = 4;

@@ -1,9 +1,12 @@
 //! Readers and lockers against changes of the indexes, reclamation and eviction.
 
+use std::sync::Arc;
+
+use loom::thread::JoinHandle;
 use pentimento_engine::Isolation;
 use pentimento_storage::Storage;
 
-use crate::rig::{Kind, check};
+use crate::rig::{Kind, Rig, check};
 
 #[test]
 fn a_reader_never_touches_a_freed_version() {
@@ -45,18 +48,21 @@ fn reads_miss_nothing_while_a_leaf_splits_and_the_hash_index_grows() {
 #[test]
 fn a_count_meets_each_row_once_while_leaves_split_and_merge() {
     const ROWS: &[(u8, u8)] = &[(2, 0), (4, 0), (6, 0), (8, 0), (10, 0), (12, 0)];
+    // Loom reorders a load with the store that ran before it, so the writer must go first.
+    fn count(rig: &Arc<Rig>) -> JoinHandle<u64> {
+        let reader = rig.begin_read_only();
+        rig.spawn(move |rig| reader.count(&rig.table).unwrap())
+    }
     check(2, Kind::Locks, ROWS, |rig| {
-        let (reader, tx) = (rig.begin_read_only(), rig.begin(Isolation::ReadCommitted));
-        let writer = rig.spawn(move |rig| [9, 7].map(|key| rig.put(&tx, key, 1).unwrap()));
-        assert_eq!(reader.count(&rig.table).unwrap(), 6);
-        writer.join().unwrap();
+        let (tx, counter) = (rig.begin(Isolation::ReadCommitted), count(rig));
+        [9, 11].into_iter().for_each(|key| rig.put(&tx, key, 1).unwrap());
+        assert_eq!(counter.join().unwrap(), 6);
     });
     check(2, Kind::Locks, ROWS, |rig| {
         [2, 4, 6].into_iter().for_each(|key| rig.delete(key));
-        let reader = rig.begin_read_only();
-        let sweeper = rig.spawn(|rig| rig.db.collect_garbage());
-        assert_eq!(reader.count(&rig.table).unwrap(), 3);
-        sweeper.join().unwrap();
+        let counter = count(rig);
+        rig.db.collect_garbage();
+        assert_eq!(counter.join().unwrap(), 3);
     });
 }
 
