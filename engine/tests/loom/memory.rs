@@ -43,12 +43,20 @@ fn reads_miss_nothing_while_a_leaf_splits_and_the_hash_index_grows() {
         assert_eq!(rig.scan(&reader, None).unwrap(), ROWS);
         writer.join().unwrap();
     });
+    // Loom finds other schedules if the writer goes first.
+    check(2, Kind::Locks, ROWS, |rig| {
+        let (reader, tx) = (rig.begin_read_only(), rig.begin(Isolation::ReadCommitted));
+        let reader = rig.spawn(move |rig| (rig.get(&reader, 4), rig.scan(&reader, None)));
+        [3, 1].into_iter().for_each(|key| rig.put(&tx, key, 1).unwrap());
+        let (value, rows) = reader.join().unwrap();
+        assert_eq!((value.unwrap(), &rows.unwrap()[..]), (Some(0), ROWS));
+    });
 }
 
 #[test]
 fn a_count_meets_each_row_once_while_leaves_split_and_merge() {
     const ROWS: &[(u8, u8)] = &[(2, 0), (4, 0), (6, 0), (8, 0), (10, 0), (12, 0)];
-    // Loom reorders a load with the store that ran before it, so the writer must go first.
+    // Loom finds the schedules that matter only if the writer goes first.
     fn count(rig: &Arc<Rig>) -> JoinHandle<u64> {
         let reader = rig.begin_read_only();
         rig.spawn(move |rig| reader.count(&rig.table).unwrap())
