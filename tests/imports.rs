@@ -6,7 +6,7 @@ use std::path::Path;
 
 use syn::visit::{self, Visit};
 
-const CRATE_ROOTS: [&str; 16] = [
+const CRATE_ROOTS: [&str; 15] = [
     "src/lib.rs",
     "base/src/lib.rs",
     "cli/src/main.rs",
@@ -15,7 +15,6 @@ const CRATE_ROOTS: [&str; 16] = [
     "propagation/src/lib.rs",
     "propagation/macros/src/lib.rs",
     "replication/src/lib.rs",
-    "replication/benches/etcd/main.rs",
     "replication/examples/failover/main.rs",
     "storage/src/lib.rs",
     "wal/src/lib.rs",
