@@ -61,6 +61,19 @@ struct Links {
     labels: Label,
 }
 
+impl Links {
+    fn farthest_end(&self) -> End {
+        End { node: self.farthest, head: self.farthest_head }
+    }
+}
+
+/// The end of a node's span, with that key's head.
+#[derive(Clone, Copy)]
+struct End {
+    node: u32,
+    head: u128,
+}
+
 #[derive(Debug)]
 struct Entry<T> {
     span: Span,
@@ -123,32 +136,36 @@ impl<T> IntervalTree<T> {
         let was_linked = !span.is_empty();
         change(&mut span);
         let is_linked = !span.is_empty();
-        // A forward scan only ever moves its span's end, which leaves the node in its place.
-        let stays = was_linked && is_linked && span.lo == self.span(node).lo;
-        if was_linked && !stays {
+        // A forward scan only ever moves its span's end on, which leaves the node in its place.
+        let old = self.span(node);
+        let extends = was_linked
+            && span.lo == old.lo
+            && span.hi.as_deref().is_none_or(|hi| !old.ends_after(hi));
+        if was_linked && !extends {
             self.root = self.unlink(self.root, node);
         }
         let links = &mut self.links[node as usize];
         links.lo_head = long_prefix(&span.lo);
         links.hi_head = span.hi.as_deref().map_or(u128::MAX, long_prefix);
         self.entries[node as usize].span = span;
-        if stays {
-            self.summarize_path(self.root, node);
+        if extends {
+            self.extend_path(node);
         } else if is_linked {
-            let (left, right) = self.split(self.root, node);
-            self.set_children(node, NONE, NONE);
-            let left = self.join(left, node);
-            self.root = self.join(left, right);
+            self.root = self.link(self.root, node);
         }
     }
 
-    /// Recomputes the summaries from `node` up to `tree`, whose subtree holds it.
-    fn summarize_path(&mut self, tree: u32, node: u32) {
-        let (left, right) = self.children(tree);
-        if tree != node {
-            self.summarize_path(if self.order(node, tree).is_lt() { left } else { right }, node);
+    /// Brings the summaries from the root down to `node` up to date, after its span's end moved on.
+    fn extend_path(&mut self, node: u32) {
+        let mut tree = self.root;
+        loop {
+            self.add_to_summaries(tree, node);
+            tree = match self.order(node, tree) {
+                Ordering::Less => self.children(tree).0,
+                Ordering::Equal => return,
+                Ordering::Greater => self.children(tree).1,
+            };
         }
-        self.set_children(tree, left, right);
     }
 
     /// The first entry that overlaps `first..=last`, or `first..` if `last` is `None`, that is of a
@@ -220,7 +237,35 @@ impl<T> IntervalTree<T> {
     }
 
     fn order(&self, a: u32, b: u32) -> Ordering {
-        (&self.span(a).lo, a).cmp(&(&self.span(b).lo, b))
+        let by_rest = || match (&self.span(a).lo, &self.span(b).lo) {
+            (a, b) if a.len().max(b.len()) <= size_of::<u128>() => a.len().cmp(&b.len()),
+            (a, b) => a.cmp(b),
+        };
+        let head = |node: u32| self.links[node as usize].lo_head;
+        head(a).cmp(&head(b)).then_with(by_rest).then(a.cmp(&b))
+    }
+
+    /// Whether one span ends after another.
+    #[inline]
+    fn ends_later(&self, a: End, b: End) -> bool {
+        let ends_after = |key| self.span(a.node).ends_after(key);
+        a.head > b.head
+            || (a.head == b.head && self.span(b.node).hi.as_deref().is_some_and(ends_after))
+    }
+
+    #[inline]
+    fn end_of(&self, node: u32) -> End {
+        End { node, head: self.links[node as usize].hi_head }
+    }
+
+    /// Makes the summaries of `tree` take in `node`, which spares a look at its children.
+    #[inline]
+    fn add_to_summaries(&mut self, tree: u32, node: u32) {
+        let (end, old) = (self.end_of(node), self.links[tree as usize].farthest_end());
+        let End { node: farthest, head } = if self.ends_later(end, old) { end } else { old };
+        let links = &mut self.links[tree as usize];
+        (links.farthest, links.farthest_head) = (farthest, head);
+        links.labels = links.labels.and(self.entries[node as usize].label);
     }
 
     fn children(&self, node: u32) -> (u32, u32) {
@@ -230,20 +275,16 @@ impl<T> IntervalTree<T> {
 
     /// Sets the children of `node`, recomputes its summaries, and returns it.
     fn set_children(&mut self, node: u32, left: u32, right: u32) -> u32 {
-        let (mut farthest, mut labels) = (node, self.entries[node as usize].label);
-        let mut farthest_head = self.links[node as usize].hi_head;
+        let (mut end, mut labels) = (self.end_of(node), self.entries[node as usize].label);
         for child in [left, right].into_iter().filter_map(|child| self.links.get(child as usize)) {
             labels = labels.and(child.labels);
-            let ends_later = |end| self.span(child.farthest).ends_after(end);
-            let breaks_tie = || self.span(farthest).hi.as_deref().is_some_and(ends_later);
-            if child.farthest_head > farthest_head
-                || (child.farthest_head == farthest_head && breaks_tie())
-            {
-                (farthest, farthest_head) = (child.farthest, child.farthest_head);
+            if self.ends_later(child.farthest_end(), end) {
+                end = child.farthest_end();
             }
         }
         let links = &mut self.links[node as usize];
-        *links = Links { left, right, farthest, farthest_head, labels, ..*links };
+        *links =
+            Links { left, right, farthest: end.node, farthest_head: end.head, labels, ..*links };
         node
     }
 
@@ -275,6 +316,21 @@ impl<T> IntervalTree<T> {
             let left = self.join(before, left);
             self.set_children(after, left, right)
         }
+    }
+
+    /// Puts `node` into a subtree, and returns that subtree's root.
+    fn link(&mut self, tree: u32, node: u32) -> u32 {
+        if tree == NONE || priority(node) > priority(tree) {
+            let (left, right) = self.split(tree, node);
+            return self.set_children(node, left, right);
+        }
+        self.add_to_summaries(tree, node);
+        let (left, right) = self.children(tree);
+        match self.order(node, tree).is_lt() {
+            true => self.links[tree as usize].left = self.link(left, node),
+            false => self.links[tree as usize].right = self.link(right, node),
+        }
+        tree
     }
 
     fn unlink(&mut self, tree: u32, node: u32) -> u32 {
@@ -319,7 +375,8 @@ mod tests {
                 list.push((tree.insert(label(value), |_| value), value, Span::empty()));
                 let changed = random.usize(..list.len());
                 let (node, _, span) = &mut list[changed];
-                *span = Span { lo: key(&mut random), hi: random.bool().then(|| key(&mut random)) };
+                let lo = if random.bool() { span.lo.clone() } else { key(&mut random) };
+                *span = Span { lo, hi: (random.u8(..8) > 0).then(|| key(&mut random)) };
                 tree.change_span(*node, |stored| *stored = span.clone());
 
                 let probe = key(&mut random);
