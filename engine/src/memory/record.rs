@@ -12,6 +12,8 @@ use super::{Guard, Stamp, Version, heap, os, version};
 
 /// A record's share of the two indexes, on average.
 const INDEX_BYTES: usize = 60;
+/// How much of a key is prefetched when its length is not known.
+pub(super) const USUAL_KEY_BYTES: usize = 16;
 
 /// The key follows. With one of 16 bytes, a record is half a cache line.
 #[repr(C)]
@@ -111,11 +113,14 @@ impl<'g> Record<'g> {
 
     #[inline]
     pub fn has_key(self, key: &[u8]) -> bool {
-        // Most keys fit two overlapping words, which spares a call to `memcmp`.
-        let ends = |key: &[u8]| key.first_chunk::<8>().copied().zip(key.last_chunk::<8>().copied());
+        // Most keys fit two overlapping chunks, which spares a call to `memcmp`.
+        fn ends<const N: usize>(key: &[u8]) -> Option<([u8; N], [u8; N])> {
+            key.first_chunk().copied().zip(key.last_chunk().copied())
+        }
         let own = self.key();
         match key.len() {
-            8..=16 => own.len() == key.len() && ends(own) == ends(key),
+            8..=16 => own.len() == key.len() && ends::<8>(own) == ends(key),
+            17..=32 => own.len() == key.len() && ends::<16>(own) == ends(key),
             _ => own == key,
         }
     }
@@ -149,8 +154,14 @@ impl<'g> Record<'g> {
 
     #[inline]
     pub fn prefetch(self) {
+        self.prefetch_with(USUAL_KEY_BYTES);
+    }
+
+    /// Starts loading the header, and the end of a key of this length.
+    #[inline(always)]
+    pub(super) fn prefetch_with(self, key_bytes: usize) {
         os::prefetch(self.0.as_ptr());
-        os::prefetch(self.0.as_ptr().wrapping_byte_add(size_of::<Header>() + 15));
+        os::prefetch(self.0.as_ptr().wrapping_byte_add(size_of::<Header>() + key_bytes - 1));
     }
 
     /// Starts loading the newest version, with the start of its value.

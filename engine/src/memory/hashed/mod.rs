@@ -29,6 +29,7 @@ use pentimento_base::sync::{Mutex, MutexGuard};
 use self::hint::Hint;
 use self::packed::TAG_MASK;
 use self::segment::{Bucket, FULL_SIZE_BUCKETS, MIN_BUCKETS, Occupancy, Segment};
+use super::record::USUAL_KEY_BYTES;
 use super::{Guard, Record, Version, os};
 
 /// Beyond this the directory stops doubling, and segments grow instead.
@@ -115,7 +116,7 @@ impl HashIndex {
     /// Starts loading the record that [`find`](Self::find) will probably give.
     #[inline]
     pub fn prefetch_record(&self, hash: KeyHash, guard: &Guard) {
-        self.segment(hash.place(), guard).find_by(hash, |_| true);
+        self.segment(hash.place(), guard).find_by(hash, USUAL_KEY_BYTES, |_| true);
     }
 
     /// Sets or clears a record's hint. A rebuild may lose that, which costs only time.

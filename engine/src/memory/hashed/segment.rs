@@ -179,14 +179,20 @@ impl<'g> Segment<'g> {
     pub fn find(self, key: &[u8], hash: KeyHash) -> Option<Record<'g>> {
         self.find_by(
             hash,
+            key.len(),
             #[inline(always)]
             |record| record.has_key(key),
         )
     }
 
-    /// The first record with this hash's tag that `is_wanted`.
+    /// The first record with this hash's tag that `is_wanted`. Its key is expected to be this long.
     #[inline(always)]
-    pub fn find_by(self, hash: KeyHash, is_wanted: impl Fn(Record) -> bool) -> Option<Record<'g>> {
+    pub fn find_by(
+        self,
+        hash: KeyHash,
+        key_bytes: usize,
+        is_wanted: impl Fn(Record) -> bool,
+    ) -> Option<Record<'g>> {
         for bucket in self.probe(hash.place()) {
             let entry = bucket.entry.load(Ordering::Acquire);
             if entry == EMPTY {
@@ -197,7 +203,7 @@ impl<'g> Segment<'g> {
             {
                 // SAFETY: the bucket held the record while the guard was alive; access rule 2.
                 let record = unsafe { Record::from_raw(record) };
-                record.prefetch();
+                record.prefetch_with(key_bytes);
                 bucket.hint().prefetch(record);
                 if is_wanted(record) {
                     return Some(record);
