@@ -53,6 +53,9 @@ const SMALL_ROWS_PERCENT: usize = 8;
 /// These give standard errors of at most 2.2% and 4.4% of the files' size.
 const SAMPLES: u64 = 512;
 const QUICK_SAMPLES: u64 = 128;
+/// Each sample costs several reads, so opening and closing first take only this many. They stop
+/// there if those show under two thirds of the share that is overdue.
+const FIRST_SAMPLES: u64 = 32;
 const PROGRESS_INTERVAL_BYTES: usize = 256 << 10;
 
 impl Maintainer {
@@ -126,10 +129,11 @@ impl Maintainer {
         let size_bytes = self.store.disk_bytes();
         let least_gain_bytes = self.store.limits.segment_bytes as u64 / 2;
         let compact = || {
-            let samples = self.sample_retention(QUICK_SAMPLES)?;
-            let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count();
-            let is_overdue = obsolete * 100 > samples.len() * self.allowed_percent(OVERDUE_PERCENT)
-                && size_bytes / samples.len() as u64 * obsolete as u64 >= least_gain_bytes;
+            let allowed_percent = self.allowed_percent(OVERDUE_PERCENT) as u64;
+            let is_overdue = self.obsolete_percent(FIRST_SAMPLES)? >= allowed_percent * 2 / 3 && {
+                let percent = self.obsolete_percent(QUICK_SAMPLES)?;
+                percent > allowed_percent && size_bytes / 100 * percent >= least_gain_bytes
+            };
             if is_overdue { self.compact_all() } else { Ok(()) }
         };
         if size_bytes >= least_gain_bytes
@@ -137,6 +141,13 @@ impl Maintainer {
         {
             events::defer(move || tracing::warn!(?error, "obsolete rows stay on disk"));
         }
+    }
+
+    /// How much of the files is obsolete, going by about this many samples.
+    fn obsolete_percent(&self, samples: u64) -> Result<u64> {
+        let samples = self.sample_retention(samples)?;
+        let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count();
+        Ok((obsolete * 100).div_ceil(samples.len().max(1)) as u64)
     }
 
     /// How much of the files may be obsolete, where `usual_percent` may be with ordinary rows.

@@ -215,6 +215,10 @@ impl SegmentFile {
         Err(caused_by(ErrorKind::Io, message, io::Error::from(io::ErrorKind::NotFound)))
     }
 
+    pub fn size(&self) -> Result<u64> {
+        self.file.size().map_err(errors::io("read", &self.path))
+    }
+
     /// Drops whatever follows the last frame.
     pub fn trim(&self, bytes: u64) -> Result<()> {
         self.file.set_size(bytes).map_err(errors::io("trim", &self.path))

@@ -104,7 +104,11 @@ impl Recovery {
                 file.write_at(&segment.bytes[..bytes as usize], 0).map_err(WriteError::into_error)
             })?;
         }
-        file.trim_and_sync(bytes)?;
+        // After a clean close there is nothing to trim, and even so it would cost a journal commit.
+        if !segment.is_marked_whole() || file.size()? != bytes {
+            file.trim(bytes)?;
+        }
+        file.sync()?;
         Ok(file)
     }
 }
