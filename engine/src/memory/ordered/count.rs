@@ -5,8 +5,8 @@
 
 use pentimento_base::{Direction, Span};
 
+use super::OrderedIndex;
 use super::leaf::Leaf;
-use super::{OrderedIndex, as_leaf};
 use crate::memory::{Guard, Record};
 
 impl OrderedIndex {
@@ -21,14 +21,13 @@ impl OrderedIndex {
         counts: impl Fn(Record<'g>) -> bool,
     ) -> Option<usize> {
         debug_assert!(span.hi.is_none());
-        let (mut leaf, (parent, first)) = self.descend(|it| it.child_for(&span.lo, false), guard);
-        // SAFETY: it has the same parent as a leaf.
-        let sibling = |at| (at < parent.len()).then(|| unsafe { as_leaf(parent.child(at), guard) });
+        let (mut leaf, place) = self.descend(|it| it.child_for(&span.lo, false), guard);
+        let sibling = |steps| place.sibling(steps, Direction::Forward, guard);
         let (mut total, mut last_counted) = (0, None);
-        for index in first.. {
-            let next = sibling(index + 1);
-            sibling(index + 2).into_iter().for_each(Leaf::prefetch_records);
-            let start = || if index == first { leaf.positions(span).start } else { 0 };
+        for steps in 0.. {
+            let next = sibling(steps + 1);
+            sibling(steps + 2).into_iter().for_each(Leaf::prefetch_records);
+            let start = || if steps == 0 { leaf.positions(span).start } else { 0 };
             let Some(count) = leaf.read(|| leaf.count(start(), next.unwrap_or(leaf), &counts))
             else {
                 break;

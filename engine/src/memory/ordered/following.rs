@@ -4,9 +4,8 @@ use std::ops::Range;
 
 use pentimento_base::{Direction, Span};
 
-use super::inner::Inner;
 use super::leaf::Leaf;
-use super::{LOOKAHEAD, Records, as_leaf};
+use super::{LOOKAHEAD, Place, Records};
 use crate::memory::{Guard, Record};
 
 /// A place in a leaf. The records beyond it are read without heeding writers, so they may be wrong,
@@ -15,8 +14,8 @@ pub(in crate::memory) struct Following<'g> {
     pub(super) leaf: &'g Leaf,
     /// The positions in the leaf that the scan wants, and has not taken.
     pub(super) positions: Range<usize>,
-    /// The leaf's parent and its place there, if the scan may go on beyond the leaf.
-    pub(super) place: Option<(&'g Inner, usize)>,
+    /// The leaf's place, if the scan may go on beyond the leaf.
+    pub(super) place: Option<Place<'g>>,
     pub(super) direction: Direction,
     pub(super) guard: &'g Guard<'g>,
 }
@@ -35,13 +34,7 @@ impl<'g> Following<'g> {
     /// The leaf that is this many steps further on, if it has the same parent.
     #[inline]
     fn neighbour(&self, steps: usize) -> Option<&'g Leaf> {
-        let (parent, index) = self.place?;
-        let index = match self.direction {
-            Direction::Forward => Some(index + steps).filter(|&index| index < parent.len())?,
-            Direction::Backward => index.checked_sub(steps)?,
-        };
-        // SAFETY: it has the same parent as a leaf.
-        Some(unsafe { as_leaf(parent.child(index), self.guard) })
+        self.place?.sibling(steps, self.direction, self.guard)
     }
 
     /// Adds the first few of the next `wanted` records to `out`, and starts loading the leaves that

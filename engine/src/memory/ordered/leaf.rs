@@ -137,6 +137,7 @@ impl Leaf {
         counts: impl Fn(Record<'g>) -> bool,
     ) -> usize {
         let prefetch = |slot: &AtomicPtr<_>| os::prefetch(slot.load(Ordering::Relaxed));
+        // The length never exceeds the capacity, but saying so spares the loop its bounds checks.
         let (length, mut count) = (self.len().min(CAPACITY), 0);
         work::count(Work::Rows, || length.saturating_sub(start));
         for index in start..length {

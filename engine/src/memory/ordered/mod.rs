@@ -62,6 +62,26 @@ unsafe fn as_leaf<'g>(node: Node, _: &'g Guard) -> &'g Leaf {
     unsafe { node.cast().as_ref() }
 }
 
+/// A leaf's place among its parent's children. Only a descent makes one.
+#[derive(Clone, Copy)]
+struct Place<'g> {
+    parent: &'g Inner,
+    index: usize,
+}
+
+impl<'g> Place<'g> {
+    /// The leaf that is this many steps further on, if it has the same parent.
+    #[inline]
+    fn sibling(self, steps: usize, direction: Direction, guard: &'g Guard) -> Option<&'g Leaf> {
+        let index = match direction {
+            Direction::Forward => Some(self.index + steps).filter(|&it| it < self.parent.len())?,
+            Direction::Backward => self.index.checked_sub(steps)?,
+        };
+        // SAFETY: it has the same parent as a leaf.
+        Some(unsafe { as_leaf(self.parent.child(index), guard) })
+    }
+}
+
 /// The leaf that had some key's place, when that was looked for.
 pub(super) struct Located<'g>(&'g Leaf);
 
@@ -83,13 +103,13 @@ impl OrderedIndex {
         NonNull::new(self.root.load(Ordering::Acquire)).expect("there is always a root")
     }
 
-    /// The chosen leaf, and its parent with its place there.
+    /// The chosen leaf, and its place.
     #[inline(always)]
     fn descend<'g>(
         &'g self,
         choose: impl Fn(&Inner) -> usize,
         guard: &'g Guard,
-    ) -> (&'g Leaf, (&'g Inner, usize)) {
+    ) -> (&'g Leaf, Place<'g>) {
         let mut node = self.root_node();
         loop {
             // SAFETY: the root is an inner node, and so is each child of one above height 1.
@@ -100,7 +120,7 @@ impl OrderedIndex {
                 1 => {
                     Leaf::prefetch(node.as_ptr().cast());
                     // SAFETY: children at height 1 are leaves.
-                    return (unsafe { as_leaf(node, guard) }, (inner, index));
+                    return (unsafe { as_leaf(node, guard) }, Place { parent: inner, index });
                 }
                 // Higher nodes are few enough to stay in the cache.
                 2 => Inner::prefetch(node),
