@@ -107,25 +107,26 @@ impl Header {
     }
 }
 
-/// Where the block lies in `frame`, if that is one whole, sound frame of this kind and place, and
-/// whether it is compressed.
+/// How a frame holds its block.
+pub struct StoredBlock {
+    pub place: Range<usize>,
+    pub is_compressed: bool,
+}
+
+/// The block in `frame`, if that is one whole, sound frame of this kind and place.
 #[inline]
-pub fn find_block(
-    frame: &[u8],
-    kind: Kind,
-    file: u64,
-    offset: u64,
-) -> Option<(Range<usize>, bool)> {
+pub fn find_block(frame: &[u8], kind: Kind, file: u64, offset: u64) -> Option<StoredBlock> {
     let header = Header::decode(frame, file, offset)?;
     let end = codec::checked(frame)?.len();
     let is_sound = header.kind == kind && header.length as usize == frame.len();
-    is_sound.then_some((HEADER_BYTES..end, header.is_compressed))
+    is_sound
+        .then_some(StoredBlock { place: HEADER_BYTES..end, is_compressed: header.is_compressed })
 }
 
 /// The block that [`find_block`] finds, decompressed.
 pub fn unframe(mut frame: Bytes, kind: Kind, file: u64, offset: u64) -> Option<Bytes> {
-    let (block, is_compressed) = find_block(&frame, kind, file, offset)?;
-    frame.truncate(block.end);
-    frame.advance(block.start);
+    let StoredBlock { place, is_compressed } = find_block(&frame, kind, file, offset)?;
+    frame.truncate(place.end);
+    frame.advance(place.start);
     if is_compressed { compression::decompress(&frame) } else { Some(frame) }
 }

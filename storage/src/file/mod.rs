@@ -34,7 +34,7 @@ use pentimento_base::{Result, TableId, Timestamp};
 use self::block::Block;
 pub use self::bloom::{KeyHash, may_hold};
 pub use self::cursor::SectionCursor;
-use self::frame::{Handle, Kind};
+use self::frame::{Handle, Kind, StoredBlock};
 pub use self::output::Output;
 use self::pinned::PinCell;
 pub use self::raw::RawFile;
@@ -97,8 +97,7 @@ impl DataFile {
         } else if let Some(found) = self.cache.with(self.key_of(handle), look) {
             found
         } else {
-            let look_and_copy = |block: &[u8]| version_in(block, lookup, Bytes::copy_from_slice);
-            self.read_on_stack(handle, look_and_copy, look)?
+            return self.get_on_stack(handle, lookup);
         };
         found.ok_or_else(|| self.raw.bad_block(handle.offset))
     }
@@ -106,25 +105,20 @@ impl DataFile {
     /// Reads a short frame of a data block with no allocation, as few of the blocks that are read
     /// for one row get into the cache. A compressed one does need memory of its own.
     #[inline(never)]
-    fn read_on_stack<R>(
-        &self,
-        handle: Handle,
-        look_in_place: impl FnOnce(&[u8]) -> R,
-        look_decompressed: impl FnOnce(&Bytes) -> R,
-    ) -> Result<R> {
+    fn get_on_stack(&self, handle: Handle, lookup: &Lookup<'_>) -> Result<Option<StoredVersion>> {
         let frame = &mut [0; STACK_FRAME_BYTES][..self.raw.frame_bytes(handle)?];
         self.raw.read_into(frame, handle.offset)?;
         let (key, bad_block) = (self.key_of(handle), || self.raw.bad_block(handle.offset));
         let found = frame::find_block(frame, Kind::Data, self.raw.number, handle.offset);
-        let (place, is_compressed) = found.ok_or_else(bad_block)?;
+        let StoredBlock { place, is_compressed } = found.ok_or_else(bad_block)?;
         let stored = &frame[place];
         if is_compressed {
             let block = compression::decompress(stored).ok_or_else(bad_block)?;
             self.cache.offer(key, Class::Row, &block, || block.clone());
-            return Ok(look_decompressed(&block));
+            return version_in(&block, lookup, |value| detach(&block, value)).ok_or_else(bad_block);
         }
         self.cache.offer(key, Class::Row, stored, || Bytes::copy_from_slice(stored));
-        Ok(look_in_place(stored))
+        version_in(stored, lookup, Bytes::copy_from_slice).ok_or_else(bad_block)
     }
 
     fn key_of(&self, handle: Handle) -> BlockKey {
