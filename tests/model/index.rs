@@ -43,12 +43,20 @@ impl Machine {
             let mut rows: Vec<(Bytes, Bytes)> =
                 rows.map(|(key, value)| (key.clone(), value.clone())).collect();
             rows.sort_by_key(|(_, value)| index_key(value));
-            let with_prefix = rows.iter().filter(|(_, value)| index_key(value).0 == first.0);
-            let found = locking.apply(tx.index_prefix(&index, (first.0,))).map(Result::unwrap);
-            assert!(found.eq(with_prefix.cloned()));
-            rows.retain(|(_, value)| index_key(value) >= first);
-            let found = locking.apply(tx.index_range(&index, first..)).map(Result::unwrap);
-            assert!(found.eq(rows.iter().cloned()));
+            let by_prefix = || {
+                let expected = rows.iter().filter(|(_, value)| index_key(value).0 == first.0);
+                let found = locking.apply(tx.index_prefix(&index, (first.0,))).map(Result::unwrap);
+                assert!(found.eq(expected.cloned()));
+            };
+            let by_range = || {
+                let expected = rows.iter().filter(|(_, value)| index_key(value) >= first);
+                let found = locking.apply(tx.index_range(&index, first..)).map(Result::unwrap);
+                assert!(found.eq(expected.cloned()));
+            };
+            // The second finds some rows locked already, so they take turns at going first.
+            let mut scans: [&dyn Fn(); 2] = [&by_prefix, &by_range];
+            scans.rotate_left(rows.len() % 2);
+            scans.iter().for_each(|scan| scan());
             rows.retain(|(_, value)| index_key(value) == first);
             assert!(
                 tx.index_get(&index, first).rev().map(Result::unwrap).eq(rows.into_iter().rev())
