@@ -128,8 +128,11 @@ mod models {
                 let appended = rig.log.append(b"frame", BUFFERED, Storing::Allowed, note);
                 appended.is_ok_and(|sequence| rig.wait(sequence, BUFFERED).is_ok())
             });
-            assert!(rig.published() == 1 || assigned.load(Ordering::Relaxed));
+            // Loom would not try this load after the commit if it came first by default.
+            let reader =
+                rig.spawn(move |rig| rig.published() == 1 || assigned.load(Ordering::Relaxed));
             rig.log.close().unwrap();
+            assert!(reader.join().unwrap());
             let on_disk = rig.on_disk();
             assert_eq!(on_disk, 1 + u64::from(committer.join().unwrap()));
         });

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use loom::sync::WaitTimeoutResult;
 
-/// Runs `body` under every schedule with at most `preemptions` forced switches.
+/// Runs `body` under the schedules that loom finds with at most `preemptions` forced switches.
 pub fn model(preemptions: usize, body: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(preemptions);

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use loom::thread::{Builder, JoinHandle};
+use loom::thread::{Builder, JoinHandle, Thread};
 use pentimento_base::{Direction, Durability, Result, Span};
 use pentimento_engine::{
     Database, DbOptions, Isolation, Predicate, SerializableMode, Table, Transaction, TxOptions,
@@ -21,22 +21,30 @@ pub enum Kind {
 pub struct Rig {
     pub db: Database,
     pub table: Arc<Table>,
+    /// Whether a thread that is spawned runs before its parent goes on.
+    starts_at_once: bool,
 }
 
 fn spawn<T: 'static + Send>(body: impl FnOnce() -> T + Send + 'static) -> JoinHandle<T> {
     Builder::new().stack_size(1 << 16).spawn(body).unwrap()
 }
 
-/// Runs `body` on a database that holds `rows`, under every schedule within the bound.
+/// Runs `body` on a database that holds `rows`, under the schedules that loom finds within the bound.
+///
+/// Loom remembers only the last access to an atomic. So it misses the race between a load and a
+/// later writer that loads before it stores, and each thread must have a turn at going first. The
+/// second order gets one preemption, as two take seven times as long. `LOOM_MAX_PREEMPTIONS` sets both.
 pub fn check(preemptions: usize, kind: Kind, rows: &'static [(u8, u8)], body: fn(&Arc<Rig>)) {
-    pentimento_base::sync::model(preemptions, move || {
-        // Loom's first thread has too small a stack.
-        spawn(move || body(&Rig::new(kind, rows))).join().unwrap();
-    });
+    for (starts_at_once, preemptions) in [(false, preemptions), (true, 1)] {
+        pentimento_base::sync::model(preemptions, move || {
+            // Loom's first thread has too small a stack.
+            spawn(move || body(&Rig::new(kind, rows, starts_at_once))).join().unwrap();
+        });
+    }
 }
 
 impl Rig {
-    fn new(kind: Kind, rows: &[(u8, u8)]) -> Arc<Self> {
+    fn new(kind: Kind, rows: &[(u8, u8)], starts_at_once: bool) -> Arc<Self> {
         let mut options = DbOptions { durability: Durability::Buffered, ..DbOptions::default() };
         options.long_run_rows = 1;
         if kind == Kind::Detector {
@@ -48,7 +56,7 @@ impl Rig {
         } else {
             Database::in_memory(options)
         };
-        let rig = Arc::new(Self { table: db.table("table").unwrap(), db });
+        let rig = Arc::new(Self { table: db.table("table").unwrap(), db, starts_at_once });
         rig.write(rows);
         rig
     }
@@ -57,8 +65,14 @@ impl Rig {
         self: &Arc<Self>,
         body: impl FnOnce(&Self) -> T + Send + 'static,
     ) -> JoinHandle<T> {
-        let rig = Arc::clone(self);
-        spawn(move || body(&rig))
+        let (rig, parent) = (Arc::clone(self), self.starts_at_once.then(loom::thread::current));
+        let thread = spawn(move || {
+            parent.iter().for_each(Thread::unpark);
+            body(&rig)
+        });
+        // Parking costs no preemption, and unlike yielding it does not hide stale values.
+        self.starts_at_once.then(loom::thread::park);
+        thread
     }
 
     pub fn begin(&self, level: Isolation) -> Transaction {
