@@ -237,6 +237,7 @@ impl<T> IntervalTree<T> {
     }
 
     fn order(&self, a: u32, b: u32) -> Ordering {
+        // Heads are padded with zeros, so short keys with equal heads differ only in length.
         let by_rest = || match (&self.span(a).lo, &self.span(b).lo) {
             (a, b) if a.len().max(b.len()) <= size_of::<u128>() => a.len().cmp(&b.len()),
             (a, b) => a.cmp(b),
@@ -354,11 +355,11 @@ mod tests {
     fn finds_the_same_spans_as_a_list() {
         for seed in 0..20 {
             let mut random = fastrand::Rng::with_seed(seed);
-            // Odd seeds share a prefix longer than a head, so every comparison ties.
+            // The keys lie within a head, across its end, or beyond it so that all heads tie.
             let key = |random: &mut fastrand::Rng| -> KeyBuf {
                 let tail = (0..random.usize(0..4)).map(|_| random.u8(0..4));
                 let key: Vec<u8> =
-                    std::iter::repeat_n(7, seed as usize % 2 * 20).chain(tail).collect();
+                    std::iter::repeat_n(7, [0, 14, 20][seed as usize % 3]).chain(tail).collect();
                 KeyBuf::from_slice(&key)
             };
             let owner_and_kind = |value: usize| (value / 50 % 3, value % 7 % 3);

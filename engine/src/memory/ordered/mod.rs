@@ -77,7 +77,7 @@ impl<'g> Place<'g> {
             Direction::Forward => Some(self.index + steps).filter(|&it| it < self.parent.len())?,
             Direction::Backward => self.index.checked_sub(steps)?,
         };
-        // SAFETY: it has the same parent as a leaf.
+        // SAFETY: `descend` makes a `Place` only at height 1, where every child is a leaf.
         Some(unsafe { as_leaf(self.parent.child(index), guard) })
     }
 }
