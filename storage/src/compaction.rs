@@ -53,8 +53,7 @@ const SMALL_ROWS_PERCENT: usize = 8;
 /// These give standard errors of at most 2.2% and 4.4% of the files' size.
 const SAMPLES: u64 = 512;
 const QUICK_SAMPLES: u64 = 128;
-/// Each sample costs several reads, so opening and closing first take only this many. They stop
-/// there if those show under two thirds of the share that is overdue.
+/// Each sample costs several reads, so opening takes only this many at first.
 const FIRST_SAMPLES: u64 = 32;
 const PROGRESS_INTERVAL_BYTES: usize = 256 << 10;
 
@@ -129,11 +128,9 @@ impl Maintainer {
         let size_bytes = self.store.disk_bytes();
         let least_gain_bytes = self.store.limits.segment_bytes as u64 / 2;
         let compact = || {
-            let allowed_percent = self.allowed_percent(OVERDUE_PERCENT) as u64;
-            let is_overdue = self.obsolete_percent(FIRST_SAMPLES)? >= allowed_percent * 2 / 3 && {
-                let percent = self.obsolete_percent(QUICK_SAMPLES)?;
-                percent > allowed_percent && size_bytes / 100 * percent >= least_gain_bytes
-            };
+            let percent = self.obsolete_percent(QUICK_SAMPLES)?;
+            let is_overdue = percent > self.allowed_percent(OVERDUE_PERCENT)
+                && size_bytes / 100 * percent as u64 >= least_gain_bytes;
             if is_overdue { self.compact_all() } else { Ok(()) }
         };
         if size_bytes >= least_gain_bytes
@@ -143,11 +140,18 @@ impl Maintainer {
         }
     }
 
+    /// False if a few samples show well under [`OVERDUE_PERCENT`] to be obsolete. If they mislead,
+    /// the next opening draws others, since the files will have changed.
+    pub fn may_be_overdue(&self) -> bool {
+        let least_percent = self.allowed_percent(OVERDUE_PERCENT) * 5 / 6;
+        !self.obsolete_percent(FIRST_SAMPLES).is_ok_and(|percent| percent <= least_percent)
+    }
+
     /// How much of the files is obsolete, going by about this many samples.
-    fn obsolete_percent(&self, samples: u64) -> Result<u64> {
+    fn obsolete_percent(&self, samples: u64) -> Result<usize> {
         let samples = self.sample_retention(samples)?;
         let obsolete = samples.iter().filter(|&&it| it == Retention::Obsolete).count();
-        Ok((obsolete * 100).div_ceil(samples.len().max(1)) as u64)
+        Ok((obsolete * 100).div_ceil(samples.len().max(1)))
     }
 
     /// How much of the files may be obsolete, where `usual_percent` may be with ordinary rows.

@@ -141,7 +141,10 @@ fn for_writing(
     checkpoint_replayed(&maintainer, last_replayed)?;
     // A program that never closes its database may never run long enough to compact it either.
     let was_left_open = maintainer.store.checkpointed() > checkpointed;
-    if was_left_open && maintainer.store.disk_bytes() <= MAX_COMPACTED_ON_OPENING_BYTES {
+    if was_left_open
+        && maintainer.store.disk_bytes() <= MAX_COMPACTED_ON_OPENING_BYTES
+        && maintainer.may_be_overdue()
+    {
         maintainer.compact_if_overdue();
     }
     errors::ignore_shortage(maintainer.reserve.refill(maintainer.reserve.loan.lock()))?;

@@ -104,7 +104,7 @@ impl Recovery {
                 file.write_at(&segment.bytes[..bytes as usize], 0).map_err(WriteError::into_error)
             })?;
         }
-        // After a clean close there is nothing to trim, and even so it would cost a journal commit.
+        // Trimming costs a journal commit even if the size stays the same, as after a clean close.
         if !segment.is_marked_whole() || file.size()? != bytes {
             file.trim(bytes)?;
         }

@@ -35,6 +35,8 @@ pub struct SegmentList {
     synced: AtomicU64,
     /// The size of the full and the sealed segments.
     finished_bytes: AtomicU64,
+    /// The current segment as it was taken over, wholly on disk. If it had frames it takes no more.
+    taken_over: SegmentInfo,
     pub directory: Directory,
     state: Mutex<State>,
     /// Held while syncing. It keeps the first fatal error.
@@ -68,6 +70,7 @@ impl SegmentList {
         let finished_bytes = sealed.iter().map(|info| info.bytes).sum();
         let (sealed, full, current) = (sealed.into(), VecDeque::new(), Arc::new(current));
         Self {
+            taken_over: extent,
             directory,
             syncing: Mutex::new(Ok(())),
             written: AtomicU64::new(extent.last_sequence),
@@ -220,7 +223,9 @@ impl SegmentList {
             // The successor is synced first, which is cheap while it holds little but its header.
             successor.sync()?;
             self.directory.sync()?;
-            file.trim_and_sync(info.bytes)?;
+            if info != self.taken_over || info.is_empty() {
+                file.trim_and_sync(info.bytes)?;
+            }
             file.mark(Mark { last_sequence: info.last_sequence, sealed: true })?;
             self.synced.store(info.last_sequence, Ordering::Release);
             let mut state = self.state.lock();
