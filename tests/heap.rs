@@ -2,6 +2,11 @@
 //! process, so this file has one test.
 #![cfg(not(any(pentimento_system_alloc, feature = "system-allocator", pentimento_asan)))]
 
+#[path = "common/basics.rs"]
+#[doc(hidden)]
+pub mod basics;
+
+use basics::eventually;
 use pentimento::testing::SimFileSystem;
 use pentimento::{Db, Durability, ErrorKind, Table};
 
@@ -44,6 +49,15 @@ fn rows_that_shrink_leave_waste_that_is_counted_and_then_given_back() {
     }
 }
 
+fn waste_under_the_budget_is_given_back_once_transactions_pause() {
+    let builder = Db::builder().file_system(SimFileSystem::new(0).shared());
+    let db = builder.memory_budget(256 << 20).durability(Durability::Buffered).open("/db").unwrap();
+    let table = db.table("t").unwrap();
+    write(&db, &table, 900, |_| true);
+    write(&db, &table, 8, |row| row % 16 != 0);
+    eventually("the waste is given back", || db.stats().memory_bytes() < 40 * MIB);
+}
+
 fn defragmenting_copies_no_large_value() {
     let db = Db::builder().manual_maintenance().in_memory();
     let (table, large) = (db.table("t").unwrap(), db.table("large").unwrap());
@@ -78,6 +92,7 @@ fn closing_frees_the_rows_though_handles_remain() {
 #[test]
 fn the_heap_holds_little_more_than_the_rows() {
     rows_that_shrink_leave_waste_that_is_counted_and_then_given_back();
+    waste_under_the_budget_is_given_back_once_transactions_pause();
     defragmenting_copies_no_large_value();
     closing_frees_the_rows_though_handles_remain();
 }

@@ -6,6 +6,7 @@
 
 pub mod cancellation;
 mod commit;
+mod debounce;
 pub mod detached;
 pub mod error;
 pub mod events;
@@ -22,6 +23,7 @@ pub mod wait;
 pub mod work;
 
 pub use commit::{CommitClock, Durability};
+pub use debounce::Debounce;
 pub use error::{Error, ErrorKind, Result};
 pub use horizon::{Horizon, Retention};
 pub use ids::{Age, DatabaseId, TableId, Timestamp, TxId, tx_id, tx_number};

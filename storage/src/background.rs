@@ -5,9 +5,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use pentimento_base::{CommitClock, Result, Timestamp};
+use pentimento_base::{CommitClock, Debounce, Result, Timestamp};
 
 use crate::checkpoint::Extent;
 use crate::maintainer::Maintainer;
@@ -20,8 +20,6 @@ const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// so that occasional commits do not each cost a checkpoint.
 const MIN_IDLE_TIME: Duration = Duration::from_secs(1);
 const MAX_IDLE_TIME: Duration = Duration::from_secs(8);
-/// Under a steady trickle of writes, tidying up is put off no longer than this.
-const MAX_POSTPONEMENT: Duration = Duration::from_secs(60);
 
 /// Called after each commit is published. It nearly always costs one atomic load.
 #[inline]
@@ -54,25 +52,6 @@ fn start(
         .name(format!("pentimento-{job:?}").to_lowercase())
         .spawn(move || shared.store.schedule.work(job, || step(&shared)))
         .map_err(errors::io("start a thread for", maintainer.store.dir.path()))
-}
-
-/// Puts work off until a counter has stopped changing.
-struct Debounce {
-    since: Instant,
-    counter: u64,
-    changed_at: Instant,
-}
-
-impl Debounce {
-    /// Notes the counter. Says whether it has been still for `idle_time`, or the work is overdue.
-    fn is_due(pending: &mut Option<Self>, counter: u64, idle_time: Duration) -> bool {
-        let now = Instant::now();
-        let pending = pending.get_or_insert(Self { since: now, counter, changed_at: now });
-        if std::mem::replace(&mut pending.counter, counter) != counter {
-            pending.changed_at = now;
-        }
-        now - pending.changed_at >= idle_time || now - pending.since >= MAX_POSTPONEMENT
-    }
 }
 
 /// The checkpoint thread's state between two steps.

@@ -30,7 +30,7 @@ use pentimento_isolation::locks::LockerId;
 use pentimento_storage::{Batch, ListChange};
 
 use self::background_gc::BackgroundGc;
-use self::defragment::Defragmenter;
+use self::defragment::{Defragmenter, HeapUser};
 pub(crate) use self::defragment::{WORTH_TRIMMING_BYTES, wasted_bytes};
 use self::evict::ClockHand;
 use self::warm_up::WarmUp;
@@ -68,6 +68,7 @@ pub(crate) struct Maintenance {
     excused_bytes: AtomicUsize,
     /// Whether a task should have [helped](Self::help). Until a thread has, tasks' commits wait.
     is_help_owed: AtomicBool,
+    _heap_user: HeapUser,
 }
 
 /// What each job remembers from one round to the next.
@@ -94,7 +95,8 @@ pub(crate) struct Worker<'a> {
 pub(crate) enum NextRun {
     Now,
     Soon,
-    /// The job waits for a transaction to end. Nobody reports that, so it polls ever more slowly.
+    /// The job waits for a transaction to end, or for a pause. Nobody reports either, so it polls
+    /// ever more slowly.
     Later,
     WhenWoken,
 }
@@ -115,6 +117,7 @@ impl Maintenance {
             excess_waste_bytes: AtomicUsize::new(0),
             excused_bytes: AtomicUsize::new(0),
             is_help_owed: AtomicBool::new(false),
+            _heap_user: HeapUser::new(),
         }
     }
 
@@ -139,10 +142,10 @@ impl Maintenance {
         let mut pause = BUSY_PAUSE;
         while !self.engine.is_closed() {
             let next = self.with_jobs(|worker, jobs| {
-                worker.defragment_if_due(&mut jobs.defragmenter);
+                let next_defragmenting = worker.defragment_if_due(&mut jobs.defragmenter);
                 worker.evict_if_over(jobs, budget::EVICT_FROM_PERCENT);
                 let next_gc = worker.collect_garbage(&mut jobs.gc, pause == LONGEST_PAUSE);
-                next_gc.min(worker.warm_up(&mut jobs.warm_up))
+                next_gc.min(next_defragmenting).min(worker.warm_up(&mut jobs.warm_up))
             });
             events::flush();
             let next = next.min(self.expire_history()).min(self.expire_table_changes());
@@ -215,7 +218,9 @@ impl Maintenance {
             if self.backlog_keys.load(Relaxed) > MAX_BACKLOG_KEYS {
                 worker.collect_garbage(&mut jobs.gc, false);
             }
-            worker.defragment_if_due(&mut jobs.defragmenter);
+            if worker.defragment_if_due(&mut jobs.defragmenter) == NextRun::Later {
+                self.wake();
+            }
             worker.evict_if_over(jobs, 100);
         });
     }
