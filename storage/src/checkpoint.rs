@@ -21,9 +21,10 @@ use std::time::Duration;
 use pentimento_base::{Horizon, Result, Timestamp, events};
 use pentimento_wal::{Segment, SegmentInfo};
 
+use crate::file_set::FileSet;
 use crate::maintainer::Maintainer;
 use crate::schedule::Job;
-use crate::store::{Advance, Change, Medium, Store};
+use crate::store::{Advance, Change, Medium, Replayed, Store};
 use crate::{errors, replay};
 
 /// A checkpoint of a tail below this size may use more space than it frees.
@@ -103,6 +104,35 @@ impl Maintainer {
         Ok(())
     }
 
+    /// Does steps 1 and 2 for all the sealed segments with one swap of the manifest, which spares
+    /// three syncs for each but the first. It is for opening, before any other checkpoint.
+    pub fn checkpoint_together(&self, horizon: &Horizon) -> Result<()> {
+        let (store, sealed) = (&*self.store, self.log.sealed_segments()?);
+        let Some(last) = sealed.last() else { return Ok(()) };
+        let (mut base, mut files, mut buffer) =
+            (FileSet::clone(&store.files()), Vec::new(), Vec::new());
+        for info in &sealed {
+            let (segment, end) =
+                (self.log.read_segment_into(info, buffer)?, Timestamp(info.last_sequence));
+            let replayed = replay::segment(store, &base, &segment, end, horizon, Medium::Disk)?;
+            base.table_list = replayed.table_list;
+            base.files.splice(..0, replayed.files.iter().map(|new| new.file.clone()));
+            files.splice(..0, replayed.files);
+            buffer = segment.into_buffer();
+        }
+        let log_bytes = sealed.iter().map(|info| info.bytes).sum();
+        install(
+            store,
+            last,
+            log_bytes,
+            Replayed { table_list: base.table_list, files },
+            Medium::Disk,
+        )?;
+        let checkpoints = sealed.iter().filter(|info| !info.is_empty()).count();
+        store.schedule.checkpoints.fetch_add(checkpoints as u64, Relaxed);
+        Ok(())
+    }
+
     pub fn checkpoint_segment(
         &self,
         info: &SegmentInfo,
@@ -136,16 +166,27 @@ impl Maintainer {
 pub fn run(store: &Store, segment: &Segment, horizon: &Horizon, medium: Medium) -> Result<()> {
     let info = segment.info();
     let last = Timestamp(info.last_sequence);
-    let replayed = replay::segment(store, segment, last, horizon, medium)?;
+    let replayed = replay::segment(store, &store.files(), segment, last, horizon, medium)?;
+    install(store, &info, info.bytes, replayed, medium)
+}
+
+/// Does step 2 for `log_bytes` of segments that end with `last`.
+fn install(
+    store: &Store,
+    last: &SegmentInfo,
+    log_bytes: u64,
+    replayed: Replayed,
+    medium: Medium,
+) -> Result<()> {
     let data_bytes: u64 = replayed.files.iter().map(|new| new.file.raw.size_bytes).sum();
     let in_memory = medium == Medium::Memory;
     if in_memory {
-        store.add_memory_checkpoint(info, replayed);
+        store.add_memory_checkpoint(*last, replayed);
     } else {
-        let advance = Some(Advance::To(info.next_start(), replayed.table_list));
+        let advance = Some(Advance::To(last.next_start(), replayed.table_list));
         store.install(Change { added: replayed.files, replaced: &[], advance })?;
     }
-    let (commit, log_bytes) = (info.last_sequence, info.bytes);
+    let commit = last.last_sequence;
     events::defer(move || tracing::debug!(commit, log_bytes, data_bytes, in_memory, "checkpoint"));
     Ok(())
 }

@@ -75,7 +75,14 @@ impl Maintainer {
     fn read_tail(&self) -> Result<Vec<Arc<DataFile>>> {
         let (Some(segment), last) = self.log.read_current()? else { return Ok(Vec::new()) };
         let (store, horizon) = (&self.store, (self.horizon)());
-        let replayed = replay::segment(store, &segment, Timestamp(last), &horizon, Medium::Memory);
+        let replayed = replay::segment(
+            store,
+            &store.files(),
+            &segment,
+            Timestamp(last),
+            &horizon,
+            Medium::Memory,
+        );
         Ok(replayed?.files.into_iter().map(|new| new.file).collect())
     }
 

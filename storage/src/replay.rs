@@ -19,15 +19,16 @@ pub fn no_snapshots() -> Horizon {
     Horizon::new(Timestamp::MAX, [])
 }
 
-/// Writes a segment's commits, up to `last`, to new files that belong on top of the store's.
+/// Writes a segment's commits, up to `last`, to new files that belong on top of `base`.
 pub fn segment<'s>(
     store: &'s Store,
+    base: &FileSet,
     segment: &Segment,
     last: Timestamp,
     horizon: &Horizon,
     medium: Medium,
 ) -> Result<Replayed<'s>> {
-    let mut replay = Replay::new(store, horizon, &store.files(), medium);
+    let mut replay = Replay::new(store, horizon, base, medium);
     for frame in segment.frames().take_while(|frame| frame.sequence <= last.0) {
         if !replay.apply(frame)? {
             return Err(errors::undecodable(segment.path(), Timestamp(frame.sequence)));
