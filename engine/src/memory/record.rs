@@ -111,9 +111,10 @@ impl<'g> Record<'g> {
         unsafe { std::slice::from_raw_parts(self.0.add(1).cast().as_ptr(), length) }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn has_key(self, key: &[u8]) -> bool {
         // Most keys fit two overlapping chunks, which spares a call to `memcmp`.
+        #[inline(always)]
         fn ends<const N: usize>(key: &[u8]) -> Option<([u8; N], [u8; N])> {
             key.first_chunk().copied().zip(key.last_chunk().copied())
         }
