@@ -262,13 +262,28 @@ impl LockedRows {
         self.held.shrink_to_fit();
     }
 
-    /// Locks a row that has a record, if nobody holds it and no range lock is in the way. It leaves
-    /// a read that may want an update lock to the caller.
+    /// Locks a row that has a record, if nobody else may write it and no range lock is in the way. It
+    /// leaves a read that may want an update lock to the caller. `Blocked` only means "try harder".
     #[inline(always)]
-    pub fn try_lock_existing(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> bool {
-        let Some(record) = row.table.rows.find_inline(row.key, guard) else { return false };
-        (mode == LockMode::Exclusive || !record.wants_update_lock())
-            && self.try_lock_record(row.table, record, mode)
+    pub fn try_lock_existing(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> Attempt {
+        let record = row.table.rows.find_inline(row.key, guard);
+        match record.filter(|it| mode == LockMode::Exclusive || !it.wants_update_lock()) {
+            Some(record) if self.try_lock_record(row.table, record, mode) => Attempt::Granted,
+            Some(record) if mode == LockMode::Shared => self.try_share(row.table, record),
+            _ => Attempt::Blocked,
+        }
+    }
+
+    /// Shares a row that is held already, as popular ones often are.
+    #[inline(never)]
+    fn try_share(&mut self, table: &Arc<Table>, record: Record) -> Attempt {
+        let may_share = [Writer::Nobody, Writer::Holder(self.held.id())].contains(&record.writer());
+        if !may_share || self.held.is_interrupted() {
+            return Attempt::Blocked;
+        }
+        let (record, mode) = (RecordPointer(record.0), LockMode::Shared);
+        let wanted = HeldRow { record, table: self.enter_table(table), mode };
+        self.try_lock_row(table, wanted)
     }
 
     /// As [`try_lock_existing`](Self::try_lock_existing), giving the key a record if it has none.
@@ -316,8 +331,12 @@ impl LockedRows {
     /// For when the quick tries fail: locks a key, present or not, if that takes only a short spin.
     pub fn try_lock(&mut self, row: &TableKey, mode: LockMode, guard: &Guard) -> Attempt {
         let wanted = self.find_or_add(row, mode, guard);
+        self.try_lock_row(row.table, wanted)
+    }
+
+    fn try_lock_row(&mut self, table: &Table, wanted: HeldRow) -> Attempt {
         let attempt =
-            self.lock_table.try_lock(&mut self.held, &row.table.locks, wanted.record, mode);
+            self.lock_table.try_lock(&mut self.held, &table.locks, wanted.record, wanted.mode);
         if matches!(attempt, Attempt::Granted | Attempt::AlreadyHeld) {
             self.current = Some(wanted);
         }

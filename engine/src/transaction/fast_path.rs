@@ -4,6 +4,7 @@
 //! They pass the same checks as any call, but report no error. Each returns `None`, having changed
 //! nothing, if anything is out of the ordinary, and `read` then does the whole job.
 
+use pentimento_isolation::locks::Attempt;
 use pentimento_isolation::{LockMode, ReadRule};
 
 use super::Transaction;
@@ -69,13 +70,13 @@ impl Transaction {
         Some(out.set_predicted(table, record, version, last_length))
     }
 
-    /// Takes a shared lock on a row that is present, in memory, and held by nobody, and reads it.
+    /// Takes a shared lock on a row that is present, in memory, and has no other writer, and reads it.
     #[inline(always)]
     pub(super) fn try_get_shared(&self, row: &TableKey, out: &mut Value) -> Option<bool> {
         self.try_lock_and_read::<false>(row, LockMode::Shared, out)
     }
 
-    /// The same with an exclusive lock.
+    /// The same with an exclusive lock, if nobody holds the row.
     #[inline(never)]
     pub(super) fn try_get_exclusive(&self, row: &TableKey, out: &mut Value) -> Option<bool> {
         self.try_lock_and_read::<false>(row, LockMode::Exclusive, out)
@@ -105,7 +106,11 @@ impl Transaction {
         (call.is_ordinary_table(row.table) && call.has_room_to_lock(row)).then_some(())?;
         call.prepare_to_lock();
         let (guard, before) = (call.pin(), call.lock_point());
-        call.state.rows.try_lock_existing(row, mode, &guard).then(|| call.count_lock(row))?;
+        match call.state.rows.try_lock_existing(row, mode, &guard) {
+            Attempt::Granted => call.count_lock(row),
+            Attempt::AlreadyHeld => {}
+            Attempt::Blocked | Attempt::Unavailable => return None,
+        }
         let record = call.state.rows.current();
         // A drop may have committed between the look at the table and the lock.
         let latest =
