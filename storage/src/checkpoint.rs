@@ -9,7 +9,8 @@
 //! 3. removes the segment, or retains it for the change stream.
 //!
 //! A crash before step 2 leaves unlisted files, and one after it a stale segment. Opening removes
-//! both. To checkpoint the tail too, the log is first rotated, which seals it.
+//! both. To checkpoint the tail too, the log is first rotated, which seals it. Opening does step 1
+//! for every segment, and then step 2 once.
 //!
 //! If space or descriptors run short, the files are built in memory. Readers see such a *memory
 //! checkpoint* like any other, but the manifest on disk and the segment stay until `full_disk` has
@@ -116,6 +117,8 @@ impl Maintainer {
                 (self.log.read_segment_into(info, buffer)?, Timestamp(info.last_sequence));
             let replayed = replay::segment(store, &base, &segment, end, horizon, Medium::Disk)?;
             base.table_list = replayed.table_list;
+            base.table_list.history.end_segment(end);
+            // A later segment's tombstone is kept only if a file below it may have the key.
             base.files.splice(..0, replayed.files.iter().map(|new| new.file.clone()));
             files.splice(..0, replayed.files);
             buffer = segment.into_buffer();

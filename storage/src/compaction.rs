@@ -126,7 +126,7 @@ impl Maintainer {
     /// loses nothing, so it is only a warning.
     pub fn compact_if_overdue(&self) {
         let size_bytes = self.store.disk_bytes();
-        let least_gain_bytes = self.store.limits.segment_bytes as u64 / 2;
+        let least_gain_bytes = self.least_gain_bytes();
         let compact = || {
             let percent = self.obsolete_percent(QUICK_SAMPLES)?;
             let is_overdue = percent > self.allowed_percent(OVERDUE_PERCENT)
@@ -141,10 +141,16 @@ impl Maintainer {
     }
 
     /// False if a few samples show well under [`OVERDUE_PERCENT`] to be obsolete. If they mislead,
-    /// the next opening draws others, since the files will have changed.
+    /// the opening after the next crash draws others, since the files will have changed.
     pub fn may_be_overdue(&self) -> bool {
         let least_percent = self.allowed_percent(OVERDUE_PERCENT) * 5 / 6;
-        !self.obsolete_percent(FIRST_SAMPLES).is_ok_and(|percent| percent <= least_percent)
+        self.store.disk_bytes() >= self.least_gain_bytes()
+            && !self.obsolete_percent(FIRST_SAMPLES).is_ok_and(|percent| percent <= least_percent)
+    }
+
+    /// Less than this is not worth holding up an opening or a close.
+    fn least_gain_bytes(&self) -> u64 {
+        self.store.limits.segment_bytes as u64 / 2
     }
 
     /// How much of the files is obsolete, going by about this many samples.

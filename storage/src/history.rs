@@ -148,6 +148,13 @@ impl History {
         last.map_or(commit, |last| last.max(commit))
     }
 
+    /// Remembers the run of internal commits, if any, with which a segment ends at `last`.
+    pub(crate) fn end_segment(&mut self, last: Timestamp) {
+        if self.last_change < last {
+            self.internal_runs.insert(self.last_change, last);
+        }
+    }
+
     /// Forgets what only the commits up to `expired` need. If too much is left it lets more expire,
     /// but none after `checkpointed`.
     pub(crate) fn expire(&mut self, expired: Timestamp, checkpointed: Timestamp) {
@@ -158,9 +165,7 @@ impl History {
         self.expired = self.expired.max(expired.min(checkpointed));
         self.former_names.retain(|(commit, _), _| *commit > self.expired);
         // A run of internal commits is remembered until the commit after it has expired too.
-        if self.last_change < checkpointed {
-            self.internal_runs.insert(self.last_change, checkpointed);
-        }
+        self.end_segment(checkpointed);
         self.internal_runs.retain(|_, last| *last >= self.expired);
         (self.internal_runs.len() > MAX_ENTRIES).then(|| self.internal_runs.pop_last());
         // An epoch stays while a consumer could resume from one of its commits.

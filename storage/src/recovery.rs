@@ -167,8 +167,8 @@ fn create(store: &Store, options: LogOptions, clock: Arc<CommitClock>) -> Result
 /// Makes the files cover the whole log, even if there is no room to seal its `last` segment.
 fn checkpoint_replayed(maintainer: &Maintainer, last: Option<SegmentInfo>) -> Result<()> {
     let rotated = errors::ignore_shortage(maintainer.log.rotate())?;
-    // Short of room for all the segments' files at once, it frees each segment before the next.
     errors::ignore_shortage(maintainer.checkpoint_together(&no_snapshots()))?;
+    // This removes the segments. If there was a shortage, it first checkpoints them one by one.
     maintainer.checkpoint_sealed(&no_snapshots)?;
     if let (None, Some(last)) = (rotated, last) {
         maintainer.checkpoint_segment(&last, &no_snapshots(), Medium::Memory)?;

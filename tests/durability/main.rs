@@ -29,6 +29,7 @@ mod mapped_log;
 #[doc(hidden)]
 pub mod mirror;
 mod read_only;
+mod recovery;
 mod rescue;
 mod space;
 mod stress;

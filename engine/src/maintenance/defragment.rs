@@ -91,8 +91,8 @@ impl Worker<'_> {
         if defragmenter.postponed.is_some() { NextRun::Later } else { NextRun::WhenWoken }
     }
 
-    /// Whether records and waste of this size cost no database a cached row. A database with no
-    /// files has no budget to go by.
+    /// Whether records and waste of this size are too little to make any database evict. A database
+    /// with no files has no budget to go by.
     fn can_afford(&self, bytes: usize) -> bool {
         self.engine.storage.is_some()
             && OPEN_DATABASES.load(Relaxed) == 1
