@@ -62,8 +62,10 @@ impl AsRef<[u8]> for Blob {
 impl Clone for Blob {
     #[inline]
     fn clone(&self) -> Self {
-        // The count cannot wrap: every clone that a user can leak takes memory of its own.
-        self.header().owners.fetch_add(1, Ordering::Relaxed);
+        // Leaked clones could otherwise wrap the count. `Arc` has the same guard.
+        if self.header().owners.fetch_add(1, Ordering::Relaxed) > isize::MAX as usize {
+            std::process::abort();
+        }
         Self(self.0)
     }
 }

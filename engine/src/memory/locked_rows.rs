@@ -191,6 +191,15 @@ pub(crate) struct LockedRows {
     last_entered: TableIndex,
 }
 
+impl Drop for LockedRows {
+    fn drop(&mut self) {
+        // The lock manager still points at the row of a queued request, so its table must live on.
+        if self.held.has_queued_request() {
+            std::mem::forget(std::mem::take(&mut self.tables));
+        }
+    }
+}
+
 impl LockedRows {
     /// The locks, to count or inspect.
     #[inline]
@@ -301,8 +310,8 @@ impl LockedRows {
         self.growing_tables = self.growing_tables & !bit | if is_new { bit } else { 0 };
         if record.writer() == Writer::Holder(self.held.id()) {
             let table = self.keep_table(row.table);
-            self.current = Some(HeldRow { record: RecordPointer(record.0), table, mode });
             let is_adopted = self.held.adopt(record.word());
+            self.current = Some(HeldRow { record: RecordPointer(record.0), table, mode });
             return if is_adopted { Attempt::Granted } else { Attempt::AlreadyHeld };
         }
         if self.try_lock_record(row.table, record, mode) {

@@ -70,8 +70,10 @@ pub(crate) struct Record<'g>(pub(super) NonNull<Header>, PhantomData<&'g Header>
 impl<'g> Record<'g> {
     /// A record with no versions, that nothing points to yet.
     pub(super) fn new(key: &[u8], guard: &'g Guard) -> Self {
+        // The block is freed by the length in its header, so all of that length must fit there.
+        assert!(key.len() <= (u32::MAX >> FLAG_BITS) as usize, "keys are limited");
         let header = heap::allocate(size_of::<Header>() + key.len()).cast::<Header>();
-        let length = u32::try_from(key.len() << FLAG_BITS).expect("keys are limited");
+        let length = (key.len() as u32) << FLAG_BITS;
         // SAFETY: the block has room for the header and then the key.
         unsafe {
             header.write(Header {
@@ -296,7 +298,7 @@ impl<'g> Record<'g> {
             bytes += version.counted_bytes();
         }
         guard.usage().records.add(-1);
-        // SAFETY: the caller's promise. Nobody can lock the row again, so its chain is final.
+        // SAFETY: the caller's promise. `free` follows the chain as it is then, not as it is now.
         unsafe { guard.retire(self.0, bytes, free) };
     }
 }

@@ -112,3 +112,30 @@ fn a_request_that_panics_in_its_queue_leaves_it() {
     assert!(pentimento_base::foreign::contain_panic(wait).is_none());
     assert!(locks.waiting().is_empty());
 }
+
+#[test]
+#[should_panic = "keys are limited"]
+fn a_record_takes_no_key_whose_length_it_cannot_hold() {
+    with_locked_row(LockMode::Shared, |participant, _, table| {
+        table.rows.entry_or_add(&vec![0; 32 << 20], &participant.pin());
+    });
+}
+
+#[test]
+fn a_queued_request_keeps_its_table_alive_though_its_locker_is_dropped() {
+    let locks = LockTable::new();
+    let (table, lockers) = (new_table(&locks), [(); 2].map(|()| locks.add_locker(|it| it).1));
+    {
+        let [mut holder, mut waiter] =
+            lockers.each_ref().map(|it| it.try_lock(Pinning::OnDemand).unwrap());
+        let (row, (participant, rows)) = (TableKey { table: &table, key: b"k" }, holder.split());
+        let attempt = rows.try_lock_or_add(&row, LockMode::Shared, &participant.pin());
+        assert_eq!(attempt, Attempt::Granted);
+        let (participant, rows) = waiter.split();
+        let as_task = Request { task: Some(Arc::default()), ..Request::new(LockMode::Exclusive) };
+        assert!(rows.wait_for(&row, as_task, &mut participant.pin()).is_err());
+    }
+    drop(lockers);
+    assert_eq!(Arc::strong_count(&table), 2);
+    assert_eq!(locks.waiting().len(), 1);
+}
