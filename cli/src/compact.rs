@@ -36,6 +36,6 @@ fn stored_bytes(db: &Db) -> u64 {
 fn compact_showing_progress(db: &Db) -> pentimento::Result<()> {
     let start = db.stats();
     // A merge that the database began by itself may come first, and take this past the total.
-    let poll = || (db.stats().compacted_bytes() - start.compacted_bytes(), start.data_bytes());
-    progress::polling("compacting", poll, || db.compact())
+    let done_bytes = || db.stats().compacted_bytes() - start.compacted_bytes();
+    progress::polling("compacting", done_bytes, || start.data_bytes(), || db.compact())
 }

@@ -8,18 +8,19 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 
 const REDRAW_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Runs `work`, and meanwhile shows how many bytes `poll` says are done, and out of how many.
+/// Runs `work`, and meanwhile shows how many bytes are done, and out of how many.
 pub fn polling<T>(
     doing: &'static str,
-    poll: impl Fn() -> (u64, u64) + Send,
+    done_bytes: impl Fn() -> u64 + Send,
+    total_bytes: impl Fn() -> u64 + Send,
     work: impl FnOnce() -> T,
 ) -> T {
-    let (bar, (working, ended)) = (bytes(doing, Some(poll().1.max(1))), mpsc::channel::<()>());
+    let (bar, (working, ended)) = (bytes(doing, Some(total_bytes().max(1))), mpsc::channel::<()>());
     thread::scope(|scope| {
         scope.spawn(move || {
             while ended.recv_timeout(REDRAW_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-                let (done_bytes, total_bytes) = poll();
-                bar.set_length(total_bytes.max(done_bytes));
+                let done_bytes = done_bytes();
+                bar.set_length(total_bytes().max(done_bytes));
                 bar.set_position(done_bytes);
             }
         });

@@ -75,7 +75,7 @@ fn check_outside(dir: &Path, dest: &Path) -> Result<()> {
 
 fn with_bar<T>(doing: &'static str, work: impl FnOnce(&Progress) -> T) -> T {
     let done = Progress::default();
-    progress::polling(doing, || (done.done_bytes(), done.total_bytes()), || work(&done))
+    progress::polling(doing, || done.done_bytes(), || done.total_bytes(), || work(&done))
 }
 
 fn list(damage: &[Damage]) -> Value {

@@ -115,26 +115,35 @@ impl<W, L> Callbacks<W, L> {
         })
     }
 
-    /// The next `after_completion` callback, and whether its work has been undone.
-    pub fn take_next_last(&mut self, next: &mut usize) -> Option<(L, bool)> {
+    /// The next `after_completion` callback.
+    pub fn take_next_last(&mut self, next: &mut usize) -> Option<LastCallback<L>> {
         self.0[*next..].iter_mut().find_map(|entry| {
             *next += 1;
             match entry.callback.take_if(|it| matches!(it, Callback::AfterCompletion(_)))? {
-                Callback::AfterCompletion(run) => Some((run, entry.undone)),
+                Callback::AfterCompletion(run) => {
+                    Some(LastCallback { run, is_undone: entry.undone })
+                }
                 _ => None,
             }
         })
     }
 }
 
+/// An `after_completion` callback.
+pub(crate) struct LastCallback<L> {
+    run: L,
+    /// Whether the work of the scope that registered it has been rolled back.
+    is_undone: bool,
+}
+
 /// Runs every callback that `take_next_last` gives, even if some panic. Returns the first panic.
 pub(crate) fn after_completion<L: FnOnce(Completion)>(
     completion: Completion,
-    mut take_next_last: impl FnMut(&mut usize) -> Option<(L, bool)>,
+    mut take_next_last: impl FnMut(&mut usize) -> Option<LastCallback<L>>,
 ) -> Option<Box<dyn Any + Send>> {
     let (mut first_panic, mut next) = (None, 0);
-    while let Some((run, undone)) = take_next_last(&mut next) {
-        let completion = if undone { Completion::RolledBack } else { completion };
+    while let Some(LastCallback { run, is_undone }) = take_next_last(&mut next) {
+        let completion = if is_undone { Completion::RolledBack } else { completion };
         match catch_unwind(AssertUnwindSafe(|| run(completion))) {
             Err(panic) if first_panic.is_some() => foreign::discard_panic(panic),
             Err(panic) => first_panic = Some(panic),

@@ -1,6 +1,7 @@
 //! Founding a group.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use pentimento::member::error;
@@ -34,13 +35,16 @@ pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<(
     blocking(move || local.found(group, founders)).await?;
     for &id in &present {
         // One that misses this is invited with the founder's call for votes, or else by the leader.
-        let _ = greet(&node, group, (id, &members[&id]), Purpose::Invitation, Instant::now()).await;
+        let _ = greet(&node, group, id, &members[&id], Purpose::Invitation, Instant::now()).await;
     }
     node.start_raft(group).await?.trigger().elect(true).await.map_err(errors::stopped)?;
     drop(changing);
     let stalled =
         "the group is founded, but a majority has not got the database yet; it goes on trying";
-    wait_while_moving(&node, &present, stalled, || (node.leader().is_some(), 0)).await?;
+    wait_while_moving(&node, &present, stalled, || {
+        node.leader().map_or(Continue(0), |_| Break(()))
+    })
+    .await?;
     // A member can be elected only once it has the database, so until then the group needs this one.
     for id in present {
         let _ = catch_up(&node, id).await;
@@ -53,12 +57,13 @@ pub async fn initialize(node: Arc<Node>, listed: Vec<(u64, String)>) -> Result<(
 async fn inquire(
     node: &Arc<Node>,
     group: GroupId,
-    (id, address): (u64, &str),
+    id: u64,
+    address: &str,
     deadline: Instant,
 ) -> Result<()> {
     let gives_way = id < node.local.id && node.local.member.is_empty();
     loop {
-        let what = match greet(node, group, (id, address), Purpose::Inquiry, deadline).await? {
+        let what = match greet(node, group, id, address, Purpose::Inquiry, deadline).await? {
             Standing::Empty => return Ok(()),
             Standing::Founding if !gives_way && Instant::now() < deadline => {
                 sleep(node.local.settings.heartbeat() / 4).await;
@@ -85,9 +90,8 @@ async fn find_majority(
     let deadline = Instant::now() + settings.call_timeout();
     for (&id, address) in members.iter().filter(|(id, _)| **id != node.local.id) {
         let (node, address) = (Arc::clone(node), address.clone());
-        inquiries.spawn(async move {
-            inquire(&node, group, (id, &address), deadline).await.map(|()| id)
-        });
+        inquiries
+            .spawn(async move { inquire(&node, group, id, &address, deadline).await.map(|()| id) });
     }
     let mut present = Vec::new();
     loop {

@@ -107,7 +107,8 @@ async fn make_voter(node: &Arc<Node>, id: u64, address: &str) -> Result<()> {
         greet(
             node,
             group,
-            (id, address),
+            id,
+            address,
             purpose,
             Instant::now() + node.local.settings.request_timeout(0),
         )
@@ -177,7 +178,7 @@ async fn repair(node: &Arc<Node>, group: GroupId, membership: Membership) -> Res
         let is_voter = is_voter(&membership, id);
         if !(is_voter && node.hears_from(id))
             && let Ok(standing) =
-                greet(node, group, (id, addr), Purpose::Inquiry, Instant::now()).await
+                greet(node, group, id, addr, Purpose::Inquiry, Instant::now()).await
             && !(is_voter && standing == Standing::Member)
             && let _changing = node.lock_changes().await
             && as_leader(node).is_ok_and(|(_, now)| now == membership)

@@ -1,6 +1,7 @@
 //! Reaching a member that is to join the group, and waiting until it has caught up.
 
 use std::io;
+use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::Arc;
 
 use openraft::LogIdOptionExt;
@@ -44,7 +45,8 @@ fn cannot_join(id: u64, address: &str, cause: io::Error) -> Error {
 pub async fn greet(
     node: &Arc<Node>,
     group: GroupId,
-    (id, address): (u64, &str),
+    id: u64,
+    address: &str,
     purpose: Purpose,
     deadline: Instant,
 ) -> Result<Standing> {
@@ -59,13 +61,13 @@ pub async fn greet(
     }
 }
 
-/// Waits until `look` says that it is done. It also gives a number, and fails if neither that nor a
+/// Waits until `look` breaks. Until then `look` gives its progress. Fails if neither that nor a
 /// snapshot has moved for too long, or if each of the `awaited` members keeps failing to store one.
 pub async fn wait_while_moving(
     node: &Node,
     awaited: &[u64],
     stalled: &str,
-    look: impl Fn() -> (bool, u64),
+    look: impl Fn() -> ControlFlow<(), u64>,
 ) -> Result<()> {
     let sent = || node.local.sent_snapshots.lock();
     let limits = Vec::from_iter(
@@ -74,11 +76,9 @@ pub async fn wait_while_moving(
     let (settings, mut last, mut moved_at) = (&node.local.settings, None, Instant::now());
     loop {
         node.check_running()?;
-        let (is_done, progress) = look();
+        let Continue(progress) = look() else { return Ok(()) };
         let now = Some((progress, sent().answered));
-        if is_done {
-            return Ok(());
-        } else if let Some(id) = awaited.first()
+        if let Some(id) = awaited.first()
             && limits.iter().all(|&(id, limit)| sent().failures_of(id) >= limit)
         {
             let message = format!("member {id} cannot store the database; check its disk");
@@ -97,7 +97,7 @@ pub async fn catch_up(node: &Node, id: u64) -> Result<()> {
     let wanted = node.local.progress.borrow().applied.entries;
     let look = || {
         let matched = node.with_metrics(|it| Some(it.replication.as_ref()?.get(&id)?.next_index()));
-        matched.flatten().map_or((true, 0), |entries| (entries >= wanted, entries))
+        matched.flatten().filter(|&entries| entries < wanted).map_or(Break(()), Continue)
     };
     let stalled =
         format!("member {id} is not catching up; check its disk and its link, and add it again");
