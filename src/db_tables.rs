@@ -1,13 +1,12 @@
 //! Finding, creating, renaming and dropping a database's tables.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
-use pentimento_base::{Direction, Span};
-use pentimento_engine::{self as engine, Database, Retrying};
+use pentimento_engine as engine;
 
-use crate::typed::{self, Key, Value};
-use crate::{Db, Isolation, Result, Table, TxOptions};
+use crate::typed::shape::record_shape;
+use crate::typed::{Key, Value};
+use crate::{Db, Result, Table, TxOptions};
 
 impl Db {
     /// The table of this name, created at once and outside any transaction if it is missing.
@@ -33,7 +32,8 @@ impl Db {
     ///
     /// The first call records the key's *shape*, at once and for good: the types of its fields, such
     /// as `(String, u64)`. A newtype has the shape of its field, and a struct that of a tuple. The
-    /// value's type is not recorded, so that it can evolve.
+    /// value's type is not checked, so that it can evolve. All that is recorded of it, for the
+    /// `pentimento` command, is whether it is [`Raw`](crate::typed::Raw).
     #[doc = example!(serde)]
     /// db.typed_table::<u64, String>("users")?.put(7, "ada")?;
     /// let wrong = db.typed_table::<String, String>("users");
@@ -46,7 +46,7 @@ impl Db {
     /// key is not of this one.
     pub fn typed_table<K: Key, V: Value>(&self, name: &str) -> Result<Table<K, V>> {
         let table = self.table(name)?;
-        record_shape::<K>(&self.manager.database, &table.rows).map(|()| table.typed())
+        record_shape::<K, V>(&self.manager.database, &table.rows).map(|()| table.typed())
     }
 
     /// The table of this name, if there is one for this thread's current transaction.
@@ -130,21 +130,4 @@ pub(crate) fn with_changes(mut names: Vec<String>, changed: BTreeMap<String, boo
     names.extend(changed.into_iter().filter_map(|(name, exists)| exists.then_some(name)));
     names.sort_unstable();
     names
-}
-
-/// Records that the table's keys are of type `K`, or fails if they are of another.
-pub(crate) fn record_shape<K: Key>(database: &Database, table: &Arc<engine::Table>) -> Result<()> {
-    let shape = K::shape();
-    // A shape cannot be changed, so one that is plainly wrong must not be recorded.
-    if table.key_shape().is_none() {
-        let options = TxOptions::new().isolation(Isolation::ReadCommitted).read_only();
-        let tx = database.begin(&options, Retrying::No)?;
-        let mut scan = tx.scan(table, Span::default(), None);
-        for end in [Direction::Forward, Direction::Backward] {
-            if let Some(row) = scan.next_row(end)?.filter(|row| K::lend(row.key, |_| ()).is_err()) {
-                return Err(typed::wrong_shape(table, row.key, &shape));
-            }
-        }
-    }
-    database.set_key_shape(table, &shape)
 }

@@ -3,12 +3,13 @@
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::Bound::Included;
+use std::sync::Arc;
 
-use pentimento_base::{Span, error};
-use pentimento_engine::{self as engine, NewIndex};
+use pentimento_base::Span;
+use pentimento_engine::{self as engine, IndexFunction, NewIndex};
 
 use crate::typed::{AsKey, AsPrefix, Key, LentValue, Raw, Value};
-use crate::{ErrorKind, KeyRange, Result, Scan, Table, Transaction};
+use crate::{KeyRange, Result, Scan, Table, Transaction};
 
 /// Finds a table's rows by an *index key* of type `I`, which a function computes from each value.
 ///
@@ -55,7 +56,7 @@ impl<K: Key, V: Value> Table<K, V> {
     /// `index_key` holds a handle to the database, only [`Db::close`](crate::Db::close) closes it.
     ///
     /// Like [`Db::table`](crate::Db::table), this takes effect at once and joins no transaction. A
-    /// build waits for the transactions that have written to the table.
+    /// build waits for the transactions that hold rows of the table exclusively.
     #[doc = example!(serde)]
     /// let words = db.typed_table::<u32, String>("words")?;
     /// words.put(1, "pentimento")?;
@@ -66,9 +67,10 @@ impl<K: Key, V: Value> Table<K, V> {
     /// # Errors
     ///
     /// `InvalidArgument` if the index exists with another shape of key, or differs in being unique.
-    /// A build fails as a transaction can, and with `Encoding` for a row that does not decode. The
-    /// new index is then removed. If even that fails, as when another transaction has locked the whole
-    /// table, the error says so, and the index stays half built until it is declared again or dropped.
+    /// A build fails as a transaction can, and with `Encoding` for a row that does not decode. A
+    /// new index is then removed. One that a crash, `load` or `salvage` had left unbuilt stays so
+    /// until it is declared again or dropped, and the error says so. The same goes if the removal
+    /// fails, as when another transaction has locked the whole table.
     pub fn index<I: Key + AsKey<I>>(
         &self,
         name: &str,
@@ -100,20 +102,12 @@ impl<K: Key, V: Value> Table<K, V> {
         is_unique: bool,
         index_key: impl Fn(&LentValue<V>) -> I + Send + Sync + 'static,
     ) -> Result<Index<I, K, V>> {
-        let function =
+        let function: IndexFunction =
             Box::new(move |value: &[u8]| V::lend(value, |it| index_key(it).encode().into_owned()));
         let (key_shape, key_format) = (&I::shape(), I::KEY_FORMAT);
-        let new = NewIndex { name, is_unique, key_shape, key_format, function };
+        let new = NewIndex { name, is_unique, key_shape, key_format, function: Arc::new(function) };
         let _suspended = self.manager.current().map(|current| current.suspend());
-        let entries = self.manager.database.declare_index(&self.rows, new).map_err(|error| {
-            let advice = "an index is built in transactions of its own, so declare it before the \
-                          scope changes its table, or after the scope";
-            if error.kind() == ErrorKind::SelfDeadlock {
-                error::in_context(advice, &error)
-            } else {
-                error
-            }
-        })?;
+        let entries = self.manager.database.declare_index(&self.rows, new)?;
         Ok(Index { table: self.clone(), entries, index_key: PhantomData })
     }
 }

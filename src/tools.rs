@@ -11,16 +11,17 @@ use pentimento_storage::fs::OsFileSystem;
 pub use pentimento_storage::{Progress, RestorePoint};
 
 use crate::repair::{self, Salvage, Verification};
+pub use crate::typed::shape::TableShape;
 use crate::{Db, Position, Result, Table};
 
-/// The recorded shape of the table's keys.
-pub fn key_shape(table: &Table) -> Option<&str> {
-    table.rows.key_shape()
+/// What the table records of its types.
+pub fn shape(table: &Table) -> Option<TableShape> {
+    TableShape::of(&table.rows)
 }
 
-/// Records the shape of the table's keys, or fails if it has another.
-pub fn set_key_shape(table: &Table, shape: &str) -> Result<()> {
-    table.manager.database.set_key_shape(&table.rows, shape)
+/// Records the table's shape, unless it has one. Fails if that one's keys differ.
+pub fn record_shape(table: &Table, shape: &TableShape) -> Result<()> {
+    shape.record(&table.manager.database, &table.rows)
 }
 
 /// The table's indexes, oldest first.

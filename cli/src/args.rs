@@ -149,8 +149,8 @@ pub struct Table {
     /// its keys, or else text]
     #[arg(long, value_name = "ENCODING")]
     pub key_encoding: Option<KeyEncoding>,
-    /// How values are written in arguments and output [default: cbor if the table records the shape of
-    /// its keys and holds CBOR, or else text]
+    /// How values are written in arguments and output [default: cbor if the table records that its
+    /// values are typed, or else text]
     #[arg(long, value_name = "ENCODING")]
     pub value_encoding: Option<ValueEncoding>,
 }

@@ -8,7 +8,7 @@ pub const SEQUENCE_NAME: Limit = Limit { what: "sequence name", ..TABLE_NAME };
 pub const KEY: Limit = Limit { what: "key", bytes: 65_535 };
 pub const VALUE: Limit = Limit { what: "value", bytes: 256 << 20 };
 // These limits are the command's own: they bound how much of a bad field `load` holds.
-pub const KEY_SHAPE: Limit = Limit { what: "key shape", bytes: 4096 };
+pub const SHAPE: Limit = Limit { what: "shape", bytes: 4096 };
 pub const NUMBER: Limit = Limit { what: "number", bytes: 20 };
 pub const FIELD_NAME: Limit = Limit { what: "field name", bytes: 255 };
 

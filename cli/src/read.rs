@@ -14,6 +14,7 @@ use crate::encoding::Encoding;
 use crate::failure::{Failure, Result};
 use crate::output::{self, Output};
 use crate::spelling::{Spelled, Spelling};
+use crate::tuple_json::Shape;
 use crate::{escape, open, progress};
 
 pub fn stats(settings: Settings, dir: &Path) -> Result<()> {
@@ -110,8 +111,10 @@ pub fn dump(settings: Settings, dir: &Path) -> Result<()> {
     let (tx, mut output, bar) = (db.begin()?, Output::new(), bar_beside_rows("dumping"));
     let dumped = db.table_names()?.iter().try_for_each(|name| {
         let table = open::existing_table(&db, name)?;
-        if let Some(shape) = tools::key_shape(&table) {
-            output.dump_fields(&[("table", name), ("key_shape", shape)])?;
+        if let Some(shape) = tools::shape(&table) {
+            let mut fields = vec![("table", &**name), ("key_shape", &shape.keys)];
+            fields.extend(shape.has_raw_values.then_some(("value_shape", Shape::RAW)));
+            output.dump_fields(&fields)?;
         }
         let rows =
             Walk::all(&bar).run(tx.iter(&table), |key, value| output.dump_row(name, key, value))?;

@@ -1,6 +1,7 @@
 //! Refuses a write that would break a table's recorded shape, or one of its indexes.
 
-use pentimento::{Table, tools};
+use pentimento::Table;
+use pentimento::tools::{self, TableShape};
 
 use crate::escape::quoted;
 use crate::failure::{Failure, Result};
@@ -20,8 +21,8 @@ pub fn check_not_indexed(table: &Table) -> Result<()> {
     )))
 }
 
-pub fn check_key(table: &str, shape: Option<&str>, key: &[u8]) -> Result<()> {
-    match shape.and_then(|name| Some((name, Shape::parse(name)?))) {
+pub fn check_key(table: &str, shape: Option<&TableShape>, key: &[u8]) -> Result<()> {
+    match shape.and_then(|it| Some((&it.keys, Shape::parse(&it.keys)?))) {
         Some((name, shape)) if !shape.admits(key) => Err(Failure::invalid(format!(
             "key {} does not fit table {}, whose keys have the shape `{name}`",
             quoted(key),

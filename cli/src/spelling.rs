@@ -9,7 +9,7 @@ use crate::encoding::{Encoding, KeyEncoding, ValueEncoding};
 use crate::escape::{quoted, write_json};
 use crate::failure::{Failure, Result};
 use crate::tuple_json::{self, Element, Shape};
-use crate::{args, cbor_json, typed};
+use crate::{args, cbor_json};
 
 /// A key or a value that is ready to be printed.
 pub enum Spelled<'a> {
@@ -39,16 +39,12 @@ pub struct Spelling {
 impl Spelling {
     /// What the arguments ask for, or else what suits the `table`, if it exists.
     pub fn of(asked: &args::Table, table: Option<&Table>) -> Self {
-        let shape_name = table.and_then(tools::key_shape).unwrap_or_default().to_owned();
+        let recorded = table.and_then(tools::shape);
+        let holds_cbor = recorded.as_ref().is_some_and(|it| !it.has_raw_values);
+        let shape_name = recorded.map(|it| it.keys).unwrap_or_default();
         let shape = Shape::parse(&shape_name);
-        // The shape says nothing of the values, which may be plain bytes.
-        let holds_cbor =
-            |table| typed::end_rows(table).iter().flatten().all(|(_, it)| typed::is_cbor(it));
-        let (keys, values) = match shape {
-            Some(_) if table.is_some_and(holds_cbor) => (KeyEncoding::Tuple, ValueEncoding::Cbor),
-            Some(_) => (KeyEncoding::Tuple, ValueEncoding::Text),
-            None => (KeyEncoding::Text, ValueEncoding::Text),
-        };
+        let keys = if shape.is_some() { KeyEncoding::Tuple } else { KeyEncoding::Text };
+        let values = if holds_cbor { ValueEncoding::Cbor } else { ValueEncoding::Text };
         let (keys, values) =
             (asked.key_encoding.unwrap_or(keys), asked.value_encoding.unwrap_or(values));
         Self { keys, values, shape: shape.unwrap_or_default(), shape_name }
@@ -103,8 +99,8 @@ impl Spelling {
         }
         as_text(spelled).and_then(cbor_json::encode).map_err(|cause| {
             Failure::invalid(format!(
-                "the value is not valid JSON: {cause}; put a string in double quotes, or give plain \
-                 bytes with --value-encoding text"
+                "the value is not valid JSON: {cause}; put a string in double quotes, or give its \
+                 encoded bytes with --value-encoding hex"
             ))
         })
     }

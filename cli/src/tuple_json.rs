@@ -99,7 +99,7 @@ impl Type {
 pub struct Shape(Vec<Type>);
 
 impl Shape {
-    /// The shape of keys that are plain bytes.
+    /// The shape of keys or values that are plain bytes.
     pub const RAW: &str = "Raw";
 
     /// `None` for [`RAW`](Self::RAW), and for what is no shape.

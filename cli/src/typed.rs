@@ -4,17 +4,21 @@
 //! A table need not have a recorded shape, so it also counts as typed if its first and last rows
 //! decode wholly as a tuple and CBOR.
 
-use pentimento::{Bytes, Table};
+use pentimento::{Bytes, Table, tools};
 use serde::de::IgnoredAny;
 
 use crate::escape::quoted;
-use crate::tuple_json;
+use crate::tuple_json::{self, Shape};
 
 pub const KEY_ADVICE: &str = "give the key as JSON with --key-encoding tuple, or with \
                               --key-encoding hex, as `pentimento scan` shows it with that option";
 
-/// A table that cannot be read counts as raw, since damage is no reason to refuse a write.
+/// Whether both its keys and its values look typed, and its shape does not say otherwise. A table
+/// that cannot be read counts as raw, since damage is no reason to refuse a write.
 pub fn is_typed(table: &Table) -> bool {
+    if tools::shape(table).is_some_and(|it| it.has_raw_values || it.keys == Shape::RAW) {
+        return false;
+    }
     let is_typed_row = |(key, value): &(Bytes, Bytes)| is_tuple(key) && is_cbor(value);
     end_rows(table).is_ok_and(|ends| !ends.is_empty() && ends.iter().all(is_typed_row))
 }

@@ -30,7 +30,8 @@ pub fn put(settings: Settings, Put { row, value, value_file }: &Put) -> Result<(
     limits::VALUE.check(&value)?;
     if let Some(table) = table {
         schema::check_not_indexed(&table)?;
-        schema::check_key(table.name(), tools::key_shape(&table), &key)?;
+        let shape = tools::shape(&table);
+        schema::check_key(table.name(), shape.as_ref(), &key)?;
         let is_plain_key =
             spelling.keys == KeyEncoding::Text && (is_printable(&key) || !typed::is_tuple(&key));
         let is_plain_value = match value_file {
@@ -40,7 +41,13 @@ pub fn put(settings: Settings, Put { row, value, value_file }: &Put) -> Result<(
                     && (is_printable(&value) || !typed::is_cbor(&value))
             }
         };
-        if is_plain_key || is_plain_value {
+        if is_plain_value && shape.is_some_and(|it| !it.has_raw_values) {
+            return Err(Failure::invalid(format!(
+                "table {} holds CBOR, and a plain value would break its program's scans; give the \
+                 value as JSON, or its encoded bytes with --value-encoding hex",
+                quoted(table.name())
+            )));
+        } else if is_plain_key || is_plain_value {
             refuse_if_typed(&table, if is_plain_key { "key" } else { "value" })?;
         }
     }

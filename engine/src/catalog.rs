@@ -121,7 +121,7 @@ impl Catalog {
             }
             TableKind::Rows | TableKind::Cleared => (&*listed.name, Arc::default()),
         };
-        listed.key_shape.as_deref().inspect(|&shape| _ = definition.key_shape.set(shape.into()));
+        listed.shape.as_deref().inspect(|&shape| _ = definition.shape.set(shape.into()));
         Table::new(id, listed.first_id.unwrap_or(id), name, self.database, residency, definition)
     }
 
@@ -355,7 +355,7 @@ impl Catalog {
             self.by_id.remove(&old.id);
             unread.push(old);
         }
-        for table in tables.extract_if(.., |it| it.replaced_at() <= oldest || it.is_unread()) {
+        for table in tables.extract_if(.., |it| it.replaced_at() <= oldest || it.is_reclaimed()) {
             table.set_recent(None);
         }
         unread
@@ -381,8 +381,8 @@ pub(crate) fn log_change(change: &TableChange, batch: &mut Batch) {
     if table.first_id != table.id {
         batch.change(table.id, ListChange::SetFirstId(table.first_id));
     }
-    if let Some(shape) = table.definition.key_shape.get() {
-        batch.change(table.id, ListChange::SetKeyShape(shape));
+    if let Some(shape) = table.definition.shape.get() {
+        batch.change(table.id, ListChange::SetShape(shape));
     }
 }
 

@@ -28,7 +28,7 @@ use pentimento_base::wait::Waiter;
 use pentimento_base::{Durability, Error, ErrorKind, Result, TableId, Timestamp, error};
 use pentimento_isolation::locks::LockerId;
 use pentimento_storage::{
-    self as storage, Applied, Batch, ListChange, Operation, Storage, Storing,
+    self as storage, Applied, Batch, ListChange, MappedWrite, Operation, Storage,
 };
 
 use crate::catalog::Catalog;
@@ -229,7 +229,8 @@ impl Leadership {
             drop(queue);
             return self.commit(batch, &[]);
         }
-        let commit = storage.append(&mut batch, Durability::Buffered, Storing::Refused, |_| ())?;
+        let commit =
+            storage.append(&mut batch, Durability::Buffered, MappedWrite::Forbidden, |_| ())?;
         drop(queue);
         storage.wait_published(commit, Durability::Buffered, || ()).map(|()| commit)
     }
@@ -290,7 +291,8 @@ impl Leadership {
         batch.mark_applied(applied);
         catalog.set_marked(&table_changes, true);
         // The group's log has it on disk, and would apply it again after a crash.
-        let appended = storage.append(&mut batch, Durability::Deferred, Storing::Refused, |_| ());
+        let appended =
+            storage.append(&mut batch, Durability::Deferred, MappedWrite::Forbidden, |_| ());
         drop(queue);
         let published = appended.and_then(|sequence| {
             assert_eq!(sequence, commit, "invariant 1");

@@ -7,7 +7,8 @@ use pentimento_propagation::{AmbientCall, Fallback, TaskFrame};
 
 use super::db::AsyncDb;
 use super::table::AsyncTable;
-use crate::db_tables::{record_shape, with_changes};
+use crate::db_tables::with_changes;
+use crate::typed::shape::record_shape;
 use crate::typed::{Key, Value};
 use crate::{Result, Table};
 
@@ -36,9 +37,11 @@ impl AsyncDb {
     pub async fn typed_table<K: Key, V: Value>(&self, name: &str) -> Result<AsyncTable<K, V>> {
         let table = self.table(name).await?;
         let rows = table.blocking().rows.clone();
-        match rows.key_shape() {
-            Some(_) => record_shape::<K>(self.database(), &rows)?,
-            None => self.background.run(move |database| record_shape::<K>(database, &rows)).await?,
+        match rows.shape() {
+            Some(_) => record_shape::<K, V>(self.database(), &rows)?,
+            None => {
+                self.background.run(move |database| record_shape::<K, V>(database, &rows)).await?
+            }
         }
         Ok(table.typed())
     }

@@ -27,6 +27,7 @@
 
 #[cfg(feature = "serde")]
 pub(crate) mod keys;
+pub(crate) mod shape;
 #[cfg(feature = "serde")]
 mod values;
 
@@ -289,15 +290,4 @@ pub(crate) fn unencodable(table: &Table, key: &[u8], cause: BoxError) -> Error {
     let (key, table) = (table.show_key(key), Quoted(name.as_bytes()));
     let message = format!("the value for key {key} of table {table} does not encode: {cause}");
     error::new(ErrorKind::Encoding, message)
-}
-
-#[cold]
-pub(crate) fn wrong_shape(table: &Table, key: &[u8], shape: &str) -> Error {
-    let message = format!(
-        "table {} has key {}, which is not of shape `{shape}`; open it with the type that its keys \
-         were written with",
-        Quoted(table.name().as_bytes()),
-        table.show_key(key)
-    );
-    error::new(ErrorKind::InvalidArgument, message)
 }

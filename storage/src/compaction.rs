@@ -40,21 +40,20 @@ const MIN_INPUTS: usize = 4;
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
-/// The share of the files' bytes that may be obsolete. The files should take at most twice the size
-/// of the live rows. This gives 1.43 times, which leaves room for sampling error and the format's
+/// The share of the files' bytes that may be obsolete. The aim is files of about twice the size of
+/// the live rows at most. This allows 1 / 0.7 = 1.43 times, and the rest is for the format's
 /// overhead.
 const TOLERATED_PERCENT: usize = 30;
-/// The share from which closing the database waits for a merge, if there is also half a log segment
-/// to gain.
+/// If more than this share is obsolete, closing or recovering the database may wait for a merge.
 const OVERDUE_PERCENT: usize = 42;
 /// This replaces both shares where rows are so small that the format adds more than half to their
-/// size.
+/// size, since that overhead leaves little room for obsolete rows.
 const SMALL_ROWS_PERCENT: usize = 8;
-/// These give standard errors of at most 2.2% and 4.4% of the files' size.
-const SAMPLES: u64 = 512;
-const QUICK_SAMPLES: u64 = 128;
-/// Each sample costs several reads, so opening takes only this many at first.
-const FIRST_SAMPLES: u64 = 32;
+/// How many rows are sampled to estimate the obsolete share. Each costs several reads, so there are
+/// fewer while a caller waits. The standard errors are at most 2.2%, 4.4% and 8.8% of the files.
+const BACKGROUND_SAMPLES: u64 = 512;
+const OVERDUE_SAMPLES: u64 = 128;
+const RECOVERY_SAMPLES: u64 = 32;
 const PROGRESS_INTERVAL_BYTES: usize = 256 << 10;
 
 impl Maintainer {
@@ -64,7 +63,7 @@ impl Maintainer {
         let _compacting = self.compacting.lock();
         self.check_cancel()?;
         // Files that an earlier merge replaced, but failed to delete, may be taking needed room.
-        // One that cannot be deleted is reported, but must not keep the others from being merged.
+        // A failure to delete one must not stop merges, so it is returned only when none is left.
         let removed = self.store.retry_removals();
         match self.merge_picked(pick) {
             Err(error) if errors::is_out_of_space(&error) => {
@@ -104,7 +103,7 @@ impl Maintainer {
     /// Merges all files if too much of them is obsolete. If it is only snapshots that keep the old
     /// versions alive, it returns their timestamps, so that the caller can try again when one ends.
     pub fn compact_if_amplified(&self) -> Result<Vec<Timestamp>> {
-        let samples = self.sample_retention(SAMPLES)?;
+        let samples = self.sample_retention(BACKGROUND_SAMPLES)?;
         let (mut obsolete, mut readers) = (0, Vec::new());
         for sample in &samples {
             match *sample {
@@ -121,14 +120,14 @@ impl Maintainer {
         Ok(if is_too_much(obsolete + readers.len()) { readers } else { Vec::new() })
     }
 
-    /// Merges all files if far too much of them is obsolete. This runs as the database opens and
-    /// closes, because a short-lived program gives the background thread no time for it. A failure
+    /// Merges all files if far too much of them is obsolete. This runs at closing and after a
+    /// crash, because a short-lived program gives the background thread no time for it. A failure
     /// loses nothing, so it is only a warning.
     pub fn compact_if_overdue(&self) {
         let size_bytes = self.store.disk_bytes();
         let least_gain_bytes = self.least_gain_bytes();
         let compact = || {
-            let percent = self.obsolete_percent(QUICK_SAMPLES)?;
+            let percent = self.obsolete_percent(OVERDUE_SAMPLES)?;
             let is_overdue = percent > self.allowed_percent(OVERDUE_PERCENT)
                 && size_bytes / 100 * percent as u64 >= least_gain_bytes;
             if is_overdue { self.compact_all() } else { Ok(()) }
@@ -140,15 +139,16 @@ impl Maintainer {
         }
     }
 
-    /// False if a few samples show well under [`OVERDUE_PERCENT`] to be obsolete. If they mislead,
-    /// the opening after the next crash draws others, since the files will have changed.
+    /// A cheap test that spares most recoveries the samples of `compact_if_overdue`. If its few
+    /// samples mislead, a later recovery or close still finds the obsolete rows.
     pub fn may_be_overdue(&self) -> bool {
         let least_percent = self.allowed_percent(OVERDUE_PERCENT) * 5 / 6;
         self.store.disk_bytes() >= self.least_gain_bytes()
-            && !self.obsolete_percent(FIRST_SAMPLES).is_ok_and(|percent| percent <= least_percent)
+            && self.obsolete_percent(RECOVERY_SAMPLES).map_or(true, |it| it > least_percent)
     }
 
-    /// Less than this is not worth holding up an opening or a close.
+    /// Freeing less than this is not worth holding up a recovery or a close. Like a log segment, it
+    /// grows with the memory budget.
     fn least_gain_bytes(&self) -> u64 {
         self.store.limits.segment_bytes as u64 / 2
     }
@@ -160,7 +160,7 @@ impl Maintainer {
         Ok((obsolete * 100).div_ceil(samples.len().max(1)))
     }
 
-    /// How much of the files may be obsolete, where `usual_percent` may be with ordinary rows.
+    /// The share of the files that may be obsolete: `usual_percent`, or less if the rows are small.
     fn allowed_percent(&self, usual_percent: usize) -> usize {
         let files = self.store.files();
         let has_small_rows =
@@ -178,11 +178,12 @@ impl Maintainer {
         // A checkpoint that found the disk full keeps its files in memory. Those are the newest.
         let on_disk = &files.files[files.files.partition_point(|file| file.raw.is_in_memory())..];
         let Some(picked) = pick(on_disk) else { return Ok(false) };
-        // The newer files are not held open, so that their space is freed if a nested merge
-        // replaces them. The older ones tell the filter which tombstones still hide something.
+        // The files older than the inputs tell the filter which tombstones still hide something.
         let inputs_and_older = on_disk[picked.start..].to_vec();
         let (inputs, below) = inputs_and_older.split_at(picked.len());
         let (mut generation, table_list) = (files.generation, files.table_list.clone());
+        // This lets go of the newer files, so that their space is freed if a nested merge replaces
+        // them.
         drop(files);
 
         self.check_room_to_merge(inputs)?;
@@ -205,7 +206,6 @@ impl Maintainer {
             Ok(())
         })?;
         let output_bytes: u64 = added.iter().map(|new| new.file.raw.size_bytes).sum();
-        // Only a checkpoint advances the start of the log.
         self.install(Change { added, replaced: inputs, advance: None })?;
         // This counts what `merge` has not reported: dropped tables, and the last few rows.
         progress.advance(u64::MAX);
@@ -309,6 +309,7 @@ pub fn merge<'s>(
         while let Some(row) = merge.first().map(SectionCursor::row) {
             filter.push(table, row)?;
             (rows, row_bytes) = (rows + 1, row_bytes + row.size_bytes());
+            // Each row also counts a fixed amount, so that tiny rows are reported often enough.
             if rows * size_of_val(&row) + row_bytes >= PROGRESS_INTERVAL_BYTES {
                 on_progress(row_bytes as u64)?;
                 (rows, row_bytes) = (0, 0);

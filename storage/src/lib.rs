@@ -80,7 +80,7 @@ pub use live::NewView;
 pub use note::Applied;
 pub use options::StorageOptions;
 pub use pentimento_wal::errors::Damage;
-pub use pentimento_wal::{Storing, TornTail, fs};
+pub use pentimento_wal::{MappedWrite, TornTail, fs};
 pub use position::{Position, UnloggedHistory, commit_of};
 pub use progress::Progress;
 pub use salvage::{Loss, Salvage, salvage, salvage_with_progress};

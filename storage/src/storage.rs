@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use pentimento_base::detached::DirectoryId;
 use pentimento_base::{CommitClock, Durability, Error, Horizon, Result, Timestamp, events};
 use pentimento_wal::fs::DirLock;
-use pentimento_wal::{Storing, Streamed};
+use pentimento_wal::{MappedWrite, Streamed};
 
 use crate::batch::{self, Batch, Intent, RowWrite};
 use crate::checkpoint::Extent;
@@ -129,7 +129,7 @@ impl Storage {
 
     /// Appends a commit and waits for it, for a caller that has nothing to withdraw.
     pub fn commit(&self, batch: &mut Batch, durability: Durability) -> Result<Timestamp> {
-        let commit = self.append(batch, durability, Storing::Allowed, |_| ())?;
+        let commit = self.append(batch, durability, MappedWrite::Allowed, |_| ())?;
         self.wait_published(commit, durability, || ()).map(|()| commit)
     }
 
@@ -171,13 +171,13 @@ impl Storage {
         &self,
         batch: &mut Batch,
         durability: Durability,
-        storing: Storing,
+        mapped_write: MappedWrite,
         assigned: impl FnOnce(Timestamp),
     ) -> Result<Timestamp> {
         let (log, durability) = (&self.writable()?.log, self.attainable(durability));
         let assigned = self.annotate(batch, assigned);
         match batch.payload.len() {
-            ..=batch::KEPT_BYTES => log.append(&batch.payload, durability, storing, assigned),
+            ..=batch::KEPT_BYTES => log.append(&batch.payload, durability, mapped_write, assigned),
             _ => log.append_owned(std::mem::take(&mut batch.payload), durability, assigned),
         }
         .map(Timestamp)

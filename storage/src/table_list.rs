@@ -12,7 +12,7 @@ const CREATE: u8 = 2;
 const DROP: u8 = 3;
 const RENAME: u8 = 4;
 const CLEAR: u8 = 5;
-const SET_KEY_SHAPE: u8 = 6;
+const SET_SHAPE: u8 = 6;
 const CREATE_INDEX: u8 = 7;
 const FINISH_INDEX: u8 = 8;
 const CREATE_SEQUENCES: u8 = 9;
@@ -51,8 +51,8 @@ pub struct ListedTable {
     pub name: String,
     /// What it holds.
     pub kind: TableKind,
-    /// The types of its keys' fields, if they are recorded.
-    pub key_shape: Option<String>,
+    /// What a program has recorded of its types, if anything.
+    pub shape: Option<String>,
     /// The id that it was created with, if that is another: it has been cleared since, or another
     /// member of a replicated group created it.
     pub first_id: Option<TableId>,
@@ -80,8 +80,8 @@ pub enum ListChange<'a> {
     Rename(&'a str),
     /// Puts an empty table with this id in its place. Each index has a record of its own.
     Clear(TableId),
-    /// Records the shape of its keys.
-    SetKeyShape(&'a str),
+    /// Records its shape.
+    SetShape(&'a str),
     /// Adds an index that is not built yet.
     CreateIndex {
         /// The table that it indexes.
@@ -118,7 +118,7 @@ impl ListedTable {
             TableKind::Cleared => ListChange::Stage,
         };
         let is_built = matches!(self.kind, TableKind::Index { is_built: true, .. });
-        let shape = self.key_shape.as_deref().map(ListChange::SetKeyShape);
+        let shape = self.shape.as_deref().map(ListChange::SetShape);
         [created].into_iter().chain(shape).chain(is_built.then_some(ListChange::FinishIndex))
     }
 
@@ -141,7 +141,7 @@ impl ListedTable {
             TableKind::Sequences => out.push(2),
             TableKind::Cleared => out.push(3),
         }
-        codec::put_bytes(out, self.key_shape.as_deref().unwrap_or_default().as_bytes());
+        codec::put_bytes(out, self.shape.as_deref().unwrap_or_default().as_bytes());
         codec::put_varint(out, self.first_id.map_or(0, |id| id.0));
     }
 
@@ -156,7 +156,7 @@ impl ListedTable {
             3 => TableKind::Cleared,
             _ => return None,
         };
-        self.key_shape = Some(reader.text()?).filter(|it| !it.is_empty()).map(str::to_owned);
+        self.shape = Some(reader.text()?).filter(|it| !it.is_empty()).map(str::to_owned);
         self.first_id = Some(TableId(reader.varint()?)).filter(|id| id.0 > 0);
         Some(())
     }
@@ -217,7 +217,7 @@ impl ListedTables {
             (_, None) => {}
             (_, Some(listed)) if listed.kind == TableKind::Cleared => {}
             (ListChange::Rename(name), Some(listed)) => name.clone_into(&mut listed.name),
-            (ListChange::SetKeyShape(shape), Some(listed)) => listed.key_shape = Some(shape.into()),
+            (ListChange::SetShape(shape), Some(listed)) => listed.shape = Some(shape.into()),
             (ListChange::SetFirstId(id), Some(listed)) => listed.first_id = Some(id),
             (ListChange::FinishIndex, Some(listed)) => {
                 if let TableKind::Index { is_built, .. } = &mut listed.kind {
@@ -251,7 +251,7 @@ impl<'a> ListChange<'a> {
             Self::Drop => (DROP, None),
             Self::Rename(name) => (RENAME, Some(name)),
             Self::Clear(_) => (CLEAR, None),
-            Self::SetKeyShape(shape) => (SET_KEY_SHAPE, Some(shape)),
+            Self::SetShape(shape) => (SET_SHAPE, Some(shape)),
             Self::CreateIndex { name, .. } => (CREATE_INDEX, Some(name)),
             Self::FinishIndex => (FINISH_INDEX, None),
             Self::CreateSequences => (CREATE_SEQUENCES, None),
@@ -279,7 +279,7 @@ impl<'a> ListChange<'a> {
             DROP => Self::Drop,
             RENAME => Self::Rename(reader.text()?),
             CLEAR => Self::Clear(TableId(id(reader)?)),
-            SET_KEY_SHAPE => Self::SetKeyShape(reader.text()?),
+            SET_SHAPE => Self::SetShape(reader.text()?),
             CREATE_INDEX => Self::CreateIndex {
                 name: reader.text()?,
                 of: TableId(reader.varint()?),
@@ -310,7 +310,7 @@ mod tests {
         };
         let change = match (listed.kind, rng.u8(..8)) {
             (TableKind::Rows, 0) => ListChange::Rename(name),
-            (TableKind::Rows, 1) => ListChange::SetKeyShape(name),
+            (TableKind::Rows, 1) => ListChange::SetShape(name),
             (TableKind::Rows, 2..=3) => {
                 return vec![(new(), ListChange::CreateIndex { of: table, name, is_unique: true })];
             }

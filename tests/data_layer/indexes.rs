@@ -1,8 +1,8 @@
 //! Secondary indexes.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Mutex, mpsc};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -11,7 +11,8 @@ use pentimento::ErrorKind::{
     SerializationFailure, TableDropped, WriteConflict,
 };
 use pentimento::testing::SimFileSystem;
-use pentimento::{Db, Index, Result, Table, repair};
+use pentimento::tools::{self, IndexInfo};
+use pentimento::{Db, Index, LockMode, Result, Table, repair};
 
 use crate::common::{self, Mode, Store, eventually, fails, for_each, rows, text};
 use crate::{builder, open};
@@ -155,6 +156,25 @@ fn a_build_that_fails_leaves_no_index() {
 }
 
 #[test]
+fn a_row_whose_index_key_is_too_long_can_be_mended_before_the_build_reaches_it() {
+    for (is_unique, key_bytes) in [(false, 70_000), (true, 70_000), (true, 32 << 20)] {
+        let table = Db::in_memory().table("t").unwrap();
+        (0..600).for_each(|row| table.put(format!("{row:03}"), format!("{row}")).unwrap());
+        table.put("deleted", "long").and_then(|()| table.put("replaced", "long")).unwrap();
+        let (writer, has_mended) = (table.clone(), AtomicBool::new(false));
+        let function = move |value: &[u8]| {
+            if !has_mended.swap(true, Relaxed) {
+                writer.delete("deleted").and_then(|_| writer.put("replaced", "short")).unwrap();
+            }
+            if value == b"long" { "k".repeat(key_bytes) } else { text(value) }
+        };
+        let index =
+            if is_unique { table.unique_index("i", function) } else { table.index("i", function) };
+        assert_eq!(index.unwrap().range(..).count(), 601);
+    }
+}
+
+#[test]
 fn a_failed_build_that_cannot_be_removed_says_so_and_is_completed_later() {
     let db = Db::builder().lock_timeout(Duration::ZERO).in_memory();
     let table = db.table("t").unwrap();
@@ -231,6 +251,93 @@ fn a_build_waits_for_an_earlier_writer_and_lets_others_go_on() {
             early.commit().unwrap();
             assert_eq!(rows(builder.join().unwrap().range(..)).unwrap(), "a=1 z=2 0=3");
         });
+    });
+}
+
+#[test]
+fn a_build_holds_no_other_row_while_it_waits() {
+    for_each(Mode::ALL, "a=1 b=2 m=3 z=4", |s| {
+        // A row, a range, and a key past the last row.
+        for (first, last) in [("m", "m"), ("c", "n"), ("zz", "zz")] {
+            let holder = s.impatient();
+            match first == last {
+                true => holder.get_for_update(&s.table, first).map(drop).unwrap(),
+                false => holder.lock_range(&s.table, first..last, LockMode::Exclusive).unwrap(),
+            }
+            thread::scope(|scope| {
+                let builder = scope.spawn(|| by_value(&s.table).unwrap());
+                eventually("the builder waits", || !s.db.lock_waits().is_empty());
+                let other = s.impatient();
+                for (key, value) in [("a", "5"), ("bb", "6"), ("z", "7")] {
+                    other.put(&s.table, key, value).unwrap();
+                }
+                other.commit().unwrap();
+                holder.put(&s.table, "m", "8").unwrap();
+                holder.commit().unwrap();
+                let index = builder.join().unwrap();
+                assert_eq!(rows(index.range(..)).unwrap(), "b=2 a=5 bb=6 z=7 m=8");
+            });
+            s.table.drop_index("by_value").unwrap();
+        }
+    });
+}
+
+#[test]
+fn a_build_gets_a_whole_batch_between_two_range_locks() {
+    for_each(Mode::ALL, "a=1 b=2", |s| {
+        let holder = s.impatient();
+        holder.lock_range(&s.table, "0".."a", LockMode::Exclusive).unwrap();
+        let calls = Arc::new(AtomicUsize::new(0));
+        let counted = Arc::clone(&calls);
+        let function = move |value: &[u8]| (counted.fetch_add(1, Relaxed), text(value)).1;
+        thread::scope(|scope| {
+            scope.spawn(|| s.table.index("i", function).unwrap());
+            eventually("the builder waits", || s.db.lock_waits().len() == 1);
+            let locker = scope.spawn(|| {
+                let next = s.db.begin().unwrap();
+                next.lock_range(&s.table, "0".., LockMode::Exclusive).unwrap();
+                calls.load(Relaxed)
+            });
+            eventually("the next locker waits", || s.db.lock_waits().len() == 2);
+            drop(holder);
+            assert_eq!(locker.join().unwrap(), 2, "the rows that were indexed before its turn");
+        });
+    });
+}
+
+#[test]
+fn a_failed_build_leaves_an_index_that_was_recorded_before() {
+    for_each(Mode::ALL, "a=1", |s| {
+        let recorded = IndexInfo { name: "unique".into(), is_unique: true, is_built: false };
+        tools::add_unbuilt_index(&s.table, &recorded).unwrap();
+        let in_scope = s.db.transaction(|tx| {
+            tx.get_for_update(&s.table, "a")?;
+            s.table.index("unique", text)
+        });
+        assert!(fails(in_scope, SelfDeadlock).to_string().contains("stays half built"));
+        assert_eq!(tools::indexes(&s.table), [recorded]);
+        fails(s.table.put("b", "1"), IllegalState);
+        unique(&s.table).unwrap();
+        fails(s.table.put("b", "1"), DuplicateKey);
+    });
+}
+
+#[test]
+fn a_declaration_outlives_the_failure_of_another_that_shared_its_build() {
+    for_each(Mode::ALL, "a=1 z=2", |s| {
+        let built = thread::scope(|scope| {
+            let mut other = None;
+            let failed = s.db.transaction(|tx| {
+                tx.get_for_update(&s.table, "z")?;
+                other = Some(scope.spawn(|| unique(&s.table)));
+                eventually("the other builder waits", || !s.db.lock_waits().is_empty());
+                unique(&s.table)
+            });
+            fails(failed, SelfDeadlock);
+            other.unwrap().join().unwrap()
+        });
+        assert_eq!(rows(built.unwrap().range(..)).unwrap(), "a=1 z=2");
+        fails(s.table.put("b", "1"), DuplicateKey);
     });
 }
 

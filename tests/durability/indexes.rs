@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use pentimento::testing::{Fault, SimFileSystem};
+use pentimento::tools::{self, IndexInfo};
 use pentimento::{Db, Durability, ErrorKind, Index, Result, Table};
 
 use crate::support::*;
@@ -31,6 +32,19 @@ fn run(fs: &SimFileSystem, drawn: &AtomicU64) -> Result<()> {
     db.checkpoint()?;
     table.drop_index("by_value")?;
     table.put(5, 7)?;
+    // The failed rebuild of an index that is only a name puts that name back.
+    let unbuilt = IndexInfo { name: "by_value".into(), is_unique: true, is_built: false };
+    tools::add_unbuilt_index(&table.raw(), &unbuilt)?;
+    let failed = table.typed::<u32, String>().unique_index("by_value", String::len).unwrap_err();
+    if failed.kind() != ErrorKind::Encoding {
+        return Err(failed);
+    }
+    match table.put(5, 7).unwrap_err().kind() {
+        ErrorKind::IllegalState => {}
+        // A fault has kept it from being replaced, so its function still runs.
+        ErrorKind::Encoding => return db.close(),
+        other => panic!("{other:?}"),
+    }
     declare(&table)?;
     db.close()
 }
@@ -39,7 +53,7 @@ fn run(fs: &SimFileSystem, drawn: &AtomicU64) -> Result<()> {
 fn check(db: &Db, drawn: u64) -> bool {
     assert!(db.sequence("ids").unwrap().next().unwrap() > drawn);
     let table = db.typed_table::<u32, u32>("t").unwrap();
-    let stored = pentimento::tools::indexes(&table.raw());
+    let stored = tools::indexes(&table.raw());
     let refusal = table.put(ROWS, 0).err().map(|error| error.kind());
     assert_eq!(refusal, stored.first().map(|_| ErrorKind::IllegalState));
     let index = declare(&table).unwrap();

@@ -43,7 +43,7 @@ pub use contents::{LogContents, TornTail};
 pub use copy::SegmentCopy;
 pub use directory::{remove_if_present, segment_file_name, segment_number};
 pub use listener::LogListener;
-pub use log::{Log, LogOptions, Storing};
+pub use log::{Log, LogOptions, MappedWrite};
 pub use reader::{LogReader, Next};
 pub use recovery::Recovery;
 pub use segment::{Frame, Frames, Segment, SegmentInfo, Start};

@@ -36,11 +36,11 @@ pub struct LogOptions {
 
 /// Whether an append may store its frame in the file's mapping, and so wait for a page fault.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Storing {
+pub enum MappedWrite {
     /// It may, if the frame is buffered.
     Allowed,
     /// It only queues the frame.
-    Refused,
+    Forbidden,
 }
 
 impl LogOptions {
@@ -138,10 +138,10 @@ impl Log {
         &self,
         payload: &[u8],
         durability: Durability,
-        storing: Storing,
+        mapped_write: MappedWrite,
         assigned: impl FnOnce(u64),
     ) -> Result<u64> {
-        let may_store = durability == Durability::Buffered && storing == Storing::Allowed;
+        let may_store = durability == Durability::Buffered && mapped_write == MappedWrite::Allowed;
         let try_store = |writer: &mut Writer, header| {
             may_store && writer.try_store(header, payload, &self.segments, self.options.tick)
         };

@@ -2,7 +2,8 @@
 //!
 //! A segment is *current* while frames are appended to it, *full* once it has a successor, and
 //! *sealed* once both are synced and a mark in its header says so. Sealing is left to whoever next
-//! needs durability, so that it delays no buffered commit.
+//! needs durability, so that it delays no buffered commit. After its checkpoint a segment is
+//! removed, or *retained* for readers of the log, up to a cap on their total size.
 //!
 //! Invariants:
 //! 1. A seal is written only once its segment, the successor's header and both directory entries
@@ -30,13 +31,13 @@ use crate::segment::{SegmentInfo, Start};
 pub struct SegmentList {
     /// The sequence of the last frame that was written to the files.
     written: AtomicU64,
-    /// The current segment's size. It is beside `written`, so that a leader changes one cache line.
+    /// The current segment's size. It is beside `written`, so that a write changes one cache line.
     current_bytes: AtomicU64,
     synced: AtomicU64,
     /// The size of the full and the sealed segments.
     finished_bytes: AtomicU64,
-    /// The current segment as it was taken over, wholly on disk. If it had frames it takes no more.
-    taken_over: SegmentInfo,
+    /// The last segment as the log was opened, which recovery has trimmed and synced.
+    at_opening: SegmentInfo,
     pub directory: Directory,
     state: Mutex<State>,
     /// Held while syncing. It keeps the first fatal error.
@@ -70,7 +71,7 @@ impl SegmentList {
         let finished_bytes = sealed.iter().map(|info| info.bytes).sum();
         let (sealed, full, current) = (sealed.into(), VecDeque::new(), Arc::new(current));
         Self {
-            taken_over: extent,
+            at_opening: extent,
             directory,
             syncing: Mutex::new(Ok(())),
             written: AtomicU64::new(extent.last_sequence),
@@ -92,7 +93,7 @@ impl SegmentList {
         self.written.load(Ordering::Acquire)
     }
 
-    /// Records what the current segment holds now. Only whoever has the writer calls this.
+    /// Records what the current segment holds now. Only the thread that writes the log calls this.
     #[inline]
     pub fn note_written(&self, extent: &SegmentInfo) {
         self.written.store(extent.last_sequence, Ordering::Release);
@@ -142,6 +143,7 @@ impl SegmentList {
         self.syncing(|| {
             let current = self.seal_full()?;
             if self.synced() >= written {
+                // Nothing needs a sync, but frames in a file that was deleted are not durable.
                 return Ok(current.check_present()?);
             }
             current.sync()?;
@@ -178,7 +180,8 @@ impl SegmentList {
         state.retained.start().map_or(live, |start| start.sequence)
     }
 
-    /// Retains the sealed segments before this one, and removes what is then over the cap.
+    /// Removes the sealed segments before this one. If the log retains segments, it keeps them
+    /// instead, and removes the oldest that are over the cap.
     pub fn remove_before(&self, number: u64) -> Result<()> {
         let retains = self.state.lock().retained.max_bytes > 0;
         for info in self.sealed().iter().take_while(|info| info.number < number) {
@@ -205,7 +208,8 @@ impl SegmentList {
     fn syncing(&self, work: impl FnOnce() -> Result<(), WriteError>) -> Result<(), WriteError> {
         let mut outcome = self.syncing.lock();
         outcome.clone()?;
-        // A mark whose write was refused reads as no mark, so that failure is not remembered.
+        // Only a fatal error is remembered. If the system merely refuses to write a mark, the
+        // segment stays unmarked, and that can be tried again.
         work().inspect_err(|error| {
             if let WriteError::Fatal(error) = error {
                 *outcome = Err(error.clone());
@@ -223,7 +227,8 @@ impl SegmentList {
             // The successor is synced first, which is cheap while it holds little but its header.
             successor.sync()?;
             self.directory.sync()?;
-            if info != self.taken_over || info.is_empty() {
+            // A segment that has not grown since the log was opened is trimmed and synced already.
+            if info != self.at_opening {
                 file.trim_and_sync(info.bytes)?;
             }
             file.mark(Mark { last_sequence: info.last_sequence, sealed: true })?;

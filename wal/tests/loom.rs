@@ -11,7 +11,7 @@ mod models {
     use pentimento_base::sync::model;
     use pentimento_base::{CommitClock, Durability, ErrorKind};
     use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-    use pentimento_wal::{Log, LogOptions, Recovery, Start, Storing, Streamed, SyncWaiters};
+    use pentimento_wal::{Log, LogOptions, MappedWrite, Recovery, Start, Streamed, SyncWaiters};
 
     const SYNC: Durability = Durability::Sync;
     const BUFFERED: Durability = Durability::Buffered;
@@ -53,7 +53,7 @@ mod models {
 
         /// Commits, and checks at once what a success promises.
         fn commit(&self, durability: Durability) -> Result<u64, ErrorKind> {
-            let appended = self.log.append(b"frame", durability, Storing::Allowed, |_| ());
+            let appended = self.log.append(b"frame", durability, MappedWrite::Allowed, |_| ());
             self.wait(appended.map_err(|error| error.kind())?, durability)
         }
 
@@ -125,7 +125,7 @@ mod models {
             let flag = assigned.clone();
             let committer = rig.spawn(move |rig| {
                 let note = |_| flag.store(true, Ordering::Relaxed);
-                let appended = rig.log.append(b"frame", BUFFERED, Storing::Allowed, note);
+                let appended = rig.log.append(b"frame", BUFFERED, MappedWrite::Allowed, note);
                 appended.is_ok_and(|sequence| rig.wait(sequence, BUFFERED).is_ok())
             });
             // Loom would not try this load after the commit if it came first by default.
@@ -219,7 +219,7 @@ mod models {
                         |frame: u64| assigned[frame as usize - 1].store(true, Ordering::Relaxed);
                     rig.log
                         .wait_published(
-                            rig.log.append(b"frame", SYNC, Storing::Allowed, note).unwrap(),
+                            rig.log.append(b"frame", SYNC, MappedWrite::Allowed, note).unwrap(),
                             || (),
                         )
                         .unwrap();
@@ -241,7 +241,7 @@ mod models {
             model(3, move || {
                 let rig = Rig::new(ROOMY_SEGMENT_BYTES);
                 for _ in 1..last_group {
-                    rig.log.append(b"frame", SYNC, Storing::Allowed, |_| ()).unwrap();
+                    rig.log.append(b"frame", SYNC, MappedWrite::Allowed, |_| ()).unwrap();
                 }
                 rig.commit(SYNC).unwrap();
                 let other = rig.spawn(|rig| rig.commit(SYNC));
@@ -279,7 +279,7 @@ mod models {
             rig.fs.fail_at(rig.fs.calls(), Fault::NoSpace);
             let commit = |rig: &Rig| {
                 let sequence =
-                    rig.log.append(b"frame", BUFFERED, Storing::Allowed, |_| ()).unwrap();
+                    rig.log.append(b"frame", BUFFERED, MappedWrite::Allowed, |_| ()).unwrap();
                 let withdraw = || assert!(rig.published() < sequence);
                 rig.log.wait_published(sequence, withdraw).is_ok()
             };

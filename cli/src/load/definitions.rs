@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use pentimento::tools::{self, IndexInfo};
+use pentimento::tools::{self, IndexInfo, TableShape};
 use pentimento::{Db, Table};
 
 use super::entry::{Definition, Entry};
@@ -20,7 +20,7 @@ const MAX_DEFINITIONS: usize = 1 << 20;
 #[derive(Default)]
 pub struct Definitions {
     /// By table.
-    shapes: BTreeMap<String, String>,
+    shapes: BTreeMap<String, TableShape>,
     /// Whether each index is unique, by its table and name.
     indexes: BTreeMap<(String, String), bool>,
     sequences: BTreeMap<String, u64>,
@@ -30,17 +30,23 @@ impl Definitions {
     pub fn add(&mut self, Entry { table, definition, .. }: Entry<'_>) -> Result<()> {
         match definition {
             None => return Ok(()),
-            Some(Definition::KeyShape(shape)) => {
-                if shape != Shape::RAW && Shape::parse(&shape).is_none() {
-                    let message =
-                        format!("{} is no key shape, as \"(String, u64)\" is", quoted(shape));
+            Some(Definition::Shape(shape)) => {
+                if shape.keys != Shape::RAW && Shape::parse(&shape.keys).is_none() {
+                    let message = format!(
+                        "{} is no key shape; write one type, or several as in \"(String, u64)\", \
+                         with a space after each comma",
+                        quoted(&shape.keys)
+                    );
                     return Err(Failure::invalid(message));
                 }
                 let first = self.shapes.entry(table.to_string()).or_insert_with(|| shape.clone());
                 check_same_shape(&table, first, &shape)?;
             }
             Some(Definition::Index { name, is_unique }) => {
-                self.indexes.insert((table.into_owned(), name), is_unique);
+                let index = (table.into_owned(), name);
+                if self.indexes.insert(index.clone(), is_unique) == Some(!is_unique) {
+                    return Err(differs_in_being_unique(&index.0, &index.1));
+                }
             }
             Some(Definition::Sequence { name, next }) => {
                 let highest = self.sequences.entry(name).or_default();
@@ -64,12 +70,18 @@ impl Definitions {
             let Some(table) = db.as_ref().and_then(|db| db.open_table(&name).ok()?) else {
                 continue;
             };
-            match (tools::key_shape(&table), self.shapes.get(&name)) {
-                (Some(recorded), Some(given)) => check_same_shape(&name, recorded, given)?,
-                (Some(recorded), None) => _ = shapes.insert(name.clone(), recorded.to_owned()),
+            match (tools::shape(&table), self.shapes.get(&name)) {
+                (Some(recorded), Some(given)) => check_same_shape(&name, &recorded, given)?,
+                (Some(recorded), None) => _ = shapes.insert(name.clone(), recorded),
                 (None, Some(given)) => (typed::end_rows(&table)?.iter())
                     .try_for_each(|(key, _)| schema::check_key(&name, Some(given), key))?,
                 (None, None) => {}
+            }
+            for index in tools::indexes(&table).into_iter().filter(|index| index.is_built) {
+                let given = self.indexes.get(&(name.clone(), index.name.clone()));
+                if given == Some(&!index.is_unique) {
+                    return Err(differs_in_being_unique(&name, &index.name));
+                }
             }
             if !tools::indexes(&table).is_empty() && !self.will_add_indexes_again(&table) {
                 indexed.insert(name, table);
@@ -85,9 +97,7 @@ impl Definitions {
             record.table.inspect(|name| (*name).clone_into(&mut table));
             let Some((key, _)) = record.row else { continue };
             (indexed.get(&table).map_or(Ok(()), schema::check_not_indexed))
-                .and_then(|()| {
-                    schema::check_key(&table, shapes.get(&table).map(String::as_str), key)
-                })
+                .and_then(|()| schema::check_key(&table, shapes.get(&table), key))
                 .map_err(|failure| failure.at(format_args!("line {}", record.line)))?;
         }
         spool.rewind().map_err(unreadable)
@@ -107,7 +117,7 @@ impl Definitions {
             tools::advance_sequence(db, name, *next)?;
         }
         for (table, shape) in &self.shapes {
-            tools::set_key_shape(&db.table(table)?, shape)?;
+            tools::record_shape(&db.table(table)?, shape)?;
         }
         for (table, index) in self.indexes.keys() {
             if let Some(table) = db.open_table(table)?.filter(|it| self.will_add_indexes_again(it))
@@ -127,10 +137,15 @@ impl Definitions {
     }
 }
 
-fn check_same_shape(table: &str, first: &str, second: &str) -> Result<()> {
-    if first == second {
+fn check_same_shape(table: &str, first: &TableShape, second: &TableShape) -> Result<()> {
+    if first.keys == second.keys {
         return Ok(());
     }
-    let (table, first, second) = (quoted(table), quoted(first), quoted(second));
+    let (table, first, second) = (quoted(table), quoted(&first.keys), quoted(&second.keys));
     Err(Failure::invalid(format!("table {table} has keys of shape {first}, and not {second}")))
+}
+
+fn differs_in_being_unique(table: &str, index: &str) -> Failure {
+    let (table, index) = (quoted(table), quoted(index));
+    Failure::invalid(format!("index {index} of table {table} cannot be both unique and not unique"))
 }

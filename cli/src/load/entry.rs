@@ -5,20 +5,23 @@ use std::cell::Cell;
 use std::fmt;
 use std::io::Read;
 
+use pentimento::tools::TableShape;
 use serde::de::{self, DeserializeSeed, Deserializer, MapAccess, Visitor};
 
 use crate::encoding::Encoding;
 use crate::escape::quoted;
 use crate::failure::{Failure, Result};
 use crate::limits::{self, Limit};
+use crate::tuple_json::Shape;
 
-const FIELDS: [&str; 10] = [
+const FIELDS: [&str; 11] = [
     "table",
     "key",
     "key_base64",
     "value",
     "value_base64",
     "key_shape",
+    "value_shape",
     "index",
     "unique_index",
     "sequence",
@@ -33,7 +36,8 @@ const STRING_LIMITS: [StringLimit; FIELDS.len()] = [
     StringLimit::base64(limits::KEY),
     StringLimit::text(limits::VALUE),
     StringLimit::base64(limits::VALUE),
-    StringLimit::text(limits::KEY_SHAPE),
+    StringLimit::text(limits::SHAPE),
+    StringLimit::text(limits::SHAPE),
     StringLimit::text(limits::INDEX_NAME),
     StringLimit::text(limits::INDEX_NAME),
     StringLimit::text(limits::SEQUENCE_NAME),
@@ -59,7 +63,7 @@ pub struct Entry<'a> {
 /// What a line says of a database, other than a row.
 #[derive(Debug)]
 pub enum Definition {
-    KeyShape(String),
+    Shape(TableShape),
     Index { name: String, is_unique: bool },
     Sequence { name: String, next: u64 },
 }
@@ -139,7 +143,15 @@ fn check_definition(fields: Fields<'_>) -> Result<Entry<'_>> {
     let (names, texts): (Vec<_>, Vec<_>) =
         given.map(|(name, text)| (*name, text.as_deref().unwrap_or_default())).unzip();
     let definition = match (&names[..], &texts[..]) {
-        (["table", "key_shape"], [_, shape]) => Definition::KeyShape((*shape).to_owned()),
+        (["table", "key_shape"], [_, keys])
+        | (["table", "key_shape", "value_shape"], [_, keys, Shape::RAW]) => {
+            let has_raw_values = names.contains(&"value_shape");
+            Definition::Shape(TableShape { keys: (*keys).to_owned(), has_raw_values })
+        }
+        (["table", "key_shape", "value_shape"], [.., values]) => {
+            let message = format!("\"value_shape\" is {}, and can only be \"Raw\"", quoted(values));
+            return Err(Failure::invalid(message));
+        }
         (["table", field @ ("index" | "unique_index")], [_, name]) => {
             Definition::Index { name: (*name).to_owned(), is_unique: *field != "index" }
         }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use pentimento::typed::Raw;
 use pentimento::{Db, ErrorKind};
 use serde::{Deserialize, Serialize};
 
@@ -55,6 +56,37 @@ fn a_table_with_a_shape_is_read_and_written_as_json() {
 }
 
 #[test]
+fn values_are_json_or_plain_as_recorded_whatever_the_rows_look_like() {
+    let scratch = Scratch::new();
+    let db = Db::open(scratch.path("db")).unwrap();
+    db.typed_table::<Raw, String>("raw_keys").unwrap();
+    // This is also the CBOR for -18.
+    db.typed_table::<u8, Raw>("raw_values").unwrap().put(1, "1").unwrap();
+    db.typed_table::<u8, String>("typed").unwrap();
+    db.close().unwrap();
+    scratch.feed("load copy -", scratch.run("dump db").ok()).ok();
+    for dir in ["db", "copy"] {
+        let run = |verb: &str, rest: &str| scratch.run(&format!("{verb} {dir} {rest}"));
+        run("put", "raw_keys k plain").fails(2, "not valid JSON");
+        run("put", r#"raw_keys k "text""#).ok();
+        assert_eq!(run("get", "raw_values 1").ok(), "1");
+        run("put", "raw_values 2 plain").ok();
+        run("put", "typed 1 plain --value-encoding text").fails(2, "a plain value");
+        run("put", "typed 1 ff --value-encoding hex").ok();
+        run("put", r#"typed 2 "text""#).ok();
+
+        let db = Db::open(scratch.path(dir)).unwrap();
+        let raw_keys = db.typed_table::<Raw, String>("raw_keys").unwrap();
+        assert_eq!(raw_keys.get("k").unwrap().unwrap(), "text");
+        let raw_values = db.typed_table::<u8, Raw>("raw_values").unwrap();
+        assert_eq!(raw_values.get(2).unwrap().unwrap(), "plain");
+        assert_eq!(db.typed_table::<u8, String>("typed").unwrap().get(2).unwrap().unwrap(), "text");
+        // Only the keys are checked.
+        db.typed_table::<u8, Raw>("typed").and(db.typed_table::<u8, i8>("raw_values")).unwrap();
+    }
+}
+
+#[test]
 fn what_is_shown_can_be_stored_again_unchanged() {
     type Odd = (BTreeMap<u8, f32>, BTreeMap<String, u128>, i128, Option<Option<u8>>);
     let scratch = Scratch::new();
@@ -99,6 +131,9 @@ fn a_write_that_would_break_a_shape_or_an_index_changes_no_file() {
             "{\"table\":\"new\",\"key\":\"k\",\"value\":\"\"}\n{\"table\":\"new\",\"key_shape\":\"u8\"}",
             "line 1",
         ),
+        (r#"{"table":"new","key_shape":"u8","value_shape":"u8"}"#, "can only be"),
+        (r#"{"table":"mails","index":"by_mail"}"#, "both unique and not"),
+        ("{\"table\":\"t\",\"index\":\"i\"}\n{\"table\":\"t\",\"unique_index\":\"i\"}", "line 2"),
         (r#"{"sequence":"ids","next":"-1"}"#, "whole number"),
         (r#"{"table":"t","index":"i","key":"k"}"#, "do not go together"),
     ] {

@@ -2,9 +2,11 @@
 //!
 //! The index is first added to its table, unbuilt. Every write that locks its row after that keeps
 //! the row's entry. The builder then passes over the rows in batches, each a transaction with a shared
-//! lock on its range. That lock waits for the writers that came too early to know of the index.
+//! lock on its range. That lock waits for the writers that came too early to know of the index. A
+//! batch ends before a row that is taken, so that no other is held during that wait.
 //!
-//! Adding an entry twice does no harm, so threads that declare the same index may all build it.
+//! Adding an entry twice does no harm, so threads that declare the same index may all build it. One
+//! whose build fails removes the index, and the others then start again.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -25,7 +27,8 @@ use crate::options::{Retrying, TxOptions};
 use crate::transaction::{Entry, Transaction, errors, may_have_moved};
 
 const BATCH_ROWS: usize = if cfg!(loom) { 1 } else { 512 };
-/// How many times one step of a build is tried, if it keeps losing deadlocks.
+/// How many times a step is tried if it keeps losing deadlocks, and a build if it keeps losing its
+/// index.
 const MAX_ATTEMPTS: usize = 100;
 
 /// What a program says of an index.
@@ -39,7 +42,7 @@ pub struct NewIndex<'a> {
     /// How messages show them.
     pub key_format: Option<KeyFormat>,
     /// What gives each row its index key.
-    pub function: IndexFunction,
+    pub function: Arc<IndexFunction>,
 }
 
 /// What is stored of an index, besides its entries.
@@ -72,10 +75,17 @@ impl Drop for AbandonOnPanic<'_> {
 fn explain_build(table: &Table, name: &str, error: Error, is_left: bool) -> Error {
     let outcome = match error.kind() {
         _ if is_left => "was not built, and stays half built until it is declared again or dropped",
-        ErrorKind::SelfDeadlock => "must be built outside a scope that has changed its table",
-        ErrorKind::LockTimeout | ErrorKind::Deadlock => "was not built",
+        ErrorKind::SelfDeadlock | ErrorKind::LockTimeout | ErrorKind::Deadlock => "was not built",
         _ => return error,
     };
+    if error.kind() == ErrorKind::SelfDeadlock {
+        // The lock's own advice, to join the outer transaction, is of no use to a declaration.
+        let reason = format_args!(
+            "{outcome}: a build has transactions of its own, so declare it outside a scope that has \
+             locked or changed its table"
+        );
+        return errors::about_index(error.kind(), table, name, reason);
+    }
     error::in_context(errors::about_index(error.kind(), table, name, outcome), &error)
 }
 
@@ -93,26 +103,51 @@ impl Database {
 
     /// Gives an index its function, and builds it if it is not built.
     pub fn declare_index(&self, table: &Arc<Table>, new: NewIndex) -> Result<Index> {
-        let NewIndex { name, is_unique, key_shape, key_format, function } = new;
         self.engine.check_usable()?;
-        check_name("index", name)?;
+        check_name("index", new.name)?;
+        let mut attempts_left = MAX_ATTEMPTS;
+        loop {
+            let index = self.find_or_add_index(table, &new)?;
+            let definition = index.0.as_index();
+            if definition.built_at().is_some() {
+                return Ok(index);
+            }
+            let _abandon = AbandonOnPanic { database: self, table, index: &index };
+            let Err(error) = self.build(table, &index) else { return Ok(index.clone()) };
+            attempts_left -= 1;
+            if may_have_moved(&error) && attempts_left > 0 {
+                continue;
+            }
+            // If this fails too, writers go on keeping the index, and a later build completes it.
+            let abandoned = self.abandon_build(table, &index);
+            let is_left = abandoned.map_or_else(
+                |error| !may_have_moved(&error),
+                |()| definition.replaced_unique.get().is_some() && definition.built_at().is_none(),
+            );
+            return Err(explain_build(table, new.name, error, is_left));
+        }
+    }
+
+    /// Gives the index its function, unless it has one. Fails if it is stored with another
+    /// definition.
+    fn find_or_add_index(&self, table: &Arc<Table>, new: &NewIndex) -> Result<Index> {
+        let NewIndex { name, is_unique, key_shape, key_format, ref function } = *new;
         let newest = self.engine.newest_generation(table, self.engine.catalog.blocking())?;
         let is_settled =
             |it: &Arc<Table>| it.definition.as_index().is_settled() && !it.is_dropped();
-        let function = Arc::new(function);
         let stored = match index::named(newest.indexes(), name).filter(is_settled) {
             Some(built) => built,
             None => {
                 let definition = Definition::of_index(name, is_unique);
-                definition.key_shape.get_or_init(|| key_shape.into());
-                definition.as_index().function.store(Some(Arc::clone(&function)));
+                definition.shape.get_or_init(|| key_shape.into());
+                definition.as_index().function.store(Some(Arc::clone(function)));
                 let added = self.add_index(table, &definition);
                 added.map_err(|error| explain_build(table, name, error, false))?
             }
         };
         let (index, definition) =
             (Index(Arc::clone(&stored.definition)), stored.definition.as_index());
-        let stored_shape = stored.key_shape().unwrap_or(key_shape);
+        let stored_shape = stored.shape().unwrap_or(key_shape);
         if (definition.is_unique, stored_shape) != (is_unique, key_shape) {
             let kind = |is_unique| if is_unique { "unique" } else { "not unique" };
             let reason = format_args!(
@@ -125,15 +160,7 @@ impl Database {
             return Err(errors::about_index(ErrorKind::InvalidArgument, table, name, reason));
         }
         key_format.inspect(|&format| stored.show_keys_with(format));
-        definition.function.compare_and_swap(&None::<Arc<_>>, Some(function));
-        if definition.built_at().is_none() {
-            let _abandon = AbandonOnPanic { database: self, table, index: &index };
-            self.build(table, &index).map_err(|error| {
-                // If this fails too, writers go on keeping the index, and a later build completes it.
-                let abandoned = self.abandon_build(table, &index);
-                explain_build(table, name, error, abandoned.is_err_and(|it| !may_have_moved(&it)))
-            })?;
-        }
+        definition.function.compare_and_swap(&None::<Arc<_>>, Some(Arc::clone(function)));
         Ok(index)
     }
 
@@ -162,6 +189,7 @@ impl Database {
                     return Ok(index);
                 }
                 // An earlier build was cut short, and its function may have been another.
+                definition.as_index().replaced_unique.get_or_init(|| stored.is_unique);
                 changes.push(TableChange::DropIndex { of: Arc::clone(of), index });
             }
             let index = self.engine.catalog.new_table(name, Arc::clone(definition));
@@ -179,9 +207,10 @@ impl Database {
                 let mut scan = tx.scan(table, Span::default(), None);
                 Ok(scan.next_row(Direction::Backward)?.map(|row| KeyBuf::from_slice(row.key)))
             };
-            let tail = Span { lo: last_key()?.unwrap_or_default(), hi: None };
-            tx.lock_range(table, tail.clone(), LockMode::Shared)?;
-            let last = last_key()?.unwrap_or_default().max(tail.lo);
+            let known = last_key()?.unwrap_or_default();
+            let tail = Span::between(Bound::Excluded(&known), Bound::Unbounded);
+            tx.lock_range(table, tail, LockMode::Shared)?;
+            let last = last_key()?.unwrap_or_default().max(known);
             Ok(Span::between(Bound::Unbounded, Bound::Included(&last)))
         })?;
         let mut rows = BATCH_ROWS;
@@ -201,15 +230,24 @@ impl Database {
         })
     }
 
+    /// Removes an index whose build has failed. If it replaced an unbuilt one, that comes back, so
+    /// that the table still refuses writes.
     fn abandon_build(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
         let remove = |tx: &Transaction, table: &Arc<Table>| {
             let (lock, entries) =
                 (self.lock_catalog_for(tx, Intent::Drop)?, entries_of(table, index)?);
-            let change = TableChange::DropIndex { of: Arc::clone(table), index: entries };
-            match index.0.as_index().built_at() {
-                Some(_) => Ok(()),
-                None => self.commit_changes(lock, &[change]),
+            let definition = index.0.as_index();
+            if definition.built_at().is_some() {
+                return Ok(());
             }
+            let mut changes =
+                vec![TableChange::DropIndex { of: Arc::clone(table), index: entries }];
+            if let Some(&is_unique) = definition.replaced_unique.get() {
+                let unbuilt = Definition::of_index(&definition.name, is_unique);
+                let index = self.engine.catalog.new_table(&definition.name, unbuilt);
+                changes.push(TableChange::CreateIndex { of: Arc::clone(table), index });
+            }
+            self.commit_changes(lock, &changes)
         };
         cancellation::ignoring(|| self.with_definition_locked(table, remove))
     }
@@ -274,7 +312,8 @@ fn entries_of(table: &Table, index: &Index) -> Result<Arc<Table>> {
 
 type VisitRow<'a> = dyn Fn(&[u8], &[u8]) -> Result<()> + 'a;
 
-/// Adds the entries of the first `rows` rows of `unbuilt`. Returns the keys that it has passed.
+/// Adds the entries of at most the first `rows` rows of `unbuilt`. Returns the keys that it has
+/// passed.
 fn build_batch(
     tx: &Transaction,
     table: &Arc<Table>,
@@ -295,7 +334,7 @@ fn build_batch(
     };
     let batch = first_rows(unbuilt, &|_, _| Ok(()))?;
     // Unlike the transaction's own verb, this fails if the table has been cleared meanwhile.
-    tx.handle.call(|call| call.lock_range(table, batch.clone(), LockMode::Shared))?;
+    let batch = tx.handle.call(|call| call.lock_start_of_range(table, &batch, LockMode::Shared))?;
     let entries = entries_of(table, index)?;
     first_rows(&batch, &|key, value| {
         let row = &TableKey { table, key };

@@ -41,7 +41,7 @@ impl Database {
             let Some(now) = listed.get(&table.id).filter(|now| is_same(table, now)) else {
                 continue;
             };
-            now.key_shape.as_deref().inspect(|&it| _ = table.definition.key_shape.set(it.into()));
+            now.shape.as_deref().inspect(|&it| _ = table.definition.shape.set(it.into()));
             if let TableKind::Index { is_built: true, .. } = now.kind {
                 table.definition.as_index().set_built(*time);
             }
@@ -61,7 +61,7 @@ fn is_same(table: &Table, listed: &ListedTable) -> bool {
         }
         (index, kind) => index.is_none() && kind == TableKind::Rows,
     };
-    is_same_kind && table.key_shape().is_none_or(|it| listed.key_shape.as_deref() == Some(it))
+    is_same_kind && table.shape().is_none_or(|it| listed.shape.as_deref() == Some(it))
 }
 
 fn drops_and_renames(catalog: &Catalog, listed: &Listed) -> Vec<TableChange> {

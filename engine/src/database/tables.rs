@@ -11,7 +11,7 @@ use super::Database;
 use crate::catalog::{self, CatalogLock};
 use crate::memory::{Table, TableChange};
 use crate::options::{Retrying, TxOptions};
-use crate::transaction::{Caller, errors};
+use crate::transaction::Caller;
 
 impl Database {
     /// The table of this name, if there is one.
@@ -105,30 +105,23 @@ impl Database {
         storage.map(|it| it.commit(&mut batch, self.engine.options.durability)).transpose()
     }
 
-    /// Records the shape of a table's keys, or fails if it has another. A database that cannot write
-    /// only checks.
-    pub fn set_key_shape(&self, table: &Arc<Table>, shape: &str) -> Result<()> {
-        if table.key_shape().is_none() && self.check_can_write().is_ok() {
+    /// Records a table's shape, unless it has one or the database cannot write.
+    pub fn record_shape(&self, table: &Arc<Table>, shape: &str) -> Result<()> {
+        if table.shape().is_none() && self.check_can_write().is_ok() {
             events::flushing(|| {
                 // No commit is clearing the table while this holds the lock.
                 let _lock = self.lock_catalog(Intent::Add)?;
                 let id = table.successor().map_or(table.id, |newest| newest.id);
-                if table.key_shape().is_none() {
+                if table.shape().is_none() {
                     // The log ignores this for a table whose creation is still to be committed. That
                     // commit will record the shape itself.
-                    self.log_internal(id, ListChange::SetKeyShape(shape))?;
-                    table.definition.key_shape.get_or_init(|| shape.into());
+                    self.log_internal(id, ListChange::SetShape(shape))?;
+                    table.definition.shape.get_or_init(|| shape.into());
                 }
                 Ok(())
             })?;
         }
-        let Some(recorded) = table.key_shape().filter(|&it| it != shape) else { return Ok(()) };
-        let reason = format_args!(
-            "has keys of shape `{}`, not `{shape}`; open it with the same key type, or use \
-             `Table::typed`, which does not check",
-            recorded.escape_debug()
-        );
-        Err(errors::about_table(ErrorKind::InvalidArgument, &table.name(), reason))
+        Ok(())
     }
 
     /// Roughly how many rows a table has.

@@ -5,8 +5,9 @@
 //! read finds such a row in the data files.
 //!
 //! A *resident* table has all its rows in memory, and its reads never look at the files. So before
-//! any of its rows is evicted it must be *spilled*, which makes it *partial*. While it is *spilling*,
-//! reads still treat it as resident.
+//! any of its rows is evicted it must be *spilled*: the files are brought up to date, and it is
+//! marked *partial*, after which a read that misses in memory looks in the files. In between it is
+//! *spilling*: reads still treat it as resident, but garbage collection keeps its tombstones.
 //!
 //! # Invariants
 //!
@@ -53,7 +54,7 @@ impl Worker<'_> {
         }
         let bytes = self.record_bytes();
         events::defer(move || tracing::debug!(bytes, "evicting"));
-        // The percentages are of the records' part of the budget. The rest is storage's.
+        // The percentages leave out the part of the budget that is for storage's cache and buffers.
         let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
         // Storage itself reports a failed checkpoint to the writers, so a warning is enough here.
         if let Err(error) = self.evict_to(storage, jobs, target_bytes) {
@@ -95,8 +96,8 @@ impl Worker<'_> {
         self.spill(storage, jobs, resident.drain(kept..).map(|(_, table)| table).collect())?;
 
         // If a revolution falls short, try the cheapest remedy that is left: one more revolution,
-        // one checkpoint, then again and again spilling the larger half of the tables that are still
-        // resident. So this ends even if locked rows keep memory full, and the next call goes on.
+        // one checkpoint, then spilling the larger half of the tables that are still resident,
+        // until none is. The remedies run out, so this ends even if locked rows keep memory full.
         let (mut may_repeat, mut may_checkpoint) = (true, true);
         while let Revolution::FellShort(skipped) = self.revolve(storage, jobs, target_bytes) {
             if skipped.recently_used && std::mem::take(&mut may_repeat) {
@@ -121,10 +122,10 @@ impl Worker<'_> {
         if tables.is_empty() {
             return Ok(());
         }
-        // Garbage collection (`sweep.rs`) fences too. So for each tombstone, either it sees
-        // `Spilling` and keeps the tombstone, or the timestamp that is read below includes that
-        // delete, and so the checkpoint does. If the checkpoint fails, the table stays `Spilling`
-        // until another eviction spills it, which only delays the removal of its tombstones.
+        // The garbage collector (`sweep.rs`) fences too. So either the collector sees `Spilling`
+        // and keeps a tombstone, or `now()` below includes that delete, and so does the checkpoint.
+        // If the checkpoint fails, the table stays `Spilling` until another eviction spills it,
+        // which only delays the removal of its tombstones.
         tables.iter().for_each(|table| table.set_residency(Residency::Spilling));
         fence(Ordering::SeqCst);
         if storage.checkpointed() < self.engine.snapshots.now() {
@@ -132,9 +133,9 @@ impl Worker<'_> {
         }
         for table in tables {
             table.set_residency(Residency::Partial);
-            // Warming up loads whole tables back into memory. It is not to try this one again until
-            // the table has shrunk.
-            jobs.warm_up.give_up_on(table.id, storage);
+            // Warming up loads whole tables back into memory, and must skip this one until it
+            // shrinks.
+            jobs.warm_up.mark_too_large(table.id, storage);
             let table = table.name();
             events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
         }
@@ -172,7 +173,7 @@ impl Worker<'_> {
                     self.participant.free_retired();
                     return Revolution::Done;
                 }
-                self.evict_from_leaf(&table, &mut ahead, &mut skipped);
+                self.evict_from_leaf(storage, &table, &mut ahead, &mut skipped);
                 self.participant.free_retired_if_due();
             }
         }
@@ -181,14 +182,21 @@ impl Worker<'_> {
     }
 
     /// Passes the hand over one index leaf at the start of `ahead`, and advances `ahead` past it.
-    fn evict_from_leaf(&self, table: &Table, ahead: &mut Span, skipped: &mut Skipped) {
-        let (checkpointed, guard) = (self.engine.checkpointed(), self.participant.pin());
+    fn evict_from_leaf(
+        &self,
+        storage: &Storage,
+        table: &Table,
+        ahead: &mut Span,
+        skipped: &mut Skipped,
+    ) {
+        let (checkpointed, guard) = (storage.checkpointed(), self.participant.pin());
         for entry in table.rows.next_entries(ahead, &guard) {
             if entry.record().take_referenced() {
                 skipped.recently_used = true;
             } else if let Some(latch) = entry.try_latch() {
-                let commit = entry.record().newest().and_then(|newest| newest.stamp().commit());
-                if commit.is_some_and(|commit| commit > checkpointed) {
+                let commit = entry.record().newest().map(|newest| newest.stamp().commit());
+                debug_assert!(commit != Some(None), "a latched record has no uncommitted version");
+                if commit.flatten().is_some_and(|commit| commit > checkpointed) {
                     skipped.not_checkpointed = true;
                 } else {
                     latch.remove();

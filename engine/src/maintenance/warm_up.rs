@@ -42,7 +42,7 @@ struct Load {
 }
 
 impl WarmUp {
-    pub fn give_up_on(&mut self, table: TableId, storage: &Storage) {
+    pub fn mark_too_large(&mut self, table: TableId, storage: &Storage) {
         self.reading.take_if(|load| load.table.id == table);
         self.waiting.remove(&table);
         self.too_large.insert(table, storage.files().table_bytes(table));
@@ -51,7 +51,7 @@ impl WarmUp {
     /// Eviction calls this before it takes records from a table, which spoils a load of it.
     pub fn interrupt(&mut self, table: TableId, storage: &Storage) {
         let largest = self.too_large.get(&table).copied().unwrap_or(0);
-        self.give_up_on(table, storage);
+        self.mark_too_large(table, storage);
         self.too_large.entry(table).and_modify(|bytes| *bytes = largest.max(*bytes));
     }
 }
@@ -94,7 +94,7 @@ impl Worker<'_> {
             let loaded = self.load_more(storage, &mut load, &mut rows_left);
             let is_read = load.unread.is_empty();
             if loaded.is_err() || (!is_read && self.update_percent_full() >= CACHE_ALL_PERCENT) {
-                warm_up.give_up_on(load.table.id, storage);
+                warm_up.mark_too_large(load.table.id, storage);
                 return loaded.map(|()| NextRun::Now);
             } else if !is_read {
                 warm_up.reading = Some(load);
@@ -118,7 +118,7 @@ impl Worker<'_> {
         for load in warm_up.waiting.values_mut().filter(|load| load.loaded_at.is_none()) {
             if let Err(error) = self.load_missed(storage, load) {
                 let table = load.table.id;
-                warm_up.give_up_on(table, storage);
+                warm_up.mark_too_large(table, storage);
                 return Err(error);
             }
             load.loaded_at = load.missed.is_empty().then(|| self.engine.snapshots.now());

@@ -13,8 +13,8 @@ pub type IndexFunction = Box<dyn Fn(&[u8]) -> Result<Vec<u8>, BoxError> + Send +
 
 #[derive(Default)]
 pub(crate) struct Definition {
-    /// The types of its keys' fields, once they are recorded.
-    pub key_shape: OnceLock<Box<str>>,
+    /// What a program has recorded of its types. The engine only stores it.
+    pub shape: OnceLock<Box<str>>,
     /// `Some` if the table holds the entries of a secondary index.
     pub index: Option<IndexDefinition>,
 }
@@ -24,6 +24,8 @@ pub(crate) struct IndexDefinition {
     pub is_unique: bool,
     /// `None` until the index is declared, and again once the database is closed.
     pub function: ArcSwapOption<IndexFunction>,
+    /// Set if it took the place of an unbuilt index of its name, to whether that one was unique.
+    pub replaced_unique: OnceLock<bool>,
     built_at: AtomicU64,
     /// Whether a transaction has dropped it, in any generation, and has not undone that.
     is_being_dropped: AtomicBool,
@@ -32,10 +34,15 @@ pub(crate) struct IndexDefinition {
 impl Definition {
     /// The definition of an index that is neither built nor declared.
     pub fn of_index(name: &str, is_unique: bool) -> Arc<Self> {
-        let (function, built_at) = (ArcSwapOption::empty(), AtomicU64::new(Timestamp::MAX.0));
-        let (name, is_being_dropped) = (name.into(), AtomicBool::new(false));
-        let index = IndexDefinition { name, is_unique, function, built_at, is_being_dropped };
-        Arc::new(Self { key_shape: OnceLock::new(), index: Some(index) })
+        let index = IndexDefinition {
+            name: name.into(),
+            is_unique,
+            function: ArcSwapOption::empty(),
+            replaced_unique: OnceLock::new(),
+            built_at: AtomicU64::new(Timestamp::MAX.0),
+            is_being_dropped: AtomicBool::new(false),
+        };
+        Arc::new(Self { shape: OnceLock::new(), index: Some(index) })
     }
 
     /// For a definition that is known to be an index's.

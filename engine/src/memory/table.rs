@@ -125,9 +125,9 @@ impl Table {
         }
     }
 
-    /// The recorded shape of its keys.
-    pub fn key_shape(&self) -> Option<&str> {
-        self.definition.key_shape.get().map(|shape| &**shape)
+    /// The recorded shape.
+    pub fn shape(&self) -> Option<&str> {
+        self.definition.shape.get().map(|shape| &**shape)
     }
 
     pub(crate) fn indexes(&self) -> Vec<Arc<Table>> {
@@ -176,7 +176,7 @@ impl Table {
     }
 
     /// Whether it was cleared, and has then been dropped because no snapshot reads it.
-    pub(crate) fn is_unread(&self) -> bool {
+    pub(crate) fn is_reclaimed(&self) -> bool {
         self.is_dropped() && self.cleared().is_some()
     }
 

@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use pentimento_isolation::locks::PackedKeys;
+
 use crate::memory::Payload;
 use crate::value::{Shared, Value};
 
@@ -192,9 +194,10 @@ impl Buffer {
         Row { key, value, key_onward, value_onward, shared: None }
     }
 
-    /// The keys end to end, and where each one ends.
-    pub fn keys(&self) -> (&[u8], impl Iterator<Item = u32>) {
-        (&self.keys, self.entries[1..].iter().map(|entry| entry.key_end))
+    /// A copy of the keys.
+    pub fn keys(&self) -> PackedKeys {
+        let ends = self.entries[1..].iter().map(|entry| entry.key_end).collect();
+        PackedKeys { bytes: self.keys.to_vec(), ends }
     }
 }
 

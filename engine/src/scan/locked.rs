@@ -24,7 +24,8 @@
 //! 1. A step locks no further than the next key that it finds, whatever it prefetches. Only a step
 //!    that has to be repeated may leave the lock a little beyond the row that is returned.
 //! 2. At `Serializable`, a key is read only under the scan's lock or the row's own, and the scan's
-//!    lock covers it before the step ends. So no row can appear behind the scan.
+//!    lock covers it before the step ends. So no row that the scan would have returned can
+//!    appear behind it.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -55,9 +56,9 @@ pub(super) struct ScanLock {
 }
 
 impl ScanState {
-    /// Puts the first row of `self.remaining` in `rows`, and sets `self.unread` to the keys after
-    /// it. The caller makes those the `remaining` keys of the next step, until `unread` is empty. A
-    /// step may find no row, and one that must be repeated leaves every key unread.
+    /// Takes the keys in `self.remaining`, puts their first row in `rows`, and gives back the keys
+    /// after that row in `self.unread`. If there are any, the caller passes them to the next step.
+    /// A step may find no row, and one that must be repeated gives back every key.
     pub(super) fn step_with_locks(
         &mut self,
         call: &mut Call,
@@ -75,8 +76,9 @@ impl ScanState {
                 let Self { file_cursor, remaining, direction, .. } = self;
                 let latest = Timestamp::MAX;
                 // The cursor skips the files' tombstones, which a `Serializable` scan's lock then
-                // grows over. It stops at one after `long_run_rows` of them, so that the step stays
-                // short.
+                // grows over. To keep the step short, it skips at most `long_run_rows` of them,
+                // and then returns the next one's key. `dead_rows` records such runs for later
+                // scans.
                 call.with_files(AccessPattern::Scan, || {
                     FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
                         .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)
@@ -86,7 +88,7 @@ impl ScanState {
         };
         let limit = next_in_files.as_deref().map_or(Bound::Unbounded, Bound::Included);
         let next_in_memory =
-            self.cover_next_record(call, table, self.remaining.up_to(limit, self.direction))?;
+            self.find_next_record(call, table, self.remaining.up_to(limit, self.direction))?;
         // The step may have waited for a transaction that has now dropped the table.
         call.check_table(table)?;
 
@@ -132,7 +134,7 @@ impl ScanState {
     /// Finds the next key of `window` whose record has a row, or another's uncommitted write. At
     /// `Serializable` it grows the scan's lock up to and including that key, or over the whole
     /// window if there is none.
-    fn cover_next_record(
+    fn find_next_record(
         &mut self,
         call: &mut Call,
         table: &Arc<Table>,
@@ -146,13 +148,15 @@ impl ScanState {
         }
         // Growing a predicate lock never waits, even for a transaction that has locked the whole
         // table to drop it. That transaction flags the table, and waits for the predicate locks
-        // that it then finds. So the scan checks the flag before growing, lest it delay the drop,
-        // and again after, in case the drop has just looked and missed this lock.
+        // that it then finds. So the scan waits for a flagged table before growing, lest it delay
+        // the drop, and again after, in case the drop has just looked and missed this lock. If the
+        // drop did find this lock, the two deadlock, and one of them fails as in any deadlock.
         let has_predicate = self.predicate.is_some();
         let wait_for_drop = |call: &mut Call| {
             if has_predicate { call.wait_for_pending_drop(table) } else { Ok(()) }
         };
         wait_for_drop(call)?;
+        // A predicate lock has no mode, as it conflicts with no lock that is already held.
         let (range, mode) =
             (self.scan_lock(call, table)?.range, (!has_predicate).then_some(self.lock_mode()));
         let lock = GrowingLock { range, mode, direction: self.direction, stop: Stop::AtFirstRow };
@@ -192,15 +196,15 @@ impl ScanState {
         let mode = self.lock_mode();
         let ScanLock { range, passed } = self.scan_lock(call, row.table)?;
         let mut is_returned = false;
-        let is_awaited = || row.table.locks.has_announced_match(row.key, predicate);
-        if is_awaited() || may_match(call, row, predicate, value)? {
+        let has_waiting_writer = || row.table.locks.has_announced_match(row.key, predicate);
+        if has_waiting_writer() || may_match(call, row, predicate, value)? {
             // The scan may have to wait for the row's holder. If the holder wrote the row again, it
             // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
             // this key until the row is locked. If the table is dropped meanwhile, or the lock
             // cannot be had, `get_locked` fails, and the scan has not passed the key.
             passed.cover(&before_key);
             call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
-            wait_behind_writers(call, row, is_awaited)?;
+            wait_behind_writers(call, row, has_waiting_writer)?;
             let cover_again = || row.table.locks.grow().cover(*range, &through_key);
             is_returned = lock_if_wanted(call, row, mode, Some(predicate), value, cover_again)?;
         }
@@ -210,17 +214,18 @@ impl ScanState {
 }
 
 /// Waits behind the writers that have announced a matching value for the row, whom one new
-/// predicate lock after another could otherwise starve. It does not wait if this transaction holds
-/// or covers the row already, since they may be waiting for that.
+/// predicate lock after another could otherwise starve. It does not wait if this transaction has a
+/// lock on the row, or a range lock over it, since the writers may be waiting for that lock.
 fn wait_behind_writers(
     call: &mut Call,
     row: &TableKey,
-    is_awaited: impl Fn() -> bool,
+    has_waiting_writer: impl Fn() -> bool,
 ) -> Result<()> {
     let backoff = Backoff::new();
-    while is_awaited() && !call.holds_or_covers(row) {
+    while has_waiting_writer() && !call.holds_or_covers(row) {
         // This takes a turn in the row's queue, behind the writer, and keeps no lock. The turn may
-        // come while the writer is out of the queue between two of its waits, hence the loop.
+        // come while the writer is out of the queue, testing its value against newer predicate
+        // locks before it waits for those. Hence the loop.
         call.wait_at(row, LockMode::Shared, &[])?;
         backoff.snooze();
     }
@@ -248,7 +253,9 @@ fn lock_if_wanted(
 }
 
 /// Whether the row's latest committed version matches, or any that its holder may yet commit. If
-/// none does, the scan passes the row with no lock and no wait. `value` is scratch space.
+/// none does, the scan passes the row with no lock and no wait. That is safe because a writer adds
+/// its version first and looks for predicate locks second, so it or the scan sees the other.
+/// `value` is scratch space.
 fn may_match(
     call: &mut Call,
     row: &TableKey,

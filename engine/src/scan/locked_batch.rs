@@ -1,14 +1,16 @@
-//! A serializable scan's batch: many rows, locked with one growth of its range.
+//! A serializable scan's batch: many rows, locked by extending its range lock once.
 //!
-//! The rows are first read with no lock, as of the latest commit. Then, under the table's mutex,
-//! the scan checks that nobody is writing those keys or has written them since, and covers them.
-//! If anything has changed, or is in the way, it takes single steps instead.
+//! The rows are first read with no lock, as of the latest commit. Then, under the mutex of the
+//! table's range locks, the scan checks that nobody is writing those keys or has written them
+//! since, and covers them. If anything has changed, or is in the way, it takes single steps
+//! instead.
 //!
-//! A scan with a predicate passes rows that do not match in the same way. It ends its batch before
-//! the first that does, which a single step then locks.
+//! A scan with a predicate skips the rows that do not match in the same way. It ends its batch
+//! before the first that does, which a single step then locks.
 //!
-//! What lies beyond the caller's position is given back to whoever needs it, so a half-read scan
-//! blocks no more than if it had locked a row at a time.
+//! A writer that meets the range first cuts it back to the rows that the scan's caller has received
+//! (`isolation/src/locks/read_ahead.rs`). So a half-read scan blocks no more than if it had locked
+//! a row at a time.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -26,7 +28,8 @@ use crate::snapshots::View;
 use crate::transaction::Call;
 
 impl ScanState {
-    /// Fills `rows`, perhaps with none, from the start of `remaining`, and sets `unread`.
+    /// Takes the keys in `self.remaining`, puts none or more of their first rows in `rows`, and
+    /// gives back the keys after those in `self.unread`.
     pub(super) fn read_with_locks(
         &mut self,
         call: &mut Call,
@@ -35,6 +38,8 @@ impl ScanState {
     ) -> Result<()> {
         call.prepare_to_lock();
         let locks_ranges = call.state.settings.rule == ReadRule::LockPredicates;
+        // A batch pays if many rows are expected, or if each single step would search the files.
+        // With a predicate, it pays once a good many rows in a row have not matched.
         let wants_many = match self.predicate {
             None => self.batch.rows > 1 || table.is_partial(),
             Some(_) => self.rows_since_match >= call.engine.options.long_run_rows.div_ceil(8),
@@ -49,6 +54,7 @@ impl ScanState {
                 return call.check_table(table);
             }
             rows.clear();
+            // The deleted rows that the batch counted will be counted again.
             call.dead_rows.set(0);
             (self.file_cursor, self.single_steps) = (None, SINGLE_STEPS_AFTER_WASTE + 1);
         }
@@ -58,7 +64,9 @@ impl ScanState {
         Ok(())
     }
 
-    /// Returns false, with nothing locked, if the batch cannot be had without waiting.
+    /// Returns false, with nothing more locked, if a row has changed or is locked by another. A
+    /// scan with a predicate waits for a drop of the table before and after, for the reason in
+    /// `locked.rs`.
     fn try_batch(
         &mut self,
         call: &mut Call,
@@ -103,12 +111,15 @@ impl ScanState {
         let Some(rows_in_memory) = self.count_unchanged_rows(call, table, &part, latest) else {
             return Ok(false);
         };
-        // A write may have left memory already. In a resident table that can only be a delete, and
-        // in a partial one it takes a checkpoint.
+        // The count cannot see a write whose record has already been removed from memory. In a
+        // resident table that is a delete, which leaves fewer rows: an insert cannot hide it, as
+        // the count refuses new versions. In a partial table, the removal follows a checkpoint.
         let has_lost_write = match residency.is(Residency::Partial) {
             true => files() != generation,
             false => rows_in_memory != rows_in_part,
         };
+        // A predicate lock conflicts with no other range lock, but must not overtake a waiting
+        // writer.
         let must_wait = match self.predicate {
             None => ranges.obstacle(&part, call.slot.id, LockMode::Shared).is_some(),
             Some(_) => ranges.first_announced(&part, self.direction).is_some(),
@@ -150,7 +161,8 @@ impl ScanState {
         let mut records = Records::new();
         while table.rows.take(&mut unchecked, self.direction, usize::MAX, &mut records, &guard) {
             for &record in &records {
-                // The lock is looked at first: a writer that has let go of it has left its version.
+                // The lock is looked at first: a writer that has let go of it has added its
+                // version.
                 call.state.rows.may_cover(record, LockMode::Shared).then_some(())?;
                 let Some(newest) = record.newest() else { continue };
                 match newest.stamp() {

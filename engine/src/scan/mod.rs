@@ -134,7 +134,8 @@ struct ScanState {
     locked_ahead: Option<ScanPosition>,
     /// This outlasts a `rewind`, after which the scan otherwise looks new.
     has_asked_for_update_lock: bool,
-    /// How many more rows a locking scan takes one at a time, after a batch went to waste.
+    /// Zero if a locking scan's last read was a batch. Otherwise one more than the number of rows
+    /// that it must still take one at a time, because a batch went to waste.
     single_steps: u8,
     /// How many keys a locking scan with a predicate has passed since its last row.
     rows_since_match: usize,

@@ -92,7 +92,7 @@ impl<'a> Applying<'a> {
             pentimento_storage::for_each_operation(payload, |id, operation| match operation {
                 Operation::Write { key, value } => self.tables.get(id).map_or(Ok(()), |table| {
                     let change = value.map_or(Change::Delete, Change::Put);
-                    call.write_slowly(&TableKey { table, key }, change, Indexes::Kept).map(drop)
+                    call.write_slowly(&TableKey { table, key }, change, Indexes::Updated).map(drop)
                 }),
                 Operation::Change(change) => self.change(call, id, change),
             })
@@ -175,9 +175,9 @@ impl<'a> Applying<'a> {
                 self.tables.0.insert(id, GroupTable { table: Arc::clone(&new), ..known });
                 TableChange::Clear { old: table, new }
             }
-            ListChange::SetKeyShape(shape) => {
+            ListChange::SetShape(shape) => {
                 call.state.batch.get_mut().change(table.id, change);
-                table.definition.key_shape.get_or_init(|| shape.into());
+                table.definition.shape.get_or_init(|| shape.into());
                 return Ok(None);
             }
             ListChange::FinishIndex if known.of.is_some() => {

@@ -13,20 +13,25 @@
 //! 4. **Stamps** its versions with the timestamp, and prunes the versions that they replaced.
 //! 5. **Releases** its locks.
 //!
-//! A large commit is *streamed*: it encodes and writes its rows in step 2, and is published there.
-//! With `Durability::Deferred` a commit is published there too, and written later, if the log has
-//! room set aside for it and no other kind of commit is queued. So is a `Buffered` one that the log
-//! can copy straight into its mapping. A task leaves the steps that block to other threads
-//! (`task_commit.rs`). In a replicated group, steps 2 and 3 go through the group's log
-//! (`member.rs`).
+//! Three kinds of commit are already published in step 2:
+//!
+//! - a large one, which is *streamed*: its rows are encoded as they are written to the log;
+//! - a `Buffered` one that can be copied straight into the memory-mapped log;
+//! - a `Deferred` one, which is written later, if the log has set room aside for it. As commits are
+//!   published in order, no commit that waits for the disk may be queued before it.
+//!
+//! An async task leaves the steps that block to other threads (`task_commit.rs`). In a replicated
+//! group, steps 2 and 3 go through the group's log (`member.rs`).
 //!
 //! # Invariants
 //!
 //! 1. Until the commit is published, in step 2 or 3, nobody has seen the writes as committed, so a
-//!    failure is a rollback. After that, nothing can fail.
-//! 2. Once the commit is published, the slot keeps its timestamp until every version is stamped. At
-//!    other times the slot may show zero, which means "not committed". A reader looks at the stamp
-//!    again after the slot, in case the slot has just passed to another transaction.
+//!    failure rolls them back in memory. If the log may yet hold them, the error is
+//!    `OutcomeUnknown`. After publication, nothing can fail.
+//! 2. The slot shows the timestamp from step 2 until every version is stamped, and otherwise zero,
+//!    which means "not committed". (With no log, a mark comes first: see `snapshots.rs`.) Until it
+//!    is published, that timestamp is later than every snapshot. A reader looks at the stamp again
+//!    after the slot, in case the slot has just passed to another transaction.
 
 use std::time::Instant;
 
@@ -35,7 +40,7 @@ use pentimento_base::{Result, Timestamp, error, events};
 use pentimento_isolation::ReadRule;
 use pentimento_isolation::detector::SerializableTx;
 use pentimento_isolation::locks::LockerId;
-use pentimento_storage::{Intent, RowWrite, Storage, Storing};
+use pentimento_storage::{Intent, MappedWrite, RowWrite, Storage};
 
 use super::{Call, Caller, LockedTx, Transaction, errors};
 use crate::engine::closed;
@@ -61,8 +66,8 @@ impl Transaction {
             Some(storage) if storage.is_throttling() => self.wait_for_storage(storage),
             _ => Ok(()),
         };
-        // An epoch pin is free if it is taken with the slot's mutex. But it holds back the freeing
-        // of memory, so a commit that may wait for the log or the detector pins only later.
+        // One atomic instruction can both lock the slot and pin the epoch. But a pin delays memory
+        // reclamation, so a commit that may wait for the log or the detector pins only later.
         let never_waits = engine.storage.is_none() && engine.detector.is_none();
         let pinning = if never_waits { Pinning::AtOnce } else { Pinning::OnDemand };
         let Some(locked) = self.handle.admit(pinning) else { return self.refuse_commit() };
@@ -86,7 +91,7 @@ impl Transaction {
         intent.map_or(Ok(()), |intent| storage.throttle(intent, deadline))
     }
 
-    /// As [`commit`](Self::commit), for one of the engine's own that has changed no user's rows.
+    /// As [`commit`](Self::commit), for an internal transaction, which changes no user's rows.
     pub(crate) fn commit_internal(&self) -> Result<()> {
         self.handle.call(|call| {
             call.state.batch.get_mut().mark_internal();
@@ -114,7 +119,8 @@ impl Transaction {
     fn roll_back_open(&self) {
         let is_owner = self.handle.caller != Caller::Guest && !self.handle.is_left_to_worker();
         if let Some(locked) = is_owner.then(|| self.handle.lock(Pinning::OnDemand)).flatten() {
-            // Ending undoes the writes. First, a task's call that is waiting must leave its queue.
+            // Ending undoes the writes. First, a task's unfinished call must leave any lock queue.
+            // Such a call sets `failure`, to keep other calls out.
             locked.end_after(|call| call.state.failure.is_some().then(|| call.close_open_call()));
         }
     }
@@ -145,7 +151,8 @@ impl LockedTx<'_> {
     #[inline(never)]
     fn end_large(mut self) {
         let (slot, handle, mut call) = (self.slot, self.handle, self.call());
-        // Its rows now count against the budget. This thread makes room for them, so others go on.
+        // Its rows are about to count against the memory budget. This thread evicts to make room
+        // for them, and until it has, they do not slow the other writers down.
         let _excuse = handle.maintenance().excuse_growth_of(slot);
         let is_maintenance_behind = call.end();
         if slot.id >= SLOTS_WITH_LARGE_BUFFERS {
@@ -190,12 +197,13 @@ impl Call<'_> {
         if !state.settings.read_only {
             (state.retry_is_futile, state.is_prepared, state.write_bytes) = (false, false, 0);
             state.batch.get_mut().clear();
-            // The next transaction goes by this to tell whether its thread is in a tight loop.
+            // A thread that takes update locks back to back yields them to others now and then. The
+            // next transaction needs this time to see whether it is one (`update_lock.rs`).
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
             }
-            // The memory budget leaves out open transactions, by this cap on what it counts of the
-            // slot.
+            // The memory budget leaves out an open transaction's rows, by a cap on what it counts
+            // of the slot. Lifting the cap makes them count.
             self.slot.budgeted_bytes_limit.set(i64::MAX);
             self.slot.names_vacated.set(0);
         }
@@ -235,6 +243,7 @@ impl Call<'_> {
     fn has_changes(&self) -> bool {
         self.state.rows.write_count() > 0
             || !self.state.table_changes.is_empty()
+            // A follower logs each of its leader's commits, even an empty one.
             || self.is_applier()
     }
 
@@ -244,17 +253,17 @@ impl Call<'_> {
         self.state.settings.rule == ReadRule::TrackedSnapshot && !self.state.settings.read_only
     }
 
-    /// What the commit would do to the room on the disk, or `None` if it would log nothing, as when
-    /// an earlier call has left it an error to return. It is the intent of whichever part
-    /// frees the least: one added value makes the whole commit an `Add`.
+    /// What the commit would do to the room on the disk. By the space that they free, intents are
+    /// ordered `Add < Delete < Drop`, and a commit has the least among its parts: one added value
+    /// makes it an `Add`. It is `None` if the commit would log nothing, or is bound to fail.
     pub(super) fn intent(&self) -> Option<Intent> {
         let writes = self.state.rows.writes().filter(|(table, _)| !table.has_drop_pending());
         let of_writes = writes.map(|(_, record)| match record.newest() {
             Some(version) if version.is_tombstone() => Intent::Delete,
             _ => Intent::Add,
         });
-        // The changes to tables are one part, a `Drop` if any of them is, since that frees more
-        // than a name or an empty table takes. The order is `Add < Delete < Drop`.
+        // All its changes to tables count as one part, with the greatest of their intents, since a
+        // drop frees more than a new name or an empty table takes.
         let of_changes = self.state.table_changes.iter().map(|change| match change {
             TableChange::Create(_) | TableChange::Rename { .. } => Intent::Add,
             _ => Intent::Drop,
@@ -362,11 +371,13 @@ impl Call<'_> {
             (&mut *self.state.batch.borrow_mut(), self.state.settings.durability);
         let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
         if !self.streams_writes() {
-            // A store can wait for the disk, holding the log's lock and any that the caller has.
-            // Tasks take the former, and readers take the detector's mutex.
+            // A copy into the mapped log may wait for a page fault under the log's lock, which
+            // async tasks take, and under the detector's mutex, which readers take. Neither may
+            // block.
             let may_delay_others = self.engine.has_workers() || self.is_tracked_writer();
-            let storing = if may_delay_others { Storing::Refused } else { Storing::Allowed };
-            return storage.append(batch, durability, storing, assigned);
+            let mapped_write =
+                if may_delay_others { MappedWrite::Forbidden } else { MappedWrite::Allowed };
+            return storage.append(batch, durability, mapped_write, assigned);
         }
         let writes = || self.state.rows.writes().filter_map(|(table, it)| logged_write(table, it));
         storage.append_streamed(batch, writes, durability, assigned)
@@ -402,7 +413,8 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn wait_until_published(&self, commit: Timestamp) -> Result<Timestamp> {
         // The transaction reads no more, so its snapshot need not keep old versions any longer.
-        // Without one the store is skipped, as it would cost every other committer a cache miss.
+        // If it has no snapshot, the slot is left alone: every committer reads that field, and a
+        // write would cost each a cache miss.
         if self.state.settings.rule.keeps_snapshot() {
             self.slot.end_snapshot();
         }
@@ -430,8 +442,8 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn stamp_and_release(&mut self, commit: Timestamp) {
         let guard = self.pin();
-        // Listing the live snapshots takes a reading of the clock and then a fence
-        // (`snapshots.rs`). With no log, step 2 has done both, and its reading is `commit`.
+        // Listing the live snapshots starts by reading the clock and fencing, which gives a floor
+        // for any snapshot that the list misses. With no log, step 2 has just done both.
         let floor = self.engine.storage.is_none().then_some(commit);
         self.worker().refresh_horizon(floor, &mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;
@@ -465,6 +477,7 @@ impl Call<'_> {
         self.release_to(&LockPoint::default(), guard);
     }
 
+    /// Forgets the key ranges that its scans found empty only because of its own deletes.
     #[cold]
     fn forget_own_spans(&mut self) {
         for table in self.state.tables_with_own_spans.drain(..) {
@@ -478,6 +491,7 @@ impl Call<'_> {
         if !self.state.tables_with_own_spans.is_empty() {
             self.forget_own_spans();
         }
+        // Every write, and every change to a table, holds a lock.
         if !self.state.rows.held().is_empty() {
             let guard = self.pin();
             self.undo_to(0, &guard);
@@ -492,6 +506,7 @@ impl Call<'_> {
         if self.state.settings.rule.keeps_snapshot() {
             self.slot.end_snapshot();
         }
+        // This makes its scans discard the rows that they have read ahead.
         self.slot.changes.add(1);
     }
 }

@@ -25,7 +25,10 @@ pub(crate) fn about_table(kind: ErrorKind, name: &str, reason: impl fmt::Display
 
 #[cold]
 pub(crate) fn dropped(table: &Table) -> Error {
-    let reason = "was dropped; call `Db::table` for a handle to a new table of that name";
+    let reason = match table.definition.index {
+        Some(_) => "is an index that was dropped, alone or with its table",
+        None => "was dropped; call `Db::table` for a handle to a new table of that name",
+    };
     about_table(ErrorKind::TableDropped, &table.name(), reason)
 }
 

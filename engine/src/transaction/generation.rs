@@ -1,18 +1,23 @@
 //! Which generation of a table a call acts on, and whether it may.
 //!
 //! `clear` leaves a table's rows as they are, and puts a new, empty [`Table`] in its place. A handle
-//! keeps the generation that it was opened on, so each verb first finds the right one: the newest,
-//! the transaction's own if it has cleared the table, or an older one for an older snapshot.
+//! keeps the generation that it was opened on, so each verb, such as `get` or `put`, first finds
+//! the right one: the newest, the transaction's own if it has cleared the table, or an older one
+//! for an older snapshot.
 //!
 //! The answer can change while a verb waits for a lock. So a verb checks its table again afterwards,
-//! and fails with `TableDropped`, having changed nothing, if it no longer applies. The verb then runs
-//! again, and the user gets that error only if the search itself gives it. So each retry follows
-//! a change to the catalog, which some other call has finished.
+//! and fails with `TableDropped`, having changed nothing, if it no longer applies. Inside a verb,
+//! that error means "look again", and the verb is rerun. The user gets it only if the search itself
+//! fails. Each retry follows a change that another call has finished, so some call always goes on.
 //!
 //! ```text
-//!   old generation: cleared_at = t  |  new generation: replaced_at = t, while a snapshot is older
-//!   snapshots before t read this    |  snapshots from t on read this, and so does every lock
+//!   old generation: cleared_at = t  |  new generation: replaced_at = t
+//!   snapshots before t read this    |  snapshots from t on read this
 //! ```
+//!
+//! Locks are taken only in the newest generation, and a transaction that keeps no snapshot counts
+//! as having the latest. Once no snapshot is older than `t`, the old generation is *reclaimed* and
+//! `replaced_at` is reset.
 //!
 //! A table that is *usable by all* has none of this going on, so it needs no search.
 
@@ -55,7 +60,8 @@ impl Handle {
         table: &Arc<Table>,
         mut verb: impl FnMut(&Arc<Table>) -> Result<T>,
     ) -> Result<T> {
-        // A handle may outlive a `clear` by years, so this way writes to no shared memory.
+        // A handle that is older than a `clear` comes here on every call, for as long as it lives.
+        // So it first tries a shortcut that takes no lock and changes no shared counter.
         let newest = table.successor().filter(|newest| newest.is_usable_by_all());
         let mut outcome = newest.map(|newest| verb(&newest));
         loop {
@@ -88,22 +94,26 @@ impl Call<'_> {
             match self.check_table(&found) {
                 Err(error) if self.handle.is_interrupted_by(&error) => return Err(error),
                 // Another `clear` has just committed, or a generation on the way has just gone.
-                Err(_) if found.successor().is_some() && !self.keeps_to(&found) => {}
+                Err(_) if found.successor().is_some() && !self.is_final_answer(&found) => {}
                 checked => return checked.map(|()| found),
             }
         }
     }
 
     /// Whether searching again would give the same cleared generation, and the same error.
-    fn keeps_to(&self, table: &Table) -> bool {
+    fn is_final_answer(&self, table: &Table) -> bool {
         table.rows.database() != self.engine.id
             || self.engine.is_closed()
-            || (table.cleared_at() > Some(self.state.settings.snapshot) && !table.is_unread())
+            || (table.cleared_at() > Some(self.state.settings.snapshot) && !table.is_reclaimed())
     }
 
     /// The newest generation that this transaction has put in the place of `table`.
     pub(super) fn own_successor(&self, table: &Table) -> Option<&Arc<Table>> {
-        table.has_drop_pending().then(|| work::count(Work::Tables, || 1))?;
+        if !table.has_drop_pending() {
+            return None;
+        }
+        work::count(Work::Tables, || 1);
+        // Each generation has a higher id than the one that it replaces.
         let (first, last) = self.state.table_changes.around_clears(table)?;
         (first.id..last.id).contains(&table.id).then_some(last)
     }
@@ -138,7 +148,7 @@ impl Call<'_> {
     }
 
     /// As [`check_table`](Self::check_table), for a lock. A `clear` counts as a write of every key,
-    /// so a transaction whose snapshot is older cannot have one.
+    /// so a transaction whose snapshot is older than it can lock nothing in the table.
     #[inline]
     pub fn check_table_for_lock(&self, table: &Table) -> Result<()> {
         if self.is_ordinary_table(table) { Ok(()) } else { self.check_unusual_for_lock(table) }

@@ -1,11 +1,12 @@
 //! A write that is off the hot path: its table has indexes, or its handle is of an old generation.
 //!
-//! The index functions are the user's, so they run between two calls: one that locks and reads the
-//! row, and one that writes it and its entries, all or none.
+//! A [`Call`] holds the transaction's mutex. The index functions are the user's code, which must
+//! not run under it. So they run between two calls: one that locks and reads the row, and one that
+//! writes it and its entries, all or none.
 
 use std::sync::Arc;
 
-use pentimento_base::{Error, ErrorKind, Result, error};
+use pentimento_base::{Error, ErrorKind, MAX_KEY_BYTES, Result, error};
 use pentimento_isolation::LockMode;
 
 use super::read::Loading;
@@ -24,7 +25,8 @@ pub(crate) struct Entry {
 }
 
 impl Entry {
-    /// Runs the index's function. Inside a call, that must be as a predicate.
+    /// Runs the index's function. The caller must not be in a [`Call`], unless it guards against
+    /// the user's code as it does for a scan's predicate.
     pub fn of(index: &Table, row: &TableKey, value: &[u8]) -> Result<Self> {
         let definition = index.definition.as_index();
         let Some(function) = definition.function.load_full() else {
@@ -54,6 +56,7 @@ fn undeclared(table: &Table, index: &Table) -> Error {
 }
 
 impl Transaction {
+    /// Returns whether it wrote a version of the row.
     #[inline(never)]
     pub(super) fn write_with_indexes(
         &self,
@@ -65,7 +68,9 @@ impl Transaction {
             let row = &TableKey { table, key };
             match table.has_indexes() {
                 true => self.write_row_and_entries(row, change),
-                false => self.handle.call(|call| call.write_slowly(row, change, Indexes::Ignored)),
+                false => {
+                    self.handle.call(|call| call.write_slowly(row, change, Indexes::NoneExpected))
+                }
             }
         })
     }
@@ -73,14 +78,15 @@ impl Transaction {
     fn write_row_and_entries(&self, row: &TableKey, change: Change) -> Result<bool> {
         let (mut old, mut again) = (Value::default(), Value::default());
         let (indexes, is_present) = self.handle.call(|call| call.lock_indexed(row, &mut old))?;
-        let (old, mut moves) = (is_present.then_some(&old[..]), Vec::new());
+        let (old, mut changed) = (is_present.then_some(&old[..]), Vec::new());
         for index in &indexes {
             let entry = |value: Option<_>| value.map(|it| Entry::of(index, row, it)).transpose();
             let (from, to) = (entry(old)?, entry(change.value())?);
-            moves.extend((from != to).then_some((index, from, to)));
+            changed.extend((from != to).then_some((index, from, to)));
         }
         self.handle.call(|call| {
-            // Another thread may have used the transaction between the two calls.
+            // Another thread may have used the transaction between the two calls. If so, this
+            // error makes `on_generation` run the whole write again.
             let (now, is_present) = call.lock_indexed(row, &mut again)?;
             let ids = |indexes: &[Arc<Table>]| Vec::from_iter(indexes.iter().map(|it| it.id));
             if old != is_present.then_some(&again[..]) || ids(&now) != ids(&indexes) {
@@ -89,23 +95,27 @@ impl Transaction {
             // A write that the row itself refuses must say so, and not blame an index.
             let is_refused = (is_present && matches!(change, Change::Insert(_)))
                 || call.is_past_snapshot(call.state.rows.current().newest());
-            if moves.is_empty() || is_refused {
-                return call.write_slowly(row, change, Indexes::Kept);
+            if changed.is_empty() || is_refused {
+                return call.write_slowly(row, change, Indexes::Updated);
             }
             let position = call.state.savepoints.len();
             call.save();
-            let moved = moves.iter().try_for_each(|(index, from, to)| {
+            let entries_written = changed.iter().try_for_each(|(index, from, to)| {
                 from.iter().try_for_each(|entry| call.remove_entry(index, entry, row))?;
                 to.iter().try_for_each(|entry| call.add_entry(index, entry, row))
             });
-            // The row comes last, and outside the savepoint, so that it can replace a version that
-            // the transaction wrote earlier. If it fails, it has changed nothing.
+            // Under a savepoint, rewriting a row keeps its earlier version, which wastes memory. So
+            // the savepoint is set aside for the row, and put back only to undo the entries. The
+            // row's own write needs no undoing, since it comes last and changes nothing if it
+            // fails.
             let saved = call.state.savepoints.pop();
-            moved.and_then(|()| call.write_slowly(row, change, Indexes::Kept)).inspect_err(|_| {
-                call.state.savepoints.extend(saved);
-                call.roll_back_to(position);
-                call.state.savepoints.pop();
-            })
+            entries_written
+                .and_then(|()| call.write_slowly(row, change, Indexes::Updated))
+                .inspect_err(|_| {
+                    call.state.savepoints.extend(saved);
+                    call.roll_back_to(position);
+                    call.state.savepoints.pop();
+                })
         })
     }
 }
@@ -115,6 +125,7 @@ impl Call<'_> {
     pub fn indexes_of(&self, table: &Table) -> Result<Vec<Arc<Table>>> {
         let mut indexes = table.indexes();
         if indexes.iter().any(|index| index.is_dropped()) {
+            // The commit of that drop holds the catalog's lock, and may yet fail. Wait for it.
             drop(self.catalog_locking()()?);
             indexes = table.indexes();
         }
@@ -122,8 +133,8 @@ impl Call<'_> {
         Ok(indexes)
     }
 
-    /// Locks a row and reads it. Returns the indexes, to which a builder can add none for this row
-    /// while the lock is held, and whether the row is present.
+    /// Locks a row and reads it. Returns the indexes, and whether the row is present. An index that
+    /// is added later needs no entry from this write, as its builder will wait for the lock.
     fn lock_indexed(&mut self, row: &TableKey, out: &mut Value) -> Result<(Vec<Arc<Table>>, bool)> {
         self.check_can_lock(row.table)?;
         errors::check_key(row)?;
@@ -136,7 +147,7 @@ impl Call<'_> {
         Ok((indexes, out.set(self.state.rows.current().newest().and_then(Version::value))))
     }
 
-    /// One copy of the inlined write, for all the callers here.
+    /// [`write`](Self::write), not inlined, so that its code is not repeated in each caller here.
     #[inline(never)]
     pub(super) fn write_slowly(
         &mut self,
@@ -156,6 +167,10 @@ impl Call<'_> {
     fn remove_entry(&mut self, index: &Arc<Table>, entry: &Entry, row: &TableKey) -> Result<()> {
         let (definition, entry) =
             (index.definition.as_index(), &TableKey { table: index, key: &entry.key });
+        // A row that the builder has not reached may have an index key too long to be stored.
+        if entry.key.len() > MAX_KEY_BYTES {
+            return Ok(());
+        }
         // Until the builder gets to this row, another row may have the same unique key.
         if definition.is_unique && definition.built_at().is_none() {
             self.lock_and_load(entry, LockMode::Exclusive, Loading::Always)?;
@@ -163,7 +178,7 @@ impl Call<'_> {
                 return Ok(());
             }
         }
-        self.write_slowly(entry, Change::Delete, Indexes::Ignored).map(drop)
+        self.write_slowly(entry, Change::Delete, Indexes::NoneExpected).map(drop)
     }
 
     pub fn add_entry(&mut self, index: &Arc<Table>, entry: &Entry, row: &TableKey) -> Result<()> {
@@ -172,7 +187,7 @@ impl Call<'_> {
         let change =
             if definition.is_unique { Change::Insert(row.key) } else { Change::Put(row.key) };
         // A builder may come to a row that a writer has given its entry already.
-        if self.write_slowly(at, change, Indexes::Ignored)? || self.is_entry_of(row) {
+        if self.write_slowly(at, change, Indexes::NoneExpected)? || self.is_entry_of(row) {
             return Ok(());
         }
         let (name, key) =

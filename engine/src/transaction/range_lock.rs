@@ -121,6 +121,29 @@ impl Call<'_> {
         }
     }
 
+    /// Locks the first key of `span`, waiting for it if need be, and then as many more as need no
+    /// wait. Returns the part that it has locked. So it never holds one key and waits for another.
+    pub fn lock_start_of_range(
+        &mut self,
+        table: &Arc<Table>,
+        span: &Span,
+        mode: LockMode,
+    ) -> Result<Span> {
+        let (direction, mut window) = (Direction::Forward, span.clone());
+        self.lock_range(table, span.up_to(Bound::Included(&span.lo), direction), mode)?;
+        window.skip_through(&span.lo, direction);
+        let range = self.open_range(table, &window, RangeKind::Keys(mode))?;
+        let lock = GrowingLock { range, mode: Some(mode), direction, stop: Stop::Never };
+        while !window.is_empty() {
+            match self.try_grow(table, lock, &window, &self.pin()) {
+                Ok(Some(key)) => window.skip_through(&key, direction),
+                Ok(None) => break,
+                Err((taken, _)) => window.hi = Some(taken),
+            }
+        }
+        Ok(Span { lo: span.lo.clone(), hi: window.hi })
+    }
+
     /// Grows a new range lock over the whole table in one step, if no other transaction has any
     /// lock in it. A locker shows its tables before it takes a row, and looks at the range locks
     /// after. So either this sees it, or it waits for the table's mutex and then finds the range.

@@ -1,8 +1,12 @@
 //! A task's commit. It takes the steps of `commit.rs`, and leaves to other threads those that block.
 //!
-//! The task itself prepares and orders the commit, which needs no I/O. Unless that published it, the
-//! *flusher* then waits for the log, stamps the versions and releases the locks. So a commit that has
-//! its place in the log completes whatever becomes of its task.
+//! The task itself prepares the commit and queues it in the log, which needs no I/O. The *flusher*
+//! thread then waits for the log, stamps the versions and releases the locks. So a commit that has
+//! its place in the log completes whatever becomes of its task. If queueing has already made the
+//! commit visible, as it may with `Durability::Deferred`, the task finishes it.
+//!
+//! In a replicated group the flusher waits for the group's log instead. It also waits there, for a
+//! transaction that wrote nothing, until a majority confirms that this member still leads.
 //!
 //! A few commits do I/O before they are ordered: one that is streamed, one that changes the catalog,
 //! and one whose validation needs a row of the data files. A *committer* thread runs those whole.
@@ -12,9 +16,11 @@
 //! 1. Once a transaction is handed over, only its worker's handle reaches it. The others find that
 //!    it has ended, and dropping them rolls nothing back.
 //! 2. The flusher takes commits in the order of the log, since a reservation of the flusher is held
-//!    from a commit's append until it is queued. If a full disk refuses a commit, the log waits for it
-//!    to be undone, so a later one must not be in front of it.
-//! 3. For the same reason the flusher waits for nothing but the log, and does no maintenance.
+//!    from a commit's append until it is queued. If a full disk refuses a commit, the log publishes
+//!    nothing more until the flusher has withdrawn it. A flusher that was waiting for a later
+//!    commit would never get to that.
+//! 3. The flusher does no maintenance, which could likewise wait for the log, and so for the
+//!    flusher.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -29,7 +35,8 @@ use super::{Call, Caller, Handle, Transaction, errors};
 use crate::memory::Pinning;
 use crate::slots::Outcome;
 
-/// A task's commit. Dropping it takes the commit back, unless it has its place in the log.
+/// A task's commit. Dropping it takes the commit back, unless it has its place in the log, or a
+/// committer thread has begun it.
 #[derive(Default)]
 pub struct TaskCommit(Option<Box<Stage>>);
 
@@ -51,6 +58,7 @@ impl TaskCommit {
     #[inline(always)]
     pub fn poll(&mut self, context: &mut Context<'_>, tx: &Transaction) -> Poll<Result<()>> {
         let handle = &tx.handle;
+        // Writers must help maintenance that has fallen behind, and a task leaves that to a thread.
         let may_wait = handle.engine().storage.is_some() || handle.maintenance().is_help_owed();
         if may_wait || self.0.is_some() {
             return self.poll_stages(context, tx);
@@ -65,7 +73,8 @@ impl TaskCommit {
                     Ok(Some(stalled)) => Ok(Some(stalled)),
                     admitted => tx.start_commit(admitted.map(drop)),
                 },
-                // Polling the job takes the alarm's wake-up too, so the alarm is looked at after it.
+                // The job and the alarm share one waiter, and polling the job clears its wake-up.
+                // So the alarm is checked second, or its wake-up could be lost.
                 Some(Stage::Stalled(job, alarm)) => match Pin::new(job).poll(context) {
                     Poll::Ready(admitted) => tx.start_commit(admitted),
                     // The commit itself reports a deadline that has passed.
@@ -158,7 +167,8 @@ impl Handle {
         locked.end_after(steps)
     }
 
-    /// The flusher's job. It holds the slot while it waits, which keeps nobody out (invariant 1).
+    /// The flusher's job. It holds the transaction's mutex while it waits. The other handles do not
+    /// need that mutex to see that it has been handed over (invariant 1).
     fn flush(&self, commit: Timestamp) -> Result<()> {
         self.commit_after(|call| call.complete(commit))
     }
@@ -168,6 +178,7 @@ impl Call<'_> {
     fn hand_over(&mut self) {
         self.slot.handed_over.set(tx_number(self.id()) as i64);
         self.state.failure = Some(errors::ended(self.id()));
+        // This makes its scans discard the rows that they have read ahead.
         self.slot.changes.add(1);
     }
 
@@ -177,7 +188,8 @@ impl Call<'_> {
         }
         match self.trying(|call| call.order_for_flusher()) {
             Err(error) if error::is_interruption(&error) => {
-                // Only validation can need a file, and it follows step 1, which must not be repeated.
+                // It would have blocked on a file. Only the detector's validation reads one, and by
+                // then the writes are prepared, which must not be done twice.
                 self.state.is_prepared = true;
                 Ok(Started::NeedsThread)
             }
@@ -201,7 +213,7 @@ impl Call<'_> {
         let commit = self.prepare_and_order(|call| {
             let flusher = call.engine.workers().flusher.reserve()?;
             let commit = call.order()?;
-            // A deferred commit may have been published by its append.
+            // The append may have published the commit, but in a group only a majority can.
             if call.engine.snapshots.now() < commit || call.leader().is_some() {
                 let worker = call.handle.for_caller(Caller::Worker);
                 flushing = Some(flusher.submit(move || worker.flush(commit)).uncancellable());

@@ -37,9 +37,9 @@ impl<'a> Change<'a> {
 /// Whether the caller of a write keeps the table's indexes in step with it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Indexes {
-    Kept,
+    Updated,
     /// It knows of none, so the write fails if there are any by the time it has its lock.
-    Ignored,
+    NoneExpected,
 }
 
 /// Why a write to a locked row was not made.
@@ -72,7 +72,7 @@ impl Transaction {
             let written = self.handle.call_with(
                 Pinning::AtOnce,
                 #[inline(always)]
-                move |call| call.write(&TableKey { table, key }, change, Indexes::Ignored),
+                move |call| call.write(&TableKey { table, key }, change, Indexes::NoneExpected),
             );
             match written {
                 Err(error) if may_have_moved(&error) => {}
@@ -186,7 +186,7 @@ impl Call<'_> {
         // Whoever clears the table or builds an index locks this row after flagging the table.
         if !row.table.is_plain() {
             self.check_table_for_lock(row.table)?;
-            if indexes == Indexes::Ignored && row.table.has_indexes() {
+            if indexes == Indexes::NoneExpected && row.table.has_indexes() {
                 return Err(errors::moved(row.table));
             }
         }

@@ -42,8 +42,13 @@ fn a_row_that_is_written_during_a_build_gets_its_entry() {
     check(1, Kind::Locks, &[(1, 0)], |rig| {
         let writer = rig.spawn(|rig| rig.write(&[(2, 7)]));
         let function = Box::new(|value: &[u8]| Ok(value.to_vec()));
-        let new =
-            NewIndex { name: "i", is_unique: false, key_shape: "u8", key_format: None, function };
+        let new = NewIndex {
+            name: "i",
+            is_unique: false,
+            key_shape: "u8",
+            key_format: None,
+            function: Arc::new(function),
+        };
         let index = rig.db.declare_index(&rig.table, new).unwrap();
         writer.join().unwrap();
         let tx = rig.begin_read_only();

@@ -8,7 +8,7 @@ use super::empty_spans::ClaimId;
 use super::ranges::EMPTY_SPANS;
 use super::read_ahead::ReadAhead;
 use super::table::Changing;
-use super::{Finding, LockerId, RangeId, Reader, ScanPosition, TableLocks};
+use super::{Finding, LockerId, PackedKeys, RangeId, Reader, ScanPosition, TableLocks};
 use crate::LockMode;
 
 /// Exclusive access to a table's ranges: see [`TableLocks::grow`].
@@ -60,8 +60,8 @@ impl Growth<'_> {
     /// A key of `part` that another locker's range stops `locker` from locking in `mode`.
     pub fn obstacle(&mut self, part: &Span, locker: LockerId, mode: LockMode) -> Option<KeyBuf> {
         let overlaps = |span: &Span| span.first_shared(part).is_some();
-        let keys = (&*part.lo, part.hi.as_deref());
-        let (span, _) = self.0.first_conflict(keys, locker, mode, overlaps)?;
+        let (span, _) =
+            self.0.first_conflict(&part.lo, part.hi.as_deref(), locker, mode, overlaps)?;
         span.first_shared(part).map(KeyBuf::from_slice)
     }
 
@@ -79,14 +79,13 @@ impl Growth<'_> {
     }
 
     /// As [`cover`](Self::cover), for a `part` that ends with the last of `keys`. The caller has
-    /// only the first of those so far, and must count out the others. They are given end to end, with
-    /// the place where each one ends.
+    /// only the first of those so far, and must count out the others.
     pub fn cover_ahead(
         &mut self,
         range: RangeId,
         part: &Span,
         direction: Direction,
-        keys: (&[u8], impl Iterator<Item = u32>),
+        keys: PackedKeys,
     ) -> ScanPosition {
         self.cover(range, part);
         let (read_ahead, position) = ReadAhead::new(direction, keys);

@@ -42,7 +42,7 @@ pub use locker::Locker;
 pub use manager::{Attempt, LockManager};
 pub use queue::Request;
 pub use ranges::{RangeId, RangeKind};
-pub use read_ahead::ScanPosition;
+pub use read_ahead::{PackedKeys, ScanPosition};
 pub use refusal::{Blocker, MAX_NAMED_BLOCKERS, Refusal, WaitEdge};
 pub use table::TableLocks;
 pub use word::{LockWord, LockerId, Writer};

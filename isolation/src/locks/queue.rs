@@ -1,7 +1,9 @@
 //! The lock manager's wait queues: one for each row that some transaction is waiting to lock.
 //!
 //! A *locker* stands for a transaction. A row's *lock word* holds its exclusive holder or a count of
-//! its sharers, and a bit that says that it is contended.
+//! its sharers, and a bit that says that it is contended. An *upgrade* is a request, in either
+//! mode, whose locker already has a lock on the row or a range lock over it. Others in the queue
+//! may be waiting for that lock, so an upgrade that queued behind them would deadlock.
 //!
 //! The queues decide which request is granted next, and `waits_for` reads the edges of the
 //! waits-for graph from them. A request is blocked by:
@@ -41,13 +43,14 @@ pub struct Request {
     /// The transaction's age. The youngest transaction of a deadlock is the victim.
     pub age: Age,
     /// The predicate locks that the requester's write matched, whose release it also waits for.
+    /// Only an exclusive request has any.
     pub matched: Vec<RangeId>,
     /// The transactions that the requesting thread has suspended to run this one, as `RequiresNew`
     /// does. They cannot end while it waits, so they count as waiting for whatever it waits for.
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
-    /// Whether the transaction goes on if it is refused, which makes it the first choice of victim.
+    /// Whether the transaction can do without this lock, which makes it the first choice of victim.
     pub is_optional: bool,
     /// `Some` if the requester is a task, which does not sleep. The answer wakes this.
     pub task: Option<Arc<Waiter>>,
@@ -64,9 +67,7 @@ impl Request {
 /// A request's place in its queue, which is sorted by these.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket {
-    /// False for an *upgrade*, which so sorts first: its locker already holds the row or a
-    /// range over it. Others in the queue may be waiting for that lock, so queueing behind them would
-    /// deadlock. An upgrade waits only for the locks that are held.
+    /// False for an upgrade, so that upgrades sort first.
     pub is_ordinary: bool,
     arrival: u64,
 }
@@ -90,7 +91,7 @@ pub(super) struct Queue<R> {
     pub first_writer: Option<Ticket>,
     /// For each predicate lock, the requests that matched it.
     pub by_predicate: BTreeMap<RangeId, BTreeSet<Ticket>>,
-    /// Shared holders of the row that were found earlier, to name in the next `LockTimeout`.
+    /// The shared holders that the last `LockTimeout` named. The next checks that they still are.
     pub known_sharers: Vec<LockerId>,
 }
 
@@ -106,7 +107,7 @@ pub(super) struct Queues<R> {
     /// Pairs of a suspended locker, and the waiting locker whose thread has suspended it.
     pub suspended: BTreeSet<(LockerId, LockerId)>,
     /// Who holds which rows shared, for the deadlock search. A lock word only counts its sharers, and
-    /// each locker lists its own rows. This indexes those lists by row, for the lockers that wait.
+    /// each locker lists its own rows. This indexes the lists of the waiting lockers by row.
     pub sharers: Sharers,
     arrivals: u64,
     /// Whether the database has closed, after which no request may join a queue.
@@ -169,7 +170,9 @@ impl<R: Row> Queues<R> {
         self.arrivals += 1;
         let ticket = Ticket { is_ordinary: !is_upgrade, arrival: self.arrivals };
         let address = row.word().address();
-        self.waiting.insert(locker, (address, ticket));
+        debug_assert!(request.matched.is_empty() || request.mode == LockMode::Exclusive);
+        let earlier = self.waiting.insert(locker, (address, ticket));
+        debug_assert!(earlier.is_none(), "a locker has at most one queued request");
         self.suspended.extend(request.suspended.iter().map(|&suspended| (suspended, locker)));
         self.sharers.add(&self.lockers[locker.0 as usize]);
         let queue = self.rows.entry(address).or_insert_with(|| {
@@ -223,7 +226,7 @@ impl<R: Row> Queues<R> {
     /// Removes a locker's request with a refusal, and grants the requests that it was blocking.
     pub fn refuse(&mut self, id: LockerId, refusal: Refusal) {
         // A writer that waits for predicate locks has announced its value, and matching scans wait
-        // behind it. That is withdrawn here, since a task that is refused may not be polled soon.
+        // behind it. A writer withdraws that itself, but a refused task may not be polled soon.
         let (queue, position) = self.find(id);
         if !queue.waiters[position].request.matched.is_empty() {
             queue.table.withdraw_announcement(queue.row.key(), id);
@@ -240,7 +243,7 @@ impl<R: Row> Queues<R> {
         let row = queue.row;
         let mut state = row.word().load();
         let mut granted = smallvec::SmallVec::<[LockerId; 4]>::new();
-        // Whether any of the upgrades that stay ahead in the queue is shared, or exclusive.
+        // The modes asked for by the blocked upgrades that the walk has passed.
         let (mut is_shared_ahead, mut is_exclusive_ahead) = (false, false);
         for waiter in &queue.waiters {
             work::count(Work::Edges, || 1);
@@ -249,7 +252,8 @@ impl<R: Row> Queues<R> {
             let must_queue =
                 ticket.is_ordinary && (is_exclusive_ahead || (is_shared_ahead && is_exclusive));
             let next = state.after_grant(locker, holds, request.mode).filter(|_| {
-                !must_queue && !queue.table.holds_back(&row, locker, request.mode, &request.matched)
+                !must_queue
+                    && !queue.table.blocks_request(&row, locker, request.mode, &request.matched)
             });
             match next {
                 Some(next) => {
@@ -260,10 +264,9 @@ impl<R: Row> Queues<R> {
                     }
                     granted.push(locker);
                 }
-                // No later request can be granted. If either is exclusive, the later must wait
-                // behind this one. If both are shared, the exclusive lock or request that blocks
-                // this one blocks the later too, whose locker cannot own that lock or it would sort
-                // first as an upgrade.
+                // No later request can be granted. One that conflicts with this request waits
+                // behind it. Otherwise both are shared, and whatever blocks this one blocks that
+                // one. It cannot be that one's own lock, which would have made it an upgrade.
                 None if ticket.is_ordinary => break,
                 // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_exclusive => is_exclusive_ahead = true,

@@ -153,7 +153,8 @@ impl Ranges {
     #[inline]
     pub fn first_conflict(
         &mut self,
-        (first, last): (&[u8], Option<&[u8]>),
+        first: &[u8],
+        last: Option<&[u8]>,
         locker: LockerId,
         mode: LockMode,
         is_wanted: impl Fn(&Span) -> bool,

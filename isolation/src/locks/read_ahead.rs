@@ -29,36 +29,41 @@ impl ScanPosition {
     }
 }
 
+/// Keys laid end to end.
+#[derive(Debug)]
+pub struct PackedKeys {
+    /// The bytes of them all.
+    pub bytes: Vec<u8>,
+    /// Where each one ends.
+    pub ends: Vec<u32>,
+}
+
 /// The keys of a batch, in the order of its scan.
 #[derive(Debug)]
 pub(super) struct ReadAhead {
     position: ScanPosition,
     direction: Direction,
-    keys: Vec<u8>,
-    ends: Vec<u32>,
+    keys: PackedKeys,
 }
 
 impl ReadAhead {
     /// A batch whose first row has been handed out.
-    pub fn new(
-        direction: Direction,
-        (keys, ends): (&[u8], impl Iterator<Item = u32>),
-    ) -> (Self, ScanPosition) {
+    pub fn new(direction: Direction, keys: PackedKeys) -> (Self, ScanPosition) {
         let position = ScanPosition(Arc::new(AtomicUsize::new(1)));
-        let (keys, ends) = (keys.to_vec(), ends.collect());
-        (Self { position: position.clone(), direction, keys, ends }, position)
+        (Self { position: position.clone(), direction, keys }, position)
     }
 
     /// Whether the whole batch has been handed out, so that there is nothing to give back.
     pub fn is_used_up(&self) -> bool {
-        self.position.0.load(Ordering::Relaxed) >= self.ends.len()
+        self.position.0.load(Ordering::Relaxed) >= self.keys.ends.len()
     }
 
     /// Ends the lock's `span` at the last row that was handed out. No more will be.
     pub fn give_back(self, span: &mut Span) {
-        let rows = self.position.0.fetch_or(REVOKED, Ordering::Relaxed).min(self.ends.len());
-        let start = rows.checked_sub(2).map_or(0, |before| self.ends[before] as usize);
-        let last = std::ops::Bound::Included(&self.keys[start..self.ends[rows - 1] as usize]);
+        let PackedKeys { bytes, ends } = self.keys;
+        let rows = self.position.0.fetch_or(REVOKED, Ordering::Relaxed).min(ends.len());
+        let start = rows.checked_sub(2).map_or(0, |before| ends[before] as usize);
+        let last = std::ops::Bound::Included(&bytes[start..ends[rows - 1] as usize]);
         *span = span.up_to(last, self.direction);
     }
 }

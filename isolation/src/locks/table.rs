@@ -198,15 +198,15 @@ impl TableLocks {
         if mode == LockMode::Exclusive && self.has(EMPTY_SPANS) && !row.is_present() {
             self.forget_empty(row.key());
         }
-        let (keys, contents) = ((row.key(), Some(row.key())), self.contents());
+        let (key, contents) = (row.key(), self.contents());
         contents.has(conflicting_kinds(mode))
             && !contents.is_owned_by(locker)
-            && self.ranges.lock().first_conflict(keys, locker, mode, |_| true).is_some()
+            && self.ranges.lock().first_conflict(key, Some(key), locker, mode, |_| true).is_some()
     }
 
     /// Whether a range lock, or one of the `matched` predicate locks, blocks a queued request. If
     /// so, that lock remembers the queue.
-    pub(super) fn holds_back(
+    pub(super) fn blocks_request(
         &self,
         row: &impl Row,
         locker: LockerId,
@@ -219,7 +219,7 @@ impl TableLocks {
         let (mut ranges, key) = (self.ranges.lock(), row.key());
         let lock = match matched.iter().find(|&&range| ranges.over(range, key).is_some()) {
             Some(&range) => ranges.over(range, key),
-            None => ranges.first_conflict((key, Some(key)), locker, mode, |_| true).map(|it| it.1),
+            None => ranges.first_conflict(key, Some(key), locker, mode, |_| true).map(|it| it.1),
         };
         lock.map(|lock| lock.blocked.insert(row.word().address())).is_some()
     }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pentimento_base::{Durability, ErrorKind, Result};
-use pentimento_storage::{Batch, Intent, StorageOptions, Storing};
+use pentimento_storage::{Batch, Intent, MappedWrite, StorageOptions};
 use pentimento_wal::fs::{OsFileSystem, SimFileSystem};
 
 use crate::rig::{DIR, Rig, key, manual};
@@ -101,8 +101,12 @@ fn a_read_only_open_sees_the_log_writes_nothing_and_can_be_backed_up() {
     let reader = Rig::read_only(&fs, DIR).unwrap();
     let contents = reader.contents().unwrap();
     assert!(contents["t"].keys().cloned().eq((10..500).map(key)));
-    let refused =
-        reader.storage.append(&mut Batch::default(), Durability::Sync, Storing::Allowed, |_| ());
+    let refused = reader.storage.append(
+        &mut Batch::default(),
+        Durability::Sync,
+        MappedWrite::Allowed,
+        |_| (),
+    );
     assert_eq!(refused.unwrap_err().kind(), ErrorKind::ReadOnly);
     reader.storage.backup("/copy".as_ref()).unwrap();
     for used in ["/copy", DIR] {

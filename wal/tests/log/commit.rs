@@ -6,7 +6,7 @@ use std::thread;
 
 use pentimento_base::ErrorKind;
 use pentimento_wal::fs::{CallKind, Fault, FileSystem, OsFileSystem, SimFileSystem};
-use pentimento_wal::{Log, LogListener, LogOptions, Recovery, Start, Storing};
+use pentimento_wal::{Log, LogListener, LogOptions, MappedWrite, Recovery, Start};
 
 use crate::support::*;
 
@@ -58,7 +58,10 @@ fn frames_queued_during_a_sync_share_the_next_write_and_sync() {
         scope.spawn(|| commit(&log, b"leader", SYNC).unwrap());
         pause.wait();
         for sequence in 2..=16 {
-            assert_eq!(log.append(b"follower", SYNC, Storing::Allowed, |_| ()).unwrap(), sequence);
+            assert_eq!(
+                log.append(b"follower", SYNC, MappedWrite::Allowed, |_| ()).unwrap(),
+                sequence
+            );
         }
         pause.wait();
     });
@@ -103,7 +106,7 @@ fn buffered_commits_neither_do_nor_wait_for_a_full_segment_s_sync() {
 #[test]
 fn rotating_takes_in_queued_frames_and_makes_no_empty_segment() {
     let (_, log) = new_log(LARGE_SEGMENT_BYTES);
-    log.append(b"", BUFFERED, Storing::Allowed, |_| ()).unwrap();
+    log.append(b"", BUFFERED, MappedWrite::Allowed, |_| ()).unwrap();
     log.rotate().unwrap();
     log.rotate().unwrap();
     let sealed = log.sealed_segments().unwrap();
@@ -122,14 +125,14 @@ fn a_failure_leaves_written_frames_unknown_fails_the_rest_and_stops_writes() {
         thread::scope(|scope| {
             let leader = scope.spawn(|| commit(&log, b"written", SYNC).unwrap_err());
             pause.wait();
-            let queued = log.append(b"queued", SYNC, Storing::Allowed, |_| ()).unwrap();
+            let queued = log.append(b"queued", SYNC, MappedWrite::Allowed, |_| ()).unwrap();
             pause.wait();
             assert_eq!(log.wait_published(queued, || ()).unwrap_err().kind(), ErrorKind::Io);
             assert_eq!(leader.join().unwrap().kind(), ErrorKind::OutcomeUnknown);
         });
         let calls = calls_during(&fs, || {
             let appended =
-                log.append(b"after", SYNC, Storing::Allowed, |_| panic!("assigned")).map(drop);
+                log.append(b"after", SYNC, MappedWrite::Allowed, |_| panic!("assigned")).map(drop);
             for outcome in [appended, log.flush(), log.rotate(), log.close()] {
                 assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Io);
             }
@@ -144,7 +147,7 @@ fn a_failure_leaves_written_frames_unknown_fails_the_rest_and_stops_writes() {
 #[test]
 fn closing_finishes_queued_frames_and_refuses_new_ones() {
     let (fs, log) = new_log(LARGE_SEGMENT_BYTES);
-    let queued = log.append(b"queued", BUFFERED, Storing::Allowed, |_| ()).unwrap();
+    let queued = log.append(b"queued", BUFFERED, MappedWrite::Allowed, |_| ()).unwrap();
     log.close().unwrap();
     log.wait_published(queued, || ()).unwrap();
     assert_eq!(calls_during(&fs, || log.close().unwrap()), []);
@@ -172,7 +175,7 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
             .append(
                 &payload,
                 [SYNC, BUFFERED, DEFERRED, BUFFERED][usize::from(round + thread) % 4],
-                Storing::Allowed,
+                MappedWrite::Allowed,
                 assigned,
             )
             .unwrap();
@@ -205,7 +208,7 @@ fn many_threads_commit_in_one_order_on_the_real_file_system() {
 fn an_owned_payload_keeps_its_place_among_queued_frames_of_any_size() {
     let (fs, log) = new_log(LARGE_SEGMENT_BYTES);
     let payloads = [vec![1; 10], vec![2; 5000], vec![3; 100], vec![4; 20_000], vec![5; 1]];
-    log.append(&payloads[0], BUFFERED, Storing::Allowed, |_| ()).unwrap();
+    log.append(&payloads[0], BUFFERED, MappedWrite::Allowed, |_| ()).unwrap();
     for (payload, sequence) in payloads[1..4].iter().zip(2..) {
         assert_eq!(log.append_owned(payload.clone(), SYNC, |_| ()).unwrap(), sequence);
     }

@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use pentimento_base::{Durability, ErrorKind, Result};
 use pentimento_wal::fs::{CallKind, Fault, SimFileSystem};
-use pentimento_wal::{Log, LogOptions, Recovery, Sink, Start, Storing, Streamed};
+use pentimento_wal::{Log, LogOptions, MappedWrite, Recovery, Sink, Start, Streamed};
 
 use crate::support::{BUFFERED, DEFERRED, Published, SYNC, create_with, payloads};
 
@@ -71,7 +71,7 @@ impl Owner {
         // Of several deferred frames, some could succeed and the others fail.
         let frames = if durability == DEFERRED { 1 } else { rng.usize(1..=3) };
         // So could a stored frame and those after it.
-        let storing = if frames == 1 { Storing::Allowed } else { Storing::Refused };
+        let mapped_write = if frames == 1 { MappedWrite::Allowed } else { MappedWrite::Forbidden };
         for _ in 0..frames {
             let limit = if rng.u8(..16) == 0 { 2 * SEGMENT_BYTES as usize } else { 300 };
             let mut payload = vec![0; rng.usize(..limit)];
@@ -82,7 +82,7 @@ impl Owner {
             let streamed = Streamed { pieces, make_room: &|bytes| bytes % 2 == 0 };
             let sequence = match is_streamed {
                 true => log.append_streamed(streamed, durability, |_| ())?,
-                false => log.append(&payload, durability, storing, |_| ())?,
+                false => log.append(&payload, durability, mapped_write, |_| ())?,
             };
             assert_eq!(sequence, self.history.len() as u64 + 1);
             self.history.push(payload);
@@ -100,7 +100,7 @@ impl Owner {
                 self.history.truncate(first);
             }
             assert_eq!(
-                log.append(b"", durability, Storing::Allowed, |_| ()).unwrap_err().kind(),
+                log.append(b"", durability, MappedWrite::Allowed, |_| ()).unwrap_err().kind(),
                 ErrorKind::Io
             );
             return Err(error);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use pentimento_base::{CommitClock, Durability, Result};
 use pentimento_wal::fs::SimFileSystem;
-use pentimento_wal::{Log, LogOptions, Recovery, Segment, Start, Storing, segment_file_name};
+use pentimento_wal::{Log, LogOptions, MappedWrite, Recovery, Segment, Start, segment_file_name};
 
 pub const SYNC: Durability = Durability::Sync;
 pub const BUFFERED: Durability = Durability::Buffered;
@@ -53,7 +53,7 @@ pub fn replay(fs: &SimFileSystem) -> Vec<Vec<u8>> {
 }
 
 pub fn commit(log: &Log, payload: &[u8], durability: Durability) -> Result<u64> {
-    let sequence = log.append(payload, durability, Storing::Allowed, |_| ())?;
+    let sequence = log.append(payload, durability, MappedWrite::Allowed, |_| ())?;
     log.wait_published(sequence, || ()).map(|()| sequence)
 }
 
