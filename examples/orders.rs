@@ -106,5 +106,6 @@ fn main() -> anyhow::Result<()> {
 
     let (id, latest) = shop.orders_by_customer.get(ada).next_back().unwrap()?;
     println!("Ada's latest order is {id:?}: {}, shipped: {}", latest.item, latest.is_shipped);
+    assert!(latest.item == "ink" && latest.is_shipped);
     Ok(())
 }

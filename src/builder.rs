@@ -95,6 +95,12 @@ impl DbBuilder {
     ///
     /// The database keeps this setting until an opening chooses another. It reads files of either
     /// kind, and [`Db::compact`] rewrites those that exist.
+    #[doc = example!(dir)]
+    /// let db = Db::builder().compression(Compression::Lz4).open(&dir)?;
+    /// db.table("notes")?.put("chorus", "la ".repeat(10_000))?;
+    /// db.compact()?;
+    /// assert!(db.stats().data_bytes() < 10_000);
+    #[doc = example!(end)]
     pub fn compression(mut self, compression: Compression) -> Self {
         self.options.compression = Some(compression);
         self
@@ -131,6 +137,10 @@ impl DbBuilder {
     /// A cap on one transaction's writes and locks. The default is 1 GiB.
     ///
     /// Each locked key and each written value counts its length plus 16 bytes.
+    #[doc = example!()]
+    /// let notes = Db::builder().max_transaction_bytes(1000).in_memory().table("notes")?;
+    /// assert_eq!(notes.put("long", [0; 2000]).unwrap_err().kind(), ErrorKind::TooLarge);
+    #[doc = example!(end)]
     pub fn max_transaction_bytes(mut self, bytes: usize) -> Self {
         self.options.max_transaction_bytes = bytes;
         self
@@ -162,6 +172,11 @@ impl DbBuilder {
 
     /// Creates, repairs and writes nothing, and makes every transaction read-only. Any number of
     /// read-only openers can share a directory, but not with a writer.
+    #[doc = example!(dir)]
+    /// Db::open(&dir)?.table("fruit")?.put("apple", "red")?;
+    /// let fruit = Db::builder().read_only().open(&dir)?.table("fruit")?;
+    /// assert_eq!(fruit.put("lime", "green").unwrap_err().kind(), ErrorKind::ReadOnly);
+    #[doc = example!(end)]
     pub fn read_only(mut self) -> Self {
         self.options.read_only = true;
         self

@@ -81,6 +81,10 @@ impl<E> Definition<E> {
 
     /// Bounds how often [`Db::scope_retrying`](crate::Db::scope_retrying) runs the body again
     /// after its first attempt. The default is 1,000.
+    #[doc = example!(fruit)]
+    /// let few = Definition::new(Propagation::Required).max_retries(3);
+    /// db.scope_retrying(few, |_| fruit.put("plum", "blue"))?;
+    #[doc = example!(end)]
     pub fn max_retries(mut self, retries: u32) -> Self {
         self.settings.max_retries = retries;
         self

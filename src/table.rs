@@ -67,7 +67,8 @@ impl<K, V> Table<K, V> {
         &self.name
     }
 
-    /// Roughly how many rows there are, in constant time and with no locks. It joins no transaction.
+    /// Roughly how many rows there are, with no locks, and as fast for a large table as for a small
+    /// one. It joins no transaction.
     ///
     /// It may count rows that are uncommitted, or deleted but not yet cleaned up. For a table that
     /// is not wholly in memory, it may miss those added since the last checkpoint, and count a row

@@ -15,6 +15,13 @@ use crate::types::{Entry, GroupId, Vote};
 
 /// How far a member had got in its group's log, from [`ReplicaBuilder::leave_group`](crate::ReplicaBuilder::leave_group).
 /// Of two members of one group, the one with the greater has every commit that the other had acknowledged.
+#[doc = example!(group)]
+/// drop((a, b, c));
+/// let leave = |id: u64| Replica::builder(id, dir.join(id.to_string())).leave_group();
+/// let founder = if leave(2)? >= leave(3)? { 2 } else { 3 };
+/// let survivor = start(founder).await?;
+/// survivor.initialize([(founder, survivor.address())]).await?;
+#[doc = example!(end)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LogEnd {
     term: u64,

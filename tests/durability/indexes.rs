@@ -79,12 +79,13 @@ fn a_crash_at_any_call_leaves_no_stale_index_and_repeats_no_number() {
 fn a_fault_at_any_call_leaves_no_stale_index_and_repeats_no_number() {
     let undisturbed = SimFileSystem::new(0);
     run(&undisturbed, &AtomicU64::new(0)).unwrap();
-    for call in 0..undisturbed.calls() {
+    let faults = [Fault::Io, Fault::NoSpace, Fault::DiskFull, Fault::NoDescriptors];
+    for (call, fault) in (0..undisturbed.calls()).flat_map(|call| faults.map(|it| (call, it))) {
         let (fs, drawn) = (SimFileSystem::new(seed() ^ call), AtomicU64::new(0));
-        if call % 2 == 0 {
-            fs.fail_at(call, Fault::Io)
+        if fault == Fault::Io {
+            fs.fail_at(call, fault)
         } else {
-            fs.fail_from(call, Fault::NoSpace)
+            fs.fail_from(call, fault)
         }
         if let Err(error) = run(&fs, &drawn) {
             assert!(matches!(error.kind(), ErrorKind::Io | ErrorKind::OutcomeUnknown), "{error:?}");

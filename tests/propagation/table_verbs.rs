@@ -31,6 +31,12 @@ fn use_every_verb(table: &Table) -> Result<()> {
     assert_eq!(joined(table.range("a".."bb")), "a ba");
     assert_eq!(joined(table.prefix("b")), "ba bb");
     assert_eq!(joined(table.range_where(.., |_, value| value.len() == 1)), "a bb");
+    ["0", "x", "y", "z"].iter().try_for_each(|key| table.put(key, ""))?;
+    assert_eq!((table.len()?, table.is_empty()?, table.contains_key("x")?), (7, false, true));
+    assert_eq!((table.first()?, table.last()?), (table.pop_first()?, table.pop_last()?));
+    assert_eq!(table.update("x", |old| old.map(|_| "4".into()))?.unwrap(), "4");
+    assert_eq!(table.delete_range("x"..)?, 2);
+    assert_eq!(joined(table.iter().for_update().skip_locked()), "a ba bb");
     Ok(())
 }
 
@@ -46,6 +52,9 @@ fn inside_a_scope_every_verb_joins_it() {
     let (db, table) = open();
     db.test_transaction(|_| use_every_verb(&table)).unwrap();
     assert!(keys(&table).is_empty());
+    table.put("kept", "").unwrap();
+    db.test_transaction(|_| table.clear().and_then(|()| use_every_verb(&table))).unwrap();
+    assert_eq!(keys(&table), ["kept"]);
 }
 
 #[test]
