@@ -13,7 +13,8 @@
 //!
 //! The pruner keeps what any snapshot from `floor` on could see. If it misses the reader's first
 //! store, the reader's second look at the clock is at or after `floor`. Neither side ever retries.
-//! "Every slot" leaves out the idle ones that are *parked*, as a slot is unparked before its first store.
+//! "Every slot" means those that are *awake*. Skipping the idle, *parked* ones is safe, because a
+//! slot is woken before its first store.
 //!
 //! # Invariants
 //!
@@ -40,7 +41,8 @@ use crate::memory::{Record, Stamp, Version, coarse_millis};
 use crate::pause::{self, PausePoint};
 use crate::slots::{Slot, Slots};
 
-// A slot's snapshot word is zero, or a timestamp above these flags.
+// A slot's snapshot word is zero, or has a timestamp in its high bits and these flags in its low
+// ones.
 const REGISTERED: u64 = 1;
 /// The snapshot is this timestamp or a later one.
 const CHOOSING: u64 = 2;
@@ -50,6 +52,7 @@ const NEEDS_HISTORY: u64 = 4;
 const FLAG_BITS: u32 = 3;
 
 /// Set in a slot's `commit`, with the transaction's number, while it commits but has no timestamp.
+/// The number keeps a slow reader from offering a timestamp to the slot's next transaction.
 const AWAITING_TIMESTAMP: u64 = 1 << 63;
 
 /// Which version of a row a read sees.
@@ -179,7 +182,7 @@ impl Snapshots {
 
     /// Whether a transaction that the detector tracks may be running on a snapshot before
     /// `snapshot`, which the caller has just registered. With too many slots to read it says yes,
-    /// which only costs tracking.
+    /// which is safe: the detector then tracks a read-only transaction that it could have ignored.
     #[inline]
     pub fn may_have_older_tracked_tx(&self, snapshot: Timestamp) -> bool {
         const SLOTS_WORTH_READING: usize = 64;
@@ -200,7 +203,7 @@ impl Snapshots {
     }
 
     /// Commits the transaction in `slot`, in a database with no log (invariant 3). It ends with a
-    /// fence, which costs nothing on x86, so the timestamp can be the floor of `read_horizon_from`.
+    /// fence, so the timestamp can be the floor of `read_horizon_from`. On x86 that fence is free.
     #[inline]
     pub fn commit_without_log(&self, slot: &Slot, tx: TxId) -> Timestamp {
         let mark = AWAITING_TIMESTAMP | tx_number(tx);
@@ -239,8 +242,9 @@ impl Snapshots {
         }
     }
 
-    /// When a version was committed. The answer is exact if that was at or before the caller's
-    /// snapshot. Otherwise it is `None`, or some timestamp after that snapshot.
+    /// When a version was committed, for a caller that took its snapshot before it found the
+    /// version. The answer is exact if the commit was at or before that snapshot. Otherwise it is
+    /// `None`, or some timestamp after that snapshot.
     #[inline(never)]
     pub fn commit_of(&self, version: Version) -> Option<Timestamp> {
         work::count(Work::Rows, || 1);

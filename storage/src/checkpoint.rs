@@ -13,8 +13,8 @@
 //! for every segment, and then step 2 once.
 //!
 //! If space or descriptors run short, the files are built in memory. Readers see such a *memory
-//! checkpoint* like any other, but the manifest on disk and the segment stay until `full_disk` has
-//! saved it.
+//! checkpoint* like any other, but the manifest on disk and the segment stay until there is room
+//! to save it (`full_disk.rs`).
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -76,8 +76,8 @@ impl Maintainer {
             self.checkpoint_sealed(&*self.horizon)?;
             self.save_memory_checkpoints(&[])
         };
-        // `make_room` rewrites files to free their garbage. It then finishes the checkpoint, of the
-        // tail too if its argument says so, and succeeds only once that is in data files on disk.
+        // `make_room` rewrites files to free their garbage, and then finishes the checkpoint on
+        // disk. It is told whether the tail is still to be sealed.
         match checkpoint() {
             Err(error) if errors::is_out_of_space(&error) => self.make_room(seals_tail),
             Ok(()) if wants_room => self.make_room(false),
@@ -117,8 +117,10 @@ impl Maintainer {
                 (self.log.read_segment_into(info, buffer)?, Timestamp(info.last_sequence));
             let replayed = replay::segment(store, &base, &segment, end, horizon, Medium::Disk)?;
             base.table_list = replayed.table_list;
+            // `install` does this for the last segment only. Doing it twice changes nothing.
             base.table_list.history.end_segment(end);
-            // A later segment's tombstone is kept only if a file below it may have the key.
+            // A later segment's tombstone is kept only if a file below it may have the key, so
+            // `base` must have these files too, or deleted rows would come back.
             base.files.splice(..0, replayed.files.iter().map(|new| new.file.clone()));
             files.splice(..0, replayed.files);
             buffer = segment.into_buffer();
@@ -145,7 +147,8 @@ impl Maintainer {
         let buffer = std::mem::take(&mut *self.segment_buffer.lock());
         let segment = self.log.read_segment_into(info, buffer)?;
         run(&self.store, &segment, horizon, to)?;
-        // After a segment of the usual size, another is likely to follow soon.
+        // After a segment of the usual size, another is likely to follow soon, so its buffer is
+        // kept. That of a much larger one would only waste memory.
         let (buffer, usual_bytes) = (segment.into_buffer(), self.store.limits.segment_bytes);
         if (usual_bytes..usual_bytes + usual_bytes / 8).contains(&buffer.len()) {
             *self.segment_buffer.lock() = buffer;

@@ -3,7 +3,7 @@
 //! The index is first added to its table, unbuilt. Every write that locks its row after that keeps
 //! the row's entry. The builder then passes over the rows in batches, each a transaction with a shared
 //! lock on its range. That lock waits for the writers that came too early to know of the index. A
-//! batch ends before a row that is taken, so that no other is held during that wait.
+//! batch ends before a row that a writer holds, so that the builder waits holding no row.
 //!
 //! Adding an entry twice does no harm, so threads that declare the same index may all build it. One
 //! whose build fails removes the index, and the others then start again.
@@ -72,9 +72,11 @@ impl Drop for AbandonOnPanic<'_> {
 }
 
 /// Adds to a failed build's `error` what its caller cannot tell from a message about a lock.
-fn explain_build(table: &Table, name: &str, error: Error, is_left: bool) -> Error {
+fn explain_build(table: &Table, name: &str, error: Error, stays_unbuilt: bool) -> Error {
     let outcome = match error.kind() {
-        _ if is_left => "was not built, and stays half built until it is declared again or dropped",
+        _ if stays_unbuilt => {
+            "was not built, and stays half built until it is declared again or dropped"
+        }
         ErrorKind::SelfDeadlock | ErrorKind::LockTimeout | ErrorKind::Deadlock => "was not built",
         _ => return error,
     };
@@ -115,16 +117,19 @@ impl Database {
             let _abandon = AbandonOnPanic { database: self, table, index: &index };
             let Err(error) = self.build(table, &index) else { return Ok(index.clone()) };
             attempts_left -= 1;
+            // The index or its table was dropped meanwhile. Declaring it again tells which.
             if may_have_moved(&error) && attempts_left > 0 {
                 continue;
             }
             // If this fails too, writers go on keeping the index, and a later build completes it.
             let abandoned = self.abandon_build(table, &index);
-            let is_left = abandoned.map_or_else(
-                |error| !may_have_moved(&error),
-                |()| definition.replaced_unique.get().is_some() && definition.built_at().is_none(),
-            );
-            return Err(explain_build(table, new.name, error, is_left));
+            if definition.built_at().is_some() && abandoned.is_ok() {
+                // Another thread has finished it meanwhile.
+                return Ok(index.clone());
+            }
+            let was_recorded = definition.replaced_unique.get().is_some();
+            let stays_unbuilt = abandoned.map_or_else(|it| !may_have_moved(&it), |()| was_recorded);
+            return Err(explain_build(table, new.name, error, stays_unbuilt));
         }
     }
 
@@ -230,8 +235,8 @@ impl Database {
         })
     }
 
-    /// Removes an index whose build has failed. If it replaced an unbuilt one, that comes back, so
-    /// that the table still refuses writes.
+    /// Removes an index whose build has failed. If it replaced an unbuilt one, that comes back,
+    /// since an index with no function is what keeps its table from being written.
     fn abandon_build(&self, table: &Arc<Table>, index: &Index) -> Result<()> {
         let remove = |tx: &Transaction, table: &Arc<Table>| {
             let (lock, entries) =
@@ -252,8 +257,9 @@ impl Database {
         cancellation::ignoring(|| self.with_definition_locked(table, remove))
     }
 
-    /// Locks the catalog for a change that relies on the locks of `tx`. A group's leader that was deposed
-    /// meanwhile has aborted it, and may have been elected again.
+    /// Locks the catalog for a change that relies on the locks of `tx`. It checks `tx` afterwards,
+    /// since a replicated group's leader that is deposed aborts its writers, and may be elected
+    /// again.
     fn lock_catalog_for(&self, tx: &Transaction, intent: Intent) -> Result<CatalogLock<'_>> {
         self.lock_catalog(intent).and_then(|lock| tx.check().map(|()| lock))
     }
@@ -333,7 +339,8 @@ fn build_batch(
         Ok(span.clone())
     };
     let batch = first_rows(unbuilt, &|_, _| Ok(()))?;
-    // Unlike the transaction's own verb, this fails if the table has been cleared meanwhile.
+    // This fails if the table has been cleared meanwhile, so that the step starts again on the new
+    // generation. `Transaction::lock_range` would lock that one, and leave this reading the old.
     let batch = tx.handle.call(|call| call.lock_start_of_range(table, &batch, LockMode::Shared))?;
     let entries = entries_of(table, index)?;
     first_rows(&batch, &|key, value| {

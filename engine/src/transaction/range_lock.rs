@@ -1,8 +1,8 @@
 //! Growing a range lock over a table's keys, waiting for the holders of the rows in its way.
 //!
 //! A range lock starts empty, and covers a key only once nobody holds that key in a conflicting
-//! mode, or a scan knows it to be empty. A held key always has a record in memory, so the data
-//! files play no part here.
+//! mode. A held key always has a record in memory, so the data files play no part here. Elsewhere,
+//! a scan may also cover a span that is known to have no rows and no writer (`scan/dead_rows.rs`).
 
 use std::borrow::Cow;
 use std::ops::Bound;
@@ -63,7 +63,8 @@ fn may_hold_row(record: Record, reader: LockerId) -> bool {
 }
 
 impl Call<'_> {
-    /// Walks the records of `window`, and adds those with no row to `self.dead_rows`.
+    /// Walks the records of `window`, and counts those that it passes in `self.dead_rows`. Only a
+    /// scan reads that count, and it stops at the first row.
     fn walk<'g>(
         &self,
         table: &'g Table,
@@ -145,8 +146,9 @@ impl Call<'_> {
     }
 
     /// Grows a new range lock over the whole table in one step, if no other transaction has any
-    /// lock in it. A locker shows its tables before it takes a row, and looks at the range locks
-    /// after. So either this sees it, or it waits for the table's mutex and then finds the range.
+    /// lock in it. A locker lists a table in its slot before it takes a row there, and looks at the
+    /// range locks after. So either this sees it, or it waits for the table's mutex and then finds
+    /// the range.
     fn cover_if_alone(&self, table: &Table, range: RangeId, mode: LockMode) -> bool {
         let (mut ranges, all) = (table.locks.grow(), Span::default());
         let mut others = self.engine.slots().awake().filter(|slot| slot.id != self.slot.id);
@@ -184,16 +186,20 @@ impl Call<'_> {
                 Ok(last) => break Ok(last),
                 Err(blocked_at) => blocked_at,
             };
-            // A thread keeps the rows that it has waited for so far. Others would take them back.
+            // The rows that this step has waited for stay locked until it ends, or writers could
+            // retake them for ever. A task, which runs the step again after each wait, must readopt
+            // them.
             self.state.rows.adopt_all();
             let (row, held) = (&TableKey { table, key: &key }, self.state.rows.held().count());
             let locked = self.lock_row(row, mode, &[], &mut guard).and_then(|()| {
-                // A pop locks a known empty span without looking for shared locks in it. So holding a
-                // row does not prove that no other's range is over it, and only its queue can wait.
-                let is_held_in_vain = self.state.rows.held().count() == held;
-                is_held_in_vain.then(|| self.wait_for(row, mode, &[], &mut guard)).transpose()
+                // If the row was ours already, `lock_row` did not wait. Yet another's range may be
+                // over it, since `pop_first` covers a span with no rows without looking for shared
+                // locks. Joining the row's queue waits for that range.
+                let was_held = self.state.rows.held().count() == held;
+                was_held.then(|| self.wait_for(row, mode, &[], &mut guard)).transpose()
             });
             match locked {
+                // The row was locked just now, and its record may have been made only for that.
                 Ok(None) => self.state.garbage.queue_if_no_row(table, self.state.rows.current()),
                 Ok(Some(_)) => {}
                 Err(error) => break Err(error),
@@ -216,7 +222,8 @@ impl Call<'_> {
         let mut ranges = table.locks.grow();
         let may_pass =
             |record: Record| mode.is_none_or(|mode| self.state.rows.may_cover(record, mode));
-        // A predicate lock stops at a key that a writer is waiting for, whether or not it has a row.
+        // A predicate lock stops at a key that a writer is waiting for, whether or not it has a
+        // row, so that the scan queues behind that writer and does not starve it.
         let awaited = if mode.is_none() { ranges.first_announced(window, direction) } else { None };
         let shortened = awaited.as_deref().map(|key| window.up_to(Bound::Included(key), direction));
         let window = shortened.as_ref().unwrap_or(window);

@@ -44,8 +44,9 @@ impl Transaction {
         })
     }
 
-    /// Runs several calls as one: if `calls` fails or panics, its writes are undone.
-    pub fn atomically<T>(&self, calls: impl FnOnce() -> Result<T>) -> Result<T> {
+    /// Runs several calls as one: if `calls` fails or panics, its writes are undone. It must
+    /// not use savepoints itself.
+    pub(crate) fn atomically<T>(&self, calls: impl FnOnce() -> Result<T>) -> Result<T> {
         struct Guard<'a> {
             tx: &'a Transaction,
             savepoint: Savepoint,
@@ -69,8 +70,10 @@ impl Transaction {
         calls().inspect(|_| guard.has_succeeded = true)
     }
 
-    /// The savepoint lasts through the call's interruptions, and closing the call goes back to it.
-    /// The call is open from the start, so that no other can come between and be undone with it.
+    /// A task runs `calls` again after each wait (`interruption.rs`). All those runs are one *open
+    /// call*, which keeps the savepoint, and rolls back to it if it is closed without success. It
+    /// is open from the first run, so that no other task's write can come between and be undone
+    /// with it.
     fn atomically_as_task<T>(&self, calls: impl FnOnce() -> Result<T>) -> Result<T> {
         struct Guard<'a>(&'a Handle, CallId);
         impl Drop for Guard<'_> {
@@ -81,6 +84,7 @@ impl Transaction {
         }
         let id = self.handle.call(|call| {
             let position = call.state.savepoints.len();
+            // Only the first run makes the savepoint.
             if *call.open_call().savepoint.get_or_insert(position) == position {
                 call.save();
             }
@@ -89,6 +93,7 @@ impl Transaction {
         })?;
         let (guard, result) = (Guard(&self.handle, id), calls());
         match &result {
+            // The call stays open until the task runs it again, or drops its future.
             Err(error) if error::is_interruption(error) => std::mem::forget(guard),
             Err(_) => {}
             Ok(_) => self.handle.call(|call| {
@@ -146,6 +151,8 @@ impl Call<'_> {
             self.undo_table_changes(table_changes);
         }
         self.state.write_bytes = write_bytes;
+        // What the transaction has read since must stay protected, so a level that locks its reads
+        // releases nothing here, and only collects its garbage.
         let keeps_locks = self.state.settings.rule.locks_reads();
         self.release_early(&if keeps_locks { self.lock_point() } else { locks }, guard);
     }

@@ -47,7 +47,7 @@ fn a_row_that_is_written_during_a_build_gets_its_entry() {
             is_unique: false,
             key_shape: "u8",
             key_format: None,
-            function: Arc::new(function),
+            function: std::sync::Arc::new(function),
         };
         let index = rig.db.declare_index(&rig.table, new).unwrap();
         writer.join().unwrap();
