@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use peers_harness::growth::{Scenario, Target};
-use peers_harness::process::{peak_resident_bytes, reset_peak, resident_bytes, wait_until_idle};
+use peers_harness::process::{
+    finish_background_work, peak_resident_bytes, reset_peak, resident_bytes, wait_until_idle,
+};
 use pentimento::{Db, Table, repair};
 
 use super::{
@@ -123,6 +125,8 @@ fn repairs(mib: u64, dir: &Path) -> Result<f64> {
     wait_until_idle(Duration::from_millis(500));
     load(&db, &table, rows / 100, 120)?;
     wait_until_idle(Duration::from_millis(200));
+    // A checkpoint that waits for the disk looks idle, and would remove files under the copy.
+    finish_background_work()?;
     std::fs::create_dir(&crashed)?;
     for entry in std::fs::read_dir(&live)? {
         let entry = entry?;
