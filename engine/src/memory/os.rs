@@ -22,6 +22,28 @@ pub(super) fn prefetch<T>(address: *const T) {
     let _ = address;
 }
 
+/// As [`prefetch`], but takes the lines from the other cores, so that writes to them need not wait.
+#[inline(always)]
+pub(super) fn prefetch_for_writing<T, const N: usize>(addresses: [*const T; N]) {
+    // Only assembly gives this instruction without a compiler flag, and `std` cannot detect it. It
+    // came to Intel's processors with ADX, and to AMD's before.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    if std::arch::is_x86_feature_detected!("adx") {
+        for address in addresses {
+            // SAFETY: the processor has the instruction, which never faults and changes nothing.
+            unsafe {
+                std::arch::asm!(
+                    "prefetchw [{}]",
+                    in(reg) address.addr(),
+                    options(nomem, nostack, preserves_flags),
+                );
+            }
+        }
+        return;
+    }
+    addresses.into_iter().for_each(prefetch);
+}
+
 /// A monotonic clock, good to a few milliseconds and cheap enough to read at every `begin`.
 #[cfg(unix)]
 #[inline]

@@ -193,7 +193,9 @@ impl Call<'_> {
         let (worker, state) = (self.worker(), &mut *self.state);
         (state.failure, state.commit_error, state.savepoints_made) = (None, None, 0);
         state.savepoints.clear();
-        state.task.get_mut().iter_mut().for_each(|task| task.reset());
+        if let Some(task) = state.task.get_mut() {
+            task.reset();
+        }
         if !state.settings.read_only {
             (state.retry_is_futile, state.is_prepared, state.write_bytes) = (false, false, 0);
             state.batch.get_mut().clear();

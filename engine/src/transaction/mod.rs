@@ -128,7 +128,7 @@ impl Transaction {
         let (slot, engine, defaults) = (*claimed.get(), &*shared.engine, &shared.engine.options);
         let read_only = options.read_only || defaults.read_only;
         let level = options.isolation.unwrap_or(defaults.default_isolation);
-        let mut rule = ReadRule::of(level, defaults.serializable, read_only);
+        let rule = ReadRule::of(level, defaults.serializable, read_only);
 
         // Locking the slot serves as the fence that taking a snapshot needs.
         let announce = || engine.snapshots.announce(slot, rule == ReadRule::TrackedSnapshot);
@@ -136,11 +136,25 @@ impl Transaction {
         let mut locked = slot.state.lock(Pinning::OnDemand, || true).expect("it is always wanted");
         announced.is_some().then(fence_after_rmw);
         let (_, state) = locked.split();
+        state.update_locks = UpdateLocks::new(retrying);
+        state.settings = Settings {
+            rule,
+            read_only,
+            deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            lock_timeout: options.lock_timeout.unwrap_or(defaults.lock_timeout),
+            durability: options.durability.unwrap_or(defaults.durability),
+            ..Settings::default()
+        };
+        let mut fast_path = FastPath::of(&state.settings, retrying);
+        if !read_only {
+            slot.begun_on.set(if caller == Caller::Task { 0 } else { slots::this_thread() });
+        }
+        // A writer waits here for a cache line that all cores write. The less that follows, the
+        // more of that wait the processor overlaps with the first row's cache misses.
         let id = state.next_id(&engine.last_tx_number, read_only);
         let age = if let Retrying::Again(first_age) = retrying { first_age } else { Age(id) };
         slot.locker.assign(Some(id));
         if !read_only {
-            slot.begun_on.set(if caller == Caller::Task { 0 } else { slots::this_thread() });
             // This comes before the snapshot, which then has all that earlier leaders committed.
             engine.leadership().inspect(|leadership| member::admit(leadership, slot, state));
         }
@@ -156,21 +170,12 @@ impl Transaction {
                 state.tracked_reader =
                     Some(detector.add_reader(SerializableTx { tx: id, snapshot }));
             } else {
-                rule = ReadRule::Snapshot;
+                state.settings.rule = ReadRule::Snapshot;
+                fast_path = FastPath::of(&state.settings, retrying);
             }
             slot.release_history();
         }
-        state.update_locks = UpdateLocks::new(retrying);
-        state.settings = Settings {
-            age,
-            rule,
-            read_only,
-            snapshot,
-            deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
-            lock_timeout: options.lock_timeout.unwrap_or(defaults.lock_timeout),
-            durability: options.durability.unwrap_or(defaults.durability),
-        };
-        let fast_path = FastPath::of(&state.settings, retrying);
+        (state.settings.age, state.settings.snapshot) = (age, snapshot);
         drop(locked);
         Self { handle: Handle { slot: claimed, fast_path, id, caller }, age }
     }

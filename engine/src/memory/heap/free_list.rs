@@ -26,7 +26,6 @@ impl FreeList {
         // SAFETY: the list owns its blocks, and `push` wrote each one's link.
         let next = unsafe { block.read().0 };
         sanitizer::poison(block, size_of::<Block>());
-        os::prefetch(next);
         self.first.set(next);
         self.length.set(self.length.get() - 1);
         Some(block)
@@ -42,6 +41,15 @@ impl FreeList {
         unsafe { block.write(Block(self.first.replace(block.as_ptr()))) };
         sanitizer::poison(block, size_of::<Block>());
         self.length.set(self.length.get() + 1);
+    }
+
+    /// Gets the block that the next [`pop`](Self::pop) gives ready to be filled: its start, middle
+    /// and end, which are all the cache lines of a small one. It was often a version that other
+    /// cores have read, and the fence after a write would otherwise wait for them to give it up.
+    #[inline(always)]
+    pub fn prefetch_first(&self, block_bytes: usize) {
+        let at = |offset| self.first.get().cast_const().wrapping_byte_add(offset);
+        os::prefetch_for_writing([at(0), at(block_bytes / 2), at(block_bytes - 1)]);
     }
 
     #[inline]

@@ -46,7 +46,10 @@ thread_local! {
 #[inline]
 pub(super) fn take(class: usize, block_bytes: usize) -> Option<NonNull<Block>> {
     let take = |cache: &Cache| {
-        cache.classes[class].blocks.pop().unwrap_or_else(|| cache.refill(class, block_bytes))
+        let blocks = &cache.classes[class].blocks;
+        let block = blocks.pop().unwrap_or_else(|| cache.refill(class, block_bytes));
+        blocks.prefetch_first(block_bytes);
+        block
     };
     CACHE.try_with(take).ok()
 }
