@@ -10,7 +10,7 @@
 //! - **Sizes.** A file is merged with all newer ones, once there are at least three of those and
 //!   they add up to its size. Checkpoints of size 1 become a file of 4, and then of 8, 16 and so
 //!   on. So a read has few files to look in, and a row is rewritten only a few times.
-//! - **Count.** Past twelve files, the newest four are merged whatever their sizes.
+//! - **Count.** Past twelve files, the newest four are merged however uneven their sizes.
 //! - **Dropped tables.** A file is rewritten alone if they take more than an eighth of it.
 //! - **Space amplification.** All files are merged if a sample shows that too much is obsolete.
 //!
@@ -36,7 +36,7 @@ use crate::table_list::ListedTables;
 
 /// A merge by size takes at least this many files.
 const MIN_INPUTS: usize = 4;
-/// Past this many files, the newest are merged whatever their sizes.
+/// Past this many files, the newest are merged however uneven their sizes.
 const MAX_UNMERGED_FILES: usize = 12;
 /// Smaller files count as this size, because merging them costs little more than the syncs.
 const MIN_COUNTED_BYTES: u64 = 64 << 10;
@@ -50,7 +50,7 @@ const OVERDUE_PERCENT: usize = 42;
 /// size, since that overhead leaves little room for obsolete rows.
 const SMALL_ROWS_PERCENT: usize = 8;
 /// How many rows are sampled to estimate the obsolete share. Each costs several reads, so there are
-/// fewer while a caller waits. The standard errors are at most 2.2%, 4.4% and 8.8% of the files.
+/// fewer while a caller waits. The standard errors are at most 2.2, 4.4 and 8.8 percentage points.
 const BACKGROUND_SAMPLES: u64 = 512;
 const OVERDUE_SAMPLES: u64 = 128;
 const RECOVERY_SAMPLES: u64 = 32;
@@ -63,7 +63,7 @@ impl Maintainer {
         let _compacting = self.compacting.lock();
         self.check_cancel()?;
         // Files that an earlier merge replaced, but failed to delete, may be taking needed room.
-        // A failure to delete one must not stop merges, so it is returned only when none is left.
+        // A failure to delete one must not stop merges, so it is returned only if no merge is due.
         let removed = self.store.retry_removals();
         match self.merge_picked(pick) {
             Err(error) if errors::is_out_of_space(&error) => {
@@ -142,13 +142,14 @@ impl Maintainer {
     /// A cheap test that spares most recoveries the samples of `compact_if_overdue`. If its few
     /// samples mislead, a later recovery or close still finds the obsolete rows.
     pub fn may_be_overdue(&self) -> bool {
+        // The threshold is a little lower, to allow for the error of so few samples.
         let least_percent = self.allowed_percent(OVERDUE_PERCENT) * 5 / 6;
         self.store.disk_bytes() >= self.least_gain_bytes()
             && self.obsolete_percent(RECOVERY_SAMPLES).map_or(true, |it| it > least_percent)
     }
 
-    /// Freeing less than this is not worth holding up a recovery or a close. Like a log segment, it
-    /// grows with the memory budget.
+    /// Freeing less than this is not worth holding up a recovery or a close. It is half a log
+    /// segment, whose size follows from the memory budget.
     fn least_gain_bytes(&self) -> u64 {
         self.store.limits.segment_bytes as u64 / 2
     }

@@ -15,8 +15,8 @@
 //!    holds the row or waits for it. So a latched record has no uncommitted version.
 //! 2. A record is evicted only if it has no version, or its newest is checkpointed. Its older
 //!    versions go with it, because a checkpoint keeps every version that a snapshot needs.
-//!    A checkpoint also keeps a tombstone that is newer than a snapshot, so that a writer with that
-//!    snapshot finds the delete in the files, and fails with `WriteConflict`.
+//!    Evicting a tombstone hides no conflict either. A checkpoint keeps one that is newer than some
+//!    live snapshot, so a writer with that snapshot finds it there, and gets `WriteConflict`.
 
 use std::sync::Arc;
 
@@ -54,7 +54,7 @@ impl Worker<'_> {
         }
         let bytes = self.record_bytes();
         events::defer(move || tracing::debug!(bytes, "evicting"));
-        // The percentages leave out the part of the budget that is for storage's cache and buffers.
+        // The records' limit is the budget less the part for storage's cache and buffers.
         let target_bytes = self.record_limit_bytes() / 100 * EVICT_TO_PERCENT;
         // Storage itself reports a failed checkpoint to the writers, so a warning is enough here.
         if let Err(error) = self.evict_to(storage, jobs, target_bytes) {
@@ -65,7 +65,7 @@ impl Worker<'_> {
         self.update_percent_full();
     }
 
-    /// Checkpoints, and then evicts every record that is not locked.
+    /// Checkpoints, and then evicts every record that nobody holds, or reads meanwhile.
     #[cfg(any(feature = "testing", loom))]
     pub fn evict_all(&self, storage: &Storage, jobs: &mut Jobs) -> Result<()> {
         storage.checkpoint()?;
@@ -98,6 +98,7 @@ impl Worker<'_> {
         // If a revolution falls short, try the cheapest remedy that is left: one more revolution,
         // one checkpoint, then spilling the larger half of the tables that are still resident,
         // until none is. The remedies run out, so this ends even if locked rows keep memory full.
+        // What is still missing then is left to the next eviction.
         let (mut may_repeat, mut may_checkpoint) = (true, true);
         while let Revolution::FellShort(skipped) = self.revolve(storage, jobs, target_bytes) {
             if skipped.recently_used && std::mem::take(&mut may_repeat) {
@@ -133,8 +134,8 @@ impl Worker<'_> {
         }
         for table in tables {
             table.set_residency(Residency::Partial);
-            // Warming up loads whole tables back into memory, and must skip this one until it
-            // shrinks.
+            // Warming up loads whole tables back into memory, and must skip this one until its
+            // rows in the files shrink.
             jobs.warm_up.mark_too_large(table.id, storage);
             let table = table.name();
             events::defer(move || tracing::info!(?table, "the table no longer fits in memory"));
@@ -143,7 +144,7 @@ impl Worker<'_> {
     }
 
     /// Moves the hand once round the partial tables. It stops early if memory is down to the target,
-    /// unless that is zero, which asks for every record.
+    /// unless that is zero, which asks for the whole way round.
     fn revolve(&self, storage: &Storage, jobs: &mut Jobs, target_bytes: usize) -> Revolution {
         let partial = self.engine.catalog.tables().into_iter().filter(|table| table.is_partial());
         let mut route: Vec<_> = partial.map(|table| (table, Span::default())).collect();

@@ -1,4 +1,4 @@
-//! One step of a scan that takes locks. `locked_batch.rs` passes many rows at once, if none waits.
+//! One step of a scan that takes locks. `locked_batch.rs` takes many rows at once, if all are free.
 //!
 //! A step finds the next key that may hold a row, locks what the level asks for, and reads the key:
 //!
@@ -56,9 +56,9 @@ pub(super) struct ScanLock {
 }
 
 impl ScanState {
-    /// Takes the keys in `self.remaining`, puts their first row in `rows`, and gives back the keys
-    /// after that row in `self.unread`. If there are any, the caller passes them to the next step.
-    /// A step may find no row, and one that must be repeated gives back every key.
+    /// Its input is the span `self.remaining`, whose first row it puts in `rows`. Its output is the
+    /// span `self.unread`, after that row, which the caller makes the next step's input. A step may
+    /// find no row, and one that must be repeated gives back the whole span.
     pub(super) fn step_with_locks(
         &mut self,
         call: &mut Call,
@@ -77,8 +77,8 @@ impl ScanState {
                 let latest = Timestamp::MAX;
                 // The cursor skips the files' tombstones, which a `Serializable` scan's lock then
                 // grows over. To keep the step short, it skips at most `long_run_rows` of them,
-                // and then returns the next one's key. `dead_rows` records such runs for later
-                // scans.
+                // and then returns the next one's key. `dead_rows` remembers such spans of
+                // deleted keys for later scans.
                 call.with_files(AccessPattern::Scan, || {
                     FileCursor::seek(file_cursor, storage, table.id, remaining, *direction, latest)?
                         .next_candidate(&call.dead_rows, call.engine.options.long_run_rows)
@@ -122,7 +122,8 @@ impl ScanState {
         Ok(())
     }
 
-    /// Prefetches the next few records, once the last few are used up.
+    /// Prefetches the next few records, once the last few are used up, unless one row is all that
+    /// the caller is expected to want.
     fn prefetch(&mut self, call: &Call, table: &Table) {
         if self.prefetched_rows == 0 && self.batch.rows > 1 && !cfg!(loom) {
             self.prefetched_rows =
@@ -201,7 +202,8 @@ impl ScanState {
             // The scan may have to wait for the row's holder. If the holder wrote the row again, it
             // would wait for the predicate lock, and the two would deadlock. So the lock lets go of
             // this key until the row is locked. If the table is dropped meanwhile, or the lock
-            // cannot be had, `get_locked` fails, and the scan has not passed the key.
+            // cannot be had, the read fails. The key may then stay uncovered, as the scan has not
+            // passed it.
             passed.cover(&before_key);
             call.engine.locks.shrink(&row.table.locks, *range, passed.clone());
             wait_behind_writers(call, row, has_waiting_writer)?;
@@ -223,9 +225,9 @@ fn wait_behind_writers(
 ) -> Result<()> {
     let backoff = Backoff::new();
     while has_waiting_writer() && !call.holds_or_covers(row) {
-        // This takes a turn in the row's queue, behind the writer, and keeps no lock. The turn may
-        // come while the writer is out of the queue, testing its value against newer predicate
-        // locks before it waits for those. Hence the loop.
+        // This takes a turn in the row's queue, behind the writer, and keeps no lock. A writer that
+        // gets the row tests its value again, and if newer predicate locks match, unlocks the row
+        // and queues anew. Our turn may come just then, before it has written. Hence the loop.
         call.wait_at(row, LockMode::Shared, &[])?;
         backoff.snooze();
     }

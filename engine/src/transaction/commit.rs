@@ -17,8 +17,8 @@
 //!
 //! - a large one, which is *streamed*: its rows are encoded as they are written to the log;
 //! - a `Buffered` one that can be copied straight into the memory-mapped log;
-//! - a `Deferred` one, which is written later, if the log has set room aside for it. As commits are
-//!   published in order, no commit that waits for the disk may be queued before it.
+//! - a `Deferred` one, which is written later, if the log has set room aside for it and no earlier
+//!   commit is still waiting for the disk. Otherwise it waits too: commits are published in order.
 //!
 //! An async task leaves the steps that block to other threads (`task_commit.rs`). In a replicated
 //! group, steps 2 and 3 go through the group's log (`member.rs`).
@@ -29,9 +29,10 @@
 //!    failure rolls them back in memory. If the log may yet hold them, the error is
 //!    `OutcomeUnknown`. After publication, nothing can fail.
 //! 2. The slot shows the timestamp from step 2 until every version is stamped, and otherwise zero,
-//!    which means "not committed". (With no log, a mark comes first: see `snapshots.rs`.) Until it
-//!    is published, that timestamp is later than every snapshot. A reader looks at the stamp again
-//!    after the slot, in case the slot has just passed to another transaction.
+//!    which means "not committed". (With no log, it first shows "about to take a timestamp": see
+//!    `snapshots.rs`.) Until it is published, that timestamp is later than every snapshot. A reader
+//!    looks at the stamp again after the slot, in case the slot has just passed to another
+//!    transaction.
 
 use std::time::Instant;
 
@@ -120,7 +121,8 @@ impl Transaction {
         let is_owner = self.handle.caller != Caller::Guest && !self.handle.is_left_to_worker();
         if let Some(locked) = is_owner.then(|| self.handle.lock(Pinning::OnDemand)).flatten() {
             // Ending undoes the writes. First, a task's unfinished call must leave any lock queue.
-            // Such a call sets `failure`, to keep other calls out.
+            // Such a call sets `failure`, to keep other calls out. After a real failure, no call is
+            // open, and closing does nothing.
             locked.end_after(|call| call.state.failure.is_some().then(|| call.close_open_call()));
         }
     }
@@ -152,7 +154,7 @@ impl LockedTx<'_> {
     fn end_large(mut self) {
         let (slot, handle, mut call) = (self.slot, self.handle, self.call());
         // Its rows are about to count against the memory budget. This thread evicts to make room
-        // for them, and until it has, they do not slow the other writers down.
+        // for them, in `vacate`. Until it has, they are excused: they do not stall other writers.
         let _excuse = handle.maintenance().excuse_growth_of(slot);
         let is_maintenance_behind = call.end();
         if slot.id >= SLOTS_WITH_LARGE_BUFFERS {
@@ -199,15 +201,16 @@ impl Call<'_> {
         if !state.settings.read_only {
             (state.retry_is_futile, state.is_prepared, state.write_bytes) = (false, false, 0);
             state.batch.get_mut().clear();
-            // A thread that takes update locks back to back yields them to others now and then. The
-            // next transaction needs this time to see whether it is one (`update_lock.rs`).
+            // A thread whose reads lock rows for a coming write, in one transaction after another,
+            // lets other threads have a turn now and then (`update_lock.rs`). The next transaction
+            // tells from this instant whether the thread has paused in between.
             if state.update_locks.has_taken {
                 state.last_turn.iter_mut().for_each(|turn| turn.ended = Instant::now());
             }
-            // The memory budget leaves out an open transaction's rows, by a cap on what it counts
-            // of the slot. Lifting the cap makes them count.
-            self.slot.budgeted_bytes_limit.set(i64::MAX);
             self.slot.names_vacated.set(0);
+            // The memory budget counts a slot's bytes only up to this limit, which leaves out an
+            // open transaction's rows. Lifting the limit makes them count.
+            self.slot.budgeted_bytes_limit.set(i64::MAX);
         }
         state.rows.shrink();
         let is_maintenance_behind = worker.tidy(&mut state.garbage);
@@ -373,9 +376,9 @@ impl Call<'_> {
             (&mut *self.state.batch.borrow_mut(), self.state.settings.durability);
         let assigned = |commit: Timestamp| self.slot.commit.store(commit.0, Ordering::Release);
         if !self.streams_writes() {
-            // A copy into the mapped log may wait for a page fault under the log's lock, which
-            // async tasks take, and under the detector's mutex, which readers take. Neither may
-            // block.
+            // A copy into the mapped log may wait for a page fault. That must not hold up async
+            // tasks, which take the log's lock, or readers, which take the detector's mutex. The
+            // engine has workers once a task has needed them.
             let may_delay_others = self.engine.has_workers() || self.is_tracked_writer();
             let mapped_write =
                 if may_delay_others { MappedWrite::Forbidden } else { MappedWrite::Allowed };
@@ -386,8 +389,8 @@ impl Call<'_> {
     }
 
     /// Step 2 under the detector, which calls [`order`](Self::order) under its mutex if the commit
-    /// keeps the history serializable. A transaction with no writes is validated but not ordered,
-    /// and gets `Timestamp::MAX`.
+    /// keeps the history serializable. For a transaction with no writes, the detector only
+    /// validates: it skips `order`, and gives `Timestamp::MAX`.
     fn validate_and_order(
         &mut self,
         order: impl FnOnce(&Self) -> Result<Timestamp>,
@@ -444,8 +447,9 @@ impl Call<'_> {
     #[inline(always)]
     pub(super) fn stamp_and_release(&mut self, commit: Timestamp) {
         let guard = self.pin();
-        // Listing the live snapshots starts by reading the clock and fencing, which gives a floor
-        // for any snapshot that the list misses. With no log, step 2 has just done both.
+        // Listing the live snapshots starts by reading the clock and fencing. A snapshot that is
+        // being taken meanwhile, and is missed, is then no older than that reading, the floor. With
+        // no log, step 2 has just moved the clock to `commit` or beyond, and fenced.
         let floor = self.engine.storage.is_none().then_some(commit);
         self.worker().refresh_horizon(floor, &mut self.state.garbage);
         let TxState { rows, garbage, .. } = self.state;

@@ -50,7 +50,8 @@ pub struct Request {
     pub suspended: Vec<LockerId>,
     /// When to give up. A deadline that has passed means "do not wait".
     pub deadline: Option<Instant>,
-    /// Whether the transaction can do without this lock, which makes it the first choice of victim.
+    /// Whether the transaction can do without this lock, as when a read locks for a write that may
+    /// follow. Such a request is the first choice of victim in a deadlock.
     pub is_optional: bool,
     /// `Some` if the requester is a task, which does not sleep. The answer wakes this.
     pub task: Option<Arc<Waiter>>,
@@ -91,7 +92,8 @@ pub(super) struct Queue<R> {
     pub first_writer: Option<Ticket>,
     /// For each predicate lock, the requests that matched it.
     pub by_predicate: BTreeMap<RangeId, BTreeSet<Ticket>>,
-    /// The shared holders that the last `LockTimeout` named. The next checks that they still are.
+    /// A cache of the row's shared holders, from the last time-out, whose error names its blockers.
+    /// The next time-out checks that they still hold the row.
     pub known_sharers: Vec<LockerId>,
 }
 
@@ -107,7 +109,7 @@ pub(super) struct Queues<R> {
     /// Pairs of a suspended locker, and the waiting locker whose thread has suspended it.
     pub suspended: BTreeSet<(LockerId, LockerId)>,
     /// Who holds which rows shared, for the deadlock search. A lock word only counts its sharers, and
-    /// each locker lists its own rows. This indexes the lists of the waiting lockers by row.
+    /// each locker lists its own rows. This maps a row to those of its sharers that are waiting.
     pub sharers: Sharers,
     arrivals: u64,
     /// Whether the database has closed, after which no request may join a queue.
@@ -197,7 +199,8 @@ impl<R: Row> Queues<R> {
         self.grant(address);
     }
 
-    /// Takes a request out of its queue. The caller must answer it, and run `grant` on that queue.
+    /// Takes a request out of its queue. The caller must answer it before it unlocks the mutex,
+    /// which wakes the request's task. Any caller but `grant` must also run `grant` on that queue.
     fn leave(&mut self, id: LockerId) -> usize {
         let (address, ticket) = self.waiting.remove(&id).expect("only a waiter leaves");
         let queue = self.rows.get_mut(&address).expect("its row has a queue");
@@ -226,7 +229,7 @@ impl<R: Row> Queues<R> {
     /// Removes a locker's request with a refusal, and grants the requests that it was blocking.
     pub fn refuse(&mut self, id: LockerId, refusal: Refusal) {
         // A writer that waits for predicate locks has announced its value, and matching scans wait
-        // behind it. A writer withdraws that itself, but a refused task may not be polled soon.
+        // behind it. The writer withdraws that when it runs again, but a task may not run soon.
         let (queue, position) = self.find(id);
         if !queue.waiters[position].request.matched.is_empty() {
             queue.table.withdraw_announcement(queue.row.key(), id);
@@ -264,9 +267,10 @@ impl<R: Row> Queues<R> {
                     }
                     granted.push(locker);
                 }
-                // No later request can be granted. One that conflicts with this request waits
-                // behind it. Otherwise both are shared, and whatever blocks this one blocks that
-                // one. It cannot be that one's own lock, which would have made it an upgrade.
+                // No later request can be granted. If it conflicts with this one, it must wait.
+                // Otherwise both are shared, and the lock that blocks this one blocks both. The
+                // later requester cannot own that lock, or its request would be an upgrade, and so
+                // would stand earlier in the queue.
                 None if ticket.is_ordinary => break,
                 // A blocked upgrade may be waiting for the locker of a later upgrade, so try those.
                 None if is_exclusive => is_exclusive_ahead = true,

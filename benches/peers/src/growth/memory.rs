@@ -44,6 +44,7 @@ pub const ALL: &[Scenario] = &[
     }),
     within_budget("peak memory, a pool that writes, reads and scans", (30, "threads"), pool),
     within_budget("peak memory, verify, salvage and recovery", (40, "MiB of rows"), repairs),
+    within_budget("peak memory, building an index", (40, "MiB of rows"), index_build),
     Scenario {
         name: "memory kept after `drop_table`",
         size: (40, "MiB of rows"),
@@ -140,6 +141,15 @@ fn repairs(mib: u64, dir: &Path) -> Result<f64> {
         let (_db, table) = open(&dir, SMALL_BUDGET_MIB)?;
         ensure!(table.iter().try_count()? == rows, "rows were lost");
     }
+    share_of_promise(SMALL_BUDGET_MIB)
+}
+
+/// The index's keys are in no order, and as long as the values, so it is as large as its table.
+fn index_build(mib: u64, dir: &Path) -> Result<f64> {
+    let ((db, table), rows) = (open(dir, SMALL_BUDGET_MIB)?, mib * MIB / 128);
+    load(&db, &table, rows, 120)?;
+    let index = table.index("by_value", <[u8]>::to_vec)?;
+    ensure!(index.range(..).try_count()? == rows, "the index misses rows");
     share_of_promise(SMALL_BUDGET_MIB)
 }
 
