@@ -32,25 +32,31 @@ pub(super) fn refuse_if_self_blocked<R: Row>(queues: &mut Queues<R>, id: LockerI
 /// Refuses waiters until `newcomer` is in no cycle.
 pub(super) fn resolve<R: Row>(queues: &mut Queues<R>, newcomer: LockerId) {
     while queues.is_waiting(newcomer)
-        && let Some(mut cycle) = shortest_cycle(queues, newcomer)
+        && let Some(cycle) = shortest_cycle(queues, newcomer)
     {
-        // A request that its transaction can do without gives way first. Otherwise the victim is the
-        // youngest waiter whose abort frees a lock of the cycle. An abort frees only the waiter's
-        // own locks, not those of a transaction that it has suspended.
-        let blockers: BTreeSet<_> = cycle.iter().map(|edge| edge.blocker).collect();
-        let (victim, retry_can_help) = (cycle.iter().enumerate())
-            .map(|(index, edge)| (index, blockers.contains(&edge.waiter)))
-            .max_by_key(|&(index, frees)| {
-                let request = queues.request(cycle[index].waiter);
-                (request.is_optional, frees, request.age)
-            })
-            .expect("a cycle is not empty");
-        cycle.rotate_left(victim);
-        let edges: Vec<_> =
-            cycle.iter().map(|edge| queues.describe(edge.waiter, edge.blocker)).collect();
-        let (victim, is_upgrade) = (cycle[0].waiter, queues.is_upgrade(cycle[0].waiter));
-        queues.refuse(victim, Refusal::Deadlock { cycle: edges, retry_can_help, is_upgrade });
+        refuse_victim(queues, cycle);
     }
+}
+
+/// Refuses one waiter of a cycle. Most searches find none, and this keeps their stack shallow.
+#[inline(never)]
+fn refuse_victim<R: Row>(queues: &mut Queues<R>, mut cycle: Vec<Edge>) {
+    // A request that its transaction can do without gives way first. Otherwise the victim is the
+    // youngest waiter whose abort frees a lock of the cycle. An abort frees only the waiter's own
+    // locks, not those of a transaction that it has suspended.
+    let blockers: BTreeSet<_> = cycle.iter().map(|edge| edge.blocker).collect();
+    let (victim, retry_can_help) = (cycle.iter().enumerate())
+        .map(|(index, edge)| (index, blockers.contains(&edge.waiter)))
+        .max_by_key(|&(index, frees)| {
+            let request = queues.request(cycle[index].waiter);
+            (request.is_optional, frees, request.age)
+        })
+        .expect("a cycle is not empty");
+    cycle.rotate_left(victim);
+    let edges: Vec<_> =
+        cycle.iter().map(|edge| queues.describe(edge.waiter, edge.blocker)).collect();
+    let (victim, is_upgrade) = (cycle[0].waiter, queues.is_upgrade(cycle[0].waiter));
+    queues.refuse(victim, Refusal::Deadlock { cycle: edges, retry_can_help, is_upgrade });
 }
 
 /// Finds a cycle through `start`. The search is breadth first, so that a request which is merely

@@ -22,13 +22,10 @@ const ALLOWANCE_BYTES: usize = 8 << 20;
 
 static GRANTED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
-struct CachedClass {
-    blocks: FreeList,
-    limit: Cell<u32>,
-}
-
+/// Every thread of the process has one. The limits lie apart from the lists, which saves padding.
 struct Cache {
-    classes: [CachedClass; CLASSES],
+    lists: [FreeList; CLASSES],
+    limits: [Cell<u32>; CLASSES],
     /// What the lists hold if all are at their limits.
     room_bytes: Cell<usize>,
     is_bypassed: Cell<bool>,
@@ -36,9 +33,9 @@ struct Cache {
 
 thread_local! {
     static CACHE: Cache = const {
-        let classes =
-            [const { CachedClass { blocks: FreeList::new(), limit: Cell::new(0) } }; CLASSES];
-        Cache { classes, room_bytes: Cell::new(0), is_bypassed: Cell::new(false) }
+        let lists = [const { FreeList::new() }; CLASSES];
+        let limits = [const { Cell::new(0) }; CLASSES];
+        Cache { lists, limits, room_bytes: Cell::new(0), is_bypassed: Cell::new(false) }
     };
 }
 
@@ -46,7 +43,7 @@ thread_local! {
 #[inline]
 pub(super) fn take(class: usize, block_bytes: usize) -> Option<NonNull<Block>> {
     let take = |cache: &Cache| {
-        let blocks = &cache.classes[class].blocks;
+        let blocks = &cache.lists[class];
         let block = blocks.pop().unwrap_or_else(|| cache.refill(class, block_bytes));
         blocks.prefetch_first(block_bytes);
         block
@@ -62,7 +59,7 @@ pub(super) fn take(class: usize, block_bytes: usize) -> Option<NonNull<Block>> {
 #[inline]
 pub(super) unsafe fn give(class: usize, block_bytes: usize, block: NonNull<Block>) -> bool {
     let give = |cache: &Cache| {
-        let CachedClass { blocks, limit } = &cache.classes[class];
+        let (blocks, limit) = (&cache.lists[class], &cache.limits[class]);
         // SAFETY: the caller's promise.
         unsafe { blocks.push(block) };
         if blocks.len() > limit.get() {
@@ -86,7 +83,7 @@ pub(super) fn set_bypassed(is_bypassed: bool) {
 impl Cache {
     /// Doubles a list's limit, if there is room for that. Returns whether it did.
     fn raise_limit(&self, class: usize, block_bytes: usize) -> bool {
-        let (limit, old_bytes) = (&self.classes[class].limit, self.room_bytes.get());
+        let (limit, old_bytes) = (&self.limits[class], self.room_bytes.get());
         let raised = (2 * limit.get()).clamp(MIN_BLOCKS, MAX_BLOCKS);
         let new_bytes = old_bytes + (raised - limit.get()) as usize * block_bytes;
         let grant_bytes = new_bytes.max(OWN_BYTES) - old_bytes.max(OWN_BYTES);
@@ -106,7 +103,7 @@ impl Cache {
     #[cold]
     fn refill(&self, class: usize, block_bytes: usize) -> NonNull<Block> {
         self.raise_limit(class, block_bytes);
-        let CachedClass { blocks, limit } = &self.classes[class];
+        let (blocks, limit) = (&self.lists[class], &self.limits[class]);
         let mut pages = lock(&SIZE_CLASSES[class]);
         let first = pages.take(block_bytes);
         let more: arrayvec::ArrayVec<_, { (MAX_BLOCKS / BATCHES) as usize }> =
@@ -123,22 +120,22 @@ impl Cache {
     #[cold]
     fn overflow(&self, class: usize, block_bytes: usize) {
         if !self.raise_limit(class, block_bytes) {
-            self.give_back(class, (self.classes[class].limit.get() / BATCHES).max(1));
+            self.give_back(class, (self.limits[class].get() / BATCHES).max(1));
         }
     }
 
     fn give_back(&self, class: usize, count: u32) {
         let mut pages = lock(&SIZE_CLASSES[class]);
-        for block in std::iter::from_fn(|| self.classes[class].blocks.pop()).take(count as usize) {
+        for block in std::iter::from_fn(|| self.lists[class].pop()).take(count as usize) {
             // SAFETY: the list owned the block, which is of this class.
             unsafe { pages.give(block) };
         }
     }
 
     fn flush(&self) {
-        for (class, cached) in self.classes.iter().enumerate() {
-            cached.limit.set(0);
-            if cached.blocks.len() > 0 {
+        for (class, blocks) in self.lists.iter().enumerate() {
+            self.limits[class].set(0);
+            if blocks.len() > 0 {
                 self.give_back(class, u32::MAX);
             }
         }
@@ -170,7 +167,7 @@ mod tests {
                 blocks.into_iter().for_each(|block| unsafe { free(block, bytes) });
             }
             CACHE.with(|cache| {
-                assert!(cache.classes.iter().all(|it| it.blocks.len() <= it.limit.get()));
+                assert!((0..CLASSES).all(|it| cache.lists[it].len() <= cache.limits[it].get()));
                 room_bytes.fetch_add(cache.room_bytes.get(), Relaxed);
             });
             all_done.wait();
